@@ -1,0 +1,1 @@
+"""The command line: arguments in, text or JSON out. Heavy imports stay inside the commands."""

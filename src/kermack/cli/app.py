@@ -1,0 +1,60 @@
+"""The ``kermack`` program: its commands, and how errors and warnings reach the user."""
+
+import sys
+import warnings
+from importlib import import_module
+from importlib.util import find_spec
+from typing import Annotated, Any
+
+import typer
+
+from kermack._version import __version__
+from kermack.cli.output import say
+from kermack.errors import KermackError, KermackWarning
+
+COMMANDS = ("report", "catalog", "check", "solve", "simulate", "analyze", "exact", "fit", "households", "markov")
+
+# Plain help starts in half the time of Rich's, and leaves brackets such as I[child] alone.
+app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
+for _name in COMMANDS:
+    if find_spec(f"kermack.cli.{_name}"):
+        app.command(_name)(import_module(f"kermack.cli.{_name}").command)
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        say(f"kermack {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _program(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version and exit.")
+    ] = False,
+) -> None:
+    """Write an epidemic model once and get every answer about it.
+
+    \b
+    Example:
+      kermack report boarding-school
+    """
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    say(f"Warning: {message}", err=True)
+
+
+def main(arguments: list[str] | None = None) -> None:
+    """Run the program. Bad input ends it with status 2, and Ctrl-C with 130."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("default", KermackWarning)
+        warnings.showwarning = _show_warning
+        try:
+            app(arguments, prog_name="kermack")
+        except KermackError as error:
+            say(f"Error: {error}", err=True)
+            sys.exit(2)
+        except MemoryError:
+            say("Error: the job ran out of memory. Ask for fewer runs, times or states.", err=True)
+            sys.exit(2)
