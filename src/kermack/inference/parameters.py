@@ -1,0 +1,99 @@
+"""What is estimated, and the coordinates in which the search moves."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import KW_ONLY, dataclass
+from typing import Literal
+
+import numpy as np
+
+from kermack.errors import ModelError
+
+# An end that a coordinate cannot reach (0 on the log scale, or infinity) is stood in for this far from the start.
+LOG_REACH = 20.0
+LINEAR_REACH = 1e7
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """A free parameter, which lies from ``low`` to ``high``.
+
+    On the ``"log"`` scale the search moves by factors and never meets 0. On the ``"linear"`` scale it can rest on
+    either bound, and ``size`` is a change that matters: by default the width of the bounds, else the start, else 1.
+    """
+
+    name: str
+    start: float
+    _: KW_ONLY
+    low: float = -math.inf
+    high: float = math.inf
+    scale: Literal["linear", "log"] = "linear"
+    size: float | None = None
+
+    def __post_init__(self) -> None:
+        if not self.low < self.high:
+            raise ModelError(f"The bounds of '{self.name}' are {self.low:g} and {self.high:g}. Give the lower first.")
+        if not (math.isfinite(self.start) and self.low <= self.start <= self.high):
+            raise ModelError(
+                f"'{self.name}' starts at {self.start:g}, outside its bounds {self.low:g} to {self.high:g}. "
+                "Start it between them."
+            )
+        if self.scale == "log" and self.start <= 0:
+            raise ModelError(f"'{self.name}' is positive, so it cannot start at {self.start:g}. Start it above 0.")
+
+
+@dataclass(frozen=True)
+class Derived:
+    """A function of the parameters (an array, in their order) that gets its own error and interval, such as R0.
+
+    ``low`` and ``high`` are reported where the data set no limit. Use the ``"log"`` scale for a positive quantity
+    that may be uncertain by a large factor.
+    """
+
+    name: str
+    function: Callable[[np.ndarray], float]
+    _: KW_ONLY
+    low: float = -math.inf
+    high: float = math.inf
+    scale: Literal["linear", "log"] = "linear"
+
+
+def _unit(parameter: Parameter) -> float:
+    if parameter.scale == "log":
+        return 1.0
+    width = parameter.high - parameter.low
+    return parameter.size or (width if math.isfinite(width) else abs(parameter.start) or 1.0)
+
+
+class Space:
+    """The box of coordinates z in which a step of 1 is a large change in any parameter x.
+
+    ``home`` is the start. ``open_low`` and ``open_high`` mark the sides that stand in for an end out of reach.
+    """
+
+    def __init__(self, parameters: Sequence[Parameter]) -> None:
+        self.parameters = tuple(parameters)
+        self.names = tuple(each.name for each in parameters)
+        self.logarithmic = np.array([each.scale == "log" for each in parameters], dtype=bool)
+        self._units = np.array([_unit(each) for each in parameters], dtype=float)
+        lows = np.array([each.low for each in parameters], dtype=float)
+        self.least = np.where(self.logarithmic, np.maximum(lows, 0), lows)
+        self.most = np.array([each.high for each in parameters], dtype=float)
+        self.home = self.coordinates(np.array([each.start for each in parameters], dtype=float))
+        low, high = self.coordinates(self.least), self.coordinates(self.most)
+        self.open_low, self.open_high = np.isinf(low), np.isinf(high)
+        reach = np.where(self.logarithmic, LOG_REACH, LINEAR_REACH)
+        self.low = np.where(self.open_low, self.home - reach, low)
+        self.high = np.where(self.open_high, self.home + reach, high)
+
+    def coordinates(self, x: np.ndarray) -> np.ndarray:
+        with np.errstate(divide="ignore"):
+            return np.log(np.maximum(x, 0), out=x / self._units, where=self.logarithmic)
+
+    def values(self, z: np.ndarray) -> np.ndarray:
+        x = np.exp(z, out=z * self._units, where=self.logarithmic)
+        return np.minimum(np.maximum(x, self.least), self.most)
+
+    def slopes(self, z: np.ndarray) -> np.ndarray:
+        """dx/dz."""
+        return np.exp(z, out=self._units.copy(), where=self.logarithmic)

@@ -1,0 +1,153 @@
+"""Profile likelihoods, and the limits at which they have fallen far enough."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from kermack.inference.descent import Point, descend
+from kermack.inference.surface import Surface
+
+_TOLERANCE = 1e-7
+_MOST_POINTS = 60
+_MOST_FAILURES = 14
+# A spring this much stiffer than the likelihood holds a derived quantity near its target without a narrow valley.
+_STIFFNESS = 10.0
+
+
+class HigherPoint(Exception):
+    """A profile has come upon a point that beats the maximum."""
+
+    def __init__(self, z: np.ndarray, height: float) -> None:
+        self.z, self.height = z, height
+
+
+@dataclass(frozen=True)
+class Stop:
+    """A point of a profile: where it was aimed, the ``value`` it has, and the signed root √(2 · fall)."""
+
+    target: float
+    value: float
+    root: float
+    point: Point
+
+
+@dataclass(frozen=True)
+class Limit:
+    """The end of an interval. Unless ``crossed``, the profile ran out of range, or was ``blocked`` by bad points."""
+
+    value: float
+    crossed: bool
+    blocked: bool = False
+
+
+class Profile:
+    """The likelihood maximised with coordinate ``index`` held, or with the function ``quantity`` held.
+
+    A quantity is held by a spring: the minimum of height + k (quantity − target)² / 2 is exactly a point of the
+    profile, at the value that the quantity takes there. So no constraint has to be solved.
+
+    ``direction`` is dz / d value along the profile at the top, ``spread`` the standard error there, and ``ends`` the
+    range of the value.
+    """
+
+    def __init__(
+        self,
+        surface: Surface,
+        top: Point,
+        held: int | Callable[[np.ndarray], float],
+        direction: np.ndarray,
+        spread: float,
+        ends: tuple[float, float],
+    ) -> None:
+        self._surface, self._held, self._direction, self._spread, self.ends = surface, held, direction, spread, ends
+        value = float(top.z[held]) if isinstance(held, int) else held(top.z)
+        self.top = Stop(value, value, 0.0, top)
+
+    def _sprung(self, quantity: Callable[[np.ndarray], float], target: float) -> Surface:
+        def height(z: np.ndarray) -> float:
+            plain = self._surface.height(z)
+            stretch = (quantity(z) - target) / self._spread if math.isfinite(plain) else math.inf
+            return plain + _STIFFNESS * stretch * stretch / 2 if math.isfinite(stretch) else math.inf
+
+        return Surface(self._surface.space, height)
+
+    def visit(self, target: float, near: Stop, other: Stop | None = None) -> Stop | None:
+        """The profile at ``target``, started on the line through two earlier stops. None if no good point is found."""
+        held, space = self._held, self._surface.space
+        direction = self._direction if other is None else (other.point.z - near.point.z) / (other.target - near.target)
+        guesses = [np.clip(near.point.z + (target - near.target) * direction, space.low, space.high)]
+        free = np.arange(len(space.home))
+        if len(free) > 1 or not isinstance(held, int):
+            guesses.append(near.point.z.copy())
+        if isinstance(held, int):
+            surface, free, hessian = self._surface, free[free != held], near.point.hessian
+            for guess in guesses:
+                guess[held] = target
+        else:
+            surface, hessian = self._sprung(held, target), None if near is self.top else near.point.hessian
+        height, z = min(((surface.height(guess), guess) for guess in guesses), key=lambda each: each[0])
+        if math.isinf(height):
+            return None
+        point = descend(surface, z, height, free, hessian=hessian, tolerance=_TOLERANCE)
+        value, height = (
+            (target, point.height) if isinstance(held, int) else (held(point.z), self._surface.height(point.z))
+        )
+        fall = height - self.top.point.height
+        if fall < -1e-3:
+            raise HigherPoint(point.z, height)
+        return Stop(target, value, math.sqrt(2 * max(fall, 0.0)), point)
+
+    def is_flat(self, distance: float) -> bool:
+        """Whether the likelihood stays level over ``distance`` to either side: a standard error would be above 14."""
+        for target in (self.top.value - distance, self.top.value + distance):
+            stop = self.visit(target, self.top) if self.ends[0] <= target <= self.ends[1] else None
+            if stop is not None and stop.root < abs(stop.value - self.top.value) / 14 > distance / 28:
+                return True
+        return False
+
+    def limit(self, side: int, critical: float) -> Limit:
+        """Where the signed root, which is nearly linear, reaches ``critical`` below (``side`` −1) or above (+1)."""
+        sprung = not isinstance(self._held, int)
+        end = self.ends[side > 0]
+        inner, before, outer = self.top, None, None
+        step = critical * self._spread * (1 + sprung / _STIFFNESS)
+        failures, last_width = 0, math.inf
+        for _ in range(_MOST_POINTS):
+            if side * (end - inner.value) <= 0:
+                return Limit(end, crossed=False)
+            if outer is not None:
+                width = abs(outer.target - inner.target)
+                share = (critical - inner.root) / (outer.root - inner.root)
+                step, last_width = width * (0.5 if width > 0.7 * last_width else share), width
+            target = inner.target + side * step
+            if not sprung and side * (target - end) > 0:
+                target, step = end, abs(end - inner.target)
+            stop = self.visit(target, inner, outer or before) if target != inner.target else None
+            if stop is None:
+                if (failures := failures + 1) > _MOST_FAILURES:
+                    break
+                outer, step = None, step / 3
+                continue
+            if abs(stop.root - critical) < 3e-4:
+                nearest = min((inner, outer or inner), key=lambda each: abs(each.root - critical))
+                slope = (stop.value - nearest.value) / (stop.root - nearest.root)
+                return Limit(min(max(stop.value + (critical - stop.root) * slope, self.ends[0]), self.ends[1]), True)
+            if stop.root > critical:
+                if step < 1e-7 * self._spread:
+                    return Limit(stop.value, crossed=True)
+                outer = stop
+                continue
+            if sprung and outer is None and step > self._spread and abs(stop.value - inner.value) < 1e-7 * step:
+                return Limit(stop.value, crossed=False)
+            before, inner = inner, stop
+            if outer is not None and abs(outer.target - inner.target) < 1e-3 * abs(inner.target - self.top.target):
+                # The outer point may have been a poor local minimum, so the way beyond it is tried again from here.
+                again = self.visit(outer.target, inner) or outer
+                if again.root < critical - 3e-4:
+                    before, inner, outer = inner, again, None
+            rise = (inner.root - before.root) / abs(inner.target - before.target)
+            most = step if failures else 2 * abs(inner.target - self.top.target)
+            step = min((critical - inner.root) / rise, most) if rise > 0 else most
+        return Limit(inner.value, crossed=False, blocked=True)
