@@ -1,0 +1,162 @@
+"""Case series: one row for each time."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from kermack.errors import DataError, listing
+from kermack.files import PathLike
+from kermack.tables.cells import fold, is_number, kind
+from kermack.tables.dates import PERIODS
+from kermack.tables.decimals import Numbers, narrow, number_share
+from kermack.tables.frames import text_column
+from kermack.tables.grids import Grid, headed_grid, match
+from kermack.tables.layout import TOTAL
+from kermack.tables.options import check_options
+from kermack.tables.selection import Where, select
+from kermack.tables.series_checks import check_times, corrections
+from kermack.tables.times import Times, read_times, time_unit
+
+__all__ = ["read_cases"]
+
+
+def read_cases(
+    path: PathLike | pd.DataFrame,
+    *,
+    where: Where = None,
+    time: str | None = None,
+    dayfirst: bool | None = None,
+    period: str | None = None,
+    decimal: str | None = None,
+    missing: str | Sequence[str] | None = None,
+    encoding: str | None = None,
+    delimiter: str | None = None,
+    header: int | None = None,
+    sheet: str | int | None = None,
+) -> pd.DataFrame:
+    """Read counts over time from a CSV, TSV or xlsx file, or from a DataFrame.
+
+    The result is sorted by time, with the time as its first column, numbers as numbers and NaN for gaps. A week or
+    month is given as its last day, since a count covers the interval that ends at its row. ``attrs`` holds ``time``
+    (the time column's name), ``period`` (None, or the kind of week or month), ``source``, ``lines`` (each row's line
+    in the file) and ``notices`` (the warnings given).
+
+    The options are needed only where the file is ambiguous, and the error then names the one to give.
+
+    where: the rows to keep, as ``{"region": "North"}`` or ``"region=North"``.
+    time: the column of times.
+    dayfirst: True if 01/02/2020 is 1 February, False if it is 2 January.
+    period: what 202003 is: ``"week"`` (ISO), ``"mmwr-week"`` (Sunday to Saturday) or ``"month"``.
+    decimal: the decimal mark, ``"."`` or ``","``.
+    missing: further texts that stand for a gap, such as ``"<5"``.
+    encoding, delimiter: those of a text file.
+    header: the header's line, counted from 1, or 0 for none.
+    sheet: a spreadsheet's sheet, by name or by number from 1.
+    """
+    if not (dayfirst is None or isinstance(dayfirst, bool | np.bool_)):
+        raise DataError(f"dayfirst must be True or False, not {dayfirst!r}.")
+    if not (period is None or (isinstance(period, str) and period in PERIODS)):
+        raise DataError(f"period= / --period must be one of {listing(PERIODS)}, not {period!r}.")
+    given = {"decimal": decimal, "missing": missing, "encoding": encoding, "delimiter": delimiter}
+    options = check_options(given | {"header": header, "sheet": sheet})
+    earlier: dict[Any, Any] = {}
+    if isinstance(path, pd.Series | pd.DataFrame):
+        earlier, path = path.attrs, _index_as_column(pd.DataFrame(path))
+        if time is None and earlier.get("time") in list(path.columns):
+            time = earlier["time"]
+    grid = headed_grid(path, options)
+    if grid.header is None:
+        grid.notices.append(f"{grid.name} has no header, so its columns are called {listing(map(repr, grid.names))}.")
+    if headings := _time_headings(grid, time):
+        grid, where = _turned(grid, headings, where), None
+        time = grid.names[0]
+
+    # Date order and the decimal mark are judged before rows are chosen, on all that the file shows.
+    times = read_times(grid, time, dayfirst, period)
+    others = [k for k in range(grid.width) if k not in times.columns]
+    judged = others if times.values.dtype.kind == "M" else [*others, *times.columns]
+    numbers = Numbers(grid, [k for k in judged if number_share(grid, k) >= 0.5])
+    rows, chosen_by = select(grid, where)
+    check_times(grid.keep(rows), Times(times.values[rows], times.columns))
+    rows.sort(key=times.values.__getitem__)
+    series = grid.keep(rows)
+
+    names = grid.names
+    columns = {names[times.columns[0]]: times.values[rows]}
+    for k in others:
+        share = number_share(series, k)
+        is_label = share < 0.5 or (k in chosen_by and (number_share(grid, k) < 1 or _is_code(series, k)))
+        columns[names[k]] = text_column(series, k) if is_label else narrow(numbers.column(series, k))
+    if "notices" not in earlier:
+        _report_corrections(series, columns)
+    frame = pd.DataFrame(columns)
+    frame.attrs.update(
+        time=frame.columns[0],
+        period=times.period or earlier.get("period"),
+        source=grid.name,
+        lines=series.lines,
+        notices=[*earlier.get("notices", ()), *grid.notices],
+    )
+    grid.announce()
+    return frame
+
+
+def _is_code(grid: Grid, k: int) -> bool:
+    return any(cell.startswith("0") and cell.isdecimal() and len(cell) > 1 for cell in grid.column(k))
+
+
+def _index_as_column(frame: pd.DataFrame) -> pd.DataFrame:
+    """An index that has a name, or is more than row numbers, may hold the time or the groups."""
+    index = frame.index
+    if index.name is None and index.dtype.kind in "iu":
+        return frame
+    names = [name or ("time" if index.dtype.kind in "fm" else "date") for name in index.names]
+    if any(name in list(frame.columns) for name in names):
+        return frame.reset_index(drop=True)
+    if isinstance(index, pd.PeriodIndex):
+        frame = frame.set_axis(index.end_time.normalize())
+    return frame.rename_axis(names).reset_index()
+
+
+def _time_headings(grid: Grid, time: str | None) -> list[int]:
+    """The columns whose headings are times, if the series run across the page."""
+    header = grid.header or []
+    dates = [k for k, title in enumerate(header) if kind(title) == "date"]
+    if len(dates) > 1:
+        return dates
+    across = len(header) > 2 and all(map(is_number, header[1:])) and number_share(grid, 0) == 0
+    named = bool(header) and (time_unit(header[0]) or match(header[:1], time)) and kind(grid.rows[0][0]) == "text"
+    return list(range(1, len(header))) if across and named else []
+
+
+def _turned(grid: Grid, headings: list[int], where: Where) -> Grid:
+    """The grid with a row for each time heading, and a column for each chosen row, named by its labels."""
+    assert grid.header is not None
+    labels = [k for k in range(headings[0]) if number_share(grid, k) < 1] or list(range(min(1, headings[0])))
+    chosen = grid.keep(select(grid, where)[0])
+    distinct = [k for k in labels if all(chosen.column(k)) and len(set(chosen.column(k))) == len(chosen.rows)]
+    names = [" ".join(filter(None, (row[k] for k in distinct[:1] or labels))) or "cases" for row in chosen.rows]
+    if len(set(names)) < len(names):
+        raise DataError(
+            f"{grid.name}: several rows have the same label. Label each, or choose one with where= / --where."
+        )
+    if any(TOTAL.fullmatch(fold(title)) for title in grid.header[headings[-1] :]):
+        grid.notices.append(f"{grid.name}: the column of totals was left out.")
+    corner = grid.header[0] if headings[0] and time_unit(grid.header[0]) else "date"
+    rows = [[grid.header[k], *chosen.column(k)] for k in headings]
+    lines = [k + 1 for k in headings]
+    return Grid(grid.name, [corner, *names], rows, lines, grid.options, grid.delimiter, grid.notices, "column")
+
+
+def _report_corrections(series: Grid, columns: dict[str, np.ndarray]) -> None:
+    times, *_ = columns.values()
+    labels = [str(each).removesuffix("T00:00:00.000000") for each in times]
+    counts = [(name, values) for name, values in columns.items() if values.dtype.kind in "if"]
+    if found := [words for name, values in counts if (words := corrections(name, values.astype(float), labels))]:
+        more = f"; and so do {len(found) - 20} more" if len(found) > 20 else ""
+        series.notices.append(
+            f"{series.name}: counts that look cumulative have downward corrections, which are kept as they stand: "
+            f"{'; '.join(found[:20])}{more}."
+        )

@@ -1,0 +1,169 @@
+"""A file or DataFrame as a rectangle of text cells, which every reader starts from."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any
+
+from kermack.errors import DataError, LimitError, listing, suggest, warn
+from kermack.files import PathLike
+from kermack.tables.cells import MISSING, as_cell, fold, kind
+from kermack.tables.layout import extent, find_table, uncomment
+from kermack.tables.options import Options
+from kermack.tables.splitting import CELL_LIMIT, GAP, SPACE, Rows, find_delimiter, split_rows
+from kermack.tables.text import decode, read_bytes
+from kermack.tables.workbooks import is_workbook, read_sheet
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+@dataclass
+class Grid:
+    """Rows of equal length, with the line that each came from. ``header`` is None where none showed itself."""
+
+    name: str
+    header: list[str] | None
+    rows: list[list[str]]
+    lines: list[int]
+    options: Options
+    delimiter: str | None = None
+    notices: list[str] = field(default_factory=list)
+    row_word: str = "line"
+
+    @property
+    def width(self) -> int:
+        return len(self.header or self.rows[0])
+
+    @property
+    def names(self) -> list[str]:
+        """A distinct name for each column: its header, numbered where it is repeated or empty."""
+        names: dict[str, None] = {}
+        for k, title in enumerate(self.header or [""] * self.width, 1):
+            name = " ".join(title.split()) or f"column {k}"
+            while name in names:
+                name = f"{name} ({k})"
+            names[name] = None
+        return list(names)
+
+    def column(self, k: int) -> list[str]:
+        return [row[k] for row in self.rows]
+
+    def index(self, name: object, purpose: str) -> int:
+        """The position of a column, in any letter case."""
+        names = self.names
+        found = match(names, name)
+        if found is None:
+            raise DataError(f"{self.name} has no column {name!r} for {purpose}. {suggest(name, names)}")
+        return names.index(found)
+
+    def place(self, row: int, k: int | None = None) -> str:
+        """Where a row or cell stands, for messages."""
+        column = "" if k is None else f", column {self.names[k]!r}" if self.header else f", column {k + 1}"
+        return f"{self.name}, {self.row_word} {self.lines[row]}{column}"
+
+    def is_missing(self, cell: str) -> bool:
+        folded = cell.casefold()
+        return folded in MISSING or folded in self.options.missing
+
+    def keep(self, rows: Iterable[int]) -> Grid:
+        """A grid of these rows, in this order."""
+        chosen = list(rows)
+        return replace(self, rows=[self.rows[k] for k in chosen], lines=[self.lines[k] for k in chosen])
+
+    def with_header(self) -> Grid:
+        """The grid with its first row as the header."""
+        if len(self.rows) < 2:
+            raise DataError(f"{self.name} has a header but no rows of data below it.")
+        return replace(self, header=self.rows[0], rows=self.rows[1:], lines=self.lines[1:])
+
+    def announce(self) -> None:
+        for notice in self.notices:
+            warn(notice)
+
+
+def match(names: Iterable[Any], name: object) -> Any:
+    """The one of ``names`` that is ``name`` exactly, or else in another letter case or padding, or None."""
+    names = list(names)
+    if isinstance(name, str) and name in names:
+        return name
+    found = [each for each in names if fold(each) == fold(name)]
+    if len(found) > 1:
+        raise DataError(f"{name!r} could be any of the columns {listing(found)}. Give the exact name, or rename one.")
+    return found[0] if found else None
+
+
+def read_grid(path: PathLike, options: Options) -> Grid:
+    """The table in a text file or spreadsheet."""
+    data, name = read_bytes(path), str(path)
+    if is_workbook(data):
+        return _grid(read_sheet(data, name, options.sheet), name, options, None)
+    return text_grid(decode(data, name, options.encoding), name, options)
+
+
+def text_grid(text: str, name: str, options: Options) -> Grid:
+    """The table in a text."""
+    if text.lstrip()[:1] in ("{", "<") and text.rstrip()[-1] in "}>":
+        raise DataError(f"{name} holds a web page, XML or JSON, not a table. Save the table as CSV or xlsx.")
+    delimiter = options.delimiter or find_delimiter(text)
+    return _grid(split_rows(text, delimiter, name), name, options, delimiter)
+
+
+def _grid(rows: Rows, name: str, options: Options, delimiter: str | None) -> Grid:
+    line, body, notices = find_table(rows, name, options.header)
+    if not body:
+        raise DataError(f"{name} has no rows of data.")
+    header = uncomment(rows[line]) if line else None
+    aligned = delimiter in (SPACE, GAP)
+    lengths = {len(row) for row in body.values()}
+    first = next(iter(body.values()))
+    # R leaves out the heading of the row names.
+    if header and lengths == {len(header) + 1} and first[-1] and (aligned or kind(first[0]) == "text"):
+        header = ["", *header]
+    elif not header and len(lengths) == 2 and all(len(row) == len(first) + 1 for row in list(body.values())[1:]):
+        if all(kind(row[0]) == "text" for row in body.values()):
+            first.insert(0, "")
+    width = len(header) if header else max(len(first), 1)
+    if width * len(body) > CELL_LIMIT:
+        raise LimitError(f"Cannot read {name}: it passes the limit of {CELL_LIMIT:,} cells. Give a smaller table.")
+    for number, row in body.items():
+        if len(row) != width:
+            if extent(row) > width or (aligned and len(row) < width):
+                raise DataError(
+                    f"{name}, line {number}: this row has {extent(row)} cells, but line {line or next(iter(body))} has "
+                    f'{width}. Put quotation marks round a cell that holds the delimiter, as in "1,260", and write NA '
+                    "for a gap; or set delimiter= / --delimiter, or the header's line with header= / --header."
+                )
+            row[:] = row[:width] + [""] * (width - len(row))
+    cells = list(body.values())
+    used = [k for k in range(width) if (header and header[k]) or any(row[k] for row in cells)]
+    if len(used) < width:
+        cells = [[row[k] for k in used] for row in cells]
+        header = header and [header[k] for k in used]
+    return Grid(name, header, cells, list(body), options, delimiter, notices, "line" if delimiter else "row")
+
+
+def headed_grid(source: PathLike | pd.DataFrame, options: Options) -> Grid:
+    """The table in a file or DataFrame, with the first row as its header if that holds any name."""
+    import pandas as pd
+
+    if isinstance(source, pd.DataFrame):
+        return _frame_grid(source, options)
+    if not isinstance(source, str | os.PathLike):
+        raise DataError(f"The data must be a file's path or a pandas DataFrame, not of type {type(source).__name__}.")
+    grid = read_grid(source, options)
+    if grid.header is None and options.header is None and any(kind(cell) == "text" for cell in grid.rows[0]):
+        return grid.with_header()
+    return grid
+
+
+def _frame_grid(frame: pd.DataFrame, options: Options) -> Grid:
+    if frame.empty:
+        raise DataError("The DataFrame has no rows of data.")
+    numbered = frame.index.dtype.kind in "iu" and frame.index.is_unique
+    lines = frame.index.tolist() if numbered else list(range(len(frame)))
+    values = frame.astype(object).where(frame.notna(), None).to_numpy().tolist()
+    header = [str(as_cell(title)) for title in frame.columns]
+    return Grid("The DataFrame", header, [list(map(as_cell, row)) for row in values], lines, options, row_word="row")

@@ -1,0 +1,152 @@
+"""Finding the table among the rows of a file: its header, and the titles, notes and totals around it."""
+
+import math
+import re
+from collections import Counter
+
+from kermack.errors import DataError
+from kermack.tables.cells import Kind, fold, kind, to_number
+from kermack.tables.splitting import Rows, is_comment
+
+TOTAL = re.compile(
+    r"(?:grand |overall |column |row )?(?:totals?|totale[ns]?|totaal|totaux|sum|summe|suma|somme|gesamt\w*|insgesamt"
+    r"|zusammen|razem|итого|всего|合計|合计|总计)(?:\W.*)?"
+)
+_NOTE = re.compile(r"\*|©|(?:sources?|notes?|quelle|fuente|fonte|stand|generated|exported|(?:last )?updated)\b")
+_RULE = re.compile(r"[-=_+:| ]*[-=_]{3}[-=_+:| ]*")
+_UNITS = re.compile(r"[(\[]\D.*[)\]]")
+_VALUES = ("number", "date")
+
+
+def extent(row: list[str]) -> int:
+    """The number of cells up to the last that is filled."""
+    return next((k for k in range(len(row), 0, -1) if row[k - 1]), 0)
+
+
+def _filled(row: list[str]) -> int:
+    return len(row) - row.count("")
+
+
+def _column_kinds(rows: Rows) -> list[Kind]:
+    """The usual kind of each column, from a sample of the rows that hold values."""
+    every = list(rows.values())
+    sample = [[kind(cell) for cell in row] for row in every[:: max(1, len(every) // 100)] if not is_comment(row[0])]
+    data = [row for row in sample if any(each in _VALUES for each in row)] or sample
+    usual = Counter(map(len, reversed(data))).most_common(1)[0][0] if data else 0
+    data = [row for row in data if len(row) >= usual]
+    kinds: list[Kind] = []
+    for column in zip(*reversed(data), strict=False):
+        present = Counter(each for each in column if each != "missing")
+        kinds.append(present.most_common(1)[0][0] if present else "missing")
+    return kinds
+
+
+def find_table(rows: Rows, name: str, header: int | None) -> tuple[int | None, Rows, list[str]]:
+    """The header's line, the rows of data, and notices of what was left out.
+
+    A header shows itself by text above columns of numbers or dates. Where nothing does so, the line is None, and
+    the caller judges whether the first row is a header. ``header`` gives the line instead, or 0 for none.
+    """
+    if header and header not in rows:
+        raise DataError(f"{name}: line {header} is empty, so it is not the header. Correct header= / --header.")
+    rows = {line: row for line, row in rows.items() if line >= (header or 0) and not _is_rule(row)}
+    kinds = _column_kinds(rows)
+    line = _find_header(rows, kinds) if header is None else header or None
+    body = {number: row for number, row in rows.items() if number > (line or 0) and not _is_remark(row, kinds)}
+    for number, row in list(body.items())[:200]:
+        units = line and all(_UNITS.fullmatch(cell) for cell in row if cell)
+        if not (units or (line is None and _is_title(row, kinds))):
+            break
+        del body[number]
+    return line, body, _drop_footer(body, kinds, name)
+
+
+def _is_rule(row: list[str]) -> bool:
+    return row[0][:1] in "-=_+:|" and all(len(cell) < 500 and _RULE.fullmatch(cell) for cell in row if cell)
+
+
+def _is_remark(row: list[str], kinds: list[Kind]) -> bool:
+    """A comment line, unless it is a row of data whose label starts with a hash, as #1 does."""
+    return is_comment(row[0]) and not (kinds[:1] == ["text"] and len(row) == len(kinds) and not _misfits(row, kinds))
+
+
+def _misfits(row: list[str], kinds: list[Kind]) -> int:
+    """How many cells are not of their column's kind. Over numbers, the name X is a name and not a gap."""
+    pairs = [(cell, kind(cell), usual) for cell, usual in zip(row, kinds, strict=False) if usual in _VALUES]
+    wrong = sum(found not in (usual, "missing") for _, found, usual in pairs)
+    return wrong and wrong + sum(cell.isalpha() and found == "missing" for cell, found, _ in pairs)
+
+
+def _used(kinds: list[Kind]) -> int:
+    return len(kinds) - kinds.count("missing")
+
+
+def _is_title(row: list[str], kinds: list[Kind]) -> bool:
+    words = [cell for cell in row if cell]
+    return bool(row[0]) and kind(words[0]) == "text" and len(words) == 1 < _used(kinds)
+
+
+def _find_header(rows: Rows, kinds: list[Kind]) -> int | None:
+    used = _used(kinds)
+    best, best_score = None, (False, 0)
+    for line, row in list(rows.items())[:200]:
+        comment = is_comment(row[0])
+        names = uncomment(row)
+        wrong = _misfits(names, kinds)
+        if not wrong:
+            holds_values = any(kind(cell) in _VALUES for cell in row)
+            if not comment and holds_values and _filled(row) >= (min(2, used) if best else used):
+                break
+        elif (len(names) == len(kinds) > 1 or not comment) and not _is_title(names, kinds):
+            wide_enough = 2 * _filled(names) >= used and not all(_UNITS.fullmatch(cell) for cell in names if cell)
+            # A sentence that commas cut into more cells than the table has is a title.
+            score = (extent(names) <= len(kinds), wrong)
+            if wide_enough and score >= best_score:
+                best, best_score = line, score
+    return best
+
+
+def uncomment(row: list[str]) -> list[str]:
+    """A header without the hash that some programs put before it."""
+    return [row[0].lstrip("#/% ") or row[0], *row[1:]] if is_comment(row[0]) else row
+
+
+def _drop_footer(body: Rows, kinds: list[Kind], name: str) -> list[str]:
+    notices = []
+    while len(body) > 1:
+        line, row = body.popitem()
+        label = next(cell for cell in row if cell)
+        known_note = _NOTE.match(fold(label)) and (_misfits(row, kinds) or _filled(row) < _used(kinds))
+        if _is_total(row, label, body):
+            notices.append(f"{name}, line {line}: the row of totals was left out.")
+        elif known_note:
+            continue
+        elif _used(kinds) > 1 and _is_prose(row, kinds):
+            notices.append(f"{name}, line {line}: the note {label[:40]!r} below the table was left out.")
+        else:
+            body[line] = row
+            break
+    return notices[::-1]
+
+
+def _is_prose(row: list[str], kinds: list[Kind]) -> bool:
+    if not all(kind(cell) == "text" for cell in row if cell):
+        return False
+    return _is_title(row, kinds) or (_misfits(row, kinds) > 0 and " " in row[0])
+
+
+def _is_total(row: list[str], label: str, above: Rows) -> bool:
+    if TOTAL.fullmatch(fold(label)):
+        # A level called Total, with a row at each time, is data.
+        return not any(label in other for other in above.values())
+    if row[0] or len(above) < 3 or not all(other[0] for other in above.values()):
+        return False
+    return all(_sums_to(cell, [other[k : k + 1] for other in above.values()]) for k, cell in enumerate(row) if cell)
+
+
+def _sums_to(total: str, column: list[list[str]]) -> bool:
+    for mark in ".,":
+        found = sum(to_number(cell, mark) or 0 for cells in column for cell in cells)
+        if (stated := to_number(total, mark)) is not None and math.isclose(found, stated):
+            return True
+    return False

@@ -1,0 +1,167 @@
+"""Finding and reading the time of each row of a case series."""
+
+import re
+from collections.abc import Callable
+from dataclasses import dataclass
+from datetime import date, timedelta
+
+import numpy as np
+
+from kermack.errors import DataError, listing
+from kermack.tables.cells import fold, is_number, kind
+from kermack.tables.dates import is_clock, looks_like_date, month_number, read_dates
+from kermack.tables.decimals import Numbers, narrow, number_share
+from kermack.tables.grids import Grid
+
+_WORDS = {
+    "date": r"dates?|\w*datum|fecha|data|datetime|timestamp|daterep",
+    "time": r"time|times|t|zeit|uhrzeit|temps|tiempo|tempo|hours?|step|period|generation",
+    "day": r"days?|tage?|jours?|d[ií]as?|giorn[oi]|dag",
+    "week": r"(?:iso|epi|year|mmwr)?(?:weeks?|wk)|\w*woche|kw|semaine|semana|settimana|yrwk",
+    "month": r"(?:year)?months?|\w*monat|mois|m[eê]s|mese|maand",
+    "year": r"(?:iso|epi|mmwr)?(?:years?|yr)|\w*jahr|ann[ée]e|a[ñn]o|anno|jaar",
+}
+# A header such as "cases per day" or "7-day mean" names a count, not a time.
+_MEASURE = re.compile(r"\b(?:per|pro|par|por|cases|deaths|mean|average|avg|rate|incidence|count|\d+)\b")
+
+
+@dataclass
+class Times:
+    """The time of each row, NaN or NaT where it is missing, and the columns that gave it, the main one first."""
+
+    values: np.ndarray
+    columns: list[int]
+    period: str | None = None
+
+
+def time_unit(header: str) -> str | None:
+    """Which of date, time, day, week, month and year a header speaks of."""
+    spaced = fold(re.sub(r"(?<=[a-z])(?=[A-Z])|_", " ", header))
+    if _MEASURE.search(re.split(r"\b(?:since|from|after)\b", spaced)[0]):
+        return None
+    words = re.findall(r"\w+", spaced)
+    return next((unit for unit, pattern in _WORDS.items() if any(re.fullmatch(pattern, word) for word in words)), None)
+
+
+def read_times(grid: Grid, time: str | None, dayfirst: bool | None, period: str | None) -> Times:
+    """The times of a grid, from the column ``time`` or else the one that holds them."""
+    units = [time_unit(name) for name in grid.names]
+    k = _find_column(grid, units) if time is None else grid.index(time, "the time (time= / --time)")
+    header = fold(grid.names[k])
+    cells, columns = _joined(grid, units, k)
+    present = [cell for cell in cells if cell]
+    if period is None and units[columns[0]] in ("week", "month"):
+        period = "mmwr-week" if "mmwr" in header else units[columns[0]]
+
+    def place(cell: str) -> str:
+        return grid.place(cells.index(cell), k)
+
+    if units[k] == "date" and present and all(re.fullmatch(r"[2-5]\d{4}", cell) for cell in present):
+        cells = [cell and str(date(1899, 12, 30) + timedelta(int(cell))) for cell in cells]
+        grid.notices.append(f"{grid.name}: the numbers in {grid.names[k]!r} were read as a spreadsheet's dates.")
+    elif len(columns) == 1 and _are_numbers(present, period):
+        others = [each for each in range(grid.width) if number_share(grid, each) >= 0.5]
+        return Times(narrow(Numbers(grid, others).column(grid, k)), columns)
+    elif counted := _counted(present):
+        return Times(narrow(np.array([counted.get(cell, np.nan) for cell in cells], float)), columns)
+    return dated(grid, cells, place, columns, dayfirst, period)
+
+
+def dated(
+    grid: Grid,
+    cells: list[str],
+    place: Callable[[str], str],
+    columns: list[int],
+    dayfirst: bool | None,
+    period: str | None,
+) -> Times:
+    """Times from cells that are dates, or empty."""
+    dates = read_dates([cell for cell in cells if cell], place, dayfirst=dayfirst, period=period)
+    grid.notices.extend(dates.notices)
+    return Times(np.array([dates.moments.get(cell) for cell in cells], "datetime64[us]"), columns, dates.period)
+
+
+def _are_numbers(cells: list[str], period: str | None) -> bool:
+    """Whether times are plain numbers, and not packed dates such as 20200331 or 202053."""
+    if 2 * sum(map(is_number, cells)) <= len(cells):
+        return False
+    if all(re.fullmatch(r"(?:1[6-9]|20)\d\d(?:0[1-9]|[1-4]\d|5[0-3])(?:[0-3]\d)?", cell) for cell in cells):
+        return False
+    return not (period and all(map(looks_like_date, cells)))
+
+
+def _counted(cells: list[str]) -> dict[str, int]:
+    """The numbers of times written as "Day 3" or "W14", or nothing if they are not all so written."""
+    found = {cell: re.fullmatch(r"([^\W\d]+)[ ._]?(\d{1,6})", cell) for cell in cells}
+    words = {each and fold(each[1]) for each in found.values()}
+    word = words.pop() if len(words) == 1 else None
+    if not word or not (time_unit(word) or word in ("d", "w")):
+        return {}
+    return {cell: int(each[2]) for cell, each in found.items() if each}
+
+
+def _holds_dates(grid: Grid, k: int) -> bool:
+    present = [cell for cell in grid.column(k)[:200] if not grid.is_missing(cell)]
+    return 2 * sum(kind(cell) == "date" for cell in present) > len(present)
+
+
+def _find_column(grid: Grid, units: list[str | None]) -> int:
+    names = grid.names
+    varied = [k for k in range(grid.width) if len(set(grid.column(k))) > 1] or list(range(grid.width))
+    found = [k for k in varied if _holds_dates(grid, k)]
+    for unit in _WORDS:
+        named = [k for k in varied if units[k] == unit]
+        # A column of weekdays' names is called "day" too.
+        found = found or [k for k in named if any(char.isdigit() for cell in grid.column(k)[:200] for char in cell)]
+        found = found or [k for k in named if unit == "month" and "year" in units]
+    if len(found) > 1:
+        grid.notices.append(
+            f"{grid.name}: the time is taken from {names[found[0]]!r}, not {listing(repr(names[k]) for k in found[1:])}. "
+            "Choose another column with time= / --time."
+        )
+    found = found or [k for k, unit in enumerate(units) if unit]
+    if found:
+        return found[0]
+    first = [int(cell) for cell in grid.column(0) if cell.isdecimal() and len(cell) < 10]
+    steps = set(np.diff(first))
+    if grid.width > 1 and (grid.header is None or (len(first) == len(grid.rows) > 2 and steps in ({1}, {-1}, {7}))):
+        return 0
+    raise DataError(
+        f"{grid.name}: no column holds dates or is named like a time (date, day, week, time). "
+        f"Add one, or name it with time= / --time. The columns are: {listing(names)}."
+    )
+
+
+def _joined(grid: Grid, units: list[str | None], k: int) -> tuple[list[str], list[int]]:
+    """The time column's cells, joined to the year, month or time of day that other columns hold."""
+
+    def cells_of(column: int) -> list[str]:
+        return ["" if grid.is_missing(cell) else cell for cell in grid.column(column)]
+
+    def find(unit: str, valid: Callable[[str], object]) -> int | None:
+        named = (each for each in range(grid.width) if units[each] == unit and any(cells_of(each)))
+        return next((each for each in named if all(valid(cell) for cell in cells_of(each) if cell)), None)
+
+    def join(form: str, *columns: int) -> tuple[list[str], list[int]]:
+        rows = zip(*map(cells_of, columns), strict=True)
+        return [form.format(*row) if all(row) else "" for row in rows], list(columns)
+
+    def small(cell: str) -> object:
+        return re.fullmatch(r"\d\d?", cell)
+
+    year = find("year", re.compile(r"[12]\d{3}").fullmatch)
+    month = find("month", lambda cell: small(cell) or month_number(cell))
+    week = find("week", re.compile(r"(?i)(?:k?w ?)?\d\d?").fullmatch)
+    if year is not None:
+        if month is not None and k == find("day", small):
+            return join("{2}-{1}-{0}", k, month, year)
+        if k == week:
+            cells, columns = join("{1}-W{0}", k, year)
+            return [re.sub(r"(?i)Wk?w ?", "W", cell) for cell in cells], columns
+        if k == month:
+            return join("{1}-{0}", k, year)
+    if _holds_dates(grid, k) and not any(":" in cell for cell in cells_of(k)):
+        clock = find("time", is_clock)
+        if clock is not None:
+            return join("{0} {1}", k, clock)
+    return cells_of(k), [k]
