@@ -1,0 +1,139 @@
+"""Checks on what users give a chain: its matrix, the names of its states, and numbers."""
+
+import math
+from collections import Counter
+from collections.abc import Hashable, Iterable, Sequence
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from kermack.errors import ModelError, listing
+from kermack.markov import graphs
+
+TOLERANCE = 1e-8
+
+
+def numbers(given: Any, what: str) -> np.ndarray:
+    try:
+        if given is None or isinstance(given, str) or np.iscomplexobj(given):
+            raise TypeError
+        return np.asarray(given, dtype=float)
+    except (TypeError, ValueError, OverflowError):
+        raise ModelError(f"{what} must be a real number or an array of them, not {given!r:.80}.") from None
+
+
+def whole_number(given: Any, what: str, least: int, most: float = math.inf) -> int:
+    value: Any = given
+    if isinstance(given, bool) or not isinstance(given, Real) or not least <= value <= most or value % 1 != 0:
+        span = f"of at least {least}" if most == math.inf else f"from {least} to {most:,}"
+        raise ModelError(f"{what} must be a whole number {span}, not {given!r:.80}.")
+    return int(value)
+
+
+def positive_number(given: Any, what: str) -> float:
+    if isinstance(given, bool) or not isinstance(given, Real) or not 0 < float(given) < math.inf:
+        raise ModelError(f"{what} must be a positive number, not {given!r:.80}.")
+    return float(given)
+
+
+def times(given: Any) -> np.ndarray:
+    """One or more increasing times from 0 on, as a vector."""
+    values = np.atleast_1d(numbers(given, "A time"))
+    if values.ndim != 1 or len(values) == 0 or not np.all(np.isfinite(values) & (values >= 0)):
+        raise ModelError(f"Times must be a list of finite numbers from 0 on, not {given!r:.80}.")
+    if np.any(np.diff(values) <= 0):
+        place = int(np.argmax(np.diff(values) <= 0))
+        raise ModelError(f"Times must increase, but {values[place + 1]:g} follows {values[place]:g}.")
+    return values
+
+
+def square_matrix(given: Any, states: Any) -> tuple[sparse.csr_array, Sequence[Hashable]]:
+    """A copy of the matrix, and its states. A DataFrame's labels name the states and pair its columns with its rows."""
+    if hasattr(given, "columns") and hasattr(given, "index"):
+        rows, columns = list(given.index), list(given.columns)
+        numbered = list(range(len(rows)))
+        if len(set(rows)) == len(columns) and set(rows) == set(columns):
+            given = given[rows]
+        elif rows == numbered:
+            rows = columns
+        elif columns not in (numbered, rows):
+            raise ModelError(f"The rows ({listing(rows)}) and columns ({listing(columns)}) must name the same states.")
+        states = rows if states is None else states
+    values = (
+        given if sparse.issparse(given) else numbers(given, "Each entry of a chain's matrix, in rows of one length,")
+    )
+    if values.ndim != 2 or values.shape[0] != values.shape[1] or values.shape[0] == 0 or values.dtype.kind == "c":
+        raise ModelError(
+            f"A chain needs a square matrix of real numbers, with a row and a column for each state, but this has "
+            f"the shape {values.shape}."
+        )
+    matrix = sparse.csr_array(values, dtype=float, copy=True)
+    matrix.sum_duplicates()
+    matrix.eliminate_zeros()
+    return matrix, _names(states, matrix.shape[0])
+
+
+def _names(states: Any, size: int) -> Sequence[Hashable]:
+    if states is None:
+        return range(size)
+    if isinstance(states, str | set | frozenset) or not isinstance(states, Iterable):
+        raise ModelError(f"states must be a list of names in the order of the rows, not {states!r:.80}.")
+    names = tuple(states.tolist() if hasattr(states, "tolist") else states)
+    if len(names) != size:
+        raise ModelError(f"The matrix has {size} rows, but states has {len(names)} names. Give one for each row.")
+    try:
+        repeated = [name for name, count in Counter(names).items() if count > 1]
+    except TypeError:
+        raise ModelError("The name of a state must be text, a number or a tuple, not a list.") from None
+    if repeated:
+        raise ModelError(f"Each state needs a name of its own, but these are repeated: {listing(repeated)}.")
+    return names
+
+
+def off_diagonal(matrix: sparse.csr_array) -> sparse.csr_array:
+    result = matrix.copy()
+    result.data[graphs.origins(matrix) == matrix.indices] = 0
+    result.eliminate_zeros()
+    return result
+
+
+def _check_entries(matrix: sparse.csr_array, bad: np.ndarray, states: Sequence[Hashable], advice: str) -> None:
+    if bad.any():
+        at = int(np.argmax(bad))
+        row, column = states[graphs.origins(matrix)[at]], states[matrix.indices[at]]
+        raise ModelError(f"The entry in row {row}, column {column} is {matrix.data[at]:g}. {advice}")
+
+
+def _check_sums(matrix: sparse.csr_array, goal: int, states: Sequence[Hashable], tolerance: float, advice: str) -> None:
+    wrong = [np.abs(matrix.sum(axis=axis) - goal) > tolerance * abs(matrix).sum(axis=axis) for axis in (1, 0)]
+    if wrong[0].any():
+        sums, rows = matrix.sum(axis=1), np.flatnonzero(wrong[0])
+        named = listing((f"row {states[row]} sums to {sums[row]:.10g}" for row in rows[:1000]), most=6)
+        if not wrong[1].any():
+            advice = (
+                "The columns do, so the matrix looks transposed. A row holds the moves from one state: transpose it."
+            )
+        raise ModelError(f"Each row must sum to {goal}, but {named}. {advice}")
+
+
+def transition_matrix(matrix: sparse.csr_array, states: Sequence[Hashable], tolerance: float) -> sparse.csr_array:
+    """Probabilities, with rows scaled to remove what rounding left."""
+    _check_entries(matrix, ~np.isfinite(matrix.data), states, "Every entry must be a finite number.")
+    advice = "A probability cannot be negative. For rates, use MarkovChain.from_rates, or --rates on the command line."
+    _check_entries(matrix, matrix.data < 0, states, advice)
+    _check_sums(matrix, 1, states, tolerance, "Correct the entries, or divide each row by its sum.")
+    matrix.data /= matrix.sum(axis=1)[graphs.origins(matrix)]
+    return matrix
+
+
+def generator(matrix: sparse.csr_array, states: Sequence[Hashable], tolerance: float) -> sparse.csr_array:
+    """Rates, with minus the total of each row on the diagonal, which may also have been left empty."""
+    _check_entries(matrix, ~np.isfinite(matrix.data), states, "Every entry must be a finite number.")
+    rates = off_diagonal(matrix)
+    _check_entries(rates, rates.data < 0, states, "The rate from one state to another cannot be negative.")
+    if matrix.diagonal().any():
+        advice = "The diagonal holds minus the total rate out of each state; or leave all of it zero."
+        _check_sums(matrix, 0, states, tolerance, advice)
+    return (rates - sparse.diags_array(rates.sum(axis=1))).tocsr()
