@@ -10,13 +10,13 @@ from kermack.errors import DataError, listing
 from kermack.files import PathLike
 from kermack.tables.cells import fold, is_number, kind
 from kermack.tables.dates import PERIODS
-from kermack.tables.decimals import Numbers, narrow, number_share
+from kermack.tables.decimals import Numbers, narrow
 from kermack.tables.frames import text_column
 from kermack.tables.grids import Grid, headed_grid, match
 from kermack.tables.layout import TOTAL
 from kermack.tables.options import check_options
 from kermack.tables.selection import Where, select
-from kermack.tables.series_checks import check_times, corrections
+from kermack.tables.series_checks import check_times, report_corrections
 from kermack.tables.times import Times, read_times, time_unit
 
 __all__ = ["read_cases"]
@@ -77,7 +77,7 @@ def read_cases(
     times = read_times(grid, time, dayfirst, period)
     others = [k for k in range(grid.width) if k not in times.columns]
     judged = others if times.values.dtype.kind == "M" else [*others, *times.columns]
-    numbers = Numbers(grid, [k for k in judged if number_share(grid, k) >= 0.5])
+    numbers = Numbers(grid, [k for k in judged if grid.number_share(k) >= 0.5])
     rows, chosen_by = select(grid, where)
     check_times(grid.keep(rows), Times(times.values[rows], times.columns))
     rows.sort(key=times.values.__getitem__)
@@ -86,11 +86,16 @@ def read_cases(
     names = grid.names
     columns = {names[times.columns[0]]: times.values[rows]}
     for k in others:
-        share = number_share(series, k)
-        is_label = share < 0.5 or (k in chosen_by and (number_share(grid, k) < 1 or _is_code(series, k)))
+        share = series.number_share(k)
+        is_label = share < 0.5 or (k in chosen_by and (grid.number_share(k) < 1 or _is_code(series, k)))
         columns[names[k]] = text_column(series, k) if is_label else narrow(numbers.column(series, k))
-    if "notices" not in earlier:
-        _report_corrections(series, columns)
+    counts = {names[k]: columns[names[k]].astype(float) for k in others if columns[names[k]].dtype != object}
+    if not counts:
+        for k in others[-1:]:
+            numbers.column(series, k)
+        raise DataError(f"{grid.name} has times but no column of counts. Check delimiter= / --delimiter.")
+    if "time" not in earlier:
+        report_corrections(series, times.values[rows], counts)
     frame = pd.DataFrame(columns)
     frame.attrs.update(
         time=frame.columns[0],
@@ -126,7 +131,7 @@ def _time_headings(grid: Grid, time: str | None) -> list[int]:
     dates = [k for k, title in enumerate(header) if kind(title) == "date"]
     if len(dates) > 1:
         return dates
-    across = len(header) > 2 and all(map(is_number, header[1:])) and number_share(grid, 0) == 0
+    across = len(header) > 2 and all(map(is_number, header[1:])) and grid.number_share(0) == 0
     named = bool(header) and (time_unit(header[0]) or match(header[:1], time)) and kind(grid.rows[0][0]) == "text"
     return list(range(1, len(header))) if across and named else []
 
@@ -134,7 +139,7 @@ def _time_headings(grid: Grid, time: str | None) -> list[int]:
 def _turned(grid: Grid, headings: list[int], where: Where) -> Grid:
     """The grid with a row for each time heading, and a column for each chosen row, named by its labels."""
     assert grid.header is not None
-    labels = [k for k in range(headings[0]) if number_share(grid, k) < 1] or list(range(min(1, headings[0])))
+    labels = [k for k in range(headings[0]) if grid.number_share(k) < 1] or list(range(min(1, headings[0])))
     chosen = grid.keep(select(grid, where)[0])
     distinct = [k for k in labels if all(chosen.column(k)) and len(set(chosen.column(k))) == len(chosen.rows)]
     names = [" ".join(filter(None, (row[k] for k in distinct[:1] or labels))) or "cases" for row in chosen.rows]
@@ -148,15 +153,3 @@ def _turned(grid: Grid, headings: list[int], where: Where) -> Grid:
     rows = [[grid.header[k], *chosen.column(k)] for k in headings]
     lines = [k + 1 for k in headings]
     return Grid(grid.name, [corner, *names], rows, lines, grid.options, grid.delimiter, grid.notices, "column")
-
-
-def _report_corrections(series: Grid, columns: dict[str, np.ndarray]) -> None:
-    times, *_ = columns.values()
-    labels = [str(each).removesuffix("T00:00:00.000000") for each in times]
-    counts = [(name, values) for name, values in columns.items() if values.dtype.kind in "if"]
-    if found := [words for name, values in counts if (words := corrections(name, values.astype(float), labels))]:
-        more = f"; and so do {len(found) - 20} more" if len(found) > 20 else ""
-        series.notices.append(
-            f"{series.name}: counts that look cumulative have downward corrections, which are kept as they stand: "
-            f"{'; '.join(found[:20])}{more}."
-        )

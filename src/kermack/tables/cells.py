@@ -31,6 +31,9 @@ def _number_pattern(mark: str, group: str) -> re.Pattern[str]:
 _PATTERNS = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}
 _SIGNS: dict[str, str | int | None] = {"−": "-", "–": "-", "%": "", **dict.fromkeys(_SPACES, "")}
 _PLAIN = {".": str.maketrans({**_SIGNS, ",": ""}), ",": str.maketrans({**_SIGNS, ".": "", ",": "."})}
+_NARROW = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
+# What a failed formula leaves in place of a number.
+FAILED = re.compile(r"[-+]?inf(?:inity)?$|#(?:DIV/0!|VALUE!|REF!|NUM!|NULL!|NAME\?|N/A)", re.IGNORECASE)
 _INVISIBLE = "\u200b\u200c\u200d\u200e\u200f\u2060"
 
 
@@ -60,7 +63,7 @@ def tidy(cell: str) -> str:
     """A cell without its padding, or the wrapping ``="007"`` by which exports keep it as text."""
     cell = cell.strip()
     if not cell.isascii():
-        cell = unicodedata.normalize("NFC", cell.strip(_INVISIBLE).strip())
+        cell = unicodedata.normalize("NFC", cell.strip(_INVISIBLE).strip()).translate(_NARROW)
     return cell[2:-1] if cell.startswith('="') and cell.endswith('"') else cell
 
 
@@ -72,6 +75,8 @@ def fold(label: object) -> str:
 
 def to_number(cell: str, mark: str = ".") -> float | None:
     """The finite number that a cell spells with this decimal mark, or None. 5% is 0.05."""
+    if cell.isdecimal() and len(cell) < 300:
+        return float(cell)
     if isinstance(cell, Exact):
         mark = "."
     if not _PATTERNS[mark].fullmatch(cell):
@@ -100,7 +105,7 @@ def kind(cell: str) -> Kind:
     """What a cell holds, for telling headers and notes from data."""
     if cell.casefold() in MISSING:
         return "missing"
-    if is_number(cell):
+    if is_number(cell) or FAILED.match(cell):
         return "number"
     if looks_like_date(cell):
         return "date"

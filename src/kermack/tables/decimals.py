@@ -42,12 +42,19 @@ class Numbers:
         if len(marks := set(own) or self._in_file) == 1:
             return next(iter(marks))
         unsure = [cell for cell in cells if _has_mark(cell) and to_number(cell) != to_number(cell, ",")]
-        if not unsure or (not marks and grid.delimiter == "," and _reads_as_plain_csv(cells, unsure)):
+        if not unsure:
+            return "."
+        if not marks and grid.delimiter == "," and _reads_as_plain_csv(cells, unsure):
+            if padded := next((cell for cell in unsure if "." in cell and cell.endswith("0")), None):
+                grid.notices.append(
+                    f"{grid.name}: {padded!r} was read as {to_number(padded):g}, not as thousands. {_FIX}"
+                )
             return "."
         cell = unsure[0]
         raise DataError(
             f"{grid.place(cells.index(cell), k)}: {cell!r} is ambiguous: it is {to_number(cell):.10g} with a decimal "
-            f"point and {to_number(cell, ','):.10g} with a decimal comma, and the file does not show which. {_FIX}"
+            f"point and {to_number(cell, ','):.10g} with a decimal comma, and the file does not show which. {_FIX} "
+            "Or save the file with commas between the cells and no thousands separators."
         )
 
 
@@ -58,7 +65,7 @@ def _has_mark(cell: str) -> bool:
 def _marks_shown(grid: Grid, k: int) -> dict[str, str]:
     """For each decimal mark, a cell of the column that is a number with that mark alone."""
     shown: dict[str, str] = {}
-    for cell in filter(_has_mark, grid.column(k)):
+    for cell in dict.fromkeys(cell for cell in grid.column(k) if not isinstance(cell, Exact)):
         marks = [mark for mark in ".," if to_number(cell, mark) is not None]
         if len(marks) == 1:
             shown.setdefault(marks[0], cell)
@@ -84,12 +91,6 @@ def _not_a_number(cell: str, mark: str) -> str:
         f'{shown!r} is not a number. Correct it, or if it stands for a gap, give missing="{shown}" / '
         f'--missing "{shown}".'
     )
-
-
-def number_share(grid: Grid, k: int) -> float:
-    """The share of a column's cells that are numbers, of those that are not missing; 1 if all are missing."""
-    present = [cell for cell in grid.column(k) if not grid.is_missing(cell)]
-    return sum(map(is_number, present)) / len(present) if present else 1
 
 
 def narrow(values: np.ndarray) -> np.ndarray:

@@ -8,7 +8,7 @@ import pandas as pd
 
 from kermack.files import PathLike
 from kermack.tables.cells import fold, is_number
-from kermack.tables.decimals import Numbers, narrow, number_share
+from kermack.tables.decimals import Numbers, narrow
 from kermack.tables.grids import Grid, headed_grid, match
 from kermack.tables.options import check_options
 
@@ -23,7 +23,7 @@ def read_table(source: PathLike | pd.DataFrame, *, text_columns: Iterable[str] =
     grid = headed_grid(source, check_options(options))
     as_text = {fold(name) for name in text_columns}
     names = grid.names
-    shares = {k: number_share(grid, k) for k, name in enumerate(names) if fold(name) not in as_text}
+    shares = {k: grid.number_share(k) for k, name in enumerate(names) if fold(name) not in as_text}
     numeric = [k for k, share in shares.items() if share >= 0.5]
     numbers = Numbers(grid, numeric)
     columns = {}

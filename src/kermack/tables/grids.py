@@ -3,16 +3,18 @@
 from __future__ import annotations
 
 import os
+from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
-from kermack.errors import DataError, LimitError, listing, suggest, warn
+from kermack.errors import DataError, listing, suggest, warn
 from kermack.files import PathLike
-from kermack.tables.cells import MISSING, as_cell, fold, kind
+from kermack.tables.cells import MISSING, as_cell, fold, is_number, kind
 from kermack.tables.layout import extent, find_table, uncomment
 from kermack.tables.options import Options
-from kermack.tables.splitting import CELL_LIMIT, GAP, SPACE, Rows, find_delimiter, split_rows
+from kermack.tables.splitting import GAP, SPACE, Rows, check_cells, find_delimiter, split_rows
 from kermack.tables.text import decode, read_bytes
 from kermack.tables.workbooks import is_workbook, read_sheet
 
@@ -37,7 +39,7 @@ class Grid:
     def width(self) -> int:
         return len(self.header or self.rows[0])
 
-    @property
+    @cached_property
     def names(self) -> list[str]:
         """A distinct name for each column: its header, numbered where it is repeated or empty."""
         names: dict[str, None] = {}
@@ -68,6 +70,11 @@ class Grid:
         folded = cell.casefold()
         return folded in MISSING or folded in self.options.missing
 
+    def number_share(self, k: int) -> float:
+        """The share of a column's cells that are numbers, of those that are not missing; 1 if all are missing."""
+        counts = {cell: count for cell, count in Counter(self.column(k)).items() if not self.is_missing(cell)}
+        return sum(count for cell, count in counts.items() if is_number(cell)) / sum(counts.values()) if counts else 1
+
     def keep(self, rows: Iterable[int]) -> Grid:
         """A grid of these rows, in this order."""
         chosen = list(rows)
@@ -80,7 +87,8 @@ class Grid:
         return replace(self, header=self.rows[0], rows=self.rows[1:], lines=self.lines[1:])
 
     def announce(self) -> None:
-        for notice in self.notices:
+        """Give the notices as warnings, once the reading has succeeded."""
+        for notice in dict.fromkeys(self.notices):
             warn(notice)
 
 
@@ -97,14 +105,19 @@ def match(names: Iterable[Any], name: object) -> Any:
 
 def read_grid(path: PathLike, options: Options) -> Grid:
     """The table in a text file or spreadsheet."""
+    return to_grid(read_content(path, options), str(path), options)
+
+
+def read_content(path: PathLike, options: Options) -> str | Rows:
+    """A text file's text, or a spreadsheet's rows."""
     data, name = read_bytes(path), str(path)
-    if is_workbook(data):
-        return _grid(read_sheet(data, name, options.sheet), name, options, None)
-    return text_grid(decode(data, name, options.encoding), name, options)
+    return read_sheet(data, name, options.sheet) if is_workbook(data) else decode(data, name, options.encoding)
 
 
-def text_grid(text: str, name: str, options: Options) -> Grid:
-    """The table in a text."""
+def to_grid(text: str | Rows, name: str, options: Options) -> Grid:
+    """The table in a file's content."""
+    if not isinstance(text, str):
+        return _grid(text, name, options, None)
     if text.lstrip()[:1] in ("{", "<") and text.rstrip()[-1] in "}>":
         raise DataError(f"{name} holds a web page, XML or JSON, not a table. Save the table as CSV or xlsx.")
     delimiter = options.delimiter or find_delimiter(text)
@@ -117,17 +130,14 @@ def _grid(rows: Rows, name: str, options: Options, delimiter: str | None) -> Gri
         raise DataError(f"{name} has no rows of data.")
     header = uncomment(rows[line]) if line else None
     aligned = delimiter in (SPACE, GAP)
-    lengths = {len(row) for row in body.values()}
-    first = next(iter(body.values()))
+    first, *rest = body.values()
     # R leaves out the heading of the row names.
-    if header and lengths == {len(header) + 1} and first[-1] and (aligned or kind(first[0]) == "text"):
-        header = ["", *header]
-    elif not header and len(lengths) == 2 and all(len(row) == len(first) + 1 for row in list(body.values())[1:]):
-        if all(kind(row[0]) == "text" for row in body.values()):
-            first.insert(0, "")
-    width = len(header) if header else max(len(first), 1)
-    if width * len(body) > CELL_LIMIT:
-        raise LimitError(f"Cannot read {name}: it passes the limit of {CELL_LIMIT:,} cells. Give a smaller table.")
+    if header and {len(row) for row in body.values()} == {len(header) + 1} and first[-1]:
+        header = ["", *header] if kind(first[0]) == "text" or (aligned and first[0] == "1") else header
+    elif not header and rest and all(len(row) == len(first) + 1 and kind(row[0]) == "text" for row in rest):
+        first.insert(0, "")
+    width = len(header or first)
+    check_cells(width * len(body), name)
     for number, row in body.items():
         if len(row) != width:
             if extent(row) > width or (aligned and len(row) < width):

@@ -1,9 +1,13 @@
 """Matching the labels in a file to the levels of a model's group."""
 
+from collections import Counter
 from collections.abc import Callable, Sequence
+from functools import partial
+from itertools import product
 
 from kermack.errors import DataError, listing
 from kermack.tables.cells import fold
+from kermack.tables.grids import Grid
 
 
 def are_levels(labels: Sequence[str], levels: Sequence[str]) -> bool:
@@ -11,8 +15,40 @@ def are_levels(labels: Sequence[str], levels: Sequence[str]) -> bool:
     return sorted(map(fold, labels)) == sorted(map(fold, levels))
 
 
-def positions(labels: Sequence[str], levels: Sequence[str], place: Callable[[int], str]) -> list[int]:
-    """The level that each label names. ``place`` says where a label stands, for messages."""
+def row_order(grid: Grid, keys: Sequence[int], levels: Sequence[Sequence[str]]) -> list[int]:
+    """The row for each combination of levels, the last group changing fastest. ``keys`` are the label columns."""
+    axes = [_positions(grid.column(k), group, partial(grid.place, k=k)) for k, group in zip(keys, levels, strict=True)]
+
+    def spelt(index: tuple[int, ...]) -> str:
+        return ", ".join(group[k] for group, k in zip(levels, index, strict=True))
+
+    rows: dict[tuple[int, ...], int] = {}
+    for row, index in enumerate(zip(*axes, strict=True)):
+        if rows.setdefault(index, row) != row:
+            earlier = f"{grid.row_word} {grid.lines[rows[index]]}"
+            raise DataError(f"{grid.place(row)}: [{spelt(index)}] is repeated from {earlier}. Keep one row.")
+    order = []
+    for index in product(*(range(len(group)) for group in levels)):
+        if index not in rows:
+            raise DataError(f"{grid.name} has no row for [{spelt(index)}]. Add one, with 0 if that is meant.")
+        order.append(rows[index])
+    return order
+
+
+def column_order(grid: Grid, columns: Sequence[int], levels: Sequence[str]) -> list[int]:
+    """The one of ``columns`` that each level heads."""
+    assert grid.header is not None
+    found = _positions([grid.header[k] for k in columns], levels, lambda _: f"{grid.name}, header")
+    counts = Counter(found)
+    for k, level in enumerate(levels):
+        if counts[k] != 1:
+            fault = "more than one column" if counts[k] else "no column"
+            raise DataError(f"{grid.name} has {fault} for {level!r}. Give exactly one for each of: {listing(levels)}.")
+    return [column for _, column in sorted(zip(found, columns, strict=True))]
+
+
+def _positions(labels: Sequence[str], levels: Sequence[str], place: Callable[[int], str]) -> list[int]:
+    """The level that each label names, in any letter case unless the levels differ by that alone."""
     exact = {level: k for k, level in enumerate(levels)}
     loose = {fold(level): k for k, level in enumerate(levels)}
     found = []

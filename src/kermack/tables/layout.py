@@ -3,6 +3,7 @@
 import math
 import re
 from collections import Counter
+from itertools import islice
 
 from kermack.errors import DataError
 from kermack.tables.cells import Kind, fold, kind, to_number
@@ -10,7 +11,7 @@ from kermack.tables.splitting import Rows, is_comment
 
 TOTAL = re.compile(
     r"(?:grand |overall |column |row )?(?:totals?|totale[ns]?|totaal|totaux|sum|summe|suma|somme|gesamt\w*|insgesamt"
-    r"|zusammen|razem|итого|всего|合計|合计|总计)(?:\W.*)?"
+    r"|zusammen|razem|итого|всего|合計|合计|总计)(?P<rest>\W.*)?"
 )
 _NOTE = re.compile(r"\*|©|(?:sources?|notes?|quelle|fuente|fonte|stand|generated|exported|(?:last )?updated)\b")
 _RULE = re.compile(r"[-=_+:| ]*[-=_]{3}[-=_+:| ]*")
@@ -52,16 +53,21 @@ def find_table(rows: Rows, name: str, header: int | None) -> tuple[int | None, R
     rows = {line: row for line, row in rows.items() if line >= (header or 0) and not _is_rule(row)}
     kinds = _column_kinds(rows)
     line = _find_header(rows, kinds) if header is None else header or None
-    body = {number: row for number, row in rows.items() if number > (line or 0) and not _is_remark(row, kinds)}
-    for number, row in list(body.items())[:200]:
-        units = line and all(_UNITS.fullmatch(cell) for cell in row if cell)
-        if not (units or (line is None and _is_title(row, kinds))):
+    body = {
+        number: row
+        for number, row in rows.items()
+        # Files that were joined repeat their header.
+        if number > (line or 0) and not _is_remark(row, kinds) and not (line and row == rows[line])
+    }
+    for number, row in list(islice(body.items(), 200)):
+        if not (_is_units(row) and len(row) > 1 if line else _is_title(row, kinds)):
             break
         del body[number]
     return line, body, _drop_footer(body, kinds, name)
 
 
 def _is_rule(row: list[str]) -> bool:
+    """A line drawn across the table."""
     return row[0][:1] in "-=_+:|" and all(len(cell) < 500 and _RULE.fullmatch(cell) for cell in row if cell)
 
 
@@ -86,24 +92,46 @@ def _is_title(row: list[str], kinds: list[Kind]) -> bool:
     return bool(row[0]) and kind(words[0]) == "text" and len(words) == 1 < _used(kinds)
 
 
+def _could_head(names: list[str], kinds: list[Kind]) -> bool:
+    """Whether a row with text over numbers is like a header. Any numbers in one are whole and differ."""
+    numbers = [cell for cell in names if kind(cell) == "number" and not cell.isalpha()]
+    if len(set(numbers)) < len(numbers) or not all(map(str.isdecimal, numbers)):
+        return False
+    return 2 * _filled(names) >= _used(kinds) and not _is_title(names, kinds) and not _is_units(names)
+
+
+def _is_units(row: list[str]) -> bool:
+    return all(_UNITS.fullmatch(cell) or cell in ("", "-", "%") for cell in row)
+
+
 def _find_header(rows: Rows, kinds: list[Kind]) -> int | None:
+    """The row before the data that has the most text over numbers and dates."""
     used = _used(kinds)
+    head = list(islice(rows.items(), 200))
     best, best_score = None, (False, 0)
-    for line, row in list(rows.items())[:200]:
-        comment = is_comment(row[0])
+    for line, row in head:
         names = uncomment(row)
         wrong = _misfits(names, kinds)
-        if not wrong:
-            holds_values = any(kind(cell) in _VALUES for cell in row)
-            if not comment and holds_values and _filled(row) >= (min(2, used) if best else used):
-                break
-        elif (len(names) == len(kinds) > 1 or not comment) and not _is_title(names, kinds):
-            wide_enough = 2 * _filled(names) >= used and not all(_UNITS.fullmatch(cell) for cell in names if cell)
-            # A sentence that commas cut into more cells than the table has is a title.
-            score = (extent(names) <= len(kinds), wrong)
-            if wide_enough and score >= best_score:
-                best, best_score = line, score
+        fitting = any(usual in _VALUES and kind(cell) == usual for cell, usual in zip(row, kinds, strict=False))
+        if is_comment(row[0]):
+            if len(names) != len(kinds) or used == 1:
+                continue
+        elif fitting and not wrong and _filled(row) >= (min(2, used) if best else used):
+            break
+        # A sentence that commas cut into more cells than the table has is a title.
+        score = (extent(names) <= len(kinds), wrong)
+        if not wrong or score < best_score or not _could_head(names, kinds):
+            continue
+        if score == best_score and (fitting or _is_spoilt_data(row, [each for k, each in head if k > line])):
+            break
+        best, best_score = line, score
     return best
+
+
+def _is_spoilt_data(row: list[str], below: list[list[str]]) -> bool:
+    """Whether a row that is no better a header than the one above it is rather data with a bad cell."""
+    labels = {cell for other in below if other != row for cell in other if cell}
+    return not labels.isdisjoint(row) or any(re.search(r"(?<![^\W\d]|_)\d", cell) for cell in row)
 
 
 def uncomment(row: list[str]) -> list[str]:
@@ -117,7 +145,7 @@ def _drop_footer(body: Rows, kinds: list[Kind], name: str) -> list[str]:
         line, row = body.popitem()
         label = next(cell for cell in row if cell)
         known_note = _NOTE.match(fold(label)) and (_misfits(row, kinds) or _filled(row) < _used(kinds))
-        if _is_total(row, label, body):
+        if _is_total(row, label, body, kinds):
             notices.append(f"{name}, line {line}: the row of totals was left out.")
         elif known_note:
             continue
@@ -135,13 +163,21 @@ def _is_prose(row: list[str], kinds: list[Kind]) -> bool:
     return _is_title(row, kinds) or (_misfits(row, kinds) > 0 and " " in row[0])
 
 
-def _is_total(row: list[str], label: str, above: Rows) -> bool:
-    if TOTAL.fullmatch(fold(label)):
-        # A level called Total, with a row at each time, is data.
-        return not any(label in other for other in above.values())
-    if row[0] or len(above) < 3 or not all(other[0] for other in above.values()):
+def _is_total(row: list[str], label: str, above: Rows, kinds: list[Kind]) -> bool:
+    named = TOTAL.fullmatch(fold(label))
+    k = row.index(label)
+    if named and k < len(kinds) and kinds[k] in _VALUES:
+        return True
+    # A level called Total, with a row at each time, is data.
+    if named and any(label in other for other in above.values()):
         return False
-    return all(_sums_to(cell, [other[k : k + 1] for other in above.values()]) for k, cell in enumerate(row) if cell)
+    if named and not any(map(str.isalpha, named["rest"] or "")):
+        return True
+    # "Total cases" may be a series of its own, so that row, like one with no label, must add up.
+    if not named and (row[0] or len(above) < 3 or not all(other[0] for other in above.values())):
+        return False
+    totals = [(k, cell) for k, cell in enumerate(row) if cell and not (named and cell == label)]
+    return all(_sums_to(cell, [other[k : k + 1] for other in above.values()]) for k, cell in totals)
 
 
 def _sums_to(total: str, column: list[list[str]]) -> bool:

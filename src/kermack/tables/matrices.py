@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from itertools import islice, product
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -12,9 +12,14 @@ from kermack.files import PathLike
 from kermack.tables.cells import fold, kind
 from kermack.tables.decimals import Numbers
 from kermack.tables.grids import Grid, match, read_grid
-from kermack.tables.labels import are_levels, positions
+from kermack.tables.labels import are_levels, column_order, row_order
 from kermack.tables.layout import TOTAL
 from kermack.tables.options import check_options
+from kermack.tables.series_checks import check_times
+from kermack.tables.times import Times, time_unit
+
+# A column of group sizes often stands beside a contact matrix, for another call to read.
+_SIZES = {"population", "pop", "size", "n"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,22 +62,32 @@ def read_labelled(
     if grid.header is None and grid.options.header is None and column is not None and match(grid.rows[0], column):
         grid = grid.with_header()
     keys = _key_columns(grid, levels, column)
-    values = _long(grid, levels, keys, column) if keys is not None else _wide(grid, levels, column)
+    if keys is not None:
+        values = _long(grid, levels, keys, column)
+    elif len(levels) == 1:
+        values = _vector(grid, levels[0], column)
+    elif len(levels) == 2 and column is None:
+        values = _wide(grid, *levels)
+    else:
+        raise DataError(
+            f"{grid.name} needs a column of labels for each of the {len(levels)} groups, then the values. "
+            f"The labels expected are: {'; '.join(listing(group, 6) for group in levels)}."
+        )
+    if values.shape != (shape := tuple(map(len, levels))):
+        found, wanted = (" by ".join(map(str, each)) for each in (values.shape, shape))
+        raise DataError(f"{grid.name} holds {found} values, but {wanted} are needed: one for each level.")
     grid.announce()
     return values
 
 
 def read_series(path: PathLike, *, column: str | None = None, **options: Any) -> tuple[np.ndarray, np.ndarray]:
     """The times and values of a table whose first column, or the one named like a time, holds model times."""
-    from kermack.tables.series_checks import check_times
-    from kermack.tables.times import Times, time_unit
-
     grid = read_grid(path, check_options(options))
     named = [k for k, name in enumerate(grid.names) if time_unit(name) and name != column]
     time = next((k for k in named if kind(grid.rows[0][k]) == "number"), 0)
     if kind(grid.rows[0][time]) == "date":
         raise DataError(
-            f"{grid.place(0, time)}: {grid.rows[0][time]!r} is a date, but a model's time is a number that starts at 0. "
+            f"{grid.place(0, time)}: {grid.rows[0][time]!r} is a date, but a model's time is a number. "
             "Add a column called time, counted from the model's start in the model's unit."
         )
     times, values = _values(grid, [time, _value_column(grid, [time], column)]).T
@@ -83,7 +98,7 @@ def read_series(path: PathLike, *, column: str | None = None, **options: Any) ->
 
 
 def _values(grid: Grid, columns: Sequence[int]) -> np.ndarray:
-    if not columns:
+    if not len(columns):
         raise DataError(f"{grid.name} has labels but no column of numbers. Check delimiter= / --delimiter.")
     numbers = Numbers(grid, range(grid.width))
     values = np.column_stack([numbers.column(grid, k, fractions=True) for k in columns])
@@ -93,30 +108,42 @@ def _values(grid: Grid, columns: Sequence[int]) -> np.ndarray:
 
 
 def _holds_labels(cells: Sequence[str]) -> bool:
-    return any(kind(cell) in ("text", "date") for cell in cells)
+    """Whether most of the cells are not numbers. A single word among numbers is a fault, not a label."""
+    return 2 * sum(kind(cell) in ("text", "date") or cell in ("x", "X") for cell in cells) >= max(len(cells), 1)
+
+
+def _numbers_head(grid: Grid, rows: Sequence[str] | None, columns: Sequence[str] | None) -> bool:
+    """Whether the first row is a header, though no text over numbers shows it."""
+    top, side = grid.rows[0], grid.column(0)
+    if kind(top[0]) != "number" and len(top) > 2 and are_levels(top[1:], side[1:]):
+        return True
+    if _holds_labels(top[1:]) or (not top[0] and _holds_labels(side[1:])):
+        return True
+    if rows is None or columns is None or not (are_levels(top, columns) or are_levels(top[1:], columns)):
+        return False
+    return len(side) == len(rows) + 1 or len(side) == 2 < len(rows)
 
 
 def _arrange(grid: Grid, rows: Sequence[str] | None, columns: Sequence[str] | None) -> tuple[Grid, bool]:
     """The grid with its header found and a column of totals left out, and whether the first column holds labels."""
-    if grid.header is None and grid.options.header is None and len(grid.rows) > 1:
-        top, side = grid.rows[0], grid.column(0)
-        mirrored = len(top) > 2 and top[1:] == side[1:] and kind(top[0]) != "number"
-        expected = columns is not None and rows is not None and len(grid.rows) in (len(rows) + 1, 2)
-        expected = expected and any(are_levels(cells, columns or ()) for cells in (top, top[1:]))
-        if not top[0] or mirrored or (expected and not are_levels(side, rows or ())) or _holds_labels(top[1:]):
-            grid = grid.with_header()
+    if (
+        grid.header is None
+        and grid.options.header is None
+        and len(grid.rows) > 1
+        and _numbers_head(grid, rows, columns)
+    ):
+        grid = grid.with_header()
     header = grid.header
-    if header and len(header) > 2 and TOTAL.fullmatch(fold(header[-1])) and not match(columns or (), header[-1]):
+    if header and len(header) > 2 and TOTAL.fullmatch(fold(header[-1])) and header[-1] not in (columns or ()):
         grid = replace(grid, header=header[:-1], rows=[row[:-1] for row in grid.rows])
         grid.notices.append(f"{grid.name}: the column of totals was left out.")
     side = grid.column(0)
-    words = sum(kind(cell) != "number" and bool(cell) for cell in side)
     if grid.width == 1 or (columns is not None and grid.header and are_levels(grid.header, columns)):
         return grid, False
     if grid.header and (not grid.header[0] or are_levels(side, grid.header[1:])):
         return grid, True
-    expected = rows is not None and are_levels(side, rows) and (grid.width != len(rows) or bool(grid.header))
-    return grid, expected or 2 * words >= len(side)
+    expected = rows is not None and are_levels(side, rows) and (grid.width != len(columns or ()) or bool(grid.header))
+    return grid, expected or _holds_labels(side)
 
 
 def _value_column(grid: Grid, keys: Sequence[int], column: str | None) -> int:
@@ -137,95 +164,60 @@ def _value_column(grid: Grid, keys: Sequence[int], column: str | None) -> int:
 
 def _key_columns(grid: Grid, levels: list[list[str]], column: str | None) -> list[int] | None:
     """The column of labels for each group, in order, if the file is long."""
-    size = int(np.prod([len(group) for group in levels], dtype=object))
-    if len(levels) == 2 and column is None and len(grid.rows) <= len(levels[0]) + 1 and len(grid.rows) != size:
-        both_named = grid.width > 2 and all(_holds_labels(grid.column(k)[1:]) for k in (0, 1))
-        if not both_named:
-            return None
-    value = None if column is None else grid.index(column, "the values")
-    free = [k for k in range(grid.width) if k != value]
+    count = len(grid.rows)
+    could_be_wide = (
+        len(levels) == 2 and column is None and count <= len(levels[0]) + 1 and count != prod(map(len, levels))
+    )
+    if could_be_wide and not (grid.width > 2 and all(_holds_labels(grid.column(k)[1:]) for k in (0, 1))):
+        return None
+    value = column and match(grid.names, column)
+    found = {k: set(map(fold, grid.column(k))) for k in range(grid.width) if grid.names[k] != value}
     keys: list[int] = []
     for group in levels:
-        known = {fold(level) for level in group}
-        found = [k for k in free if 2 * len(known & set(map(fold, grid.column(k)))) > len(known)]
-        if not found or len(keys) + 1 >= grid.width:
+        known = set(map(fold, group))
+        likely = [k for k, labels in found.items() if 2 * len(known & labels) > len(known) and k not in keys]
+        if not likely or len(keys) + 1 >= grid.width:
             return None
-        keys.append(found[0])
-        free.remove(found[0])
+        # Values may be small whole numbers as well, so the last column is the last to be taken for labels.
+        keys.append(next((k for k in likely if found[k] <= known and k < grid.width - 1), likely[0]))
     return keys
 
 
 def _long(grid: Grid, levels: list[list[str]], keys: list[int], column: str | None) -> np.ndarray:
-    shape = [len(group) for group in levels]
-    axes = [
-        positions(grid.column(k), group, lambda row, k=k: grid.place(row, k))
-        for k, group in zip(keys, levels, strict=True)
-    ]  # type: ignore[misc]
-    seen: dict[tuple[int, ...], int] = {}
-
-    def spelt(index: tuple[int, ...]) -> str:
-        return ", ".join(group[k] for group, k in zip(levels, index, strict=True))
-
-    for row in range(len(grid.rows)):
-        index = tuple(axis[row] for axis in axes)
-        if seen.setdefault(index, row) != row:
-            earlier = f"{grid.row_word} {grid.lines[seen[index]]}"
-            raise DataError(f"{grid.place(row)}: [{spelt(index)}] is repeated from {earlier}. Keep one row.")
-    if absent := [index for index in islice(product(*map(range, shape)), len(seen) + 1) if index not in seen]:
-        raise DataError(f"{grid.name} has no row for [{spelt(absent[0])}]. Add one, with 0 if that is meant.")
-    values = _values(grid, [_value_column(grid, keys, column)])[:, 0]
-    return values[[seen[index] for index in sorted(seen)]].reshape(shape)
+    order = row_order(grid, keys, levels)
+    return _values(grid, [_value_column(grid, keys, column)])[order].reshape([len(group) for group in levels])
 
 
-def _wide(grid: Grid, levels: list[list[str]], column: str | None) -> np.ndarray:
-    shape = tuple(len(group) for group in levels)
-    if len(levels) > 2 or (len(levels) == 2 and column is not None):
-        raise DataError(
-            f"{grid.name} needs a column of labels for each of the {len(levels)} groups, then the values. "
-            f"The labels expected are: {'; '.join(listing(group, 6) for group in levels)}."
-        )
-    grid, labelled = _arrange(grid, levels[0], levels[-1])
-    across = len(levels) == 1 and len(grid.rows) == 1 and shape != (1,)
-    if len(levels) == 1 and not across:
-        if labelled:
-            return _long(grid, levels, [0], column)
-        values = _values(grid, [_value_column(grid, [], column)])[:, 0]
-    else:
-        columns = list(range(labelled, grid.width))
-        if grid.header:
-            columns = _matched_columns(grid, columns, levels[-1])
-        values = _values(grid, columns)
-        if across:
-            values = values[0]
-        elif labelled:
-            values = values[_order(grid.column(0), levels[0], grid.place, grid.name, "row")]
-            if not grid.header and levels[0] == levels[1] and values.shape == shape:
-                values = values[:, _order(grid.column(0), levels[0], grid.place, grid.name, "row")]
-        elif grid.header and levels[0] == levels[1] and values.shape == shape:
-            # With labels on one side only, the other side of a square table is in the same order.
-            values = values[np.argsort(np.argsort(columns))]
-    if values.shape != shape:
-        found, wanted = (" by ".join(map(str, each)) for each in (values.shape, shape))
-        raise DataError(f"{grid.name} holds {found} values, but {wanted} are needed: one for each level.")
-    return values
+def _vector(grid: Grid, levels: list[str], column: str | None) -> np.ndarray:
+    grid, labelled = _arrange(grid, levels, levels)
+    across = bool(grid.header) and are_levels(grid.names[labelled:], levels)
+    if across and labelled and column is not None:
+        # A row for each quantity, which is picked as a column would be.
+        name = match(grid.column(0), column)
+        grid, column = (grid.keep([grid.column(0).index(name)]), None) if name else (grid, column)
+    if len(grid.rows) == 1 and column is None and (across or len(levels) > 1):
+        return _values(grid, _columns(grid, labelled, levels))[0]
+    if labelled and not across:
+        return _long(grid, [levels], [0], column)
+    return _values(grid, [_value_column(grid, [], column)])[:, 0]
 
 
-def _matched_columns(grid: Grid, columns: list[int], levels: list[str]) -> list[int]:
-    assert grid.header is not None
-    known = {fold(level) for level in levels}
-    named = [k for k in columns if fold(grid.header[k]) in known]
-    if len(named) == len(levels) < len(columns):
-        # Columns beside the matrix, such as a population, are for other calls to read.
-        columns = named
-    titles = [grid.header[k] for k in columns]
-    return [columns[k] for k in _order(titles, levels, lambda _: f"{grid.name}, header", grid.name, "column")]
+def _wide(grid: Grid, rows: list[str], columns: list[str]) -> np.ndarray:
+    grid, labelled = _arrange(grid, rows, columns)
+    across = _columns(grid, labelled, columns)
+    values = _values(grid, across)
+    down = row_order(grid, [0], [rows]) if labelled else None
+    # With labels on one side only, the other side of a square table is in the same order.
+    square = rows == columns and values.shape == (len(rows), len(rows))
+    if down is None:
+        return values[np.argsort(np.argsort(across))] if square else values
+    return values[np.ix_(down, down)] if square and not grid.header else values[down]
 
 
-def _order(labels: list[str], levels: list[str], place: Any, name: str, side: str) -> list[int]:
-    """Where each level stands among the labels, which must name each once."""
-    found = positions(labels, levels, place)
-    for k, level in enumerate(levels):
-        if found.count(k) != 1:
-            fault = f"more than one {side}" if k in found else f"no {side}"
-            raise DataError(f"{name} has {fault} for {level!r}. Give exactly one for each of: {listing(levels)}.")
-    return [found.index(k) for k in range(len(levels))]
+def _columns(grid: Grid, labelled: bool, levels: list[str]) -> list[int]:
+    """The columns of values, in the order of the levels if the header names them."""
+    columns = list(range(labelled, grid.width))
+    if not grid.header:
+        return columns
+    known = set(map(fold, levels))
+    return column_order(grid, [k for k in columns if fold(grid.header[k]) not in _SIZES - known], levels)

@@ -1,17 +1,17 @@
 """What is reported about a case series, never mended: repeated times, and cumulative counts that fall."""
 
 import re
-from collections import Counter
+from itertools import pairwise
 
 import numpy as np
 
 from kermack.errors import DataError, listing
 from kermack.tables.cells import fold
-from kermack.tables.decimals import number_share
 from kermack.tables.grids import Grid
 from kermack.tables.times import Times, time_unit
 
-_CUMULATIVE = re.compile(r"cum|kum|total|confirmed|gesamt|so.far|to.date")
+_CERTAIN = re.compile(r"(?<![a-z])(?:a?cum|kum)|cumul")
+_LIKELY = re.compile(r"total|confirmed|gesamt|so.far|to.date")
 _FRESH = re.compile(r"new|neu|nuev|nouv|nuov|daily|weekly|incid|inzid|active|current")
 
 
@@ -41,11 +41,11 @@ def check_times(grid: Grid, times: Times) -> None:
 
 def _how_to_choose(grid: Grid, times: Times, rows: np.ndarray) -> str:
     def is_group(k: int) -> bool:
-        few = 2 * len(Counter(grid.column(k))) <= len(grid.rows)
+        few = 2 * len(set(grid.column(k))) <= len(grid.rows)
         return k not in times.columns and len({grid.rows[row][k] for row in rows}) > 1 and (few or is_text(k))
 
     def is_text(k: int) -> bool:
-        return number_share(grid, k) < 1
+        return grid.number_share(k) < 1
 
     groups = list(filter(is_group, range(grid.width)))
     groups = list(filter(is_text, groups)) or groups[:1]
@@ -59,21 +59,40 @@ def _how_to_choose(grid: Grid, times: Times, rows: np.ndarray) -> str:
     )
 
 
-def corrections(name: str, values: np.ndarray, labels: list[str]) -> str | None:
-    """Words for the falls in a column that is cumulative, by its name or because it nearly always rises."""
-    seen = np.flatnonzero(~np.isnan(values))
-    counts = values[seen]
+def report_corrections(grid: Grid, times: np.ndarray, columns: dict[str, np.ndarray]) -> None:
+    """Add a notice of the falls in each column that is cumulative, by its name or because it nearly always rises."""
+    falling = {name: values for name, values in columns.items() if _falls_but_grows(name, values)}
+    if not any(_is_cumulative(name, values) for name, values in falling.items()):
+        return
+    words = []
+    for name, values in falling.items():
+        seen = np.flatnonzero(~np.isnan(values))
+        falls = [
+            f"{values[a]:.10g} to {values[b]:.10g} at {str(times[b]).removesuffix('T00:00:00.000000')}"
+            for a, b in pairwise(seen)
+            if values[b] < values[a]
+        ]
+        words.append(f"{name!r} falls from {listing(falls, 3)}")
+    more = f"; and so do {len(words) - 20} more" if len(words) > 20 else ""
+    grid.notices.append(
+        f"{grid.name}: counts that look cumulative have downward corrections, which are kept as they stand: "
+        f"{'; '.join(words[:20])}{more}."
+    )
+
+
+def _falls_but_grows(name: str, values: np.ndarray) -> bool:
+    counts = values[~np.isnan(values)]
     steps = np.diff(counts)
-    falls, rises = np.flatnonzero(steps < 0), np.count_nonzero(steps > 0)
-    title = fold(name)
-    if not falls.size or _FRESH.search(title) or time_unit(name) or counts.min() < 0:
-        return None
-    stays_high = counts[-1] >= 0.8 * counts.max() and -steps[falls].sum() <= 0.5 * counts.max()
-    if _CUMULATIVE.search(title):
-        cumulative = "cum" in title or (stays_high and rises > len(falls))
-    else:
-        cumulative = stays_high and rises >= max(8, 4 * len(falls)) and bool(np.all(counts == np.round(counts)))
-    if not cumulative:
-        return None
-    where = listing((f"{counts[k]:.10g} to {counts[k + 1]:.10g} at {labels[seen[k + 1]]}" for k in falls), 3)
-    return f"{name!r} falls from {where}"
+    if not np.any(steps < 0) or counts.min() < 0 or _FRESH.search(fold(name)):
+        return False
+    stays_high = counts[-1] >= 0.8 * counts.max() and -steps[steps < 0].sum() <= 0.5 * counts.max()
+    rarely_falls = counts[-1] > 0 and np.mean(steps < 0) <= 0.1
+    return bool(_CERTAIN.search(fold(name)) or rarely_falls or (stays_high and np.sum(steps > 0) > np.sum(steps < 0)))
+
+
+def _is_cumulative(name: str, values: np.ndarray) -> bool:
+    counts = values[~np.isnan(values)]
+    steps = np.diff(counts)
+    steady = np.sum(steps > 0) >= max(8, 4 * np.sum(steps < 0)) and np.all(counts == np.round(counts))
+    likely = counts[-1] >= 0.8 * counts.max() and (steady or _LIKELY.search(fold(name)))
+    return bool(likely or _CERTAIN.search(fold(name)))

@@ -7,7 +7,7 @@ from collections import Counter
 from itertools import pairwise
 
 from kermack.errors import DataError, LimitError
-from kermack.tables.cells import kind, tidy
+from kermack.tables.cells import FAILED, kind, tidy
 
 Rows = dict[int, list[str]]
 """The cells of each row that is not empty, by its line number."""
@@ -17,14 +17,14 @@ SPACE, GAP = " ", "  "
 
 # A cell of an aligned table: between any spaces, or only between gaps of two or more.
 _TOKENS = {SPACE: re.compile(r'"[^"]*"|[^ \t]+'), GAP: re.compile(r"[^ \t]+(?: [^ \t]+)*")}
-_COMMENT = re.compile(r"[ \t]*(?:#(?!N/A)|//|%[ %])")
+_COMMENT = re.compile(r"[ \t]*(?:#|//|%[ %])")
 _DECLARED = re.compile(r'"?sep=(.)"?[,; ]*\n', re.IGNORECASE)
 _UNSPLIT = re.compile(r"[,;\t|]|\d +[-+]?\d|  ")
 
 
 def is_comment(line: str) -> bool:
     """Whether a line, or a row's first cell, starts a comment."""
-    return bool(_COMMENT.match(line))
+    return bool(_COMMENT.match(line)) and not FAILED.match(line)
 
 
 def find_delimiter(text: str) -> str:
@@ -34,6 +34,8 @@ def find_delimiter(text: str) -> str:
     lines = [line[:2000] for line in text[:200_000].split("\n")[:300] if line.strip() and not is_comment(line)]
     lines = lines[-60:]
     scores = {each: _score(lines, each) for each in ("\t", ";", "|", ",", GAP, SPACE)}
+    if scores["\t"] > 0.4:
+        del scores[GAP], scores[SPACE]
     best = max(scores, key=scores.__getitem__)
     # What is left is a single column, in which a comma may be a decimal mark.
     return best if scores[best] > 0.2 else ";"
@@ -49,10 +51,12 @@ def _score(lines: list[str], delimiter: str) -> float:
     if not cells:
         return 0
     # Lines of data count for more than titles and notes, which split at their spaces and commas by chance.
-    with_data = sum(any(kind(cell.strip()) in ("number", "date") for cell in row[:20]) for row in rows)
-    even = max(Counter(map(len, rows)).values())
+    width, even = Counter(map(len, rows)).most_common(1)[0]
+    with_data = sum(
+        any(kind(cell.strip()) in ("number", "date") for cell in row[:20]) for row in rows if len(row) == width
+    )
     single = sum(not _UNSPLIT.search(cell.replace(delimiter, "_")) or kind(cell) != "text" for cell in cells)
-    return (len(rows) + even + with_data) / (3 * len(lines)) * single / len(cells)
+    return (len(rows) + 2 * even + with_data) / (4 * len(lines)) * single / len(cells)
 
 
 def _reader(text: str, delimiter: str) -> "csv._reader":
@@ -65,20 +69,27 @@ def _tokens(line: str, delimiter: str) -> list[str]:
     return [token.removeprefix('"').removesuffix('"') for token in _TOKENS[delimiter].findall(line)]
 
 
+def check_cells(count: int, name: str) -> None:
+    """Refuse a table that would fill the memory."""
+    if count > CELL_LIMIT:
+        raise LimitError(f"Cannot read {name}: it passes the limit of {CELL_LIMIT:,} cells. Give a smaller table.")
+
+
 def split_rows(text: str, delimiter: str, name: str) -> Rows:
     """The rows of a text, each cell without its padding."""
-    if text.count("\n") + (len(text) // 4 if delimiter in _TOKENS else text.count(delimiter)) > CELL_LIMIT:
-        raise LimitError(f"Cannot read {name}: it passes the limit of {CELL_LIMIT:,} cells. Give a smaller table.")
+    lines = text.count("\n") + 1
+    check_cells(lines + (len(text) // 4 if delimiter in _TOKENS else text.count(delimiter)), name)
     if _DECLARED.match(text):
         text = text[text.index("\n") :]
     if delimiter in _TOKENS:
         return _split_aligned(text.split("\n"), delimiter)
     rows, line = {}, 1
-    # A last line of our own shows a quotation mark that was never closed, which would swallow it.
-    reader = _reader(re.sub(r'(?m)^#.*".*', lambda found: found[0].replace('"', ""), text) + "\n\n", delimiter)
+    text = re.sub(r"(?m)^#.*", lambda comment: comment[0].replace('"', ""), text)
+    # A quotation mark that is never closed shows itself by swallowing the blank lines added here.
+    reader = _reader(text + "\n\n", delimiter)
     try:
         for row in reader:
-            if row and row[-1].endswith("\n\n") and reader.line_num > text.count("\n") + 1:
+            if row and row[-1].endswith("\n\n") and reader.line_num > lines:
                 raise csv.Error
             if any(cells := [tidy(cell) for cell in row]):
                 rows[line] = cells

@@ -22,7 +22,8 @@ _MARKS = (
 _LATIN_PAGES = ("cp1252", "cp1250", "cp850", "mac_roman")
 _OTHER_PAGES = ("cp1251", "cp1253", "cp1255", "cp1256", "koi8_r", "cp932", "gb18030", "cp949", "big5", "cp874")
 _CONTROLS = re.compile(r"[\x00-\x08\x0e-\x1f\ud800-\udfff]")
-_WORDS = re.compile(rb"[A-Za-z\x80-\xff]+")
+_WORDS = re.compile(rb"[@-~\x80-\xff]+")
+_STRAY = re.compile(r"[\udc80-\udcff]")
 # What a wrong code page makes of a word: a sign among its letters, or an accented capital after a small letter.
 _GARBLED = re.compile(r"[^\W\d][^\w’´·–—\xa0°][^\W\d]|[a-z][À-ÞŠŽŒŸ]|[ƒˆ¹³¼½¾‚„†‡‰‹›¤¦¨¯¸]")
 
@@ -70,9 +71,9 @@ def decode(data: bytes, name: str, encoding: str | None = None) -> str:
         raise DataError(f"There is no text encoding {encoding!r}. Try utf-8, utf-16, cp1252 or cp1250.") from None
     # Joined files keep a mark at each seam, and DOS programs end a file with Ctrl-Z.
     text = text.replace("\ufeff", "").rstrip("\x1a\x00")
-    _refuse_binary(text, name)
     for ending in ("\r\r\n", "\r\n", "\r", "\x85", "\u2028", "\u2029"):
         text = text.replace(ending, "\n")
+    _refuse_binary(text, name)
     return text
 
 
@@ -94,19 +95,32 @@ def _wide(data: bytes) -> str | None:
 
 
 def _legacy(data: bytes, name: str) -> str:
+    """Text that is not UTF-8, in the likeliest code page, with a warning that shows a word of it."""
     words = list(dict.fromkeys(word for word in _WORDS.findall(data) if not word.isascii()))[:500]
     sample = b" ".join(words)
-    pages = [page for page in _LATIN_PAGES if _fits(data, page)]
+    escaped = sample.decode("utf-8", "surrogateescape")
+    if len(re.findall(r"[\xa0-\xff]", escaped)) >= len(_STRAY.findall(escaped)):
+        # Mostly UTF-8, with a few letters pasted in from a Windows file.
+        page, escaped = "UTF-8 mixed with cp1252", data.decode("utf-8", "surrogateescape")
+        text = _STRAY.sub(lambda found: bytes([ord(found[0]) - 0xDC00]).decode("cp1252", "replace"), escaped)
+    else:
+        page = _likeliest_page(data, sample)
+        text = data.decode(page)
+    example = re.search(r"\w{0,20}[^\x00-\x7f]\w{0,20}", text)
+    warn(f"{name} is not UTF-8, so it was read as {page}, giving {example and example[0]!r}. If that is wrong, {_FIX}.")
+    return text
+
+
+def _likeliest_page(data: bytes, sample: bytes) -> str:
     # charset-normalizer is poor on a few accents among digits, so it judges only the other scripts.
-    page = min(pages, key=lambda each: len(_GARBLED.findall(sample.decode(each))))
-    if re.search(rb"[\x80-\xff]{4}", sample):
+    others = [page for page in _OTHER_PAGES if _fits(data, page)]
+    if others and re.search(rb"[\x80-\xff]{4}|(?:[\x81-\x9f].){3}", sample):
         from charset_normalizer import from_bytes
 
-        best = from_bytes(sample, cp_isolation=[each for each in _OTHER_PAGES if _fits(data, each)] or pages).best()
-        page = best.encoding if best else page
-    example = words[0].decode(page, "replace")[:40]
-    warn(f"{name} is not UTF-8, so it was read as {page}, which gives {example!r}. If that is wrong, {_FIX}.")
-    return data.decode(page)
+        if best := from_bytes(sample, cp_isolation=others).best():
+            return best.encoding
+    latin = [page for page in _LATIN_PAGES if _fits(data, page)]
+    return min(latin, key=lambda page: len(_GARBLED.findall(sample.decode(page))))
 
 
 def _fits(data: bytes, page: str) -> bool:

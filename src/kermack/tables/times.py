@@ -10,16 +10,17 @@ import numpy as np
 from kermack.errors import DataError, listing
 from kermack.tables.cells import fold, is_number, kind
 from kermack.tables.dates import is_clock, looks_like_date, month_number, read_dates
-from kermack.tables.decimals import Numbers, narrow, number_share
+from kermack.tables.decimals import Numbers, narrow
 from kermack.tables.grids import Grid
 
 _WORDS = {
-    "date": r"dates?|\w*datum|fecha|data|datetime|timestamp|daterep",
-    "time": r"time|times|t|zeit|uhrzeit|temps|tiempo|tempo|hours?|step|period|generation",
+    "date": r"dates?|\w*datum|fecha|datetime|timestamp|daterep",
+    "time": r"time|times|t|zeit|uhrzeit|temps|tiempo|tempo",
     "day": r"days?|tage?|jours?|d[ií]as?|giorn[oi]|dag",
     "week": r"(?:iso|epi|year|mmwr)?(?:weeks?|wk)|\w*woche|kw|semaine|semana|settimana|yrwk",
     "month": r"(?:year)?months?|\w*monat|mois|m[eê]s|mese|maand",
     "year": r"(?:iso|epi|mmwr)?(?:years?|yr)|\w*jahr|ann[ée]e|a[ñn]o|anno|jaar",
+    "other": r"hours?|steps?|period|generation",
 }
 # A header such as "cases per day" or "7-day mean" names a count, not a time.
 _MEASURE = re.compile(r"\b(?:per|pro|par|por|cases|deaths|mean|average|avg|rate|incidence|count|\d+)\b")
@@ -59,8 +60,8 @@ def read_times(grid: Grid, time: str | None, dayfirst: bool | None, period: str 
     if units[k] == "date" and present and all(re.fullmatch(r"[2-5]\d{4}", cell) for cell in present):
         cells = [cell and str(date(1899, 12, 30) + timedelta(int(cell))) for cell in cells]
         grid.notices.append(f"{grid.name}: the numbers in {grid.names[k]!r} were read as a spreadsheet's dates.")
-    elif len(columns) == 1 and _are_numbers(present, period):
-        others = [each for each in range(grid.width) if number_share(grid, each) >= 0.5]
+    elif len(columns) == 1 and _are_numbers(present, period) and (units[k] != "date" or "".join(present).isdecimal()):
+        others = [each for each in range(grid.width) if grid.number_share(each) >= 0.5]
         return Times(narrow(Numbers(grid, others).column(grid, k)), columns)
     elif counted := _counted(present):
         return Times(narrow(np.array([counted.get(cell, np.nan) for cell in cells], float)), columns)
@@ -109,19 +110,21 @@ def _find_column(grid: Grid, units: list[str | None]) -> int:
     names = grid.names
     varied = [k for k in range(grid.width) if len(set(grid.column(k))) > 1] or list(range(grid.width))
     found = [k for k in varied if _holds_dates(grid, k)]
-    for unit in _WORDS:
-        named = [k for k in varied if units[k] == unit]
-        # A column of weekdays' names is called "day" too.
-        found = found or [k for k in named if any(char.isdigit() for cell in grid.column(k)[:200] for char in cell)]
-        found = found or [k for k in named if unit == "month" and "year" in units]
+    # A column called just "day" outranks "sick days", and a column of weekdays' names is no time at all.
+    counted = [k for k in varied if units[k] and re.search(r"\d", "".join(grid.column(k)[:200]))]
+    for candidates in ([k for k in counted if names[k].isalpha() and units[k] != "year"], counted):
+        for unit in _WORDS:
+            found = found or [k for k in candidates if units[k] == unit]
     if len(found) > 1:
+        others = listing(repr(names[k]) for k in found[1:])
         grid.notices.append(
-            f"{grid.name}: the time is taken from {names[found[0]]!r}, not {listing(repr(names[k]) for k in found[1:])}. "
+            f"{grid.name}: the time is taken from {names[found[0]]!r}, not {others}. "
             "Choose another column with time= / --time."
         )
     found = found or [k for k, unit in enumerate(units) if unit]
     if found:
-        return found[0]
+        finer = [units.index(unit) for unit in ("week", "month") if unit in units and units[found[0]] == "year"]
+        return (finer or found)[0]
     first = [int(cell) for cell in grid.column(0) if cell.isdecimal() and len(cell) < 10]
     steps = set(np.diff(first))
     if grid.width > 1 and (grid.header is None or (len(first) == len(grid.rows) > 2 and steps in ({1}, {-1}, {7}))):

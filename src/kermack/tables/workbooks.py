@@ -13,8 +13,8 @@ from kermack.tables.splitting import CELL_LIMIT, Rows
 
 UNPACKED_LIMIT = 200 * 2**20
 
-_REFERENCE = re.compile(rb"""[<:]c\s[^<>]*?\br\s*=\s*["']([A-Za-z]+)(\d+)["'][^<>]*(?<!/)>""")
-_ROW = re.compile(rb"""[<:]row\s[^<>]*?\br\s*=\s*["'](\d+)["'][^<>]*(?<!/)>\s*<(?:\w+:)?c(?:>|\s(?![^<>]*\br\s*=))""")
+_REFERENCE = re.compile(rb"""[<:]c\s[^<>]{0,300}?\br\s*=\s*["']([A-Za-z]+)(\d+)["'][^<>]{0,300}(?<!/)>""")
+_ROW = re.compile(rb"""[<:]row\s[^<>]{0,300}?\br\s*=\s*["'](\d+)["'][^<>]{0,300}>\s*<(?:\w+:)?c(?: t="\w+")?>""")
 
 
 def is_workbook(data: bytes) -> bool:
@@ -73,15 +73,22 @@ def _check_size(data: bytes, name: str) -> None:
                     f"Cannot read {name}: it unpacks to more than the limit of {UNPACKED_LIMIT:,} bytes. "
                     "Save the sheet that you need as CSV."
                 )
-            cells = 0
+            cells = uses = longest = 0
             for part in archive.infolist():
                 with archive.open(part) as file:
-                    cells += _area(file.read(part.file_size + 1))
+                    xml = file.read(part.file_size + 1)
+                cells += _area(xml)
+                uses += xml.count(b't="s"')
+                if "sharedstrings" in part.filename.lower():
+                    longest = max(longest, *map(len, xml.split(b"si>")))
     except (zipfile.BadZipFile, zlib.error, OSError, EOFError, RuntimeError, ValueError, OverflowError) as error:
         raise DataError(
             f"Cannot read {name}: it is not an xlsx file, or it is damaged or has a password. "
             "Unpack it if it is an archive, or save the sheet as xlsx or CSV."
         ) from error
+    # Each use of a shared string becomes a copy of it.
+    if uses * longest > 10 * UNPACKED_LIMIT:
+        raise LimitError(f"Cannot read {name}: its texts are too long and many. Save the sheet that you need as CSV.")
     if cells > CELL_LIMIT:
         raise LimitError(
             f"Cannot read {name}: its sheets span more than the limit of {CELL_LIMIT:,} cells. "
@@ -90,6 +97,7 @@ def _check_size(data: bytes, name: str) -> None:
 
 
 def _area(xml: bytes) -> int:
+    """The cells up to a sheet's far corner. Styled cells that are empty take no memory, and do not count."""
     rows = max((int(row) for row in _ROW.findall(xml)), default=0)
     letters = {b"A"}
     for found in _REFERENCE.finditer(xml):

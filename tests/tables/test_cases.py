@@ -1,0 +1,212 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+from kermack import DataError, KermackWarning, read_cases
+
+SAME_AS_CLEAN = {
+    "clean": "day,cases\n1,3\n2,80\n3,1260\n",
+    "tabs": "day\tcases\n1\t3\n2\t80\n3\t1260",
+    "semicolons": "day;cases\n1;3\n2;80\n3;1260\n",
+    "declared": "sep=;\nday;cases\n1;3\n2;80\n3;1260\n",
+    "markdown": "| day | cases |\n|---|---|\n| 1 | 3 |\n| 2 | 80 |\n| 3 | 1260 |\n",
+    "spaces": "day cases\n1 3\n2 80\n3 1260\n",
+    "aligned": "Influenza in the school\n\nday   cases\n---   -----\n  1       3\n  2      80\n  3    1260\n",
+    "savetxt": "# day cases\n1.0e+00 3.0e+00\n2.0e+00 8.0e+01\n3.0e+00 1.26e+03\n",
+    "titles": "Influenza, by day\nWard 3, North wing, 1978\n\nday,cases\n1,3\n2,80\n3,1260\n",
+    "metadata": "Year,1978\nUpdated,2020-03-01\n,\nday,cases\n1,3\n2,80\n3,1260\n",
+    "comments": '# from the "log, page 2\nday,cases\n1,3\n# 2,70\n2,80\n3,1260\n',
+    "many titles": "One, two\nThree\nFour; five\nSix seven\nEight\nday;cases\n1;3\n2;80\n3;1260\nSource: the log\n",
+    "empty rows and columns": ",,,\n,day,cases,\n,1,3,\n,,,\n,2,80,\n\n,3,1260,\n",
+    "padding": ' day , cases \n 1 ,\xa03\n2, "80"\n3,\t1260\n',
+    "units": "day,cases\n(d),(people)\n1,3\n2,80\n3,1260\n",
+    "joined files": "day,cases\n1,3\n\ufeffday,cases\n2,80\n3,1260\n",
+    "newest first": "day,cases\n3,1260\n2,80\n1,3\n",
+    "time last": "cases,day\n3,1\n80,2\n1260,3\n",
+    "quoted thousands": 'day,cases\n1,3\n2,80\n3,"1,260"\n',
+    "spaced thousands": "day;cases\n1;3\n2;80\n3;1\u202f260\n",
+    "apostrophes": "day;cases\n1;3\n2;80\n3;1'260\n",
+    "point beside comma": "day;cases\n1;3,0\n2;80\n3;1.260\n",
+    "full width": "day,cases\n１,３\n2,80\n3,1260\n",
+    "counted days": "day,cases\nDay 1,3\nDay 2,80\nDay 3,1260\n",
+    "across": "day,1,2,3\ncases,3,80,1260\n",
+}
+
+
+@pytest.mark.parametrize("form", SAME_AS_CLEAN)
+def test_same_as_a_clean_file(save, form):
+    frame = read_cases(save(SAME_AS_CLEAN[form]))
+    pd.testing.assert_frame_equal(frame, pd.DataFrame({"day": [1, 2, 3], "cases": [3, 80, 1260]}))
+    assert frame.attrs["time"] == "day"
+
+
+@pytest.mark.parametrize("footer", ["Total,91", "SUMME:,91", ",91", "Total cases,91\nSource: the log"])
+def test_totals_are_dropped_with_a_notice(save, footer):
+    with pytest.warns(KermackWarning, match="line 5: the row of totals"):
+        frame = read_cases(save(f"day,cases\n1,3\n2,8\n3,80\n{footer}\n"))
+    assert frame["cases"].tolist() == [3, 8, 80]
+    assert len(frame.attrs["notices"]) == 1
+
+
+def test_a_level_called_total_is_data(save):
+    path = save("age,day,cases\nyoung,1,3\nTotal,1,5\nyoung,2,4\nTotal,2,9\n")
+    assert read_cases(path, where="age=total")["cases"].tolist() == [5, 9]
+
+
+@pytest.mark.parametrize("gap", ["", "NA", "X", "-", "–", "n/a", "#N/A", "."])
+def test_gaps_are_never_zero(save, gap):
+    np.testing.assert_equal(
+        read_cases(save(f"day,cases\n1,{gap}\n2,0\n3,{gap}\n"))["cases"].values, [np.nan, 0, np.nan]
+    )
+
+
+def test_a_gap_in_aligned_columns_stays_in_its_column(save):
+    frame = read_cases(save("day  in bed  deaths\n  1       3       0\n  2               1\n  3      26\n"))
+    np.testing.assert_equal(frame[["in bed", "deaths"]].values, [[3, 0], [np.nan, 1], [26, np.nan]])
+
+
+def test_the_decimal_mark_is_judged_over_the_whole_file(save):
+    path = save("day;area;cases;rate\n1;a;1.260;2\n2;a;2.100;3\n1;b;7;1,5\n")
+    assert read_cases(path, where={"area": "a"})["cases"].tolist() == [1260, 2100]
+    assert read_cases(save("day\tcases\trate\n1\t1,260\t1.5\n"))["cases"].tolist() == [1260]
+    assert read_cases(save("day,rate\n1,1\n2,1.125\n"))["rate"].tolist() == [1, 1.125]
+    with pytest.warns(KermackWarning, match="--decimal"):
+        assert read_cases(save("day,cases\n1,1.260\n2,2.451\n"))["cases"].tolist() == [1.26, 2.451]
+
+
+@pytest.mark.parametrize("text", ["day;cases\n1;980\n2;1.260\n", "day,cases\n1,980\n2,1.260\n"])
+def test_an_ambiguous_number_needs_the_option(save, text):
+    with pytest.raises(DataError, match=r"line 3, column 'cases'.*decimal=.*--decimal"):
+        read_cases(save(text))
+    assert read_cases(save(text), decimal=",")["cases"].tolist() == [980, 1260]
+    assert read_cases(save(text), decimal="point")["cases"].tolist() == [980, 1.26]
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("", "no rows"),
+        ("day,cases\n", "no rows"),
+        ("day\n1\n2\n", "no column of counts"),
+        ("day,cases\n1,3\n2,1O\n3,5\n", "line 3, column 'cases': '1O' is not a number"),
+        ("day,cases\n1,<5\n2,10\n3,5\n", "line 2.*--missing"),
+        ("day,cases\n1,few\n2,many\n", "line 2.*not a number"),
+        ("day,cases\nday 1,3 or 4\n2,10\n3,5\n", "line 2"),
+        ("day,cases\n#REF!,3\n2,10\n3,5\n", "line 2"),
+        ("day,cases\n1,3\n2,inf\n3,5\n", "line 3"),
+        ("day,cases\n1,3\n,4\n3,5\n", "line 3.*no time"),
+        ("day,cases\n1,980\n2,1,260\n3,5\n", "line 3: this row has 3 cells"),
+        ("day,cases\n1,1,980\n2,1,260\n", "line 2: this row has 3 cells"),
+        ("day cases deaths\n1 3 0\n2 1\n3 4 2\n", "line 3: this row has 2 cells"),
+        ('day,cases,note\n1,3,"odd\n2,4,\n', "line 2.*quotation mark"),
+        ("day;cases\n1;1,5\n2;2.5\n", "decimal point.*decimal comma"),
+        ("day,cases\n1,3\n2,4\n2,4\n", "repeated in 'day': 2.*lines 3, 4"),
+        ("S,I\n762,1\n740,20\n650,90\n", "--time"),
+        ("week,cases\n51,3\n52,4\n1,5\n2,6\n", "line 4.*year"),
+        ("<html><body>Not found</body></html>", "web page"),
+    ],
+)
+def test_faults_are_named(save, text, cause):
+    with pytest.raises(DataError, match=cause):
+        read_cases(save(text))
+
+
+@pytest.mark.parametrize(
+    "option",
+    [
+        {"where": 3},
+        {"where": "north"},
+        {"time": "dya"},
+        {"dayfirst": "yes"},
+        {"period": "year"},
+        {"decimal": ";"},
+        {"delimiter": "ab"},
+        {"header": -1},
+        {"header": 40},
+        {"sheet": 1.5},
+        {"encoding": 8},
+        {"missing": {"a": 1}},
+    ],
+)
+def test_bad_options(save, option):
+    with pytest.raises(DataError, match=next(iter(option))):
+        read_cases(save("day,cases\n1,3\n"), **option)
+
+
+def test_options_overrule_the_file(save):
+    frame = read_cases(save("a!b\nn!k\n7!-99\n4!<5\n5!2\n"), delimiter="!", header=2, time="N", missing=["<5", -99])
+    np.testing.assert_equal(frame.values, [[4, np.nan], [5, 2], [7, np.nan]])
+    assert frame.attrs["lines"] == [4, 5, 3]
+
+
+def test_a_file_with_no_header(save):
+    with pytest.warns(KermackWarning, match="no header"):
+        assert read_cases(save("1,3\n2,8\n")).values.tolist() == [[1, 3], [2, 8]]
+
+
+def test_groups_are_chosen_and_never_summed(save):
+    path = save("Day,Region,Code,Age,Cases\n1,N,01,0,3\n1,N,01,90+,4\n1,S,02,0,5\n2,N,01,0,6\n2,n ,01,90+,7\n")
+    with pytest.raises(DataError, match=r'Region is N, S.*--where "Region=N"'):
+        read_cases(path)
+    assert read_cases(path, where=["region=N", "AGE = 90+"])["Cases"].tolist() == [4, 7]
+    assert read_cases(path, where={"code": 1, "age": 0})["Cases"].tolist() == [3, 6]
+    assert read_cases(path, where={"code": "02"})["Code"].tolist() == ["02"]
+    with pytest.raises(DataError, match="no row has 'W' in 'Region'"):
+        read_cases(path, where={"region": "W"})
+
+
+def test_downward_corrections_are_reported_and_kept(save):
+    with pytest.warns(KermackWarning, match="'cumulative' falls from 10 to 9 at 3"):
+        frame = read_cases(save("day,cumulative,new\n1,1,1\n2,10,9\n3,9,0\n4,15,6\n"))
+    assert frame["cumulative"].tolist() == [1, 10, 9, 15]
+    pd.testing.assert_frame_equal(read_cases(frame), frame)
+
+
+def test_dates_as_headings(save):
+    path = save(
+        "Province,Country,Lat,1/12/2020,1/13/2020\n,Italy,41.9,1,2\nHubei,China,30.9,40,60\nAnhui,China,31.8,3,5\n"
+    )
+    frame = read_cases(path, where={"country": "Italy"})
+    assert frame.to_dict("list") == {"date": list(pd.date_range("2020-01-12", periods=2)), "Italy": [1, 2]}
+    assert list(read_cases(path, where={"country": "China"})) == ["date", "Hubei", "Anhui"]
+    rows = read_cases(save("Weekly counts\n,2020-W01,2020-W02\nNew cases,3,4\nTotal cases,3,7\n"))
+    assert rows["Total cases"].tolist() == [3, 7]
+
+
+def test_dataframes():
+    dates = pd.date_range("2020-03-01", periods=3)
+    clean = read_cases(pd.DataFrame({"cases": [3, 2, 1.261], "date": dates[::-1]}))
+    assert clean.to_dict("list") == {"date": list(dates), "cases": [1.261, 2, 3]}
+    series = pd.Series([1.261, 2, 3], dates, name="cases")
+    for source in (series, series.to_frame(), series.to_period("D").to_frame(), series.tz_localize("UTC"), clean):
+        pd.testing.assert_frame_equal(read_cases(source), clean)
+    gappy = pd.DataFrame({"t": [0, 0.5], "data": pd.array([1, None], "Int64")})
+    np.testing.assert_equal(read_cases(gappy).values, [[0, 1], [0.5, np.nan]])
+    with pytest.raises(DataError, match="path or a pandas DataFrame"):
+        read_cases([1, 2])
+
+
+def test_german_influenza(reference_data):
+    path = reference_data / "agency/germany_rki_influenza.tsv"
+    with pytest.raises(DataError, match=r"2020-W01.*Altersgruppe"):
+        read_cases(path)
+    frame = read_cases(path, where={"Altersgruppe": "00+"})
+    plain = pd.read_csv(path, sep="\t").query("Altersgruppe == '00+'")
+    assert frame["Fallzahl"].tolist() == plain["Fallzahl"].tolist()
+    assert frame["Meldewoche"].tolist() == list(pd.date_range("2020-01-05", "2023-01-01", freq="7D"))
+    assert frame.attrs["period"] == "week"
+
+
+def test_ebola(reference_data):
+    path = reference_data / "agency/ebola_2014_country_timeseries.csv"
+    with pytest.warns(KermackWarning, match="corrections") as caught:
+        frame = read_cases(path)
+    plain = pd.read_csv(path, parse_dates=["Date"]).sort_values("Date", ignore_index=True)
+    pd.testing.assert_frame_equal(frame, plain, check_dtype=False)
+    for name in plain.columns[2:]:
+        assert (f"'{name}'" in str(caught[0].message)) == (plain[name].dropna().diff() < 0).any(), name
+
+
+def test_an_epidemic_curve_is_not_taken_for_cumulative(reference_data):
+    path = reference_data / "san_francisco_1918.csv"
+    pd.testing.assert_frame_equal(read_cases(path), pd.read_csv(path))
