@@ -1,0 +1,127 @@
+"""Reading the ``.epi`` language into statements. Nothing in the text is ever run."""
+
+import re
+from functools import cache
+from importlib.resources import files
+from typing import Any
+
+from lark import Lark, UnexpectedCharacters, UnexpectedInput, UnexpectedToken
+from lark.exceptions import VisitError
+
+from kermack.errors import KermackError, LimitError, ModelError, suggest
+from kermack.formats.lines import Statement, description, statements
+from kermack.formats.trees import Builder
+from kermack.model import limits
+from kermack.model.syntax import Expression, Source
+
+# For each first word: the grammar's rule, the field of Source that it fills, and an example.
+_STATEMENTS = {
+    "title": ("title", "title", 'title "Influenza in a school"'),
+    "unit": ("unit", "unit", "unit day"),
+    "group": ("group", "groups", 'group age = child, adult   (or 1..40, or "0-4", "5-14")'),
+    "parameter": ("definition", "parameters", "parameter beta = 0.3"),
+    "compartment": ("definition", "compartments", "compartment S = 990"),
+    "infected": ("infected", "infected", "infected E, I"),
+    "let": ("definition", "lets", "let force = beta * I / N"),
+    "at": ("at", "actions", "at 30: beta = beta / 2"),
+    "every": ("every", "actions", "every 365 from 100: move 0.2 * S from S to V"),
+    "when": ("when", "actions", "when I > 100: beta = 0.1"),
+    "noise": ("rule", "noises", "noise beta = 0.03"),
+    "drift": ("rule", "drifts", "drift beta = -0.01 * beta"),
+    "until": ("until", "until", "until 100"),
+    "observe": ("observe", "observations", 'observe in_bed = I from "cases.csv"'),
+}
+_EVENT = ("event", "events", "recovery: I -> R @ gamma * I")
+_SINGLE = ("title", "unit", "until")
+
+
+@cache
+def _parser() -> Lark:
+    rules = sorted({rule for rule, _, _ in _STATEMENTS.values()} | {"event", "lone"})
+    return Lark(files(__package__).joinpath("epi.lark").read_text("utf-8"), parser="lalr", start=rules)
+
+
+def _cause(statement: Statement, error: UnexpectedInput, rule: str) -> str:
+    """What a user most likely meant by the text at which parsing stopped."""
+    text, position = statement.text, error.pos_in_stream or 0
+    if isinstance(error, UnexpectedToken) and error.token.type == "$END":
+        if rule == "event" and "@" not in text and "after" not in text:
+            return "This event needs '@' and its rate, or 'after' and a wait."
+        return "The statement ends too early. To go on in the next line, put the expression in brackets."
+    if comma := re.match(r"\d,\d", text[max(position - 1, 0) :]):
+        return (
+            f"A number cannot hold a comma, as in '{comma[0]}'. Write a decimal comma as a point (0.5), "
+            "and leave out thousands separators (1000)."
+        )
+    found = error.char if isinstance(error, UnexpectedCharacters) else str(getattr(error, "token", ""))
+    before = text[:position].rstrip()[-1:]
+    in_expression = "=" in text[:position] or "@" in text[:position] or rule in ("lone", "until")
+    advice = {"%": "Write a percentage as a share (0.05), and a remainder as mod(a, b).", "'": 'Quote text with ".'}
+    advice |= {"&": "Write 'and'.", "!": "Write 'not'."}
+    if found == "=" and (in_expression or rule == "when"):
+        advice["="] = "To compare, write '=='."
+    if in_expression and rule != "group" and re.match(r"[\w)\]] [\w(]", f"{before} {found}"):
+        advice[found] = "If it is a product, write '*' between the factors."
+    return f"Did not expect {found[:40]!r} here. {advice.get(found, '')}".strip()
+
+
+def _parse(statement: Statement, rule: str, example: str) -> Any:
+    try:
+        return Builder(statement).transform(_parser().parse(statement.text, start=rule))
+    except UnexpectedInput as error:
+        place = statement.place(error.line, error.column)
+        if isinstance(error, UnexpectedToken) and error.token.type == "$END":
+            place = statement.place(len(statement.lines), len(statement.lines[-1]) + 1)
+        raise ModelError(f"{place.describe(_cause(statement, error, rule))}\nThe form is: {example}") from None
+    except VisitError as error:
+        if isinstance(error.orig_exc, KermackError):
+            raise error.orig_exc from None
+        raise
+
+
+def _kind(statement: Statement) -> tuple[str, str, str]:
+    text = statement.text.lstrip()
+    word = re.split(r"[^\w]", text, maxsplit=1)[0]
+    if re.match(r"[^\s:[(]+\s*[:[]", text) and (word not in _STATEMENTS or "->" in text):
+        return _EVENT
+    if word in _STATEMENTS:
+        return _STATEMENTS[word]
+    place = statement.place(1, len(statement.text) - len(text) + 1)
+    if "->" in text:
+        raise place.error(f"An event starts with a one-word name and a colon, as in: {_EVENT[2]}")
+    if re.match(r"\w+\s*=", text):
+        raise place.error(f"Say what '{word}' is: start the line with 'parameter', 'compartment' or 'let'.")
+    raise place.error(f"A statement cannot start with {word or text[0]!r}. {suggest(word, _STATEMENTS)}")
+
+
+def _check_text(text: object, what: str) -> None:
+    if not isinstance(text, str):
+        raise ModelError(f"{what} must be text, not {type(text).__name__}.")
+    if len(text) > limits.FILE_BYTES:
+        raise LimitError(f"{what} is longer than the limit of {limits.FILE_BYTES:,} characters.")
+
+
+def read_source(text: str, file: str) -> Source:
+    """The statements of a model. ``file`` is the name that messages give it."""
+    _check_text(text, "A model")
+    fields: dict[str, Any] = {}
+    for statement in statements(text, file):
+        rule, field, example = _kind(statement)
+        if field in _SINGLE and field in fields:
+            raise statement.place().error(f"The model has a second '{field}'. Remove one of the two.")
+        node = _parse(statement, rule, example)
+        if field in _SINGLE:
+            fields[field] = node
+        else:
+            fields.setdefault(field, []).extend(node if field == "infected" else [node])
+    whole: dict[str, Any] = {field: value if field in _SINGLE else tuple(value) for field, value in fields.items()}
+    return Source(**whole, description=description(text))
+
+
+def read_expression(text: str, origin: str) -> Expression:
+    """One expression, such as a value of ``--set``. ``origin`` is the name that messages give it."""
+    _check_text(text, origin)
+    found = list(statements(text, origin))
+    if len(found) != 1:
+        raise ModelError(f"{origin} must be one expression, such as 0.3 or rho * infection, not {text!r}.")
+    return _parse(found[0], "lone", "0.3, or 1 / 7, or rho * infection")

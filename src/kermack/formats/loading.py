@@ -1,0 +1,78 @@
+"""Getting a Model from text, a file or the catalogue."""
+
+import os
+from collections.abc import Iterable
+from dataclasses import replace
+from pathlib import Path
+
+from kermack import _catalog
+from kermack.errors import ModelError, suggest, warn
+from kermack.files import PathLike
+from kermack.formats.attachments import attach
+from kermack.formats.epi import read_expression, read_source
+from kermack.model import Model, limits
+from kermack.model.advice import doubts
+from kermack.model.syntax import Array, Name, Source
+from kermack.tables.text import read_text
+
+_SBML_BYTES = 50_000_000
+
+
+def catalog() -> list[str]:
+    """The names of the models that ship with kermack, for ``load``."""
+    return _catalog.names()
+
+
+def parse(text: str) -> Model:
+    """The model written in ``text``. Files that it names are looked for in the working folder."""
+    return _advised(Model(attach(read_source(text, "model"), Path())))
+
+
+def load(source: PathLike, *, infected: str | Iterable[str] | None = None) -> Model:
+    """A model from the catalogue by name, or from an ``.epi`` or SBML file.
+
+    ``infected`` names the compartments that carry the infection, in place of the model's own list. SBML has none.
+    """
+    path = locate(source)
+    is_xml = path.suffix.lower() in (".xml", ".sbml")
+    text = read_text(path, limit=_SBML_BYTES if is_xml else limits.FILE_BYTES)
+    if is_xml or text.lstrip().startswith("<"):
+        from kermack.formats.sbml import read_sbml
+
+        return Model(_finished(read_sbml(text, str(path)), path, infected))
+    name = path.name if path.parent == _catalog.FOLDER else str(path)
+    return _advised(Model(_finished(attach(read_source(text, name), path.parent), path, infected)))
+
+
+def locate(source: PathLike) -> Path:
+    """The file that a catalogue name or a path stands for. A catalogue name comes first; ``./sir`` is a path."""
+    if not isinstance(source, str | os.PathLike):
+        raise ModelError(f"load takes a catalogue name or a path, not {type(source).__name__}.")
+    if isinstance(source, str):
+        if "\n" in source:
+            raise ModelError("load takes a catalogue name or a path. For the text of a model, use km.parse(text).")
+        if shipped := _catalog.path_of(source):
+            return shipped
+    path = Path(os.path.expanduser(source))
+    if not os.path.exists(path):
+        advice = "Check the path." if path.suffix or len(path.parts) > 1 else suggest(source, catalog())
+        raise ModelError(f"There is no file or catalogue model named '{source}'. {advice}")
+    return path
+
+
+def _finished(source: Source, path: Path, infected: str | Iterable[str] | None) -> Source:
+    source = replace(source, files=(str(path), *source.files))
+    if infected is None:
+        return source
+    listed = [infected] if isinstance(infected, str) or not isinstance(infected, Iterable) else infected
+    written = read_expression(f"[{', '.join(map(str, listed))}]", "infected")
+    names = tuple(each for each in written.items if isinstance(each, Name)) if isinstance(written, Array) else ()
+    if not isinstance(written, Array) or len(names) < len(written.items):
+        raise ModelError(f"infected takes names of compartments, such as ['E', 'I'], not {infected!r}.")
+    return replace(source, infected=names)
+
+
+def _advised(model: Model) -> Model:
+    for message in doubts(model):
+        warn(message)
+    return model

@@ -1,0 +1,5 @@
+"""The model as a plain value: what the user wrote (``syntax``), and what it means (``flat``)."""
+
+from kermack.model.value import Model
+
+__all__ = ["Model"]

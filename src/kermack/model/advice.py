@@ -1,0 +1,40 @@
+"""Warnings about a model that is valid but probably not what was meant."""
+
+import numpy as np
+
+from kermack.model import terms
+from kermack.model.algebra import vanishes
+from kermack.model.flat import stages_of
+from kermack.model.value import Model
+from kermack.model.writing import write_expression
+
+
+def doubts(model: Model) -> list[str]:
+    """A message for each event whose rate does not vanish with its source, as in ``I -> R @ gamma``."""
+    flat = model.flat
+    first = {transition.name: transition for transition in reversed(flat.transitions)}
+    # Any ordinary state will do; uneven values keep differences such as N - S from vanishing by accident.
+    ordinary = flat.initial_state + 1 + np.sqrt(np.arange(2, len(flat.states) + 2)) % 1
+    messages = []
+    for event in model.source.events:
+        if event.timing != "@" or event.name not in first:
+            continue
+        transition = first[event.name]
+        for cell, _ in transition.needs:
+            stages = list(stages_of(cell))
+            if vanishes(transition.rate, set(map(terms.state, stages))):
+                continue
+            state = ordinary.copy()
+            state[stages] = 0
+            if flat.evaluate([transition.rate], state)[0] > 0:
+                name = flat.states[stages[0]].name
+                source = next(write_expression(p.compartment) for p in event.sources if p.compartment.name == name)
+                written = event.arguments[0]
+                messages.append(
+                    written.place.describe(
+                        f"The rate of '{event.name}' does not vanish when {source} is empty. What follows '@' is the "
+                        f"total rate, not that of each person: did you mean {write_expression(written, 6)} * {source}?"
+                    )
+                )
+                break
+    return messages

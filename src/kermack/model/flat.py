@@ -1,0 +1,257 @@
+"""A model with its groups and Erlang stages expanded: the form that every method works from.
+
+There is a vector of states and a vector of parameters, and everything else is a ``Term`` that reads them.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from kermack.errors import UnsupportedError, listing
+from kermack.model import terms
+from kermack.model.syntax import Expression, Level, Place
+from kermack.model.terms import Term
+
+
+@dataclass(frozen=True)
+class State:
+    """One entry of the state vector.
+
+    ``name`` is the declared name and ``label`` adds the levels, as in ``I[child]``. The Erlang stages of one level
+    are neighbours and share a label; people enter at ``stage`` 0. A parameter that drifts is a state too, but not a
+    ``compartment``: it may be negative and is no part of N.
+    """
+
+    name: str
+    label: str
+    levels: tuple[Level, ...] = ()
+    stage: int = 0
+    infected: bool = False
+    compartment: bool = True
+
+
+@dataclass(frozen=True)
+class Variable:
+    """A declared ``parameter``, ``compartment``, ``let`` or ``event``, with a term for each level in C order.
+
+    A compartment's cell is a state or the sum of its stages. An event's is a ``count``, or 0 where it is left out.
+    """
+
+    name: str
+    kind: str
+    groups: tuple[str, ...]
+    shape: tuple[int, ...]
+    cells: tuple[Term, ...]
+
+    @property
+    def dims(self) -> tuple[str, ...]:
+        """The dimensions in results: a group used twice gives ``place`` and ``place_2``."""
+        repeats = [self.groups[: i + 1].count(group) for i, group in enumerate(self.groups)]
+        return tuple(g if n == 1 else f"{g}_{n}" for g, n in zip(self.groups, repeats, strict=True))
+
+
+@dataclass(frozen=True, eq=False)
+class Transition:
+    """One way in which the state jumps: an event at one level, from one stage, to one destination.
+
+    ``changes`` is net, as (state, change) pairs, and ``needs`` lists the written sources as (cell, number) pairs.
+    ``counter`` is the index of the count that it raises, or -1 for a step between hidden stages. ``carries`` lists
+    the (from, to) states between which one person moves with a running clock. ``infections`` is the rise in the
+    number infected, or 0. The end of a fixed wait has the rate 0, and belongs to a ``Wait``.
+    """
+
+    name: str
+    label: str
+    counter: int
+    rate: Term
+    changes: tuple[tuple[int, int], ...]
+    needs: tuple[tuple[Term, int], ...]
+    carries: tuple[tuple[int, int], ...] = ()
+    infections: int = 0
+
+    @property
+    def whole_rate(self) -> Term:
+        """The rate among whole people: 0 unless the sources hold what the event takes."""
+        return terms.where(terms.all_of(cell >= count for cell, count in self.needs), self.rate, 0)
+
+
+@dataclass(frozen=True, eq=False)
+class Wait:
+    """``after fixed``: everyone leaves ``state`` ``duration`` after entering, by one of ``transitions``.
+
+    The duration and the shares read only parameters. Someone who returns to the same state starts a new clock.
+    """
+
+    label: str
+    state: int
+    duration: Term
+    transitions: tuple[int, ...]
+    shares: tuple[Term, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Change:
+    """Set a ``parameter`` leaf or the compartment ``target`` to ``value``, or move that many to it from ``source``.
+
+    ``target`` and ``source`` list the stages of one level. People leave stages in proportion, and enter the first
+    one unless the move ``carries`` their clocks.
+    """
+
+    label: str
+    value: Term
+    parameter: Term | None = None
+    target: tuple[int, ...] = ()
+    source: tuple[int, ...] = ()
+    carries: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Action:
+    """Due at first, first + period, ... up to last, as worked out at time 0; or whenever ``condition`` turns true.
+
+    ``at`` has an infinite period, and ``when`` an infinite first time. The steps run in order; the values within
+    one step are all worked out before any of them is applied.
+    """
+
+    label: str
+    kind: str
+    first: Term
+    period: Term
+    last: Term
+    condition: Term
+    steps: tuple[tuple[Change, ...], ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Check:
+    """Something that must hold of ``value`` at time 0, whatever ``set`` or ``vary`` gives."""
+
+    value: Term
+    holds: Callable[[Any], Any]
+    message: str  # with <value> where the value goes
+    place: Place
+
+
+FEATURES = {
+    "time": "rates that depend on time",
+    "schedule": "'at' or 'every' actions",
+    "when": "'when' actions",
+    "fixed": "fixed waits ('after fixed')",
+    "noise": "'noise'",
+    "drift": "'drift' (a parameter with its own differential equation)",
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Flat:
+    """See the module's description.
+
+    ``parameters`` and ``counters`` hold labels. ``definitions`` gives each parameter and first-stage state its value
+    at time 0, each after those that it reads. ``noises`` pairs a parameter with its σ, and ``drifts`` a state with its
+    derivative. ``structural`` holds the parameters that set a number of stages. ``observed`` turns an expression of
+    an ``observe`` statement into a term.
+    """
+
+    groups: Mapping[str, tuple[Level, ...]]
+    variables: Mapping[str, Variable]
+    states: tuple[State, ...]
+    parameters: tuple[str, ...]
+    counters: tuple[str, ...]
+    definitions: Mapping[Term, Term]
+    transitions: tuple[Transition, ...]
+    waits: tuple[Wait, ...]
+    actions: tuple[Action, ...]
+    noises: tuple[tuple[Term, Term], ...]
+    drifts: tuple[tuple[int, Term], ...]
+    until: Term | None
+    checks: tuple[Check, ...]
+    structural: frozenset[Term]
+    observed: Callable[[Expression], Term]
+
+    def resolve(self, given: Mapping[Term, Any] | None = None) -> dict[str, list[Any]]:
+        """The ``state`` and ``parameter`` values at time 0, checked, with leaves ``given`` as numbers or arrays."""
+        values = work_out(self.definitions, len(self.states), len(self.parameters), given or {})
+        results = terms.evaluate([check.value for check in self.checks], **values)
+        for check, result in zip(self.checks, results, strict=True):
+            if not (holds := np.asarray(check.holds(result))).all():
+                run = int(np.argmin(holds))
+                message = check.message.replace("<value>", f"{np.ravel(result)[run]:.10g}")
+                raise check.place.error(f"In run {run}: {message}" if holds.ndim else message)
+        return values
+
+    @cached_property
+    def _start(self) -> dict[str, np.ndarray]:
+        arrays = {kind: np.array(values, dtype=float) for kind, values in self.resolve().items()}
+        for array in arrays.values():
+            array.flags.writeable = False
+        return arrays
+
+    @property
+    def initial_state(self) -> np.ndarray:
+        return self._start["state"]
+
+    @property
+    def parameter_values(self) -> np.ndarray:
+        return self._start["parameter"]
+
+    def evaluate(self, roots: Iterable[Term], state: Any = None, time: Any = 0.0) -> np.ndarray:
+        """Terms at the model's own parameters, and at its initial state unless another is given."""
+        state = self.initial_state if state is None else state
+        results = terms.evaluate(list(roots), state=state, parameter=self.parameter_values, time=time)
+        return np.array(np.broadcast_arrays(*results) if np.ndim(state) > 1 or np.ndim(time) else results, dtype=float)
+
+    @cached_property
+    def infected(self) -> np.ndarray:
+        """A mask over the states."""
+        return np.array([state.infected for state in self.states], dtype=bool)
+
+    @cached_property
+    def features(self) -> frozenset[str]:
+        """Which of ``FEATURES`` the model uses."""
+        kinds = {action.kind for action in self.actions}
+        present = {
+            "time": any(transition.rate.reads_time for transition in self.transitions),
+            "schedule": kinds & {"at", "every"},
+            "when": "when" in kinds,
+            "fixed": self.waits,
+            "noise": self.noises,
+            "drift": self.drifts,
+        }
+        return frozenset(feature for feature, used in present.items() if used)
+
+    def refuse(self, method: str, instead: Mapping[str, str]) -> None:
+        """Raise UnsupportedError if the model has a feature named in ``instead``, which says what can honour it."""
+        for feature, advice in instead.items():
+            if feature in self.features:
+                raise UnsupportedError(f"{method} cannot honour {FEATURES[feature]}, which this model has. {advice}")
+
+    def describe_state(self, state: Any) -> str:
+        """A state vector for a message: ``S = 10, I = 0``."""
+        totals: dict[str, float] = {}
+        for entry, value in zip(self.states, state, strict=True):
+            totals[entry.label] = totals.get(entry.label, 0.0) + float(value)
+        return listing(f"{label} = {value:.10g}" for label, value in totals.items())
+
+
+def work_out(
+    definitions: Mapping[Term, Term], states: int, parameters: int, given: Mapping[Term, Any]
+) -> dict[str, list[Any]]:
+    """Evaluate definitions in order, except those of the leaves that are ``given``."""
+    values: dict[str, list[Any]] = {"state": [0.0] * states, "parameter": [0.0] * parameters}
+    for leaf, term in definitions.items():
+        if leaf in given:
+            value = given[leaf]
+        else:
+            value = term.value if term.op == "number" else terms.evaluate([term], **values)[0]
+        values[leaf.op][leaf.value] = value
+    return values
+
+
+def stages_of(cell: Term) -> tuple[int, ...]:
+    """The states that make up one cell of a compartment."""
+    return tuple(leaf.value for leaf in cell.args or (cell,))

@@ -1,0 +1,277 @@
+"""Names and levels: turning the expressions of a model into terms."""
+
+from __future__ import annotations
+
+import functools
+import itertools
+import math
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from kermack.errors import KermackError, ModelError, listing, suggest
+from kermack.model import terms
+from kermack.model.algebra import gather_coefficient
+from kermack.model.flat import Variable
+from kermack.model.series import series
+from kermack.model.syntax import Array, Call, Chain, Expression, Level, Name, Number, Over, Sum, Text
+from kermack.model.terms import Term
+from kermack.model.writing import write_level
+
+# The least and the most arguments of each function.
+ARITY = dict.fromkeys((*terms.FUNCTIONS, "sum", "total", "next", "previous", "steps", "linear"), (1, 1)) | {
+    "mod": (2, 2),
+    "if": (3, 3),
+    "min": (2, 10_000),
+    "max": (2, 10_000),
+}
+
+
+class OffTheEndError(ModelError):
+    """An index such as ``next(a)`` has no level. An event or a move with such a source or target is left out."""
+
+
+@dataclass(frozen=True)
+class Context:
+    """Where an expression stands.
+
+    ``bound`` gives each index variable its group and position. A grouped name without indices takes the level
+    ``implied`` if it has the same groups, or else is the sum of its levels where ``totals`` allows that.
+    """
+
+    bound: Mapping[str, tuple[str, int]]
+    implied: tuple[tuple[str, ...], tuple[int, ...]] | None = None
+    totals: bool = False
+    events: bool = False
+
+
+TOP = Context({})
+
+
+class Scope:
+    """The groups of a model, and those of its names that have been expanded so far."""
+
+    def __init__(self, groups: Mapping[str, tuple[Level, ...]], kinds: Mapping[str, str]) -> None:
+        self.groups, self.kinds = groups, kinds
+        self.variables: dict[str, Variable] = {}
+        self._positions = {name: {level: i for i, level in enumerate(levels)} for name, levels in groups.items()}
+
+    def shape(self, groups: tuple[str, ...]) -> tuple[int, ...]:
+        return tuple(len(self.groups[group]) for group in groups)
+
+    def levels(self, groups: tuple[str, ...], at: tuple[int, ...]) -> tuple[Level, ...]:
+        return tuple(self.groups[group][i] for group, i in zip(groups, at, strict=True))
+
+    def label(self, name: str, groups: tuple[str, ...], at: tuple[int, ...]) -> str:
+        return f"{name}[{', '.join(map(write_level, self.levels(groups, at)))}]" if groups else name
+
+    def each(self, over: Over, context: Context = TOP) -> Iterator[tuple[tuple[int, ...], Context]]:
+        """The positions that ``over`` ranges over and its filter lets through, each with its context."""
+        groups = over.groups
+        unnamed = bool(groups) and not any(binding.variable for binding in over.bindings)
+        for at in itertools.product(*map(range, self.shape(groups))):
+            bound = {b.variable: (b.group, i) for b, i in zip(over.bindings, at, strict=True) if b.variable}
+            inner = Context(
+                {**context.bound, **bound}, (groups, at) if unnamed else None, context.totals and not at, context.events
+            )
+            if over.condition is not None:
+                truth = self.term(over.condition, inner)
+                if truth.op != "number":
+                    raise over.condition.place.error(
+                        "A filter can compare only levels and numbers. For anything else, use if(...) in the value."
+                    )
+                if not truth.value:
+                    continue
+            yield at, inner
+
+    def position(self, index: Expression, group: str, context: Context) -> int:
+        """Which level of ``group`` an index names."""
+        levels = self.groups[group]
+        if isinstance(index, Name) and index.name in context.bound:
+            home, position = context.bound[index.name]
+            if home != group and self.groups[home] != levels:
+                raise index.place.error(
+                    f"'{index.name}' runs over {home}, but this index must be a level of {group}. Check the order."
+                )
+            return position
+        if isinstance(index, Call) and index.function in ("next", "previous") and len(index.arguments) == 1:
+            position = self.position(index.arguments[0], group, context) + (1 if index.function == "next" else -1)
+            if 0 <= position < len(levels):
+                return position
+            raise self._off_the_end(index, group)
+        if isinstance(index, Name | Text):
+            level = index.name if isinstance(index, Name) else index.value
+            for candidate in (level, int(level) if level.isdecimal() and len(level) < 19 else None):
+                if candidate in self._positions[group]:
+                    return self._positions[group][candidate]
+            advice = suggest(level, [*levels, *context.bound])
+            if level in self.groups:
+                advice = f"Name an index, as in [a in {level}], and use 'a' here."
+            raise index.place.error(f"'{level}' is not a level of {group}, nor an index. {advice}")
+        value = self.term(index, context)
+        if value.op != "number":
+            raise index.place.error("An index cannot depend on a parameter, a compartment or the time. Name a level.")
+        if value.value in self._positions[group]:
+            return self._positions[group][value.value]
+        if not isinstance(index, Number) and isinstance(levels[0], int) and value.value.is_integer():
+            raise self._off_the_end(index, group)
+        raise index.place.error(f"{value.value:g} is not a level of {group}. Choose from: {listing(levels)}.")
+
+    def _off_the_end(self, index: Expression, group: str) -> KermackError:
+        message = f"This index runs off the end of {group}. Leave that level out with a filter, or guard it with if()."
+        return index.place.error(message, OffTheEndError)
+
+    def locate(self, name: Name, groups: tuple[str, ...], context: Context) -> tuple[int, ...]:
+        """The position that ``name`` picks among the levels of its ``groups``."""
+        if groups and not name.indices and context.implied and context.implied[0] == groups:
+            return context.implied[1]
+        if len(name.indices) != len(groups):
+            if not groups:
+                raise name.place.error(f"'{name.name}' has no groups. Leave out the brackets, or declare it with one.")
+            example = self.label(name.name, groups, (0,) * len(groups))
+            raise name.place.error(
+                f"'{name.name}' needs one index for each of its groups ({listing(groups)}). "
+                f"Pick a level, as in {example}, or add them up with sum({name.name})."
+            )
+        return tuple(self.position(index, group, context) for index, group in zip(name.indices, groups, strict=True))
+
+    def variable(self, name: Name, *kinds: str) -> Variable:
+        """The variable that ``name`` stands for, which must be of one of the ``kinds``."""
+        if self.kinds.get(name.name) in kinds:
+            return self.variables[name.name]
+        wanted = " or ".join(kinds)
+        if name.name in self.kinds:
+            raise name.place.error(f"'{name.name}' is declared as {self.kinds[name.name]}; a {wanted} must stand here.")
+        known = [each for each, kind in self.kinds.items() if kind in kinds]
+        raise name.place.error(f"There is no {wanted} named '{name.name}'. {suggest(name.name, known)}")
+
+    def cell(self, variable: Variable, at: tuple[int, ...]) -> Term:
+        offset = 0
+        for size, position in zip(variable.shape, at, strict=True):
+            offset = offset * size + position
+        return variable.cells[offset]
+
+    def term(self, node: Expression, context: Context = TOP) -> Term:
+        match node:
+            case Number():
+                return terms.number(node.value)
+            case Name():
+                return self._name(node, context)
+            case Chain():
+                result = self.term(node.operands[0], context)
+                for operator, operand in zip(node.operators, node.operands[1:], strict=True):
+                    result = terms.apply(operator, result, self.term(operand, context))
+                return result
+            case Sum():
+                parts = (self.term(node.body, inner) for _, inner in self.each(node.over, context))
+                return terms.add_up(gather_coefficient(part) for part in parts)
+            case Call():
+                return self._call(node, context)
+            case Array():
+                raise node.place.error(
+                    "A list needs a group to run over. Declare one, as in: parameter size[age] = ..."
+                )
+        raise node.place.error("Quoted text is not a number. Take the quotes away.")
+
+    def _name(self, node: Name, context: Context) -> Term:
+        name = node.name
+        if name in context.bound and not node.indices:
+            group, position = context.bound[name]
+            if isinstance(level := self.groups[group][position], str):
+                raise node.place.error(
+                    f"'{name}' is a level of {group}, and those are not numbers. Use it as an index, or compare it."
+                )
+            return terms.number(level)
+        if name in ("t", "pi") and not node.indices:
+            return terms.TIME if name == "t" else terms.number(math.pi)
+        kind = self.kinds.get(name)
+        if kind == "group":
+            raise node.place.error(f"'{name}' is a group, not a number. Name an index, as in [a in {name}].")
+        if kind is None:
+            known = [each for each, its in self.kinds.items() if its != "group" and (its != "event" or context.events)]
+            advice = "Time is written t." if name == "time" else suggest(name, [*known, *context.bound])
+            raise node.place.error(f"'{name}' is not defined. {advice} Or declare it: parameter {name} = ...")
+        if kind == "event" and not context.events:
+            raise node.place.error(
+                f"'{name}' is an event, whose count only 'observe' can read. Name its rate with 'let' and use that."
+            )
+        variable = self.variables[name]
+        if context.totals and not node.indices and kind in ("compartment", "event"):
+            return terms.add_up(variable.cells)
+        return self.cell(variable, self.locate(node, variable.groups, context))
+
+    def _call(self, node: Call, context: Context) -> Term:
+        function, arguments = node.function, node.arguments
+        if function in terms.COMPARISONS:
+            return self._comparison(node, context)
+        if function not in ("-", "^", "not"):
+            _check_arity(node)
+        first = arguments[0]
+        if function in ("steps", "linear"):
+            return series(node, lambda each: self.term(each, context))
+        if function == "sum":
+            if not isinstance(first, Name) or first.indices:
+                raise node.place.error("Say what the sum runs over, as in sum(I[a] for a in age), or write sum(I).")
+            kinds = ("compartment", "parameter", "let") + (("event",) if context.events else ())
+            return terms.add_up(self.variable(first, *kinds).cells)
+        if function == "total":
+            if not context.events or not isinstance(first, Name) or self.kinds.get(first.name) != "event":
+                raise node.place.error(
+                    "total(...) is the running count of an event, for 'observe'. To add up levels, use sum(...)."
+                )
+            count = self.term(first, context)
+            return terms.add_up(Term("total", (), index) for index in terms.leaves([count], "count"))
+        if function in ("next", "previous"):
+            group = self._group_of(node, context)
+            if group is None or isinstance(level := self.groups[group][self.position(node, group, context)], str):
+                raise node.place.error(f"{function}(...) gives a level. Use it as an index, as in S[{function}(a)].")
+            return terms.number(level)
+        if function == "if" and (truth := self.term(first, context)).op == "number":
+            # The branch that is not taken may run off the end of a group, but a mistyped name there is still an error.
+            with suppress(OffTheEndError):
+                self.term(arguments[2 if truth.value else 1], context)
+            return self.term(arguments[1 if truth.value else 2], context)
+        args = [truth] if function == "if" else []
+        args += [self.term(argument, context) for argument in arguments[len(args) :]]
+        if function in ("min", "max"):
+            return functools.reduce(lambda a, b: terms.apply(function, a, b), args)
+        return terms.apply("neg" if function == "-" else function, *args)
+
+    def _group_of(self, node: Expression, context: Context) -> str | None:
+        while isinstance(node, Call) and node.function in ("next", "previous"):
+            node = node.arguments[0]
+        return context.bound[node.name][0] if isinstance(node, Name) and node.name in context.bound else None
+
+    def _comparison(self, node: Call, context: Context) -> Term:
+        """Named levels are compared by their order in the group. Nothing equals the level beyond an end."""
+        group = self._group_of(node.arguments[0], context) or self._group_of(node.arguments[1], context)
+        try:
+            if group is not None and any(isinstance(level, str) for level in self.groups[group][:1]):
+                return terms.apply(node.function, *(self.position(side, group, context) for side in node.arguments))
+            return terms.apply(node.function, *(self.term(side, context) for side in node.arguments))
+        except OffTheEndError:
+            if node.function in ("==", "!=") and all(self._group_of(side, context) for side in node.arguments):
+                return terms.number(node.function == "!=")
+            raise
+
+    def broadcast(self, variable: Variable, context: Context) -> Iterator[Context]:
+        """A context for each level of a grouped variable that is named without indices."""
+        for at in np.ndindex(variable.shape):
+            yield replace(context, implied=(variable.groups, at))
+
+
+def _check_arity(node: Call) -> None:
+    if node.function not in ARITY:
+        advice = {"ln": "The natural logarithm is log.", "pow": "Write a ^ b."}.get(node.function)
+        if node.function == "table":
+            advice = "table(...) must be the whole value of a parameter, compartment or let."
+        advice = advice or f"{suggest(node.function, ARITY)} To multiply, write '*' before the bracket."
+        raise node.place.error(f"There is no function '{node.function}' here. {advice}")
+    least, most = ARITY[node.function]
+    if not least <= len(node.arguments) <= most:
+        wanted = f"{least}{' or more' * (most > least)} argument{'s' * (least > 1)}"
+        raise node.place.error(
+            f"{node.function} takes {wanted}, not {len(node.arguments)}. Commas split arguments; decimals take a point."
+        )

@@ -1,0 +1,246 @@
+"""A model as it was written: expression trees and declarations, with groups not yet expanded."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+from kermack.errors import KermackError, ModelError
+
+KEYWORDS = frozenset(
+    {"title", "unit", "group", "parameter", "compartment", "infected", "let", "until", "observe", "at", "every"}
+    | {"when", "noise", "from", "after", "for", "in", "and", "or", "not"}
+)
+RESERVED = (KEYWORDS | {"if", "exp", "log", "sqrt", "sin", "cos", "abs", "min", "max", "floor", "mod", "sum", "pi"}) | {
+    "t",
+    "time",
+    "run",
+}
+
+Level = int | str
+
+
+@dataclass(frozen=True)
+class Place:
+    """Where something stands in a model's text. Lines and columns count from 1."""
+
+    file: str = ""
+    line: int = 0
+    column: int = 0
+    text: str = ""
+
+    def describe(self, message: str) -> str:
+        """The message, with the file, the line and a caret where they are known."""
+        if not self.line:
+            return message
+        start = max(0, self.column - 80)
+        shown = self.text[start : start + 160].replace("\t", " ")
+        return f"{self.file}, line {self.line}: {message}\n    {shown}\n    {' ' * (self.column - 1 - start)}^"
+
+    def error(self, message: str, kind: type[KermackError] = ModelError) -> KermackError:
+        return kind(self.describe(message))
+
+
+@dataclass(frozen=True)
+class Node:
+    """Two nodes are equal whatever their places and comments."""
+
+    place: Place = field(default=Place(), compare=False, repr=False, kw_only=True)
+
+
+@dataclass(frozen=True)
+class Number(Node):
+    value: float
+
+
+@dataclass(frozen=True)
+class Text(Node):
+    """A quoted level or file name."""
+
+    value: str
+
+
+@dataclass(frozen=True)
+class Name(Node):
+    name: str
+    indices: tuple[Expression, ...] = ()
+
+
+@dataclass(frozen=True)
+class Call(Node):
+    """A function, a comparison, ``^``, ``not`` or the sign ``-``."""
+
+    function: str
+    arguments: tuple[Expression, ...]
+
+
+@dataclass(frozen=True)
+class Chain(Node):
+    """Operands joined from the left by ``+ -``, by ``* /``, by ``and`` or by ``or``. A long sum is not a deep tree."""
+
+    operators: tuple[str, ...]
+    operands: tuple[Expression, ...]
+
+
+@dataclass(frozen=True)
+class Array(Node):
+    items: tuple[Expression, ...]
+
+
+@dataclass(frozen=True)
+class Binding(Node):
+    """``a in age``, or plain ``age``, whose variable is None."""
+
+    variable: str | None
+    group: str
+
+
+@dataclass(frozen=True)
+class Over(Node):
+    """The levels that something ranges over, with an optional filter."""
+
+    bindings: tuple[Binding, ...] = ()
+    condition: Expression | None = None
+
+    @property
+    def groups(self) -> tuple[str, ...]:
+        return tuple(binding.group for binding in self.bindings)
+
+
+@dataclass(frozen=True)
+class Sum(Node):
+    body: Expression
+    over: Over
+
+
+Expression = Number | Text | Name | Call | Chain | Array | Sum
+
+
+@dataclass(frozen=True)
+class Group(Node):
+    name: str
+    levels: tuple[Level, ...]
+
+
+@dataclass(frozen=True)
+class Definition(Node):
+    """A parameter, a compartment with its initial value, or a ``let``."""
+
+    name: str
+    over: Over
+    value: Expression
+    comment: str = field(default="", compare=False)
+
+
+@dataclass(frozen=True)
+class Party(Node):
+    """``2 X`` on one side of an event."""
+
+    count: int
+    compartment: Name
+
+
+@dataclass(frozen=True)
+class Branch(Node):
+    """One destination of an event, and its share where there is a choice."""
+
+    targets: tuple[Party, ...]
+    share: Expression | None = None
+
+
+@dataclass(frozen=True)
+class Event(Node):
+    """``timing`` is ``@`` with the rate, ``erlang`` with the mean and the stages, or ``fixed`` with the wait."""
+
+    name: str
+    over: Over
+    sources: tuple[Party, ...]
+    branches: tuple[Branch, ...]
+    timing: str
+    arguments: tuple[Expression, ...]
+    comment: str = field(default="", compare=False)
+
+
+@dataclass(frozen=True)
+class Effect(Node):
+    """``target = value``, or with a source ``move value from source to target``."""
+
+    target: Name
+    value: Expression
+    source: Name | None = None
+    over: Over = Over()
+
+
+@dataclass(frozen=True)
+class Action(Node):
+    """``kind`` is ``at``, ``every`` or ``when``; ``trigger`` is the time, the period or the condition."""
+
+    kind: str
+    trigger: Expression
+    effects: tuple[Effect, ...]
+    first: Expression | None = None
+    last: Expression | None = None
+
+
+@dataclass(frozen=True)
+class Observation(Node):
+    """A data column tied to an expression.
+
+    ``rows`` holds the data as (time, value) pairs, a time being a number or an ISO date and a gap None. Where the
+    file could not be read, ``file`` holds its name instead, and ``problem`` the reason.
+    """
+
+    column: str
+    value: Expression
+    rows: tuple[tuple[float | str, float | None], ...] = ()
+    file: str | None = None
+    problem: str = field(default="", compare=False)
+
+
+@dataclass(frozen=True)
+class Source:
+    """All the statements of a model. ``noises`` and ``drifts`` each name a parameter."""
+
+    title: str | None = None
+    unit: str | None = None
+    groups: tuple[Group, ...] = ()
+    parameters: tuple[Definition, ...] = ()
+    compartments: tuple[Definition, ...] = ()
+    infected: tuple[Name, ...] = ()
+    lets: tuple[Definition, ...] = ()
+    events: tuple[Event, ...] = ()
+    actions: tuple[Action, ...] = ()
+    noises: tuple[Effect, ...] = ()
+    drifts: tuple[Effect, ...] = ()
+    until: Expression | None = None
+    observations: tuple[Observation, ...] = ()
+    description: str = field(default="", compare=False)
+    files: tuple[str, ...] = field(default=(), compare=False)
+
+
+def children(node: Node) -> Iterator[Node]:
+    """The nodes directly inside ``node``."""
+    for value in vars(node).values():
+        if isinstance(value, Node):
+            yield value
+        elif isinstance(value, tuple):
+            yield from (each for each in value if isinstance(each, Node))
+
+
+def descendants(node: Node) -> Iterator[Any]:
+    """``node`` and everything inside it."""
+    waiting = [node]
+    while waiting:
+        yield (node := waiting.pop())
+        waiting += children(node)
+
+
+def number(value: float) -> Expression:
+    """The tree that parsing gives for a number, in which a sign is a call."""
+    return Call("-", (Number(-value),)) if value < 0 else Number(value + 0.0)
+
+
+def array(values: Any) -> Expression:
+    """The tree for a number, or for nested lists of numbers."""
+    return Array(tuple(array(each) for each in values)) if isinstance(values, list) else number(float(values))
