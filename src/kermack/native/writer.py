@@ -1,0 +1,162 @@
+"""Writing LLVM code for one function, on single numbers or on vectors of independent lanes.
+
+No fast-math flags are set and nothing is fused or reordered, so each lane gets the bits that a scalar would.
+"""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+
+from kermack.model.terms import COMPARISONS
+
+DOUBLE, WORD, INDEX = ir.DoubleType(), ir.IntType(64), ir.IntType(32)
+Value = Any
+
+_INSTRUCTIONS = {"+": "fadd", "sum": "fadd", "-": "fsub", "*": "fmul", "/": "fdiv"}
+_INTRINSICS = {"^": "pow", "abs": "fabs"}
+
+
+class Writer:
+    """Adds a function ``void name(pointer, ...)`` to a module. Its arrays must not overlap."""
+
+    def __init__(self, module: ir.Module, name: str, arguments: Sequence[ir.Type], lanes: int = 1) -> None:
+        self.module, self.lanes = module, lanes
+        self.real, self.word = (kind if lanes == 1 else ir.VectorType(kind, lanes) for kind in (DOUBLE, WORD))
+        self.function = ir.Function(module, ir.FunctionType(ir.VoidType(), [a.as_pointer() for a in arguments]), name)
+        self.function.attributes.add("nounwind")
+        self.arguments = self.function.args
+        for argument in self.arguments:
+            argument.add_attribute("noalias")
+        self._entry = ir.IRBuilder(self.function.append_basic_block())
+        self._body = self.function.append_basic_block()
+        self.ir = ir.IRBuilder(self._body)
+
+    def finish(self) -> None:
+        self._entry.branch(self._body)
+        self.ir.ret_void()
+
+    def number(self, value: float) -> Value:
+        return ir.Constant(self.real, float(value) if self.lanes == 1 else [float(value)] * self.lanes)
+
+    def bits(self, value: int) -> Value:
+        return ir.Constant(self.word, value if self.lanes == 1 else [value] * self.lanes)
+
+    def variable(self, value: Value) -> Value:
+        """A place for a value that changes in a loop. LLVM keeps it in a register."""
+        place = self._entry.alloca(value.type)
+        self.ir.store(value, place)
+        return place
+
+    def _row(self, array: Value, row: int | Value) -> Value:
+        kind = self.real if array.type.pointee == DOUBLE else self.word
+        return self.ir.gep(self.ir.bitcast(array, kind.as_pointer()), [index(row)], inbounds=True)
+
+    def load(self, array: Value, row: int | Value) -> Value:
+        """``array[row, :]``, for an array with a column for each lane."""
+        return self.ir.load(self._row(array, row), align=8)
+
+    def store(self, array: Value, row: int | Value, value: Value) -> None:
+        self.ir.store(value, self._row(array, row), align=8)
+
+    def table(self, values: Any) -> Value:
+        """A constant array of doubles, or of 32-bit whole numbers, for ``look_up``."""
+        array = np.asarray(values)
+        kind = DOUBLE if array.dtype.kind == "f" else INDEX
+        data = bytearray(array.astype(np.float64 if kind == DOUBLE else np.int32).tobytes())
+        layout = ir.ArrayType(ir.IntType(8), len(data))
+        stored = ir.GlobalVariable(self.module, layout, f"table{len(self.module.globals)}")
+        stored.initializer, stored.global_constant = ir.Constant(layout, data), True
+        stored.linkage, stored.align = "private", 8
+        return stored.bitcast(kind.as_pointer())
+
+    def look_up(self, table: Value, position: int | Value) -> Value:
+        value = self.ir.load(self.ir.gep(table, [index(position)], inbounds=True))
+        return self.ir.sext(value, WORD) if value.type == INDEX else value
+
+    @contextmanager
+    def repeat(self, start: int | Value, stop: int | Value) -> Iterator[Value]:
+        """``for i in range(start, stop)``."""
+        counter = self.variable(index(start))
+        test, body, after = (self.function.append_basic_block() for _ in range(3))
+        self.ir.branch(test)
+        self.ir.position_at_end(test)
+        i = self.ir.load(counter)
+        self.ir.cbranch(self.ir.icmp_signed("<", i, index(stop)), body, after)
+        self.ir.position_at_end(body)
+        yield i
+        self.ir.store(self.ir.add(i, index(1), flags=["nsw"]), counter)
+        self.ir.branch(test)
+        self.ir.position_at_end(after)
+
+    def intrinsic(self, name: str, *args: Value) -> Value:
+        full = f"llvm.{name}.{'' if self.lanes == 1 else f'v{self.lanes}'}f64"
+        signature = ir.FunctionType(self.real, [self.real] * len(args))
+        return self.ir.call(self.module.globals.get(full) or ir.Function(self.module, signature, full), args)
+
+    def truth(self, value: Value) -> Value:
+        return self.ir.fcmp_unordered("!=", value, self.number(0))
+
+    def operate(self, op: str, args: Sequence[Value], data: Any = None) -> Value:
+        """One operation of ``model.terms``, with the same result as NumPy's."""
+        b, first, last = self.ir, args[0], args[-1]
+        if op in _INSTRUCTIONS:
+            return functools.reduce(getattr(b, _INSTRUCTIONS[op]), args)
+        if op in COMPARISONS:
+            test = b.fcmp_unordered(op, first, last) if op == "!=" else b.fcmp_ordered(op, first, last)
+            return b.select(test, self.number(1), self.number(0))
+        match op:
+            case "neg":
+                return b.fneg(first)
+            case "and" | "or":
+                test = (b.and_ if op == "and" else b.or_)(self.truth(first), self.truth(last))
+                return b.select(test, self.number(1), self.number(0))
+            case "not":
+                return b.select(self.truth(first), self.number(0), self.number(1))
+            case "if":
+                return b.select(self.truth(first), args[1], last)
+            case "min" | "max":  # a NaN on either side comes through
+                wins = b.fcmp_ordered("<" if op == "min" else ">", first, last)
+                return b.select(b.or_(wins, b.fcmp_unordered("!=", first, first)), first, last)
+            case "mod":
+                return b.fsub(first, b.fmul(last, self.intrinsic("floor", b.fdiv(first, last))))
+            case "steps" | "linear":
+                return self._each_lane(_series(self.module, op, *data), first)
+        return self.intrinsic(_INTRINSICS.get(op, op), *args)
+
+    def _each_lane(self, function: ir.Function, value: Value) -> Value:
+        place = self.variable(value)
+        lanes = self.ir.bitcast(place, DOUBLE.as_pointer())
+        with self.repeat(0, self.lanes) as lane:
+            self.ir.call(function, [self.ir.gep(lanes, [lane])])
+        return self.ir.load(place)
+
+
+def index(value: int | Value) -> Value:
+    return ir.Constant(WORD, int(value)) if isinstance(value, int | np.integer) else value
+
+
+def _series(module: ir.Module, op: str, knots: Sequence[float], values: Sequence[float]) -> ir.Function:
+    """A function that replaces a time by the series' value there, found by a binary search without branches."""
+    code = Writer(module, f"series{len(module.globals)}", [DOUBLE])
+    code.function.linkage = "private"
+    b, times = code.ir, code.table(knots)
+    time = code.load(code.arguments[0], 0)
+    segment, span = index(0), len(knots)
+    while span > 1:
+        middle = b.add(segment, index(span // 2))
+        segment = b.select(b.fcmp_ordered("<=", code.look_up(times, middle), time), middle, segment)
+        span -= span // 2
+    value = code.look_up(code.table(values), segment)
+    if op == "linear":
+        slope = code.look_up(code.table([*(np.diff(values) / np.diff(knots)), 0.0]), segment)
+        inside = code.operate("min", [code.operate("max", [time, code.number(knots[0])]), code.number(knots[-1])])
+        value = b.fadd(value, b.fmul(slope, b.fsub(inside, code.look_up(times, segment))))
+    code.store(code.arguments[0], 0, value)
+    code.finish()
+    return code.function
