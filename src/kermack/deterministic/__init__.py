@@ -1,0 +1,1 @@
+"""The equations of a model: their solution, thresholds, equilibria and bifurcations."""

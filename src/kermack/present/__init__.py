@@ -1,0 +1,1 @@
+"""What people read: plots, the flow diagram, equations and pages."""
