@@ -47,7 +47,7 @@ class Derived:
     """A function of the parameters (an array, in their order) that gets its own error and interval, such as R0.
 
     ``low`` and ``high`` are reported where the data set no limit. Use the ``"log"`` scale for a positive quantity
-    that may be uncertain by a large factor.
+    that may be uncertain by a large factor, and ``"reciprocal"`` for one that is infinite at a parameter's bound.
     """
 
     name: str
@@ -55,7 +55,18 @@ class Derived:
     _: KW_ONLY
     low: float = -math.inf
     high: float = math.inf
-    scale: Literal["linear", "log"] = "linear"
+    scale: Literal["linear", "log", "reciprocal"] = "linear"
+
+    def coordinate(self, value: float) -> float:
+        """The increasing function of the quantity along which its profile is followed."""
+        if self.scale == "linear" or math.isnan(value):
+            return value
+        return -math.inf if value <= 0 else math.log(value) if self.scale == "log" else -1 / value
+
+    def value(self, coordinate: float) -> float:
+        if self.scale == "reciprocal":
+            return -1 / coordinate if coordinate else math.inf
+        return math.exp(coordinate) if self.scale == "log" else coordinate
 
 
 def _unit(parameter: Parameter) -> float:
@@ -80,7 +91,7 @@ class Space:
         self.least = np.where(self.logarithmic, np.maximum(lows, 0), lows)
         self.most = np.array([each.high for each in parameters], dtype=float)
         self.home = self.coordinates(np.array([each.start for each in parameters], dtype=float))
-        low, high = self.coordinates(self.least), self.coordinates(self.most)
+        self._low, self._high = low, high = self.coordinates(self.least), self.coordinates(self.most)
         self.open_low, self.open_high = np.isinf(low), np.isinf(high)
         reach = np.where(self.logarithmic, LOG_REACH, LINEAR_REACH)
         self.low = np.where(self.open_low, self.home - reach, low)
@@ -92,7 +103,8 @@ class Space:
 
     def values(self, z: np.ndarray) -> np.ndarray:
         x = np.exp(z, out=z * self._units, where=self.logarithmic)
-        return np.minimum(np.maximum(x, self.least), self.most)
+        # A parameter that rests on a bound gets that bound exactly, whatever the rounding.
+        return np.where(z <= self._low, self.least, np.where(z >= self._high, self.most, x)).clip(self.least, self.most)
 
     def slopes(self, z: np.ndarray) -> np.ndarray:
         """dx/dz."""

@@ -71,7 +71,13 @@ class Profile:
             stretch = (quantity(z) - target) / self._spread if math.isfinite(plain) else math.inf
             return plain + _STIFFNESS * stretch * stretch / 2 if math.isfinite(stretch) else math.inf
 
-        return Surface(self._surface.space, height)
+        def slope(z: np.ndarray) -> np.ndarray:
+            assert self._surface.slope is not None
+            here = quantity(z)
+            rise = Surface(self._surface.space, quantity).gradient(z, here, np.arange(len(z)), self.top.point.hessian)
+            return self._surface.slope(z) + _STIFFNESS * (here - target) / self._spread**2 * rise
+
+        return Surface(self._surface.space, height, None if self._surface.slope is None else slope)
 
     def visit(self, target: float, near: Stop, other: Stop | None = None) -> Stop | None:
         """The profile at ``target``, started on the line through two earlier stops. None if no good point is found."""

@@ -115,10 +115,8 @@ class _Report:
     def add_derived(self, derived: Derived, profiled: bool) -> None:
         name, logarithmic = derived.name, derived.scale == "log"
         guarded = Guarded(derived.function, self.space)
-        ends = (max(derived.low, 0.0) if logarithmic else derived.low, derived.high)
-
-        def coordinate(value: float) -> float:
-            return (math.log(value) if value > 0 else -math.inf) if logarithmic else value
+        ends = (max(derived.low, 0.0) if derived.scale != "linear" else derived.low, derived.high)
+        coordinate = derived.coordinate
 
         def quantity(z: np.ndarray) -> float:
             return coordinate(guarded(z))
@@ -132,8 +130,10 @@ class _Report:
             return
         slope = Surface(self.space, quantity).gradient(self.top.z, here, self.free, self.hessian)
         variance = float(slope @ self.covariance @ slope)
-        unit = 1.0 if logarithmic else min(abs(here) or 1.0, ends[1] - ends[0])
         spread = math.sqrt(max(variance, 0.0))
+        # A linear quantity that happens to lie near 0 is no less free to move than its error says.
+        size = max(abs(here), 0.0 if self.unidentified else spread) or 1.0
+        unit = 1.0 if logarithmic else min(size, ends[1] - ends[0])
         reach = LOG_REACH / 2 if logarithmic else LINEAR_REACH * unit / 100
         span = (max(coordinate(ends[0]), here - reach), min(coordinate(ends[1]), here + reach))
         direction = self.covariance @ slope / variance if 0 < spread < 100 * unit else np.zeros(len(slope))
@@ -141,9 +141,9 @@ class _Report:
         if self.unidentified and profile.is_flat(0.05 * unit):
             self.unidentified.append(name)
         elif spread > 0:
-            self.errors[name] = spread * (estimate if logarithmic else 1.0)
+            self.errors[name] = spread * estimate ** ("linear", "log", "reciprocal").index(derived.scale)
         if profiled:
-            self._interval(name, profile, math.exp if logarithmic else float, ends)
+            self._interval(name, profile, derived.value, ends)
 
     def _rival(self) -> str | None:
         """A sentence about another peak that fits nearly as well and lies outside the intervals."""

@@ -1,0 +1,42 @@
+"""Household studies: chain-binomial models of spread, and inference from tables of households.
+
+>>> import kermack as km
+>>> round(km.households.fit("common-cold", "reed-frost").estimates["q"], 4)
+0.8838
+"""
+
+from kermack.households.comparison import assumptions, compare
+from kermack.households.descriptive import homogeneity, moment_estimates
+from kermack.households.estimation import fit
+from kermack.households.fits import Fit, RegressionFit
+from kermack.households.goodness import ChiSquare
+from kermack.households.models import (
+    Becker,
+    Greenwood,
+    LonginiKoopman,
+    RandomHousehold,
+    RandomInfectivity,
+    ReedFrost,
+)
+from kermack.households.periods import PeriodFit, fit_periods
+from kermack.households.sheets import read
+
+__all__ = [
+    "Becker",
+    "ChiSquare",
+    "Fit",
+    "Greenwood",
+    "LonginiKoopman",
+    "PeriodFit",
+    "RandomHousehold",
+    "RandomInfectivity",
+    "ReedFrost",
+    "RegressionFit",
+    "assumptions",
+    "compare",
+    "fit",
+    "fit_periods",
+    "homogeneity",
+    "moment_estimates",
+    "read",
+]

@@ -1,0 +1,184 @@
+"""Maximum likelihood from chains, final sizes, or a mixture of them."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from kermack.errors import UnsupportedError, listing, warn
+from kermack.households.arguments import choice, sequence, switch
+from kermack.households.covariates import LINKS, Covariate, design_matrix, find_covariates
+from kermack.households.families import BeckerFamily, Family, escape_parameter, family_named
+from kermack.households.fits import Fit, RegressionFit
+from kermack.households.laws import LOG_ZERO
+from kermack.households.regression import regression_objective
+from kermack.households.results import ATTACK_RATE, UNKNOWN, Estimate, common_fields, rows_of
+from kermack.households.sample import Sample
+from kermack.households.sheets import Data
+from kermack.inference import Derived, Maximum, Parameter, maximise, summarise
+
+_CENTRED = "intercept at the covariates' means"
+
+
+def log_likelihood(sample: Sample, family: Family) -> Callable[[np.ndarray], float]:
+    """The sum of ln P over households, as a function of the family's parameters."""
+    tallies = [(group, tally := sample.tally(group), tally > 0) for group in sample.groups]
+
+    def loglik(x: np.ndarray) -> float:
+        law = family.law(x[:1], x[1:].tolist())
+        total = sum(tally[met] @ group.log_chances(law, sample.affected_only)[0, met] for group, tally, met in tallies)
+        return total if total > LOG_ZERO / 2 else -np.inf
+
+    return loglik
+
+
+def parameters_of(sample: Sample, family: Family) -> list[Parameter]:
+    return [escape_parameter(family.first, family.start(sample)), *family.others(sample)]
+
+
+def search(sample: Sample, family: Family) -> Maximum:
+    """The maximum. One start is the best fit of the nested model, so that the larger model never fits worse."""
+    guesses = []
+    if family.nests is not None:
+        q = search(sample, family_named(family.nests)).values[0]
+        guesses.append([q**i for i in family.seen] if isinstance(family, BeckerFamily) else [q, 0.0])
+    return maximise(log_likelihood(sample, family), parameters_of(sample, family), starts=2, guesses=guesses)
+
+
+def _unaffected_note(sample: Sample, family: Family, q: float, others: Sequence[float]) -> list[str]:
+    if sample.affected_only or not sample.infected[sample.weights > 0].all():
+        return []
+    law = family.law(np.array([q]), others)
+    due = sum(sample.weights[group.rows].sum() * law.sizes(group.design)[0, 0] for group in sample.groups)
+    if due < 4:
+        return []
+    return [
+        f"No household escaped altogether, though the fit expects {due:.0f} to. If such households were left out of "
+        "the study, the estimate of risk is too high: use affected_only=True / --affected-only."
+    ]
+
+
+def plain_fit(sample: Sample, family: Family, level: float, *, intervals: bool = True) -> Fit:
+    derived = family.derived() if intervals else []
+    summary = summarise(search(sample, family), derived, level=level, profiled=None if intervals else ())
+    q, *others = summary.maximum.values.tolist()
+    rows, notes, unidentified = rows_of(summary), list(summary.notes), summary.unidentified
+    if isinstance(family, BeckerFamily):
+        every = [f"q{i}" for i in range(1, min(family.most, max(10, family.seen[-1])) + 1)]
+        if unseen := tuple(f"q{i}" for i in range(1, family.most + 1) if i not in family.seen):
+            notes.append(
+                f"The data cannot identify {listing(unseen)}: no susceptible met that number of infectives. "
+                "The fitted model and its expected counts use the Reed–Frost values there."
+            )
+        rows, unidentified = {name: rows.get(name, UNKNOWN) for name in every}, unidentified + unseen
+    keys = tuple(each.name for each in derived) or tuple(rows)
+    rows = {name: rows[name] for name in keys} | rows
+    rows[ATTACK_RATE] = rows.get("q1", rows[family.first]).complement()
+    if family.usual_primaries == 0:
+        rows["community risk"] = rows["b"].complement()
+    if family.on_boundary and others[0] == 0 and "correlation" not in unidentified:
+        notes.append(
+            f"The data show no variation in Q, so a and b are infinite and the fit is that of "
+            f"{family_named(family.base).title}."
+        )
+    notes += _unaffected_note(sample, family, q, others)
+    return Fit(
+        **common_fields(summary, sample.households, level) | {"notes": tuple(notes), "unidentified": unidentified},
+        _title=f"The {family.title} model",
+        _rows=rows,
+        _keys=keys,
+        _sample=sample,
+        _family=family,
+        _q=np.full(len(sample.weights), q),
+        _others=tuple(others),
+    )
+
+
+def regression_fit(
+    sample: Sample, family: Family, covariates: Sequence[Covariate], link_name: str, level: float
+) -> RegressionFit:
+    if isinstance(family, BeckerFamily):
+        raise UnsupportedError(
+            "Becker's model has no single attack rate for covariates to act on. Use reed-frost or greenwood."
+        )
+    link, matrix = LINKS[link_name], design_matrix(sample.sheet, covariates)
+    terms = [term for each in covariates for term in each.terms]
+    means, spreads = matrix.mean(axis=0)[1:], matrix.std(axis=0)[1:]
+    # A covariate far from 0, such as a year, would make the intercept nearly collinear with its slope.
+    centres = np.where(np.abs(means) > 5 * spreads, means, 0.0)
+    matrix[:, 1:] -= centres
+    q, *others = search(sample, family).values.tolist()
+    risk = min(max(1 - q, 0.5 / (sample.weights @ sample.susceptibles + 1)), 0.99)
+    size = risk if link_name == "identity" else 1.0
+    parameters = [
+        Parameter(_CENTRED if centres.any() else "intercept", float(link.forward(risk)), size=size),
+        *(Parameter(term, 0.0, size=size / spread) for term, spread in zip(terms, spreads, strict=True)),
+        *family.others(sample),
+    ]
+    width = matrix.shape[1]
+    derived = [Derived("intercept", lambda x: x[0] - centres @ x[1:width])] if centres.any() else []
+    loglik, gradient = regression_objective(sample, family, matrix, link)
+    guesses = [[each.start for each in parameters[:width]] + others] if others else []
+    found = maximise(loglik, parameters, gradient=gradient, starts=1, guesses=guesses)
+    keys = ("intercept", *(each.name for each in parameters[1:]))
+    summary = summarise(found, derived, level=level, profiled=keys)
+    values = summary.maximum.values
+    fitted = link.inverse(matrix @ values[:width])[1]
+    rows: dict[str, Estimate] = rows_of(summary)
+    fields: dict[str, Any] = common_fields(summary, sample.households, level)
+    counted = fitted[sample.weights > 0]
+    if (link_name == "identity" and counted.max() > 1 - 1e-7) or (
+        link_name in ("identity", "log") and counted.min() < 1e-7
+    ):
+        fields["notes"] += (
+            f"The fitted attack rate is on the boundary of 0 to 1 for some households, which the {link_name} link does "
+            "not prevent. Standard errors do not apply there; use the intervals, or the logit link.",
+        )
+        rows = {name: row._replace(standard_error=np.nan) for name, row in rows.items()}
+    return RegressionFit(
+        **fields,
+        link=link_name,
+        _title=f"The {family.title} model with covariates on the secondary attack rate ({link_name} link)",
+        _rows={name: rows[name] for name in keys},
+        _keys=keys,
+        _sample=sample,
+        _family=family,
+        _q=fitted.clip(0, 1),
+        _others=tuple(values[width:].tolist()),
+        _covariates=tuple(covariates),
+    )
+
+
+def _names(what: str, given: Sequence[str] | None) -> list[str]:
+    return [given] if isinstance(given, str) else [] if given is None else sequence(what, given, '["age", "crowding"]')
+
+
+def fit(
+    data: Data,
+    model: str = "reed-frost",
+    *,
+    covariates: Sequence[str] | None = None,
+    link: str = "logit",
+    categorical: Sequence[str] | None = None,
+    affected_only: bool = False,
+    level: float = 0.95,
+) -> Fit | RegressionFit:
+    """Fit a model to a table of households by maximum likelihood.
+
+    ``data`` is a path, a DataFrame, or the example "common-cold" or "providence". It has the columns ``susceptibles``
+    and either ``infected`` (further cases) or ``chain``, and optionally ``primaries``, ``households`` (a count) and
+    ``generations`` (seen after the primaries). ``model`` is reed-frost, greenwood, becker, random-infectivity,
+    random-household, random-household-greenwood, kermack-mckendrick or longini-koopman.
+
+    ``covariates`` names columns that act on the secondary attack rate through ``link``: logit, log, cloglog or
+    identity. Text is categorical, and so are the columns in ``categorical``. Set ``affected_only`` where households
+    with no further case were left out of the study.
+    """
+    family, link = family_named(model), choice("link", link, LINKS)
+    sample = Sample(data, family.usual_primaries, switch("affected_only", affected_only))
+    family = family.shaped(sample)
+    found = find_covariates(sample.sheet, _names("covariates", covariates), _names("categorical", categorical))
+    result = regression_fit(sample, family, found, link, level) if found else plain_fit(sample, family, level)
+    if not result.converged:
+        warn(result.notes[0])
+    return result
