@@ -237,8 +237,9 @@ class HittingTime:
 
         mean = float(wide.log10(wide.quotient(self._power(1), self._later))[0])
         latest = min(mean - math.log10(above) + 0.01, math.log10(_LATEST))  # Markov's inequality
-        fastest = float((self._passage.rates.sum(axis=1) + self._passage.exits).max())
-        low = high = min(-math.log10(fastest), latest)
+        speeds = wide.array(self._passage.rates.sum(axis=1) + self._passage.exits)
+        first_move = wide.quotient(wide.total(self._start), wide.dot(self._start, speeds))
+        low = high = min(float(wide.log10(first_move)[0]), latest)
         while excess(low) >= 0:
             low, high = low - 1, low
         tries = 0
@@ -278,7 +279,7 @@ class HittingTime:
         """Draw the distribution function."""
         from kermack.markov.plots import plot_hitting_time
 
-        return plot_hitting_time(self, ax)
+        return plot_hitting_time(self, ax, steps=self._dt is not None)
 
     def __repr__(self) -> str:
         title = self.name.capitalize() + (f" ({self.unit})" if self.unit else "")

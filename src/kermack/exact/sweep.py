@@ -1,0 +1,133 @@
+"""The distribution of a count at the end of a chain with no cycles, holding only one front of states in memory.
+
+Some linear function of the state, its height, rises by at least 1 with every event. Each round hands the probability
+of the lowest states on to their successors, so a state is met once, after all that lead to it.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from kermack.jit import kernel
+from kermack.markov import extent
+from kermack.markov.enumeration import BAD_RATE, FULL, PAUSED, Compiled, grown, locate, rates_at
+from kermack.markov.rules import Rules
+from kermack.progress import progress
+
+MOST_SWEPT = 300_000_000
+_STATES_BETWEEN_INTERRUPTS = 5_000_000
+_MOST_FRONT_CELLS = 40_000_000
+_NEGLIGIBLE = 1e-305
+
+
+@kernel
+def _sweep(
+    address: int,
+    workspace: np.ndarray,
+    slots: np.ndarray,
+    rates: np.ndarray,
+    changes: np.ndarray,
+    key_changes: np.ndarray,
+    rises: np.ndarray,
+    infected: np.ndarray,
+    fronts: np.ndarray,
+    keys: np.ndarray,
+    masses: np.ndarray,
+    heights: np.ndarray,
+    table: np.ndarray,
+    pmf: np.ndarray,
+    lost: np.ndarray,
+    side: int,
+    count: int,
+    budget: int,
+) -> tuple[int, int, int, int]:
+    """Run rounds on the front ``side`` of the two. The last row of ``changes`` is zero: it carries a state over.
+
+    ``lost`` gathers the mass that passed a cap and the mass that stopped with somebody infected. A round that finds
+    no room has changed nothing, and is run again. Returns the status, the side, its count and the states met.
+    """
+    events, met, size = len(changes) - 1, 0, 16
+    while count > 0 and met < budget:
+        states, old_keys, mass, height = fronts[side], keys[side], masses[side], heights[side]
+        ahead, new_keys, new_mass, new_height = fronts[1 - side], keys[1 - side], masses[1 - side], heights[1 - side]
+        while size < 6 * count and size < len(table):
+            size *= 2
+        slots_in_use = table[:size]
+        for slot in range(size):
+            slots_in_use[slot] = -1
+        lowest = np.inf
+        for row in range(count):
+            lowest = min(lowest, height[row])
+        room, filled, passed, ended = min(size // 2, len(mass)) - events - 1, 0, 0.0, 0
+        for row in range(count):
+            if filled > room:
+                break
+            if mass[row] < _NEGLIGIBLE:
+                continue
+            first, last, share = events, events + 1, mass[row]
+            if height[row] < lowest + 0.999:
+                total = rates_at(address, workspace, slots, rates, states, row)
+                if np.isnan(total):
+                    return BAD_RATE, side, count, met
+                if total == 0:
+                    ended += 1
+                    new_mass[len(mass) - ended] = row
+                    room = min(room, len(mass) - ended - events - 2)
+                    continue
+                first, last, share = 0, events, mass[row] / total
+                passed += share * rates[events]
+                met += 1
+            for event in range(first, last):
+                flow = share * rates[event] if event < events else share
+                if flow > 0:
+                    key = old_keys[row] + key_changes[event]
+                    to = np.uint64(locate(slots_in_use, ahead, new_keys, filled, key, states, row, changes, event))
+                    if to == np.uint64(filled):
+                        new_mass[to], new_height[to] = 0.0, height[row] + rises[event]
+                        filled += 1
+                    new_mass[to] += flow
+        if filled > room:
+            if size == len(table):
+                return FULL, side, count, met
+            size *= 2
+            continue
+        for each in range(ended):
+            row = int(new_mass[len(mass) - 1 - each])
+            pmf[states[row, states.shape[1] - 1]] += mass[row]
+            for i in range(len(infected)):
+                if infected[i] * states[row, i] > 0:
+                    lost[1] += mass[row]
+                    break
+        lost[0] += passed
+        side, count, size = 1 - side, filled, max(size // 2, 16) if size > 24 * filled else size
+    return PAUSED, side, count, met
+
+
+def sweep(rules: Rules, rises: np.ndarray, top: int, limit: int) -> tuple[np.ndarray, float, float]:
+    """The pmf of the last coordinate, from 0 to ``top``; the chance of passing a cap; and that of never ending."""
+    compiled = Compiled(rules)
+    jumps = (np.pad(rules.changes, ((0, 1), (0, 0))), np.append(compiled.key_changes, 0), np.append(rises, 0.0))
+    front = [rules.start[None], np.array([compiled.first_key]), np.ones(1), np.zeros(1)]
+    pmf, lost = np.zeros(top + 1), np.zeros(2)
+    status, side, count, met, room, expected = FULL, 0, 1, 0, 1024, 0.0
+    with progress("Sweeping the states", 1) as report:
+        while count > 0:
+            if status == FULL:
+                room *= 4
+                if room * (len(rules.start) + 4) > _MOST_FRONT_CELLS * max(1, limit / MOST_SWEPT):
+                    raise extent.too_large(rules, limit)
+                pairs = [np.stack([grown(each, room)] * 2) for each in front]
+                table = np.empty(2 * room, np.int32)
+            budget = min(_STATES_BETWEEN_INTERRUPTS, limit + 1 - met)
+            arrays = (*compiled.arguments, *jumps, rules.infected, *pairs, table, pmf, lost)
+            status, side, count, more = _sweep(*arrays, side, count, budget)
+            if status == BAD_RATE:
+                compiled.refuse_rate()
+            front, met = [pair[side, :count] for pair in pairs], met + more
+            # States too unlikely for a double are skipped, so a vast space may still be quick: it gets a trial.
+            if count > 0 and met >= _STATES_BETWEEN_INTERRUPTS and not expected:
+                expected = 10 ** min(extent.log10_states(rules), 300)
+            if met > limit or (count > 0 and expected > limit and met >= 3 * _STATES_BETWEEN_INTERRUPTS):
+                raise extent.too_large(rules, limit)
+            report(met / expected if expected else 0)
+    return pmf, float(lost[0]), float(lost[1])

@@ -1,0 +1,217 @@
+"""The probability of going from each observed state to the next: the likelihood of exact counts.
+
+Only the states that can lie between two observations are kept, and they are found once. Each new set of parameters
+then costs one evaluation of the rates and a uniformisation in wide numbers, so a probability of any size has a
+small relative error.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from kermack.errors import DataError, LimitError, UnsupportedError, listing
+from kermack.jit import kernel
+from kermack.markov import extent, graphs, wide
+from kermack.markov.enumeration import enumerate_states
+from kermack.markov.rules import Cap, Rules, change_matrix, refuse_change_over_time
+from kermack.markov.wide import plus, times, widen
+from kermack.model import terms
+from kermack.model.flat import Flat
+from kermack.model.terms import Term
+
+if TYPE_CHECKING:
+    from kermack.model import Model
+
+_MOST_STATES = 2_000_000
+_MOST_WORK = 3e9
+_FIRST_MARGIN = 8
+_TOLERANCE = 1e-10
+
+
+@kernel
+def _series(
+    sources: np.ndarray, targets: np.ndarray, weights: np.ndarray, stay: np.ndarray, goal: int, ticks: float, most: int
+) -> complex:
+    """Σₖ (Mᵏ/k!)[0, goal] for the non-negative M = t(Q + Λ), whose rows sum to at most ``ticks``; −1 if too slow."""
+    now, following = np.zeros(len(stay), np.complex128), np.zeros(len(stay), np.complex128)
+    now[0], result = 1.0, 0j
+    for k in range(1, most):
+        result = plus(result, now[goal])
+        held, shrink = 0j, widen(1 / k)
+        for state in range(len(stay)):
+            now[state] = times(now[state], shrink)
+            held = plus(held, now[state])
+            following[state] = times(now[state], stay[state])
+        if held.real == 0:
+            return result
+        if k > ticks and plus(result, times(held, widen(ticks * k / (k - ticks)))) == result:
+            return result
+        for link in range(len(weights)):
+            to = np.uint64(targets[link])
+            following[to] = plus(following[to], times(now[np.uint64(sources[link])], weights[link]))
+        now, following = following, now
+    return -1 + 0j
+
+
+@dataclass(frozen=True, eq=False)
+class _Bridge:
+    """The states between two observations, the first in row 0, and the moves among them, each with its event."""
+
+    states: np.ndarray
+    goal: int
+    sources: np.ndarray
+    targets: np.ndarray
+    events: np.ndarray
+    complete: bool
+
+
+def _build_bridge(rules: Rules, last: np.ndarray, margin: int) -> _Bridge | None:
+    """Search a box that holds every path; where events can cancel, one no more than ``margin`` around the two ends."""
+    changes, first = rules.changes, rules.start
+    both = np.hstack([changes.T, changes.T])
+    rows = np.vstack([both, -both, np.hstack([-changes.T, 0 * changes.T])])
+    limits = np.concatenate([last - first, first - last, first])
+    cyclic, complete, caps = extent.potential(changes) is None, True, []
+    for axis in (*np.eye(len(first), dtype=np.int64), *-np.eye(len(first), dtype=np.int64)):
+        reach = extent.maximise(np.append(changes @ axis, np.zeros(len(changes))), rows, limits)[0]
+        if reach == -math.inf:
+            return None
+        bound, near = np.floor(axis @ first + reach + 1e-6), max(axis @ first, axis @ last) + margin
+        if cyclic and near < bound:
+            bound, complete = near, False
+        caps.append(Cap("the path", axis, int(bound)))
+    states, links, _ = enumerate_states(replace(rules, caps=tuple(caps)), _MOST_STATES)
+    ends = (states == last).all(axis=1)
+    if not ends.any():
+        return None if complete or margin > 64 else _build_bridge(rules, last, 2 * margin)
+    kept = graphs.upstream(links, ends)
+    states, links = states[kept], graphs.among(links, kept)
+    sources, targets = graphs.origins(links), links.indices.astype(np.int64)
+    jumps = states[targets] - states[sources]
+    matches = [np.flatnonzero((jumps == change).all(axis=1)) for change in changes]
+    moves = np.concatenate([np.zeros(0, np.int64), *matches])
+    events = np.repeat(np.arange(len(changes)), [len(each) for each in matches])
+    return _Bridge(states, int(np.argmax(ends[kept])), sources[moves], targets[moves], events, complete)
+
+
+def _relevant(flat: Flat, seen: np.ndarray) -> tuple[list[int], np.ndarray]:
+    """The events that the observations feel, and a mask of the states that these need: those read, or observed."""
+    changes = change_matrix(flat, flat.transitions)
+    needed, acting = seen.any(axis=0), np.zeros(len(changes), bool)
+    while (fresh := np.flatnonzero(changes[:, needed].any(axis=1) & ~acting)).size:
+        acting[fresh] = True
+        needed[terms.leaves([flat.transitions[event].whole_rate for event in fresh], "state")] = True
+    return np.flatnonzero(acting).tolist(), needed
+
+
+def _weights(flat: Flat, observed: Sequence[Term]) -> np.ndarray:
+    """A row of weights on the states for each observed term, which must be a sum of compartments."""
+    for term in terms.walk(observed):
+        if term.op not in ("state", "sum", "+"):
+            raise UnsupportedError(
+                "The exact likelihood needs exact counts of compartments, or sums of them. For event counts or other "
+                "expressions, use the likelihood 'negbin' or 'poisson'."
+            )
+    return np.array(terms.evaluate(observed, state=np.eye(len(flat.states)))).reshape(len(observed), -1)
+
+
+class Transitions:
+    """The chances of the steps between rows of ``counts``, which has a column for each ``observed`` term.
+
+    The observations, with whatever the model conserves, must fix every state that the rates read. Build it once,
+    and call ``log_probabilities`` with each new set of parameters.
+    """
+
+    def __init__(self, model: Model, observed: Sequence[Term], times: np.ndarray, counts: np.ndarray) -> None:
+        self._flat = flat = model.flat
+        refuse_change_over_time(flat)
+        self._seen, self._times = _weights(flat, observed), np.asarray(times, float)
+        self._counts = np.asarray(counts, float).reshape(len(self._times), -1)
+        acting, needed = _relevant(flat, self._seen)
+        self._events = tuple(flat.transitions[event] for event in acting)
+        self._rates = [event.whole_rate for event in self._events]
+        self._kept = np.flatnonzero(needed)
+        self._changes = np.ascontiguousarray(change_matrix(flat, self._events)[:, needed])
+        self._effects = self._changes @ self._seen[:, needed].T
+        self._gain = np.linalg.pinv(self._effects) @ self._changes
+        if (unknown := np.abs(self._effects @ self._gain - self._changes).max(axis=0, initial=0) > 1e-9).any():
+            raise UnsupportedError(
+                "The exact likelihood needs the whole state at each observation, but the data leave "
+                f"{listing(dict.fromkeys(flat.states[state].label for state in self._kept[unknown]))} open (the stages "
+                "of a wait are always hidden). Observe more, or use the likelihood 'negbin' or 'poisson'."
+            )
+        self._bridges: dict[tuple[bytes, bytes, int], _Bridge | None] = {}
+
+    def states(self, initial_state: np.ndarray | None = None) -> np.ndarray:
+        """The needed states at each observation. What the data leave to conservation comes from ``initial_state``."""
+        start = (self._flat.initial_state if initial_state is None else np.asarray(initial_state, float))[self._kept]
+        seen = self._seen[:, self._kept]
+        # Totals that the data themselves fix are taken from the first row, and the others from the model.
+        anchor = start + (self._counts[0] - seen @ start) @ self._gain
+        anchor += np.linalg.pinv(seen) @ (self._counts[0] - seen @ anchor)
+        states = anchor + (self._counts - self._counts[0]) @ self._gain
+        whole = np.rint(states)
+        good = (np.abs(states - whole) < 1e-6).all(axis=1) & (whole >= 0).all(axis=1)
+        good &= (np.abs(whole @ seen.T - self._counts) < 1e-6).all(axis=1)
+        if not good.all():
+            raise DataError(
+                f"The counts at time {self._times[np.argmin(good)]:g} fit no state of the model: they must be whole "
+                "numbers, with no gaps, that agree with the size of its population."
+            )
+        return whole.astype(np.int64)
+
+    def _bridge(self, first: np.ndarray, last: np.ndarray, margin: int) -> _Bridge | None:
+        key = (first.tobytes(), last.tobytes(), margin)
+        if key not in self._bridges:
+            possible = tuple(replace(event, rate=terms.ONE).whole_rate for event in self._events)
+            kept, nobody = tuple(self._kept.tolist()), np.zeros(len(first), np.int64)
+            rules = Rules(self._flat, kept, first, self._events, self._changes, possible, np.zeros(0), nobody)
+            self._bridges[key] = _build_bridge(rules, last, margin)
+        return self._bridges[key]
+
+    def _along(self, bridge: _Bridge | None, span: float, parameters: np.ndarray) -> float:
+        if bridge is None:
+            return -math.inf
+        size = len(bridge.states)
+        state = dict(zip(self._kept.tolist(), bridge.states.T.astype(float), strict=True))
+        rates = np.zeros((len(self._rates), size))
+        for row, values in zip(rates, terms.evaluate(self._rates, state=state, parameter=parameters), strict=True):
+            row[:] = span * values
+        if not np.all((rates >= 0) & (rates < np.inf)):
+            return math.nan
+        speeds = rates.sum(axis=0)
+        ticks, most = 1.02 * float(speeds.max()), int(_MOST_WORK / (len(bridge.events) + 3 * size))
+        total = -1 + 0j
+        if ticks < most:
+            weights, stay = wide.array(rates[bridge.events, bridge.sources]), wide.array(ticks - speeds)
+            total = _series(bridge.sources, bridge.targets, weights, stay, bridge.goal, ticks, most)
+        if total.real < 0:
+            raise LimitError(
+                f"The exact likelihood would follow {size:,} states through {ticks:.2g} events between two "
+                "observations. Use the likelihood 'negbin' or 'poisson'."
+            )
+        return min(float(wide.log10(np.array(total))) * math.log(10) - ticks, 0.0)
+
+    def _step(self, first: np.ndarray, last: np.ndarray, span: float, parameters: np.ndarray) -> float:
+        margin, previous = _FIRST_MARGIN, math.nan
+        while True:
+            bridge = self._bridge(first, last, margin)
+            value = self._along(bridge, span, parameters)
+            if bridge is None or bridge.complete or math.isnan(value) or value <= previous + _TOLERANCE:
+                return value
+            margin, previous = 2 * margin, value
+
+    def log_probabilities(self, parameters: np.ndarray, initial_state: np.ndarray | None = None) -> np.ndarray:
+        """One natural logarithm for each step: −∞ where it is impossible, NaN where a rate is not valid.
+
+        ``parameters`` is a whole vector in the order of ``model.flat.parameters``. Rates so high that following them
+        would take more than some seconds raise LimitError.
+        """
+        states = self.states(initial_state)
+        steps = zip(states[:-1], states[1:], np.diff(self._times), strict=True)
+        return np.array([self._step(first, last, span, parameters) for first, last, span in steps])

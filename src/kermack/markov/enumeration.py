@@ -1,0 +1,186 @@
+"""Compiled search of the states that some rules can reach.
+
+States are rows of an integer array, found again through an open-addressed table. A row's key is a random linear
+function of it, so a jump changes the key by a constant; rows are still compared in full.
+"""
+
+from __future__ import annotations
+
+from typing import NoReturn
+
+import numpy as np
+from scipy import sparse
+
+from kermack.errors import ModelError
+from kermack.jit import inner, kernel
+from kermack.markov import extent
+from kermack.markov.rules import Rules
+from kermack.model import terms
+from kermack.native.calls import call
+from kermack.native.program import compile_program
+
+PAUSED, FULL, BAD_RATE = 0, 1, 2
+_CELLS_A_STATE = 10  # The limit on states falls where each has more coordinates and moves than this.
+
+
+class Compiled:
+    """The rates of some rules as machine code. ``arguments`` is what a kernel passes on to ``rates_at``."""
+
+    def __init__(self, rules: Rules) -> None:
+        self.rules = rules
+        outputs, inputs = rules.outputs()
+        self._program = program = compile_program(rules.flat, {"rates": outputs})
+        workspace = program.workspace(rules.flat)
+        for index in terms.leaves(outputs, "input"):
+            workspace[program.slot["input"] + index] = inputs[index]
+        program.run("prepare", workspace)
+        slots = np.array([program.slot[leaf.op] + leaf.value for leaf in rules.leaves], np.int64)
+        self._rates = workspace[program.slot["rates"] :][: len(outputs)]
+        self.arguments = (program.address["rates"], workspace, slots, self._rates)
+        mixer = np.random.default_rng(0).integers(-(2**63), 2**63, len(rules.start))
+        self.first_key, self.key_changes = (rules.start[None] @ mixer)[0], rules.changes @ mixer
+
+    def refuse_rate(self) -> NoReturn:
+        """Explain the rate at which a kernel has just stopped."""
+        _, workspace, slots, rates = self.arguments
+        event = int(np.argmin(np.where(np.isfinite(rates), rates, -np.inf)))
+        label = self.rules.events[event].label if event < len(self.rules.events) else "an event at the cap"
+        raise ModelError(
+            f"The rate of {label} is {rates[event]:g} at {self.rules.describe(workspace[slots].astype(np.int64))}, "
+            "a state that the model can reach. A rate must be finite and not negative: guard it with max(0, ...) "
+            "or if(...)."
+        )
+
+
+@inner
+def rates_at(
+    address: int, workspace: np.ndarray, slots: np.ndarray, rates: np.ndarray, states: np.ndarray, row: int
+) -> float:
+    """Work out ``rates`` and return their total, or NaN if one is not valid. What rounding left below 0 becomes 0."""
+    for i in range(len(slots)):
+        workspace[np.uint64(slots[i])] = states[np.uint64(row), i]
+    call(address, workspace)
+    total, least = 0.0, 0.0
+    for event in range(len(rates)):
+        total += rates[event]
+        least = min(least, rates[event])
+    if least < 0:
+        if least < -1e-12 * total:
+            return np.nan
+        for event in range(len(rates)):
+            rates[event] = max(rates[event], 0.0)
+    return total if total < np.inf else np.nan
+
+
+@inner
+def locate(
+    table: np.ndarray,
+    states: np.ndarray,
+    keys: np.ndarray,
+    count: int,
+    key: int,
+    source: np.ndarray,
+    row: int,
+    changes: np.ndarray,
+    event: int,
+) -> int:
+    """The row that holds ``source[row] + changes[event]``, which is ``count`` if it had to be added."""
+    mask = np.uint64(len(table) - 1)
+    slot = (np.uint64(key) >> np.uint64(32)) & mask
+    here, jump = np.uint64(row), np.uint64(event)
+    while table[slot] >= 0:
+        found = np.uint64(table[slot])
+        if keys[found] == key:
+            difference = 0
+            for i in range(states.shape[1]):
+                difference |= states[found, i] ^ (source[here, i] + changes[jump, i])
+            if difference == 0:
+                return np.int64(found)
+        slot = (slot + np.uint64(1)) & mask
+    table[slot] = count
+    keys[np.uint64(count)] = key
+    for i in range(states.shape[1]):
+        states[np.uint64(count), i] = source[here, i] + changes[jump, i]
+    return count
+
+
+@kernel
+def _search(
+    address: int,
+    workspace: np.ndarray,
+    slots: np.ndarray,
+    rates: np.ndarray,
+    changes: np.ndarray,
+    key_changes: np.ndarray,
+    states: np.ndarray,
+    keys: np.ndarray,
+    starts: np.ndarray,
+    overflow: np.ndarray,
+    targets: np.ndarray,
+    values: np.ndarray,
+    done: int,
+    count: int,
+) -> tuple[int, int, int]:
+    """Go on breadth first from row ``done`` until all is found or an array is full."""
+    size = 4
+    while size < 2 * len(keys):
+        size *= 2
+    table = np.full(size, -1, np.int32)
+    for row in range(count):
+        slot = (keys[row] >> 32) & (size - 1)
+        while table[slot] >= 0:
+            slot = (slot + 1) & (size - 1)
+        table[slot] = row
+    events = len(changes)
+    while done < count:
+        link = starts[done]
+        if count + events > len(keys) or link + events > len(targets):
+            return FULL, done, count
+        if np.isnan(rates_at(address, workspace, slots, rates, states, done)):
+            return BAD_RATE, done, count
+        for event in range(events):
+            if rates[event] > 0:
+                key = keys[done] + key_changes[event]
+                targets[link] = row = locate(table, states, keys, count, key, states, done, changes, event)
+                values[link] = rates[event]
+                count += row == count
+                link += 1
+        overflow[done] = rates[events]
+        done += 1
+        starts[done] = link
+    return PAUSED, done, count
+
+
+def grown(array: np.ndarray, length: int) -> np.ndarray:
+    larger = np.empty((length, *array.shape[1:]), array.dtype)
+    larger[: len(array)] = array
+    return larger
+
+
+def enumerate_states(rules: Rules, limit: int) -> tuple[np.ndarray, sparse.csr_array, np.ndarray]:
+    """The reachable states, the start first; the rates between them; and the rate that caps block in each."""
+    compiled, (events, width) = Compiled(rules), rules.changes.shape
+    limit = min(limit, max(limit, 5_000_000) * _CELLS_A_STATE // max(width, _CELLS_A_STATE), 2**30)
+    most_links = max(limit, 5_000_000) * _CELLS_A_STATE
+    states, keys, starts = rules.start[None].copy(), np.array([compiled.first_key]), np.zeros(2, np.int64)
+    overflow, targets, values = np.zeros(1), np.zeros(0, np.int64), np.zeros(0)
+    done, count = 0, 1
+    while done < count <= limit and starts[done] <= most_links:
+        if 2 * (count + events) > len(keys):
+            room = min(max(4 * count, 4096), limit) + events
+            states, keys, overflow = (grown(each, room) for each in (states, keys, overflow))
+            starts = grown(starts, room + 1)
+        if 2 * (starts[done] + events) > len(targets):
+            targets, values = (
+                grown(each, min(max(4 * len(each), 16_384), most_links) + events) for each in (targets, values)
+            )
+        arrays = (states, keys, starts, overflow, targets, values)
+        status, done, count = _search(*compiled.arguments, rules.changes, compiled.key_changes, *arrays, done, count)
+        if status == BAD_RATE:
+            compiled.refuse_rate()
+    if done < count or count > limit:
+        raise extent.too_large(rules, min(limit, count))
+    links = slice(starts[count])
+    rates = sparse.csr_array((values[links], targets[links], starts[: count + 1]), shape=(count, count), copy=True)
+    rates.sum_duplicates()
+    return states[:count].copy(), rates, overflow[:count].copy()
