@@ -29,6 +29,8 @@ SAME_AS_CLEAN = {
     "point beside comma": "day;cases\n1;3,0\n2;80\n3;1.260\n",
     "full width": "day,cases\n１,３\n2,80\n3,1260\n",
     "counted days": "day,cases\nDay 1,3\nDay 2,80\nDay 3,1260\n",
+    "row numbers": ",day,cases\n0,1,3\n1,2,80\n2,3,1260\n",
+    "closing dashes": "day,cases\n1,3\n2,80\n3,1260\n-,-\n",
     "across": "day,1,2,3\ncases,3,80,1260\n",
 }
 
@@ -40,12 +42,23 @@ def test_same_as_a_clean_file(save, form):
     assert frame.attrs["time"] == "day"
 
 
-@pytest.mark.parametrize("footer", ["Total,91", "SUMME:,91", ",91", "Total cases,91\nSource: the log"])
+@pytest.mark.parametrize(
+    "footer", ["Total,91", "SUMME:,91", ",91", "All,91", "Total cases,91\nSource: BMJ, 1978, p. 587"]
+)
 def test_totals_are_dropped_with_a_notice(save, footer):
     with pytest.warns(KermackWarning, match="line 5: the row of totals"):
         frame = read_cases(save(f"day,cases\n1,3\n2,8\n3,80\n{footer}\n"))
     assert frame["cases"].tolist() == [3, 8, 80]
     assert len(frame.attrs["notices"]) == 1
+
+
+def test_totals_above_the_data(save):
+    with pytest.warns(KermackWarning, match="line 2: the row of totals"):
+        assert read_cases(save("day,cases\nTotal,11\n1,3\n2,8\n"))["cases"].tolist() == [3, 8]
+
+
+def test_a_column_of_notes_may_hold_numbers(save):
+    assert read_cases(save("day,cases,Notes\n1,3,2\n2,4,closed\n"))["Notes"].tolist() == ["2", "closed"]
 
 
 def test_a_level_called_total_is_data(save):
@@ -72,6 +85,8 @@ def test_the_decimal_mark_is_judged_over_the_whole_file(save):
     assert read_cases(save("day,rate\n1,1\n2,1.125\n"))["rate"].tolist() == [1, 1.125]
     with pytest.warns(KermackWarning, match="--decimal"):
         assert read_cases(save("day,cases\n1,1.260\n2,2.451\n"))["cases"].tolist() == [1.26, 2.451]
+    with pytest.warns(KermackWarning, match="'1,260' was read as 1260"):
+        assert read_cases(save('day,cases\n1,"1,260"\n'))["cases"].tolist() == [1260]
 
 
 @pytest.mark.parametrize("text", ["day;cases\n1;980\n2;1.260\n", "day,cases\n1,980\n2,1.260\n"])
@@ -171,6 +186,7 @@ def test_dates_as_headings(save):
     assert list(read_cases(path, where={"country": "China"})) == ["date", "Hubei", "Anhui"]
     rows = read_cases(save("Weekly counts\n,2020-W01,2020-W02\nNew cases,3,4\nTotal cases,3,7\n"))
     assert rows["Total cases"].tolist() == [3, 7]
+    assert read_cases(save("region,202053,202101\nN,1,2\n"))["N"].tolist() == [1, 2]
 
 
 def test_dataframes():

@@ -19,6 +19,16 @@ def test_text_columns_and_line_numbers(save):
     assert find_column(frame, "infected") is None
 
 
+def test_a_title_that_ends_in_a_year(save):
+    frame = read_table(save("Measles, 1960\nchain,n\n1-1,25\n1-2,239\n"))
+    assert frame.to_dict("list") == {"chain": ["1-1", "1-2"], "n": [25, 239]}
+
+
+def test_a_rule_is_no_header(save):
+    with pytest.raises(DataError, match="line 2 holds no names"):
+        read_table(save("a,b\n---,---\n1,2\n"), header=2)
+
+
 def test_a_word_among_numbers_is_kept_for_the_caller(save):
     assert read_table(save("size,n\n1,3\n2,4\n5+,1\n"))["size"].tolist() == [1, 2, "5+"]
 

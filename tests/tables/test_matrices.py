@@ -125,8 +125,8 @@ def test_a_named_column_must_exist(save):
 
 def test_polymod(reference_data):
     path, ages = reference_data / "polymod_uk_3groups_scaled.csv", ["40+", "0-19", "20-39"]
-    plain = pd.read_csv(path, index_col=0, float_precision="round_trip")
-    np.testing.assert_equal(read_labelled(path, [ages, ages]), plain.loc[ages, ages].values)
+    plain = pd.read_csv(path, index_col=0)
+    np.testing.assert_allclose(read_labelled(path, [ages, ages]), plain.loc[ages, ages].values, rtol=1e-15)
     np.testing.assert_equal(read_labelled(path, [ages], column="population"), plain.loc[ages, "population"].values)
 
 

@@ -1,5 +1,6 @@
 """Case series: one row for each time."""
 
+import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -17,9 +18,11 @@ from kermack.tables.layout import TOTAL
 from kermack.tables.options import check_options
 from kermack.tables.selection import Where, select
 from kermack.tables.series_checks import check_times, report_corrections
-from kermack.tables.times import Times, read_times, time_unit
+from kermack.tables.times import PACKED, Times, read_times, time_unit
 
 __all__ = ["read_cases"]
+
+_REMARKS = re.compile(r"note|comment|remark|source")
 
 
 def read_cases(
@@ -75,7 +78,7 @@ def read_cases(
 
     # Date order and the decimal mark are judged before rows are chosen, on all that the file shows.
     times = read_times(grid, time, dayfirst, period)
-    others = [k for k in range(grid.width) if k not in times.columns]
+    others = [k for k in range(grid.width) if k not in times.columns and not _is_row_number(grid, k)]
     judged = others if times.values.dtype.kind == "M" else [*others, *times.columns]
     numbers = Numbers(grid, [k for k in judged if grid.number_share(k) >= 0.5])
     rows, chosen_by = select(grid, where)
@@ -87,7 +90,9 @@ def read_cases(
     columns = {names[times.columns[0]]: times.values[rows]}
     for k in others:
         share = series.number_share(k)
-        is_label = share < 0.5 or (k in chosen_by and (grid.number_share(k) < 1 or _is_code(series, k)))
+        is_label = share < (1 if _REMARKS.match(fold(names[k])) else 0.5) or (
+            k in chosen_by and (grid.number_share(k) < 1 or _is_code(series, k))
+        )
         columns[names[k]] = text_column(series, k) if is_label else narrow(numbers.column(series, k))
     counts = {names[k]: columns[names[k]].astype(float) for k in others if columns[names[k]].dtype != object}
     if not counts:
@@ -108,6 +113,13 @@ def read_cases(
     return frame
 
 
+def _is_row_number(grid: Grid, k: int) -> bool:
+    """Whether a column is the unnamed index that pandas and R write."""
+    if k or not grid.header or grid.header[0] or grid.rows[0][0] not in ("0", "1"):
+        return False
+    return all(cell == str(number) for number, cell in enumerate(grid.column(0), int(grid.rows[0][0])))
+
+
 def _is_code(grid: Grid, k: int) -> bool:
     return any(cell.startswith("0") and cell.isdecimal() and len(cell) > 1 for cell in grid.column(k))
 
@@ -120,15 +132,13 @@ def _index_as_column(frame: pd.DataFrame) -> pd.DataFrame:
     names = [name or ("time" if index.dtype.kind in "fm" else "date") for name in index.names]
     if any(name in list(frame.columns) for name in names):
         return frame.reset_index(drop=True)
-    if isinstance(index, pd.PeriodIndex):
-        frame = frame.set_axis(index.end_time.normalize())
     return frame.rename_axis(names).reset_index()
 
 
 def _time_headings(grid: Grid, time: str | None) -> list[int]:
     """The columns whose headings are times, if the series run across the page."""
     header = grid.header or []
-    dates = [k for k, title in enumerate(header) if kind(title) == "date"]
+    dates = [k for k, title in enumerate(header) if kind(title) == "date" or PACKED.fullmatch(title)]
     if len(dates) > 1:
         return dates
     across = len(header) > 2 and all(map(is_number, header[1:])) and grid.number_share(0) == 0

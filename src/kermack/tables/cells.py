@@ -29,6 +29,8 @@ def _number_pattern(mark: str, group: str) -> re.Pattern[str]:
 
 
 _PATTERNS = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}
+# Most cells are of this form, which float() reads as it stands and which cannot overflow.
+_ORDINARY = re.compile(r"-?\d{1,30}(?:\.\d*)?(?:e[-+]\d\d)?")
 _SIGNS: dict[str, str | int | None] = {"−": "-", "–": "-", "%": "", **dict.fromkeys(_SPACES, "")}
 _PLAIN = {".": str.maketrans({**_SIGNS, ",": ""}), ",": str.maketrans({**_SIGNS, ".": "", ",": "."})}
 _NARROW = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
@@ -56,6 +58,8 @@ def as_cell(value: Any) -> str:
         return Exact(int(number) if number.is_integer() and abs(number) < 2**53 else number)
     if isinstance(value, datetime.datetime):
         return value.isoformat().removesuffix("T00:00:00")
+    if hasattr(value, "end_time"):  # A pandas Period, which like any week or month stands at its last day.
+        return str(value.end_time.date())
     return "" if value is None else str(value)
 
 
@@ -75,10 +79,10 @@ def fold(label: object) -> str:
 
 def to_number(cell: str, mark: str = ".") -> float | None:
     """The finite number that a cell spells with this decimal mark, or None. 5% is 0.05."""
-    if cell.isdecimal() and len(cell) < 300:
-        return float(cell)
     if isinstance(cell, Exact):
         mark = "."
+    if (mark == "." or "." not in cell) and _ORDINARY.fullmatch(cell):
+        return float(cell)
     if not _PATTERNS[mark].fullmatch(cell):
         return None
     try:

@@ -45,10 +45,9 @@ class Numbers:
         if not unsure:
             return "."
         if not marks and grid.delimiter == "," and _reads_as_plain_csv(cells, unsure):
-            if padded := next((cell for cell in unsure if "." in cell and cell.endswith("0")), None):
-                grid.notices.append(
-                    f"{grid.name}: {padded!r} was read as {to_number(padded):g}, not as thousands. {_FIX}"
-                )
+            has_small = any(map(str.isdecimal, cells))
+            if doubtful := next((cell for cell in unsure if (not has_small if "," in cell else cell[-1] == "0")), None):
+                grid.notices.append(f"{grid.name}: {doubtful!r} was read as {to_number(doubtful):.10g}. {_FIX}")
             return "."
         cell = unsure[0]
         raise DataError(
@@ -66,6 +65,9 @@ def _marks_shown(grid: Grid, k: int) -> dict[str, str]:
     """For each decimal mark, a cell of the column that is a number with that mark alone."""
     shown: dict[str, str] = {}
     for cell in dict.fromkeys(cell for cell in grid.column(k) if not isinstance(cell, Exact)):
+        could_show_comma = "," in cell or cell.count(".") > 1
+        if not could_show_comma and ("." in shown or "." not in cell):
+            continue
         marks = [mark for mark in ".," if to_number(cell, mark) is not None]
         if len(marks) == 1:
             shown.setdefault(marks[0], cell)
@@ -77,7 +79,7 @@ def _reads_as_plain_csv(cells: list[str], unsure: list[str]) -> bool:
     whole = [int(cell) for cell in cells if cell.isdecimal() and len(cell) < 10]
     dotted = [cell for cell in unsure if "." in cell]
     if not dotted:
-        return bool(whole) and max(whole) < 1000
+        return max(whole, default=0) < 1000
     if not whole or max(whole) >= 1000:
         return True
     return not any(cell.endswith("0") for cell in dotted) and max(whole) <= max(to_number(c) or 0 for c in dotted) + 10

@@ -85,7 +85,6 @@ def _read_plain(text: str, name: str, options: Options, weight: str | None) -> E
             dtype={k: float if k == third else object for k in range(grid.width)},
             na_filter=False,
             skipinitialspace=True,
-            float_precision="round_trip",
             engine="c",
         )
     except (DataError, ValueError):

@@ -34,6 +34,7 @@ class Grid:
     delimiter: str | None = None
     notices: list[str] = field(default_factory=list)
     row_word: str = "line"
+    _shares: dict[int, float] = field(default_factory=dict, init=False)
 
     @property
     def width(self) -> int:
@@ -72,8 +73,11 @@ class Grid:
 
     def number_share(self, k: int) -> float:
         """The share of a column's cells that are numbers, of those that are not missing; 1 if all are missing."""
-        counts = {cell: count for cell, count in Counter(self.column(k)).items() if not self.is_missing(cell)}
-        return sum(count for cell, count in counts.items() if is_number(cell)) / sum(counts.values()) if counts else 1
+        if k not in self._shares:
+            counts = {cell: count for cell, count in Counter(self.column(k)).items() if not self.is_missing(cell)}
+            numbers = sum(count for cell, count in counts.items() if is_number(cell))
+            self._shares[k] = numbers / sum(counts.values()) if counts else 1
+        return self._shares[k]
 
     def keep(self, rows: Iterable[int]) -> Grid:
         """A grid of these rows, in this order."""

@@ -3,7 +3,7 @@
 import math
 import re
 from collections import Counter
-from itertools import islice
+from itertools import islice, zip_longest
 
 from kermack.errors import DataError
 from kermack.tables.cells import Kind, fold, kind, to_number
@@ -14,8 +14,10 @@ TOTAL = re.compile(
     r"|zusammen|razem|итого|всего|合計|合计|总计)(?P<rest>\W.*)?"
 )
 _NOTE = re.compile(r"\*|©|(?:sources?|notes?|quelle|fuente|fonte|stand|generated|exported|(?:last )?updated)\b")
+_SUMMARY = re.compile(r"(?:all|overall|mean|average|median)\b")
 _RULE = re.compile(r"[-=_+:| ]*[-=_]{3}[-=_+:| ]*")
 _UNITS = re.compile(r"[(\[]\D.*[)\]]")
+_YEAR = re.compile(r"(?:19|20)\d\d")
 _VALUES = ("number", "date")
 
 
@@ -31,7 +33,9 @@ def _filled(row: list[str]) -> int:
 def _column_kinds(rows: Rows) -> list[Kind]:
     """The usual kind of each column, from a sample of the rows that hold values."""
     every = list(rows.values())
-    sample = [[kind(cell) for cell in row] for row in every[:: max(1, len(every) // 100)] if not is_comment(row[0])]
+    spread = [row for row in every[:: max(1, len(every) // 100)] if not is_comment(row[0])]
+    plain = [row for row in spread if not any(words.match(fold(row[0])) for words in (_NOTE, _SUMMARY, TOTAL))]
+    sample = [[kind(cell) for cell in row] for row in (plain if len(plain) > 1 else spread)]
     data = [row for row in sample if any(each in _VALUES for each in row)] or sample
     usual = Counter(map(len, reversed(data))).most_common(1)[0][0] if data else 0
     data = [row for row in data if len(row) >= usual]
@@ -48,9 +52,9 @@ def find_table(rows: Rows, name: str, header: int | None) -> tuple[int | None, R
     A header shows itself by text above columns of numbers or dates. Where nothing does so, the line is None, and
     the caller judges whether the first row is a header. ``header`` gives the line instead, or 0 for none.
     """
-    if header and header not in rows:
-        raise DataError(f"{name}: line {header} is empty, so it is not the header. Correct header= / --header.")
     rows = {line: row for line, row in rows.items() if line >= (header or 0) and not _is_rule(row)}
+    if header and header not in rows:
+        raise DataError(f"{name}: line {header} holds no names, so it is not the header. Correct header= / --header.")
     kinds = _column_kinds(rows)
     line = _find_header(rows, kinds) if header is None else header or None
     body = {
@@ -63,7 +67,12 @@ def find_table(rows: Rows, name: str, header: int | None) -> tuple[int | None, R
         if not (_is_units(row) and len(row) > 1 if line else _is_title(row, kinds)):
             break
         del body[number]
-    return line, body, _drop_footer(body, kinds, name)
+    notices = _drop_footer(body, kinds, name, headed=bool(line))
+    first = next(iter(body), 0)
+    if line and len(body) > 1 and kinds and kinds[0] in _VALUES and TOTAL.fullmatch(fold(body[first][0])):
+        notices.insert(0, _totals_notice(name, first))
+        del body[first]
+    return line, body, notices
 
 
 def _is_rule(row: list[str]) -> bool:
@@ -109,7 +118,7 @@ def _find_header(rows: Rows, kinds: list[Kind]) -> int | None:
     used = _used(kinds)
     head = list(islice(rows.items(), 200))
     best, best_score = None, (False, 0)
-    for line, row in head:
+    for (line, row), (_, after) in zip_longest(head, head[1:], fillvalue=(0, [""])):
         names = uncomment(row)
         wrong = _misfits(names, kinds)
         fitting = any(usual in _VALUES and kind(cell) == usual for cell, usual in zip(row, kinds, strict=False))
@@ -117,7 +126,10 @@ def _find_header(rows: Rows, kinds: list[Kind]) -> int | None:
             if len(names) != len(kinds) or used == 1:
                 continue
         elif fitting and not wrong and _filled(row) >= (min(2, used) if best else used):
-            break
+            # "Measles, 1960" over a header has the form of a row of data.
+            dated_title = not best and kind(row[0]) == "text" and _YEAR.fullmatch(row[extent(row) - 1])
+            if not (dated_title and _misfits(after, kinds)):
+                break
         # A sentence that commas cut into more cells than the table has is a title.
         score = (extent(names) <= len(kinds), wrong)
         if not wrong or score < best_score or not _could_head(names, kinds):
@@ -139,15 +151,20 @@ def uncomment(row: list[str]) -> list[str]:
     return [row[0].lstrip("#/% ") or row[0], *row[1:]] if is_comment(row[0]) else row
 
 
-def _drop_footer(body: Rows, kinds: list[Kind], name: str) -> list[str]:
+def _totals_notice(name: str, line: int) -> str:
+    return f"{name}, line {line}: the row of totals was left out."
+
+
+def _drop_footer(body: Rows, kinds: list[Kind], name: str, headed: bool) -> list[str]:
+    """Remove the totals and notes from the end of ``body``, and give notices of them."""
     notices = []
     while len(body) > 1:
         line, row = body.popitem()
         label = next(cell for cell in row if cell)
         known_note = _NOTE.match(fold(label)) and (_misfits(row, kinds) or _filled(row) < _used(kinds))
         if _is_total(row, label, body, kinds):
-            notices.append(f"{name}, line {line}: the row of totals was left out.")
-        elif known_note:
+            notices.append(_totals_notice(name, line))
+        elif known_note or (headed and len(row) > 1 and _is_units(row)):
             continue
         elif _used(kinds) > 1 and _is_prose(row, kinds):
             notices.append(f"{name}, line {line}: the note {label[:40]!r} below the table was left out.")
@@ -166,7 +183,7 @@ def _is_prose(row: list[str], kinds: list[Kind]) -> bool:
 def _is_total(row: list[str], label: str, above: Rows, kinds: list[Kind]) -> bool:
     named = TOTAL.fullmatch(fold(label))
     k = row.index(label)
-    if named and k < len(kinds) and kinds[k] in _VALUES:
+    if (named or _SUMMARY.match(fold(label))) and k < len(kinds) and kinds[k] in _VALUES:
         return True
     # A level called Total, with a row at each time, is data.
     if named and any(label in other for other in above.values()):

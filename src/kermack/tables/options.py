@@ -49,4 +49,5 @@ def check_options(given: dict[str, Any]) -> Options:
     require("header", type(header) is int and header >= 0, "the header's line number, or 0 for no header")
     require("missing", isinstance(missing, str | int | float | list | tuple | set), "a text or a list of texts")
     marks = missing if isinstance(missing, list | tuple | set) else [missing]
-    return Options(**chosen | {"missing": tuple(str(mark).strip().casefold() for mark in marks)})
+    chosen["missing"] = tuple(str(mark).strip().casefold() for mark in marks)
+    return Options(**chosen)

@@ -28,7 +28,8 @@ def select(grid: Grid, where: Where) -> tuple[list[int], list[int]]:
 
     A value is matched as typed, or else in any letter case, or else as a number. A list matches any of its values.
     """
-    rows, columns = list(range(len(grid.rows))), []
+    rows = list(range(len(grid.rows)))
+    columns: list[int] = []
     for name, value in _conditions(where):
         k = grid.index(name, "choosing rows (where= / --where)")
         present = list(dict.fromkeys(grid.rows[row][k] for row in rows))

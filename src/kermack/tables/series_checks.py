@@ -86,7 +86,7 @@ def _falls_but_grows(name: str, values: np.ndarray) -> bool:
     if not np.any(steps < 0) or counts.min() < 0 or _FRESH.search(fold(name)):
         return False
     stays_high = counts[-1] >= 0.8 * counts.max() and -steps[steps < 0].sum() <= 0.5 * counts.max()
-    rarely_falls = counts[-1] > 0 and np.mean(steps < 0) <= 0.1
+    rarely_falls = np.mean(steps < 0) <= 0.1 and (counts[-1] > 0 or np.sum(steps < 0) == 1)
     return bool(_CERTAIN.search(fold(name)) or rarely_falls or (stays_high and np.sum(steps > 0) > np.sum(steps < 0)))
 
 

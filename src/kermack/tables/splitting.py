@@ -5,6 +5,7 @@ import io
 import re
 from collections import Counter
 from itertools import pairwise
+from typing import Any
 
 from kermack.errors import DataError, LimitError
 from kermack.tables.cells import FAILED, kind, tidy
@@ -36,9 +37,17 @@ def find_delimiter(text: str) -> str:
     scores = {each: _score(lines, each) for each in ("\t", ";", "|", ",", GAP, SPACE)}
     if scores["\t"] > 0.4:
         del scores[GAP], scores[SPACE]
+    elif _even(lines, GAP) >= _even(lines, SPACE):
+        del scores[SPACE]
     best = max(scores, key=scores.__getitem__)
     # What is left is a single column, in which a comma may be a decimal mark.
     return best if scores[best] > 0.2 else ";"
+
+
+def _even(lines: list[str], delimiter: str) -> int:
+    """The most lines that split into the same number of cells."""
+    widths = Counter(len(_tokens(line, delimiter)) for line in lines)
+    return max((count for width, count in widths.items() if width > 1), default=0)
 
 
 def _score(lines: list[str], delimiter: str) -> float:
@@ -59,7 +68,7 @@ def _score(lines: list[str], delimiter: str) -> float:
     return (len(rows) + 2 * even + with_data) / (4 * len(lines)) * single / len(cells)
 
 
-def _reader(text: str, delimiter: str) -> "csv._reader":
+def _reader(text: str, delimiter: str) -> Any:
     return csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
 
 

@@ -22,6 +22,7 @@ _WORDS = {
     "year": r"(?:iso|epi|mmwr)?(?:years?|yr)|\w*jahr|ann[ée]e|a[ñn]o|anno|jaar",
     "other": r"hours?|steps?|period|generation",
 }
+PACKED = re.compile(r"(?:1[6-9]|20)\d\d(?:0[1-9]|[1-4]\d|5[0-3])(?:[0-3]\d)?")
 # A header such as "cases per day" or "7-day mean" names a count, not a time.
 _MEASURE = re.compile(r"\b(?:per|pro|par|por|cases|deaths|mean|average|avg|rate|incidence|count|\d+)\b")
 
@@ -50,7 +51,7 @@ def read_times(grid: Grid, time: str | None, dayfirst: bool | None, period: str 
     k = _find_column(grid, units) if time is None else grid.index(time, "the time (time= / --time)")
     header = fold(grid.names[k])
     cells, columns = _joined(grid, units, k)
-    present = [cell for cell in cells if cell]
+    present = [cell for cell in dict.fromkeys(cells) if cell]
     if period is None and units[columns[0]] in ("week", "month"):
         period = "mmwr-week" if "mmwr" in header else units[columns[0]]
 
@@ -84,9 +85,9 @@ def dated(
 
 def _are_numbers(cells: list[str], period: str | None) -> bool:
     """Whether times are plain numbers, and not packed dates such as 20200331 or 202053."""
-    if 2 * sum(map(is_number, cells)) <= len(cells):
+    if not cells or 2 * sum(map(is_number, cells)) < len(cells):
         return False
-    if all(re.fullmatch(r"(?:1[6-9]|20)\d\d(?:0[1-9]|[1-4]\d|5[0-3])(?:[0-3]\d)?", cell) for cell in cells):
+    if all(map(PACKED.fullmatch, cells)):
         return False
     return not (period and all(map(looks_like_date, cells)))
 
