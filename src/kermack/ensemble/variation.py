@@ -62,9 +62,14 @@ class Variation:
                 f"vary needs one value a run of each name, but has {lengths}. For a grid, use np.meshgrid."
             )
         variation = cls(arrays)
-        if arrays:
-            flat.resolve(variation._given(flat))
+        variation.resolve(flat)
         return variation
+
+    def resolve(self, flat: Flat) -> dict[str, Any]:
+        """The checked ``state`` and ``parameter`` values at time 0, each a number or an array over the runs."""
+        if self.arrays:
+            return flat.resolve(self._given(flat))
+        return {"state": flat.initial_state, "parameter": flat.parameter_values}
 
     @property
     def runs(self) -> int | None:
@@ -85,7 +90,7 @@ class Variation:
         """The varied values and all that are defined from them."""
         changed = {}
         if self.arrays:
-            values = flat.resolve(self._given(flat))
+            values = self.resolve(flat)
             everything = {leaf: values[leaf.op][leaf.value] for leaf in flat.definitions}
             changed = {slot_of(flat, leaf): value for leaf, value in everything.items() if np.ndim(value)}
         table = np.column_stack(list(changed.values())) if changed else np.empty((runs, 0))

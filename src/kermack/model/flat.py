@@ -248,6 +248,10 @@ def work_out(
             value = given[leaf]
         else:
             value = term.value if term.op == "number" else terms.evaluate([term], **values)[0]
+            if leaf.op == "state" and term.args:  # 0.07 * 100 people are 7, not 7.000000000000001
+                nearest = np.rint(value)
+                with np.errstate(invalid="ignore"):
+                    value = np.where(abs(value - nearest) <= 1e-14 * nearest, nearest, value)[()]
         values[leaf.op][leaf.value] = value
     return values
 

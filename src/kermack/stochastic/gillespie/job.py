@@ -1,0 +1,196 @@
+"""A model made ready for one of the two exact engines."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from kermack.ensemble.actions import FIRST_FREE, Agenda, action_error, action_outputs, action_tables, new_agenda
+from kermack.ensemble.failures import rate_error, situation
+from kermack.ensemble.results import Recording
+from kermack.ensemble.variation import Variation
+from kermack.errors import LimitError, NumericalError
+from kermack.model import Model, intervals, terms
+from kermack.model.flat import Flat
+from kermack.model.terms import Term, apply
+from kermack.native.plan import STATE
+from kermack.native.program import Program, compile_program
+from kermack.native.random import key_of
+from kermack.stochastic.gillespie import ledger
+from kermack.stochastic.gillespie.clocks import Clocks, wait_tables, wait_terms
+from kermack.stochastic.gillespie.lockstep import Lanes, run_lockstep
+from kermack.stochastic.gillespie.scalar import Engine, Run, run_scalar
+from kermack.stochastic.gillespie.updates import plan_updates, write_update
+from kermack.stochastic.gillespie.vector import LANES, STEPS, Advance
+
+MOST_EVENTS = 300_000_000
+# The engines draw differently, so the choice rests on the model alone and never on the number of runs.
+_LOCKSTEP_TRANSITIONS = 150
+_MOST_CLOCKS = 1_000_000_000
+
+
+def _outputs(flat: Flat, lockstep: bool) -> dict[str, list[Term]]:
+    """The true ``rates``; their ``bounds`` and the alarm; and what the choice of a window needs, as ``spread``."""
+    rates = [transition.whole_rate for transition in flat.transitions]
+    lows, highs = zip(*intervals.bounds(rates), strict=True) if rates else ((), ())
+    conditions = [action.condition for action in flat.actions]
+    # The alarm rings unless each condition is sure to keep, all through the window, the truth that it last had.
+    alarm = terms.any_of(
+        apply("!=", side, terms.supplied(i))
+        for i, interval in enumerate(intervals.bounds(conditions))
+        for side in dict.fromkeys(intervals.truth(interval))
+    )
+    thinning = "time" in flat.features
+    outputs = {"rates": rates, "bounds": [*highs, alarm, *(rates if thinning and not lockstep else ())]}
+    if thinning or any(condition.reads_time for condition in conditions):
+        outputs["spread"] = [terms.add_up(highs), terms.add_up(apply("max", low, 0) for low in lows), alarm]
+    return outputs if lockstep else outputs | {"waits": wait_terms(flat)}
+
+
+def ledger_rules(flat: Flat, program: Program, recording: Recording | None, most_events: float) -> ledger.Rules:
+    """Without a recording, the ledger keeps outcomes."""
+    slot, rows = program.slot, []
+    for transition in flat.transitions:
+        counted = [(slot["count"] + transition.counter, 1)] if transition.counter >= 0 else []
+        rows.append([(STATE + state, change) for state, change in transition.changes] + counted)
+    gain = [sum(change for state, change in each.changes if flat.infected[state]) for each in flat.transitions]
+    return ledger.Rules(
+        rates=program.address["rates"],
+        rates_slot=slot["rates"],
+        spread=program.address.get("spread", 0),
+        spread_slot=slot.get("spread", 0),
+        prepare=program.address["prepare"],
+        truths_slot=slot["input"],
+        outcomes=recording is None,
+        most_events=float(most_events),
+        first=np.cumsum([0, *map(len, rows)], dtype=np.int64),
+        changes=np.array([pair for row in rows for pair in row], dtype=np.int64).reshape(-1, 2),
+        gain=np.array([*gain, 0], dtype=np.int64),
+        infected_slots=STATE + np.flatnonzero(flat.infected).astype(np.int64),
+        recorder=(recording or Recording((), whole=True)).recorder(flat, program),
+    )
+
+
+def _aligned(rows: int, dtype: type = np.float64) -> np.ndarray:
+    """Zeros of shape (rows, LANES) that start on a cache line, so that no vector straddles two."""
+    room: np.ndarray = np.zeros(rows * LANES + 8, dtype)
+    skip = -room.ctypes.data % 64 // 8
+    return room[skip : skip + rows * LANES].reshape(rows, LANES)
+
+
+class _Compiled:
+    def __init__(self, flat: Flat, recording: Recording | None, most_events: float) -> None:
+        changes = tuple(transition.changes for transition in flat.transitions)
+        self.lockstep = not flat.waits and len(changes) <= _LOCKSTEP_TRANSITIONS
+        outputs = _outputs(flat, self.lockstep) | action_outputs(flat)
+        outputs["cells"] = recording.cells(flat) if recording else []
+        extension = Advance(changes, "time" in flat.features) if self.lockstep else write_update
+        self.program = program = compile_program(flat, outputs, extension=extension)
+        self.rules = ledger_rules(flat, program, recording, most_events)
+        self.actions = action_tables(flat, program, whole=True)
+        self.base = program.workspace(flat)
+        if not self.lockstep:
+            address, slot = program.address, program.slot
+            waits = wait_tables(flat, address["waits"], slot["waits"])
+            updates = plan_updates(program.plan, changes)
+            self.engine = Engine(address["bounds"], address["update"], slot["bounds"], updates, waits)
+
+
+@dataclass
+class ExactJob:
+    """Paths at ``times``; or, without a recording, the outcomes by the one time in ``times``."""
+
+    model: Model
+    times: np.ndarray
+    recording: Recording | None
+    seed: int
+    most_events: float = MOST_EVENTS
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (len(self.recording.cells(self.model.flat)), len(self.times)) if self.recording else (5,)
+
+    @cached_property
+    def _compiled(self) -> _Compiled:
+        return _Compiled(self.model.flat, self.recording, self.most_events)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_compiled"}
+
+    def fill(self, out: np.ndarray, first: int, variation: Variation, control: np.ndarray) -> None:
+        compiled, starts = self._compiled, variation.starts(self.model.flat, len(out))
+        shared = (compiled.base, starts, key_of(self.seed), first, self.times, np.atleast_3d(out), control)
+        (self._lockstep if compiled.lockstep else self._scalar)(shared, first)
+
+    def _lockstep(self, shared: tuple[Any, ...], first: int) -> None:
+        flat, compiled = self.model.flat, self._compiled
+        lanes = Lanes(
+            w=np.zeros((LANES, len(compiled.base))),
+            book=np.zeros((LANES, ledger.BOOK)),
+            tally=np.zeros((LANES, len(flat.transitions) + 1), np.int64),
+            chance=np.zeros((LANES, 4), np.uint64),
+            status=np.full(LANES, ledger.FINISHED, np.int64),
+            agenda=new_agenda(flat, LANES),
+            vector_w=_aligned(len(compiled.base)),
+            generator=_aligned(4, np.uint64),
+            when=_aligned(STEPS),
+            which=_aligned(STEPS, np.int64),
+        )
+        lane = run_lockstep(compiled.program.address["advance"], compiled.rules, compiled.actions, lanes, *shared)
+        if lane >= 0:
+            agenda = Agenda(*(array[lane] for array in lanes.agenda))
+            run = first + int(lanes.book[lane, ledger.ROW])
+            raise failure(flat, lanes.status[lane], lanes.w[lane], agenda, run, self.most_events)
+
+    def _scalar(self, shared: tuple[Any, ...], first: int) -> None:
+        flat, compiled = self.model.flat, self._compiled
+        room, row, status = 4096, 0, ledger.NO_ROOM
+        while status == ledger.NO_ROOM:  # the run that needed more room for its clocks is made again
+            if room * len(flat.waits) > _MOST_CLOCKS:
+                raise LimitError(
+                    f"The fixed waits need more than the limit of {_MOST_CLOCKS:,} clocks, one for each person "
+                    "waiting. Use 'after erlang(mean, stages)', or km.solve."
+                )
+            run = Run(
+                w=np.zeros_like(compiled.base),
+                book=np.zeros(ledger.BOOK),
+                tally=np.zeros(len(flat.transitions) + 1, np.int64),
+                agenda=new_agenda(flat),
+                ahead=np.zeros_like(compiled.base),
+                tree=np.zeros(2 << math.ceil(math.log2(len(flat.transitions)))),
+                clocks=Clocks(np.empty((len(flat.waits) + 1, room)), np.zeros(len(flat.waits), np.int64)),
+                generator=np.zeros(4, np.uint64),
+                when=np.zeros((STEPS, 1)),
+                which=np.zeros((STEPS, 1), np.int64),
+            )
+            status = run_scalar(compiled.engine, compiled.rules, compiled.actions, run, *shared, row)
+            room, row = 4 * room, int(run.book[ledger.ROW])
+        if status != ledger.FINISHED:
+            raise failure(flat, status, run.w, run.agenda, first + row, self.most_events)
+
+
+def failure(flat: Flat, status: int, w: np.ndarray, agenda: Agenda, run: int, most_events: float) -> Exception:
+    """The error for the status with which a run ended."""
+    which = f" in run {run}"
+    where = situation(flat, w, which)
+    if status > FIRST_FREE:
+        return action_error(flat, status, agenda, w, which)
+    if status == ledger.BAD_RATE:
+        return rate_error(flat, w, which, whole=True)
+    if status == ledger.TOO_MANY_EVENTS:
+        return LimitError(
+            f"The limit of {most_events:,.0f} events in one run was reached {where}. The model may grow without bound, "
+            "or never end: give an earlier end (until), use method='binomial', or raise max_events (--max-events)."
+        )
+    if status == ledger.BAD_WAIT:
+        return NumericalError(
+            f"An action left a fixed wait at 0 or less, or its shares not summing to 1, {where}. Correct the action."
+        )
+    return NumericalError(
+        f"A rate or a condition cannot be bounded in time {where}, so exact simulation cannot go on. "
+        "Look for a division by something that is 0 there, or use method='binomial'."
+    )

@@ -1,0 +1,138 @@
+"""The lockstep engine's inner loop, written for one model with its rates inlined.
+
+Every operation acts on ``LANES`` independent runs at once and there are no branches, so LLVM turns it into whatever
+vector instructions the machine has. The arithmetic is IEEE's throughout, so the instructions do not change the result.
+"""
+
+import math
+import struct
+from dataclasses import dataclass
+
+import numpy as np
+from llvmlite import ir
+
+from kermack.native.plan import STATE, TIME, Plan
+from kermack.native.routines import write_routine
+from kermack.native.writer import DOUBLE, WORD, Value, Writer, index
+
+LANES = 16
+STEPS = 32
+_FEW_CHANGES = 24
+
+
+def _bits_of(number: float) -> int:
+    return struct.unpack("<q", struct.pack("<d", number))[0]
+
+
+def next_word(code: Writer, generator: Value) -> Value:
+    """One step of xoshiro256++ in each lane of ``generator[4, lanes]``; the twin of ``native.random.next_word``."""
+    b = code.ir
+
+    def rotate(word: Value, by: int) -> Value:
+        return b.or_(b.shl(word, code.bits(by)), b.lshr(word, code.bits(64 - by)))
+
+    s0, s1, s2, s3 = (code.load(generator, i) for i in range(4))
+    result = b.add(rotate(b.add(s0, s3), 23), s0)
+    s2, s3 = b.xor(s2, s0), b.xor(s3, s1)
+    for i, word in enumerate((b.xor(s0, s3), b.xor(s1, s2), b.xor(s2, b.shl(s1, code.bits(17))), rotate(s3, 45))):
+        code.store(generator, i, word)
+    return result
+
+
+def _uniform(code: Writer, generator: Value, offset: float = 0.0) -> Value:
+    """A multiple of 2⁻⁵² in [0, 1), plus ``offset``: 52 random bits are put under the exponent of 1."""
+    word = code.ir.or_(code.ir.lshr(next_word(code, generator), code.bits(12)), code.bits(_bits_of(1.0)))
+    return code.ir.fsub(code.ir.bitcast(word, code.real), code.number(1 - offset))
+
+
+def logarithm(code: Writer, x: Value) -> Value:
+    """ln x for positive normal x, to 2 ulp. The C library's has branches, and would be called once for each lane.
+
+    With x = 2ᵏm and m in [√½, √2), ln x = k ln 2 + 2 artanh s, where s = (m − 1)/(m + 1) and s² < 0.03.
+    """
+    b, number = code.ir, code.number
+    shifted = b.add(b.bitcast(x, code.word), code.bits(_bits_of(1.0) - _bits_of(math.sqrt(0.5))))
+    m = b.bitcast(b.add(b.and_(shifted, code.bits(2**52 - 1)), code.bits(_bits_of(math.sqrt(0.5)))), code.real)
+    exponent = b.bitcast(b.or_(b.lshr(shifted, code.bits(52)), code.bits(_bits_of(2.0**52))), code.real)
+    k, f = b.fsub(exponent, number(2.0**52 + 1023)), b.fsub(m, number(1))
+    s = b.fdiv(f, b.fadd(m, number(1)))
+    square, series = b.fmul(s, s), number(2 / 21)
+    for power in range(19, 1, -2):
+        series = code.intrinsic("fma", series, square, number(2 / power))
+    # 2s = f − sf, which leaves the leading term free of the division's rounding.
+    correction = code.intrinsic("fma", series, square, b.fneg(f))
+    return code.intrinsic("fma", k, number(math.log(2)), code.intrinsic("fma", s, correction, f))
+
+
+@dataclass(frozen=True)
+class Advance:
+    """Writes ``advance(w, generator, when, which)``, which takes ``STEPS`` steps in every lane and traces them."""
+
+    changes: tuple[tuple[tuple[int, int], ...], ...]
+    thinning: bool
+
+    def __call__(self, module: ir.Module, plan: Plan) -> None:
+        code = Writer(module, "kermack_advance", [DOUBLE, WORD, DOUBLE, WORD], LANES)
+        b, (w, generator, when, which) = code.ir, code.arguments
+        with code.repeat(0, STEPS) as step:
+            now = code.load(w, TIME)
+            write_routine(code, plan, "bounds", w)
+            sums = plan.first["bounds"]
+            total, valid = self._accumulate(code, w, sums)
+            quiet = b.fcmp_ordered("==", code.load(w, sums + len(self.changes)), code.number(0))
+
+            # The sign of a total of −0 would turn an endless wait into a negative one.
+            wait = b.fdiv(logarithm(code, _uniform(code, generator, 2.0**-53)), code.intrinsic("fabs", total))
+            then = traced = b.fsub(now, wait)
+            code.store(w, TIME, then)
+            if self.thinning:
+                write_routine(code, plan, "rates", w)
+                sums = plan.first["rates"]
+                traced = b.select(self._accumulate(code, w, sums)[1], then, b.fneg(then))
+            code.store(when, step, b.select(b.and_(valid, quiet), traced, b.fneg(now)))
+
+            chosen = self._choose(code, w, sums, b.fmul(_uniform(code, generator), total))
+            code.store(which, step, chosen)
+            if sum(map(len, self.changes)) <= _FEW_CHANGES:
+                self._change_by_masks(code, w, chosen)
+            else:
+                self._change_by_lanes(code, w, which, step)
+        code.finish()
+
+    def _accumulate(self, code: Writer, w: Value, first: int) -> tuple[Value, Value]:
+        """Replace rates by their running sums. Gives the total, and whether all were finite and not negative."""
+        b = code.ir
+        total, least = code.variable(code.number(-0.0)), code.variable(code.number(0))
+        with code.repeat(first, first + len(self.changes)) as slot:
+            rate = code.load(w, slot)
+            b.store(b.fadd(b.load(total), rate), total)
+            b.store(b.select(b.fcmp_ordered("<", rate, b.load(least)), rate, b.load(least)), least)
+            code.store(w, slot, b.load(total))
+        finite = b.fcmp_ordered("<", b.load(total), code.number(math.inf))
+        return b.load(total), b.and_(finite, b.fcmp_ordered(">=", b.load(least), code.number(0)))
+
+    def _choose(self, code: Writer, w: Value, first: int, point: Value) -> Value:
+        """The number of running sums up to ``point``. Only thinning can pass the last."""
+        b, count = code.ir, code.variable(code.bits(0))
+        with code.repeat(first, first + max(len(self.changes) - (not self.thinning), 0)) as slot:
+            b.store(b.sub(b.load(count), b.sext(b.fcmp_ordered("<=", code.load(w, slot), point), code.word)), count)
+        return b.load(count)
+
+    def _change_by_masks(self, code: Writer, w: Value, chosen: Value) -> None:
+        b = code.ir
+        for k, changes in enumerate(self.changes):
+            fired = b.icmp_signed("==", chosen, code.bits(k))
+            for state, change in changes:
+                before = code.load(w, STATE + state)
+                code.store(w, STATE + state, b.select(fired, b.fadd(before, code.number(change)), before))
+
+    def _change_by_lanes(self, code: Writer, w: Value, which: Value, step: Value) -> None:
+        """For many transitions a look-up in each lane beats a mask for each. Short rows are padded with zeros."""
+        b, width = code.ir, max(map(len, self.changes))
+        padded = np.array([[*row, *[(0, 0)] * (width - len(row))] for row in (*self.changes, ())])
+        places, amounts = code.table((STATE + padded[..., 0]) * LANES), code.table(padded[..., 1].astype(float))
+        with code.repeat(0, LANES) as lane:
+            row = b.mul(code.look_up(which, b.add(b.mul(step, index(LANES)), lane)), index(width))
+            with code.repeat(row, b.add(row, index(width))) as entry:
+                place = b.gep(w, [b.add(code.look_up(places, entry), lane)])
+                b.store(b.fadd(b.load(place), code.look_up(amounts, entry)), place)

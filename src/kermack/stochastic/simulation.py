@@ -1,0 +1,174 @@
+"""``simulate`` and ``outcomes``."""
+
+from __future__ import annotations
+
+import math
+import secrets
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from kermack.ensemble.arguments import check_choice, check_count, check_positive, check_threads, check_times
+from kermack.ensemble.batches import Job, run_job
+from kermack.ensemble.results import Recording, attributes, build_dataset, run_coordinates
+from kermack.ensemble.variation import Variation
+from kermack.errors import ModelError, UnsupportedError, warn
+from kermack.model import Model
+from kermack.model.people import require_whole_people
+from kermack.model.value import require_infected, require_model
+from kermack.stochastic.gillespie.job import MOST_EVENTS, ExactJob
+from kermack.stochastic.gillespie.ledger import OUTCOMES
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+METHODS = ("exact", "binomial", "dtmc", "sde")
+_NEVER = 1e300
+
+
+@dataclass(frozen=True)
+class _Request:
+    """The checked arguments that the two functions share."""
+
+    model: Model
+    runs: int
+    seed: int
+    method: str
+    dt: float | None
+    demographic: bool
+    variation: Variation
+    max_events: int
+
+    @classmethod
+    def of(
+        cls, model: Model, runs: Any, seed: Any, method: Any, dt: Any, demographic: bool, vary: Any, max_events: Any
+    ) -> _Request:
+        flat, method = require_model(model), check_choice("method", method, METHODS)
+        flat.refuse("Stochastic simulation", {"drift": "Use km.solve."})
+        if method == "exact" and dt is not None:
+            raise ModelError("The exact method takes no steps, so dt has no meaning. Leave it out, or choose a method.")
+        variation = Variation.of(flat, vary)
+        runs = check_count("runs", runs)
+        if variation.runs is not None and runs not in (1, variation.runs):
+            raise ModelError(
+                f"vary has {variation.runs} values, one for each run, but runs is {runs}. "
+                "Leave runs out, or repeat the values with np.repeat."
+            )
+        if method != "sde":
+            flat.refuse(f"Method '{method}'", {"noise": "Use method='sde', or take the noise line out."})
+            require_whole_people(flat, f"Method '{method}'", variation.resolve(flat)["state"])
+            if not demographic:
+                raise UnsupportedError("Only method='sde' can leave out demographic noise. Use it, or km.solve.")
+        return cls(
+            model,
+            variation.runs or runs,
+            secrets.randbits(52) if seed is None else check_count("seed", seed, least=0),
+            method,
+            None if dt is None else check_positive("dt", dt),
+            bool(demographic),
+            variation,
+            check_count("max_events", max_events),
+        )
+
+    def job(self, times: np.ndarray, recording: Recording | None) -> Job:
+        if self.method == "exact":
+            return ExactJob(self.model, times, recording, self.seed, self.max_events)
+        from kermack.stochastic.stepped import stepped_job
+
+        options = self.seed, self.dt, self.demographic
+        return stepped_job(self.model, self.method, times, recording, *options, outcomes=recording is None)
+
+    def attributes(self, job: Job, **more: Any) -> dict[str, Any]:
+        seed = self.seed if self.seed < 2**63 else str(self.seed)  # NetCDF holds no larger whole number
+        demographic = int(self.demographic) if self.method == "sde" else None
+        dt = getattr(job, "dt", None)
+        return attributes(self.model, method=self.method, seed=seed, dt=dt, demographic=demographic, **more)
+
+
+def simulate(
+    model: Model,
+    times: ArrayLike,
+    *,
+    runs: int = 1,
+    seed: int | None = None,
+    method: str = "exact",
+    dt: float | None = None,
+    demographic: bool = True,
+    vary: Mapping[str, ArrayLike] | None = None,
+    record: Iterable[str] | None = None,
+    threads: int | None = None,
+    max_events: int = MOST_EVENTS,
+) -> xr.Dataset:
+    """Random paths of a model, as a Dataset over ``run``, ``time`` and its groups.
+
+    There is a variable for each compartment, and one for each event that counts it since the previous time.
+    ``record`` picks among those and the ``let`` names. ``vary`` gives each run its own values, and sets ``runs``.
+
+    ``method`` is ``"exact"``, or an approximation in steps of ``dt``: ``"binomial"``, ``"dtmc"`` or ``"sde"``, in which
+    ``demographic=False`` keeps only the model's ``noise``. An exact run stops with LimitError after ``max_events``.
+
+    Run k depends only on the seed and k. Without a seed one is drawn, and kept in ``attrs["seed"]``.
+    """
+    request = _Request.of(model, runs, seed, method, dt, demographic, vary, max_events)
+    grid, recording = check_times(times), Recording.of(model.flat, record, whole=method != "sde")
+    job = request.job(grid, recording)
+    out = run_job(job, request.runs, request.variation, check_threads(threads), "Simulating")
+    leading = run_coordinates(model.flat, request.runs, request.variation, recording.names)
+    return build_dataset(model, recording.split(model.flat, out), grid, leading, request.attributes(job))
+
+
+def outcomes(
+    model: Model,
+    *,
+    runs: int = 1,
+    seed: int | None = None,
+    until: float | None = None,
+    method: str = "exact",
+    dt: float | None = None,
+    demographic: bool = True,
+    vary: Mapping[str, ArrayLike] | None = None,
+    threads: int | None = None,
+    max_events: int = MOST_EVENTS,
+) -> xr.Dataset:
+    """The ``final_size``, ``peak``, ``peak_time`` and ``duration`` of each run, without storing its path.
+
+    The final size counts new infections, and the peak is the most infected at once. A run ends the first time that
+    nobody is infected. One that is still going at ``until`` has ``ended`` False, and its figures are those so far.
+    ``until`` is by default the model's own, and ``math.inf`` follows every run to its end.
+
+    The other arguments are those of ``simulate``. With the same seed, the exact method follows the same paths.
+    """
+    import xarray as xr
+
+    flat = require_infected(model, "outcomes")
+    request = _Request.of(model, runs, seed, method, dt, demographic, vary, max_events)
+    horizon = (model.until or math.inf) if until is None else check_positive("until", until, infinite=True)
+    job = request.job(np.array([min(horizon, _NEVER)]), None)
+    out = run_job(job, request.runs, request.variation, check_threads(threads), "Simulating")
+
+    columns = dict(zip(OUTCOMES, out.T, strict=True))
+    columns["ended"] = columns["ended"] != 0
+    columns["duration"][columns["duration"] >= _NEVER] = math.inf
+    if method != "sde":
+        for name in ("final_size", "peak"):  # in place, since ten million runs leave no room for copies
+            columns[name].view(np.int64)[:] = columns[name]
+            columns[name] = columns[name].view(np.int64)
+    if until is None and horizon < math.inf and (cut := request.runs - int(columns["ended"].sum())):
+        warn(
+            f"{cut:,} of {request.runs:,} runs were still going at the model's 'until {horizon:g}', so their size and "
+            "duration are those so far. Pass until=math.inf to follow them to the end, or the time that you want."
+        )
+    if not columns["peak"].any() and (
+        flat.actions or any(each.infections and not each.needs for each in flat.transitions)
+    ):
+        warn(
+            "Nobody is infected at time 0, so every run ends there, before any case is brought in. "
+            "Start with a case, or use km.simulate."
+        )
+    timed = {"time_unit": model.unit} if model.unit else {}
+    data = {name: ("run", array, timed if name in ("peak_time", "duration") else {}) for name, array in columns.items()}
+    leading = run_coordinates(flat, request.runs, request.variation, OUTCOMES)
+    return xr.Dataset(data, leading, request.attributes(job, until=horizon))
