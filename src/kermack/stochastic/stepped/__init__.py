@@ -1,0 +1,54 @@
+"""The stochastic methods that advance in steps of dt: ``binomial``, ``dtmc`` and ``sde``."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from kermack.ensemble.results import Recording
+from kermack.ensemble.variation import Variation
+from kermack.errors import LimitError
+from kermack.model import Model
+from kermack.stochastic.stepped.binomial import BinomialJob
+from kermack.stochastic.stepped.dtmc import ChainJob, check_step
+from kermack.stochastic.stepped.job import SteppedJob
+from kermack.stochastic.stepped.noise import check_linear
+from kermack.stochastic.stepped.sde import DiffusionJob
+from kermack.stochastic.stepped.step_size import default_step
+
+__all__ = ["stepped_job"]
+
+_MOST_STEPS = 1e13
+
+
+def stepped_job(
+    model: Model,
+    method: str,
+    times: np.ndarray,
+    recording: Recording | None,
+    seed: int,
+    dt: float | None,
+    demographic: bool = True,
+    *,
+    outcomes: bool = False,
+    variation: Variation | None = None,
+) -> SteppedJob:
+    """The job for checked arguments. The default ``dt``, and the check of one for ``dtmc``, allow for ``variation``.
+
+    With ``outcomes`` a run gives its final size, peak, peak time, duration and whether it ended, up to ``times[0]``.
+    """
+    flat, horizon, variation = model.flat, float(times[-1]), variation or Variation()
+    flat.refuse(f"method='{method}'", {"fixed": "Use method='exact', or 'after erlang(mean, stages)'."})
+    check_linear(flat)
+    if dt is None:
+        dt = default_step(flat, method, horizon, variation, demographic=demographic)
+    elif method == "dtmc" and variation.runs is None:
+        check_step(flat, dt)
+    if horizon / dt > _MOST_STEPS and not outcomes:
+        raise LimitError(
+            f"Reaching time {horizon:g} with dt = {dt:g} takes {horizon / dt:.3g} steps, past the limit of "
+            f"{_MOST_STEPS:g}. Use a longer dt or a shorter horizon."
+        )
+    common = model, np.array(times, dtype=float), None if outcomes else recording, seed, float(dt)
+    if method == "sde":
+        return DiffusionJob(*common, bool(demographic))
+    return {"binomial": BinomialJob, "dtmc": ChainJob}[method](*common)

@@ -1,0 +1,132 @@
+"""The discrete-time chain of Allen (2008): at most one event a step, each with probability rate × dt.
+
+An output shows the state at the last multiple of dt, so outputs never change the chain. Where nothing reads the time,
+the idle steps before the next event are one geometric draw, and a short dt costs nothing.
+"""
+
+from __future__ import annotations
+
+import math
+from functools import lru_cache
+
+import numpy as np
+
+from kermack.ensemble.failures import situation
+from kermack.errors import LimitError, ModelError
+from kermack.jit import borrowing, inner
+from kermack.model.flat import Flat
+from kermack.model.terms import Term
+from kermack.native.calls import call
+from kermack.native.plan import TIME
+from kermack.native.random import exponential, uniform
+from kermack.stochastic.stepped.course import (
+    BAD_RATE,
+    BREAK,
+    FINISHED,
+    GOING,
+    TOO_LONG,
+    Course,
+    Diary,
+    Origin,
+    act,
+    begin,
+    report,
+    slack,
+    step_end,
+    steps_done,
+)
+from kermack.stochastic.stepped.effects import Effects, fire
+from kermack.stochastic.stepped.job import SteppedJob
+
+_MOST_CHECKED = 250_000
+
+
+@lru_cache(maxsize=16)
+def check_step(flat: Flat, dt: float) -> None:
+    """Refuse a dt that is too long in any reachable state, if these can be listed. Runs check those that they visit."""
+    from kermack.markov.rules import reduce_model
+    from kermack.markov.spaces import explore
+
+    if flat.features or any(sum(change for _, change in each.changes) > 0 for each in flat.transitions):
+        return
+    try:
+        space = explore(reduce_model(flat, range(len(flat.states))), _MOST_CHECKED)
+    except (LimitError, ModelError):  # too many states, or a bad rate, which a run that meets it explains
+        return
+    space.checked_step(dt)
+
+
+class ChainJob(SteppedJob):
+    def outputs(self) -> dict[str, list[Term]]:
+        return {"rates": [each.whole_rate for each in self.flat.transitions]}
+
+    def run(self, course: Course, origin: Origin, diary: Diary) -> int:
+        timed = "time" in self.flat.features or any(action.condition.reads_time for action in self.flat.actions)
+        return _run(course, origin, diary, self.effects, self.program.address["rates"], self._rates(course.w), timed)
+
+    def _rates(self, w: np.ndarray) -> np.ndarray:
+        return w[self.program.slot["rates"] :][: len(self.flat.transitions)]
+
+    def failure(self, status: int, w: np.ndarray, diary: Diary, run: str) -> Exception:
+        if status != TOO_LONG:
+            return super().failure(status, w, diary, run)
+        total = self._rates(w).sum()
+        scale = 10.0 ** (5 + math.ceil(math.log10(total)))
+        return ModelError(
+            f"dt = {self.dt:g} is too long: {situation(self.flat, w, run)}, the chances of an event in one step sum to "
+            f"{total * self.dt:.6g}. The largest valid dt in that state is {math.floor(scale / total) / scale:.6g}, "
+            "and other states may need less. Lower dt, or use method='exact' or 'binomial'."
+        )
+
+
+@inner
+def _next_change(course: Course, total: float, timed: bool) -> tuple[float, bool]:
+    """The end of the step in which the next event happens, and True; or how far there is none, and False."""
+    time, dt, stop = course.w[TIME], course.dt, course.marks[BREAK]
+    done = steps_done(time, dt)
+    end = step_end(time, dt, stop)
+    if timed or end == stop or time - slack(time, dt) > done * dt:
+        return end, uniform(course.generator) < total * (end - time)
+    steps = done + 1 + np.floor(exponential(course.generator) / abs(math.log1p(-min(total * dt, 1.0))))
+    last = steps_done(stop, dt)
+    end = min(steps, last) * dt
+    return end if end + slack(end, dt) < stop else stop, steps <= last
+
+
+@inner
+def _step(course: Course, effects: Effects, address: int, rates: np.ndarray, timed: bool) -> int:
+    w = course.w
+    call(address, w)
+    total = 0.0
+    for rate in rates:
+        if not 0 <= rate < np.inf:
+            return BAD_RATE
+        total += rate
+    if total * course.dt > 1 + 1e-12:
+        return TOO_LONG
+    end, happens = _next_change(course, total, timed)
+    status = report(course, end - 2 * slack(end, course.dt) if end < np.inf else end)
+    if status == GOING and happens:
+        goal, event, passed = uniform(course.generator) * total, 0, 0.0
+        for rate in rates:
+            passed += rate
+            event += passed <= goal
+        fire(effects, event, 1.0, w)
+    w[TIME] = end
+    return status
+
+
+@borrowing
+def _run(
+    course: Course, origin: Origin, diary: Diary, effects: Effects, address: int, rates: np.ndarray, timed: bool
+) -> int:
+    for row in range(len(course.out)):
+        begin(course, origin, diary, row)
+        status = GOING
+        while status == GOING:
+            status = act(course, diary)
+            if status == GOING:
+                status = _step(course, effects, address, rates, timed)
+        if status != FINISHED:
+            return status
+    return FINISHED

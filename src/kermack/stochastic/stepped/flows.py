@@ -1,0 +1,164 @@
+"""The smooth part of a step of ``sde``: the classical Runge-Kutta method, on the amounts that events move.
+
+A step is split so that no compartment loses more than it holds at its present rate. Where flows vanish with their
+sources, the method then stays positive by itself. Any other flow out of a compartment that runs empty is capped at
+what it holds and receives, as in ``solve``.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from kermack.jit import borrowing, inner
+from kermack.model.flat import Flat
+from kermack.native.calls import call
+from kermack.native.plan import STATE, TIME
+from kermack.native.program import Program
+from kermack.stochastic.stepped.effects import Effects
+
+_SHORTEST = 1e-4  # of a step: a flow that empties its source in finite time would ask for ever shorter ones
+_INSIDE = 1e-7  # of a step: the rates at its ends are read this far inside, on the right side of any jump in time
+_PASSES = 50
+
+
+class Flows(NamedTuple):
+    """``flows`` and ``rates`` (without noise) and ``state`` are the parts of the workspace so named.
+
+    The rest is scratch: ``start``, ``kept`` and ``drain`` for each state, ``amounts`` and ``sums`` for each transition.
+    """
+
+    address: int
+    flows: np.ndarray
+    rates: np.ndarray
+    state: np.ndarray
+    start: np.ndarray
+    kept: np.ndarray
+    drain: np.ndarray
+    amounts: np.ndarray
+    sums: np.ndarray
+
+
+def new_flows(flat: Flat, program: Program, w: np.ndarray) -> Flows:
+    events, states = len(flat.transitions), len(flat.states)
+    flows, rates = w[program.slot["flows"] :][: 2 * events].reshape(2, events)
+    scratch = *np.zeros((3, states)), *np.zeros((2, events))
+    return Flows(program.address["flows"], flows, rates, w[STATE : STATE + states], *scratch)
+
+
+@inner
+def move(effects: Effects, event: int, amount: float, w: np.ndarray) -> None:
+    """Fire an amount that the state can afford. Only rounding can leave anything below 0."""
+    tally = effects.starts[event + 1] - np.uint64(1)
+    for j in range(effects.starts[event], tally):
+        w[effects.slots[j]] = max(w[effects.slots[j]] + amount * effects.amounts[j], 0.0)
+    w[effects.slots[tally]] += amount * effects.amounts[tally]
+
+
+@borrowing
+def _only_between_whole_numbers(flows: Flows, w: np.ndarray) -> bool:
+    """Whether negative rates come from a fractional state, as X (X − 1) does at X = ½. They then count as 0."""
+    for i in range(len(flows.state)):
+        flows.kept[i], flows.state[i] = flows.state[i], np.floor(flows.state[i])
+    for event in range(len(flows.rates)):
+        flows.amounts[event] = flows.rates[event]
+    call(flows.address, w)
+    harmless = True
+    for event in range(len(flows.rates)):
+        harmless &= not (flows.amounts[event] < 0 and flows.rates[event] < 0)
+    for i in range(len(flows.state)):
+        flows.state[i] = flows.kept[i]
+    call(flows.address, w)
+    return harmless
+
+
+@inner
+def work_out_flows(flows: Flows, w: np.ndarray) -> bool:
+    """False if a rate is not valid."""
+    call(flows.address, w)
+    finite, negative = True, False
+    for event in range(len(flows.rates)):
+        finite &= abs(flows.flows[event]) < np.inf
+        negative |= flows.rates[event] < 0
+    return finite and (not negative or _only_between_whole_numbers(flows, w))
+
+
+@inner
+def _add_drains(effects: Effects, flows: Flows, amounts: np.ndarray) -> None:
+    """Make ``drain`` all that the amounts take from each state."""
+    for i in range(len(flows.drain)):
+        flows.drain[i] = 0.0
+    for event in range(len(amounts)):
+        for j in range(effects.starts[event], effects.starts[event + 1] - np.uint64(1)):
+            flows.drain[effects.slots[j] - np.uint64(STATE)] -= min(amounts[event] * effects.amounts[j], 0.0)
+
+
+@inner
+def _place(effects: Effects, flows: Flows, w: np.ndarray) -> bool:
+    """Make the state ``start`` moved by ``amounts``, and say whether nothing is negative."""
+    for i in range(len(flows.state)):
+        flows.state[i] = flows.start[i]
+    for event in range(len(flows.amounts)):
+        for j in range(effects.starts[event], effects.starts[event + 1] - np.uint64(1)):
+            w[effects.slots[j]] += flows.amounts[event] * effects.amounts[j]
+    negative = False
+    for i in range(len(flows.state)):
+        negative |= flows.state[i] < 0
+    return not negative
+
+
+@borrowing
+def _cap(effects: Effects, flows: Flows, w: np.ndarray) -> None:
+    """Scale down the amounts that leave overdrawn states, until none is. If they feed each other, stop them."""
+    for attempt in range(_PASSES + len(flows.state)):
+        _add_drains(effects, flows, flows.amounts)
+        overdrawn = False
+        for i in range(len(flows.state)):
+            flows.kept[i] = 1.0
+            if flows.state[i] < -1e-14 * flows.drain[i]:
+                overdrawn = True
+                flows.kept[i] = max(1 + flows.state[i] / flows.drain[i], 0.0) if attempt < _PASSES else 0.0
+        if not overdrawn:
+            break
+        for event in range(len(flows.amounts)):
+            share = 1.0
+            for j in range(effects.starts[event], effects.starts[event + 1] - np.uint64(1)):
+                if flows.amounts[event] * effects.amounts[j] < 0:
+                    share = min(share, flows.kept[effects.slots[j] - np.uint64(STATE)])
+            flows.amounts[event] *= share
+        _place(effects, flows, w)
+    for i in range(len(flows.state)):
+        if flows.state[i] <= 1e-14 * flows.drain[i]:
+            flows.state[i] = 0.0
+
+
+@borrowing
+def flow_for(effects: Effects, flows: Flows, w: np.ndarray, end: float) -> bool:
+    """Follow the flows from ``w[TIME]`` to ``end``. False if a rate is not valid."""
+    time = w[TIME]
+    whole, h = end - time, 0.0
+    while time < end:
+        for stage in range(4):
+            w[TIME] = min(max(time + h * ((stage + 1) // 2) / 2, time + _INSIDE * whole), end - _INSIDE * whole)
+            if not work_out_flows(flows, w):
+                return False
+            if stage == 0:
+                _add_drains(effects, flows, flows.flows)
+                h = end - time
+                for i in range(len(flows.state)):
+                    flows.start[i] = flows.state[i]
+                    if h * flows.drain[i] > flows.state[i] > 0:
+                        h = min(h, max(flows.state[i] / flows.drain[i], _SHORTEST * whole, 1e-15 * end))
+            for event in range(len(flows.flows)):
+                flow = flows.flows[event]
+                flows.sums[event] = flow if stage == 0 else flows.sums[event] + (flow if stage == 3 else 2 * flow)
+                flows.amounts[event] = h / 6 * flows.sums[event] if stage == 3 else (h if stage == 2 else h / 2) * flow
+            if not _place(effects, flows, w):
+                _cap(effects, flows, w)
+        for event in range(len(flows.amounts)):
+            tally = effects.starts[event + 1] - np.uint64(1)
+            w[effects.slots[tally]] += flows.amounts[event] * effects.amounts[tally]
+        time = end if h == end - time else time + h
+    w[TIME] = end
+    return True

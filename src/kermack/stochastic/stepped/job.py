@@ -1,0 +1,93 @@
+"""The part of a stepped job that is the same for every method: compiling, starting a batch, and explaining failures."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, ClassVar
+
+import numpy as np
+
+from kermack.ensemble.actions import BAD_VALUE, ENDLESS, action_error, action_outputs, action_tables, new_agenda
+from kermack.ensemble.failures import rate_error, situation
+from kermack.ensemble.results import Recorder, Recording
+from kermack.ensemble.variation import Variation
+from kermack.errors import LimitError
+from kermack.model import Model, terms
+from kermack.model.flat import Flat
+from kermack.model.terms import Term
+from kermack.native.program import Program, compile_program
+from kermack.native.random import key_of
+from kermack.stochastic.stepped.course import FINISHED, OUTCOMES, ROW, STOPPED, TOO_MANY, Course, Diary, Origin
+from kermack.stochastic.stepped.effects import Effects, effects_of
+
+
+@dataclass(frozen=True, eq=False)
+class SteppedJob(ABC):
+    """Runs of a model in steps of ``dt``. Without a ``recording``, each gives its outcomes up to ``times[0]``."""
+
+    model: Model
+    times: np.ndarray
+    recording: Recording | None
+    seed: int
+    dt: float
+    whole: ClassVar[bool] = True
+
+    @abstractmethod
+    def outputs(self) -> dict[str, list[Term]]:
+        """What the method's kernel needs worked out."""
+
+    @abstractmethod
+    def run(self, course: Course, origin: Origin, diary: Diary) -> int:
+        """Run the batch, and give the status of its last run."""
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in self.__dataclass_fields__ if name in vars(self)}
+
+    @property
+    def flat(self) -> Flat:
+        return self.model.flat
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (OUTCOMES,) if self.recording is None else (len(self.recording.cells(self.flat)), len(self.times))
+
+    @cached_property
+    def program(self) -> Program:
+        flat = self.flat
+        infected = terms.add_up(map(terms.state, np.flatnonzero(flat.infected)))
+        cells = [infected] if self.recording is None else self.recording.cells(flat)
+        return compile_program(flat, {**self.outputs(), "cells": cells, **action_outputs(flat)})
+
+    @cached_property
+    def effects(self) -> Effects:
+        return effects_of(self.flat, self.program.slot["count"], outcomes=self.recording is None)
+
+    def fill(self, out: np.ndarray, first: int, variation: Variation, control: np.ndarray) -> None:
+        flat, program, recording = self.flat, self.program, self.recording
+        base = program.workspace(flat)
+        if recording is None:
+            # A model without events has no counts. Slot 1, the unused start of the window, then reads as 0.
+            count = program.slot["count"] if flat.counters else 1
+            recorder, out = Recorder(program.address["cells"], program.slot["cells"], 0, count, 0), out[:, :, None]
+        else:
+            recorder = recording.recorder(flat, program)
+        run = base.copy(), np.zeros(4, np.uint64), np.zeros(3)
+        watching = "when" in flat.features
+        course = Course(*run, out, control, self.times, self.dt, recording is None, watching, recorder)
+        origin = Origin(base, variation.starts(flat, len(out)), key_of(self.seed)[0], first)
+        diary = Diary(action_tables(flat, program, whole=self.whole), new_agenda(flat))
+        status = self.run(course, origin, diary)
+        if status not in (FINISHED, STOPPED):
+            raise self.failure(status, course.w, diary, f" in run {first + int(course.marks[ROW])}")
+
+    def failure(self, status: int, w: np.ndarray, diary: Diary, run: str) -> Exception:
+        if status in (ENDLESS, BAD_VALUE):
+            return action_error(self.flat, status, diary.agenda, w, run)
+        if status == TOO_MANY:
+            return LimitError(
+                f"A count passes 2^53 = 9.007e15, the limit on whole numbers, {situation(self.flat, w, run)}. "
+                "Look for growth without bound, or use a shorter horizon or km.solve."
+            )
+        return rate_error(self.flat, w, run, whole=self.whole)

@@ -1,0 +1,62 @@
+"""Environmental noise as terms: the flows of the ordinary equation that stands in for it during one step.
+
+If p dt becomes p dt + σ dB, an event whose rate is linear in p gains g dB, with g = σ ∂rate/∂p. With dB spread evenly
+over each step, the solution tends to the Stratonovich one (Wong and Zakai 1965). Taking ½ Σ (G · ∇) g off each rate,
+where G is the change of state that the same B drives, makes it Itô's.
+"""
+
+from collections.abc import Sequence
+
+from kermack.errors import UnsupportedError
+from kermack.model import terms
+from kermack.model.algebra import differentiate
+from kermack.model.flat import Flat
+from kermack.model.terms import ZERO, Term
+
+
+def check_linear(flat: Flat) -> None:
+    """Refuse a rate that is not linear in the noisy parameters, since a function of white noise has no meaning."""
+    noisy = {leaf for leaf, _ in flat.noises}
+
+    def degree(term: Term, below: list[int]) -> int:
+        if not any(below):
+            return int(term in noisy)
+        if term.op in ("+", "-", "sum", "neg") or (term.op == "if" and not below[0]):
+            return max(below)
+        return sum(below) if term.op == "*" or (term.op == "/" and not below[1]) else 2
+
+    for each, found in zip(flat.transitions, terms.rewrite([t.rate for t in flat.transitions], degree), strict=True):
+        if found > 1:
+            names = [flat.parameters[j] for j in terms.leaves([each.rate], "parameter") if terms.parameter(j) in noisy]
+            raise UnsupportedError(
+                f"The rate of '{each.label}' is not linear in the noisy {' and '.join(names)}, so 'noise' has no "
+                "meaning there. Put the noise on one parameter that multiplies the rate: for I / period, write "
+                "gamma * I with 'noise gamma'."
+            )
+
+
+def loadings(flat: Flat) -> list[list[Term]]:
+    """g for each noise and each transition."""
+    rates = [each.rate for each in flat.transitions]
+    return [[sigma * slope for slope in differentiate(rates, leaf)] for leaf, sigma in flat.noises]
+
+
+def _along(flat: Flat, loading: Sequence[Term]) -> list[Term]:
+    """(G · ∇) g, as the derivative of g(x + εG) at ε = 0."""
+    epsilon = terms.supplied(len(flat.noises))
+    parts: dict[Term, list[Term]] = {}
+    for each, g in zip(flat.transitions, loading, strict=True):
+        for state, change in each.changes if g is not ZERO else ():
+            parts.setdefault(terms.state(state), []).append(change * g)
+    moved = terms.substitute(loading, {leaf: leaf + epsilon * terms.add_up(part) for leaf, part in parts.items()})
+    return terms.substitute(differentiate(moved, epsilon), {epsilon: ZERO})
+
+
+def noisy_flows(flat: Flat) -> list[Term]:
+    """What the noise adds to each transition's rate, where input p is ΔB / Δt of noise p."""
+    parts: list[list[Term]] = [[] for _ in flat.transitions]
+    for p, loading in enumerate(loadings(flat)):
+        for part, g, correction in zip(parts, loading, _along(flat, loading), strict=True):
+            # At an empty compartment the slope of a root is infinite, but nothing flows.
+            part.append(terms.where(g, g * terms.supplied(p) - 0.5 * correction, 0))
+    return list(map(terms.add_up, parts))
