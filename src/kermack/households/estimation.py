@@ -84,7 +84,7 @@ def plain_fit(sample: Sample, family: Family, level: float, *, intervals: bool =
     notes += _unaffected_note(sample, family, q, others)
     return Fit(
         **common_fields(summary, sample.households, level) | {"notes": tuple(notes), "unidentified": unidentified},
-        _title=f"The {family.title} model",
+        title=f"The {family.title} model",
         _rows=rows,
         _keys=keys,
         _sample=sample,
@@ -138,7 +138,7 @@ def regression_fit(
     return RegressionFit(
         **fields,
         link=link_name,
-        _title=f"The {family.title} model with covariates on the secondary attack rate ({link_name} link)",
+        title=f"The {family.title} model with covariates on the secondary attack rate ({link_name} link)",
         _rows={name: rows[name] for name in keys},
         _keys=keys,
         _sample=sample,

@@ -106,7 +106,9 @@ class RegressionFit(CountFit):
         effects = self.effects()
         kind = effects.columns[0].replace("_", " ")
         against = {term: f"against {each.levels[0]}" for each in self._covariates if each.levels for term in each.terms}
-        return [
-            f"{term}: {kind} {figure(value)} ({figure(low)} to {figure(high)}) {against.get(term, 'for each unit')}."
-            for term, value, low, high in effects.itertuples()
-        ]
+        lines = []
+        for term, *numbers in effects.itertuples():
+            digits = 4 if figure(numbers[1], 3) != figure(numbers[2], 3) else 6
+            value, low, high = (figure(each, digits) for each in numbers)
+            lines.append(f"{term}: {kind} {value} ({low} to {high}) {against.get(term, 'for each unit')}.")
+        return lines

@@ -3,24 +3,20 @@
 import functools
 import math
 from dataclasses import dataclass
+from statistics import NormalDist
 
 import numpy as np
 
 from kermack.errors import DataError, UnsupportedError, warn
 from kermack.households.arguments import choice
 from kermack.households.pairs import Pairs, exposure, isolation_loglik, read_pairs, timed_loglik
-from kermack.households.results import ATTACK_RATE, AttackRateEstimates, common_fields, rows_of
+from kermack.households.results import ATTACK_RATE, AttackRateEstimates, Estimate, common_fields, rows_of
 from kermack.households.sheets import Data
 from kermack.households.waits import Gamma, Normal, ShiftedExponential, Wait, log_integrals
 from kermack.inference import Derived, Parameter, maximise, summarise
 
 _DESIGNS = ("observed", "isolation", "constant")
-_LATENT = {
-    "normal": Normal,
-    "shifted-exponential": ShiftedExponential,
-    "exponential": ShiftedExponential,
-    "gamma": Gamma,
-}
+_LATENT: dict[str, type[Wait]] = {"normal": Normal, "shifted-exponential": ShiftedExponential, "gamma": Gamma}
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -34,12 +30,17 @@ class PairModel:
     def __init__(self, pairs: Pairs, design: str, latent: type[Wait], free_sd: bool, parabolic: bool) -> None:
         self.pairs, self.design, self.latent, self.parabolic = pairs, design, latent, parabolic
         self.free_sd = free_sd and design != "constant"
+        # A standard deviation below this is as good as 0 to the data, and the integrals would not resolve it.
+        self._least_sd = (pairs.chains.moments()[1] or 1.0) / 1000
         # Where periods are seen, most steps of a search change only one of the likelihood's two factors.
         self._timed = functools.lru_cache(maxsize=64)(functools.partial(timed_loglik, pairs))
 
+    def _infectious(self, x: np.ndarray) -> Gamma:
+        return Gamma(float(x[3]), float(max(x[4], self._least_sd) if self.free_sd else x[3]))
+
     def loglik(self, x: np.ndarray, detail: int = 1) -> float:
         beta, mean, sd, period = x[:4].tolist()
-        latent, infectious = self.latent(mean, sd), Gamma(period, float(x[-1]))
+        latent, infectious = self.latent(mean, max(sd, self._least_sd)), self._infectious(x)
         if self.design == "isolation":
             return isolation_loglik(self.pairs, beta, latent, infectious, detail)
         if self.design == "constant":
@@ -48,7 +49,7 @@ class PairModel:
         return self._timed(beta, latent, None, self.parabolic, detail) + seen
 
     def attack_rate(self, x: np.ndarray) -> float:
-        beta, infectious = x[0], Gamma(x[3], x[-1])
+        beta, infectious = x[0], self._infectious(x)
         if not self.parabolic:
             return -math.expm1(-beta * x[3] if self.design == "constant" else infectious.log_escape(beta))
 
@@ -70,11 +71,13 @@ class PairModel:
             sd = max(sd, mean - pairs.chains.values[:, 0].min() + spread / 4)
         starts = {"beta": beta, "latent_mean": mean, "latent_sd": sd, "infectious_mean": period}
         starts |= {"infectious_sd": period_sd or period / 4} if self.free_sd else {}
-        # Below a thousandth of the gaps' spread, a standard deviation is as good as 0, and the integrals are not.
-        return [
-            Parameter(name, start, low=min(start, spread) / 1000 * name.endswith("sd"), scale="log")
-            for name, start in starts.items()
-        ]
+        return [Parameter(name, start, scale="log") for name, start in starts.items()]
+
+
+def _error_from_interval(row: Estimate, level: float) -> Estimate:
+    """For a likelihood with a corner at each household, whose curvature at one point says little."""
+    width = (row.high - row.low) / (2 * NormalDist().inv_cdf((1 + level) / 2))
+    return row._replace(standard_error=width if math.isfinite(width + row.standard_error) else math.nan)
 
 
 def fit_periods(
@@ -94,7 +97,8 @@ def fit_periods(
     "normal", "shifted-exponential" or "gamma", and ``infectious`` is "gamma" or "exponential". With the design
     "observed", ``infectiousness="parabolic"`` makes the rate β(t − start)(end − t).
     """
-    design, latent = choice("design", design, _DESIGNS), choice("latent distribution", latent, _LATENT)
+    design = choice("design", design, _DESIGNS)
+    latent = choice("latent distribution", "shifted-exponential" if latent == "exponential" else latent, _LATENT)
     kinds = ("gamma", "exponential", *["constant"] * (design == "constant"))
     infectious = choice("infectious distribution", infectious, kinds)
     parabolic = choice("infectiousness", infectiousness, ("constant", "parabolic")) == "parabolic"
@@ -109,22 +113,20 @@ def fit_periods(
     model = PairModel(pairs, design, _LATENT[latent], infectious == "gamma", parabolic)
     found = maximise(model.loglik, model.parameters(), starts=1 if design == "observed" else 3)
     summary = summarise(found, [Derived(ATTACK_RATE, model.attack_rate, low=0, high=1)], level=level)
-    fields = common_fields(summary, pairs.households, level)
+    rows, notes = rows_of(summary), list(summary.notes)
+    if latent == "shifted-exponential" and design != "isolation" and not parabolic:
+        rows = {name: _error_from_interval(row, level) for name, row in rows.items()}
+        notes.append("This likelihood has corners, so the standard errors come from the widths of the intervals.")
     with np.errstate(all="ignore"):
         error = abs(model.loglik(summary.maximum.values, detail=4) - summary.maximum.loglik)
     if not error < 0.01:
-        fields["notes"] += (
-            f"The densities are so sharp, or a gap so far out, that the log-likelihood is good only to about {error:.1g}.",
-        )
+        notes.append(f"The densities are so sharp that the log-likelihood is good only to about {error:.1g}.")
     if not summary.maximum.converged:
         warn(summary.notes[0])
-    period = "fixed" if design == "constant" else infectious
-    title = f"A {latent.replace('-', ' ')} latent period and a {period} infectious period (design: {design}"
+    period = "fixed" if design == "constant" else infectious + ", with parabolic infectiousness" * parabolic
     return PeriodFit(
-        **fields,
-        _title=title.replace("a exp", "an exp").replace("A exp", "A shifted exp")
-        + ", parabolic infectiousness" * parabolic
-        + ")",
-        _rows=rows_of(summary),
+        **common_fields(summary, pairs.households, level) | {"notes": tuple(notes)},
+        title=f"The {design} design (latent period {latent}; infectious period {period})",
+        _rows=rows,
         _keys=tuple(summary.maximum.estimates),
     )

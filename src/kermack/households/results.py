@@ -47,9 +47,9 @@ def common_fields(summary: Summary, households: int, level: float) -> dict[str, 
     }
 
 
-def figure(value: float) -> str:
+def figure(value: float, digits: int = 4) -> str:
     """A number for a table."""
-    return "-" if math.isnan(value) else f"{value:.4g}"
+    return "-" if math.isnan(value) else f"{value:.{digits}g}"
 
 
 def aligned(header: Iterable[str], rows: Iterable[Iterable[str]]) -> list[str]:
@@ -79,7 +79,7 @@ class Estimates:
     at_bound: tuple[str, ...]
     unidentified: tuple[str, ...]
     notes: tuple[str, ...]
-    _title: str
+    title: str
     _rows: dict[str, Estimate]
     _keys: tuple[str, ...]
 
@@ -114,7 +114,7 @@ class Estimates:
                 for name, (value, error, low, high) in self._rows.items()
             ),
         )
-        head = f"{self._title}, fitted to {self.households:,} households"
+        head = f"{self.title}, fitted to {self.households:,} households"
         scores = f"Log-likelihood {self.loglik:.3f}, AIC {self.aic:.2f}."
         return "\n".join([head, *table, scores, *self._remarks(), *(f"Note: {note}" for note in self.notes)])
 

@@ -73,9 +73,8 @@ class _Report:
                 )
             unlimited = limit.blocked or limit.value == profile.ends[side]
             if unlimited and not limit.blocked and profile.top.value != limit.value and name not in self.unidentified:
-                self.notes.append(
-                    f"The data set no {('lower', 'upper')[side]} limit on {name}: its interval runs to {ends[side]:g}."
-                )
+                reach = "is open" if math.isinf(ends[side]) else f"runs to {ends[side]:g}"
+                self.notes.append(f"The data give {name} no {('lower', 'upper')[side]} limit: its interval {reach}.")
             return ends[side] if unlimited else natural(limit.value)
 
         low, high = profile.limit(-1, self.critical), profile.limit(1, self.critical)
@@ -96,8 +95,9 @@ class _Report:
         if (self.suspect or spread > 1) and not endless and profile.is_flat(min(0.2, width / 50)):
             self.unidentified.append(name)
         elif endless:
+            goal = "without limit" if math.isinf(ends[int(upper)]) else f"towards {ends[int(upper)]:g}"
             self.notes.append(
-                f"The likelihood keeps rising as {name} {'grows' if upper else 'falls'} towards {ends[int(upper)]:g}, "
+                f"The likelihood keeps rising as {name} {'grows' if upper else 'falls'} {goal}, "
                 "so the estimate is on that boundary and has no standard error."
             )
         elif self.bound[j]:

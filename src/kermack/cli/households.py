@@ -1,0 +1,207 @@
+"""``kermack households``: the secondary attack rate and the model of spread, from a table of households."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from kermack.cli.output import JsonOption, check_out, say, say_json, write_csv, write_figure
+from kermack.cli.table_options import (
+    DecimalOption,
+    DelimiterOption,
+    EncodingOption,
+    HeaderOption,
+    MissingOption,
+    SheetOption,
+)
+from kermack.errors import DataError, LimitError, ModelError, listing
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from kermack.households import ChiSquare
+    from kermack.present.households import Study
+
+
+def _text(metavar: str, help: str) -> Any:
+    return typer.Option(metavar=metavar, help=help, show_default=False)
+
+
+def _split(given: list[str] | None) -> list[str]:
+    return [name.strip() for each in given or () for name in each.split(",") if name.strip()]
+
+
+def _given(**options: Any) -> dict[str, Any]:
+    return {name: value for name, value in options.items() if value is not None and value is not False and value != []}
+
+
+def _renames(pairs: list[str] | None) -> dict[str, str]:
+    split = [pair.partition("=") for pair in pairs or ()]
+    if not all(equals for _, equals, _ in split):
+        raise DataError("--column takes NAME=HEADER, as in --column susceptibles=contacts.")
+    return {name.strip().casefold(): header.strip() for name, _, header in split}
+
+
+def _refuse(options: dict[str, Any], reason: str) -> None:
+    if options:
+        raise ModelError(f"{listing('--' + name.replace('_', '-') for name in options)} cannot be used here: {reason}.")
+
+
+def _study_counts(source: str, table: pd.DataFrame, level: float, options: dict[str, Any]) -> Study:
+    from kermack import households as hh
+    from kermack.present.households import Study
+    from kermack.tables.frames import find_column
+
+    def pick(*names: str) -> dict[str, Any]:
+        return {name: options[name] for name in names if name in options}
+
+    models, regression = options.get("model"), pick("covariates", "categorical")
+    if not regression:
+        _refuse(pick("link"), "it needs --covariates")
+    ranks = None
+    if models is None or len(models) > 1:
+        ranks = hh.compare(table, models, **pick("affected_only", "min_expected"))
+        plain = regression and models is None and "reed-frost" in ranks.index
+        models = ["reed-frost" if plain else ranks.index[0]]
+    fit = hh.fit(table, models[0], level=level, **regression, **pick("link", "affected_only"))
+    tests, notes = None, []
+    if ranks is not None and "becker" in ranks.index:
+        with suppress(DataError, LimitError):  # the table has no households that could test them
+            tests = hh.assumptions(table, **pick("affected_only"))
+    if fit.name != "longini-koopman" and not (find_column(table, "primaries") or find_column(table, "chain")):
+        notes.append(
+            "There is no column 'primaries', so each household is taken to have had one primary case besides its "
+            "susceptibles. If the households were followed without one, use --model longini-koopman."
+        )
+    by = options.get("by")
+    return Study(
+        source,
+        fit,
+        comparison=ranks if ranks is not None and len(ranks) > 1 else None,
+        goodness=fit.goodness_of_fit(**pick("min_expected")),
+        assumptions=tests,
+        homogeneity=None if by is None else hh.homogeneity(table, by, **pick("min_expected")),
+        by=by,
+        notes=tuple(notes),
+    )
+
+
+def _records(frame: pd.DataFrame | None) -> list[dict[str, Any]] | None:
+    return None if frame is None else frame.astype(object).where(frame.notna(), None).to_dict("records")
+
+
+def _test(test: ChiSquare | None) -> dict[str, Any] | None:
+    return None if test is None else {name: getattr(test, name) for name in ("statistic", "df", "p_value", "notes")}
+
+
+def _answer(study: Study) -> dict[str, Any]:
+    from kermack.households import PeriodFit, RegressionFit
+
+    fit = study.fit
+    fields = "households estimates standard_errors intervals level loglik aic converged at_bound unidentified"
+    answer = {name: getattr(fit, name) for name in fields.split()} | {"notes": [*fit.notes, *study.notes]}
+    if isinstance(fit, RegressionFit):
+        answer |= {"link": fit.link, "effects": _records(fit.effects().reset_index())}
+    else:
+        answer["secondary_attack_rate"] = fit.secondary_attack_rate
+        answer["secondary_attack_rate_interval"] = fit.secondary_attack_rate_interval
+    if isinstance(fit, PeriodFit):
+        return answer
+    return {
+        "model": fit.name,
+        **answer,
+        "crude_attack_rate": fit.crude_attack_rate,
+        "comparison": None if study.comparison is None else _records(study.comparison.reset_index()),
+        "goodness_of_fit": _test(study.goodness),
+        "expected": _records(fit.expected()),
+        "assumptions": _records(study.assumptions),
+        "homogeneity": _test(study.homogeneity),
+    }
+
+
+def _write(study: Study, out: Path) -> None:
+    from kermack.households import Fit, PeriodFit
+    from kermack.present.households import write_study
+
+    ending, fit = out.suffix.lower(), study.fit
+    if ending == ".html":
+        write_study(out, study)
+    elif ending == ".csv":
+        ranked = study.comparison if isinstance(fit, Fit) else None
+        write_csv((fit.to_frame() if ranked is None else ranked).reset_index(), out)
+    elif not isinstance(fit, PeriodFit):
+        write_figure(fit.plot(), out)
+
+
+def command(
+    data: Annotated[str, typer.Argument(metavar="DATA", help="A table, or the example common-cold or providence.")],
+    model: Annotated[
+        list[str] | None,
+        _text(
+            "NAMES",
+            "Fit only these: reed-frost, greenwood, becker, random-infectivity, random-household, "
+            "random-household-greenwood, kermack-mckendrick, longini-koopman.",
+        ),
+    ] = None,
+    covariates: Annotated[list[str] | None, _text("COLUMNS", "Columns that may change the attack rate.")] = None,
+    categorical: Annotated[list[str] | None, _text("COLUMNS", "Covariates whose numbers are labels.")] = None,
+    link: Annotated[str | None, _text("NAME", "logit (the default), log, cloglog or identity.")] = None,
+    by: Annotated[str | None, _text("COLUMN", "Test whether outbreak sizes differ by this column.")] = None,
+    affected_only: Annotated[
+        bool, typer.Option("--affected-only", help="Households with no further case were left out of the study.")
+    ] = False,
+    min_expected: Annotated[float | None, _text("N", "Pool the cells of χ² tests to this size; 0 for none.")] = None,
+    level: Annotated[float, typer.Option(metavar="P", help="The level of the intervals.")] = 0.95,
+    design: Annotated[str | None, _text("NAME", "For times: observed (the default), isolation or constant.")] = None,
+    latent: Annotated[str | None, _text("NAME", "For times: normal (the default), shifted-exponential, gamma.")] = None,
+    infectious: Annotated[str | None, _text("NAME", "For times: gamma (the default) or exponential.")] = None,
+    infectiousness: Annotated[str | None, _text("NAME", "For times: constant (the default) or parabolic.")] = None,
+    column: Annotated[list[str] | None, _text("NAME=HEADER", "Read a column under another header. Repeatable.")] = None,
+    encoding: EncodingOption = None,
+    delimiter: DelimiterOption = None,
+    decimal: DecimalOption = None,
+    header: HeaderOption = None,
+    sheet: SheetOption = None,
+    missing: MissingOption = None,
+    out: Annotated[Path | None, _text("FILE", "Write a page (.html), a table (.csv) or a plot (.png, .svg).")] = None,
+    json: JsonOption = False,
+) -> None:
+    """Find the secondary attack rate and the model of spread from a table of households.
+
+    The table has the columns susceptibles, and infected (further cases) or chain (such as 1-1-2). It may have
+    primaries, households (a count), generations and covariates. A table of times in households of two, with
+    primaries, start1, end1, start2 and end2, gives the latent and infectious periods instead.
+
+    \b
+    Example:
+      kermack households common-cold --out cold.html
+      kermack households study.csv --covariates age,crowding
+    """
+    check_out(out, (".html", ".csv", ".png", ".svg"), [data])
+
+    from kermack import households as hh
+    from kermack.present.households import Study, as_text
+    from kermack.tables.frames import find_column
+
+    form = _given(encoding=encoding, delimiter=delimiter, decimal=decimal, header=header, sheet=sheet, missing=missing)
+    table = hh.read(data, columns=_renames(column), **form)
+    counts = _given(model=_split(model), covariates=_split(covariates), categorical=_split(categorical), link=link)
+    counts |= _given(by=by, affected_only=affected_only, min_expected=min_expected)
+    times = _given(design=design, latent=latent, infectious=infectious, infectiousness=infectiousness)
+    timed = find_column(table, "end1") or find_column(table, "start1")
+    if timed and (times or not find_column(table, "susceptibles")):
+        _refuse(counts, "the table holds times in households of two, not counts")
+        check_out(out, (".html", ".csv"))
+        study = Study(Path(data).name, hh.fit_periods(table, level=level, **times))
+    else:
+        _refuse(times, "that takes a table of times, with the columns start1, end1, start2 and end2")
+        study = _study_counts(Path(data).name, table, level, counts)
+    if out is not None:
+        _write(study, out)
+    if json:
+        say_json(_answer(study))
+    else:
+        say(as_text(study) + ("" if out is None else f"\n\nWrote {out}."))

@@ -1,0 +1,233 @@
+import itertools
+import math
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import optimize, stats
+
+import kermack as km
+
+hh = km.households
+FALL = stats.chi2.ppf(0.95, 1) / 2
+
+
+def shown(text):
+    """A published number, to the digits shown."""
+    return pytest.approx(float(text), abs=0.51 * 10.0 ** -len(text.partition(".")[2]))
+
+
+@pytest.mark.parametrize(
+    ("name", "estimates", "loglik", "chi_square", "df"),
+    [
+        ("reed-frost", {"q": "0.8838331"}, "-826.24376", "24.766", 14),
+        ("greenwood", {"q": "0.8810206"}, "-828.12487", "28.935", 14),
+        ("becker", {"q1": "0.883132", "q2": "0.795455", "q3": "1.000000"}, "-825.07082", "23.277", 12),
+        ("random-infectivity", {"a": "56.78", "b": "7.473"}, "-825.74838", "21.826", 13),
+        ("random-household", {"a": "39.86", "b": "4.993"}, "-823.75227", "14.129", 13),
+        ("random-household-greenwood", {"a": "22.72", "b": "2.868"}, "-821.92016", "9.855", 13),
+    ],
+)
+def test_common_cold(name, estimates, loglik, chi_square, df):
+    fit = hh.fit("common-cold", name)
+    assert fit.converged and fit.households == 664
+    assert fit.estimates == {key: shown(value) for key, value in estimates.items()}
+    assert fit.loglik == shown(loglik) and fit.aic == 2 * len(estimates) - 2 * fit.loglik
+    test = fit.goodness_of_fit(min_expected=0)
+    assert (test.statistic, test.df) == (shown(chi_square), df)
+    assert fit.expected().expected.tolist() == pytest.approx(664 * fit.model.chains(4).probability)
+    assert repr(pickle.loads(pickle.dumps(fit))) == repr(fit)
+
+
+def test_published_intervals():
+    fit = hh.fit("common-cold", "reed-frost")
+    assert fit.intervals["q"] == (shown("0.87305"), shown("0.89406"))
+    assert fit.secondary_attack_rate == shown("0.1161669")
+    assert fit.secondary_attack_rate_interval == (shown("0.10594"), shown("0.12695"))
+    assert hh.fit("providence").estimates["q"] == shown("0.272066")
+
+
+def test_tecumseh(reference_data):
+    fit = hh.fit(reference_data / "households" / "influenza_tecumseh_1977.csv", "longini-koopman")
+    assert (1 - fit.estimates["b"], 1 - fit.estimates["q"]) == (shown("0.140"), shown("0.155"))
+    assert fit.standard_errors["b"] == shown("0.015")
+    # The observed information gives 0.0343 here, against a published 0.035.
+    assert fit.standard_errors["q"] == pytest.approx(0.035, abs=0.001)
+
+
+def test_the_interval_of_a_is_its_profile():
+    fit, data = hh.fit("common-cold", "random-household"), hh.read("common-cold").set_index("chain")
+
+    def profile(a):
+        def minus(b):
+            return -data.households @ np.log(hh.RandomHousehold(a, b).chains(4).set_index("chain").probability)
+
+        return -optimize.minimize_scalar(minus, bounds=(a / 12, a / 5)).fun
+
+    assert [fit.loglik - profile(a) for a in fit.intervals["a"]] == pytest.approx([FALL, FALL], abs=1e-4)
+
+
+def test_boundaries_are_said():
+    becker = hh.fit("common-cold", "becker")
+    assert becker.at_bound == ("q3",) and math.isnan(becker.standard_errors["q3"]) and "boundary" in repr(becker)
+    assert becker.intervals["q3"] == pytest.approx((math.exp(-FALL / 3), 1), rel=1e-5)
+    steady = pd.DataFrame(
+        {"susceptibles": 2, "chain": ["1", "1-1", "1-2"], "households": [20, 60, 20], "generations": 1}
+    )
+    for name in ("random-infectivity", "random-household"):
+        fit = hh.fit(steady, name)
+        assert fit.estimates == {"a": math.inf, "b": math.inf} and 1 < fit.intervals["a"][0] < math.inf
+        assert fit.model.q == pytest.approx(0.5) and "no variation" in repr(fit)
+
+
+@pytest.mark.parametrize("name", hh.compare("providence").index)
+@pytest.mark.parametrize(("infected", "rate"), [(0, 0), (3, 1)])
+def test_nobody_or_everybody_infected(name, infected, rate):
+    chain = "1-3" if infected else "1"
+    fit = hh.fit(pd.DataFrame({"susceptibles": [3], "chain": [chain], "households": [12]}), name)
+    assert fit.secondary_attack_rate == pytest.approx(rate, abs=1e-9) and fit.loglik == pytest.approx(0, abs=1e-9)
+    assert fit.converged and fit.notes
+
+
+def test_what_the_data_cannot_identify_is_said():
+    couples = pd.DataFrame({"susceptibles": 1, "infected": [0, 1], "households": [70, 30]})
+    fit = hh.fit(couples, "random-infectivity")
+    assert {"a", "b"} <= set(fit.unidentified) and "cannot identify" in repr(fit)
+    assert fit.secondary_attack_rate == pytest.approx(0.3)
+    assert hh.fit(couples, "longini-koopman").unidentified == ("q",)
+    fit = hh.fit(pd.DataFrame({"susceptibles": 4, "chain": ["1", "1-1", "1-3"]}), "becker")
+    assert fit.unidentified == ("q2",) and math.isnan(fit.estimates["q2"]) and fit.parameters == 2
+
+
+def mixed_study(model, rng, households):
+    """Chains and sizes, households of several sizes, two primaries, and short follow-up."""
+    parts = [
+        model.simulate(4, households=households, seed=rng),
+        model.simulate(3, 2, households=households, seed=rng).drop(columns="chain"),
+        model.simulate(4, 1, 2, households=households, seed=rng),
+        model.simulate(2, 1, 1, households=households, seed=rng).drop(columns="chain"),
+    ]
+    return pd.concat(parts, ignore_index=True)
+
+
+TRUTHS = [
+    ("reed-frost", hh.ReedFrost(0.7), {"q": 0.7}),
+    ("greenwood", hh.Greenwood(0.7), {"q": 0.7}),
+    ("becker", hh.Becker([0.7, 0.6, 0.4]), {"q1": 0.7, "q2": 0.6, "q3": 0.4}),
+    ("random-infectivity", hh.RandomInfectivity(3, 1.5), {"a": 3, "b": 1.5}),
+    ("random-household", hh.RandomHousehold(3, 1.5), {"a": 3, "b": 1.5}),
+    ("random-household-greenwood", hh.RandomHousehold(3, 1.5, "greenwood"), {"a": 3, "b": 1.5}),
+    ("kermack-mckendrick", hh.RandomInfectivity(3, 1), {"a": 3}),
+]
+
+
+@pytest.mark.parametrize("affected_only", [False, True])
+@pytest.mark.parametrize(("name", "model", "truth"), TRUTHS, ids=[each[0] for each in TRUTHS])
+def test_recovery_from_a_mixed_study(name, model, truth, affected_only):
+    data = mixed_study(model, np.random.default_rng(1), 3000)
+    fit = hh.fit(data[data.infected > 0] if affected_only else data, name, affected_only=affected_only)
+    for key, value in truth.items():
+        assert abs(fit.estimates[key] - value) < 3.5 * fit.standard_errors[key] < 0.35 * value
+    assert fit.goodness_of_fit().p_value > 1e-3 and not fit.notes
+    assert fit.expected().expected.sum() == pytest.approx(fit.households)
+
+
+@pytest.mark.parametrize(
+    ("name", "model", "truth"),
+    [*TRUTHS, ("longini-koopman", hh.LonginiKoopman(0.8, 0.85), {"q": 0.8, "b": 0.85})],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_intervals_cover(name, model, truth):
+    rng, studies = np.random.default_rng(2), 120 if name == "reed-frost" else 20
+    fits = [hh.fit(model.simulate(4, households=400, seed=rng), name) for _ in range(studies)]
+    for key, value in truth.items():
+        covered = sum(fit.intervals[key][0] <= value <= fit.intervals[key][1] for fit in fits)
+        assert stats.binomtest(covered, studies, 0.95).pvalue > 0.005
+
+
+def test_schools():
+    data = hh.ReedFrost(0.99).simulate(200, households=20, seed=3)
+    for columns in (["chain"], ["infected"]):
+        fit = hh.fit(data[["susceptibles", *columns]])
+        assert abs(fit.estimates["q"] - 0.99) < 3 * fit.standard_errors["q"] < 1e-3
+        assert fit.expected().observed.sum() == 20
+
+
+def test_a_sample_without_unaffected_households_is_noticed():
+    data = hh.read("common-cold").query("chain != '1'")
+    assert "affected_only" in hh.fit(data).notes[0]
+    with pytest.raises(km.DataError, match=r"line 3: no susceptible"):
+        hh.fit("common-cold", affected_only=True)
+
+
+def test_pooling_is_open():
+    test = hh.fit("common-cold").goodness_of_fit()
+    assert test.table.expected.min() >= 5 and test.table.observed.sum() == 664 and "1-3-1" in test.notes[0]
+    assert test.p_value == pytest.approx(stats.chisquare(test.table.observed, test.table.expected, ddof=1).pvalue)
+    assert math.isnan(hh.fit("providence", "random-household").goodness_of_fit().p_value)
+
+
+def test_compare():
+    table = hh.compare("common-cold")
+    assert len(table) == 6 and table.index[0] == "random-household-greenwood" and table.aic.is_monotonic_increasing
+    assert table.lr_p_value["becker"] == pytest.approx(stats.chi2.sf(2 * (826.24376 - 825.07082), 2), rel=1e-4)
+    mixture = stats.chi2.sf(2 * (828.12487 - 821.92016), 1) / 2
+    assert table.lr_p_value["random-household-greenwood"] == pytest.approx(mixture, rel=1e-4)
+    with pytest.raises(km.ModelError, match="cannot be ranked"):
+        hh.compare("providence", ["reed-frost", "longini-koopman"])
+    season = hh.LonginiKoopman(0.8, 0.9).simulate(3, households=100, seed=1)
+    assert hh.compare(season).index.tolist() == ["longini-koopman"]
+
+
+def test_assumptions_against_binomial_counts():
+    escapes, exposed = np.zeros(4), np.zeros(4)
+    for chain, count in hh.read("common-cold")[["chain", "households"]].to_numpy():
+        cases, left = [*map(int, chain.split("-")), 0], 4
+        for i, new in itertools.pairwise(cases):
+            escapes[i - 1] += count * (left - new)
+            exposed[i - 1] += count * left
+            left -= new
+    escapes, exposed = escapes[:2], exposed[:2]
+    q = escapes / exposed
+    variance = q * (1 - q) / exposed
+    table = hh.assumptions("common-cold").set_index(["assumption", "test"]).statistic
+
+    def loglik(chances):
+        return stats.binom.logpmf(escapes, exposed, chances).sum()
+
+    for name, power in (("reed-frost", 2), ("greenwood", 1)):
+        wald = (q[1] - q[0] ** power) ** 2 / (variance[1] + (power * q[0] ** (power - 1)) ** 2 * variance[0])
+        held = optimize.minimize_scalar(lambda x, power=power: -loglik([x, x**power]), bounds=(0.5, 0.99))
+        assert table[name, "Wald"] == pytest.approx(wald, rel=1e-3)
+        assert table[name, "likelihood ratio"] == pytest.approx(2 * (loglik(q) + held.fun), abs=1e-5)
+    with pytest.raises(km.DataError, match="two infectives"):
+        hh.assumptions("providence")
+
+
+def test_moment_estimates():
+    found = hh.moment_estimates(hh.RandomInfectivity(3, 2).simulate(4, households=40_000, seed=4))
+    assert found == pytest.approx({"m1": 0.6, "m2": 0.4, "a": 3, "b": 2}, rel=0.06)
+    with pytest.raises(km.DataError, match="first generations"):
+        hh.moment_estimates("providence")
+
+
+def test_homogeneity_sums_over_sizes_of_household():
+    tables = {3: np.array([[40, 22, 9, 6], [31, 30, 14, 11], [50, 14, 8, 5]]), 1: np.array([[30, 12], [22, 19]])}
+    rows = [(s, k, "abc"[kind], count) for s, table in tables.items() for (kind, k), count in np.ndenumerate(table)]
+    data = pd.DataFrame(rows, columns=["susceptibles", "infected", "crowding", "households"])
+    parts = [stats.chi2_contingency(table, correction=False) for table in tables.values()]
+    test = hh.homogeneity(data, by="crowding")
+    assert (test.statistic, test.df) == (pytest.approx(sum(part.statistic for part in parts)), 7)
+    assert hh.homogeneity(data[data.susceptibles == 3], "crowding").p_value == pytest.approx(parts[0].pvalue)
+    pooled = hh.homogeneity(data, "crowding", min_expected=10)
+    assert pooled.df == 5 and "2 to 3" in pooled.notes[0]
+    with pytest.raises(km.DataError, match="nothing to compare"):
+        hh.homogeneity(data, "susceptibles")
+
+
+def test_plots():
+    ax = hh.fit("providence").plot()
+    assert [bar.get_height() for bar in ax.patches] == [34, 25, 275]
+    fit = hh.fit(mixed_study(hh.ReedFrost(0.7), np.random.default_rng(1), 50))
+    assert len(fit.plot().axes) == 4 and fit.plot(ax) is ax

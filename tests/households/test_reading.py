@@ -1,0 +1,96 @@
+import datetime
+
+import openpyxl
+import pandas as pd
+import pytest
+
+import kermack as km
+
+hh = km.households
+
+
+def table(**columns):
+    return pd.DataFrame({"susceptibles": 4} | columns)
+
+
+@pytest.mark.parametrize(
+    "typed", ["1→1→2", "1 1 2", "1-1-2-0", "1 -> 1 -> 2", " 1–1–2 ", "(1, 1, 2)", "'1-1-2", (1, 1, 2), [1, 1, 2, 0]]
+)
+def test_ways_to_type_a_chain(typed):
+    assert hh.fit(table(chain=[1, typed])).loglik == hh.fit(table(chain=["1", "1-1-2"])).loglik
+
+
+@pytest.mark.parametrize(
+    "typed",
+    ["1/1/2002", "2002-01-01", "01-Jan", "Jan-02", "1. Feb", "01.01.2002", "1-1-2002", "01-01-02", "37257", "1/2"],
+)
+def test_a_chain_turned_into_a_date(tmp_path, typed):
+    path = tmp_path / "chains.csv"
+    path.write_text(f"susceptibles,chain\n4,1\n4,{typed}\n4,1-1-1-1\n")
+    with pytest.raises(km.DataError, match=r"line 3: .* looks like a date"):
+        hh.fit(path)
+
+
+def test_a_date_in_a_workbook(tmp_path):
+    book = openpyxl.Workbook()
+    for row in (["Susceptibles", "Chain"], [4, 1], [4, datetime.datetime(2002, 1, 1)]):
+        book.active.append(row)
+    book.save(tmp_path / "chains.xlsx")
+    with pytest.raises(km.DataError, match=r"3: .* looks like a date"):
+        hh.fit(tmp_path / "chains.xlsx")
+
+
+def test_a_file_as_a_spreadsheet_writes_it(tmp_path):
+    path = tmp_path / "measles.csv"
+    path.write_text("Measles\n\nContacts;Infected;Households\n2;0;34\n2;1;25\n2;2;275\n", encoding="utf-16")
+    assert hh.fit(hh.read(path, columns={"susceptibles": "contacts"})).loglik == hh.fit("providence").loglik
+    with pytest.raises(km.DataError, match=r"no column 'susceptibles'.*--column"):
+        hh.fit(path)
+
+
+@pytest.mark.parametrize(
+    ("columns", "words"),
+    [
+        ({"infected": [1, 5]}, r"more cases \(5\) than susceptibles \(4\)"),
+        ({"infected": [1, -1]}, "infected is -1"),
+        ({"infected": [1, 1.5]}, "infected is 1.5"),
+        ({"infected": [1, "two"]}, "not a number"),
+        ({"infected": [1, None]}, "neither a chain nor"),
+        ({"infected": 1, "households": [1, 0.5]}, "households is 0.5"),
+        ({"infected": 1, "households": [1, None]}, "households is empty"),
+        ({"infected": 1, "susceptibles": [3, None]}, "susceptibles is empty"),
+        ({"infected": 1, "primaries": [1, 0]}, "longini-koopman"),
+        ({"infected": 1, "generations": [1, 0]}, "generations is 0"),
+        ({"chain": ["1", "1-3-2"]}, "impossible"),
+        ({"chain": ["1", "1-0-2"]}, "impossible"),
+        ({"chain": ["1", "1--2"]}, "not a chain"),
+        ({"chain": ["1", "1-1.5"]}, "not a chain"),
+        ({"chain": ["1", "1-1-1"], "generations": 1}, "generations is 1"),
+        ({"chain": ["1", "2-1"], "primaries": 1}, "chain gives 2"),
+        ({"chain": ["1", "1-1"], "infected": [0, 2]}, "chain gives 1"),
+    ],
+)
+def test_bad_rows_are_named(columns, words):
+    with pytest.raises(km.DataError, match=f"row 1: .*{words}"):
+        hh.fit(table(**columns))
+
+
+def test_a_column_of_counts_under_another_name_is_not_passed_over():
+    with pytest.warns(km.KermackWarning, match="'count' is not read as 'households'"):
+        hh.fit(table(infected=[0, 1], count=[30, 4]))
+
+
+@pytest.mark.parametrize(
+    ("arguments", "words"),
+    [
+        (("common-cod",), "Did you mean 'common-cold'"),
+        (("providence", "reed-forst"), "Did you mean 'reed-frost'"),
+        (("common-cold", "longini-koopman"), "final sizes"),
+        (([1, 2],), "DataFrame"),
+        ((table(infected=[]),), "no rows"),
+        ((table(infected=[1], households=[0]),), "no households"),
+    ],
+)
+def test_bad_data(arguments, words):
+    with pytest.raises(km.KermackError, match=words):
+        hh.fit(*arguments)
