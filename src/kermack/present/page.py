@@ -146,7 +146,7 @@ def attempt(title: str, build: Callable[[], Iterable[Block]]) -> Section:
     return Section(title, blocks)
 
 
-def _cell(value: Any) -> str:
+def cell_text(value: Any) -> str:
     value = value.item() if hasattr(value, "item") else value
     if isinstance(value, bool):
         return "yes" if value else "no"
@@ -167,7 +167,7 @@ def templates() -> Environment:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.filters |= {"cell": _cell, "kind": lambda block: type(block).__name__}
+    environment.filters |= {"cell": cell_text, "kind": lambda block: type(block).__name__}
     return environment
 
 

@@ -52,3 +52,8 @@ def joined(words: Iterable[str]) -> str:
     """``a, b and c``."""
     *first, last = list(words) or [""]
     return f"{', '.join(first)} and {last}" if first else last
+
+
+def counted(count: int, noun: str) -> str:
+    """``1 run``, ``1,000 runs``."""
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"

@@ -1,0 +1,103 @@
+"""``kermack check``: read a model, say what it holds and what is doubtful, and export it."""
+
+from __future__ import annotations
+
+import warnings
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from kermack.cli.models import InfectedOption, ModelArgument, SetOption, load_model
+from kermack.cli.output import JsonOption, check_out, say, say_json
+from kermack.errors import KermackWarning, listing
+from kermack.files import write_text
+
+if TYPE_CHECKING:
+    from kermack.model import Model
+
+
+def _code(model: Model) -> str:
+    """The LLVM code of the events' rates, before it is optimised."""
+    from kermack.native.plan import Plan
+    from kermack.native.program import sizes, write_module
+
+    return str(write_module(Plan(sizes(model.flat), {"rates": tuple(each.rate for each in model.flat.transitions)})))
+
+
+def _export(model: Model, out: Path) -> None:
+    if out.suffix.lower() == ".epi":
+        write_text(out, model.to_text())
+    else:
+        from kermack.formats.sbml import to_sbml
+
+        to_sbml(model, out)
+
+
+def _describe(model: Model) -> dict[str, Any]:
+    return {
+        "title": model.title,
+        "unit": model.unit,
+        "groups": model.groups,
+        "compartments": model.initial,
+        "infected": model.infected,
+        "parameters": model.parameters,
+        "events": model.events,
+        "infection_events": list(dict.fromkeys(each.name for each in model.flat.transitions if each.infections)),
+        "states": len(model.flat.states),
+        "transitions": len(model.flat.transitions),
+        "features": sorted(model.flat.features),
+        "until": model.until,
+        "observed": {each.column: len(each.rows) for each in model.source.observations},
+    }
+
+
+def _summary(model: Model, answer: dict[str, Any]) -> str:
+    from kermack.model.flat import FEATURES
+    from kermack.present.wording import counted
+
+    lines = {
+        "groups": listing(f"{name} ({counted(len(levels), 'level')})" for name, levels in model.groups.items()),
+        "infected": listing(model.infected) or "not stated: R0, final size, peak and duration need an 'infected' line",
+        "new infections": listing(answer["infection_events"]),
+        "uses": listing(FEATURES[feature] for feature in answer["features"]),
+        "observed": listing(f"{column} ({counted(rows, 'row')})" for column, rows in answer["observed"].items()),
+        "expands to": f"{counted(answer['states'], 'state')} and {counted(answer['transitions'], 'transition')}",
+    }
+    doubts = len(answer["warnings"])
+    verdict = f"The model is valid, with {counted(doubts, 'warning')}." if doubts else "The model is valid."
+    return "\n".join([repr(model), *(f"  {name}: {text}" for name, text in lines.items() if text), verdict])
+
+
+def command(
+    source: ModelArgument,
+    settings: SetOption = None,
+    infected: InfectedOption = None,
+    code: Annotated[bool, typer.Option("--code", help="Also show the LLVM code generated for the rates.")] = False,
+    out: Annotated[
+        Path | None, typer.Option("--out", metavar="FILE", help="Export the model as .epi, or as SBML (.xml, .sbml).")
+    ] = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Check a model without running it, and export it.
+
+    \b
+    Example:
+      kermack check my-model.epi
+      kermack check sir --set beta=0.4 --out sir.xml
+    """
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", KermackWarning)
+        model = load_model(source, settings, infected)
+        check_out(out, (".epi", ".xml", ".sbml"), model.source.files)
+        if out is not None:
+            _export(model, out)
+    doubts = [str(each.message) for each in caught if issubclass(each.category, KermackWarning)]
+    doubts += [each.problem for each in model.source.observations if each.problem]
+    answer = _describe(model) | {"warnings": doubts, "code": _code(model) if code else None, "out": out}
+    for doubt in doubts:
+        say(f"Warning: {doubt}", err=True)
+    if as_json:
+        say_json(answer)
+    else:
+        say("\n\n".join(filter(None, [_summary(model, answer), answer["code"], out and f"Wrote {out}"])))

@@ -1,0 +1,66 @@
+"""``kermack simulate``: random runs of a model, as paths or as outcomes."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from kermack.cli import results
+from kermack.cli.models import InfectedOption, ModelArgument, SetOption, load_model
+from kermack.cli.output import JsonOption
+from kermack.errors import ModelError
+
+
+def command(
+    source: ModelArgument,
+    settings: SetOption = None,
+    until: results.UntilOption = None,
+    step: results.StepOption = None,
+    points: results.PointsOption = None,
+    runs: Annotated[int, typer.Option("--runs", metavar="N", help="The number of runs.")] = 1,
+    seed: results.SeedOption = None,
+    method: Annotated[str, typer.Option("--method", metavar="NAME", help="exact, binomial, dtmc or sde.")] = "exact",
+    dt: results.DtOption = None,
+    demographic: Annotated[
+        bool | None,
+        typer.Option("--demographic/--no-demographic", help="Without it, sde keeps only the model's own noise."),
+    ] = None,
+    network: Annotated[
+        Path | None, typer.Option("--network", metavar="FILE", help="An edge list: simulate on this contact network.")
+    ] = None,
+    as_outcomes: Annotated[
+        bool,
+        typer.Option("--outcomes", help="Keep each run's final size, peak and duration in place of its path."),
+    ] = False,
+    record: results.RecordOption = None,
+    max_events: Annotated[
+        int | None, typer.Option("--max-events", metavar="N", help="Raise the limit on events in one exact run.")
+    ] = None,
+    threads: results.ThreadsOption = None,
+    infected: InfectedOption = None,
+    out: results.OutOption = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Simulate random runs of a model.
+
+    Without --seed, one is drawn and printed. With --outcomes, --until inf follows every run to its end.
+
+    \b
+    Example:
+      kermack simulate sir --set beta=0.4 --until 200 --runs 1000 --seed 1 --out runs.csv
+      kermack simulate sir --outcomes --runs 100000 --out outcomes.png
+    """
+    from kermack.stochastic.simulation import outcomes, simulate
+
+    model = load_model(source, settings, infected)
+    results.check_result_out(out, model, network)
+    options = results.given(runs=runs, seed=seed, method=method, dt=dt, demographic=demographic)
+    options |= results.given(network=network, max_events=max_events, threads=threads)
+    if not as_outcomes:
+        times = results.output_times(model, until, step, points, dt)
+        result = simulate(model, times, record=results.names_in(record), **options)
+    elif results.given(step=step, points=points, record=record or None):
+        raise ModelError("--outcomes keeps no paths, so --step, --points and --record have no meaning. Leave them out.")
+    else:
+        result = outcomes(model, until=until, **options)
+    results.deliver(result, model, out, as_json)

@@ -1,0 +1,32 @@
+"""Telling early fade-outs from large outbreaks, since a median across both describes neither."""
+
+import numpy as np
+
+_BINS_PER_DOUBLING = 3
+
+
+def dividing_size(sizes: np.ndarray) -> float | None:
+    """The size in the valley between two modes of a sample of sizes, or None where it has no such valley.
+
+    Per unit of log size, minor outbreaks thin out steadily, as k^(−1/2) e^(−ck), while large ones form a bump. So the
+    valley is sought in the density over log(1 + size), in windows that each span a doubling. The bump must stand
+    above it by more than chance would give.
+    """
+    logs = np.log2(1 + np.maximum(sizes[np.isfinite(sizes)], 0))
+    if not len(logs) or logs.max() < 2:
+        return None
+    counts = np.bincount((logs * _BINS_PER_DOUBLING + 1e-9).astype(int))
+    windows = np.convolve(counts, np.ones(_BINS_PER_DOUBLING))[_BINS_PER_DOUBLING - 1 :]
+    before, after = np.maximum.accumulate(windows), np.maximum.accumulate(windows[::-1])[::-1]
+    valley = (before > 1.5 * windows) & (after > 2 * windows) & (after - windows > 3 * np.sqrt(after + windows))
+    if not valley.any():
+        return None
+    lowest = np.flatnonzero(valley & (windows == windows[valley].min()))
+    return float(2 ** (lowest[len(lowest) // 2] / _BINS_PER_DOUBLING + 0.5) - 1)
+
+
+def fade_outs(sizes: np.ndarray, ended: np.ndarray) -> np.ndarray:
+    """A mask of the runs that faded out early. It is all False unless the runs split in two."""
+    divide = dividing_size(sizes)
+    small = np.zeros(len(sizes), dtype=bool) if divide is None else sizes <= divide
+    return small & ended if small.any() and ended[small].mean() >= 0.8 else np.zeros(len(sizes), dtype=bool)

@@ -1,0 +1,202 @@
+"""``plot``: any result of ``solve``, ``simulate`` or ``outcomes``, in one call."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from kermack import drawing
+from kermack.errors import KermackError, ModelError, listing, suggest
+from kermack.formats.epi import read_source
+from kermack.model import Model
+from kermack.present import panels
+from kermack.present.modes import fade_outs
+from kermack.present.symbols import colours
+
+if TYPE_CHECKING:
+    import xarray as xr
+    from matplotlib.axes import Axes
+
+MOST_PANELS = 24
+_OUTCOMES = ("final_size", "peak", "duration")
+_RANDOM = ("exact", "binomial", "dtmc", "sde")
+
+
+def model_of(result: xr.Dataset) -> Model | None:
+    """The model that a result carries. Arithmetic on a Dataset may have dropped it."""
+    try:
+        return Model(read_source(result.attrs["model"], "the result's model"))
+    except (KeyError, KermackError):
+        return None
+
+
+def summed(array: xr.DataArray, *kept: str) -> np.ndarray:
+    """Values over (run, *kept, time), summed over the other groups. A result without runs counts as one."""
+    array = array if "run" in array.dims else array.expand_dims("run")
+    order = ("run", *kept, "time")
+    return array.sum([dim for dim in array.dims if dim not in order], skipna=False).transpose(*order).values
+
+
+def infected_in(result: xr.Dataset, model: Model | None) -> xr.Dataset:
+    """The infected compartments that the result holds, with zeros at any level that is not infected."""
+    import xarray as xr
+
+    parts = {}
+    for name in () if model is None else (name for name in model.compartments if name in result):
+        assert model is not None
+        flat, variable = model.flat, model.flat.variables[name]
+        mask = np.array([state.infected for state in flat.states if state.name == name and not state.stage])
+        if mask.all():
+            parts[name] = result[name]
+        elif mask.any() and set(variable.dims) <= set(result[name].dims):
+            levels = {dim: list(flat.groups[group]) for dim, group in zip(variable.dims, variable.groups, strict=True)}
+            parts[name] = result[name] * xr.DataArray(mask.reshape(variable.shape), levels, variable.dims)
+    return xr.Dataset(parts)
+
+
+def faded_paths(result: xr.Dataset, model: Model | None) -> np.ndarray:
+    """Which runs faded out early, judged by the infections that they record, or else by the infected."""
+    runs = result.sizes.get("run", 1)
+    if model is None or runs <= panels.MOST_LINES or result.attrs.get("method") not in _RANDOM:
+        return np.zeros(runs, dtype=bool)
+    infected = [summed(each) for each in infected_in(result, model).data_vars.values()]
+    events = {each.name for each in model.flat.transitions if each.infections}
+    counted = [summed(result[name]) for name in model.events if name in events and name in result]
+    if not infected and not counted:
+        return np.zeros(runs, dtype=bool)
+    sizes = sum(each.sum(axis=1) for each in counted) if counted else sum(infected).max(axis=1)  # type: ignore[union-attr]
+    return fade_outs(np.asarray(sizes), np.sum([each[:, -1] for each in infected or counted], axis=0) <= 0)
+
+
+def _chosen(result: xr.Dataset, variables: Any, default: list[str]) -> list[str]:
+    if variables is None:
+        return default or [str(name) for name in result.data_vars]
+    names = [variables] if isinstance(variables, str) or not isinstance(variables, Iterable) else list(variables)
+    for name in names or [None]:
+        if not isinstance(name, str) or name not in result.data_vars:
+            raise ModelError(f"The result has no variable {name!r} to plot. {suggest(name, result.data_vars)}")
+    return list(dict.fromkeys(names))
+
+
+def _grid(count: int, ax: Axes | None) -> list[Axes]:
+    if ax is not None and count > 1:
+        raise ModelError(
+            "This plot needs several panels, so it cannot go on one ax. Name one variable, or leave ax out."
+        )
+    if count > MOST_PANELS:
+        raise ModelError(f"This plot would need {count} panels. Name what to draw, as in variables=['I'].")
+    if count == 1:
+        return [drawing.axes(ax)]
+    columns = 2 if count in (2, 4) else 3
+    rows = math.ceil(count / columns)
+    _, grid = drawing.new_figure(rows, columns, size=(4.2 * columns, 3.1 * rows + 0.5))
+    for spare in grid.flat[count:]:
+        spare.remove()
+    return list(grid.flat[:count])
+
+
+def _quantity(arrays: list[xr.DataArray], model: Model | None) -> str:
+    kinds = {array.attrs.get("kind") for array in arrays}
+    if kinds == {"compartment"}:
+        return "number" if model is None else headcount(model)
+    return "events since the previous time" if kinds == {"event"} else "value"
+
+
+def headcount(model: Model) -> str:
+    """What compartments hold: a model that starts with fractions that sum to 1 is in shares."""
+    start = model.flat.initial_state[[state.compartment for state in model.flat.states]]
+    return "share" if abs(start.sum() - 1) < 0.05 and (start % 1).any() else "number"
+
+
+def _plot_outcomes(result: xr.Dataset, variables: Any, ax: Axes | None) -> tuple[list[Axes], str]:
+    names = _chosen(result, variables, [name for name in _OUTCOMES if name in result])
+    runs = result.sizes["run"]
+    ended = result["ended"].values.astype(bool) if "ended" in result else np.ones(runs, dtype=bool)
+    faded = fade_outs(result["final_size"].values, ended) if "final_size" in result else np.zeros(runs, dtype=bool)
+    labels = panels.outcome_labels(next((each.attrs.get("time_unit") for each in result.values() if each.attrs), None))
+    grid = _grid(len(names), ax)
+    for name, each in zip(names, grid, strict=True):
+        values = result[name].values
+        values = values.astype(int) if values.dtype == bool else values
+        panels.draw_histogram(each, values, panels.kinds_of_run(faded, ended), labels.get(name, name))
+    if faded.any() or not ended.all():
+        panels.legend(grid[0], columns=2)
+    return grid, f"{runs:,} runs." + ("" if ended.all() else " Runs still going show their figures so far.")
+
+
+def _plot_paths(result: xr.Dataset, variables: Any, by: str | None, ax: Axes | None) -> tuple[list[Axes], str]:
+    model = model_of(result)
+    names = _chosen(
+        result, variables, [str(n) for n, each in result.items() if each.attrs.get("kind") == "compartment"]
+    )
+    if timeless := [name for name in names if "time" not in result[name].dims]:
+        raise ModelError(f"Cannot plot {listing(timeless)}, which does not change over time. Name other variables.")
+    palette = {name: drawing.colour(i) for i, name in enumerate(names)} | (colours(model) if model else {})
+    times, faded = result["time"].values, faded_paths(result, model)
+    x = panels.time_label(result["time"].attrs.get("time_unit"))
+    groups = list(dict.fromkeys(str(dim) for name in names for dim in result[name].dims if dim not in ("run", "time")))
+    if by is not None and by not in groups:
+        raise ModelError(f"by must be a group of the variables drawn, not {by!r}. {suggest(by, groups)}")
+    # Without `by`, the totals are followed by the first of the infected, or of the variables, level by level.
+    leading = [name for name in reversed(list(infected_in(result, model))) if name in names] + names
+    firsts = {group: next(name for name in leading if group in result[name].dims) for group in groups}
+    split = [(name, by) for name in names if by in result[name].dims] if by else [(n, g) for g, n in firsts.items()]
+    totals = {name: summed(result[name]) for name in names if by not in result[name].dims}
+    if ax is not None and by is None:
+        together, split = [names], []
+    else:
+        together = panels.share_axes({name: each[~faded].mean(axis=0) for name, each in totals.items()})
+    grid = _grid(len(together) + len(split), ax)
+    steps = len(faded) <= panels.MOST_LINES and result.attrs.get("method") in _RANDOM[:3] and len(times) > 50
+    for panel, each in zip(together, grid, strict=False):
+        for name in panel:
+            panels.draw_runs(each, times, totals[name], palette[name], name, faded, steps=steps)
+        panels.label_axes(each, x, _quantity([result[name] for name in panel], model))
+        panels.legend(each, columns=5)
+    for (name, group), each in zip(split, grid[len(together) :], strict=True):
+        rows = summed(result[name], group)[~faded].mean(axis=0)
+        what = f"{name}{', mean of runs' if len(faded) > 1 else ''}"
+        mapped = panels.draw_levels(each, times, rows, list(result[group].values), palette[name], what)
+        panels.label_axes(each, x, group if mapped else f"{what}, by {group}")
+    for each in grid:
+        each.set_xmargin(0)
+    return grid, panels.describe_bands(faded)
+
+
+def plot(result: Any, variables: str | Iterable[str] | None = None, *, by: str | None = None, ax: Any = None) -> Any:
+    """Draw a result of ``solve``, ``simulate`` or ``outcomes``. Returns Axes, or a Figure if it takes several panels.
+
+    ``variables`` picks what to draw; by default, the compartments. Curves of very different size get panels of their
+    own, unless ``ax`` is given. Groups are summed, and ``by="age"`` shows each level instead. More than 20 runs are
+    drawn as their median and middle 50% and 95%. Where they split into early fade-outs and large outbreaks, the
+    bands are those of the large ones, and the figure says so.
+    """
+    import xarray as xr
+    from matplotlib.axes import Axes
+
+    if isinstance(result, xr.DataArray):
+        result = result.to_dataset(name=str(result.name or "value"))
+    if not isinstance(result, xr.Dataset):
+        advice = "Call its own .plot()." if hasattr(result, "plot") else "Try km.plot(km.solve(model, times))."
+        raise ModelError(f"plot takes a result of solve, simulate or outcomes, not {type(result).__name__}. {advice}")
+    if ax is not None and not isinstance(ax, Axes):
+        raise ModelError(f"ax must be Matplotlib Axes, not {type(ax).__name__}.")
+    if not result.data_vars or 0 in result.sizes.values() or not {"time", "run"} & set(result.dims):
+        raise ModelError("There is nothing to plot: the result needs a variable over one or more times or runs.")
+    if "time" in result.dims:
+        grid, key = _plot_paths(result, variables, by, ax)
+    elif by is not None or any(each.dims != ("run",) for each in result.values()):
+        raise ModelError("A result without times is drawn as histograms over its runs. Sum or select its groups first.")
+    else:
+        grid, key = _plot_outcomes(result, variables, ax)
+    if len(grid) > 1:
+        if key:
+            grid[0].figure.supxlabel(key.replace("\n", " "), fontsize=9, color="#555555", wrap=True)
+        return grid[0].figure
+    if key:
+        under = {"xycoords": grid[0].xaxis.label, "textcoords": "offset points", "ha": "center", "va": "top"}
+        grid[0].annotate(key, (0.5, 0), (0, -4), fontsize=9, color="#555555", **under)
+    return grid[0]

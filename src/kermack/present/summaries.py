@@ -1,0 +1,123 @@
+"""Results of ``solve``, ``simulate`` and ``outcomes`` as a flat table, a few lines of text, or a page."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from kermack.model import Model
+from kermack.model.writing import write_level
+from kermack.present.modes import fade_outs
+from kermack.present.page import Block, Code, Label, Section, Table, attempt, figure
+from kermack.present.plots import faded_paths, plot, summed
+from kermack.present.wording import counted, number, percent, span
+
+if TYPE_CHECKING:
+    import pandas as pd
+    import xarray as xr
+
+
+def flat_table(result: xr.Dataset) -> pd.DataFrame:
+    """A row for each run and time, and a column for each level of each variable, such as ``I[child]``."""
+    import pandas as pd
+
+    rows = [dim for dim in ("run", "statistic", "time") if dim in result.dims]
+    grids = np.meshgrid(*(result[dim].values for dim in rows), indexing="ij")
+    columns = {dim: grid.ravel() for dim, grid in zip(rows, grids, strict=True)}
+    for name, array in result.items():
+        ordered = array.transpose(*rows, ...)
+        levels = [[write_level(level) for level in result[dim].values.tolist()] for dim in ordered.dims[len(rows) :]]
+        values = ordered.values
+        for at in np.ndindex(ordered.shape[len(rows) :]):
+            index = ", ".join(names[i] for names, i in zip(levels, at, strict=True))
+            columns[f"{name}[{index}]" if at else str(name)] = values[(..., *at)].ravel()
+    return pd.DataFrame(columns, copy=False)
+
+
+def spread(values: np.ndarray) -> str:
+    """The median of a sample, with its middle 95%."""
+    low, median, high = np.quantile(values, (0.025, 0.5, 0.975), method="inverted_cdf")
+    return number(median, 4) if low == high else f"{number(median, 4)} ({number(low, 4)} to {number(high, 4)})"
+
+
+def mean_and_error(values: np.ndarray) -> tuple[float, float]:
+    """The mean of a sample and its standard error."""
+    if len(values) < 2 or not np.isfinite(values).all():
+        return float(values.mean()), math.nan
+    return float(values.mean()), float(values.std(ddof=1) / math.sqrt(len(values)))
+
+
+def label_of(result: xr.Dataset) -> Label:
+    return "simulated" if result.attrs.get("method") == "exact" and "seed" in result.attrs else "approximate"
+
+
+def _split_sentence(faded: np.ndarray) -> str:
+    early = int(faded.sum())
+    return (
+        f"{early:,} of the {len(faded):,} runs ({percent(early / len(faded))}) faded out early. "
+        f"The table is for the other {len(faded) - early:,}."
+    )
+
+
+def _outcome_blocks(result: xr.Dataset, model: Model) -> Iterator[str | Table]:
+    ended = result["ended"].values
+    faded = fade_outs(result["final_size"].values, ended)
+    if faded.any():
+        yield _split_sentence(faded)
+    if going := int((~ended).sum()):
+        until = span(result.attrs["until"], model.unit)
+        yield f"{counted(going, 'run')} had not ended after {until}, and their figures are those so far."
+    samples = {name: result[name].values[~faded] for name in ("final_size", "peak", "peak_time", "duration")}
+    rows = [[name, *mean_and_error(values), spread(values)] for name, values in samples.items()]
+    yield Table(["", "mean", "its standard error", "median (middle 95%)"], rows, label=label_of(result))
+
+
+def _path_blocks(result: xr.Dataset, model: Model) -> Iterator[str | Table]:
+    faded, times = faded_paths(result, model), result["time"].values
+    if faded.any():
+        yield _split_sentence(faded)
+    if len(faded) > 1:
+        yield "Each entry is the median of the runs, with their middle 95%."
+    if model.groups:
+        yield "Levels of groups are summed."
+    levels, events = [], []
+    for name, array in result.items():
+        runs = summed(array)[~faded]
+        if array.attrs.get("kind") == "event":
+            events.append([name, spread(runs.sum(axis=1))])
+        else:
+            levels.append([name, *map(spread, (runs[:, 0], runs.max(axis=1), times[runs.argmax(axis=1)], runs[:, -1]))])
+    if levels:
+        yield Table(["", "first", "highest output", "at time", "last"], levels)
+    if events:
+        yield Table(["event", "occurrences"], events)
+
+
+def summary_blocks(result: xr.Dataset, model: Model) -> Iterator[str | Table]:
+    """How the result was made, and its main figures."""
+    attrs: dict[str, Any] = result.attrs
+    how = f"method {attrs['method']}" + (f", dt {attrs['dt']:g}" if "dt" in attrs else "")
+    until = f" over {span(result['time'].values[-1], model.unit)}" if "time" in result.dims else ""
+    if "seed" in attrs:
+        yield f"{counted(result.sizes['run'], 'run')}{until} ({how}, seed {attrs['seed']})."
+    else:
+        yield f"The solution{until} ({how})."
+    yield from (_path_blocks if "time" in result.dims else _outcome_blocks)(result, model)
+
+
+def result_sections(result: xr.Dataset, model: Model) -> list[Section]:
+    """A page for one result."""
+
+    def drawn() -> list[Block]:
+        if "seed" not in result.attrs:
+            return [figure(plot(result), "The solution of the equations.", "approximate")]
+        return [figure(plot(result), "The runs.", label_of(result))]
+
+    return [
+        Section("Summary", list(summary_blocks(result, model))),
+        attempt("Figure", drawn),
+        Section("Model", [Code(model.to_text())]),
+    ]
