@@ -5,7 +5,6 @@ from __future__ import annotations
 import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 
@@ -92,8 +91,21 @@ def _jump(structure: Structure, stretch: _Stretch, state: np.ndarray) -> np.ndar
     return np.round([(_pulse(stretch, each) - base)[structure.carriers] / few for each in nudged], 12).T
 
 
-def _constant(state: np.ndarray, times: np.ndarray) -> np.ndarray:
-    return np.repeat(state[:, None], len(times), axis=1)
+def orbit_at_rest(
+    structure: Structure,
+    state: np.ndarray,
+    parameter: np.ndarray,
+    edges: Sequence[float],
+    shortest: float,
+    growth: float = 0.0,
+) -> Orbit:
+    """The orbit of a state that stands still while the rates go round, with a leg between each two ``edges``."""
+
+    def path(times: np.ndarray) -> np.ndarray:
+        return np.repeat(state[:, None], len(times), axis=1)
+
+    legs = [Leg(a, b, parameter, np.eye(len(structure.carriers)), path) for a, b in itertools.pairwise(edges)]
+    return Orbit(edges[-1], shortest, legs, growth)
 
 
 def _advance(flow: Flow, stretch: _Stretch, states: np.ndarray) -> tuple[np.ndarray, Path]:
@@ -152,9 +164,9 @@ def find_orbit(
         return None
     if not pulses and schedule.periods(structure.background.roots, parameter) == set():
         settled = settle(structure, start, parameter)
-        identity, path = np.eye(len(structure.carriers)), partial(_constant, settled.state)
-        legs = [Leg(each.start, each.end, parameter, identity, path) for each in stretches]
-        return Orbit(period, min(cycles), legs, settled.growth) if settled.outcome == "steady" else None
+        edges = [*(each.start for each in stretches), period]
+        orbit = orbit_at_rest(structure, settled.state, parameter, edges, min(cycles), settled.growth)
+        return orbit if settled.outcome == "steady" else None
     flow = Flow(structure, start, parameter)
     sets = [change for action in pulses for step in action.steps for change in step if change.parameter is not None]
     if any(change.value.reads_state for change in sets):

@@ -108,10 +108,7 @@ def _on_time(baseline: Baseline) -> Iterator[Note]:
     responses = [
         each
         for each in later
-        if each.kind == "when"
-        and structure.carrier[terms.leaves([each.condition], "state")].any()
-        and not each.condition.reads_time
-        and not schedule.value_of(each.condition, state, parameter)
+        if schedule.is_response(structure, each) and not schedule.value_of(each.condition, state, parameter)
     ]
     if responses:
         yield Note("actions", f"R0 is the number before any response by {action_names(responses)}.", caution=False)
@@ -130,6 +127,8 @@ def _immune(baseline: Baseline) -> np.ndarray:
     force = baseline.slopes.per_case.sum(axis=1) * (structure.moves.sum(axis=1) > 0)
     exposure = force @ (structure.changes[structure.rows] < 0) / np.where(state > 0, state, 1)
     immune = structure.people & ~structure.susceptible
+    if max(terms.leaves(structure.spread.roots, "state"), default=0) >= len(states):
+        immune &= structure.read  # whoever is left out of the population's size, such as the dead, is not immune
     for sources in structure.origins.values():
         for i in sources:
             peers = [j for j in sources if states[j].levels == states[i].levels]
@@ -148,7 +147,9 @@ def _on_population(baseline: Baseline) -> Iterator[Note]:
     elif settled.growth:
         text = f"The population {'grows' if settled.growth > 0 else 'shrinks'} at the rate {abs(settled.growth):.4g}"
         yield Note("shares", f"{text}, and R0 is the threshold for the share infected, not the number.", caution=False)
-    emptied = structure.susceptible & (baseline.start > 0) & (settled.state <= 1e-12 * baseline.start)
+    emptied = np.zeros_like(structure.susceptible)
+    for sources in structure.origins.values():
+        emptied[sources] |= settled.state[sources].sum() < 1e-12 * baseline.start[sources].sum()
     if emptied.any():
         yield Note(
             "emptied",
@@ -156,7 +157,7 @@ def _on_population(baseline: Baseline) -> Iterator[Note]:
             "For an outbreak that starts now, see km.growth_rate and km.r_effective.",
         )
     if (immune := _immune(baseline)).any():
-        share = settled.state[immune].sum() / settled.state[structure.people].sum()
+        share = settled.state[immune].sum() / settled.state[structure.free | immune].sum()
         text = (
             f"At the disease-free state {100 * share:.3g}% are in {structure.labels(immune)}, wholly or partly out of"
         )

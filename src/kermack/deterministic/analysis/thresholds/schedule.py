@@ -91,6 +91,11 @@ def bearing_actions(structure: Structure, rates: Sequence[Term]) -> list[Action]
     return [action for action in flat.actions if bears(action)]
 
 
+def is_response(structure: Structure, action: Action) -> bool:
+    """Whether an action is set off by the number of cases, and not by the time."""
+    return bool(structure.carrier[terms.leaves([action.condition], "state")].any()) and not action.condition.reads_time
+
+
 def periods(roots: Sequence[Term], parameter: np.ndarray) -> set[float] | None:
     """The periods in ``roots``: none if they are constant in time, and None if they change without repeating.
 

@@ -1,0 +1,165 @@
+"""The share of a population that an epidemic reaches."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from kermack.deterministic.analysis.thresholds import schedule
+from kermack.deterministic.analysis.thresholds.baseline import r0_at
+from kermack.deterministic.analysis.thresholds.carriers import reach
+from kermack.deterministic.analysis.thresholds.growth import Onset
+from kermack.deterministic.analysis.thresholds.remarks import Note, warn_of
+from kermack.deterministic.analysis.thresholds.structure import Structure
+from kermack.errors import UnsupportedError
+from kermack.model import Model, terms
+from kermack.model.flat import Action, Flat
+from kermack.model.value import require_infected
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+_INSTEAD = "For the number of infections up to a time use km.solve, and for the endemic state km.equilibria."
+
+
+def _levels(flat: Flat) -> tuple[dict[str, list], np.ndarray]:
+    """The dimensions that all infected compartments share, and (cells, states) marking who is at each level."""
+    infected = [flat.variables[name] for name in dict.fromkeys(s.name for s in flat.states if s.infected)]
+    coords = {
+        dim: list(flat.groups[group])
+        for dim, group in zip(infected[0].dims, infected[0].groups, strict=True)
+        if all(dim in each.dims for each in infected)
+    }
+    members = np.zeros((*map(len, coords.values()), len(flat.states)))
+    for i, state in enumerate(flat.states):
+        at = dict(zip(flat.variables[state.name].dims, state.levels, strict=True))
+        if state.compartment and at.keys() >= coords.keys():
+            members[(*(levels.index(at[dim]) for dim, levels in coords.items()), i)] = 1
+    return coords, members.reshape(-1, len(flat.states))
+
+
+def _infections(structure: Structure) -> np.ndarray:
+    """(counters, states): the new infections that one occurrence of an event puts in each state, on average."""
+    flat = structure.flat
+    # The branches of one event differ only by their shares, so any state will do to weigh them.
+    weights = flat.evaluate(structure.rates, np.ones(len(flat.states)))
+    made, seen = np.zeros((len(flat.counters), len(flat.states))), np.zeros((len(flat.counters), 1))
+    for transition, weight, changes in zip(flat.transitions, weights, structure.changes, strict=True):
+        if transition.counter >= 0:
+            weight = max(abs(np.nan_to_num(weight, nan=0.0, posinf=0.0, neginf=0.0)), 1e-200)
+            seen[transition.counter] += weight
+            if transition.infections:
+                gains = np.maximum(changes, 0) * flat.infected
+                made[transition.counter] += weight * transition.infections * gains / gains.sum()
+    return made / np.maximum(seen, 1e-300)
+
+
+def _is_renewed(structure: Structure) -> bool:
+    """Whether anyone can be born susceptible or infected, or be infected twice."""
+    flat = structure.flat
+    active = flat.evaluate(structure.rates, np.ones(len(flat.states))) != 0
+    timed = np.array([rate.reads_time for rate in structure.rates], dtype=bool)
+    changes = structure.changes[active | timed]
+    links = (changes > 0).T.astype(float) @ (changes < 0) > 0
+    for change in (change for action in flat.actions for step in action.steps for change in step if change.source):
+        links[np.ix_(change.target, change.source)] = True
+    born = (changes[changes.sum(axis=1) > 0] > 0).any(axis=0)
+    return bool((reach(links, born | structure.carrier) & structure.susceptible).any())
+
+
+def _last_change(flat: Flat) -> float:
+    """The last time that the model names: of an action, in a series, or in a comparison with the time."""
+    moments = [term for action in flat.actions for term in (action.first, action.last)]
+    knots = [0.0]
+    for term in terms.walk([*(each.rate for each in flat.transitions), *(each.condition for each in flat.actions)]):
+        if term.op in ("steps", "linear"):
+            knots.append(term.value[0][-1])
+        elif term.reads_time and not term.reads_state and term.op in (*terms.COMPARISONS, "-"):
+            moments += [arg for arg in term.args if arg.is_static]
+    times = np.array([*knots, *flat.evaluate(moments), flat.evaluate([flat.until or terms.ZERO])[0]])
+    return float(times[np.isfinite(times)].max())
+
+
+def _run_out(model: Model, onset: Onset, renewed: bool) -> np.ndarray:
+    """The new infections in each state by the time that no more come."""
+    from kermack.deterministic.solving import solve
+
+    structure, flat = onset.structure, model.flat
+    made = _infections(structure)
+    if not made.any():
+        return np.zeros(len(flat.states))
+    speed = np.abs(onset.slopes.per_case[~onset.slopes.steep & ~structure.stays.ends]).max(initial=0.0)
+    waits = flat.evaluate([wait.duration for wait in flat.waits]).sum()
+    horizon = 4 * (_last_change(flat) + waits) + 100 / (speed or 1.0)
+    seed = onset.cases.sum() or onset.state.max() or 1.0
+    for _ in range(5 if renewed else 12):
+        result = solve(model, [horizon / 2, horizon], rtol=1e-10, atol=1e-20 * seed, record=model.events)
+        counts = np.zeros((2, len(flat.counters)))
+        for variable in (each for each in flat.variables.values() if each.kind == "event"):
+            for cell, values in zip(variable.cells, result[variable.name].values.reshape(2, -1).T, strict=True):
+                if cell.op == "count":
+                    counts[:, cell.value] = values
+        early, late = counts @ made
+        if late.sum() <= 1e-9 * (early.sum() + onset.cases.sum()):
+            return early + late
+        horizon *= 4
+    raise UnsupportedError(f"Infections never stop in this model, so it has no attack rate. {_INSTEAD}")
+
+
+def attack_rate(model: Model) -> xr.DataArray:
+    """The share of the population ever infected in the equations' limit, the first cases included; by group if any.
+
+    The equations are followed, with all their actions, until infections stop. Each level's infections are divided by
+    its size at the start. An infection that stays for ever has no attack rate, and is refused.
+    """
+    shares, notes = attack_shares(model)
+    warn_of(notes)
+    return shares
+
+
+def attack_shares(model: Model) -> tuple[xr.DataArray, list[Note]]:
+    """``attack_rate`` with its remarks as data."""
+    import xarray as xr
+
+    flat = require_infected(model, "The attack rate")
+    onset, notes = Onset(flat), []
+    structure = onset.structure
+    coords, members = _levels(flat)
+    if renewed := _is_renewed(structure):
+        number = r0_at(flat, flat.initial_state, flat.parameter_values)
+        if number > 1 and not onset.actions and onset.cycles is not None:
+            raise UnsupportedError(
+                f"The attack rate is for an outbreak that ends. Here susceptibles are renewed and R0 is {number:.4g}, "
+                f"so the infection stays. {_INSTEAD}"
+            )
+        text = (
+            "Susceptibles are renewed in this model, so the attack rate counts infections for each person at the start"
+        )
+        notes.append(Note("renewed", f"{text}, and may count someone twice."))
+    if flat.noises:
+        notes.append(Note("noise", "The attack rate is given without the model's noise. km.outcomes includes it."))
+    first = schedule.opening(structure, flat.initial_state, flat.parameter_values, cases_seen=True)[0]
+    cases = _run_out(model, onset, renewed) + first * flat.infected
+    if not cases.any():
+        text = "The attack rate is 0 because nobody is infected at the start. Give the model a first case"
+        notes.append(Note("no-cases", f"{text}, however small, with model.set."))
+    if any(action.kind != "at" or schedule.value_of(action.first, first, onset.parameter) for action in _seeding(flat)):
+        notes.append(Note("seeded", "Cases that actions bring in after time 0 are not counted in the attack rate."))
+    between = (members @ structure.changes.T < 0).any(axis=0) & (members @ structure.changes.T > 0).any(axis=0)
+    if between.any():
+        text = "People move between levels, so a level's attack rate is the infections there over its starting size."
+        notes.append(Note("moving", text))
+    with np.errstate(all="ignore"):
+        shares = (members @ cases) / (members @ first)
+    return xr.DataArray(shares.reshape([*map(len, coords.values())]), coords, list(coords), name="attack_rate"), notes
+
+
+def _seeding(flat: Flat) -> list[Action]:
+    return [
+        action
+        for action in flat.actions
+        for step in action.steps
+        for change in step
+        if flat.infected[list(change.target)].any() and not flat.infected[list(change.source)].any()
+    ]

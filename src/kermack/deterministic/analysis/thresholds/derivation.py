@@ -1,0 +1,207 @@
+"""R0 in closed form: the steps of the numerical method, on symbols, with the numbers to choose between solutions."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import sympy
+from sympy import Expr
+
+from kermack.deterministic.analysis.thresholds import linear
+from kermack.deterministic.analysis.thresholds.baseline import Baseline
+from kermack.deterministic.analysis.thresholds.carriers import reach
+from kermack.deterministic.analysis.thresholds.settling import Flow
+from kermack.deterministic.analysis.thresholds.stays import Stays
+from kermack.deterministic.analysis.thresholds.symbolic import NoFormulaError, pinned, to_sympy
+from kermack.model import terms
+from kermack.model.algebra import differentiate
+from kermack.model.terms import Term
+
+
+class Derivation:
+    """Parameters are positive symbols here, which lets SymPy cancel and take roots."""
+
+    def __init__(self, baseline: Baseline) -> None:
+        self.baseline, self.structure = baseline, baseline.structure
+        flat = self.structure.flat
+        self.symbols = [
+            sympy.Symbol(name, positive=True) if value >= 0 else sympy.Symbol(name, real=True)
+            for name, value in zip(flat.parameters, baseline.parameter, strict=True)
+        ]
+        self.numbers = dict(zip(self.symbols, map(sympy.Float, baseline.parameter), strict=True))
+        self.time = sympy.Dummy("t")
+        self.leaves: dict[Term, Expr] = {terms.parameter(j): symbol for j, symbol in enumerate(self.symbols)}
+        self.leaves[terms.TIME] = self.time if baseline.cycles and baseline.orbit else sympy.S.Zero
+        self.near = np.tile(np.where(self.structure.carrier, linear.TINY, baseline.settled.state), 2)
+
+    def value(self, expression: Expr) -> float:
+        number = expression.xreplace(self.numbers).evalf()
+        return float(number) if number.is_real else math.nan
+
+    def at(self, roots: Sequence[Term], state: Sequence[Expr]) -> list[Expr]:
+        """Terms at a symbolic state, with plain seasonal waves at their mean of 0."""
+        leaves = self.leaves | {terms.state(i): each for i, each in enumerate([*state, *state])}
+        return [self._mean(each) for each in to_sympy(roots, leaves)]
+
+    def _mean(self, expression: Expr) -> Expr:
+        for wave in [each for each in expression.atoms(sympy.sin, sympy.cos) if each.has(self.time)]:
+            height = sympy.Dummy()
+            slope = expression.xreplace({wave: height}).diff(height)
+            if not slope.has(height, self.time):
+                expression = expression.xreplace({wave: 0})
+        if expression.has(self.time):
+            raise NoFormulaError("its rates are periodic")
+        return expression
+
+    def start(self) -> list[Expr]:
+        """The initial values as they are defined, with the cases handed back."""
+        structure, leaves = self.structure, dict(self.leaves)
+        state = [sympy.S.Zero] * len(structure.carrier)
+        for leaf, definition in structure.flat.definitions.items():
+            if leaf.op == "state":
+                chosen = pinned([definition], structure.flat.initial_state, self.baseline.parameter)
+                state[leaf.value] = leaves[leaf] = to_sympy(chosen, leaves)[0]
+        handed = [sympy.S.Zero if carrier else each for each, carrier in zip(state, structure.carrier, strict=True)]
+        for case, sources in structure.origins.items():
+            total = sum(state[source] for source in sources)
+            for source in sources:
+                handed[source] += state[case] * (state[source] / total if total != 0 else int(source == sources[0]))
+        return handed
+
+    def hazards(self, stays: Stays, states: Sequence[int], slopes: sympy.Matrix, growth: Expr) -> dict[int, Expr]:
+        """The rate that stands for the end of each fixed stay: d/(e^(dτ) − 1) when others end it at the rate d."""
+        if stays.carried:
+            raise NoFormulaError("people change level during a fixed stay")
+        durations = {wait.state: wait.duration for wait in self.structure.flat.waits}
+        result = {}
+        for held in stays.held:
+            (length,) = to_sympy([durations[states[held]]], self.leaves)
+            loss = sympy.factor(growth + sum(int(k) * slopes[i, held] for i, k in enumerate(stays.taken[:, held]) if k))
+            result[held] = 1 / length if self.value(loss) == 0 else loss / (sympy.exp(loss * length) - 1)
+        return result
+
+    def disease_free(self) -> tuple[list[Expr], Expr]:
+        """The disease-free state and the population's rate of growth."""
+        settled, size = self.baseline.settled, self.baseline.settled.state.max()
+        for state, growth in self._candidates():
+            values = [self.value(state[i]) for i in np.flatnonzero(self.structure.free)]
+            same = np.allclose(values, settled.state[self.structure.free], rtol=1e-7, atol=1e-12 * size)
+            if same and math.isclose(self.value(growth), settled.growth, rel_tol=1e-7, abs_tol=1e-14):
+                return state, growth
+        raise NoFormulaError("its disease-free state has none")
+
+    def _candidates(self) -> Iterator[tuple[list[Expr], Expr]]:
+        structure, start = self.structure, self.start()
+        free, stays = np.flatnonzero(structure.free), structure.background_stays
+        roots = pinned(structure.background.roots, self.near, self.baseline.parameter)
+        changes = structure.changes[structure.quiet].astype(int)
+        # Only states that anyone can reach are unknowns, which keeps the others' parameters out of the algebra.
+        unknown = {i: sympy.Dummy(f"x{i}") for i in free if start[i] != 0}
+        while True:
+            state = [unknown.get(i, start[i]) for i in range(len(start))]
+            rates = self.at(roots, state)
+            fed = (changes[[rate != 0 for rate in rates]] > 0).any(axis=0)
+            if not (new := {i: sympy.Dummy(f"x{i}") for i in free if fed[i] and i not in unknown}):
+                break
+            unknown |= new
+        if not unknown:
+            yield start, sympy.S.Zero
+            return
+        x, first = sympy.Matrix(list(unknown.values())), sympy.Matrix([start[i] for i in unknown])
+        moves = sympy.Matrix(len(unknown), len(rates), changes[:, list(unknown)].T.ravel().tolist())
+        growth = sympy.factor(sum(moves * sympy.Matrix(len(rates), 1, rates)) / sum(x))
+        in_shares = Flow(structure, self.baseline.start, self.baseline.parameter).is_homogeneous()
+        for rate in dict.fromkeys([growth, sympy.S.Zero] if in_shares else [sympy.S.Zero]):
+            flows = sympy.Matrix(len(rates), 1, rates)
+            if stays:
+                per_head = sympy.Matrix(len(rates), len(state), lambda i, j: rates[i] / state[j] if j in unknown else 0)
+                for held, hazard in self.hazards(stays, range(len(state)), per_head, rate).items():
+                    for row in np.flatnonzero(stays.ends & (changes[:, held] < 0)):
+                        flows[row] *= hazard
+            field = (moves * flows - rate * x).applyfunc(sympy.cancel)
+            for solution in _steady_states(field, x, first, moves, in_shares=rate != 0):
+                yield [each.xreplace(solution) for each in state], sympy.factor(rate.xreplace(solution))
+
+    def next_generation(self) -> sympy.Matrix:
+        """F V⁻¹ among the states at infection."""
+        structure = self.structure
+        state, growth = self.disease_free()
+        roots = pinned(structure.spread.roots, self.near, self.baseline.parameter)
+        slopes = sympy.Matrix([self.at(differentiate(roots, leaf), state) for leaf in structure.spread.by]).T
+        for held, hazard in self.hazards(structure.stays, structure.carriers, slopes, growth).items():
+            for row in np.flatnonzero(structure.stays.ends):
+                slopes[row, held] *= hazard
+        born = np.flatnonzero(structure.gains.any(axis=0)).tolist()
+        gains, moves = (sympy.Matrix(each.T.astype(int)) for each in (structure.gains, structure.moves))
+        moving = ((gains - moves) * slopes + growth * sympy.eye(slopes.cols)).applyfunc(sympy.factor)
+        new = (gains * slopes)[born, :].applyfunc(sympy.factor)
+        # States that lead to no infection may never be left, and must stay out of the inverse.
+        links = np.array(moving.tolist()) != 0
+        live = np.flatnonzero(reach(links.T, (np.array(new.tolist()) != 0).any(axis=0))).tolist()
+        spent = moving[live, live].LUsolve(sympy.eye(slopes.cols)[live, born], iszerofunc=lambda entry: entry == 0)
+        return new[:, live] * spent
+
+    def radius(self, matrix: sympy.Matrix) -> Expr:
+        """The spectral radius, class by class: where the rank is 1 or 2, or infection goes round one cycle."""
+        generator = np.random.default_rng(0)
+        point = {symbol: (value or 0.1) * generator.uniform(0.9, 1) for symbol, value in self.numbers.items()}
+        sample = np.array(matrix.xreplace(point).evalf().tolist(), dtype=complex)
+        if not np.isfinite(sample).all():
+            raise NoFormulaError("the next-generation matrix is not finite")
+        radii = []
+        for group in linear.classes(sample != 0):
+            block, numbers = matrix[group.tolist(), group.tolist()], sample[np.ix_(group, group)]
+            sizes = np.abs(np.linalg.eigvals(numbers))
+            rank = int((sizes > 1e-9 * sizes.max()).sum())
+            if np.count_nonzero(numbers) == len(group) > 1:
+                radii.append(
+                    sympy.Pow(
+                        tidy(sympy.prod(e for e in block if e != 0)), sympy.Rational(1, len(group)), evaluate=False
+                    )
+                )
+            elif rank <= 1:
+                radii.append(tidy(block.trace()))
+            elif len(group) == 2:
+                (a, b), (c, d) = block.applyfunc(tidy).tolist()
+                radii.append((a + d + sympy.sqrt(tidy(a - d) ** 2 + 4 * b * c)) / 2)
+            elif rank == 2:
+                trace, squares = tidy(block.trace()), tidy((block * block).trace())
+                radii.append((trace + sympy.sqrt(2 * squares - trace**2)) / 2)
+            else:
+                raise NoFormulaError(f"it is an eigenvalue of a matrix of {len(group)} kinds of case")
+        radii = list(dict.fromkeys(each for each in radii if each != 0))
+        return sympy.Max(*radii, evaluate=False) if len(radii) > 1 else sum(radii, sympy.S.Zero)
+
+
+def _steady_states(
+    field: sympy.Matrix, x: sympy.Matrix, first: sympy.Matrix, moves: sympy.Matrix, *, in_shares: bool
+) -> Iterator[dict[Expr, Expr]]:
+    """The isolated zeros of ``field`` that keep the conserved quantities of ``first``."""
+    start = dict(zip(x, first, strict=True))
+    if all(sympy.cancel(each.xreplace(start)) == 0 for each in field):
+        yield start
+    jacobian = field.jacobian(x)
+    if not jacobian.has(*x):
+        laws = jacobian.row_join(field.xreplace(dict.fromkeys(x, 0))).T.nullspace(simplify=sympy.cancel)
+    else:
+        laws = [sympy.ones(len(x), 1)] if in_shares else moves.T.nullspace()
+    equations = [sympy.numer(each) for each in field if each != 0] + [law.dot(x - first) for law in laws]
+    try:
+        solutions = sympy.solve(equations, list(x), dict=True, simplify=False, check=False)
+    except NotImplementedError:
+        return
+    for solution in solutions:
+        if len(solution) == len(x):
+            yield {unknown: sympy.factor(value) for unknown, value in solution.items()}
+
+
+def tidy(expression: Expr) -> Expr:
+    """The shortest of a few forms. Factoring a long sum of fractions takes long and gives nothing readable."""
+    forms = [sympy.factor_terms(expression)]
+    if sympy.count_ops(expression) < 120:
+        forms.insert(0, sympy.factor(expression))
+        if expression.has(sympy.exp):
+            forms.append(sympy.factor_terms(sympy.expand(forms[0], deep=False)))
+    return min(forms, key=sympy.count_ops)
