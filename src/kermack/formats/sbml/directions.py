@@ -1,0 +1,182 @@
+"""Reactions as events, whose rates are never negative.
+
+A reversible law is a net rate, and stochastic runs need the two gross rates. Where the law is a difference F − B in
+which F stops without the reactants and B without the products, those are the two. Otherwise only the net rate v is
+known, and the events have the rates max(v, 0) and max(−v, 0). Either way the equations are those of the file.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+from kermack.errors import listing, warn
+from kermack.formats.sbml.expressions import ZERO, call, join
+from kermack.formats.sbml.guards import outlasts
+from kermack.formats.sbml.reactions import Reaction, whole
+from kermack.formats.sbml.symbols import Symbols
+from kermack.model import terms
+from kermack.model.expansion import expand
+from kermack.model.syntax import Branch, Call, Chain, Event, Expression, Name, Over, Party, Source
+from kermack.model.terms import Term
+
+Side = tuple[Party, ...]
+Parts = tuple[list[Expression], list[Expression]]
+_NEVER_NEGATIVE = {"exp", "abs", "sqrt", "and", "or", "not", "time", *terms.COMPARISONS}
+_KEEP_SIGN = {"+", "sum", "*", "/", "min", "floor", "mod"}
+_LETS_OPENED = 8
+
+
+class Directions:
+    """``source`` holds everything but the events."""
+
+    def __init__(self, symbols: Symbols, source: Source) -> None:
+        self.symbols, self.flat = symbols, expand(source)
+        self.lets = {each.name: each.value for each in source.lets}
+        self.compartments = {each.name for each in source.compartments}
+        self.unguarded: list[str] = []
+        self._opened = 0
+        changes = [change for action in self.flat.actions for step in action.steps for change in step]
+        settings = [(change.parameter, change.value) for change in changes if change.parameter is not None]
+        self.jumping = {leaf for leaf, _ in settings}
+        # By induction over the actions: a parameter stays at 0 or more if it starts so and is only set so.
+        self.signed: set[Term] = set()
+        while found := {leaf for leaf, value in settings if not self._never_negative(value)} - self.signed:
+            self.signed |= found
+
+    def _moves(self, term: Term) -> bool:
+        return not term.is_static or not self.jumping.isdisjoint(terms.walk([term]))
+
+    def _never_negative(self, root: Term) -> bool:
+        """Whether the form of a term shows this, at the model's own parameter values."""
+        nodes = terms.walk([root])
+        starts = dict(zip(nodes, self.flat.evaluate(nodes), strict=True))
+
+        def rule(term: Term, args: list[tuple[bool, bool]]) -> tuple[bool, bool]:
+            if term.is_static and term not in self.jumping and all(fixed for fixed, _ in args):
+                return True, starts[term] >= 0
+            signs = [sign for _, sign in args]
+            match term.op:
+                case "state":
+                    return False, self.flat.states[term.value].compartment
+                case "parameter":
+                    return False, starts[term] >= 0 and term not in self.signed
+                case "^":
+                    return False, signs[0] or (term.args[1].op == "number" and term.args[1].value % 2 == 0)
+                case "if":
+                    return False, all(signs[1:])
+                case "max":
+                    return False, any(signs)
+            return False, term.op in _NEVER_NEGATIVE or (term.op in _KEEP_SIGN and all(signs))
+
+        return terms.rewrite([root], rule)[0][1]
+
+    def _plain(self, node: Expression) -> bool:
+        return self._never_negative(self.flat.observed(node))
+
+    def _parts(self, node: Expression) -> Parts:
+        """The terms added and the terms taken away in the outermost difference, with common factors multiplied in."""
+        if self._plain(node):
+            return [node], []
+        match node:
+            case Name(name=name) if name in self.lets and self._opened < _LETS_OPENED:
+                self._opened += 1
+                return self._parts(self.lets[name])
+            case Call(function="-", arguments=(inner,)):
+                return self._parts(inner)[::-1]
+            case Call(function="if", arguments=(condition, a, b)):
+                branches = zip(self._parts(a), self._parts(b), strict=True)
+                added, taken = ([call("if", condition, _total(x), _total(y))] if x or y else [] for x, y in branches)
+                return added, taken
+            case Chain(operators=("+" | "-", *_)):
+                parts: Parts = ([], [])
+                for sign, operand in zip(("+", *node.operators), node.operands, strict=True):
+                    # Within a difference, a product such as k * A * (A - 1) is one term.
+                    product = isinstance(operand, Chain) and operand.operators[0] in "*/" and "-" in node.operators
+                    for side, found in enumerate(([operand], []) if product else self._parts(operand)):
+                        parts[side ^ (sign == "-")].extend(found)
+                return parts
+            case Chain(operators=("*" | "/", *_)):
+                return self._distributed(node)
+        return ([node], []) if self._moves(self.flat.observed(node)) else ([], [call("-", node)])
+
+    def _distributed(self, node: Chain) -> Parts:
+        signed = [
+            i for i, each in enumerate(node.operands) if ("*", *node.operators)[i] == "*" and not self._plain(each)
+        ]
+        if not signed:
+            return [node], []
+        # The difference is the factor that reads species; another may be seasonal, as in (1 + a * cos(t)).
+        at = max(signed, key=lambda i: len(terms.leaves([self.flat.observed(node.operands[i])], "state")))
+        before, after = node.operands[:at], node.operands[at + 1 :]
+        added, taken = (
+            [Chain(node.operators, (*before, _total(side), *after))] if side else []
+            for side in self._parts(node.operands[at])
+        )
+        return list(added), list(taken)
+
+    def _outlasted(self, rate: Expression, side: Side) -> list[str]:
+        term, names = self.flat.observed(rate), [party.compartment for party in side]
+        return [name.name for name in names if outlasts(self.flat, term, self.flat.observed(name))]
+
+    def _gross(self, reaction: Reaction, reactants: Side, products: Side) -> tuple[Expression, Expression]:
+        """F and B; or v and 0 where the law's difference is not one of two directions, as in k·S·I·(1 − I/N)."""
+        self._opened = 0
+        added, taken = self._parts(reaction.rate)
+        forward, backward = _total(added), _total(taken)
+        if not added or not taken:
+            return forward, backward
+        if len(self._outlasted(backward, reactants)) < len(reactants):
+            return reaction.rate, ZERO
+        if not self._outlasted(backward, products):
+            return forward, backward
+        read = set(terms.walk([self.flat.observed(reaction.rate)]))
+        if any(self.flat.observed(party.compartment) in read for party in products):
+            warn(
+                reaction.place.describe(
+                    f"The law of '{reaction.key}' does not separate into a forward and a backward rate. The equations "
+                    "are exact, but stochastic runs see only the net flow. Write it as two reactions to give both."
+                )
+            )
+        return reaction.rate, ZERO
+
+    def _one_way(self, own: Expression, opposite: Expression) -> list[Expression]:
+        parts = [] if own == ZERO else [own if self._plain(own) else call("max", own, 0)]
+        return parts if self._plain(opposite) else [*parts, call("max", call("-", opposite), 0)]
+
+    def events(self, reaction: Reaction) -> Iterator[Event]:
+        """None for a reaction that changes no compartment."""
+        named = {self.symbols.name(key): whole(change) or 0 for key, change in reaction.changes.items()}
+        counts = {name: count for name, count in named.items() if name in self.compartments}
+        reactants, products = (
+            tuple(Party(abs(count), Name(name)) for name, count in counts.items() if count * sign > 0)
+            for sign in (-1, 1)
+        )
+        if not counts:
+            return
+        name, rate = self.symbols.name(reaction.key), reaction.rate
+        if not reaction.reversible:
+            yield self._event(reaction, name, reactants, products, rate)
+            return
+        forward, backward = self._gross(reaction, reactants, products)
+        yield self._event(reaction, name, reactants, products, _total(self._one_way(forward, backward)))
+        if back := self._one_way(backward, forward):
+            name = self.symbols.derive(reaction.key, "reverse").name
+            yield self._event(reaction, name, products, reactants, _total(back))
+
+    def _event(self, reaction: Reaction, name: str, sources: Side, targets: Side, rate: Expression) -> Event:
+        self.unguarded += [f"'{name}' without {source}" for source in self._outlasted(rate, sources)]
+        rate = replace(rate, place=reaction.place)
+        return Event(name, Over(), sources, (Branch(targets),), "@", (rate,), place=reaction.place)
+
+    def warn_of_guards(self) -> None:
+        if self.unguarded:
+            warn(
+                f"{self.symbols.document.file}: Some rates do not vanish with what the reaction uses up: "
+                f"{listing(self.unguarded)}. SBML lets the amount go negative, but kermack stops it at 0. "
+                "The two agree for as long as the amount stays above 0."
+            )
+
+
+def _total(parts: list[Expression]) -> Expression:
+    return join("+", *parts) if parts else ZERO
