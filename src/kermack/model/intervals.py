@@ -91,8 +91,7 @@ def _bound(term: Term, args: list[Bounds]) -> Bounds:
         case "*":
             return _corners("*", a, b)
         case "/":
-            quotient = _corners("/", a, b)
-            return quotient if b[0] is b[1] else _either(_holds_zero(b), (-math.inf, math.inf), quotient)
+            return _quotient(a, b)
         case "^":
             return _power(a, b)
         case "abs":
@@ -101,7 +100,7 @@ def _bound(term: Term, args: list[Bounds]) -> Bounds:
         case "sin" | "cos":
             return _wave(op, a)
         case "mod":
-            turns = _bound(apply("floor", apply("/", *term.args)), [_bound(apply("/", *term.args), args)])
+            turns = [apply("floor", end) for end in _quotient(a, b)]
             within = _hull(*(x - y * turns[0] for x in a for y in b))
             return _either(apply("==", *turns), within, (apply("min", b[0], 0), apply("max", b[1], 0)))
         case "if":
@@ -110,6 +109,11 @@ def _bound(term: Term, args: list[Bounds]) -> Bounds:
             either = apply("min", chosen[0], b[0]), apply("max", chosen[1], b[1])
             return _either(surely, chosen, b if maybe is surely else _either(maybe, either, b))
     return _series(term, a)
+
+
+def _quotient(a: Bounds, b: Bounds) -> Bounds:
+    corners = _corners("/", a, b)
+    return corners if b[0] is b[1] else _either(_holds_zero(b), (-math.inf, math.inf), corners)
 
 
 def _power(base: Bounds, exponent: Bounds) -> Bounds:

@@ -15,8 +15,8 @@ def require_whole_people(flat: Flat, method: str, initial: Sequence[Any] | None 
         counts = np.atleast_1d(value)
         if (wrong := counts != np.rint(counts)).any():
             raise ModelError(
-                f"{method} counts whole people, but {state.label} starts at {counts[wrong][0]:.15g}. Give whole numbers "
-                "(floor(...) rounds down). For a model in shares, use km.solve, or method='sde'."
+                f"{method} counts whole people, but {state.label} starts at {counts[wrong][0]:.15g}. "
+                "Give whole numbers (floor(...) rounds down). For a model in shares, use km.solve, or method='sde'."
             )
         if counts.max() > 1e15:
             raise LimitError(f"{state.label} starts past the limit of 1e15 whole people. Use km.solve.")

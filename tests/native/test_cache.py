@@ -1,0 +1,52 @@
+import os
+import subprocess
+import sys
+
+import pytest
+
+from kermack import cache
+
+SCRIPT = """
+import kermack as km, numpy as np
+from kermack.native.program import compile_program
+from kermack.native.random import next_word
+flat = km.load("sir").flat
+program = compile_program(flat, {"rates": [each.rate for each in flat.transitions]})
+w = program.workspace(flat)
+program.run("rates", w)
+print(round(w[program.slot["rates"]], 9), next_word(np.array([1, 2, 3, 4], np.uint64)))
+"""
+EXPECTED = "2.97 41943041\n"  # 0.3 × 990 × 10 / 1000, and (5 << 23) + 1
+
+
+def start(folder):
+    environment = os.environ | {"KERMACK_CACHE_DIR": str(folder)}
+    return subprocess.Popen([sys.executable, "-c", SCRIPT], env=environment, stdout=subprocess.PIPE, text=True)
+
+
+def test_two_processes_at_once_then_a_hit_then_damage(tmp_path):
+    assert [each.communicate()[0] for each in [start(tmp_path), start(tmp_path)]] == [EXPECTED] * 2
+    written = {path: path.stat().st_mtime_ns for path in tmp_path.iterdir()}
+    assert len(written) == 2
+    assert start(tmp_path).communicate()[0] == EXPECTED
+    assert {path: path.stat().st_mtime_ns for path in tmp_path.iterdir()} == written
+
+    damaged = {path: path.read_bytes()[:-200] + bytes(200) for path in written}
+    for path, content in damaged.items():
+        path.write_bytes(content)
+    assert start(tmp_path).communicate()[0] == EXPECTED
+    assert all(path.read_bytes() != content for path, content in damaged.items())
+
+
+def test_a_folder_that_cannot_be_written(tmp_path):
+    (tmp_path / "file").touch()  # no one, not even root, can make a folder inside a file
+    assert start(tmp_path / "file" / "cache").communicate()[0] == EXPECTED
+
+
+@pytest.mark.parametrize("content", [b"", b"short", bytes(100)])
+def test_a_damaged_entry_is_a_miss(content, tmp_path, monkeypatch):
+    monkeypatch.setenv("KERMACK_CACHE_DIR", str(tmp_path))
+    cache.store("key", b"payload")
+    assert cache.fetch("key") == b"payload"
+    next(tmp_path.iterdir()).write_bytes(content)
+    assert cache.fetch("key") is None
