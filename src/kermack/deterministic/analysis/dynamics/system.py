@@ -1,0 +1,213 @@
+"""The equations x′ = f(x, p) whose zeros are a model's equilibria, with their conservation laws."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import linalg
+
+from kermack.deterministic.analysis.dynamics import flows as flowing
+from kermack.deterministic.analysis.dynamics.flows import FREE
+from kermack.deterministic.analysis.jacobians import Jacobian, Tape
+from kermack.errors import NumericalError, UnsupportedError, listing
+from kermack.model import terms
+from kermack.model.flat import Flat
+from kermack.model.terms import Term
+
+_ACTIONS = "Take them out and set the values that hold in the end, or follow the model with attractor or solve."
+_NEARLY_EMPTY = 1e-100
+
+
+@dataclass(frozen=True)
+class Balance:
+    """The flows into and out of each state, (n, *batch), and their derivatives by x and then p, (n, n + 1, *batch)."""
+
+    inflow: np.ndarray
+    outflow: np.ndarray
+    inflow_slopes: np.ndarray
+    outflow_slopes: np.ndarray
+
+    @property
+    def field(self) -> np.ndarray:
+        return self.inflow - self.outflow
+
+    @cached_property
+    def slopes(self) -> np.ndarray:
+        with np.errstate(invalid="ignore"):
+            return self.inflow_slopes - self.outflow_slopes
+
+    @cached_property
+    def finite_slopes(self) -> np.ndarray:
+        """For Newton's method, which leaves alone the empty states where a slope can be infinite."""
+        return np.nan_to_num(self.slopes, nan=0, posinf=0, neginf=0)
+
+    def gross(self, x: np.ndarray) -> np.ndarray:
+        """The size of what cancels in each equation, against which its residual is judged."""
+        feedback = (np.abs(self.finite_slopes[:, :-1]) * np.abs(x)).sum(axis=1)
+        return np.abs(self.inflow) + np.abs(self.outflow) + feedback
+
+
+class System:
+    """A model's equations, with the leaves ``free`` as the parameter p, which will range over ``span``.
+
+    Tallies are left out, a fixed stay is replaced by the rate that has the same steady states, and a population that
+    has no size of its own is put in ``shares`` (which are held at the scale of the initial total). Rates that depend
+    on time are averaged over ``phases``, and refused without them. The ``laws`` L, with L x constant, are found from
+    the rates, so that births which equal deaths count; they have a 1 in their own column of ``pivots``.
+    """
+
+    def __init__(
+        self,
+        flat: Flat,
+        purpose: str,
+        *,
+        free: Sequence[Term] = (),
+        span: tuple[float, float] = (0.0, 0.0),
+        phases: np.ndarray | None = None,
+    ) -> None:
+        flat.refuse(purpose, {"schedule": _ACTIONS, "when": _ACTIONS, "drift": "Follow the model with solve."})
+        self.flat, self.kept, self.span = flat, flowing.kept_states(flat), span
+        self.size, self.infected = len(self.kept), flat.infected[self.kept]
+        self.labels = [flat.states[state].label for state in self.kept]
+        direct, self.stays, start = flowing.specialise(flat, free, self.kept)
+        self.phases = phases if any(flow.rate.reads_time for flow in direct) else None
+        if phases is None and any(flow.rate.reads_time for flow in direct):
+            raise UnsupportedError(
+                f"{purpose} needs rates that do not depend on time, and this model's do. Set the strength of the "
+                "forcing to 0, or use attractor and forcing_diagram, which follow it. For periodic rates, "
+                "average=True analyses their average, as an approximation."
+            )
+        self._start = Jacobian(start, [FREE])
+        self.flows = flowing.with_steady_exits(direct, self.stays)
+        self.laws, self.pivots, scale_free = self._structure()
+        self.growth: Term | None = None
+        if scale_free and not self.infected.all() and self.size > 1 and not self.totals(span[1]).any():
+            direct, self.stays, self.growth = flowing.in_shares(direct, self.stays, self.size)
+            self.flows = flowing.with_steady_exits(direct, self.stays)
+            self.laws, self.pivots = _echelon(np.vstack([self.laws, np.ones(self.size)]), np.ones(self.size))
+        self.leaves = [*map(terms.state, range(self.size)), FREE]
+        self._sides = Jacobian(flowing.sides(self.flows, self.size), self.leaves)
+
+    @property
+    def shares(self) -> bool:
+        return self.growth is not None
+
+    def start(self, p: float) -> np.ndarray:
+        return self._start.values([], [p])
+
+    def totals(self, p: float) -> np.ndarray:
+        return self.laws @ self.start(p)
+
+    def total_slopes(self, p: float) -> np.ndarray:
+        return self.laws @ self._start([], [p])[1][:, 0]
+
+    def scale(self, p: float) -> float:
+        return float(self.start(p).sum()) or 1.0
+
+    def evaluate(self, tape: Tape, x: np.ndarray, p: Any) -> np.ndarray:
+        if self.phases is None:
+            return tape(x, [p])
+        return tape(x[..., None], np.asarray([p])[..., None], self.phases).mean(axis=-1)
+
+    def differentiate(self, jacobian: Jacobian, x: np.ndarray, p: float) -> tuple[np.ndarray, np.ndarray]:
+        """Values and slopes. Where an empty population makes a rate 0 / 0, they are the limits without infection."""
+
+        def at(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            if self.phases is None:
+                return jacobian(x, [p])
+            values, slopes = jacobian(x[..., None], [p], self.phases)
+            return values.mean(axis=-1), slopes.mean(axis=-1)
+
+        values, slopes = at(x)
+        if (undefined := np.isnan(values).any(axis=0)).any():
+            values, slopes = at(np.where(undefined, self._nudged(x), x))
+            values[np.abs(values) < 1e20 * _NEARLY_EMPTY] = 0
+        return values, slopes
+
+    def _nudged(self, x: np.ndarray) -> np.ndarray:
+        least = _NEARLY_EMPTY * np.where(self.infected, 1e-40, np.where(self.start(self.span[1]) > 0, 1, 1e-20))
+        return np.where(x == 0, least.reshape(-1, *[1] * (x.ndim - 1)), x)
+
+    def balance(self, x: np.ndarray, p: float) -> Balance:
+        values, slopes = self.differentiate(self._sides, x, p)
+        return Balance(values[: self.size], values[self.size :], slopes[: self.size], slopes[self.size :])
+
+    def moving(self, x: np.ndarray, p: float) -> np.ndarray:
+        """Whether anything flows into each state, and whether anything flows out: shape (2, n, *batch)."""
+        values = self.evaluate(self._sides.values, x, p)
+        if np.isnan(values).any():
+            values = self.evaluate(self._sides.values, self._nudged(x), p)
+            values[np.abs(values) < 1e20 * _NEARLY_EMPTY] = 0
+        return (values != 0).reshape(2, *x.shape)
+
+    def is_singular(self, x: np.ndarray, p: float) -> bool:
+        """Whether a rate is 0 / 0 at x, and not only in groups that are always empty."""
+        return not x.any() and bool(np.isnan(self.evaluate(self._sides.values, x, p)).any())
+
+    @cached_property
+    def susceptible(self) -> np.ndarray:
+        """A mask of the states from which infections take people."""
+        taken = flowing.stoichiometry([flow for flow in self.flows if flow.infects], self.size) < 0
+        return taken.any(axis=1) & ~self.infected
+
+    @cached_property
+    def capped(self) -> np.ndarray:
+        """A mask of the states whose outflow does not vanish with them, so that solve caps it when they are empty."""
+        p = self.span[1]
+        one_empty = (1 - np.eye(self.size)) * self.scale(p) / self.size
+        return np.diagonal(self.moving(one_empty, p)[1])
+
+    def by_label(self, x: np.ndarray) -> dict[str, Any]:
+        """States, shape (n, ...), as the user sees them: stages added up, and shares summing to 1."""
+        shown = x / x.sum(axis=0) if self.shares else x
+        result: dict[str, Any] = {}
+        for label, value in zip(self.labels, shown, strict=True):
+            result[label] = result.get(label, 0.0) + (value if x.ndim > 1 else float(value))
+        return result
+
+    def notes(self) -> list[str]:
+        """What the user must know to read any answer that comes from these equations."""
+        tallies = dict.fromkeys(state.label for state in self.flat.states if state.label not in self.labels)
+        said = {
+            "The population has no steady size of its own, so states are given as shares of it.": self.shares,
+            f"Left out, as tallies that no rate reads: {listing(tallies)}.": tallies,
+            "An approximation: the periodic rates are replaced by their averages.": self.phases is not None,
+        }
+        return [note for note, applies in said.items() if applies]
+
+    def _structure(self) -> tuple[np.ndarray, np.ndarray, bool]:
+        """The laws, their pivots, and whether f(c x) = c f(x), from the rates at states of many sizes."""
+        random, count = np.random.default_rng(0), 2 * self.size + 60
+        p = np.linspace(*self.span, count + 2)[1:-1]
+        x = self.scale(self.span[1]) * 10 ** (random.uniform(-2, 0, (self.size, count)) + random.uniform(-4, 1, count))
+        tape = Tape([flow.rate for flow in self.flows])
+        rates, larger = self.evaluate(tape, x, p), self.evaluate(tape, 1024 * x, p)
+        usable = np.isfinite(rates).all(axis=0)
+        if usable.sum() <= self.size:
+            raise NumericalError("The rates are not finite at most states. Look for a division by 0 in the model.")
+        scale_free = bool(np.allclose(larger[:, usable], 1024 * rates[:, usable], rtol=1e-10, atol=0))
+        # The end of a stay follows the past, so no law may rest on its steady rate.
+        jitter = random.uniform(0.5, 2, (len(self.stays), count))
+        for row, flow in zip(rates, self.flows, strict=True):
+            if flow.stay is not None:
+                row *= jitter[flow.stay]
+        changes, rates = flowing.stoichiometry(self.flows, self.size), rates[:, usable]
+        rates = rates / np.maximum(np.abs(rates).sum(axis=0), 1e-300)
+        gross = np.linalg.norm(np.abs(changes) @ np.abs(rates), axis=1)
+        gross[gross == 0] = 1
+        vectors, sizes, _ = np.linalg.svd(changes @ rates / gross[:, None], full_matrices=False)
+        return *_echelon(vectors[:, sizes < 1e-12].T, gross), scale_free
+
+
+def _echelon(rows: np.ndarray, units: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The reduced echelon form of ``rows / units``, cleaned of rounding, and its pivots."""
+    if not len(rows):
+        return rows, np.zeros(0, dtype=int)
+    pivots = linalg.qr(rows, mode="r", pivoting=True)[1][: len(rows)]
+    rows = np.linalg.solve(rows[:, pivots], rows)
+    laws = np.where(np.abs(rows) < 1e-10, 0, rows) / units * units[pivots, None]
+    return np.where(np.abs(laws - laws.round()) < 1e-8 * np.abs(laws), laws.round(), laws), pivots
