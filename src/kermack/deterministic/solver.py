@@ -1,89 +1,98 @@
 """Solving without a Dataset: for fitting, which solves thousands of times, and for analysis."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from kermack.ensemble import actions as acts
+from kermack.deterministic.engine import Engine
+from kermack.deterministic.system import system_of
+from kermack.ensemble.control import new_control
+from kermack.ensemble.variation import Starts
 from kermack.model import terms
-from kermack.model.flat import Flat, work_out
+from kermack.model.flat import Flat
 from kermack.model.terms import Term
-from kermack.native.plan import STATE, TIME
-from kermack.native.program import compile_program
+from kermack.native.plan import STATE
+from kermack.native.program import compile_program, slot_of
+
+_PATIENCE = 200
 
 
 class Solver:
     """``Solver(flat, cells, free=leaves)(times, values)`` gives a new array ``[cell, time]``.
 
     ``cells`` are any terms, with ``count`` and ``total`` leaves too. ``free`` are parameter or state leaves, which
-    start at ``values``; whatever is defined from them is worked out again. A failure raises a KermackError.
+    start at ``values``. Whatever is defined from them is worked out again, and the model's checks are applied.
+    ``times`` must increase from 0 or later, which is not checked. A failure raises a KermackError. ``noise`` is left
+    out and nothing warns. Make one Solver and call it often; threads may share it.
     """
 
     def __init__(
-        self, flat: Flat, cells: Sequence[Term], *, free: Sequence[Term] = (), rtol: float = 1e-8, atol: Any = None
+        self,
+        flat: Flat,
+        cells: Sequence[Term],
+        *,
+        free: Sequence[Term] = (),
+        rtol: float = 1e-8,
+        atol: float | None = None,
     ) -> None:
-        flat.refuse("solve", {"fixed": "Use erlang."})
         self.flat, self.cells, self.free, self.rtol, self.atol = flat, list(cells), list(free), rtol, atol
-        n = len(flat.states)
-        parts: list[list[Term]] = [[] for _ in range(n + len(flat.counters))]
-        for each in flat.transitions:
-            for state, change in each.changes:
-                parts[state].append(change * each.rate)
-            if each.counter >= 0:
-                parts[n + each.counter].append(each.rate)
-        for state, slope in flat.drifts:
-            parts[state].append(slope)
-        self.program = compile_program(flat, {"slopes": list(map(terms.add_up, parts)), **acts.action_outputs(flat)})
+        self._system = system_of(flat, self.cells)
+        self._idle: list[Engine] = []
+        following = {leaf: leaf for leaf in self.free}
+        for leaf, term in flat.definitions.items():
+            if leaf not in following and term.op != "number" and following.keys() & terms.walk([term]):
+                following[leaf] = terms.substitute([term], following)[0]
+        self._slots = np.array([slot_of(flat, leaf) for leaf in following], dtype=np.int64)
+        self._checks = [check for check in flat.checks if following.keys() & terms.walk([check.value])]
+        derived = [*following.values(), *terms.substitute([check.value for check in self._checks], following)]
+        self._program = compile_program(flat, {"derived": derived})
+        self._blank = self._program.workspace(flat)
+        self._derived = slice(self._program.slot["derived"], self._program.slot["derived"] + len(derived))
 
-    def __call__(self, times: np.ndarray, values: Any = ()) -> np.ndarray:
-        from scipy.integrate import solve_ivp
+    def _starts(self, values: Any) -> Starts:
+        w = self._blank.copy()
+        w[self._slots[: len(self.free)]] = values
+        self._program.run("prepare", w)
+        self._program.run("derived", w)
+        derived = w[self._derived]
+        for check, value in zip(self._checks, derived[len(self._slots) :], strict=True):
+            if not check.holds(value):
+                raise check.place.error(check.message.replace("<value>", f"{value:.10g}"))
+        return Starts(self._slots, derived[None, : len(self._slots)])
 
-        flat, program, n = self.flat, self.program, len(self.flat.states)
-        start = work_out(flat.definitions, n, len(flat.parameters), dict(zip(self.free, values, strict=True)))
-        w, kept = program.workspace(flat), slice(STATE + n, program.slot["count"])
-        w[STATE : kept.stop] = [*start["state"], *start["parameter"]]
-        program.run("prepare", w)
-        y = np.concatenate([w[STATE : STATE + n], np.zeros(len(flat.counters))])
-        tables, agenda = acts.action_tables(flat, program, whole=False), acts.new_agenda(flat)
-
-        def slopes(t: float, y: np.ndarray) -> np.ndarray:
-            w[TIME], w[STATE : STATE + n] = t, np.maximum(y[:n], 0)
-            program.run("slopes", w)
-            return w[program.slot["slopes"] :][: len(y)].copy()
-
-        if flat.actions:
-            acts.start_agenda(tables, agenda, w, times)
-        t, rows, parameters = 0.0, [], []
-        while len(rows) < len(times):
-            w[TIME], w[STATE : STATE + n], due = t, y[:n], np.inf
-            if flat.actions:
-                acts.settle(tables, agenda, w, times, np.ones(4, np.uint64))
-                y[:n], due = w[STATE : STATE + n], acts.next_due(agenda)
-            if t == times[len(rows)]:
-                rows.append(y.copy())
-                parameters.append(w[kept].copy())
-                continue
-            end = min(due, times[len(rows)] if "when" in flat.features else times[-1])
-            inside = [*times[(times > t) & (times < end)], end]
-            path = solve_ivp(slopes, (t, end), y, "LSODA", inside, rtol=self.rtol, atol=self.atol or 1e-20).y.T
-            rows += list(path[:-1])
-            parameters += [w[kept].copy()] * (len(path) - 1)
-            t, y = end, path[-1].copy()
-        table = np.array(rows).T
-        count = np.diff(table[n:], prepend=0)
-        found = terms.evaluate(
-            self.cells, state=table[:n], parameter=np.array(parameters).T, time=times, count=count, total=table[n:]
-        )
-        return np.array([np.broadcast_to(each, times.shape) for each in found])
+    def __call__(self, times: Any, values: Any = ()) -> np.ndarray:
+        try:
+            engine = self._idle.pop()
+        except IndexError:
+            engine = Engine(self._system, self.flat, self.rtol, self.atol)
+        try:
+            return _one_run(engine, self._starts(values), times)
+        finally:
+            self._idle.append(engine)
 
 
-def follow(flat: Flat, times: Any, state: Any = None, parameters: Any = None, *, rtol: float = 1e-8) -> np.ndarray:
-    """The whole flat state, stages included, as ``[time, state]``, from ``state`` and ``parameters`` at time 0."""
-    states = [terms.state(i) for i in range(len(flat.states))]
-    free = [*states, *map(terms.parameter, range(len(flat.parameters)))]
-    values = [
-        *(flat.initial_state if state is None else state),
-        *(flat.parameter_values if parameters is None else parameters),
-    ]
-    return Solver(flat, states, free=free, rtol=rtol)(np.asarray(times, dtype=float), values).T
+def _one_run(engine: Engine, starts: Starts, times: Any) -> np.ndarray:
+    times = np.require(times, float, "CW")
+    out = np.empty((1, engine.system.cells, len(times)))
+    engine.begin()
+    while not engine.run(starts, times, out, new_control(_PATIENCE), None):
+        pass  # Python hears Ctrl-C here
+    return out[0]
+
+
+def follow(
+    flat: Flat, times: Any, state: Any = None, parameters: Any = None, *, rtol: float = 1e-8, atol: float | None = None
+) -> np.ndarray:
+    """The whole flat state, stages included, as ``[time, state]``, from ``state`` and ``parameters`` at time 0.
+
+    Both are whole flat vectors, taken as they are, and default to the model's own. Clocks of fixed waits start at 0.
+    """
+    start = np.concatenate(
+        [flat.initial_state if state is None else state, flat.parameter_values if parameters is None else parameters],
+        dtype=float,
+    )
+    engine = Engine(system_of(flat, [terms.state(i) for i in range(len(flat.states))]), flat, rtol, atol)
+    return _one_run(engine, Starts(STATE + np.arange(len(start), dtype=np.int64), start[None]), times).T

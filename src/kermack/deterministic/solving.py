@@ -2,31 +2,41 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from kermack.deterministic.discrete import DifferenceEquations
+from kermack.deterministic.engine import MOST_STEPS, Engine
 from kermack.deterministic.horizon import default_times
-from kermack.deterministic.solver import Solver
+from kermack.deterministic.layout import ROUGHEST
+from kermack.deterministic.system import system_of
 from kermack.ensemble.arguments import check_choice, check_positive, check_threads, check_times
-from kermack.ensemble.batches import run_job
+from kermack.ensemble.batches import Job, run_job
 from kermack.ensemble.results import Recording, attributes, build_dataset, run_coordinates
 from kermack.ensemble.variation import Variation
+from kermack.errors import LimitError, ModelError, warn
 from kermack.model import Model
 from kermack.model.value import require_model
 
 if TYPE_CHECKING:
     import xarray as xr
 
+METHODS = ("adaptive", "discrete")
+
 
 @dataclass(frozen=True)
-class Equations:
+class DifferentialEquations:
+    """The job. ``numbered`` says whether messages name a run; ``dwells`` gathers the holds that calmed chatter."""
+
     model: Model
     times: np.ndarray
     recording: Recording
     rtol: float
     atol: float | None
+    numbered: bool
+    dwells: list[float] = field(default_factory=list)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -34,10 +44,10 @@ class Equations:
 
     def fill(self, out: np.ndarray, first: int, variation: Variation, control: np.ndarray) -> None:
         flat = self.model.flat
-        given = variation._given(flat)
-        solver = Solver(flat, self.recording.cells(flat), free=list(given), rtol=self.rtol, atol=self.atol)
-        for row in range(len(out)):
-            out[row] = solver(self.times, [column[row] for column in given.values()])
+        engine = Engine(system_of(flat, self.recording.cells(flat)), flat, self.rtol, self.atol)
+        engine.run(variation.starts(flat, len(out)), self.times, out, control, first if self.numbered else None)
+        if engine.s[ROUGHEST]:
+            self.dwells.append(engine.s[ROUGHEST])
 
 
 def solve(
@@ -46,19 +56,67 @@ def solve(
     *,
     rtol: float = 1e-8,
     atol: float | None = None,
-    method: str = "auto",
+    method: str = "adaptive",
     dt: float | None = None,
     vary: Any = None,
     record: Any = None,
     threads: int | None = None,
 ) -> xr.Dataset:
-    """Solve a model's differential equations."""
+    """Solve a model's differential equations, or its delay equations if it has fixed waits.
+
+    The Dataset has a variable for each compartment and event over ``time``, and over ``run`` with ``vary``. An event's
+    variable counts its occurrences since the previous time. Without ``times``, an even grid runs to the model's
+    ``until``, or to a horizon found from the dynamics. ``record`` picks variables, ``let`` names included.
+
+    Each step's error in a value y is kept below ``rtol * |y| + atol``. By default the error is relative however small y
+    is, so a deep trough of infection is followed in people and in shares alike. The method is Dormand and Prince's of
+    order 8, and stiff stretches go to SciPy's LSODA. It stops at every action, jump in time and threshold.
+
+    ``method="discrete"`` gives the difference equations with the step ``dt`` (1 by default). ``noise`` is left out,
+    with a warning.
+    """
     flat = require_model(model)
-    times = default_times(model) if times is None else check_times(times)
-    check_choice("method", method, ["auto"])
+    discrete = check_choice("method", method, METHODS) == "discrete"
+    rtol, atol = _check_tolerances(rtol, atol)
+    if discrete:
+        dt = 1.0 if dt is None else check_positive("dt", dt)
+        flat.refuse("method='discrete'", {"fixed": "Leave the method out for the delay equations, or use erlang."})
+    elif dt is not None:
+        raise ModelError("dt is the step of method='discrete'. Add that, or leave dt out and set accuracy with rtol.")
     recording, variation = Recording.of(flat, record, whole=False), Variation.of(flat, vary)
-    job = Equations(model, times, recording, check_positive("rtol", rtol), atol)
-    out = run_job(job, variation.runs or 1, variation, check_threads(threads), "Solving")
-    arrays = recording.split(flat, out if variation.runs else out[0])
-    leading = run_coordinates(flat, variation.runs, variation, arrays) if variation.runs else {}
-    return build_dataset(model, arrays, times, leading, attributes(model, method=method, rtol=rtol))
+    threads = check_threads(threads)
+    times = default_times(model, dt) if times is None else check_times(times)
+    runs, details = variation.runs, dict[str, Any](method=method)
+    job: Job
+    if dt is None:
+        job = DifferentialEquations(model, times, recording, rtol, atol, bool(runs))
+        details |= {"rtol": rtol, "atol": atol}
+    elif times[-1] / dt > 10 * MOST_STEPS:
+        raise LimitError(
+            f"Reaching time {times[-1]:g} with dt = {dt:g} takes more than the limit of {10 * MOST_STEPS:,} steps. "
+            "Use a longer dt or a shorter horizon."
+        )
+    else:
+        job, details["dt"] = DifferenceEquations(model, times, recording, dt, bool(runs)), dt
+    out = run_job(job, runs or 1, variation, threads, "Solving")
+    if flat.noises:
+        details["noise"] = "left out"
+        warn("solve leaves this model's noise out. For paths with it, use km.simulate(..., method='sde').")
+    if isinstance(job, DifferentialEquations) and job.dwells:
+        details["dwell"] = float(max(job.dwells))
+        warn(
+            "A rate switches back and forth ever faster at a threshold, so the result is an approximation in which "
+            f"each switch waits up to {details['dwell']:.2g} before it flips again. A smooth rate would avoid this."
+        )
+    arrays = recording.split(flat, out if runs else out[0])
+    leading = run_coordinates(flat, runs, variation, arrays) if runs else {}
+    return build_dataset(model, arrays, times, leading, attributes(model, **details))
+
+
+def _check_tolerances(rtol: Any, atol: Any) -> tuple[float, float | None]:
+    """An ``atol`` of 0 asks for relative errors, as the default does. Doubles cannot meet an ``rtol`` below 1e-14."""
+    rtol = check_positive("rtol", rtol)
+    if not 1e-14 <= rtol < 1:
+        raise ModelError(f"rtol must be at least 1e-14 and below 1, not {rtol:g}. The default is 1e-8.")
+    relative = atol is None or (isinstance(atol, int | float) and atol == 0)
+    return rtol, None if relative else check_positive("atol", atol)

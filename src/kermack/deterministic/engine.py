@@ -1,0 +1,181 @@
+"""One thread's arrays for solving, and all that happens between calls of the kernel."""
+
+from __future__ import annotations
+
+from collections import deque
+
+import numpy as np
+
+from kermack.deterministic import layout as at
+from kermack.deterministic import stiff, tableau
+from kermack.deterministic.crossings import PARTS, Events
+from kermack.deterministic.driver import advance
+from kermack.deterministic.history import History, with_room
+from kermack.deterministic.layout import NOW, ROW, VALUES, WORK
+from kermack.deterministic.rates import drift_error, with_rates
+from kermack.deterministic.system import System
+from kermack.deterministic.waits import INSTEAD
+from kermack.ensemble.actions import BAD_VALUE, ENDLESS, action_error, new_agenda
+from kermack.ensemble.control import interrupted
+from kermack.ensemble.failures import rate_error, situation
+from kermack.ensemble.variation import Starts
+from kermack.errors import LimitError, NumericalError, UnsupportedError
+from kermack.model import terms
+from kermack.model.flat import Flat
+from kermack.native.plan import STATE, TIME
+
+MOST_STEPS = 100_000_000
+# A step of the stiff solver costs about as much as this many explicit ones, and a hand-over as much as that many.
+_STIFF_STEP, _HAND_OVER = 40, 30_000
+_REVIEWS = 1000
+
+
+class Engine:
+    """Solves runs of one model. Not for two threads at once."""
+
+    def __init__(self, system: System, flat: Flat, rtol: float, atol: float | None) -> None:
+        self.system, self.flat = system, flat
+        self.base = system.program.workspace(flat)
+        self.base[system.input_slot(system.rtol)] = rtol
+        self.w, self.s = np.empty_like(self.base), np.zeros(system.layout.length)
+        self.s[at.RTOL], self.s[at.ATOL] = rtol, atol or 0.0
+        self.history = _history(system, flat) if flat.waits else None
+        self.events = _events(system, flat) if flat.waits or flat.actions or system.switches.guards else None
+        self._reviews: deque[float] = deque(maxlen=_REVIEWS)
+        self._reviewed_row = -1.0
+
+    def begin(self, row: int = 0) -> None:
+        self.s[ROW], self.s[at.STARTED], self.s[WORK], self._reviewed_row = row, 0, 0, -1.0
+
+    def run(self, starts: Starts, times: np.ndarray, out: np.ndarray, control: np.ndarray, first: int | None) -> bool:
+        """Go on filling ``out``, and say whether it is full or ``control`` cut in. ``first`` numbers runs in errors."""
+
+        def take(supplied: bool) -> int:
+            return advance(
+                self.system.code, self.w, self.s, self.base, starts, times, out, control, self.events, self.history,
+                supplied,
+            )  # fmt: skip
+
+        while True:
+            status = take(False)
+            if status == at.REVIEW and self._review(times[-1], first):
+                with stiff.one_at_a_time:
+                    for _ in stiff.stiff_steps(self.system, self.flat.infected, self.w, self.s):
+                        status = take(True)
+                        if status < 0 or self.s[at.BREAK] or interrupted(control):
+                            break
+                        self.s[WORK] += _STIFF_STEP
+                        if self.s[WORK] >= at.STEPS_PER_REVIEW:
+                            self._review(times[-1], first)
+            if status < 0:
+                raise self._failure(status, self._run_phrase(first))
+            if status == at.FULL and self.history is not None:
+                self.history = with_room(self.history)
+            elif status in (at.FINISHED, at.PAUSED):
+                return status == at.FINISHED
+
+    def _run_phrase(self, first: int | None) -> str:
+        return "" if first is None else f" in run {first + int(self.s[ROW])}"
+
+    def _review(self, end: float, first: int | None) -> bool:
+        """Raise if the run would take too long at its pace. Otherwise say whether the stiff solver would be quicker."""
+        s, reviews = self.s, self._reviews
+        if s[ROW] != self._reviewed_row:
+            reviews.clear()
+            reviews.append(0.0)
+        self._reviewed_row, s[WORK] = s[ROW], 0
+        pace = (s[NOW] - reviews[-1]) / at.STEPS_PER_REVIEW
+        reviews.append(s[NOW])
+        if len(reviews) == _REVIEWS and (end - s[NOW]) * _REVIEWS * at.STEPS_PER_REVIEW > MOST_STEPS * (
+            s[NOW] - reviews[0]
+        ):
+            advice = "Look for a rate far faster than the rest, a very frequent action, or a rate with very many jumps."
+            if self.flat.waits:
+                advice += " No step can be longer than the shortest fixed wait; 'after erlang' has no such bound."
+            raise LimitError(
+                f"Reaching time {end:g} would take more than the limit of {MOST_STEPS:,} steps: solve stopped "
+                f"{situation(self.flat, self.w, self._run_phrase(first))}. {advice}"
+            )
+        worthwhile = min(s[at.STOP], end) - s[NOW] > pace * (_HAND_OVER + 20 * self.system.layout.size)
+        return worthwhile and self.history is None and stiff.looks_stiff(self.system, s)
+
+    def _failure(self, status: int, run: str) -> Exception:
+        flat, w, s, layout = self.flat, self.w, self.s, self.system.layout
+        if status in (ENDLESS, BAD_VALUE) and self.events is not None:
+            return action_error(flat, status, self.events.agenda, w, run)
+        safe = with_rates(flat, self.system.written)
+        if any(terms.evaluate(self.system.waits.mismatches, parameter=w[STATE + layout.states :])):
+            return UnsupportedError(
+                f"solve cannot carry a clock between levels whose fixed waits differ in length{run}. {INSTEAD}"
+            )
+        if status == at.BAD_RATE:
+            return drift_error(flat, w, run) or rate_error(safe, w, run, whole=False)
+        state = s[VALUES : VALUES + layout.states]
+        w[TIME], w[STATE : STATE + layout.states] = s[NOW], state
+        where = situation(flat, w, run)
+        if status == at.CHATTER:
+            return NumericalError(
+                f"The rates switch back and forth without end {where}. Smooth the if(...) that they switch on, or use "
+                "'when' actions with a gap between the level that switches something on and the one that switches it off."
+            )
+        with np.errstate(all="ignore"):
+            slopes = s[layout.slopes : layout.lags : tableau.STAGES][: layout.states]
+            width = 4 * (s[at.TARGET] - s[NOW])
+            grows = np.abs(state).max(initial=0) > 1e200 or (width * slopes > 1e-6 * np.abs(state).sum()).any()
+            w[TIME] += width
+            w[STATE : STATE + layout.states] += width * np.nan_to_num(slopes)
+        self.system.program.run("faults", w)
+        if w[self.system.code.faults_slot] and not grows:
+            return drift_error(flat, w, run) or rate_error(safe, w, run, whole=False)
+        for wait in flat.waits:
+            if wait.state in self.system.drains and state[wait.state] <= 1e-9 * state.sum():
+                return UnsupportedError(
+                    f"solve cannot follow the fixed wait of '{wait.label}' once an event whose rate does not vanish "
+                    f"has emptied {flat.states[wait.state].label}, as happens {where}. Make that rate proportional to "
+                    f"{flat.states[wait.state].label}. Or: {INSTEAD}"
+                )
+        cause = "The solution grows without bound" if grows else "The equations cannot be followed any further"
+        return NumericalError(
+            f"{cause} {where}. Look for a rate or a drift that grows faster than in proportion to the state, divides "
+            "by something that reaches 0, or has no value there; or ask for earlier times only."
+        )
+
+
+def _events(system: System, flat: Flat) -> Events:
+    program, switches = system.program, system.switches
+    guards = len(switches.guards) + 1 if switches.guards else 0
+    return Events(
+        system.actions,
+        new_agenda(flat),
+        np.ones(4, dtype=np.uint64),
+        program.address.get("guards", 0),
+        program.slot.get("guards", 0),
+        system.input_slot(switches.sides[0]) if guards else 0,
+        switches.in_rates,
+        switches.patient,
+        np.zeros((PARTS + 1, guards)),
+        np.zeros((guards, 2)),
+    )
+
+
+def _history(system: System, flat: Flat) -> History:
+    program, count, room = system.program, len(flat.waits), 512
+    # Sums of many different waits are too many to stop at, so their faintest jumps are left to the error control.
+    lengths = len(set(flat.evaluate(wait.duration for wait in flat.waits)))
+    return History(
+        cohorts=np.zeros((room, count, at.DEGREE + 1)),
+        spans=np.zeros((room, 2)),
+        orders=np.zeros((room, count)),
+        marks=np.zeros((3, count), dtype=np.int64),
+        spare=np.zeros((count, at.DEGREE + 1)),
+        durations=np.zeros(count),
+        waits=np.array([(each.state, flat.transitions[each.transitions[0]].counter) for each in flat.waits], np.int64),
+        pairs=np.array(system.waits.pairs, dtype=np.int64),
+        feeds=system.waits.feeds(),
+        smooth=6 if lengths <= 3 else 3 if lengths <= 10 else 2,
+        lagged_slot=system.input_slot(system.waits.lagged[0]),
+        find_durations=program.address["durations"],
+        durations_slot=program.slot["durations"],
+        release=program.address["release"],
+        release_slot=program.slot["release"],
+    )

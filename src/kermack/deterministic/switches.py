@@ -1,0 +1,115 @@
+"""Comparisons that read the state, in rates and in ``when`` conditions.
+
+Each pair of compared values has a guard, their difference, and a side: the guard's sign, which the solver holds fixed
+through a step. The equations are then smooth within a step, and the step is cut where a guard leaves its side.
+
+Where the flow on both sides points at a threshold, the solution slides along it. The rates are then the mixture of
+the two sides' that keeps the guard constant (Filippov 1988, Differential Equations with Discontinuous Righthand Sides).
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+
+from kermack.deterministic.layout import SLIDING
+from kermack.deterministic.rates import is_finite, magnitudes, quotient
+from kermack.model import terms
+from kermack.model.algebra import partials
+from kermack.model.terms import ONE, TIME, ZERO, Term, add_up, apply, where
+
+_ORDERS = ("<", "<=", ">", ">=")
+
+
+def _pairs(roots: Sequence[Term]) -> list[tuple[Term, ...]]:
+    pairs: dict[frozenset[Term], tuple[Term, ...]] = {}
+    for term in terms.walk(roots):
+        if term.op in _ORDERS and term.reads_state:
+            pairs.setdefault(frozenset(term.args), term.args if term.args[0].reads_state else term.args[::-1])
+    return list(pairs.values())
+
+
+def widen_equalities(condition: Term) -> Term:
+    """A continuous state passes through a level between two doubles, so ``I == 100`` becomes a very thin band."""
+
+    def rule(term: Term, args: list[Term]) -> Term:
+        if term.op in ("==", "!=") and term.reads_state and any(arg.op == "floor" for arg in args):
+            whole, level = args if args[0].op == "floor" else args[::-1]
+            inside = terms.all_of([whole.args[0] >= level, whole.args[0] < level + 1, apply("floor", level) >= level])
+        elif term.op in ("==", "!=") and term.reads_state:
+            band = 1e-11 * apply("min", *(apply("abs", arg) for arg in args))
+            inside = apply("and", args[0] >= args[1] - band, args[0] <= args[1] + band)
+        else:
+            return terms.rebuild(term, args) if args else term
+        return inside if term.op == "==" else apply("not", inside)
+
+    return terms.rewrite([condition], rule)[0]
+
+
+def _trends(roots: Sequence[Term], slopes: Sequence[Term]) -> list[Term]:
+    """The derivatives of ``roots`` in time, where the states have these slopes."""
+
+    def rule(term: Term, inner: list[Term]) -> Term:
+        if term.op == "state":
+            return slopes[term.value]
+        if all(each is ZERO for each in inner):
+            return ONE if term is TIME else ZERO
+        if term.op == "if":
+            return where(term.args[0], inner[1], inner[2])
+        return add_up(partial * each for partial, each in zip(partials(term), inner, strict=True))
+
+    return terms.rewrite(roots, rule)
+
+
+class Switches:
+    """The guards of ``rates``, then those that only ``conditions`` have, each with an input for its side.
+
+    The first ``patient`` guards may be held on the wrong side for a moment, to calm chatter. A compartment that is
+    compared with 0 may not, since it would be drained below 0.
+    """
+
+    def __init__(self, rates: Sequence[Term], conditions: Sequence[Term], inputs: Iterator[Term]) -> None:
+        floors = {pair: pair[0].op == "state" and pair[1] is ZERO for pair in _pairs(rates)}
+        self._pairs = sorted(floors, key=floors.__getitem__)
+        self.patient, self.in_rates = list(floors.values()).count(False), len(floors)
+        watched = [pair for pair in _pairs(conditions) if pair not in floors and pair[::-1] not in floors]
+        self.guards = [a - b for a, b in (*self._pairs, *watched)]
+        self.sides = [next(inputs) for _ in self.guards]
+
+    def _frozen(self, roots: Sequence[Term], upper: bool) -> list[Term]:
+        """The roots with their comparisons read from the sides. A sliding guard counts as above 0 if ``upper``."""
+        greater: dict[tuple[Term, ...], Term] = {}
+        for (a, b), side in zip(self._pairs, self.sides, strict=False):
+            greater[a, b] = side > 0 if upper else apply("==", side, 1)
+            greater[b, a] = side < 0 if upper else apply("or", side < 0, apply("==", side, SLIDING))
+
+        def rule(term: Term, args: list[Term]) -> Term:
+            if term.op in _ORDERS and term.args in greater:
+                strict = greater[term.args if term.op in (">", "<=") else term.args[::-1]]
+                return strict if len(term.op) == 1 else 1 - strict
+            return terms.rebuild(term, args) if args else term
+
+        # A branch may have no value past its threshold, as in if(x > 1, log(x - 1), 0).
+        frozen = zip(terms.rewrite(roots, rule), roots, strict=True)
+        return [live if held is live else where(is_finite(held), held, live) for held, live in frozen]
+
+    def smooth(
+        self, roots: Sequence[Term], slopes: Callable[[list[Term]], list[Term]], rtol: Term
+    ) -> tuple[list[Term], Term]:
+        """``roots`` as a step reads them, and the grip: a value that is above 0 while a guard can go on sliding.
+
+        ``slopes`` gives the states' derivatives from values of the roots.
+        """
+        if not self.in_rates:
+            return list(roots), ONE
+        guards, sliding = self.guards[: self.in_rates], [apply("==", side, SLIDING) for side in self.sides]
+
+        def of_sliding(values: Sequence[Term]) -> Term:
+            return add_up(where(slides, value, 0) for slides, value in zip(sliding, values, strict=False))
+
+        below, above = (self._frozen(roots, upper) for upper in (False, True))
+        rise, fall = (of_sliding(_trends(guards, slopes(side))) for side in (below, above))
+        share = quotient(rise, rise - fall)
+        mixed = [a if a is b else a + share * (b - a) for a, b in zip(below, above, strict=True)]
+        reach = 10 * rtol * of_sliding(magnitudes(guards)) + 1e-12 * (rise - fall) * (TIME + 1)
+        near = apply("abs", of_sliding(guards)) <= reach
+        return mixed, where(add_up(sliding), where(near, apply("min", rise, -fall), -1), 1)

@@ -1,0 +1,167 @@
+"""A model's differential equations, assembled from its transitions and compiled with all that the solver asks."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import lru_cache
+from typing import Any
+
+from kermack.deterministic import pulses, tableau
+from kermack.deterministic.layout import DEGREE, VALUES, Code, Layout
+from kermack.deterministic.rates import (
+    capped,
+    counted,
+    drains,
+    flows,
+    made_safe,
+    magnitudes,
+    may_cancel,
+    rates_fail,
+    safe_rates,
+)
+from kermack.deterministic.stepping import ROUNDING, Stepper
+from kermack.deterministic.switches import Switches, widen_equalities
+from kermack.deterministic.waits import Waits
+from kermack.ensemble.actions import action_outputs, action_tables
+from kermack.ensemble.jumps import WINDOW_INPUTS, jump_finder, jump_outputs, window_of, window_outputs
+from kermack.model import terms
+from kermack.model.flat import Flat
+from kermack.model.terms import ZERO, Term, apply, where
+from kermack.native.program import compile_program
+
+
+class System:
+    """The equations of every model with the structure of ``flat``, with ``cells`` as their outputs."""
+
+    def __init__(self, flat: Flat, cells: Sequence[Term]) -> None:
+        self._flat, self.cells = flat, len(cells)
+        inputs = map(terms.supplied, itertools.count(WINDOW_INPUTS))
+        self.rtol = next(inputs)
+        self.waits = waits = Waits(flat, inputs)
+        self.written, self.drifts = safe_rates(flat), made_safe(flat, [slope for _, slope in flat.drifts])
+        self.drains = drains(flat)
+        conditions = made_safe(flat, [widen_equalities(action.condition) for action in flat.actions])
+
+        plain = waits.rates(self.written)
+        rates = capped(flat, plain, self.drains)
+        roots = [*rates, *self.drifts, *waits.hazards(plain, rates)]
+        self.switches = switches = Switches(roots, conditions, inputs)
+        grip_side = next(inputs)
+        smooth, grip = switches.smooth(roots, self._state_slopes, self.rtol)
+        rates, hazards = smooth[: len(rates)], smooth[len(rates) + len(self.drifts) :]
+        slopes = [*self._state_slopes(smooth), *waits.slopes(rates, hazards), *counted(flat, rates)]
+
+        totals = [next(inputs) for _ in flat.counters]
+        reads_totals = terms.leaves(cells, "total")
+        named = {Term("total", (), k): totals[k] for k in reads_totals}
+        timed = [*self.written, *self.drifts]
+        self._outputs = {
+            "slopes": slopes,
+            "cells": made_safe(flat, terms.substitute(cells, named)),
+            "faults": [rates_fail(self.written, self.drifts, self.rtol) + terms.add_up(waits.mismatches)],
+            "inputs": [grip_side, *(totals[-1:] if reads_totals else ())],  # so that the workspace has room for all
+            **self._noise(smooth),
+            **({"guards": [*switches.guards, grip]} if switches.guards else {}),
+            **jump_outputs([*timed, *conditions, *pulses.turns_negative(self.written)]),
+            **window_outputs("calm", pulses.calm(timed, switches.guards)),
+            **waits.outputs(),
+            **action_outputs(replace(flat, actions=self._safe_actions(conditions))),
+        }
+        self.layout = _layout(flat, len(waits.matrices))
+        self._stepper = Stepper(
+            self.layout,
+            infected=tuple(state.infected for state in flat.states),
+            lagged=waits.lagged[0].value if flat.waits else 0,
+            matrices=waits.matrices[0].value if flat.waits else 0,
+            totals=totals[0].value if reads_totals else 0,
+            reads_counts=tuple(sorted({*terms.leaves(cells, "count"), *reads_totals})),
+            cells=len(cells),
+        )
+        self.program = program = compile_program(flat, self._outputs, extension=self._stepper)
+        self.actions = action_tables(flat, program, whole=False)
+        addresses = (program.address[name] for name in ("prepare", "step", "place", "report", "faults"))
+        self.code = Code(
+            self.layout, *addresses, program.slot["faults"], jump_finder(program), window_of(program, "calm")
+        )
+
+    def input_slot(self, leaf: Term) -> int:
+        return self.program.slot["input"] + leaf.value
+
+    def _state_slopes(self, roots: Sequence[Term]) -> list[Term]:
+        """The states' derivatives, from the transitions' rates followed by the drifts."""
+        flat = self._flat
+        gains, losses = flows(flat, roots[: len(flat.transitions)])
+        slopes = [gain - loss for gain, loss in zip(gains, losses, strict=True)]
+        for state in self.drains:  # an empty state that passes on all that it gets must stay exactly empty
+            slopes[state] = where(apply("abs", slopes[state]) <= ROUNDING * gains[state], 0, slopes[state])
+        for (state, _), slope in zip(flat.drifts, roots[len(flat.transitions) :], strict=False):
+            slopes[state] = slope
+        return slopes
+
+    def _noise(self, roots: Sequence[Term]) -> dict[str, list[Term]]:
+        """The scale of the rounding error in each slope, where that may be far larger than the slope itself."""
+        flat, doubts = self._flat, may_cancel(roots)
+        if not any(doubts):
+            return {}
+        sizes = [size if doubt else ZERO for size, doubt in zip(magnitudes(roots), doubts, strict=True)]
+        rates = sizes[: len(flat.transitions)]
+        noise = [gain + loss for gain, loss in zip(*flows(flat, rates), strict=True)]
+        for (state, _), scale in zip(flat.drifts, sizes[len(rates) :], strict=False):
+            noise[state] = scale
+        noise += [ZERO] * len(self.waits.matrices) + [noise[wait.state] for wait in flat.waits]
+        return {"noise": [*noise, *counted(flat, rates)]}
+
+    def _safe_actions(self, conditions: Sequence[Term]) -> tuple[Any, ...]:
+        def safe(step: Any) -> tuple[Any, ...]:
+            values = made_safe(self._flat, [change.value for change in step])
+            return tuple(replace(change, value=value) for change, value in zip(step, values, strict=True))
+
+        return tuple(
+            replace(action, condition=condition, steps=tuple(map(safe, action.steps)))
+            for action, condition in zip(self._flat.actions, conditions, strict=True)
+        )
+
+
+def _layout(flat: Flat, matrices: int) -> Layout:
+    states, waits = len(flat.states), len(flat.waits)
+    size = states + matrices + waits + len(flat.counters)
+    blocks = itertools.accumulate([VALUES + size, size * DEGREE, size * tableau.STAGES, waits * tableau.STAGES])
+    polynomial, slopes, lags, pending = blocks
+    read, length = states + matrices, pending + len(flat.counters)
+    return Layout(len(flat.drifts), states, read, read + waits, size, polynomial, slopes, lags, pending, length)
+
+
+@dataclass(frozen=True)
+class _Structure:
+    """A flat model that equals any other with the same equations, whatever their values."""
+
+    key: tuple[Any, ...]
+    flat: Flat = field(compare=False)
+
+
+def system_of(flat: Flat, cells: Sequence[Term]) -> System:
+    """The compiled equations. Models that differ only by ``set`` share them."""
+    key = (
+        flat.states,
+        len(flat.parameters),
+        len(flat.counters),
+        flat.drifts,
+        tuple((each.rate, each.changes, each.counter, each.carries) for each in flat.transitions),
+        tuple((each.state, each.duration, each.transitions, each.shares) for each in flat.waits),
+        tuple(
+            (each.first, each.period, each.last, each.condition, *(_step_key(step) for step in each.steps))
+            for each in flat.actions
+        ),
+    )
+    return _system(_Structure(key, flat), tuple(cells))
+
+
+def _step_key(step: Sequence[Any]) -> tuple[Any, ...]:
+    return tuple((each.value, each.parameter, each.target, each.source, each.carries) for each in step)
+
+
+@lru_cache(maxsize=64)
+def _system(structure: _Structure, cells: tuple[Term, ...]) -> System:
+    return System(structure.flat, cells)
