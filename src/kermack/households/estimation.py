@@ -33,7 +33,7 @@ def log_likelihood(sample: Sample, family: Family) -> Callable[[np.ndarray], flo
 
 
 def parameters_of(sample: Sample, family: Family) -> list[Parameter]:
-    return [escape_parameter(family.first, family.start(sample)), *family.others(sample)]
+    return [escape_parameter(family.first, family.start(sample), sample), *family.others(sample)]
 
 
 def search(sample: Sample, family: Family) -> Maximum:
@@ -59,8 +59,7 @@ def _unaffected_note(sample: Sample, family: Family, q: float, others: Sequence[
 
 
 def plain_fit(sample: Sample, family: Family, level: float, *, intervals: bool = True) -> Fit:
-    derived = family.derived() if intervals else []
-    summary = summarise(search(sample, family), derived, level=level, profiled=None if intervals else ())
+    summary = summarise(search(sample, family), level=level, profiled=None if intervals else ())
     q, *others = summary.maximum.values.tolist()
     rows, notes, unidentified = rows_of(summary), list(summary.notes), summary.unidentified
     if isinstance(family, BeckerFamily):
@@ -71,8 +70,10 @@ def plain_fit(sample: Sample, family: Family, level: float, *, intervals: bool =
                 "The fitted model and its expected counts use the Reed–Frost values there."
             )
         rows, unidentified = {name: rows.get(name, UNKNOWN) for name in every}, unidentified + unseen
-    keys = tuple(each.name for each in derived) or tuple(rows)
-    rows = {name: rows[name] for name in keys} | rows
+    arguments, lost = family.arguments(summary, level) if intervals else ({}, ())
+    keys, rows, unidentified = tuple(arguments or rows), arguments | rows, unidentified + lost
+    if lost:
+        notes.append(f"The data cannot identify {listing(lost)} as a result.")
     rows[ATTACK_RATE] = rows.get("q1", rows[family.first]).complement()
     if family.usual_primaries == 0:
         rows["community risk"] = rows["b"].complement()

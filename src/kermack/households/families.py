@@ -12,14 +12,18 @@ from kermack.households.base import HouseholdModel
 from kermack.households.chains import steps
 from kermack.households.laws import BinomialLaw, Law, ReedFrostLaw, safe_log
 from kermack.households.mixing import HouseholdMixture, beta_infectivity
+from kermack.households.results import Estimate, rows_of
 from kermack.households.sample import Sample
-from kermack.inference import Derived, Parameter
+from kermack.households.shapes import MOST_CORRELATION, beta_shapes, shape_estimate
+from kermack.inference import Parameter, Summary
 
 _MOST_BECKER_PARAMETERS = 15
 
 
-def escape_parameter(name: str, start: float) -> Parameter:
-    return Parameter(name, start, low=0, high=1, size=min(1.0, 10 * (1 - start)))
+def escape_parameter(name: str, start: float, sample: Sample) -> Parameter:
+    # Given that someone was infected, q = 1 is only a limit.
+    high = 1 - 1e-9 if sample.affected_only else 1.0
+    return Parameter(name, min(start, high), low=0, high=high, size=min(1.0, 10 * (1 - start)))
 
 
 class Family:
@@ -57,9 +61,9 @@ class Family:
         """The parameters after the first."""
         return []
 
-    def derived(self) -> list[Derived]:
-        """The constructor's arguments, where they are not the parameters themselves."""
-        return []
+    def arguments(self, summary: Summary, level: float) -> tuple[dict[str, Estimate], tuple[str, ...]]:
+        """The constructor's arguments, where they are not the parameters, and those that the data cannot identify."""
+        return {}, ()
 
     def law(self, q: np.ndarray, others: Sequence[float]) -> Law:
         return models.BASES[self.base](safe_log(q))
@@ -100,7 +104,7 @@ class BeckerFamily(Family):
 
     def others(self, sample: Sample) -> list[Parameter]:
         q = super().start(sample)
-        return [escape_parameter(f"q{i}", max(q**i, 0.01)) for i in self.seen[1:]]
+        return [escape_parameter(f"q{i}", max(q**i, 0.01), sample) for i in self.seen[1:]]
 
     def _every_q(self, q: float, others: Sequence[float]) -> np.ndarray:
         every = q ** (np.arange(1, self.most + 1) / self.seen[0])
@@ -112,11 +116,6 @@ class BeckerFamily(Family):
 
     def model(self, q: float, others: Sequence[float]) -> HouseholdModel:
         return models.Becker(self._every_q(q, others).tolist())
-
-
-def _shapes(q: float, rho: float) -> tuple[float, float]:
-    """Beta's a and b from its mean and the correlation 1/(a + b + 1)."""
-    return (q * (1 - rho) / rho, (1 - q) * (1 - rho) / rho) if rho else (math.inf, math.inf)
 
 
 class BetaFamily(Family):
@@ -132,13 +131,11 @@ class BetaFamily(Family):
     def others(self, sample: Sample) -> list[Parameter]:
         m1, m2 = sample.escape_moments()
         rho = (m2 - m1**2) / (m1 * (1 - m1)) if 0 < m1 < 1 and m2 > m1**2 else 0.0
-        return [Parameter("correlation", min(max(rho, 0.02), 0.9), low=0, high=0.9999)]
+        return [Parameter("correlation", min(max(rho, 0.02), 0.9), low=0, high=MOST_CORRELATION)]
 
-    def derived(self) -> list[Derived]:
-        return [
-            Derived("a", lambda x: _shapes(*x)[0], scale="reciprocal"),
-            Derived("b", lambda x: _shapes(*x)[1], scale="reciprocal"),
-        ]
+    def arguments(self, summary: Summary, level: float) -> tuple[dict[str, Estimate], tuple[str, ...]]:
+        found = {name: shape_estimate(summary.maximum, name, level) for name in "ab"}
+        return {name: row for name, (row, _) in found.items()}, tuple(name for name in "ab" if found[name][1])
 
     def law(self, q: np.ndarray, others: Sequence[float]) -> Law:
         if self._by_infective:
@@ -146,7 +143,7 @@ class BetaFamily(Family):
         return HouseholdMixture(1 - q, others[0], models.BASES[self.base])
 
     def model(self, q: float, others: Sequence[float]) -> HouseholdModel:
-        a, b = _shapes(q, others[0])
+        a, b = beta_shapes(q, others[0])
         if not 0 < min(a, b) < math.inf:
             return super().model(q, ())
         return models.RandomInfectivity(a, b) if self._by_infective else models.RandomHousehold(a, b, self.base)
@@ -157,8 +154,10 @@ class ExponentialFamily(Family):
 
     first = "mean q"
 
-    def derived(self) -> list[Derived]:
-        return [Derived("a", lambda x: x[0] / (1 - x[0]), scale="reciprocal")]
+    def arguments(self, summary: Summary, level: float) -> tuple[dict[str, Estimate], tuple[str, ...]]:
+        q, error, low, high = rows_of(summary)[self.first]
+        a, least, most = (each / (1 - each) if each < 1 else math.inf for each in (q, low, high))
+        return {"a": Estimate(a, error * (1 + a) ** 2, least, most)}, ("a",) * len(summary.unidentified)
 
     def law(self, q: np.ndarray, others: Sequence[float]) -> Law:
         return beta_infectivity(q, 1 - q, (1 - q) / (2 - q))
@@ -182,7 +181,7 @@ class CommunityFamily(Family):
         return (1 - 0.99 * sample.crude_attack_rate - 0.001) ** (0.5 / max(sample.infected.max(), 1))
 
     def others(self, sample: Sample) -> list[Parameter]:
-        return [escape_parameter("b", 0.999 - 0.7 * sample.crude_attack_rate)]
+        return [escape_parameter("b", 0.999 - 0.7 * sample.crude_attack_rate, sample)]
 
     def law(self, q: np.ndarray, others: Sequence[float]) -> Law:
         return ReedFrostLaw(safe_log(q), safe_log(np.array(others)))

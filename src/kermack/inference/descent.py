@@ -105,13 +105,22 @@ def _walk(
     return Point(z, height, hessian, False)
 
 
-def _off_plateau(surface: Surface, point: Point, free: np.ndarray, tolerance: float) -> tuple[np.ndarray, float] | None:
-    """A lower point on the way home. Far out on a log scale the gradient vanishes even where the way back is down."""
-    space = surface.space
+def _elsewhere(surface: Surface, point: Point, free: np.ndarray, tolerance: float) -> tuple[np.ndarray, float] | None:
+    """A lower point that no gradient leads to.
+
+    Far out on a log scale the gradient vanishes even where the way home is down, and a parameter between two bounds
+    may have a second minimum at either.
+    """
+    space, z = surface.space, point.z
     best, least = None, point.height - 10 * tolerance
-    for j in free[space.logarithmic[free] & (np.abs(point.z - space.home)[free] > 5)]:
-        for place in np.arange(space.home[j], point.z[j], math.copysign(2.5, point.z[j] - space.home[j])):
-            trial = point.z.copy()
+    for j in free:
+        places: list[float] = []
+        if space.logarithmic[j] and abs(z[j] - space.home[j]) > 5:
+            places += np.arange(space.home[j], z[j], math.copysign(2.5, z[j] - space.home[j])).tolist()
+        elif not (space.logarithmic[j] or space.open_low[j] or space.open_high[j]):
+            places += [end for end in (space.low[j], space.high[j]) if end != z[j]]
+        for place in places:
+            trial = z.copy()
             trial[j] = place
             if (height := surface.height(trial)) < least:
                 best, least = trial, height
@@ -132,7 +141,7 @@ def descend(
         return Point(z, height, np.zeros((len(z), len(z))) if hessian is None else hessian, True)
     point = _walk(surface, z, height, free, hessian, tolerance)
     for _ in free:
-        if (lower := _off_plateau(surface, point, free, tolerance)) is None:
+        if (lower := _elsewhere(surface, point, free, tolerance)) is None:
             break
         point = _walk(surface, *lower, free, None, tolerance)
     return point

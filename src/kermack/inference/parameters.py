@@ -47,7 +47,7 @@ class Derived:
     """A function of the parameters (an array, in their order) that gets its own error and interval, such as R0.
 
     ``low`` and ``high`` are reported where the data set no limit. Use the ``"log"`` scale for a positive quantity
-    that may be uncertain by a large factor, and ``"reciprocal"`` for one that is infinite at a parameter's bound.
+    that may be uncertain by a large factor.
     """
 
     name: str
@@ -55,17 +55,15 @@ class Derived:
     _: KW_ONLY
     low: float = -math.inf
     high: float = math.inf
-    scale: Literal["linear", "log", "reciprocal"] = "linear"
+    scale: Literal["linear", "log"] = "linear"
 
     def coordinate(self, value: float) -> float:
         """The increasing function of the quantity along which its profile is followed."""
         if self.scale == "linear" or math.isnan(value):
             return value
-        return -math.inf if value <= 0 else math.log(value) if self.scale == "log" else -1 / value
+        return math.log(value) if value > 0 else -math.inf
 
     def value(self, coordinate: float) -> float:
-        if self.scale == "reciprocal":
-            return -1 / coordinate if coordinate else math.inf
         return math.exp(coordinate) if self.scale == "log" else coordinate
 
 

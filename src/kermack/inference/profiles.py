@@ -66,16 +66,19 @@ class Profile:
         self.top = Stop(value, value, 0.0, top)
 
     def _sprung(self, quantity: Callable[[np.ndarray], float], target: float) -> Surface:
+        # Far from the top the profile is flatter than the standard error says, so the spring softens with it.
+        spread = max(self._spread, abs(target - self.top.value) / 4)
+
         def height(z: np.ndarray) -> float:
             plain = self._surface.height(z)
-            stretch = (quantity(z) - target) / self._spread if math.isfinite(plain) else math.inf
+            stretch = (quantity(z) - target) / spread if math.isfinite(plain) else math.inf
             return plain + _STIFFNESS * stretch * stretch / 2 if math.isfinite(stretch) else math.inf
 
         def slope(z: np.ndarray) -> np.ndarray:
             assert self._surface.slope is not None
             here = quantity(z)
             rise = Surface(self._surface.space, quantity).gradient(z, here, np.arange(len(z)), self.top.point.hessian)
-            return self._surface.slope(z) + _STIFFNESS * (here - target) / self._spread**2 * rise
+            return self._surface.slope(z) + _STIFFNESS * (here - target) / spread**2 * rise
 
         return Surface(self._surface.space, height, None if self._surface.slope is None else slope)
 

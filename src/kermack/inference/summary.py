@@ -115,7 +115,7 @@ class _Report:
     def add_derived(self, derived: Derived, profiled: bool) -> None:
         name, logarithmic = derived.name, derived.scale == "log"
         guarded = Guarded(derived.function, self.space)
-        ends = (max(derived.low, 0.0) if derived.scale != "linear" else derived.low, derived.high)
+        ends = (max(derived.low, 0.0) if logarithmic else derived.low, derived.high)
         coordinate = derived.coordinate
 
         def quantity(z: np.ndarray) -> float:
@@ -141,7 +141,7 @@ class _Report:
         if self.unidentified and profile.is_flat(0.05 * unit):
             self.unidentified.append(name)
         elif spread > 0:
-            self.errors[name] = spread * estimate ** ("linear", "log", "reciprocal").index(derived.scale)
+            self.errors[name] = spread * (estimate if logarithmic else 1.0)
         if profiled:
             self._interval(name, profile, derived.value, ends)
 

@@ -106,7 +106,9 @@ def _model_notes(study: Study) -> list[str]:
 
 
 def _wrapped(sentences: Iterable[str], prefix: str = "") -> str:
-    return "\n".join(textwrap.fill(prefix + each, 110, subsequent_indent="  ") for each in sentences)
+    return "\n".join(
+        textwrap.fill(prefix + each, 110, subsequent_indent="  ", break_on_hyphens=False) for each in sentences
+    )
 
 
 def as_text(study: Study) -> str:
