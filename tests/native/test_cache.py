@@ -27,7 +27,7 @@ def start(folder):
 def test_two_processes_at_once_then_a_hit_then_damage(tmp_path):
     assert [each.communicate()[0] for each in [start(tmp_path), start(tmp_path)]] == [EXPECTED] * 2
     written = {path: path.stat().st_mtime_ns for path in tmp_path.iterdir()}
-    assert len(written) == 2
+    assert len(written) == 3  # the parser, the rates and the kernel
     assert start(tmp_path).communicate()[0] == EXPECTED
     assert {path: path.stat().st_mtime_ns for path in tmp_path.iterdir()} == written
 

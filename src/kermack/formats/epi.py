@@ -1,13 +1,17 @@
 """Reading the ``.epi`` language into statements. Nothing in the text is ever run."""
 
+import io
 import re
-from functools import cache
+import sys
+from functools import cache as memoise
 from importlib.resources import files
 from typing import Any
 
+import lark
 from lark import Lark, UnexpectedCharacters, UnexpectedInput, UnexpectedToken
 from lark.exceptions import VisitError
 
+from kermack import cache
 from kermack.errors import KermackError, LimitError, ModelError, suggest
 from kermack.formats.lines import Statement, description, statements
 from kermack.formats.trees import Builder
@@ -35,10 +39,18 @@ _EVENT = ("event", "events", "recovery: I -> R @ gamma * I")
 _SINGLE = ("title", "unit", "until")
 
 
-@cache
+@memoise
 def _parser() -> Lark:
+    """Building the parser's tables takes ten times as long as loading them, so they are kept on disk."""
+    grammar = files(__package__).joinpath("epi.lark").read_text("utf-8")
     rules = sorted({rule for rule, _, _ in _STATEMENTS.values()} | {"event", "lone"})
-    return Lark(files(__package__).joinpath("epi.lark").read_text("utf-8"), parser="lalr", start=rules)
+    key = f"{sys.version} {lark.__version__} {rules} {grammar}"
+    if stored := cache.fetch(key):
+        return Lark.load(io.BytesIO(stored))
+    parser = Lark(grammar, parser="lalr", start=rules)
+    parser.save(tables := io.BytesIO())
+    cache.store(key, tables.getvalue())
+    return parser
 
 
 def _cause(statement: Statement, error: UnexpectedInput, rule: str) -> str:

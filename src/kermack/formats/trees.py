@@ -89,7 +89,7 @@ class Builder(Transformer_NonRecursive[Token, Any]):
         for i in range(1, len(parts), 2):
             pair = s.Call(str(parts[i]), (parts[i - 1], parts[i + 1]), place=parts[i - 1].place)
             joined += ["and", self._nested(pair)]
-        return self.chain(*joined[1:]) if joined else parts[0]
+        return self.chain(*joined[1:])
 
     def prefix(self, operator: Token, operand: Expression) -> Expression:
         if operator == "+":

@@ -1,11 +1,12 @@
 """Calculus and factors of terms, without a computer algebra system."""
 
 import functools
-from collections.abc import Collection, Sequence
+from collections import Counter, defaultdict
+from collections.abc import Collection, Iterable, Sequence
 
 import numpy as np
 
-from kermack.model.terms import ONE, ZERO, Term, add_up, apply, rewrite, where
+from kermack.model.terms import ONE, ZERO, Term, add_up, apply, rebuild, rewrite, where
 
 
 def partials(term: Term) -> list[Term]:
@@ -96,6 +97,41 @@ def gather_coefficient(term: Term) -> Term:
         for side in (False, True)
     )
     return coefficient * rest
+
+
+def hold_conserved(roots: Sequence[Term], changes: Iterable[Iterable[tuple[int, int]]]) -> list[Term]:
+    """Mark the sums of states that none of the ``changes`` alters, and gather them into coefficients.
+
+    In a closed population ``beta * S * I / N`` becomes ``(beta / N) * S * I``, with its division out of the hot loop.
+    """
+    effects: dict[int, list[tuple[int, int]]] = defaultdict(list)
+    for k, change in enumerate(changes):
+        for index, amount in change:
+            effects[index].append((k, amount))
+
+    def conserved(term: Term) -> bool:
+        net: Counter[int] = Counter()
+        waiting = [term]
+        while waiting:
+            part = waiting.pop()
+            waiting += part.args
+            for k, amount in effects.get(part.value, ()):
+                net[k] += amount
+        return not any(net.values())
+
+    sizes: dict[Term, int] = {}  # how many states a plain sum of states adds up
+
+    def rule(term: Term, args: list[Term]) -> Term:
+        if term.op == "state":
+            sizes[term] = 1
+        elif term.op in ("+", "sum") and all(arg in sizes for arg in term.args):
+            sizes[term] = sum(sizes[arg] for arg in term.args)
+            if sizes[term] <= 100_000 and conserved(term):
+                return apply("held", term)
+        new = rebuild(term, args)
+        return gather_coefficient(new) if new is not term and new.op in ("*", "/") else new
+
+    return rewrite(roots, rule)
 
 
 def per_head(rate: Term, holder: Term, _depth: int = 0) -> Term | None:

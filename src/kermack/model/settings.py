@@ -12,10 +12,10 @@ from typing import Any
 import numpy as np
 
 from kermack.errors import ModelError, listing, suggest
-from kermack.model import syntax, terms
+from kermack.model import terms
 from kermack.model.expansion import element
 from kermack.model.flat import Flat, Variable, stages_of
-from kermack.model.syntax import Array, Definition, Expression, Level, Node
+from kermack.model.syntax import Array, Definition, Expression, Level
 from kermack.model.terms import Term
 
 
@@ -104,18 +104,30 @@ def aligned(flat: Flat, variable: Variable, value: Any) -> np.ndarray:
     return array
 
 
-def redefine(flat: Flat, definition: Definition, at: tuple[int, ...] | None, value: Any) -> Definition:
+def new_values(flat: Flat, variable: Variable, at: tuple[int, ...] | None, value: Any) -> np.ndarray:
+    """A value given to ``set``, as one number or an array over the variable's groups."""
+    array = aligned(flat, variable, value) if at is None else numbers(variable.name, value)
+    shape = variable.shape if at is None else ()
+    if array.shape not in ((), shape):
+        wanted = f"one number or an array of shape {shape}" if shape else "one number (for many, use vary)"
+        raise ModelError(f"'{variable.name}' takes {wanted}, but the value has shape {array.shape}.")
+    return array
+
+
+def renumbered(flat: Flat, changed: Mapping[Term, Term]) -> Flat | None:
+    """The flat form with numbers for some leaves; None where only a new expansion gives it, or its error's place."""
+    if not flat.structural.isdisjoint(changed):
+        return None
+    new = replace(flat, definitions={**flat.definitions, **changed})
+    try:
+        new.initial_state  # noqa: B018 (working the values out runs their checks)
+    except ModelError:
+        return None
+    return new
+
+
+def redefine(variable: Variable, definition: Definition, at: tuple[int, ...] | None, new: Expression) -> Definition:
     """A definition with a new value, for all its levels or for one. The other levels keep their expressions."""
-    variable = flat.variables[definition.name]
-    if isinstance(value, Node):
-        new: Any = value
-    else:
-        array = aligned(flat, variable, value) if at is None else numbers(variable.name, value)
-        shape = variable.shape if at is None else ()
-        if array.shape not in ((), shape):
-            wanted = f"one number or an array of shape {shape}" if shape else "one number (for many, use vary)"
-            raise ModelError(f"'{variable.name}' takes {wanted}, but the value has shape {array.shape}.")
-        new = syntax.array(array.tolist())
     if at is not None:
         items = [
             new if each == at else element(definition, variable.shape, each) for each in np.ndindex(variable.shape)

@@ -7,7 +7,8 @@ Leaves (``value`` is the number or the index): ``number``, ``state``, ``paramete
 occurrences since the last output) and ``total`` (since time 0). Methods add two of their own: ``window`` (the two ends
 of an interval of time, which count as parameters) and ``input`` (anything else that a kernel supplies, as a state).
 Operations are those of ``OPERATIONS``, and ``steps`` and ``linear``, whose ``value`` is (knots, values) and whose
-argument is the time. A truth is 1 or 0.
+argument is the time. ``held`` marks a sum of states that no event changes, which then counts as a parameter. A truth
+is 1 or 0.
 """
 
 from __future__ import annotations
@@ -49,6 +50,7 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     "/": np.divide,
     "^": np.power,
     "neg": np.negative,
+    "held": np.positive,
     "sum": lambda *arguments: functools.reduce(np.add, arguments),
     "min": np.minimum,
     "max": np.maximum,
@@ -90,7 +92,7 @@ class Term:
                 term.op, term.args, term.value = key
                 term._reads = _READS.get(op, 0)
                 for arg in args:
-                    term._reads |= arg._reads
+                    term._reads |= _PARAMETER if op == "held" else arg._reads
         return term
 
     @property

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from kermack.errors import ModelError, listing
-from kermack.model import settings
+from kermack.model import settings, syntax, terms
 from kermack.model.expansion import expand
 from kermack.model.flat import Flat
 from kermack.model.syntax import Level, Source
@@ -28,12 +28,13 @@ class Model:
     """
 
     source: Source
-    flat: Flat = field(init=False, compare=False)
+    flat: Flat = field(default=None, compare=False)  # type: ignore[assignment]
 
     def __post_init__(self) -> None:
         if not isinstance(self.source, Source):
             raise ModelError("Make a model with km.load(name or path) or km.parse(text).")
-        object.__setattr__(self, "flat", expand(self.source))
+        if self.flat is None:
+            object.__setattr__(self, "flat", expand(self.source))
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Model, (self.source,)
@@ -93,12 +94,21 @@ class Model:
             raise ModelError("set takes names and values: model.set(beta=0.3) or model.set({'beta': 0.3}).")
         source = self.source
         definitions = {each.name: each for each in (*source.parameters, *source.compartments)}
+        changed: dict[terms.Term, terms.Term] = {}
+        only_numbers = True
         for key, value in [*(() if values is None else values.items()), *named.items()]:
             variable, at = settings.find(self.flat, key)
-            definitions[variable.name] = settings.redefine(self.flat, definitions[variable.name], at, value)
+            if isinstance(value, syntax.Node):
+                only_numbers = False
+            else:
+                array, leaves = settings.new_values(self.flat, variable, at, value), settings.leaves_of(variable, at)
+                changed.update(zip(leaves, map(terms.number, np.resize(array, len(leaves))), strict=True))
+                value = syntax.array(array.tolist())
+            definitions[variable.name] = settings.redefine(variable, definitions[variable.name], at, value)
         parameters = tuple(definitions[each.name] for each in source.parameters)
         compartments = tuple(definitions[each.name] for each in source.compartments)
-        return Model(replace(source, parameters=parameters, compartments=compartments))
+        source = replace(source, parameters=parameters, compartments=compartments)
+        return Model(source, (only_numbers and settings.renumbered(self.flat, changed)) or expand(source))
 
     def start_from(self, result: xr.Dataset) -> Model:
         """A model that starts where one run of ``solve`` or ``simulate`` ended.

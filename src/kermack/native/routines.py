@@ -11,28 +11,35 @@ from kermack.native.writer import Value, Writer, index
 _FEW_ROWS = 4
 
 
-def write_routine(code: Writer, plan: Plan, name: str, workspace: Value) -> None:
-    """Write, at the writer's position, the code that fills the output ``name`` in ``workspace``."""
+def write_routine(code: Writer, plan: Plan, name: str, workspace: Value, shared: Value = None) -> None:
+    """Write, at the writer's position, the code that fills the output ``name`` in ``workspace``.
+
+    Where all lanes have the same parameters, ``shared`` is a workspace without lanes to read those from, so that a
+    large matrix takes no more of the processor's cache than it does for one lane.
+    """
     routine = plan.routines[name]
     for loop in routine.loops:
         if loop.summed or len(loop.rows) > _FEW_ROWS:
             with code.repeat(0, len(loop.rows)) as row:
-                write_row(code, plan, routine, loop, row, workspace)
+                write_row(code, plan, routine, loop, row, workspace, shared)
         else:
             for each in loop.rows:
-                values = (_read(code, plan, routine, term, workspace) for term in each.reads[0])
+                values = (_read(code, plan, routine, term, workspace, shared) for term in each.reads[0])
                 code.store(workspace, each.target, _tree(code, loop.shape, values))
 
 
-def write_row(code: Writer, plan: Plan, routine: Routine, loop: Loop, row: Value, workspace: Value) -> None:
+def write_row(
+    code: Writer, plan: Plan, routine: Routine, loop: Loop, row: Value, workspace: Value, shared: Value = None
+) -> None:
     """The body of a loop, for a row whose number is known only at run time."""
     lines = [line for each in loop.rows for line in each.reads]
 
     def line_value(line: Value) -> Value:
         def read(column: Sequence[Term]) -> Value:
             if all(term is column[0] for term in column):
-                return _read(code, plan, routine, column[0], workspace)
-            return code.load(workspace, _lookup(code, [plan.slot(term, routine) for term in column])(line))
+                return _read(code, plan, routine, column[0], workspace, shared)
+            slot = _lookup(code, [plan.slot(term, routine) for term in column])(line)
+            return _load(code, column, slot, workspace, shared)
 
         return _tree(code, loop.shape, map(read, zip(*lines, strict=True)))
 
@@ -61,8 +68,16 @@ def _lookup(code: Writer, numbers: Sequence[int]) -> Callable[[Value], Value]:
     return lambda i: code.ir.add(code.ir.mul(i, step), index(numbers[0]))
 
 
-def _read(code: Writer, plan: Plan, routine: Routine, term: Term, workspace: Value) -> Value:
-    return code.number(term.value) if term.op == "number" else code.load(workspace, plan.slot(term, routine))
+def _read(code: Writer, plan: Plan, routine: Routine, term: Term, workspace: Value, shared: Value) -> Value:
+    if term.op == "number":
+        return code.number(term.value)
+    return _load(code, [term], plan.slot(term, routine), workspace, shared)
+
+
+def _load(code: Writer, terms: Sequence[Term], slot: int | Value, workspace: Value, shared: Value) -> Value:
+    if shared is not None and all(term.is_static for term in terms):
+        return code.broadcast(shared, slot)
+    return code.load(workspace, slot)
 
 
 def _tree(code: Writer, shape: Shape, values: Iterator[Value]) -> Value:

@@ -61,6 +61,11 @@ class Writer:
         """``array[row, :]``, for an array with a column for each lane."""
         return self.ir.load(self._row(array, row), align=8)
 
+    def broadcast(self, array: Value, position: int | Value) -> Value:
+        """``array[position]`` in every lane, for an array without lanes."""
+        first = self.ir.insert_element(self.number(0), self.look_up(array, position), ir.Constant(INDEX, 0))
+        return self.ir.shuffle_vector(first, first, ir.Constant(ir.VectorType(INDEX, self.lanes), None))
+
     def store(self, array: Value, row: int | Value, value: Value) -> None:
         self.ir.store(value, self._row(array, row), align=8)
 
@@ -111,6 +116,8 @@ class Writer:
             test = b.fcmp_unordered(op, first, last) if op == "!=" else b.fcmp_ordered(op, first, last)
             return b.select(test, self.number(1), self.number(0))
         match op:
+            case "held":
+                return first
             case "neg":
                 return b.fneg(first)
             case "and" | "or":

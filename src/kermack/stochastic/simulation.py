@@ -75,7 +75,7 @@ class _Request:
 
     def job(self, times: np.ndarray, recording: Recording | None) -> Job:
         if self.method == "exact":
-            return ExactJob(self.model, times, recording, self.seed, self.max_events)
+            return ExactJob(self.model, times, recording, self.seed, bool(self.variation.arrays), self.max_events)
         from kermack.stochastic.stepped import stepped_job
 
         options = self.seed, self.dt, self.demographic

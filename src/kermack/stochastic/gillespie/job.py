@@ -15,6 +15,7 @@ from kermack.ensemble.results import Recording
 from kermack.ensemble.variation import Variation
 from kermack.errors import LimitError, NumericalError
 from kermack.model import Model, intervals, terms
+from kermack.model.algebra import hold_conserved
 from kermack.model.flat import Flat
 from kermack.model.terms import Term, apply
 from kermack.native.plan import STATE
@@ -35,7 +36,7 @@ _MOST_CLOCKS = 1_000_000_000
 
 def _outputs(flat: Flat, lockstep: bool) -> dict[str, list[Term]]:
     """The true ``rates``; their ``bounds`` and the alarm; and what the choice of a window needs, as ``spread``."""
-    rates = [transition.whole_rate for transition in flat.transitions]
+    rates = hold_conserved([each.whole_rate for each in flat.transitions], (each.changes for each in flat.transitions))
     lows, highs = zip(*intervals.bounds(rates), strict=True) if rates else ((), ())
     conditions = [action.condition for action in flat.actions]
     # The alarm rings unless each condition is sure to keep, all through the window, the truth that it last had.
@@ -83,12 +84,13 @@ def _aligned(rows: int, dtype: type = np.float64) -> np.ndarray:
 
 
 class _Compiled:
-    def __init__(self, flat: Flat, recording: Recording | None, most_events: float) -> None:
+    def __init__(self, flat: Flat, recording: Recording | None, most_events: float, varied: bool) -> None:
         changes = tuple(transition.changes for transition in flat.transitions)
         self.lockstep = not flat.waits and len(changes) <= _LOCKSTEP_TRANSITIONS
         outputs = _outputs(flat, self.lockstep) | action_outputs(flat)
         outputs["cells"] = recording.cells(flat) if recording else []
-        extension = Advance(changes, "time" in flat.features) if self.lockstep else write_update
+        alike = not (varied or flat.features)
+        extension = Advance(changes, "time" in flat.features, alike) if self.lockstep else write_update
         self.program = program = compile_program(flat, outputs, extension=extension)
         self.rules = ledger_rules(flat, program, recording, most_events)
         self.actions = action_tables(flat, program, whole=True)
@@ -108,6 +110,7 @@ class ExactJob:
     times: np.ndarray
     recording: Recording | None
     seed: int
+    varied: bool
     most_events: float = MOST_EVENTS
 
     @property
@@ -116,7 +119,7 @@ class ExactJob:
 
     @cached_property
     def _compiled(self) -> _Compiled:
-        return _Compiled(self.model.flat, self.recording, self.most_events)
+        return _Compiled(self.model.flat, self.recording, self.most_events, self.varied)
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_compiled"}

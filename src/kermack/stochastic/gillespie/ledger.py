@@ -194,6 +194,7 @@ def resume(rules: Rules, agenda: Agenda, w: np.ndarray, book: np.ndarray, times:
             book[_PEAK], book[_PEAK_TIME] = infected, w[TIME]
         if infected == 0:
             return _close(book, out, w[TIME])
+    call(rules.prepare, w)
     call(rules.rates, w)
     total = 0.0
     for k in range(len(rules.first) - 1):

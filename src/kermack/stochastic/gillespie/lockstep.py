@@ -72,5 +72,5 @@ def run_lockstep(
             if status < 0:
                 return lane
             busy += status == RUNNING
-        call(advance, lanes.vector_w, lanes.generator, lanes.when, lanes.which)
+        call(advance, lanes.vector_w, lanes.generator, lanes.when, lanes.which, base)
     return -1

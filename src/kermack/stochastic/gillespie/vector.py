@@ -66,23 +66,33 @@ def logarithm(code: Writer, x: Value) -> Value:
 
 @dataclass(frozen=True)
 class Advance:
-    """Writes ``advance(w, generator, when, which)``, which takes ``STEPS`` steps in every lane and traces them."""
+    """Writes ``advance(w, generator, when, which, base)``, which takes ``STEPS`` steps in every lane and traces them.
+
+    The random numbers are made first, in short loops whose turns overlap in the processor, and wait in the trace.
+    Where the runs are ``alike`` in their parameters throughout, those are read from the workspace ``base``.
+    """
 
     changes: tuple[tuple[tuple[int, int], ...], ...]
     thinning: bool
+    alike: bool
 
     def __call__(self, module: ir.Module, plan: Plan) -> None:
-        code = Writer(module, "kermack_advance", [DOUBLE, WORD, DOUBLE, WORD], LANES)
-        b, (w, generator, when, which) = code.ir, code.arguments
+        code = Writer(module, "kermack_advance", [DOUBLE, WORD, DOUBLE, WORD, DOUBLE], LANES)
+        b, (w, generator, when, which, base) = code.ir, code.arguments
+        with code.repeat(0, STEPS) as step:
+            code.store(when, step, _uniform(code, generator, 2.0**-53))
+            code.store(which, step, b.bitcast(_uniform(code, generator), code.word))
+        with code.repeat(0, STEPS) as step:
+            code.store(when, step, logarithm(code, code.load(when, step)))
         with code.repeat(0, STEPS) as step:
             now = code.load(w, TIME)
-            write_routine(code, plan, "bounds", w)
+            write_routine(code, plan, "bounds", w, base if self.alike else None)
             sums = plan.first["bounds"]
             total, valid = self._accumulate(code, w, sums)
             quiet = b.fcmp_ordered("==", code.load(w, sums + len(self.changes)), code.number(0))
 
             # The sign of a total of −0 would turn an endless wait into a negative one.
-            wait = b.fdiv(logarithm(code, _uniform(code, generator, 2.0**-53)), code.intrinsic("fabs", total))
+            wait = b.fdiv(code.load(when, step), code.intrinsic("fabs", total))
             then = traced = b.fsub(now, wait)
             code.store(w, TIME, then)
             if self.thinning:
@@ -91,7 +101,7 @@ class Advance:
                 traced = b.select(self._accumulate(code, w, sums)[1], then, b.fneg(then))
             code.store(when, step, b.select(b.and_(valid, quiet), traced, b.fneg(now)))
 
-            chosen = self._choose(code, w, sums, b.fmul(_uniform(code, generator), total))
+            chosen = self._choose(code, w, sums, b.fmul(b.bitcast(code.load(which, step), code.real), total))
             code.store(which, step, chosen)
             if sum(map(len, self.changes)) <= _FEW_CHANGES:
                 self._change_by_masks(code, w, chosen)
