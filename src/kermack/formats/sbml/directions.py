@@ -11,11 +11,11 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 from kermack.errors import listing, warn
-from kermack.formats.sbml.expressions import ZERO, call, join
+from kermack.formats.sbml.expressions import ZERO, call, extent, join
 from kermack.formats.sbml.guards import outlasts
 from kermack.formats.sbml.reactions import Reaction, whole
 from kermack.formats.sbml.symbols import Symbols
-from kermack.model import terms
+from kermack.model import limits, terms
 from kermack.model.expansion import expand
 from kermack.model.syntax import Branch, Call, Chain, Event, Expression, Name, Over, Party, Source
 from kermack.model.terms import Term
@@ -24,7 +24,6 @@ Side = tuple[Party, ...]
 Parts = tuple[list[Expression], list[Expression]]
 _NEVER_NEGATIVE = {"exp", "abs", "sqrt", "and", "or", "not", "time", *terms.COMPARISONS}
 _KEEP_SIGN = {"+", "sum", "*", "/", "min", "floor", "mod"}
-_LETS_OPENED = 8
 
 
 class Directions:
@@ -35,7 +34,7 @@ class Directions:
         self.lets = {each.name: each.value for each in source.lets}
         self.compartments = {each.name for each in source.compartments}
         self.unguarded: list[str] = []
-        self._opened = 0
+        self._room = 0  # the levels of nesting that writing out lets may still add to a rate
         changes = [change for action in self.flat.actions for step in action.steps for change in step]
         settings = [(change.parameter, change.value) for change in changes if change.parameter is not None]
         self.jumping = {leaf for leaf, _ in settings}
@@ -79,8 +78,8 @@ class Directions:
         if self._plain(node):
             return [node], []
         match node:
-            case Name(name=name) if name in self.lets and self._opened < _LETS_OPENED:
-                self._opened += 1
+            case Name(name=name) if name in self.lets and (depth := extent(self.lets[name])[1]) < self._room:
+                self._room -= depth
                 return self._parts(self.lets[name])
             case Call(function="-", arguments=(inner,)):
                 return self._parts(inner)[::-1]
@@ -121,17 +120,13 @@ class Directions:
 
     def _gross(self, reaction: Reaction, reactants: Side, products: Side) -> tuple[Expression, Expression]:
         """F and B; or v and 0 where the law's difference is not one of two directions, as in k·S·I·(1 − I/N)."""
-        self._opened = 0
+        self._room = limits.NESTING - 10 - extent(reaction.rate)[1]
         added, taken = self._parts(reaction.rate)
         forward, backward = _total(added), _total(taken)
-        if not added or not taken:
+        needs_reactants = len(self._outlasted(backward, reactants)) < len(reactants)
+        if taken and not (added and (needs_reactants or self._outlasted(backward, products))):
             return forward, backward
-        if len(self._outlasted(backward, reactants)) < len(reactants):
-            return reaction.rate, ZERO
-        if not self._outlasted(backward, products):
-            return forward, backward
-        read = set(terms.walk([self.flat.observed(reaction.rate)]))
-        if any(self.flat.observed(party.compartment) in read for party in products):
+        if self._outlasted(call("-", reaction.rate), reactants):
             warn(
                 reaction.place.describe(
                     f"The law of '{reaction.key}' does not separate into a forward and a backward rate. The equations "

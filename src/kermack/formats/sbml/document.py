@@ -119,8 +119,7 @@ class Document:
 
     @property
     def title(self) -> str | None:
-        written = self.model.getName() or ("" if self.annotation else self.model.getId())
-        return " ".join(written.split()) or None
+        return " ".join((self.model.getName() or self.model.getId()).split()) or None
 
     @property
     def time_unit(self) -> str | None:

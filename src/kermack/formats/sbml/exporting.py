@@ -22,6 +22,7 @@ from kermack.model import Model, terms
 from kermack.model.flat import Action, Transition, Variable, stages_of
 from kermack.model.terms import Term
 from kermack.model.value import require_model
+from kermack.model.writing import write_level
 
 _NOT_XML = re.compile("[^\t\n\r -\ud7ff\ue000-\ufffd\U00010000-\U0010ffff]")
 
@@ -43,7 +44,7 @@ def to_sbml(model: Model, path: PathLike | None = None) -> str:
         if not isinstance(path, str | os.PathLike):
             raise ModelError(f"to_sbml takes the path of the file to write, not {type(path).__name__}.")
         check_output(path, model.source.files)
-    root = element("sbml", _Export(model).model(), xmlns="http://www.sbml.org/sbml/level3/version2/core", level=3)
+    root = element("sbml", _Export(model).content(), xmlns="http://www.sbml.org/sbml/level3/version2/core", level=3)
     root.set("version", "2")
     ElementTree.indent(root)
     text = _NOT_XML.sub(" ", f'<?xml version="1.0" encoding="UTF-8"?>\n{ElementTree.tostring(root, "unicode")}\n')
@@ -70,7 +71,7 @@ class _Export:
     """``starts`` holds the value at time 0 of every leaf, with those that keep the count and the times of actions."""
 
     def __init__(self, model: Model) -> None:
-        self.source, self.flat = model, model.flat
+        self.model, self.flat = model, model.flat
         flat = self.flat
         self.own = {name for name, variable in flat.variables.items() if not variable.groups and name.isascii()}
         self.names = Names(self.own)  # plain names come first, so that I_child never yields to I[child]
@@ -103,7 +104,7 @@ class _Export:
 
     def _cells(self, variable: Variable) -> Iterator[tuple[str, Term]]:
         for at, cell in zip(np.ndindex(variable.shape), variable.cells, strict=True):
-            levels = ", ".join(str(self.flat.groups[group][i]) for group, i in zip(variable.groups, at, strict=True))
+            levels = ", ".join(write_level(self.flat.groups[g][i]) for g, i in zip(variable.groups, at, strict=True))
             yield (f"{variable.name}[{levels}]" if at else variable.name), cell
 
     def _name_terms(self, roots: list[Term]) -> None:
@@ -192,11 +193,11 @@ class _Export:
 
     def _annotation(self) -> Element:
         infected = " ".join(self.named[terms.state(index)] for index in np.flatnonzero(self.flat.infected))
-        facts = {"infected": infected, "unit": self.source.unit, "until": self.source.until}
+        facts = {"infected": infected, "unit": self.model.unit, "until": self.model.until}
         given = {key: value for key, value in facts.items() if value}
         return element("annotation", element("kermack:model", **{"xmlns:kermack": NAMESPACE}, **given))
 
-    def model(self) -> Element:
+    def content(self) -> Element:
         math, home = self.markup.math, self._id("population")
         counted = {"compartment": home, "hasOnlySubstanceUnits": True, "boundaryCondition": False, "constant": False}
         species, parameters, initial = [], [], []
@@ -218,11 +219,11 @@ class _Export:
             element("rateRule", math(slope), variable=self.named[terms.state(i)]) for i, slope in self.flat.drifts
         ]
 
-        model = element("model", self._annotation(), id=self._id("model"), substanceUnits="item", extentUnits="item")
-        if self.source.title:
-            model.set("name", self.source.title)
+        model = element("model", self._annotation(), substanceUnits="item", extentUnits="item")
+        if self.model.title:
+            model.set("name", self.model.title)
         units = []
-        if (word := (self.source.unit or "").lower().removesuffix("s")) in SECONDS:
+        if (word := (self.model.unit or "").lower().removesuffix("s")) in SECONDS:
             model.set("timeUnits", word)
             unit = element("unit", kind="second", exponent=1, scale=0, multiplier=SECONDS[word])
             units = [element("unitDefinition", *_lists(Units=[unit]), id=word)] * (word != "second")

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Callable
 from dataclasses import replace
 from decimal import Decimal
@@ -115,7 +116,7 @@ class Formulas:
         if len(arguments) != len(operands):
             raise place.error(f"The function '{name}' takes {len(arguments)} arguments, not {len(operands)}.")
         if name not in self._bodies:
-            if "sbml.org/annotations/" in definition.getAnnotationString():
+            if re.search(r"sbml\.org/annotations/(distribution|symbols)", definition.getAnnotationString()):
                 # The body is then only a stand-in, such as the mean in place of a random draw.
                 raise self._document.unsupported(definition, f"the function '{name}', defined by an annotation")
             self._bodies[name] = None

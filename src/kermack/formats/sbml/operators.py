@@ -8,11 +8,15 @@ import math
 from collections.abc import Callable
 
 from kermack.formats.sbml.expressions import ONE, ZERO, call, constant, join, literal
-from kermack.model.syntax import Expression, Name
+from kermack.model.syntax import Call, Expression, Name, Number
 
 Rule = Callable[..., Expression]
 _MANY = 10**9
 _NESTED_PIECES = 8
+
+
+def _always(value: Expression) -> Rule:
+    return lambda: value
 
 
 def _over(x: Expression) -> Expression:
@@ -53,6 +57,18 @@ def _root(degree: Expression, x: Expression) -> Expression:
     return call("sqrt", x) if literal(degree) == 2 else call("^", x, _over(degree))
 
 
+def _any_of(conditions: tuple[Expression, ...]) -> Expression:
+    """A table of ``x < 1``, ``x < 2``, ... needs only its highest bound."""
+    forms, bounds = set(), []
+    for condition in conditions:
+        match condition:
+            case Call(function="<" | "<=" as sign, arguments=(Name() as x, Number(value=bound))):
+                forms.add((sign, x))
+                bounds.append(bound)
+    is_table = len(forms) == 1 and len(bounds) == len(conditions)
+    return conditions[bounds.index(max(bounds))] if is_table else join("or", *conditions)
+
+
 def _piecewise(*parts: Expression) -> Expression:
     """Value, condition, value, condition, ..., otherwise. A long list is halved, which keeps the tree shallow."""
     if len(parts) < 2:
@@ -61,7 +77,7 @@ def _piecewise(*parts: Expression) -> Expression:
     if pieces <= _NESTED_PIECES:
         return call("if", parts[1], parts[0], _piecewise(*parts[2:]))
     half = pieces // 2 * 2
-    return call("if", join("or", *parts[1:half:2]), _piecewise(*parts[: half - 1]), _piecewise(*parts[half:]))
+    return call("if", _any_of(parts[1:half:2]), _piecewise(*parts[: half - 1]), _piecewise(*parts[half:]))
 
 
 def _relation(operator: str, *sides: Expression) -> Expression:
@@ -109,7 +125,7 @@ _RELATIONS = {"EQ": "==", "NEQ": "!=", "LT": "<", "LEQ": "<=", "GT": ">", "GEQ":
 
 # By libsbml's name for a node's type, without "AST_": the least and the most arguments, and the translation.
 OPERATORS: dict[str, tuple[int, int, Rule]] = {
-    **{name: (0, 0, functools.partial(join, "+", value)) for name, value in _CONSTANTS.items()},
+    **{name: (0, 0, _always(value)) for name, value in _CONSTANTS.items()},
     **{f"FUNCTION_{name}": (1, 1, rule) for name, rule in _UNARY.items()},
     **{f"RELATIONAL_{name}": (2, _MANY, functools.partial(_relation, sign)) for name, sign in _RELATIONS.items()},
     "PLUS": _chained("+", ZERO),
