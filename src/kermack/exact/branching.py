@@ -64,6 +64,9 @@ def outbreak(model: Model) -> Outbreak:
     if slopes.imports.any():
         text = f"{_WHAT} is that of the first cases alone. Imports by {structure.events(slopes.imports)} are left out"
         notes.append(Note("imports", f"{text}, and each is a further chance."))
+    if schedule.periods(structure.background.roots, onset.parameter) != set():
+        text = f"{_WHAT} holds the uninfected as they start, though the rates that act on them change with time."
+        notes.append(Note("starting-rates", f"{text} km.outcomes follows them."))
     survival = _survival(onset)
     states = [flat.states[i] for i in structure.carriers]
     by_type = {state.label: float(p) for state, p in zip(states, survival, strict=True) if state.stage == 0}

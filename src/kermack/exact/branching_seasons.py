@@ -27,11 +27,13 @@ def seasonal_survival(onset: Onset, period: float) -> np.ndarray:
     if periodic_number(structure, orbit, np.ones(len(onset.state))).value <= 1:
         return np.zeros(len(structure.carriers))
 
+    near = np.tile(np.where(structure.carrier, linear.TINY, onset.state), 2)
+
     def one_period_back(survival: np.ndarray) -> np.ndarray:
         shape = survival.shape
 
         def field(time: float, values: np.ndarray, low: float, high: float) -> np.ndarray:
-            rates = linear.linearise(structure, onset.state, parameter, min(max(time, low), high)).per_case
+            rates = structure.spread(near, parameter, min(max(time, low), high))[1]
             gain, loss = process.balance(rates, any_survives(process.fresh, values.reshape(shape)))
             return loss.ravel() * values - gain.ravel()
 

@@ -22,7 +22,7 @@ _EXPORTS = {
 }
 _HOMES = {name: package for package, names in _EXPORTS.items() for name in names}
 
-__all__ = sorted(_HOMES)  # noqa: PLE0605
+__all__ = sorted(_HOMES)
 
 
 def __getattr__(name: str) -> Any:

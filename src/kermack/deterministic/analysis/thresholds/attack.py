@@ -12,6 +12,7 @@ from kermack.deterministic.analysis.thresholds.carriers import reach
 from kermack.deterministic.analysis.thresholds.growth import Onset
 from kermack.deterministic.analysis.thresholds.remarks import Note, warn_of
 from kermack.deterministic.analysis.thresholds.structure import Structure
+from kermack.ensemble.arguments import check_positive
 from kermack.errors import UnsupportedError
 from kermack.model import Model, terms
 from kermack.model.flat import Action, Flat
@@ -20,7 +21,8 @@ from kermack.model.value import require_infected
 if TYPE_CHECKING:
     import xarray as xr
 
-_INSTEAD = "For the number of infections up to a time use km.solve, and for the endemic state km.equilibria."
+_INSTEAD = "Count up to a time with attack_rate(model, until=...), or see km.equilibria for the endemic state."
+_FLOOR = 1e-20
 
 
 def _levels(flat: Flat) -> tuple[dict[str, list], np.ndarray]:
@@ -81,44 +83,56 @@ def _last_change(flat: Flat) -> float:
     return float(times[np.isfinite(times)].max())
 
 
-def _run_out(model: Model, onset: Onset, renewed: bool) -> np.ndarray:
-    """The new infections in each state by the time that no more come."""
+def _count(model: Model, onset: Onset, times: list[float]) -> np.ndarray:
+    """The new infections up to each time since the one before, shape (times, states)."""
     from kermack.deterministic.solving import solve
 
-    structure, flat = onset.structure, model.flat
-    made = _infections(structure)
-    if not made.any():
-        return np.zeros(len(flat.states))
-    speed = np.abs(onset.slopes.per_case[~onset.slopes.steep & ~structure.stays.ends]).max(initial=0.0)
-    waits = flat.evaluate([wait.duration for wait in flat.waits]).sum()
-    horizon = 4 * (_last_change(flat) + waits) + 100 / (speed or 1.0)
-    seed = onset.cases.sum() or onset.state.max() or 1.0
-    for _ in range(5 if renewed else 12):
-        result = solve(model, [horizon / 2, horizon], rtol=1e-10, atol=1e-20 * seed, record=model.events)
-        counts = np.zeros((2, len(flat.counters)))
-        for variable in (each for each in flat.variables.values() if each.kind == "event"):
-            for cell, values in zip(variable.cells, result[variable.name].values.reshape(2, -1).T, strict=True):
+    flat, counts = model.flat, np.zeros((len(times), len(model.flat.counters)))
+    if flat.counters:
+        result = solve(model, times, rtol=1e-10, atol=_FLOOR * _seed(onset), record=model.events)
+        for name in model.events:
+            for cell, values in zip(
+                flat.variables[name].cells, result[name].values.reshape(len(times), -1).T, strict=True
+            ):
                 if cell.op == "count":
                     counts[:, cell.value] = values
-        early, late = counts @ made
-        if late.sum() <= 1e-9 * (early.sum() + onset.cases.sum()):
-            return early + late
+    return counts @ _infections(onset.structure)
+
+
+def _seed(onset: Onset) -> float:
+    return onset.cases.sum() or onset.state.max() or 1.0
+
+
+def _run_out(model: Model, onset: Onset, renewed: bool) -> np.ndarray:
+    """The new infections in each state by the time that no more come."""
+    flat, slopes = model.flat, onset.slopes
+    speed = np.abs(slopes.per_case[~slopes.steep & ~onset.structure.stays.ends]).max(initial=0.0)
+    waits = flat.evaluate([wait.duration for wait in flat.waits]).sum()
+    horizon = 4 * (_last_change(flat) + waits) + 100 / (speed or 1.0)
+    for _ in range(4 if renewed else 12):
+        counts = _count(model, onset, [horizon / 2, 3 * horizon / 4, horizon])
+        early, middle, late = counts.sum(axis=1)
+        # A trough before a second wave is quiet too, but its infections are rising.
+        falling = late <= middle or late < 1e3 * _FLOOR * _seed(onset)
+        if falling and middle + late <= 1e-9 * (early + onset.cases.sum()):
+            return counts.sum(axis=0)
         horizon *= 4
-    raise UnsupportedError(f"Infections never stop in this model, so it has no attack rate. {_INSTEAD}")
+    raise UnsupportedError(f"Infections do not stop in this model, so it has no attack rate. {_INSTEAD}")
 
 
-def attack_rate(model: Model) -> xr.DataArray:
+def attack_rate(model: Model, *, until: float | None = None) -> xr.DataArray:
     """The share of the population ever infected in the equations' limit, the first cases included; by group if any.
 
     The equations are followed, with all their actions, until infections stop. Each level's infections are divided by
-    its size at the start. An infection that stays for ever has no attack rate, and is refused.
+    its size at the start. An infection that stays for ever has no attack rate, and is refused
+    unless ``until`` gives a time to count up to.
     """
-    shares, notes = attack_shares(model)
+    shares, notes = attack_shares(model, until)
     warn_of(notes)
     return shares
 
 
-def attack_shares(model: Model) -> tuple[xr.DataArray, list[Note]]:
+def attack_shares(model: Model, until: float | None = None) -> tuple[xr.DataArray, list[Note]]:
     """``attack_rate`` with its remarks as data."""
     import xarray as xr
 
@@ -128,7 +142,7 @@ def attack_shares(model: Model) -> tuple[xr.DataArray, list[Note]]:
     coords, members = _levels(flat)
     if renewed := _is_renewed(structure):
         number = r0_at(flat, flat.initial_state, flat.parameter_values)
-        if number > 1 and not onset.actions and onset.cycles is not None:
+        if until is None and number > 1 and not onset.actions and onset.cycles is not None:
             raise UnsupportedError(
                 f"The attack rate is for an outbreak that ends. Here susceptibles are renewed and R0 is {number:.4g}, "
                 f"so the infection stays. {_INSTEAD}"
@@ -140,7 +154,10 @@ def attack_shares(model: Model) -> tuple[xr.DataArray, list[Note]]:
     if flat.noises:
         notes.append(Note("noise", "The attack rate is given without the model's noise. km.outcomes includes it."))
     first = schedule.opening(structure, flat.initial_state, flat.parameter_values, cases_seen=True)[0]
-    cases = _run_out(model, onset, renewed) + first * flat.infected
+    new = (
+        _run_out(model, onset, renewed) if until is None else _count(model, onset, [check_positive("until", until)])[0]
+    )
+    cases = new + first * flat.infected
     if not cases.any():
         text = "The attack rate is 0 because nobody is infected at the start. Give the model a first case"
         notes.append(Note("no-cases", f"{text}, however small, with model.set."))

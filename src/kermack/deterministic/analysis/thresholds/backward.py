@@ -10,16 +10,17 @@ from kermack.deterministic.analysis.thresholds.effective import rates_per_case
 from kermack.deterministic.analysis.thresholds.settling import Flow, to_shares
 
 
-def bends_backwards(baseline: Baseline, number: float) -> bool:
+def bends_backwards(baseline: Baseline) -> bool:
     """Scale infection so that R0 is 1, step along the branch of endemic states, and see whether cases gain by it.
 
-    The test is local: a fold far from the disease-free state is for ``bifurcation`` to find.
+    The test is local, and at the rates of time 0: a fold far from the disease-free state is for ``bifurcation`` to find.
     """
     structure, parameter = baseline.structure, baseline.parameter
     state, growth = baseline.settled.state, baseline.settled.growth
     kept = structure.free | structure.carrier
     cases, values = structure.carrier[kept], state[kept]
-    if not values.any():
+    number = linear.reproduction_number(structure, baseline.slopes.per_case, parameter, growth)
+    if not (values.any() and 0 < number < np.inf):
         return False
     flow = Flow(structure, state, parameter)
     per_case = structure.stays.as_rates(baseline.slopes.per_case, parameter, growth)

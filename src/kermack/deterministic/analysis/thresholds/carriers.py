@@ -9,7 +9,7 @@ import numpy as np
 
 from kermack.deterministic.analysis.jacobians import Jacobian
 from kermack.model import terms
-from kermack.model.algebra import vanishes
+from kermack.model.algebra import per_head, vanishes
 from kermack.model.flat import Flat
 from kermack.model.terms import Term
 
@@ -73,6 +73,14 @@ def find_carriers(flat: Flat, rates: Sequence[Term], changes: np.ndarray) -> np.
         if not fed.any():
             break
         hidden &= ~fed
+    # An import that strikes the recovered as it does the susceptible is no relapse.
+    heads = {
+        row: per_head(rates[row], terms.state(takes[row].argmax()))
+        for row in np.flatnonzero(infection & takes.any(axis=1))
+    }
+    imports = {head for row, head in heads.items() if head is not None and not hidden[takes[row]].any()}
+    for row, head in heads.items():
+        drives[row] &= ~(takes[row] & (contact[row] or head in imports))
     either = infected | hidden
     links = (gives.T.astype(float) @ drives > 0) & np.outer(either, either)
     return reach(links, infected) & reach(links.T, infected)
@@ -87,9 +95,8 @@ def find_origins(flat: Flat, carrier: np.ndarray) -> dict[int, list[int]]:
         given = [state for state, change in transition.changes if change > 0 and carrier[state]]
         movers = [state for state in taken if carrier[state]]
         for target in given:
-            if not movers:
-                sources[target].update(taken)
-            elif sum(change for state, change in transition.changes if carrier[state]) <= 0:
+            sources[target].update(set(taken) - set(movers))
+            if sum(change for state, change in transition.changes if carrier[state]) <= 0:
                 earlier[target].update(movers)
 
     def trace(start: int, across_levels: bool) -> list[int]:

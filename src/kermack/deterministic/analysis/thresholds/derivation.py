@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Iterator, Sequence
 
@@ -19,11 +20,13 @@ from kermack.model import terms
 from kermack.model.algebra import differentiate
 from kermack.model.terms import Term
 
+_MOST_UNKNOWNS = 20
+
 
 class Derivation:
     """Parameters are positive symbols here, which lets SymPy cancel and take roots."""
 
-    def __init__(self, baseline: Baseline) -> None:
+    def __init__(self, baseline: Baseline, *, averaged: bool) -> None:
         self.baseline, self.structure = baseline, baseline.structure
         flat = self.structure.flat
         self.symbols = [
@@ -33,7 +36,7 @@ class Derivation:
         self.numbers = dict(zip(self.symbols, map(sympy.Float, baseline.parameter), strict=True))
         self.time = sympy.Dummy("t")
         self.leaves: dict[Term, Expr] = {terms.parameter(j): symbol for j, symbol in enumerate(self.symbols)}
-        self.leaves[terms.TIME] = self.time if baseline.cycles and baseline.orbit else sympy.S.Zero
+        self.leaves[terms.TIME] = self.time if averaged else sympy.S.Zero
         self.near = np.tile(np.where(self.structure.carrier, linear.TINY, baseline.settled.state), 2)
 
     def value(self, expression: Expr) -> float:
@@ -106,6 +109,8 @@ class Derivation:
             if not (new := {i: sympy.Dummy(f"x{i}") for i in free if fed[i] and i not in unknown}):
                 break
             unknown |= new
+        if len(unknown) > _MOST_UNKNOWNS:
+            raise NoFormulaError(f"its disease-free state has more than {_MOST_UNKNOWNS} unknowns")
         if not unknown:
             yield start, sympy.S.Zero
             return
@@ -143,6 +148,16 @@ class Derivation:
         spent = moving[live, live].LUsolve(sympy.eye(slopes.cols)[live, born], iszerofunc=lambda entry: entry == 0)
         return new[:, live] * spent
 
+    def _summed(self, series: Expr) -> Expr:
+        """A long geometric series, such as the time spent in many Erlang stages, in closed form."""
+        if len(series.args) < 5:
+            return series
+        parts = sorted(series.args, key=lambda part: -abs(self.value(part)))
+        ratios = {later / earlier for earlier, later in itertools.pairwise(parts)}
+        if len(ratios) > 1 or self.value(ratio := ratios.pop()) == 1:
+            return series
+        return parts[0] * (1 - sympy.Pow(ratio, len(parts), evaluate=False)) / sympy.factor(1 - ratio)
+
     def radius(self, matrix: sympy.Matrix) -> Expr:
         """The spectral radius, class by class: where the rank is 1 or 2, or infection goes round one cycle."""
         generator = np.random.default_rng(0)
@@ -162,10 +177,10 @@ class Derivation:
                     )
                 )
             elif rank <= 1:
-                radii.append(tidy(block.trace()))
+                radii.append(tidy(block.trace()).replace(lambda part: part.is_Add, self._summed))
             elif len(group) == 2:
-                (a, b), (c, d) = block.applyfunc(tidy).tolist()
-                radii.append((a + d + sympy.sqrt(tidy(a - d) ** 2 + 4 * b * c)) / 2)
+                common, (a, b, c, d) = _common_factor([tidy(entry) for entry in block])
+                radii.append(common * (a + d + sympy.sqrt((a - d) ** 2 + 4 * b * c)) / 2)
             elif rank == 2:
                 trace, squares = tidy(block.trace()), tidy((block * block).trace())
                 radii.append((trace + sympy.sqrt(2 * squares - trace**2)) / 2)
@@ -195,6 +210,13 @@ def _steady_states(
     for solution in solutions:
         if len(solution) == len(x):
             yield {unknown: sympy.factor(value) for unknown, value in solution.items()}
+
+
+def _common_factor(entries: Sequence[Expr]) -> tuple[Expr, list[Expr]]:
+    """The positive factor that all the entries have, and the entries without it."""
+    shared = set.intersection(*(set(sympy.Mul.make_args(entry)) for entry in entries))
+    common = sympy.Mul(*(factor for factor in shared if factor.is_positive))
+    return common, [entry / common for entry in entries]
 
 
 def tidy(expression: Expr) -> Expr:

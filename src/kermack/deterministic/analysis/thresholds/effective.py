@@ -9,7 +9,7 @@ import numpy as np
 from kermack.deterministic.analysis.thresholds import linear, schedule
 from kermack.deterministic.analysis.thresholds.structure import Structure, structure_of
 from kermack.errors import ModelError, UnsupportedError, listing, warn
-from kermack.model import Model, terms
+from kermack.model import Model, settings, terms
 from kermack.model.flat import Flat, stages_of
 from kermack.model.value import require_infected
 
@@ -128,8 +128,13 @@ def r_effective(model: Model, result: xr.Dataset) -> xr.DataArray:
         return ordered.values.reshape(len(variable.cells), runs, len(times))
 
     present = [each for each in flat.variables.values() if each.name in result.variables]
-    varied = [each for each in present if each.kind == "parameter" and each.name in result.coords]
-    given = {leaf: row[:, 0] for each in varied for leaf, row in zip(each.cells, cells(each.name), strict=True)}
+    given = {}
+    for variable in (each for each in flat.variables.values() if each.kind == "parameter"):
+        if variable.name in result.coords:
+            given.update(zip(variable.cells, cells(variable.name)[:, :, 0], strict=True))
+    for key in (key for key in map(str, result.coords) if "[" in key):  # one level was varied, as in "beta[child]"
+        (leaf,) = settings.leaves_of(*settings.find(flat, key))
+        given[leaf] = np.atleast_1d(result[key].values)
     start = np.array([np.broadcast_to(value, runs) for value in flat.resolve(given)["parameter"]]).reshape(-1, runs)
     histories = [_parameters_over(flat, flat.initial_state, each, times) for each in start.T[: runs if given else 1]]
     parameters = np.broadcast_to(np.stack(histories, axis=1), (len(start), runs, len(times))).copy()

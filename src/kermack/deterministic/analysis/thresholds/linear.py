@@ -155,7 +155,8 @@ def leading_exponent(structure: Structure, per_case: np.ndarray, parameter: np.n
 
     # Cases fall no faster than the slowest plain state empties; far below −1/τ the discounts overflow.
     floor = generator[plain, plain].max(initial=-np.inf)
-    low, high = max(floor + 1e-14 * max(-floor, 1 / lengths.max()), -300 / lengths.max()), 1 / lengths.max()
+    high = 1 / lengths.max()
+    low = max(floor * (1 - 1e-14) + 1e-14 * high, -300 * high)
     if excess(low) <= 0:
         return float(floor)
     while excess(high) > 0:

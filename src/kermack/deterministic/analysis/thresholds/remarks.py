@@ -153,7 +153,8 @@ def _on_population(baseline: Baseline) -> Iterator[Note]:
     if emptied.any():
         yield Note(
             "emptied",
-            f"Without infection nobody is left in {structure.labels(emptied)} in the long run, and R0 is taken then. "
+            f"Without infection nobody is left in {structure.labels(emptied)} in the long run"
+            f"{', as a share of the population' if settled.growth else ''}, and R0 is taken then. "
             "For an outbreak that starts now, see km.growth_rate and km.r_effective.",
         )
     if (immune := _immune(baseline)).any():
@@ -177,7 +178,7 @@ def on_r0(baseline: Baseline, number: float) -> list[Note]:
         notes.append(Note("no-infection", "R0 is 0 because no event raises the number infected. Check 'infected'."))
     if number == np.inf and not slopes.steep.any():
         notes.append(Note("endless", "R0 is infinite: a case stays infectious for ever.", caution=False))
-    if 0 < number < np.inf and baseline.settled.outcome == "steady" and bends_backwards(baseline, number):
+    if 0 < number < np.inf and baseline.settled.outcome == "steady" and bends_backwards(baseline):
         text = "R0 is no threshold for elimination here: the bifurcation at R0 = 1 is backward, so an established"
         notes.append(Note("backward", f"{text} infection can last below 1. See km.equilibria and km.bifurcation."))
     return notes

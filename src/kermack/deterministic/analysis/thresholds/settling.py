@@ -178,7 +178,8 @@ def settle(structure: Structure, start: np.ndarray, parameter: np.ndarray) -> Se
             if solver.y.sum() > _BOUNDLESS * size:
                 far = flow.whole(solver.y)
                 shares = flow.whole(solver.y * (size / solver.y.sum()))
-                return Settled(shares, flow.growth(far, flow.rates(far)[0]), "boundless")
+                growth = flow.growth(far, flow.rates(far)[0])
+                return Settled(shares, growth if growth * solver.t > 5 else 0.0, "boundless")  # else not exponential
             if solver.t > 2 * checked:
                 checked, steady = solver.t, _polish(flow, solver.y, linear=False)
     if steady is None:

@@ -1,0 +1,58 @@
+"""Small models whose thresholds are known, written compactly."""
+
+import kermack as km
+
+
+def build(parameters, compartments, infected, *lines):
+    """``build("beta=0.3", "S=99 I=1", "I", "S -> I @ ...")``. Events are named e0, e1, ... unless they have a name."""
+    text = [f"parameter {each}" for each in parameters.split()]
+    text += [f"compartment {each}" for each in compartments.split()]
+    text += [f"e{i}: {line}" if "->" in line and ":" not in line else line for i, line in enumerate(lines)]
+    return km.parse("\n".join([*text, f"infected {infected}"]))
+
+
+def sir(*lines, parameters="", compartments="", infection="beta * S * I / N", recovery="@ gamma * I"):
+    """A closed SIR with R0 = 3, and whatever ``lines`` add."""
+    return build(
+        f"beta=0.3 gamma=0.1 {parameters}",
+        f"S=990 I=10 R=0 {compartments}",
+        "I",
+        f"infection: S -> I @ {infection}",
+        f"recovery: I -> R {recovery}",
+        *lines,
+    )
+
+
+def vital(names="SIR", born="mu * N"):
+    return [f"-> S @ {born}", *(f"{name} -> @ mu * {name}" for name in names)]
+
+
+def host_vector():
+    """R0² = a²bc(M/H)/(gamma·mu) = 9."""
+    return build(
+        "a=0.3 b=0.5 c=0.4 gamma=0.1 mu=0.1",
+        "Sh=999 Ih=1 Rh=0 Sv=4990 Iv=10",
+        "Ih, Iv",
+        "let H = Sh + Ih + Rh",
+        "Sh -> Ih @ a * b * Sh * Iv / H",
+        "Ih -> Rh @ gamma * Ih",
+        "Sv -> Iv @ a * c * Sv * Ih / H",
+        "-> Sv @ mu * (Sv + Iv)",
+        "Sv -> @ mu * Sv",
+        "Iv -> @ mu * Iv",
+    )
+
+
+def two_ages(wait, ageing=0.2):
+    """Children infect at 0.9 and adults at 0.2, all into the children, who may grow up while infectious."""
+    return build(
+        f"k={ageing}",
+        "S=1000 R=0",
+        "I",
+        "group age = child, adult",
+        "parameter b[age] = [0.9, 0.2]",
+        "compartment I[age] = [1, 0]",
+        "S -> I[child] @ S * sum(b[a] * I[a] for a in age) / N",
+        "grow: I[child] -> I[adult] @ k * I[child]",
+        f"end[a in age]: I[a] -> R after {wait}",
+    )
