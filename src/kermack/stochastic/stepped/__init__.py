@@ -11,7 +11,7 @@ from kermack.model import Model
 from kermack.stochastic.stepped.binomial import BinomialJob
 from kermack.stochastic.stepped.dtmc import ChainJob, check_step
 from kermack.stochastic.stepped.job import SteppedJob
-from kermack.stochastic.stepped.noise import check_linear
+from kermack.stochastic.stepped.noise import check_noise
 from kermack.stochastic.stepped.sde import DiffusionJob
 from kermack.stochastic.stepped.step_size import default_step
 
@@ -37,8 +37,9 @@ def stepped_job(
     With ``outcomes`` a run gives its final size, peak, peak time, duration and whether it ended, up to ``times[0]``.
     """
     flat, horizon, variation = model.flat, float(times[-1]), variation or Variation()
-    flat.refuse(f"method='{method}'", {"fixed": "Use method='exact', or 'after erlang(mean, stages)'."})
-    check_linear(flat)
+    if method != "binomial":
+        flat.refuse(f"Method '{method}'", {"fixed": "Use method='exact' or 'binomial', or 'after erlang'."})
+    check_noise(flat)
     if dt is None:
         dt = default_step(flat, method, horizon, variation, demographic=demographic)
     elif method == "dtmc" and variation.runs is None:

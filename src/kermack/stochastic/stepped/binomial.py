@@ -3,28 +3,39 @@
 Rates are held at the state at the start of a step and the time at its middle. Each person in a state leaves with
 probability 1 − exp(−h × the sum of the hazards of its exits), and those who leave are shared among the exits in
 proportion. An event that takes several people is an exit of its scarcest source, and finds the others among those
-who are left. An event that takes nobody is Poisson. Nobody moves twice in a step, and the error is of order dt.
+who are left. An event that takes nobody is Poisson. The error is of order dt.
 """
 
 from __future__ import annotations
 
-import math
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
+from kermack.ensemble.failures import situation
+from kermack.errors import NumericalError
 from kermack.jit import borrowing, inner
-from kermack.model import terms
-from kermack.model.flat import Transition
 from kermack.model.terms import Term
 from kermack.native.calls import call
 from kermack.native.plan import STATE, TIME
+from kermack.stochastic.gillespie.clocks import wait_tables, wait_terms
+from kermack.stochastic.stepped.channels import Channels, Layout
+from kermack.stochastic.stepped.cohorts import (
+    Cohorts,
+    act_on_cohorts,
+    anyone_waiting,
+    follow,
+    new_cohorts,
+    release,
+    start_cohorts,
+)
 from kermack.stochastic.stepped.course import (
     BAD_RATE,
+    BAD_WAIT,
     FINISHED,
     GOING,
     MOST_PEOPLE,
+    NO_ROOM,
     TOO_MANY,
     Course,
     Diary,
@@ -35,147 +46,132 @@ from kermack.stochastic.stepped.course import (
     report,
     step_end,
 )
-from kermack.stochastic.stepped.effects import Effects, fire, offsets
 from kermack.stochastic.stepped.job import SteppedJob
-from kermack.stochastic.stepped.samplers import binomial, poisson
-
-
-class Exits(NamedTuple):
-    """The routine at ``address`` gives the rate of each channel, a way for the transition ``events[channel]`` to fire.
-
-    The channels from ``starts[i]`` to ``starts[i + 1]`` are the exits of state i, and those after all these are
-    arrivals. ``compound`` lists the transitions that take several people. The rest is scratch: the people in each
-    state who have not yet moved, the firings of each transition, and the rate of each exit and those after it.
-    """
-
-    address: int
-    slot: int
-    starts: np.ndarray
-    events: np.ndarray
-    single: np.ndarray
-    compound: np.ndarray
-    left: np.ndarray
-    fired: np.ndarray
-    tails: np.ndarray
-
-
-def _taken(transition: Transition) -> list[tuple[int, int]]:
-    return [(state, -change) for state, change in transition.changes if change < 0]
-
-
-def _channels(transition: Transition) -> list[tuple[int, Term]]:
-    """The transition's rate under each source, where it is 0 unless that is the scarcest; under −1 for an arrival."""
-    supplies = {state: terms.state(state) / count for state, count in _taken(transition)}
-    channels = []
-    for state, own in supplies.items():
-        scarcest = (
-            own < other if rival < state else own <= other for rival, other in supplies.items() if rival != state
-        )
-        channels.append((state, terms.where(terms.all_of(scarcest), transition.whole_rate, 0)))
-    return channels or [(-1, transition.whole_rate)]
+from kermack.stochastic.stepped.samplers import Batch, binomial, draw_batch, new_batch, poisson
 
 
 class BinomialJob(SteppedJob):
     @cached_property
-    def _by_source(self) -> list[list[tuple[int, Term]]]:
-        """The (transition, rate) of each exit of each state, and last of the arrivals."""
-        lists: list[list[tuple[int, Term]]] = [[] for _ in range(len(self.flat.states) + 1)]
-        for event, transition in enumerate(self.flat.transitions):
-            if transition.rate is not terms.ZERO:
-                for state, rate in _channels(transition):
-                    lists[state].append((event, rate))
-        return lists
+    def _layout(self) -> Layout:
+        return Layout.of(self.flat)
 
     def outputs(self) -> dict[str, list[Term]]:
-        return {"rates": [rate for exits in self._by_source for _, rate in exits]}
+        return {"rates": self._layout.rates, "waits": wait_terms(self.flat)}
 
-    def run(self, course: Course, origin: Origin, diary: Diary) -> int:
-        flat, program = self.flat, self.program
-        events = np.array([event for exits in self._by_source for event, _ in exits], dtype=np.uint64)
-        single = np.array([sum(count for _, count in _taken(each)) == 1 for each in flat.transitions], dtype=float)
-        compound = np.array([e for e, each in enumerate(flat.transitions) if _taken(each) and not single[e]], np.int64)
-        scratch = np.zeros(len(flat.states)), np.zeros(len(single)), np.zeros(len(events))
-        starts = offsets(self._by_source[:-1])
-        exits = Exits(program.address["rates"], program.slot["rates"], starts, events, single, compound, *scratch)
-        return _run(course, origin, diary, self.effects, exits)
+    def run(self, course: Course, origin: Origin, diary: Diary | None) -> int:
+        flat, program, layout = self.flat, self.program, self._layout
+        effects = self.effects_of(flat.transitions[k] for k in layout.transitions)
+        tables = course, origin, diary, layout.channels(program, course.w, effects), new_batch(layout.groups)
+        if not flat.waits:
+            return _run(*tables, None)
+        waits, room = wait_tables(flat, program.address["waits"], program.slot["waits"]), 1024 + len(flat.waits)
+        while (status := _run(*tables, new_cohorts(waits, self.effects, room))) == NO_ROOM:
+            room *= 4
+        return status
+
+    def failure(self, status: int, w: np.ndarray, diary: Diary | None, run: str) -> Exception:
+        if status != BAD_WAIT:
+            return super().failure(status, w, diary, run)
+        return NumericalError(
+            f"After the actions {situation(self.flat, w, run)}, a fixed wait is not above 0, or the shares of its "
+            "destinations do not sum to 1. Correct the action that sets them."
+        )
 
 
 @inner
-def _draw(exits: Exits, w: np.ndarray, generator: np.ndarray, h: float) -> int:
-    """Fill ``fired``, and take from ``left`` those who go alone."""
-    rates, fired = w[exits.slot :], exits.fired
-    for channel in range(len(exits.events)):
-        if not 0 <= rates[channel] < np.inf:
-            return BAD_RATE
-    for event in range(len(fired)):
-        fired[event] = 0.0
-    for state in range(len(exits.left)):
-        first, last, held = np.int64(exits.starts[state]), np.int64(exits.starts[state + 1]), w[STATE + state]
-        total = 0.0
-        for channel in range(last - 1, first - 1, -1):
-            exits.tails[channel] = total = total + rates[channel]
-        leaving = binomial(generator, held, -math.expm1(-h * total / held)) if total > 0 else 0.0
-        channel = first
-        while leaving > 0:
-            share = rates[channel] / exits.tails[channel]
-            going = leaving if share == 1 else binomial(generator, leaving, share)
-            fired[exits.events[channel]] += going
-            held -= going * exits.single[exits.events[channel]]
-            leaving -= going
-            channel += 1
-        exits.left[state] = held
-    for channel in range(np.int64(exits.starts[len(exits.left)]), len(exits.events)):
+def _draw(channels: Channels, batch: Batch, w: np.ndarray, generator: np.ndarray, h: float) -> bool:
+    """Fill ``fired``. False if arrivals pass the limit on whole numbers."""
+    rates, fired, shares, totals = channels.rates, channels.fired, channels.shares, batch.hazards
+    groups, exits = len(totals), len(channels.groups)
+    for group in range(groups):
+        totals[group], batch.trials[group] = rates[group], w[channels.slots[group]]
+    for channel in range(groups, exits):
+        totals[channels.groups[channel]] += rates[channel]
+        shares[channel] = rates[channel] / totals[channels.groups[channel]]
+    for group in range(groups):
+        batch.hazards[group] = h * totals[group] / max(batch.trials[group], 1.0)
+    draw_batch(generator, batch, fired)
+    for channel in range(exits - 1, groups - 1, -1):
+        group = channels.groups[channel]
+        possible = fired[group] > 0 and rates[channel] > 0
+        fired[channel] = binomial(generator, fired[group], shares[channel]) if possible else 0.0
+        fired[group] -= fired[channel]
+    for channel in range(exits, len(rates)):
         if h * rates[channel] > MOST_PEOPLE:
-            return TOO_MANY
-        fired[exits.events[channel]] = poisson(generator, h * rates[channel])
-    return GOING
+            return False
+        fired[channel] = poisson(generator, h * rates[channel])
+    return True
 
 
-@borrowing
-def _find_partners(exits: Exits, effects: Effects) -> None:
+@inner
+def _find_partners(channels: Channels, w: np.ndarray) -> None:
     """Cut each event that takes several people down to what those who are left allow."""
-    for event in exits.compound:
-        first, last = np.int64(effects.starts[event]), np.int64(effects.starts[event + 1]) - 1
+    effects, fired, left = channels.effects, channels.fired, channels.left
+    for slot in range(len(left)):
+        left[slot] = w[slot]
+    for channel in channels.turns:
+        first, last = np.int64(effects.starts[channel]), np.int64(effects.starts[channel + 1]) - 1
         for j in range(first, last):
             if effects.amounts[j] < 0:
-                possible = np.floor(exits.left[np.int64(effects.slots[j]) - STATE] / -effects.amounts[j])
-                exits.fired[event] = min(exits.fired[event], possible)
+                fired[channel] = min(fired[channel], np.floor(left[effects.slots[j]] / -effects.amounts[j]))
         for j in range(first, last):
-            exits.left[np.int64(effects.slots[j]) - STATE] += exits.fired[event] * min(effects.amounts[j], 0.0)
+            left[effects.slots[j]] += fired[channel] * min(effects.amounts[j], 0.0)
 
 
 @inner
-def _step(course: Course, effects: Effects, exits: Exits) -> int:
-    w = course.w
-    start = w[TIME]
-    end = step_end(start, course.dt, next_stop(course))
+def _step(course: Course, channels: Channels, batch: Batch, cohorts: Cohorts | None) -> int:
+    w, effects = course.w, channels.effects
+    start, stop = w[TIME], next_stop(course)
+    end = step_end(start, course.dt, stop)
     w[TIME] = (start + end) / 2
-    call(exits.address, w)
-    status = _draw(exits, w, course.generator, end - start)
-    if status != GOING:
-        return status
-    if len(exits.compound):
-        _find_partners(exits, effects)
-    for event in range(len(exits.fired)):
-        fire(effects, event, exits.fired[event], w)
-    w[TIME] = end
-    for state in range(len(exits.left)):
-        if w[STATE + state] > MOST_PEOPLE:
-            return TOO_MANY
+    call(channels.address, w)
+    valid, moving = True, course.timed
+    for channel in range(len(channels.rates)):
+        valid &= (channels.rates[channel] >= 0) & (channels.rates[channel] < np.inf)
+        moving |= channels.rates[channel] > 0
+    if not valid:
+        return BAD_RATE
+    if cohorts is not None:
+        moving |= anyone_waiting(cohorts)
+    w[TIME] = end if moving else stop
+    if not moving:
+        return GOING
+    fits = _draw(channels, batch, w, course.generator, end - start)
+    if len(channels.turns):
+        _find_partners(channels, w)
+    for j in range(len(effects.slots)):
+        w[effects.slots[j]] += effects.amounts[j] * channels.fired[channels.owners[j]]
+    for state in range(len(channels.left) - STATE):
+        fits &= w[np.uint64(STATE + state)] <= MOST_PEOPLE
+    if not fits:
+        return TOO_MANY
+    if cohorts is not None:
+        for channel in range(len(channels.fired)):
+            if channels.fired[channel] > 0:
+                follow(cohorts, channels.transitions[channel], channels.fired[channel], w, course.generator)
+        if not release(cohorts, w, course.generator, course.dt):
+            return NO_ROOM
     return GOING
 
 
 @borrowing
-def _run(course: Course, origin: Origin, diary: Diary, effects: Effects, exits: Exits) -> int:
+def _run(
+    course: Course, origin: Origin, diary: Diary | None, channels: Channels, batch: Batch, cohorts: Cohorts | None
+) -> int:
     for row in range(len(course.out)):
         begin(course, origin, diary, row)
+        if cohorts is not None:
+            start_cohorts(cohorts, course.w, course.dt)
         status = GOING
         while status == GOING:
-            status = act(course, diary)
+            if cohorts is None:  # noqa: SIM108 (Numba prunes only a statement)
+                status = act(course, diary)
+            else:
+                status = act_on_cohorts(cohorts, course, diary)
             if status == GOING:
                 status = report(course, course.w[TIME])
             if status == GOING:
-                status = _step(course, effects, exits)
+                status = _step(course, channels, batch, cohorts)
         if status != FINISHED:
             return status
     return FINISHED

@@ -10,8 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kermack.ensemble.actions import FIRST_FREE, SETTLED, Actions, Agenda, next_due, settle, start_agenda
+from kermack.ensemble.actions import FIRST_FREE, LOGGED, SETTLED, Actions, Agenda, next_due, settle, start_agenda
 from kermack.ensemble.control import keep_going
+from kermack.ensemble.jumps import Window, last_steady
 from kermack.ensemble.results import Recorder, record
 from kermack.ensemble.variation import Starts, start_run
 from kermack.jit import borrowing, inner
@@ -20,18 +21,23 @@ from kermack.native.plan import TIME
 from kermack.native.random import start_stream
 
 GOING = SETTLED
-FINISHED, STOPPED, BAD_RATE, TOO_MANY, TOO_LONG, NO_ROOM = range(FIRST_FREE, FIRST_FREE - 6, -1)
+FINISHED, STOPPED, BAD_RATE, TOO_MANY, TOO_LONG, NO_ROOM, BAD_WAIT, UNENDING = range(FIRST_FREE, FIRST_FREE - 8, -1)
+# A run with no horizon, which is any from NEVER up, may take this many steps.
+NEVER, MOST_STEPS = 1e300, 50_000_000
 MOST_PEOPLE = 2.0**53
 OUTCOMES = 5
 _FINAL_SIZE, _PEAK, _PEAK_TIME, _DURATION, _ENDED = range(OUTCOMES)
-# Course.marks: the row being filled, its next output, and the time of the next action or jump.
-ROW, COLUMN, BREAK = range(3)
+# Course.marks: the row being filled, its next output, the next action or jump, the next jump, and the steps taken.
+ROW, COLUMN, BREAK, _JUMP, _STEPS = range(5)
+MARKS = 5
+_LOOK_AHEAD = 1024  # steps
 
 
 class Course(NamedTuple):
     """A batch of runs. For ``outcomes`` the one recorded cell is the number infected, and ``out`` is (runs, 5, 1).
 
-    ``watching`` says that the model has a ``when``, whose condition is looked at after every step.
+    ``watching`` says that the model has a ``when``, whose condition is looked at after every step, and
+    ``timed`` that a rate or a condition reads the time.
     """
 
     w: np.ndarray
@@ -43,6 +49,7 @@ class Course(NamedTuple):
     dt: float
     outcomes: bool
     watching: bool
+    timed: bool
     recorder: Recorder
 
 
@@ -53,13 +60,15 @@ class Origin(NamedTuple):
     starts: Starts
     key: np.ndarray
     first: int
+    prepare: int
 
 
 class Diary(NamedTuple):
-    """All that the model states about time."""
+    """A model's actions and jumps in time. Kernels take None where it has neither, and then compile sooner."""
 
     actions: Actions
     agenda: Agenda
+    jumps: Window
 
 
 @inner
@@ -86,12 +95,17 @@ def next_stop(course: Course) -> float:
 
 
 @borrowing
-def begin(course: Course, origin: Origin, diary: Diary, row: int) -> None:
+def begin(course: Course, origin: Origin, diary: Diary | None, row: int) -> None:
     """Set a run at time 0, before its first actions."""
-    start_run(course.w, origin.base, origin.starts, row, diary.actions.prepare)
+    start_run(course.w, origin.base, origin.starts, row, origin.prepare)
     start_stream(course.generator, origin.key, origin.first + row)
-    start_agenda(diary.actions, diary.agenda, course.w, course.times)
-    course.marks[ROW], course.marks[COLUMN], course.marks[BREAK] = row, 0, 0
+    for mark in range(MARKS):
+        course.marks[mark] = 0
+    course.marks[ROW] = row
+    if diary is None:
+        course.marks[BREAK] = np.inf
+    else:
+        start_agenda(diary.actions, diary.agenda, course.w, course.times)
     if course.outcomes:
         course.out[row, _PEAK, 0] = -1
 
@@ -104,7 +118,14 @@ def actions_due(course: Course) -> bool:
 @borrowing
 def plan_ahead(course: Course, diary: Diary) -> None:
     """Find the next action or jump, once the actions of this instant have run."""
-    course.marks[BREAK] = next_due(diary.agenda)
+    now, marks, notes = course.w[TIME], course.marks, diary.agenda.notes
+    if diary.jumps.address == 0:
+        marks[_JUMP] = np.inf
+    elif now >= marks[_JUMP] or notes[LOGGED] >= 0:  # an action may have moved the jumps
+        far = (steps_done(now, course.dt) + _LOOK_AHEAD) * course.dt
+        marks[_JUMP] = min(np.nextafter(last_steady(diary.jumps, course.w, now, far), np.inf), far)
+    notes[LOGGED] = -1
+    marks[BREAK] = min(next_due(diary.agenda), marks[_JUMP])
 
 
 @inner
@@ -123,12 +144,15 @@ def _follow_outbreak(course: Course, row: int, limit: float) -> bool:
 
 @inner
 def report(course: Course, limit: float) -> int:
-    """Show the present state at each output time up to ``limit``. Gives ``GOING``, ``FINISHED`` or ``STOPPED``."""
+    """Show the present state at each output time up to ``limit``. Gives ``GOING`` unless the run is over."""
     w, times, row, column = course.w, course.times, int(course.marks[ROW]), int(course.marks[COLUMN])
     now = w[TIME]
     if course.outcomes:
         if _follow_outbreak(course, row, limit):
             return FINISHED
+        course.marks[_STEPS] += 1
+        if times[0] >= NEVER and course.marks[_STEPS] > MOST_STEPS:
+            return UNENDING
     else:
         while times[column] <= limit:
             w[TIME] = times[column]
@@ -141,10 +165,11 @@ def report(course: Course, limit: float) -> int:
 
 
 @inner
-def act(course: Course, diary: Diary) -> int:
+def act(course: Course, diary: Diary | None) -> int:
     """Run the actions that are due at ``w[TIME]``."""
-    if not actions_due(course):
-        return GOING
-    status = settle(diary.actions, diary.agenda, course.w, course.times, course.generator)
-    plan_ahead(course, diary)
+    status = GOING
+    if diary is not None:  # noqa: SIM102 (Numba prunes only a plain test)
+        if actions_due(course):
+            status = settle(diary.actions, diary.agenda, course.w, course.times, course.generator)
+            plan_ahead(course, diary)
     return status

@@ -60,14 +60,13 @@ class ChainJob(SteppedJob):
     def outputs(self) -> dict[str, list[Term]]:
         return {"rates": [each.whole_rate for each in self.flat.transitions]}
 
-    def run(self, course: Course, origin: Origin, diary: Diary) -> int:
-        timed = "time" in self.flat.features or any(action.condition.reads_time for action in self.flat.actions)
-        return _run(course, origin, diary, self.effects, self.program.address["rates"], self._rates(course.w), timed)
+    def run(self, course: Course, origin: Origin, diary: Diary | None) -> int:
+        return _run(course, origin, diary, self.effects, self.program.address["rates"], self._rates(course.w))
 
     def _rates(self, w: np.ndarray) -> np.ndarray:
         return w[self.program.slot["rates"] :][: len(self.flat.transitions)]
 
-    def failure(self, status: int, w: np.ndarray, diary: Diary, run: str) -> Exception:
+    def failure(self, status: int, w: np.ndarray, diary: Diary | None, run: str) -> Exception:
         if status != TOO_LONG:
             return super().failure(status, w, diary, run)
         total = self._rates(w).sum()
@@ -80,12 +79,12 @@ class ChainJob(SteppedJob):
 
 
 @inner
-def _next_change(course: Course, total: float, timed: bool) -> tuple[float, bool]:
+def _next_change(course: Course, total: float) -> tuple[float, bool]:
     """The end of the step in which the next event happens, and True; or how far there is none, and False."""
     time, dt, stop = course.w[TIME], course.dt, course.marks[BREAK]
     done = steps_done(time, dt)
     end = step_end(time, dt, stop)
-    if timed or end == stop or time - slack(time, dt) > done * dt:
+    if course.timed or end == stop or time - slack(time, dt) > done * dt:
         return end, uniform(course.generator) < total * (end - time)
     steps = done + 1 + np.floor(exponential(course.generator) / abs(math.log1p(-min(total * dt, 1.0))))
     last = steps_done(stop, dt)
@@ -94,7 +93,7 @@ def _next_change(course: Course, total: float, timed: bool) -> tuple[float, bool
 
 
 @inner
-def _step(course: Course, effects: Effects, address: int, rates: np.ndarray, timed: bool) -> int:
+def _step(course: Course, effects: Effects, address: int, rates: np.ndarray) -> int:
     w = course.w
     call(address, w)
     total = 0.0
@@ -104,7 +103,7 @@ def _step(course: Course, effects: Effects, address: int, rates: np.ndarray, tim
         total += rate
     if total * course.dt > 1 + 1e-12:
         return TOO_LONG
-    end, happens = _next_change(course, total, timed)
+    end, happens = _next_change(course, total)
     status = report(course, end - 2 * slack(end, course.dt) if end < np.inf else end)
     if status == GOING and happens:
         goal, event, passed = uniform(course.generator) * total, 0, 0.0
@@ -117,16 +116,14 @@ def _step(course: Course, effects: Effects, address: int, rates: np.ndarray, tim
 
 
 @borrowing
-def _run(
-    course: Course, origin: Origin, diary: Diary, effects: Effects, address: int, rates: np.ndarray, timed: bool
-) -> int:
+def _run(course: Course, origin: Origin, diary: Diary | None, effects: Effects, address: int, rates: np.ndarray) -> int:
     for row in range(len(course.out)):
         begin(course, origin, diary, row)
         status = GOING
         while status == GOING:
             status = act(course, diary)
             if status == GOING:
-                status = _step(course, effects, address, rates, timed)
+                status = _step(course, effects, address, rates)
         if status != FINISHED:
             return status
     return FINISHED

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kermack.jit import inner
-from kermack.model.flat import Flat
+from kermack.model.flat import Transition
 from kermack.native.plan import STATE
 
 
@@ -28,9 +28,9 @@ def offsets(lists: Iterable[Sequence[object]]) -> np.ndarray:
     return np.cumsum([0, *map(len, lists)]).astype(np.uint64)
 
 
-def effects_of(flat: Flat, count_slot: int, *, outcomes: bool) -> Effects:
+def effects_of(transitions: Iterable[Transition], count_slot: int, *, outcomes: bool) -> Effects:
     rows = []
-    for each in flat.transitions:
+    for each in transitions:
         tally = (0, each.infections) if outcomes or each.counter < 0 else (each.counter, 1)
         rows.append([*((STATE + state, change) for state, change in each.changes), (count_slot + tally[0], tally[1])])
     slots = np.array([slot for row in rows for slot, _ in row], dtype=np.uint64)

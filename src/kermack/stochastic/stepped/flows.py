@@ -19,7 +19,7 @@ from kermack.native.program import Program
 from kermack.stochastic.stepped.effects import Effects
 
 _SHORTEST = 1e-4  # of a step: a flow that empties its source in finite time would ask for ever shorter ones
-_INSIDE = 1e-7  # of a step: the rates at its ends are read this far inside, on the right side of any jump in time
+_JUST_BEFORE = 1 - 2.0**-53  # a step's last rates are read before any jump in time at its end
 _PASSES = 50
 
 
@@ -85,6 +85,14 @@ def work_out_flows(flows: Flows, w: np.ndarray) -> bool:
 
 
 @inner
+def at_rest(flows: Flows) -> bool:
+    moving = False
+    for event in range(len(flows.rates)):
+        moving |= flows.flows[event] != 0
+    return not moving
+
+
+@inner
 def _add_drains(effects: Effects, flows: Flows, amounts: np.ndarray) -> None:
     """Make ``drain`` all that the amounts take from each state."""
     for i in range(len(flows.drain)):
@@ -140,7 +148,7 @@ def flow_for(effects: Effects, flows: Flows, w: np.ndarray, end: float) -> bool:
     whole, h = end - time, 0.0
     while time < end:
         for stage in range(4):
-            w[TIME] = min(max(time + h * ((stage + 1) // 2) / 2, time + _INSIDE * whole), end - _INSIDE * whole)
+            w[TIME] = min(time + h * ((stage + 1) // 2) / 2, end * _JUST_BEFORE)
             if not work_out_flows(flows, w):
                 return False
             if stage == 0:

@@ -7,14 +7,15 @@ where G is the change of state that the same B drives, makes it Itô's.
 
 from collections.abc import Sequence
 
-from kermack.errors import UnsupportedError
+from kermack.ensemble.jumps import WINDOW_INPUTS
+from kermack.errors import UnsupportedError, listing, warn
 from kermack.model import terms
 from kermack.model.algebra import differentiate
 from kermack.model.flat import Flat
 from kermack.model.terms import ZERO, Term
 
 
-def check_linear(flat: Flat) -> None:
+def check_noise(flat: Flat) -> None:
     """Refuse a rate that is not linear in the noisy parameters, since a function of white noise has no meaning."""
     noisy = {leaf for leaf, _ in flat.noises}
 
@@ -33,6 +34,12 @@ def check_linear(flat: Flat) -> None:
                 "meaning there. Put the noise on one parameter that multiplies the rate: for I / period, write "
                 "gamma * I with 'noise gamma'."
             )
+    read = set(terms.leaves((each.rate for each in flat.transitions), "parameter"))
+    if idle := [flat.parameters[leaf.value] for leaf in noisy if leaf.value not in read]:
+        warn(
+            f"No rate reads {listing(sorted(idle))}, so its noise does nothing. A parameter defined from it keeps its "
+            "value from time 0: define that with 'let' to make it follow."
+        )
 
 
 def loadings(flat: Flat) -> list[list[Term]]:
@@ -43,7 +50,7 @@ def loadings(flat: Flat) -> list[list[Term]]:
 
 def _along(flat: Flat, loading: Sequence[Term]) -> list[Term]:
     """(G · ∇) g, as the derivative of g(x + εG) at ε = 0."""
-    epsilon = terms.supplied(len(flat.noises))
+    epsilon = terms.supplied(0)
     parts: dict[Term, list[Term]] = {}
     for each, g in zip(flat.transitions, loading, strict=True):
         for state, change in each.changes if g is not ZERO else ():
@@ -53,10 +60,10 @@ def _along(flat: Flat, loading: Sequence[Term]) -> list[Term]:
 
 
 def noisy_flows(flat: Flat) -> list[Term]:
-    """What the noise adds to each transition's rate, where input p is ΔB / Δt of noise p."""
+    """What the noise adds to each transition's rate, where the inputs after the window's are each noise's ΔB / Δt."""
     parts: list[list[Term]] = [[] for _ in flat.transitions]
     for p, loading in enumerate(loadings(flat)):
         for part, g, correction in zip(parts, loading, _along(flat, loading), strict=True):
             # At an empty compartment the slope of a root is infinite, but nothing flows.
-            part.append(terms.where(g, g * terms.supplied(p) - 0.5 * correction, 0))
+            part.append(terms.where(g, g * terms.supplied(WINDOW_INPUTS + p) - 0.5 * correction, 0))
     return list(map(terms.add_up, parts))

@@ -6,6 +6,7 @@ written around the mode so that no large logarithms cancel.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,7 +14,8 @@ from kermack.jit import borrowing, inner
 from kermack.native.random import exponential, next_word, uniform
 
 _LEAST_FOR_REJECTION = 10.0
-_NEAR_MODE = 16.0
+_LOG_TWO = math.log(2)
+_EXPONENTIAL_SERIES = tuple(1 / math.factorial(k) for k in range(16, 0, -1))
 _HALF_LOG_TWO_PI = 0.5 * math.log(2 * math.pi)
 _STIRLING = np.array([math.lgamma(k + 1) - (k + 0.5) * math.log(k + 1) + k + 1 - _HALF_LOG_TWO_PI for k in range(32)])
 
@@ -35,48 +37,53 @@ def _log_factorials(k: float, base: float) -> float:
 
 
 @borrowing
-def _under_binomial(height: float, k: float, n: float, p: float) -> bool:
-    """Whether ``height`` ≤ P(k) / P(mode)."""
-    mode, q = np.floor((n + 1) * p), 1 - p
-    distance = abs(k - mode)
-    if distance <= _NEAR_MODE:
-        above, below, i = 1.0, 1.0, min(k, mode)
-        for _ in range(int(distance)):
-            above *= (n - i) * p
-            i += 1
-            below *= i * q
-        return height * below <= above if k > mode else height * above <= below
-    level, spread = math.log(height), 1 / (n * p * q)
-    if (2 * distance + 2) * spread < 1:  # the bounds of Kachitvichyanukul and Schmeiser (1988)
-        centre = -0.5 * distance * distance * spread
-        margin = distance * spread * ((distance * (distance * (1 / 3) + 0.625) + 1 / 6) * spread + 0.5)
-        if abs(level - centre) > margin:
-            return level < centre
-    tilt = (k - mode) * math.log(p * (n - mode + 1) / (q * (mode + 1)))
-    return level <= tilt - _log_factorials(k, mode) - _log_factorials(n - k, n - mode)
+def _log_ratio(k: float, mode: float, n: float, p: float) -> float:
+    """ln(P(k) / P(mode))."""
+    tilt = (k - mode) * math.log(p * (n - mode + 1) / ((1 - p) * (mode + 1)))
+    return tilt - _log_factorials(k, mode) - _log_factorials(n - k, n - mode)
 
 
 @inner
-def _binomial_by_rejection(generator: np.ndarray, n: float, p: float) -> float:
+def _hat(n: float, p: float) -> tuple[float, float, float]:
+    """The standard deviation, and Hörmann's a and b."""
     deviation = math.sqrt(n * p * (1 - p))
     b = 1.15 + 2.53 * deviation
-    a = -0.0873 + 0.0248 * b + 0.01 * p
-    while True:
-        u, v = uniform(generator) - 0.5, uniform(generator)
-        edge = 0.5 - abs(u)
-        k = np.floor((2 * a / edge + b) * u + (n * p + 0.5))
-        if (edge >= 0.07) & (v * b <= 0.92 * b - 4.2):
-            return k
-        if 0 <= k <= n and _under_binomial(v * (2.83 + 5.1 / b) * deviation / (a / (edge * edge) + b), k, n, p):
-            return k
+    return deviation, -0.0873 + 0.0248 * b + 0.01 * p, b
 
 
 @inner
-def _binomial_by_inversion(generator: np.ndarray, n: float, p: float) -> float:
+def _propose(n: float, p: float, u: float, v: float) -> tuple[float, bool]:
+    """The candidate for two uniforms, and whether it is accepted at sight."""
+    _, a, b = _hat(n, p)
+    edge = 0.5 - abs(u - 0.5)
+    return np.floor((2 * a / edge + b) * (u - 0.5) + (n * p + 0.5)), (edge >= 0.07) & (v * b <= 0.92 * b - 4.2)
+
+
+@inner
+def _accepts(k: float, n: float, p: float, u: float, v: float) -> bool:
+    """The full test. P(k) / P(mode) is a product of d ratios, nearly the d-th power of the middle one.
+
+    Σ ln(c + i) over d steps about c falls short of d ln c by at most d³ / (24 × first × last), which mostly decides.
+    """
+    if not 0 <= k <= n:
+        return False
+    deviation, a, b = _hat(n, p)
+    square, mode = (0.5 - abs(u - 0.5)) ** 2, np.floor((n + 1) * p)
+    level = math.log(v * (2.83 * b + 5.1) * deviation * square / ((a + b * square) * b))
+    low, high = min(k, mode), max(k, mode)
+    gap = level - (k - mode) * math.log(p * (2 * n + 1 - k - mode) / ((1 - p) * (k + mode + 1)))
+    if 24 * abs(gap) * min((low + 1) * high, (n - high + 1) * (n - low)) > (high - low) ** 3:
+        return gap < 0
+    return level <= _log_ratio(k, mode, n, p)
+
+
+@inner
+def _invert(generator: np.ndarray, n: float, p: float, hazard: float) -> float:
+    """Search upwards from 0. ``hazard`` is −ln(1 − p)."""
     u = uniform(generator)
     if u < 1 - n * p:  # P(0) is at least this
         return 0.0
-    odds, none = p / (1 - p), math.exp(n * math.log1p(-p))
+    odds, none = p / (1 - p), math.exp(-n * hazard)
     while True:
         k, mass = 0.0, none
         while u >= mass > 0:
@@ -93,10 +100,70 @@ def binomial(generator: np.ndarray, n: float, p: float) -> float:
     """Successes in ``n`` trials, for ``p`` from 0 to 1."""
     rarer = min(p, 1 - p)
     if n * rarer < _LEAST_FOR_REJECTION:
-        k = _binomial_by_inversion(generator, n, rarer)
+        k = _invert(generator, n, rarer, -math.log1p(-rarer))
     else:
-        k = _binomial_by_rejection(generator, n, rarer)
+        while True:
+            u, v = uniform(generator), uniform(generator)
+            k, sure = _propose(n, rarer, u, v)
+            if sure or _accepts(k, n, rarer, u, v):
+                break
     return n - k if p > 0.5 else k
+
+
+class Batch(NamedTuple):
+    """Draws to make: ``trials`` people, each with the chance 1 − exp(−hazard). The other arrays are scratch."""
+
+    trials: np.ndarray
+    hazards: np.ndarray
+    chances: np.ndarray
+    uniforms: np.ndarray
+    small: np.ndarray
+    large: np.ndarray
+
+
+def new_batch(size: int) -> Batch:
+    return Batch(*np.zeros((3, size)), np.zeros(2 * size), *np.zeros((2, size), np.uint64))
+
+
+@inner
+def _chance(hazard: float) -> float:
+    """1 − exp(−hazard) to rounding error, for a hazard up to ln 2, by a series that a loop can vectorise."""
+    total = 0.0
+    for coefficient in _EXPONENTIAL_SERIES:
+        total = coefficient - hazard * total
+    return hazard * total
+
+
+@inner
+def draw_batch(generator: np.ndarray, batch: Batch, drawn: np.ndarray) -> None:
+    """Make all the draws. Sorting them into lists, without branches, lets the processor overlap the work on each."""
+    trials, hazards, chances, uniforms, small, large = batch
+    for i in range(len(trials)):
+        chances[i] = _chance(hazards[i])
+        drawn[i] = 0.0
+    smalls = larges = np.uint64(0)
+    for i in range(len(trials)):
+        if hazards[i] > _LOG_TWO:
+            drawn[i] = trials[i] - binomial(generator, trials[i], math.exp(-hazards[i]))
+        else:
+            mean = trials[i] * chances[i]
+            small[smalls] = large[larges] = i
+            smalls += np.uint64((mean > 0) & (mean < _LEAST_FOR_REJECTION))
+            larges += np.uint64(mean >= _LEAST_FOR_REJECTION)
+    for j in small[:smalls]:
+        drawn[j] = _invert(generator, trials[j], chances[j], hazards[j])
+    us, vs = uniforms[: len(trials)], uniforms[len(trials) :]
+    while larges:
+        doubtful = np.uint64(0)
+        for j in large[:larges]:
+            us[j], vs[j] = u, v = uniform(generator), uniform(generator)
+            drawn[j], sure = _propose(trials[j], chances[j], u, v)
+            small[doubtful] = j
+            doubtful += np.uint64(not sure)
+        larges = np.uint64(0)
+        for j in small[:doubtful]:
+            large[larges] = j
+            larges += np.uint64(not _accepts(drawn[j], trials[j], chances[j], us[j], vs[j]))
 
 
 @borrowing

@@ -16,6 +16,7 @@ from typing import ClassVar
 
 import numpy as np
 
+from kermack.ensemble.jumps import WINDOW_INPUTS
 from kermack.jit import borrowing, inner
 from kermack.model import terms
 from kermack.model.algebra import vanishes
@@ -36,7 +37,7 @@ from kermack.stochastic.stepped.course import (
     step_end,
 )
 from kermack.stochastic.stepped.effects import Effects
-from kermack.stochastic.stepped.flows import Flows, flow_for, move, new_flows, work_out_flows
+from kermack.stochastic.stepped.flows import Flows, at_rest, flow_for, move, new_flows, work_out_flows
 from kermack.stochastic.stepped.job import SteppedJob
 from kermack.stochastic.stepped.noise import noisy_flows
 from kermack.stochastic.stepped.samplers import normal
@@ -62,11 +63,11 @@ class DiffusionJob(SteppedJob):
         ]
         return {"flows": [*flows, *(terms.where(_catalysts_present(each), each.rate, 0) for each in transitions)]}
 
-    def run(self, course: Course, origin: Origin, diary: Diary) -> int:
+    def run(self, course: Course, origin: Origin, diary: Diary | None) -> int:
         flat, slot = self.flat, self.program.slot
         flows = new_flows(flat, self.program, course.w)
-        inputs = min(len(flat.noises), slot["flows"] - slot["input"])
-        return _run(course, origin, diary, self.effects, flows, course.w[slot["input"] :][:inputs], self.demographic)
+        noises = course.w[slot["input"] + WINDOW_INPUTS : slot["flows"]]
+        return _run(course, origin, diary, self.effects, flows, noises, self.demographic)
 
 
 @inner
@@ -87,6 +88,10 @@ def _step(course: Course, effects: Effects, flows: Flows, noises: np.ndarray, de
     end = step_end(start, course.dt, next_stop(course))
     for p in range(len(noises)):
         noises[p] = normal(course.generator) / math.sqrt(end - start)
+    # The flows that the last step left are only a hint, which saves working them out at every step.
+    if not course.timed and at_rest(flows) and work_out_flows(flows, w) and at_rest(flows):
+        w[TIME] = next_stop(course)
+        return GOING
     if demographic:
         if not (flow_for(effects, flows, w, (start + end) / 2) and work_out_flows(flows, w)):
             return BAD_RATE
@@ -96,7 +101,13 @@ def _step(course: Course, effects: Effects, flows: Flows, noises: np.ndarray, de
 
 @borrowing
 def _run(
-    course: Course, origin: Origin, diary: Diary, effects: Effects, flows: Flows, noises: np.ndarray, demographic: bool
+    course: Course,
+    origin: Origin,
+    diary: Diary | None,
+    effects: Effects,
+    flows: Flows,
+    noises: np.ndarray,
+    demographic: bool,
 ) -> int:
     for row in range(len(course.out)):
         begin(course, origin, diary, row)

@@ -13,6 +13,7 @@ from kermack.model.algebra import differentiate
 from kermack.model.flat import Flat
 from kermack.model.terms import Term
 from kermack.native.plan import STATE
+from kermack.stochastic.stepped.course import NEVER
 from kermack.stochastic.stepped.noise import loadings
 
 _TIMES = 33
@@ -85,7 +86,7 @@ def _largest(values: np.ndarray) -> float:
 
 def default_step(flat: Flat, method: str, horizon: float, variation: Variation, *, demographic: bool) -> float:
     """1, 2 or 5 times a power of ten, so that round output times fall on the grid."""
-    probes = Probes(flat, horizon if horizon < math.inf else 1.0, variation)
+    probes = Probes(flat, horizon if horizon < NEVER else 1.0, variation)
     rates = [each.rate for each in flat.transitions]
     angles = [term.args[0] for term in terms.walk(rates) if term.op in ("sin", "cos") and term.reads_time]
     # The binomial method is of first order, and the flow of sde of fourth.
@@ -97,9 +98,10 @@ def default_step(flat: Flat, method: str, horizon: float, variation: Variation, 
         max((probes.speed(loading) for loading in loadings(flat)), default=0.0) ** 2 / 0.025,
     ]
     if method == "dtmc":
-        frequencies.append(probes.largest([terms.add_up(rates)]) / 0.01)
+        # Idle steps are free unless rates read the time.
+        frequencies.append(probes.largest([terms.add_up(rates)]) / (0.1 if "time" in flat.features else 0.01))
     if not max(frequencies) or flat.features & {"time", "when"}:
-        frequencies.append(_LEAST_STEPS / horizon if 0 < horizon < math.inf else 1.0)
+        frequencies.append(_LEAST_STEPS / horizon if 0 < horizon < NEVER else 1.0)
     longest = 1.000001 / max(frequencies)
     power = math.floor(math.log10(longest))
     return max(step for digit in (1, 2, 5) if (step := float(f"{digit}e{power}")) <= longest or digit == 1)
