@@ -52,25 +52,27 @@ def names_in(options: list[str] | None) -> list[str] | None:
 def output_times(
     model: Model, until: float | None, step: float | None, points: int | None, dt: float | None
 ) -> np.ndarray:
-    """The times that the flags ask for; by default 100 to 250 round steps, each a whole number of ``dt``."""
+    """The times that the flags ask for; by default 200 to 500 round steps, each a whole number of ``dt``."""
     import numpy as np
 
-    from kermack.deterministic.horizon import horizon
+    from kermack.deterministic.horizon import default_times, horizon
     from kermack.ensemble.arguments import MOST_TIMES, check_count, check_positive
     from kermack.present.grids import round_step, stepped_times
 
     if step is not None and points is not None:
         raise ModelError("--step and --points both set the output times. Give only one of them.")
+    if dt is not None:
+        check_positive("--dt", dt)
+    if until is None and step is None and points is None:
+        return default_times(model, dt)
     end = horizon(model) if until is None else check_positive("--until", until)
     if points is not None:
         if check_count("--points", points, least=2) > MOST_TIMES:
             raise LimitError(f"--points is past the limit of {MOST_TIMES:,} output times. Ask for fewer.")
         return np.linspace(0, end, points)
     if step is None:
-        step = round_step(end, 100)
-        if dt is not None:
-            step = check_positive("--dt", dt) * max(1.0, round(step / dt, 0))
-            end = step * max(1.0, round(end / step, 0)) if until is None else end
+        step = round_step(end, 200)
+        step = step if dt is None else dt * max(1.0, step // dt)
     return stepped_times(end, check_positive("--step", step))
 
 
@@ -101,7 +103,7 @@ def _write(result: xr.Dataset, model: Model, out: Path) -> None:
 
 
 def deliver(result: xr.Dataset, model: Model, out: Path | None, as_json: bool) -> None:
-    """Write the result to ``out``, if given. Then print a summary, or JSON, which holds the values unless a file does."""
+    """Write the result to ``out``, if given. Then print a summary, or JSON with the values unless a file has them."""
     from kermack.present.summaries import summary_blocks
     from kermack.present.text import as_text
 

@@ -8,7 +8,7 @@ import typer
 from kermack.cli import results
 from kermack.cli.models import InfectedOption, ModelArgument, SetOption, load_model
 from kermack.cli.output import JsonOption
-from kermack.errors import ModelError
+from kermack.errors import ModelError, warn
 
 
 def command(
@@ -62,5 +62,9 @@ def command(
     elif results.given(step=step, points=points, record=record or None):
         raise ModelError("--outcomes keeps no paths, so --step, --points and --record have no meaning. Leave them out.")
     else:
-        result = outcomes(model, until=until, **options)
+        result = outcomes(model, until=model.until if until is None else until, **options)
+        if until is None and model.until and not result["ended"].all():
+            warn(
+                f"Some runs were cut short by the model's 'until {model.until:g}'. --until inf follows them to the end."
+            )
     results.deliver(result, model, out, as_json)

@@ -1,12 +1,14 @@
 """Telling early fade-outs from large outbreaks, since a median across both describes neither."""
 
+import math
+
 import numpy as np
 
 _BINS_PER_DOUBLING = 3
 
 
-def dividing_size(sizes: np.ndarray) -> float | None:
-    """The size in the valley between two modes of a sample of sizes, or None where it has no such valley.
+def dividing_size(sizes: np.ndarray) -> int | None:
+    """A round size in the valley between two modes of a sample of sizes, or None where it has no such valley.
 
     Per unit of log size, minor outbreaks thin out steadily, as k^(−1/2) e^(−ck), while large ones form a bump. So the
     valley is sought in the density over log(1 + size), in windows that each span a doubling. The bump must stand
@@ -22,7 +24,9 @@ def dividing_size(sizes: np.ndarray) -> float | None:
     if not valley.any():
         return None
     lowest = np.flatnonzero(valley & (windows == windows[valley].min()))
-    return float(2 ** (lowest[len(lowest) // 2] / _BINS_PER_DOUBLING + 0.5) - 1)
+    size = 2 ** (lowest[len(lowest) // 2] / _BINS_PER_DOUBLING + 0.5) - 1
+    step = max(1, 10 ** math.floor(math.log10(size)) // 2)
+    return step * round(size / step)
 
 
 def fade_outs(sizes: np.ndarray, ended: np.ndarray) -> np.ndarray:

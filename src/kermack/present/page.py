@@ -35,6 +35,7 @@ Label = Literal["exact", "simulated", "approximate"]
 
 PANEL = (4.5, 3.1)  # Inches. Figures of this size stand two abreast on a desktop, and stay legible on a phone.
 _WIDEST_PANEL = 5.2
+_NARROW_CHARACTERS = 60
 
 
 @dataclass(frozen=True)
@@ -54,9 +55,10 @@ class Code:
 
 @dataclass(frozen=True)
 class Answer:
-    """A question and its answer in sentences, each with the label that says how it was found."""
+    """A question, its answer in a few words, and then in sentences, each with the label that says how it was found."""
 
     question: str
+    headline: str
     sentences: Sequence[tuple[str, Label | None]]
 
 
@@ -73,6 +75,12 @@ class Table:
     def of(cls, frame: pd.DataFrame, caption: str = "", label: Label | None = None) -> Table:
         """The columns of a DataFrame, without its index."""
         return cls(list(frame.columns), list(frame.itertuples(index=False, name=None)), caption, label)
+
+    @property
+    def wide(self) -> bool:
+        """Whether it needs more than half the page."""
+        columns = zip(self.columns, *self.rows, strict=False)
+        return sum(2 + max(len(cell_text(cell)) for cell in column) for column in columns) > _NARROW_CHARACTERS
 
 
 @dataclass(frozen=True)

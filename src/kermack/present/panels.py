@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from kermack import drawing
+from kermack.present.grids import round_step
 from kermack.present.wording import number, percent, units
 
 if TYPE_CHECKING:
@@ -57,6 +58,15 @@ def draw_bands(ax: Axes, times: np.ndarray, bands: np.ndarray, colour: str, labe
     ax.plot(times, bands[2], color=colour, linewidth=1.6, label=label)
 
 
+def _quantiles(runs: np.ndarray, chosen: np.ndarray) -> np.ndarray:
+    """``QUANTILES`` over the chosen runs. A whole sort is vectorised, and several times faster than ``np.quantile``."""
+    ordered = np.ascontiguousarray(runs[chosen].T)
+    ordered.sort()
+    positions = np.array(QUANTILES) * (ordered.shape[1] - 1)
+    low, high = ordered[:, np.floor(positions).astype(int)], ordered[:, np.ceil(positions).astype(int)]
+    return (low + (high - low) * (positions % 1)).T
+
+
 def draw_runs(
     ax: Axes, times: np.ndarray, runs: np.ndarray, colour: str, label: str, faded: np.ndarray, *, steps: bool = False
 ) -> None:
@@ -67,9 +77,9 @@ def draw_runs(
         lines = ax.plot(times, runs.T, color=colour, drawstyle="steps-post" if steps else "default", **style)
         lines[0].set(label=label, marker="o" if len(times) == 1 else "")
         return
-    draw_bands(ax, times, np.quantile(runs[~faded] if faded.any() else runs, QUANTILES, axis=0), colour, label)
+    draw_bands(ax, times, _quantiles(runs, ~faded), colour, label)
     if faded.any():
-        ax.plot(times, np.median(runs[faded], axis=0), color=colour, linewidth=1.6, linestyle=":", zorder=3)
+        ax.plot(times, _quantiles(runs, faded)[2], color=colour, linewidth=1.6, linestyle=":", zorder=3)
 
 
 def describe_bands(faded: np.ndarray) -> str:
@@ -104,16 +114,19 @@ def draw_levels(ax: Axes, times: np.ndarray, rows: np.ndarray, levels: Sequence[
     return True
 
 
-def bin_edges(values: np.ndarray, most: int = 50) -> np.ndarray:
+def bin_edges(values: np.ndarray) -> np.ndarray:
     """Edges that hold all the finite values. Bins of whole numbers all hold equally many of them."""
     finite = values[np.isfinite(values)]
     low, high = (float(finite.min()), float(finite.max())) if len(finite) else (0.0, 1.0)
     low = 0.0 if 0 < low < high / 4 else low
-    most = min(most, max(10, round(2 * math.sqrt(len(finite)))))
+    most = min(80, max(10, round(1.2 * math.sqrt(len(finite)))))
     if values.dtype.kind in "iu":
         width = math.ceil((high - low + 1) / most)
         return low - 0.5 + width * np.arange(math.ceil((high - low + 1) / width) + 1)
-    return np.linspace(low, high, most + 1) if high > low else np.array([low - 0.5, low + 0.5])
+    if high - low <= 1e-12 * abs(high):
+        return np.array([low - 0.5, low + 0.5])
+    step = round_step(high - low, most // 2)
+    return step * np.arange(math.floor(low / step), math.floor(high / step) + 2)
 
 
 def draw_histogram(ax: Axes, values: np.ndarray, kinds: Mapping[tuple[str, str], np.ndarray], x: str) -> np.ndarray:
@@ -159,5 +172,7 @@ def share_axes(series: Mapping[str, np.ndarray]) -> list[list[str]]:
     panels: list[list[str]] = []
     for name in series:
         home = next((panel for panel in panels if legible([*panel, name])), None)
-        panels.append([name]) if home is None else home.append(name)
+        if home is None:
+            panels.append(home := [])
+        home.append(name)
     return panels

@@ -37,10 +37,10 @@ def flat_table(result: xr.Dataset) -> pd.DataFrame:
     return pd.DataFrame(columns, copy=False)
 
 
-def spread(values: np.ndarray) -> str:
+def spread(values: np.ndarray, digits: int = 4) -> str:
     """The median of a sample, with its middle 95%."""
-    low, median, high = np.quantile(values, (0.025, 0.5, 0.975), method="inverted_cdf")
-    return number(median, 4) if low == high else f"{number(median, 4)} ({number(low, 4)} to {number(high, 4)})"
+    low, median, high = (number(x, digits) for x in np.quantile(values, (0.025, 0.5, 0.975), method="inverted_cdf"))
+    return median if low == high else f"{median} ({low} to {high})"
 
 
 def mean_and_error(values: np.ndarray) -> tuple[float, float]:

@@ -25,7 +25,7 @@ def symbol(name: str) -> tuple[str, str]:
 
 
 def colours(model: Model) -> dict[str, str]:
-    """A colour for each compartment, then each event. The infected are warm, the susceptible blue, the removed green."""
+    """A colour for each compartment and event. The infected are warm, the susceptible blue, the removed green."""
     flat = model.flat
     infections = [transition for transition in flat.transitions if transition.infections]
     infected = {state.name for state in flat.states if state.infected}

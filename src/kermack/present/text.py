@@ -18,7 +18,7 @@ def _table(table: Table) -> str:
 def _answer(answer: Answer) -> str:
     sentences = (f"{text} [{label}]" if label else text for text, label in answer.sentences)
     wrapped = (textwrap.fill(each, _WIDTH, initial_indent="  ", subsequent_indent="  ") for each in sentences)
-    return "\n".join([answer.question, *wrapped])
+    return "\n".join([f"{answer.question} {answer.headline}".rstrip(), *wrapped])
 
 
 def as_text(blocks: Iterable[str | Table | Answer]) -> str:

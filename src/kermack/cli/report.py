@@ -1,0 +1,52 @@
+"""``kermack report``: every answer about a model, on one page and in the terminal."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from kermack.cli import results
+from kermack.cli.models import InfectedOption, ModelArgument, SetOption, load_model
+from kermack.cli.output import JsonOption, check_out, say, say_json
+
+
+def command(
+    source: ModelArgument,
+    settings: SetOption = None,
+    infected: InfectedOption = None,
+    until: results.UntilOption = None,
+    runs: Annotated[
+        int | None, typer.Option("--runs", metavar="N", help="By default 10,000, or fewer if those would take long.")
+    ] = None,
+    method: Annotated[
+        str | None, typer.Option("--method", metavar="NAME", help="exact, binomial, dtmc or sde. By default, chosen.")
+    ] = None,
+    seed: Annotated[int, typer.Option("--seed", metavar="N", help="The seed of the random runs.")] = 1,
+    threads: results.ThreadsOption = None,
+    out: Annotated[
+        Path | None, typer.Option("--out", metavar="FILE", help="The page to write. By default MODEL-report.html.")
+    ] = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Answer the main questions about a model, and write them as one HTML page.
+
+    Will it take off, how big will it be, how long will it last, and how many to vaccinate? The page needs no network.
+
+    \b
+    Example:
+      kermack report boarding-school
+      kermack report my-model.epi --set beta=0.4 --out report.html
+    """
+    from kermack.present.reporting.assembly import make_report
+    from kermack.present.text import as_text
+
+    model = load_model(source, settings, infected)
+    out = out or Path(f"{Path(source).stem}-report.html")
+    check_out(out, (".html", ".htm"), model.source.files)
+    made = make_report(model, out, until=until, runs=runs, method=method, seed=seed, threads=threads)
+    if as_json:
+        say_json(made.to_dict())
+    else:
+        say(as_text([model.title or source, *made.answers]) + f"\n\nWrote {out}")

@@ -1,0 +1,126 @@
+"""Everything that a report says, worked out once. What cannot be worked out keeps its reason."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any, TypeVar
+
+from kermack import exact
+from kermack.deterministic.analysis.overview import Overview, gather
+from kermack.errors import KermackWarning, LimitError, UnsupportedError
+from kermack.exact.branching import outbreak
+from kermack.model import Model
+from kermack.present.page import LeftOut
+from kermack.present.reporting.course import Course, is_whole
+from kermack.present.reporting.plan import choose_plan
+from kermack.present.reporting.quantities import Observed
+from kermack.present.reporting.runs import Outcomes, Paths
+
+if TYPE_CHECKING:
+    from kermack.distribution import Distribution
+
+T = TypeVar("T")
+
+NOBODY_NAMED = (
+    "The model does not say who carries the infection. Add a line such as 'infected E, I', or use --infected."
+)
+# The most states for which each exact answer takes well under a second.
+_SWEPT_STATES, _STORED_STATES = 2_000_000, 100_000
+_MOST_PARAMETERS, _MOST_STATES = 400, 600
+
+
+class Findings:
+    """Each finding is None where it was not had, and ``problems`` then holds the error under the same name.
+
+    ``size_law`` and ``peak_law`` are exact, and sought only for an outbreak that ends; ``duration_law`` is sought for
+    any. ``cautions`` holds the warnings that the methods gave.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        until: float,
+        observed: Sequence[Observed],
+        *,
+        runs: int | None,
+        method: str | None,
+        seed: int,
+        threads: int | None,
+    ) -> None:
+        self.model, self.until, self.observed, self.seed = model, until, observed, seed
+        self.problems: dict[str, Exception] = {}
+        self.cautions: list[str] = []
+        self.course = self._find("course", lambda: Course(model, until, observed))
+        self.overview = self._find("overview", self._gather)
+        self.plan = self._find("plan", lambda: choose_plan(model, self.need("course"), runs, method))
+        self.paths = self._find(
+            "paths", lambda: Paths(model, self.need("course"), self.need("plan"), observed, seed, threads)
+        )
+        self.outcomes = self._find("outcomes", lambda: self._outcomes(threads))
+        self.branching = self._find("branching", lambda: outbreak(self._outbreak()))
+        self.size_law: Distribution | None = self._find(
+            "size_law", lambda: exact.final_size(self._ending(), max_states=_SWEPT_STATES)
+        )
+        self.peak_law: Distribution | None = self._find(
+            "peak_law", lambda: exact.peak(self._ending(), max_states=_STORED_STATES)
+        )
+        self.duration_law = self._find("duration_law", self._duration)
+
+    def _find(self, name: str, work: Callable[[], T]) -> T | None:
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", KermackWarning)
+            try:
+                return work()
+            except Exception as error:
+                self.problems[name] = error
+                return None
+            finally:
+                said = (str(each.message) for each in caught if issubclass(each.category, KermackWarning))
+                self.cautions = list(dict.fromkeys([*self.cautions, *said]))
+
+    def need(self, name: str) -> Any:
+        """A finding, or the error that took its place."""
+        if name in self.problems:
+            raise self.problems[name]
+        return getattr(self, name)
+
+    def failure(self, *names: str) -> Exception | None:
+        """The first error among these findings that is a fault, and not a reason why one does not apply."""
+        errors = (self.problems.get(name) for name in names)
+        return next((e for e in errors if e and not isinstance(e, LeftOut | UnsupportedError | LimitError)), None)
+
+    def _gather(self) -> Overview:
+        flat = self.model.flat
+        slow = {"sensitivity": len(flat.parameters) > _MOST_PARAMETERS, "equilibria": len(flat.states) > _MOST_STATES}
+        slow["attractor"] = slow["equilibria"]
+        skipped = [name for name, is_slow in slow.items() if is_slow]
+        found = gather(self.model, skip=skipped)
+        found.missing |= dict.fromkeys(skipped, "This would take long for so large a model. Run kermack analyze.")
+        return found
+
+    def _outbreak(self) -> Model:
+        """The model, if it starts an outbreak among whole people."""
+        flat = self.model.flat
+        if not flat.infected.any():
+            raise LeftOut(NOBODY_NAMED)
+        if not flat.initial_state[flat.infected].any():
+            raise LeftOut("Nobody is infected at the start, so there is no single outbreak to follow to its end.")
+        if flat.noises:
+            raise LeftOut("The model has noise, under which the number infected can dwindle but never reaches 0.")
+        if not is_whole(self.model):
+            raise LeftOut("The model does not count whole people, so an outbreak has no chances and no last case.")
+        return self.model
+
+    def _ending(self) -> Model:
+        if self.need("course").end is None:
+            raise LeftOut("The outbreak does not end within the horizon.")
+        return self._outbreak()
+
+    def _outcomes(self, threads: int | None) -> Outcomes:
+        return Outcomes(self._outbreak(), self.need("course"), self.need("plan"), self.seed, threads)
+
+    def _duration(self) -> exact.Duration:
+        law = exact.duration(self._outbreak(), max_states=_STORED_STATES)
+        _ = law.log10_mean  # It is worked out on first use, which is where it could fail.
+        return law

@@ -1,0 +1,118 @@
+"""How many runs the report can afford, and by which method.
+
+The choice rests on an estimate from the model and its solution, never on a clock, so a report is reproducible.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from kermack.deterministic.solver import Solver
+from kermack.ensemble.variation import Variation
+from kermack.model import Model, terms
+from kermack.present.grids import round_step
+from kermack.present.page import Label, LeftOut
+from kermack.present.plots import headcount
+from kermack.present.reporting.course import Course, is_whole
+from kermack.present.wording import counted, number
+
+RUNS = 10_000
+_CHOICES = (RUNS, 5000, 2000, 1000, 500, 200, 100, 50)
+_NANOSECONDS = 5e9  # of one core, for the paths; the outcomes take as long again
+
+
+@dataclass(frozen=True)
+class Plan:
+    """``demographic`` is False where the runs hold only the model's own noise. ``reason`` says why not 10,000 exact."""
+
+    method: str
+    runs: int
+    dt: float | None = None
+    demographic: bool = True
+    reason: str = ""
+
+    @property
+    def label(self) -> Label:
+        return "simulated" if self.method == "exact" else "approximate"
+
+    @property
+    def name(self) -> str:
+        """``10,000 exact runs``."""
+        if self.method == "exact":
+            return counted(self.runs, "exact run")
+        return f"{counted(self.runs, 'run')} of the {self.method} method"
+
+
+def _nanoseconds(model: Model, course: Course, method: str, dt: float | None) -> float:
+    """About how long one run takes. The constants are rough fits to timings of the catalogue."""
+    flat = model.flat
+    size, channels = len(terms.walk([each.rate for each in flat.transitions])), len(flat.transitions)
+    if dt is not None:
+        per_step = {"sde": 40 + 3 * size + 15 * channels, "binomial": 30 + size + 35 * channels}.get(method, 20 + size)
+        return max(course.until, course.end or 0) / dt * per_step
+    per_event = 60 + 0.2 * size if flat.waits else min(3 + 0.1 * size + 0.4 * channels + 0.02 * channels**2, 400)
+    hidden_steps = 1 + max(state.stage for state in flat.states) / 3
+    return (course.events + 100) * per_event * hidden_steps * (3 if "time" in flat.features else 1)
+
+
+def _long_step(model: Model, until: float) -> float:
+    """A step in which a fifth, at most, of any compartment leaves it along the solution."""
+    flat, times = model.flat, np.linspace(0, until, 200)
+    states = Solver(flat, [terms.state(i) for i in range(len(flat.states))])(times)
+    leaving = np.zeros_like(states)
+    for each, rate in zip(
+        flat.transitions, flat.evaluate([t.rate for t in flat.transitions], states, times), strict=True
+    ):
+        for state, change in each.changes:
+            leaving[state] += max(-change, 0) * rate
+    fastest = np.nanmax(leaving / np.maximum(states, 1e-3), initial=0)
+    return round_step(until, max(500, int(5 * fastest * until)))
+
+
+def _candidates(model: Model, course: Course, method: str | None) -> Iterator[Plan]:
+    """Ways to simulate, the most faithful first."""
+    from kermack.stochastic.stepped.step_size import default_step
+
+    flat = model.flat
+    if method is None and flat.noises:
+        method = "sde"
+    demographic = not (method == "sde" and flat.noises)
+    for each in [method] if method else ["exact", "binomial"]:
+        dt = None if each == "exact" else default_step(flat, each, course.until, Variation(), demographic=demographic)
+        yield Plan(each, RUNS, dt, demographic)
+    if method is None and not flat.waits:
+        yield Plan("sde", RUNS, _long_step(model, course.until))
+
+
+def choose_plan(model: Model, course: Course, runs: int | None, method: str | None) -> Plan:
+    """The first way that affords 100 runs, or else the last if it affords 50. What the user asked for always holds."""
+    flat = model.flat
+    if runs == 0:
+        raise LeftOut("No runs were asked for.")
+    if flat.drifts:
+        raise LeftOut("A model with 'drift' has only its equations: no random method can honour it.")
+    if not is_whole(model) and method is None and not flat.noises:
+        kind = "is written in shares" if headcount(model) == "share" else "does not start with whole numbers"
+        raise LeftOut(
+            f"The model {kind}, so it has no individuals whose chances could be drawn. "
+            "Give whole numbers as initial values to see what chance does."
+        )
+    for plan in _candidates(model, course, method):
+        affordable = _NANOSECONDS / _nanoseconds(model, course, plan.method, plan.dt)
+        if affordable >= 100:
+            break
+    busy = f"One run has about {number(float(f'{course.events:.2g}'))} events"
+    if runs is None and affordable < _CHOICES[-1] and method is None:
+        raise LeftOut(f"{busy}, too many to simulate in a report. Insist with --runs 100, or shorten --until.")
+    count = runs or next((choice for choice in _CHOICES if choice <= affordable), _CHOICES[-1])
+    reason = ""
+    if not plan.demographic:
+        reason = "The runs hold the model's own noise, and not the chance that comes from counting whole people."
+    elif plan.method != "exact" and method is None:
+        reason = f"{busy}, too many for exact runs here, so the report takes steps of {plan.dt:g}; see --method."
+    elif runs is None and count < RUNS:
+        reason = f"{busy}, so the report makes {count:,} runs in place of {RUNS:,}; see --runs."
+    return replace(plan, runs=count, reason=reason)
