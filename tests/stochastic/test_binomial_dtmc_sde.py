@@ -123,7 +123,7 @@ def test_a_job_that_has_compiled_still_pickles(method):
 
 @pytest.mark.parametrize("method", ["dtmc", "sde"])
 def test_fixed_waits_are_refused(method):
-    with pytest.raises(km.UnsupportedError, match="fixed.*exact"):
+    with pytest.raises(km.UnsupportedError, match=r"fixed.*exact"):
         km.simulate(km.parse("compartment X = 5\nleave: X -> after fixed(1)"), [2], method=method)
 
 

@@ -15,7 +15,7 @@ from kermack.native.random import exponential, next_word, uniform
 
 _LEAST_FOR_REJECTION = 10.0
 _LOG_TWO = math.log(2)
-_EXPONENTIAL_SERIES = tuple(1 / math.factorial(k) for k in range(16, 0, -1))
+_EXPONENTIAL_SERIES = np.array([1 / math.factorial(k) for k in range(16, 0, -1)])
 _HALF_LOG_TWO_PI = 0.5 * math.log(2 * math.pi)
 _STIRLING = np.array([math.lgamma(k + 1) - (k + 0.5) * math.log(k + 1) + k + 1 - _HALF_LOG_TWO_PI for k in range(32)])
 
@@ -129,8 +129,8 @@ def new_batch(size: int) -> Batch:
 def _chance(hazard: float) -> float:
     """1 − exp(−hazard) to rounding error, for a hazard up to ln 2, by a series that a loop can vectorise."""
     total = 0.0
-    for coefficient in _EXPONENTIAL_SERIES:
-        total = coefficient - hazard * total
+    for power in range(16):
+        total = _EXPONENTIAL_SERIES[power] - hazard * total
     return hazard * total
 
 
