@@ -98,7 +98,7 @@ def outbreak_probability(model: Model, *, by_type: bool = False) -> float | pd.S
     if result.probability is None:
         raise ModelError(
             f"{_WHAT} needs a whole number of first cases, but the model starts with "
-            f"{model.flat.describe_state(model.flat.initial_state)}. Set whole numbers, or use by_type=True for one case."
+            f"{model.flat.describe_state(model.flat.initial_state)}. Set whole numbers, or use by_type=True."
         )
     warn_of(result.notes)
     if (

@@ -72,6 +72,15 @@ def test_formulas_for_two_groups():
     assert float(km.r0_formula(model).subs(values)) == pytest.approx(km.r0(other))
 
 
+def test_formulas_with_stays():
+    def with_deaths(stay, mu):
+        return km.r0_formula(sir(*vital(), parameters=f"mu={mu} D=4", recovery=f"after {stay}"))
+
+    assert str(with_deaths("fixed(D)", 0.02)) == "beta*(1 - exp(-D*mu))/mu"
+    assert str(with_deaths("fixed(D)", 0)) == "D*beta"
+    assert sympy.count_ops(with_deaths("erlang(D, 30)", 0.02)) < 15
+
+
 def test_falls_back_to_the_number(monkeypatch):
     model = km.parse(GROUPS)
     with pytest.warns(km.KermackWarning, match="No closed form"):

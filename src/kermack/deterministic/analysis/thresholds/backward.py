@@ -13,7 +13,7 @@ from kermack.deterministic.analysis.thresholds.settling import Flow, to_shares
 def bends_backwards(baseline: Baseline) -> bool:
     """Scale infection so that R0 is 1, step along the branch of endemic states, and see whether cases gain by it.
 
-    The test is local, and at the rates of time 0: a fold far from the disease-free state is for ``bifurcation`` to find.
+    The test is local, and at the rates of time 0. A fold further out is for ``bifurcation`` to find.
     """
     structure, parameter = baseline.structure, baseline.parameter
     state, growth = baseline.settled.state, baseline.settled.growth

@@ -5,6 +5,7 @@ from __future__ import annotations
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from kermack.deterministic.analysis.thresholds import linear, schedule
 from kermack.deterministic.analysis.thresholds.orbits import Orbit, find_orbit
@@ -49,7 +50,7 @@ class Baseline:
 
     @cached_property
     def periodic(self) -> Periodic | None:
-        return self.orbit and periodic_number(self.structure, self.orbit, np.ones(len(self.start)))
+        return periodic_number(self.structure, self.orbit, np.ones(len(self.start))) if self.orbit else None
 
     def number(self, spared: np.ndarray | None = None) -> float:
         """R0, or what it becomes when only the share ``spared`` of each state can be infected."""
@@ -64,6 +65,6 @@ class Baseline:
         return linear.reproduction_number(structure, slopes.per_case, self.parameter, self.settled.growth)
 
 
-def r0_at(flat: Flat, state: np.ndarray, parameter: np.ndarray) -> float:
+def r0_at(flat: Flat, state: ArrayLike, parameter: ArrayLike) -> float:
     """R0 for other initial states and parameters, as ``flat.resolve`` gives them. It warns of nothing."""
     return Baseline(structure_of(flat), np.array(state, dtype=float), np.array(parameter, dtype=float)).number()

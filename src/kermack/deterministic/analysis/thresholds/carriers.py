@@ -52,9 +52,9 @@ def find_carriers(flat: Flat, rates: Sequence[Term], changes: np.ndarray) -> np.
     make R0 zero. Such a state is fed by the cases alone, and is not the stock that imports are drawn from.
     """
     infected, n = flat.infected, len(flat.states)
-    empty = {terms.state(i) for i in np.flatnonzero(infected)}
+    empty = {terms.state(i) for i in np.flatnonzero(infected).tolist()}
     infection = np.array([each.infections > 0 for each in flat.transitions], dtype=bool)
-    if all(vanishes(rates[row], empty) for row in np.flatnonzero(infection)):
+    if all(vanishes(rates[row], empty) for row in np.flatnonzero(infection).tolist()):
         return infected
     takes, gives, filled = changes < 0, changes > 0, flat.initial_state != 0
     people = np.array([state.compartment for state in flat.states]) & ~infected
@@ -62,7 +62,7 @@ def find_carriers(flat: Flat, rates: Sequence[Term], changes: np.ndarray) -> np.
     jacobian = Jacobian(split, [terms.state(i) for i in range(n)])
     probe = np.where(people, 1.0, np.where(infected, 0.0, flat.initial_state))
     drives = jacobian(np.tile(probe + 1e-100 * infected, 2), flat.parameter_values)[1] > 1e-50
-    contact = drives[:, infected].any(axis=1) & takes[:, people].any(axis=1)
+    contact = np.asarray(drives[:, infected].any(axis=1) & takes[:, people].any(axis=1))
     catalyst = (drives & ~takes)[takes[:, people].any(axis=1) | infection].any(axis=0)
     hidden = people & (~filled | catalyst | gives[contact].any(axis=0))
     for change in (change for action in flat.actions for step in action.steps for change in step):
@@ -76,7 +76,7 @@ def find_carriers(flat: Flat, rates: Sequence[Term], changes: np.ndarray) -> np.
     # An import that strikes the recovered as it does the susceptible is no relapse.
     heads = {
         row: per_head(rates[row], terms.state(takes[row].argmax()))
-        for row in np.flatnonzero(infection & takes.any(axis=1))
+        for row in np.flatnonzero(infection & takes.any(axis=1)).tolist()
     }
     imports = {head for row, head in heads.items() if head is not None and not hidden[takes[row]].any()}
     for row, head in heads.items():
@@ -110,4 +110,4 @@ def find_origins(flat: Flat, carrier: np.ndarray) -> dict[int, list[int]]:
                     waiting.append(before)
         return sorted(set().union(*(sources[state] for state in seen)))
 
-    return {int(state): trace(state, False) or trace(state, True) for state in np.flatnonzero(carrier)}
+    return {state: trace(state, False) or trace(state, True) for state in np.flatnonzero(carrier).tolist()}

@@ -15,7 +15,7 @@ from kermack.deterministic.analysis.thresholds.baseline import Baseline
 from kermack.deterministic.analysis.thresholds.carriers import reach
 from kermack.deterministic.analysis.thresholds.settling import Flow
 from kermack.deterministic.analysis.thresholds.stays import Stays
-from kermack.deterministic.analysis.thresholds.symbolic import NoFormulaError, pinned, to_sympy
+from kermack.deterministic.analysis.thresholds.symbolic import NoFormulaError, exact, pinned, to_sympy
 from kermack.model import terms
 from kermack.model.algebra import differentiate
 from kermack.model.terms import Term
@@ -34,6 +34,7 @@ class Derivation:
             for name, value in zip(flat.parameters, baseline.parameter, strict=True)
         ]
         self.numbers = dict(zip(self.symbols, map(sympy.Float, baseline.parameter), strict=True))
+        self.fixed: dict[Expr, Expr] = {}
         self.time = sympy.Dummy("t")
         self.leaves: dict[Term, Expr] = {terms.parameter(j): symbol for j, symbol in enumerate(self.symbols)}
         self.leaves[terms.TIME] = self.time if averaged else sympy.S.Zero
@@ -82,7 +83,14 @@ class Derivation:
         for held in stays.held:
             (length,) = to_sympy([durations[states[held]]], self.leaves)
             loss = sympy.factor(growth + sum(int(k) * slopes[i, held] for i, k in enumerate(stays.taken[:, held]) if k))
-            result[held] = 1 / length if self.value(loss) == 0 else loss / (sympy.exp(loss * length) - 1)
+            if self.value(loss) == 0:
+                # The general form is 0/0 here, and the special one must not seem to hold for other values.
+                self.fixed |= {
+                    symbol: exact(float(self.numbers[symbol])) for symbol in loss.free_symbols if symbol in self.numbers
+                }
+                result[held] = 1 / length
+            else:
+                result[held] = loss / (sympy.exp(loss * length) - 1)
         return result
 
     def disease_free(self) -> tuple[list[Expr], Expr]:
@@ -97,7 +105,7 @@ class Derivation:
 
     def _candidates(self) -> Iterator[tuple[list[Expr], Expr]]:
         structure, start = self.structure, self.start()
-        free, stays = np.flatnonzero(structure.free), structure.background_stays
+        free, stays = np.flatnonzero(structure.free).tolist(), structure.background_stays
         roots = pinned(structure.background.roots, self.near, self.baseline.parameter)
         changes = structure.changes[structure.quiet].astype(int)
         # Only states that anyone can reach are unknowns, which keeps the others' parameters out of the algebra.
@@ -105,7 +113,7 @@ class Derivation:
         while True:
             state = [unknown.get(i, start[i]) for i in range(len(start))]
             rates = self.at(roots, state)
-            fed = (changes[[rate != 0 for rate in rates]] > 0).any(axis=0)
+            fed = np.asarray((changes[[rate != 0 for rate in rates]] > 0).any(axis=0))
             if not (new := {i: sympy.Dummy(f"x{i}") for i in free if fed[i] and i not in unknown}):
                 break
             unknown |= new
@@ -125,8 +133,11 @@ class Derivation:
                 for held, hazard in self.hazards(stays, range(len(state)), per_head, rate).items():
                     for row in np.flatnonzero(stays.ends & (changes[:, held] < 0)):
                         flows[row] *= hazard
-            field = (moves * flows - rate * x).applyfunc(sympy.cancel)
-            for solution in _steady_states(field, x, first, moves, in_shares=rate != 0):
+            # As symbols, exponentials leave the equations polynomial, which SymPy solves many times faster.
+            masks = {each: sympy.Dummy() for each in flows.atoms(sympy.exp) if not each.has(*x)}
+            field = (moves * flows - rate * x).xreplace(masks).applyfunc(sympy.cancel)
+            for masked in _steady_states(field, x, first, moves, in_shares=rate != 0):
+                solution = {key: each.xreplace({v: k for k, v in masks.items()}) for key, each in masked.items()}
                 yield [each.xreplace(solution) for each in state], sympy.factor(rate.xreplace(solution))
 
     def next_generation(self) -> sympy.Matrix:
@@ -135,7 +146,7 @@ class Derivation:
         state, growth = self.disease_free()
         roots = pinned(structure.spread.roots, self.near, self.baseline.parameter)
         slopes = sympy.Matrix([self.at(differentiate(roots, leaf), state) for leaf in structure.spread.by]).T
-        for held, hazard in self.hazards(structure.stays, structure.carriers, slopes, growth).items():
+        for held, hazard in self.hazards(structure.stays, structure.carriers.tolist(), slopes, growth).items():
             for row in np.flatnonzero(structure.stays.ends):
                 slopes[row, held] *= hazard
         born = np.flatnonzero(structure.gains.any(axis=0)).tolist()
@@ -146,17 +157,17 @@ class Derivation:
         links = np.array(moving.tolist()) != 0
         live = np.flatnonzero(reach(links.T, (np.array(new.tolist()) != 0).any(axis=0))).tolist()
         spent = moving[live, live].LUsolve(sympy.eye(slopes.cols)[live, born], iszerofunc=lambda entry: entry == 0)
-        return new[:, live] * spent
+        return (new[:, live] * spent).xreplace(self.fixed)
 
     def _summed(self, series: Expr) -> Expr:
         """A long geometric series, such as the time spent in many Erlang stages, in closed form."""
         if len(series.args) < 5:
             return series
         parts = sorted(series.args, key=lambda part: -abs(self.value(part)))
-        ratios = {later / earlier for earlier, later in itertools.pairwise(parts)}
+        ratios = {sympy.factor(later / earlier) for earlier, later in itertools.pairwise(parts)}
         if len(ratios) > 1 or self.value(ratio := ratios.pop()) == 1:
             return series
-        return parts[0] * (1 - sympy.Pow(ratio, len(parts), evaluate=False)) / sympy.factor(1 - ratio)
+        return parts[0] * (1 - sympy.expand(1 / ratio) ** -len(parts)) / sympy.factor(1 - ratio)
 
     def radius(self, matrix: sympy.Matrix) -> Expr:
         """The spectral radius, class by class: where the rank is 1 or 2, or infection goes round one cycle."""

@@ -128,7 +128,7 @@ def r_effective(model: Model, result: xr.Dataset) -> xr.DataArray:
         return ordered.values.reshape(len(variable.cells), runs, len(times))
 
     present = [each for each in flat.variables.values() if each.name in result.variables]
-    given = {}
+    given: dict[terms.Term, np.ndarray] = {}
     for variable in (each for each in flat.variables.values() if each.kind == "parameter"):
         if variable.name in result.coords:
             given.update(zip(variable.cells, cells(variable.name)[:, :, 0], strict=True))

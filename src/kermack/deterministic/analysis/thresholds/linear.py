@@ -47,7 +47,7 @@ def linearise(
     coarse, fine = derivatives[:, :, 1], derivatives[:, :, 2]
 
     def rows(mask: np.ndarray) -> np.ndarray:
-        return mask.any(axis=tuple(range(1, mask.ndim)))
+        return np.asarray(mask.any(axis=tuple(range(1, mask.ndim))))
 
     if (bad := rows(~np.isfinite(fine)) | rows(~(values[:, 2] > -1e-9))).any():
         shown = structure.flat.describe_state(state if state.ndim == 1 else state[:, 0])

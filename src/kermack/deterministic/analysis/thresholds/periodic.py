@@ -107,7 +107,7 @@ def _by_monodromy(structure: Structure, orbit: Orbit, slopes: Sequence[np.ndarra
 def _by_harmonics(
     structure: Structure, orbit: Orbit, times: np.ndarray, weights: np.ndarray, per_case: np.ndarray, count: int
 ) -> float:
-    """With fixed stays and a constant V: the next-generation operator on ``count`` harmonics each side (Bacaër 2007)."""
+    """For fixed stays and constant V: the next-generation operator on harmonics up to ``count`` (Bacaër 2007)."""
     parameter, born = orbit.legs[0].parameter, structure.gains.any(axis=0)
     frequency = 2j * np.pi / orbit.period
     waves = weights * np.exp(-frequency * np.outer(np.arange(-2 * count, 2 * count + 1), times))
@@ -123,13 +123,13 @@ def _by_harmonics(
 
 def periodic_number(structure: Structure, orbit: Orbit, spared: np.ndarray) -> Periodic:
     """R0 along an orbit, with each state's susceptibles multiplied by ``spared``. Steps are halved until it holds."""
-    best, parameter = None, orbit.legs[0].parameter
+    best, parameter = Periodic(1.0, np.inf), orbit.legs[0].parameter
     pulsed = any((leg.jump != np.eye(len(leg.jump))).any() for leg in orbit.legs)
     for level in itertools.count():
         counts = [int(np.ceil(32 * (leg.end - leg.start) / orbit.shortest)) << level for leg in orbit.legs]
         harmonics = sum(counts) // 8
         too_large = 2 * sum(counts) * structure.moves.size > _MOST_NUMBERS or sum(counts) > 40_000
-        if best and (too_large or (structure.stays and harmonics * structure.gains.any(axis=0).sum() > 300)):
+        if level and (too_large or (structure.stays and harmonics * structure.gains.any(axis=0).sum() > 300)):
             break
         times, slopes = zip(*map(lambda leg, n: _sample(structure, leg, n, spared), orbit.legs, counts), strict=True)
         per_case = np.concatenate(slopes)
@@ -140,13 +140,13 @@ def periodic_number(structure: Structure, orbit: Orbit, spared: np.ndarray) -> P
         if not pulsed and (not varies.any() or mean in (0, np.inf)):
             return Periodic(mean, 0.0)
         if not structure.stays:
-            guess = best.value if best else mean
+            guess = best.value if level else mean
             value = _by_monodromy(structure, orbit, slopes, guess if 0 < guess < np.inf else 1.0)
         elif pulsed or (varies & (structure.moves != structure.gains).any(axis=1)).any() or _bursts(structure):
             return Periodic(mean, None)
         else:
             value = _by_harmonics(structure, orbit, np.concatenate(times), weights, per_case, harmonics)
-        error = np.inf if best is None else 0.0 if value == best.value else abs(best.value / (value or 1e-300) - 1)
+        error = np.inf if not level else 0.0 if value == best.value else abs(best.value / (value or 1e-300) - 1)
         best = Periodic(value, error)
         if error < _TOLERANCE:
             break

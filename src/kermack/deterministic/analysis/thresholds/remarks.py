@@ -63,7 +63,9 @@ def on_linearity(
     if (powers := _powers_of_imports(structure, slopes, state, parameter)).any():
         cause = f"the rate of {structure.events(powers)} goes as a power of the cases and imports together"
         yield Note("no-threshold", f"{what} is no threshold here: {cause}. Set the power to 1 for the usual number.")
-    stray = ((structure.moves < 0).any(axis=1)[:, None] & (structure.moves >= 0) & (slopes.per_case != 0)).any(axis=1)
+    stray = ((structure.moves < 0).any(axis=1, keepdims=True) & (structure.moves >= 0) & (slopes.per_case != 0)).any(
+        axis=1
+    )
     if (odd := slopes.abrupt | stray).any():
         cause = f"the rate of {structure.events(odd)} does not fall to 0 with the cases that it removes"
         yield Note("no-threshold", f"{what} is no threshold here: {cause}, and may end any small outbreak. {see}")
@@ -139,8 +141,8 @@ def _immune(baseline: Baseline) -> np.ndarray:
 def _on_population(baseline: Baseline) -> Iterator[Note]:
     structure, settled = baseline.structure, baseline.settled
     if settled.outcome == "restless":
-        text = "Without infection the model settles to no steady state, so R0 is given at the starting state"
-        yield Note("unsettled", f"{text} and may be no threshold.")
+        text = "Without infection the model settles to no steady state, or takes from an empty compartment. R0 is given"
+        yield Note("unsettled", f"{text} at the starting state, and may be no threshold.")
     elif settled.outcome == "boundless" and not scales_freely(structure, settled.state, baseline.parameter):
         text = "The population grows without bound and transmission depends on its size, so R0 is no threshold."
         yield Note("no-threshold", f"{text} It is given in shares, at the starting size.")

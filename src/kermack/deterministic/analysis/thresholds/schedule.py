@@ -72,7 +72,7 @@ def bearing_actions(structure: Structure, rates: Sequence[Term]) -> list[Action]
         return []
     values = [change.value for action in flat.actions for step in action.steps for change in step]
     read = set(terms.walk([*rates, *values, *(wait.duration for wait in flat.waits)]))
-    cases = {terms.state(i) for i in structure.carriers}
+    cases = {terms.state(i) for i in structure.carriers.tolist()}
 
     def bears(action: Action) -> bool:
         for change in (change for step in action.steps for change in step):

@@ -172,7 +172,7 @@ def settle(structure: Structure, start: np.ndarray, parameter: np.ndarray) -> Se
         )
         checked = 0.0
         for _ in range(_MOST_STEPS):
-            if steady is not None or solver.status != "running":
+            if steady is not None or solver.status != "running" or solver.y.min() < -1e-6 * size:
                 break
             solver.step()
             if solver.y.sum() > _BOUNDLESS * size:

@@ -56,9 +56,9 @@ class Stays:
         for group in self.classes:
             if np.ptp(lengths[group]) > 1e-12 * lengths[group[0]]:
                 raise UnsupportedError(
-                    f"People take the clock of '{self._waits[group[0]].label}' between levels whose fixed waits differ, "
-                    "and thresholds cannot honour that. Give the levels one length, write the wait as erlang(mean, "
-                    "stages), or simulate with km.outcomes."
+                    f"People take the clock of '{self._waits[group[0]].label}' between levels whose fixed waits "
+                    "differ, and thresholds cannot honour that. Give the levels one length, write the wait as "
+                    "erlang(mean, stages), or simulate with km.outcomes."
                 )
         return lengths
 

@@ -48,7 +48,7 @@ class Structure:
         self.read[terms.leaves(self.rates, "state")] = True
         self.free = self.people & self.read
         split = shadow_totals([self.rates[row] for row in self.rows], self.carrier, self.susceptible)
-        self.spread = Jacobian(split, [terms.state(i) for i in self.carriers])
+        self.spread = Jacobian(split, [terms.state(i) for i in self.carriers.tolist()])
         self.stays = Stays(flat, self.rows, self.carriers)
 
     @cached_property
@@ -70,7 +70,7 @@ class Structure:
     def hand_back(self, state: np.ndarray) -> np.ndarray:
         """The state with its cases returned to where they were infected from, in proportion to the sizes there."""
         result = np.where(self.carrier, 0.0, state)
-        for case in np.flatnonzero(self.carrier & (state != 0)):
+        for case in np.flatnonzero(self.carrier & (state != 0)).tolist():
             if sources := self.origins[case]:
                 sizes = state[sources] if state[sources].any() else np.arange(len(sources)) == 0
                 result[sources] += state[case] * (sizes / sizes.sum())
