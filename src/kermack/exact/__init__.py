@@ -5,6 +5,7 @@ A number as ``cap`` applies to each compartment that conservation does not bound
 where that is the question. A dict, such as ``{"S": 200, "final_size": 500}``, caps just what it names.
 """
 
+from kermack.exact.branching import outbreak_probability
 from kermack.exact.courses import TimeCourse, distribution
 from kermack.exact.durations import Duration, duration
 from kermack.exact.peaks import peak
@@ -18,6 +19,7 @@ __all__ = [
     "distribution",
     "duration",
     "final_size",
+    "outbreak_probability",
     "peak",
     "quasi_stationary",
 ]

@@ -7,10 +7,11 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from kermack.exact.outbreak import cap_note, chance_of_overflow, outbreak_rules
+from kermack.exact.outbreak import cap_note, chance_of_overflow, outbreak_rules, start_note
 from kermack.exact.sis_limits import approximations
 from kermack.markov import extent
-from kermack.markov.hitting import HittingTime, Passage
+from kermack.markov.hitting import HittingTime
+from kermack.markov.passage import Passage
 from kermack.markov.spaces import Space, explore
 
 if TYPE_CHECKING:
@@ -38,8 +39,14 @@ class Duration(HittingTime):
         self.approximations = approximations(space, int(space.infected[space.first]) if settled is None else None)
         self.notes = (
             *cap_note(space.rules, self.beyond, "Such events are blocked, so the times are those of the capped model."),
+            *start_note(space.rules),
             *map(repr, self.approximations),
         )
+
+    @property
+    def state_count(self) -> int:
+        """How many states the chain has."""
+        return self._space.size
 
     @cached_property
     def _index(self) -> pd.Index:

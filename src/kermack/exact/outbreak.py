@@ -2,8 +2,10 @@
 
 import numpy as np
 
+from kermack.distribution import Distribution
+from kermack.errors import LimitError
 from kermack.markov import extent, graphs
-from kermack.markov.hitting import Passage
+from kermack.markov.passage import Passage
 from kermack.markov.rules import Rules, reduce_model
 from kermack.markov.spaces import Space
 from kermack.model.value import require_infected
@@ -33,14 +35,21 @@ def cap_note(rules: Rules, beyond: float, consequence: str) -> tuple[str, ...]:
     return (f"With probability {beyond:.6g} the process would pass the cap ({caps}). {consequence}",)
 
 
-def outcome_notes(rules: Rules, beyond: float, lasting: float) -> tuple[str, ...]:
-    """For a final size or a peak, given the chances of passing a cap and of never ending."""
-    notes = cap_note(rules, beyond, "That probability is `beyond`; the mean and sd leave it out.")
+def start_note(rules: Rules) -> tuple[str, ...]:
+    return () if rules.infected @ rules.start else ("Nobody is infected at the start, so it is all over at time 0.",)
+
+
+def outcome(rules: Rules, name: str, pmf: np.ndarray, beyond: float, lasting: float) -> Distribution:
+    """A final size or a peak, given the chances of passing a cap and of never ending."""
+    if not pmf.any():
+        raise LimitError(
+            f"The outbreak is all but sure to pass the cap, so there is no {name} to report. Raise the cap, unless "
+            "nothing in the model can end the outbreak."
+        )
+    notes = cap_note(rules, beyond, "That probability is `beyond`; the mean and sd leave it out.") + start_note(rules)
     if lasting > 0:
         notes += (f"Extinction is not certain: with probability {lasting:.6g} somebody stays infected for ever.",)
-    if not rules.infected @ rules.start:
-        notes += ("Nobody is infected at the start, so the outbreak is over at time 0.",)
-    return notes
+    return Distribution(np.arange(len(pmf)), pmf, name, min(beyond, 1.0), notes)
 
 
 def closed_states(space: Space) -> tuple[np.ndarray, np.ndarray]:

@@ -6,21 +6,21 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from kermack.distribution import Distribution
 from kermack.errors import LimitError
-from kermack.exact.outbreak import chance_of_overflow, closed_states, outbreak_rules, outcome_notes
+from kermack.exact.outbreak import chance_of_overflow, closed_states, outbreak_rules, outcome
 from kermack.jit import kernel
 from kermack.markov import extent, graphs, wide
 from kermack.markov.elimination import Elimination
-from kermack.markov.hitting import Passage
+from kermack.markov.passage import Passage
 from kermack.markov.spaces import Space, explore
+from kermack.markov.stepping import NEGLIGIBLE
 from kermack.progress import progress
 
 if TYPE_CHECKING:
+    from kermack.distribution import Distribution
     from kermack.model import Model
 
 _MOST_WORK = 1e11
-_NEGLIGIBLE = 1e-305
 
 
 @kernel
@@ -55,7 +55,7 @@ def _pass(
             continue
         mass[state, own] += below
         for lane in range(lanes):
-            mass[state, lane] = mass[state, lane] if mass[state, lane] > _NEGLIGIBLE else 0.0
+            mass[state, lane] = mass[state, lane] if mass[state, lane] > NEGLIGIBLE else 0.0
         for link in range(starts[state], starts[state + 1]):
             target, chance = np.uint64(targets[link]), chances[link]
             live[target] = True
@@ -111,10 +111,6 @@ def peak(model: Model, *, cap: extent.CapOption = None, max_states: int | None =
     space = explore(extent.with_caps(rules, cap, ("peak", rules.infected)), max_states)
     labels, ends = closed_states(space)
     pmf = (_by_sweeps if np.bincount(labels).max() == 1 else _by_elimination)(space, labels, ends)
-    if not pmf.any():
-        raise LimitError("The outbreak is all but sure to pass the cap, so nothing is left to report. Raise the cap.")
     stuck = ends & (space.infected > 0)
     lasting = Passage(space.with_sink(), np.append(stuck, False)).probabilities()[0] if stuck.any() else 0.0
-    beyond = chance_of_overflow(space, space.start)
-    notes = outcome_notes(space.rules, beyond, lasting)
-    return Distribution(np.arange(len(pmf)), pmf, "peak number infected", beyond, notes)
+    return outcome(space.rules, "peak number infected", pmf, chance_of_overflow(space, space.start), lasting)

@@ -12,8 +12,8 @@ from kermack.errors import ModelError, UnsupportedError
 from kermack.exact.durations import Duration
 from kermack.exact.outbreak import outbreak_rules
 from kermack.markov import decay, extent, wide
-from kermack.markov.hitting import Passage
 from kermack.markov.longrun import LongRun
+from kermack.markov.passage import Passage
 from kermack.markov.rules import compartment_states, find_compartment
 from kermack.markov.spaces import explore
 

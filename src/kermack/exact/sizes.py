@@ -7,9 +7,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from kermack.distribution import Distribution
 from kermack.errors import LimitError
-from kermack.exact.outbreak import closed_states, outbreak_rules, outcome_notes
+from kermack.exact.outbreak import closed_states, outbreak_rules, outcome
 from kermack.exact.sweep import MOST_SWEPT, sweep
 from kermack.markov import extent, graphs
 from kermack.markov.longrun import LongRun
@@ -17,6 +16,7 @@ from kermack.markov.rules import Rules
 from kermack.markov.spaces import explore, state_limit
 
 if TYPE_CHECKING:
+    from kermack.distribution import Distribution
     from kermack.model import Model
 
 _MOST_PADDED = 2_000_000
@@ -26,8 +26,8 @@ class UnboundedError(LimitError):
     """The final size has no upper bound, and no cap was given."""
 
 
-def _greatest_count(rules: Rules, max_states: int | None) -> int:
-    """A bound on the number of infections where the jumps alone give none, because rates may still set one."""
+def _refuse_endless_infections(rules: Rules, max_states: int | None) -> None:
+    """Where the jumps alone do not bound the infections, the rates still may: look for one on a cycle."""
     space = explore(rules, max_states)
     labels, _ = closed_states(space)
     rows, columns = graphs.origins(space.rates), space.rates.indices
@@ -35,9 +35,8 @@ def _greatest_count(rules: Rules, max_states: int | None) -> int:
     if rises[labels[rows] == labels[columns]].any():
         raise UnboundedError(
             "The final size has no upper bound, because infections can recur without end. Give a cap on their number, "
-            "as in cap=1000 or --cap 1000: the result then reports the probability of passing it."
+            "as in cap=1000, cap={'final_size': 1000} or --cap 1000. The result reports the chance of passing it."
         )
-    return int(rises.max(initial=0)) * int(labels.max() + 1)
 
 
 def _by_elimination(rules: Rules, max_states: int | None) -> tuple[np.ndarray, float, float]:
@@ -58,15 +57,13 @@ def final_size(model: Model, *, cap: extent.CapOption = None, max_states: int | 
     count = (np.arange(len(counting.start)) == len(plain.start)).astype(np.int64)
     rules = extent.with_caps(counting, cap, ("final_size", count))
     top = extent.highest(rules, count) if plain.infected @ plain.start else 0
-    padded = top <= _MOST_PADDED
     if top == math.inf:
-        top = _greatest_count(extent.with_caps(plain, cap), max_states)
-    if (rises := extent.potential(rules.changes)) is None or top == 0:
+        _refuse_endless_infections(extent.with_caps(plain, cap), max_states)
+    if (rises := extent.potential(rules.changes)) is None:
         pmf, beyond, lasting = _by_elimination(rules, max_states)
     else:
-        limit = state_limit(max_states, MOST_SWEPT)
-        pmf, beyond, lasting = sweep(rules, rises, int(min(top, 2 * limit * rules.changes[:, -1].max())), limit)
-    if not pmf.any():
-        raise LimitError("The outbreak is all but sure to pass the cap, so nothing is left to report. Raise the cap.")
-    pmf = np.pad(pmf, (0, int(top) + 1 - len(pmf))) if padded else np.trim_zeros(pmf, "b")
-    return Distribution(np.arange(len(pmf)), pmf, "final size", beyond, outcome_notes(rules, beyond, lasting))
+        pmf, beyond, lasting = sweep(rules, rises, state_limit(max_states, MOST_SWEPT))
+    pmf = np.trim_zeros(pmf, "b")
+    if len(pmf) <= top <= _MOST_PADDED:
+        pmf = np.pad(pmf, (0, int(top) + 1 - len(pmf)))
+    return outcome(rules, "final size", pmf, beyond, lasting)

@@ -6,18 +6,21 @@ of the lowest states on to their successors, so a state is met once, after all t
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from kermack.jit import kernel
 from kermack.markov import extent
 from kermack.markov.enumeration import BAD_RATE, FULL, PAUSED, Compiled, grown, locate, rates_at
 from kermack.markov.rules import Rules
+from kermack.markov.stepping import NEGLIGIBLE
 from kermack.progress import progress
 
 MOST_SWEPT = 300_000_000
-_STATES_BETWEEN_INTERRUPTS = 5_000_000
+_MOVES_BETWEEN_INTERRUPTS = 10_000_000
 _MOST_FRONT_CELLS = 40_000_000
-_NEGLIGIBLE = 1e-305
+_PMF_FULL = 3
 
 
 @kernel
@@ -62,7 +65,7 @@ def _sweep(
         for row in range(count):
             if filled > room:
                 break
-            if mass[row] < _NEGLIGIBLE:
+            if mass[row] < NEGLIGIBLE:
                 continue
             first, last, share = events, events + 1, mass[row]
             if height[row] < lowest + 0.999:
@@ -70,6 +73,8 @@ def _sweep(
                 if np.isnan(total):
                     return BAD_RATE, side, count, met
                 if total == 0:
+                    if states[row, states.shape[1] - 1] >= len(pmf):
+                        return _PMF_FULL, side, count, met
                     ended += 1
                     new_mass[len(mass) - ended] = row
                     room = min(room, len(mass) - ended - events - 2)
@@ -103,13 +108,14 @@ def _sweep(
     return PAUSED, side, count, met
 
 
-def sweep(rules: Rules, rises: np.ndarray, top: int, limit: int) -> tuple[np.ndarray, float, float]:
-    """The pmf of the last coordinate, from 0 to ``top``; the chance of passing a cap; and that of never ending."""
+def sweep(rules: Rules, rises: np.ndarray, limit: int) -> tuple[np.ndarray, float, float]:
+    """The pmf of the last coordinate at the end, the chance of passing a cap, and the chance of never ending."""
     compiled = Compiled(rules)
     jumps = (np.pad(rules.changes, ((0, 1), (0, 0))), np.append(compiled.key_changes, 0), np.append(rises, 0.0))
     front = [rules.start[None], np.array([compiled.first_key]), np.ones(1), np.zeros(1)]
-    pmf, lost = np.zeros(top + 1), np.zeros(2)
+    pmf, lost = np.zeros(1024), np.zeros(2)
     status, side, count, met, room, expected = FULL, 0, 1, 0, 1024, 0.0
+    stride = _MOVES_BETWEEN_INTERRUPTS // max(len(rises), 1)
     with progress("Sweeping the states", 1) as report:
         while count > 0:
             if status == FULL:
@@ -118,16 +124,29 @@ def sweep(rules: Rules, rises: np.ndarray, top: int, limit: int) -> tuple[np.nda
                     raise extent.too_large(rules, limit)
                 pairs = [np.stack([grown(each, room)] * 2) for each in front]
                 table = np.empty(2 * room, np.int32)
-            budget = min(_STATES_BETWEEN_INTERRUPTS, limit + 1 - met)
-            arrays = (*compiled.arguments, *jumps, rules.infected, *pairs, table, pmf, lost)
-            status, side, count, more = _sweep(*arrays, side, count, budget)
+            budget = min(stride, limit + 1 - met)
+            arguments: tuple[Any, ...] = (
+                *compiled.arguments,
+                *jumps,
+                rules.infected,
+                *pairs,
+                table,
+                pmf,
+                lost,
+                side,
+                count,
+                budget,
+            )
+            status, side, count, more = _sweep(*arguments)
             if status == BAD_RATE:
                 compiled.refuse_rate()
+            if status == _PMF_FULL:
+                pmf = np.pad(pmf, (0, len(pmf)))
             front, met = [pair[side, :count] for pair in pairs], met + more
             # States too unlikely for a double are skipped, so a vast space may still be quick: it gets a trial.
-            if count > 0 and met >= _STATES_BETWEEN_INTERRUPTS and not expected:
+            if count > 0 and met >= stride and not expected:
                 expected = 10 ** min(extent.log10_states(rules), 300)
-            if met > limit or (count > 0 and expected > limit and met >= 3 * _STATES_BETWEEN_INTERRUPTS):
+            if met > limit or (count > 0 and expected > limit and met >= 3 * stride):
                 raise extent.too_large(rules, limit)
             report(met / expected if expected else 0)
     return pmf, float(lost[0]), float(lost[1])

@@ -1,8 +1,8 @@
 """The probability of going from each observed state to the next: the likelihood of exact counts.
 
 Only the states that can lie between two observations are kept, and they are found once. Each new set of parameters
-then costs one evaluation of the rates and a uniformisation in wide numbers, so a probability of any size has a
-small relative error.
+then costs one evaluation of the rates and a uniformisation, which is repeated in wide numbers if the probability is
+tiny. One of any size therefore has a small relative error.
 """
 
 from __future__ import annotations
@@ -18,7 +18,8 @@ from kermack.errors import DataError, LimitError, UnsupportedError, listing
 from kermack.jit import kernel
 from kermack.markov import extent, graphs, wide
 from kermack.markov.enumeration import enumerate_states
-from kermack.markov.rules import Cap, Rules, change_matrix, refuse_change_over_time
+from kermack.markov.rules import Cap, Rules, change_matrix, drivers, refuse_change_over_time
+from kermack.markov.stepping import poisson_weights, tick_through
 from kermack.markov.wide import plus, times, widen
 from kermack.model import terms
 from kermack.model.flat import Flat
@@ -60,7 +61,7 @@ def _series(
 
 @dataclass(frozen=True, eq=False)
 class _Bridge:
-    """The states between two observations, the first in row 0, and the moves among them, each with its event."""
+    """The states between two observations, the first in row 0, and the moves among them in order of target."""
 
     states: np.ndarray
     goal: int
@@ -96,17 +97,20 @@ def _build_bridge(rules: Rules, last: np.ndarray, margin: int) -> _Bridge | None
     matches = [np.flatnonzero((jumps == change).all(axis=1)) for change in changes]
     moves = np.concatenate([np.zeros(0, np.int64), *matches])
     events = np.repeat(np.arange(len(changes)), [len(each) for each in matches])
+    order = np.argsort(targets[moves], kind="stable")
+    moves, events = moves[order], events[order]
     return _Bridge(states, int(np.argmax(ends[kept])), sources[moves], targets[moves], events, complete)
 
 
-def _relevant(flat: Flat, seen: np.ndarray) -> tuple[list[int], np.ndarray]:
-    """The events that the observations feel, and a mask of the states that these need: those read, or observed."""
-    changes = change_matrix(flat, flat.transitions)
-    needed, acting = seen.any(axis=0), np.zeros(len(changes), bool)
-    while (fresh := np.flatnonzero(changes[:, needed].any(axis=1) & ~acting)).size:
-        acting[fresh] = True
-        needed[terms.leaves([flat.transitions[event].whole_rate for event in fresh], "state")] = True
-    return np.flatnonzero(acting).tolist(), needed
+def _in_doubles(bridge: _Bridge, rates: np.ndarray, stay: np.ndarray, ticks: float) -> float:
+    """The probability, with an absolute error near 1e-40. ``rates`` and ``stay`` are chances in one tick."""
+    size = len(stay)
+    first, weights = poisson_weights(ticks, 40)
+    vector, goal, record = np.zeros(size), np.zeros(size), np.empty((first + len(weights), 2))
+    vector[0] = goal[bridge.goal] = 1
+    starts = np.searchsorted(bridge.targets, np.arange(size + 1))
+    tick_through(starts, bridge.sources, rates, stay, vector, np.zeros(len(record)), np.zeros(size), goal, record)
+    return float(weights @ record[first:, 1])
 
 
 def _weights(flat: Flat, observed: Sequence[Term]) -> np.ndarray:
@@ -132,11 +136,12 @@ class Transitions:
         refuse_change_over_time(flat)
         self._seen, self._times = _weights(flat, observed), np.asarray(times, float)
         self._counts = np.asarray(counts, float).reshape(len(self._times), -1)
-        acting, needed = _relevant(flat, self._seen)
-        self._events = tuple(flat.transitions[event] for event in acting)
+        changes, rates = change_matrix(flat, flat.transitions), [event.whole_rate for event in flat.transitions]
+        acting, needed = drivers(changes, rates, np.any(self._seen, axis=0))
+        self._events = tuple(flat.transitions[event] for event in np.flatnonzero(acting))
         self._rates = [event.whole_rate for event in self._events]
         self._kept = np.flatnonzero(needed)
-        self._changes = np.ascontiguousarray(change_matrix(flat, self._events)[:, needed])
+        self._changes = np.ascontiguousarray(changes[acting][:, needed])
         self._effects = self._changes @ self._seen[:, needed].T
         self._gain = np.linalg.pinv(self._effects) @ self._changes
         if (unknown := np.abs(self._effects @ self._gain - self._changes).max(axis=0, initial=0) > 1e-9).any():
@@ -185,11 +190,15 @@ class Transitions:
         if not np.all((rates >= 0) & (rates < np.inf)):
             return math.nan
         speeds = rates.sum(axis=0)
-        ticks, most = 1.02 * float(speeds.max()), int(_MOST_WORK / (len(bridge.events) + 3 * size))
+        ticks, most = 1.02 * float(speeds.max()) or 1.0, int(_MOST_WORK / (len(bridge.events) + 3 * size + 100))
         total = -1 + 0j
         if ticks < most:
-            weights, stay = wide.array(rates[bridge.events, bridge.sources]), wide.array(ticks - speeds)
-            total = _series(bridge.sources, bridge.targets, weights, stay, bridge.goal, ticks, most)
+            moving, stay = rates[bridge.events, bridge.sources], ticks - speeds
+            if (chance := _in_doubles(bridge, moving / ticks, stay / ticks, ticks)) > 1e-27:
+                return min(math.log(chance), 0.0)
+            total = _series(
+                bridge.sources, bridge.targets, wide.array(moving), wide.array(stay), bridge.goal, ticks, most
+            )
         if total.real < 0:
             raise LimitError(
                 f"The exact likelihood would follow {size:,} states through {ticks:.2g} events between two "

@@ -12,9 +12,10 @@ from scipy import sparse
 
 from kermack.errors import LimitError, ModelError, UnsupportedError, listing, warn
 from kermack.markov import checking, graphs, sampling, wide
-from kermack.markov.hitting import HittingTime, Passage
+from kermack.markov.hitting import HittingTime
 from kermack.markov.longrun import LongRun
 from kermack.markov.naming import Names
+from kermack.markov.passage import Passage
 from kermack.markov.stepping import MOST_DENSE, Stepper
 
 if TYPE_CHECKING:

@@ -4,6 +4,7 @@ import math
 from collections import Counter
 from collections.abc import Hashable, Iterable, Sequence
 from numbers import Real
+from os import PathLike
 from typing import Any
 
 import numpy as np
@@ -61,6 +62,8 @@ def square_matrix(given: Any, states: Any) -> tuple[sparse.csr_array, Sequence[H
         elif columns not in (numbered, rows):
             raise ModelError(f"The rows ({listing(rows)}) and columns ({listing(columns)}) must name the same states.")
         states = rows if states is None else states
+    if given is None or isinstance(given, str | PathLike):
+        raise ModelError(f"A chain needs a matrix, not {given!r:.80}. For a file, use 'kermack markov FILE'.")
     values = (
         given if sparse.issparse(given) else numbers(given, "Each entry of a chain's matrix, in rows of one length,")
     )

@@ -10,7 +10,7 @@ from scipy import sparse
 from kermack.errors import NumericalError, UnsupportedError
 from kermack.markov import graphs, wide
 from kermack.markov.elimination import Elimination
-from kermack.markov.hitting import Passage
+from kermack.markov.passage import Passage
 
 _TOLERANCE = 1e-11
 _SWEEPS = 60

@@ -20,6 +20,14 @@ from kermack.progress import progress
 _WORK_BETWEEN_INTERRUPTS = 2e9
 
 
+def _in_panels(sources: np.ndarray, targets: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
+    """Further links that make neighbours in a band share one list, so that they are eliminated as dense panels."""
+    earlier = np.append(np.minimum(sources, targets), np.arange(size - 1))
+    later = np.append(np.maximum(sources, targets), np.arange(1, size))
+    width = int(np.clip((later - earlier).max(initial=0) // 6, 1, factors.PANEL))
+    return np.append(earlier, earlier - earlier % width), np.append(later, later)
+
+
 class Plan:
     """The order of elimination and its fill, which serve any rates on the same moves.
 
@@ -37,7 +45,10 @@ class Plan:
         rows = graphs.origins(rates)
         self.inside = labels[rows] == labels[rates.indices]
         self.sources, self.targets = self.place[rows], self.place[rates.indices]
-        self.fill = trace_fill(self.sources[self.inside], self.targets[self.inside], size)
+        sources, targets = self.sources[self.inside], self.targets[self.inside]
+        if order is not None:
+            sources, targets = _in_panels(sources, targets, size)
+        self.fill = trace_fill(sources, targets, size)
 
     def _crossings(self, rows: np.ndarray, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The moves between classes, by row: where each row starts, the columns, and the numbers of the moves."""
@@ -66,6 +77,7 @@ class Elimination:
         self._values = np.zeros((2, fill.starts[-1]), complex)
         factors.scatter(*fill, plan.sources[inside], plan.targets[inside], rates[inside], self._values)
         exits = wide.totals(np.append(exits, rates[~inside]), np.append(plan.place, plan.sources[~inside]), size)
+        self._cross_rates: dict[bool, np.ndarray] = {}
         self._pivots = np.empty(size, complex)
         widest, done = int(np.diff(fill.starts).max(initial=0)), 0
         with progress("Eliminating states", fill.starts[-1]) as report:
@@ -84,19 +96,11 @@ class Elimination:
         plan = self.plan
         outward, inward = self._values[::-1] if transposed else self._values
         starts, columns, moves = plan.arriving if transposed else plan.leaving
+        if transposed not in self._cross_rates:
+            self._cross_rates[transposed] = self.rates[moves]
+        crossings = starts, columns, self._cross_rates[transposed]
         x = b[plan.order]
-        factors.substitute(
-            *plan.fill,
-            outward,
-            inward,
-            self._pivots,
-            plan.bounds,
-            starts,
-            columns,
-            self.rates[moves],
-            not transposed,
-            x,
-        )
+        factors.substitute(*plan.fill, outward, inward, self._pivots, plan.bounds, *crossings, not transposed, x)
         return x[plan.place]
 
     def expected(self, reward: np.ndarray) -> np.ndarray:

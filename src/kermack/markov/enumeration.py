@@ -20,7 +20,8 @@ from kermack.native.calls import call
 from kermack.native.program import compile_program
 
 PAUSED, FULL, BAD_RATE = 0, 1, 2
-_CELLS_A_STATE = 10  # The limit on states falls where each has more coordinates and moves than this.
+# The limit on states falls where each has more coordinates or moves than this.
+_CELLS_A_STATE, _MOVES_A_STATE = 10, 6
 
 
 class Compiled:
@@ -95,7 +96,7 @@ def locate(
             for i in range(states.shape[1]):
                 difference |= states[found, i] ^ (source[here, i] + changes[jump, i])
             if difference == 0:
-                return np.int64(found)
+                return table[slot]
         slot = (slot + np.uint64(1)) & mask
     table[slot] = count
     keys[np.uint64(count)] = key
@@ -161,7 +162,7 @@ def enumerate_states(rules: Rules, limit: int) -> tuple[np.ndarray, sparse.csr_a
     """The reachable states, the start first; the rates between them; and the rate that caps block in each."""
     compiled, (events, width) = Compiled(rules), rules.changes.shape
     limit = min(limit, max(limit, 5_000_000) * _CELLS_A_STATE // max(width, _CELLS_A_STATE), 2**30)
-    most_links = max(limit, 5_000_000) * _CELLS_A_STATE
+    most_links = max(limit, 5_000_000) * _MOVES_A_STATE
     states, keys, starts = rules.start[None].copy(), np.array([compiled.first_key]), np.zeros(2, np.int64)
     overflow, targets, values = np.zeros(1), np.zeros(0, np.int64), np.zeros(0)
     done, count = 0, 1

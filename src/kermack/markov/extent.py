@@ -19,7 +19,7 @@ _MOST_RANGED = 40
 
 
 def maximise(gains: np.ndarray, rows: np.ndarray, limits: np.ndarray, lower: float = 0) -> tuple[float, Any]:
-    """The greatest gains · x with rows · x ≤ limits and x ≥ lower, and that x. It is ∞ if unbounded, −∞ if impossible."""
+    """The greatest gains · x with rows · x ≤ limits and x ≥ lower (∞ if unbounded, −∞ if impossible), and x."""
     from scipy.optimize import linprog
 
     if len(gains) == 0:
@@ -54,7 +54,7 @@ def unbounded(rules: Rules) -> dict[str, np.ndarray]:
 
 
 def with_caps(rules: Rules, cap: CapOption, outcome: tuple[str, np.ndarray] | None = None) -> Rules:
-    """Apply the user's ``cap``. A number caps the ``outcome``, if one is named, and then whatever is still unbounded."""
+    """Apply the user's ``cap``. A number caps the ``outcome``, if any, and then whatever is still unbounded."""
     if cap is None:
         return rules
     if not isinstance(cap, Mapping):
@@ -119,13 +119,13 @@ def log10_states(rules: Rules) -> float:
 
 
 def too_large(rules: Rules, limit: int) -> LimitError:
-    simulate = "km.outcomes (kermack simulate on the command line), which has no such limit"
+    simulate = "km.outcomes or 'kermack simulate'"
     if loose := unbounded(rules):
         return LimitError(
-            f"Nothing bounds {listing(loose)}, so the model has more than {limit:,} states, and perhaps no end of them. "
-            f"Give a cap, as in cap=200 or --cap 200, or simulate with {simulate}."
+            f"Nothing bounds {listing(loose)}, so the model has more than {limit:,} states, and perhaps no end of "
+            f"them. Give a cap, as in cap=200 or --cap 200, or simulate with {simulate}."
         )
     return LimitError(
-        f"The model has too many states for an exact answer: up to about {wide.show(log10_states(rules), 2)}, and the "
-        f"limit is {limit:,}. Use fewer people, groups or stages, or simulate with {simulate}."
+        f"The model has too many states for an exact answer: up to about {wide.show(log10_states(rules), 2)}, and "
+        f"the limit is {limit:,}. Use fewer people, groups or stages, or simulate with {simulate}."
     )

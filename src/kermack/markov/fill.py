@@ -55,7 +55,9 @@ def _trace(
     current, spare = np.empty(size, np.int64), np.empty(size, np.int64)
     used, work = 0, 0.0
     for k in range(size):
-        length = _merge(spare, np.int64(0), links, link_starts[k], link_starts[k + 1], current)
+        length = link_starts[k + 1] - link_starts[k]
+        for place in range(length):
+            current[place] = links[link_starts[k] + place]
         each = child[k]
         while each >= 0:
             end = heads[each] + starts[each + 1] - starts[each]

@@ -1,18 +1,20 @@
-"""Whether and when a chain first enters a set of states."""
+"""The distribution of the time at which a chain first enters a set of states."""
 
 from __future__ import annotations
 
+import copy
 import math
+from collections.abc import Callable
+from fractions import Fraction
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import sparse
 
-from kermack.errors import ModelError, NumericalError
+from kermack.errors import ModelError, NumericalError, warn
 from kermack.markov import checking, graphs, wide
-from kermack.markov.elimination import Elimination
+from kermack.markov.passage import Passage
 from kermack.markov.stepping import Stepper, whole_steps
 from kermack.markov.survival import Survival, decay
 
@@ -21,53 +23,6 @@ if TYPE_CHECKING:
 
 _LATEST = 1e300
 _HIGHEST_MOMENT = 100
-
-
-class Passage:
-    """The passage into ``targets`` from every state, for rates with an empty diagonal.
-
-    In discrete time the rates are the chances of moving in a step, over its length ``dt``. The ``open`` states are
-    those outside the targets that lead to them, and vectors of wide numbers run over these alone.
-    """
-
-    def __init__(self, rates: sparse.csr_array, targets: np.ndarray, dt: float | None = None) -> None:
-        rates = graphs.without_moves_from(rates, targets)
-        leading = graphs.upstream(rates, targets)
-        self.targets, self.dt, self.open = targets, dt, leading & ~targets
-        self.certain = np.ones(len(targets), bool) if leading.all() else ~graphs.upstream(rates, ~leading)
-        self.rates = graphs.among(rates, self.open)
-        self.arrivals = graphs.flow_into(rates, targets)[self.open]
-        self.exits = self.arrivals + graphs.flow_into(rates, ~leading)[self.open]
-
-    @cached_property
-    def solver(self) -> Elimination:
-        return Elimination.of(self.rates, self.exits)
-
-    @cached_property
-    def chances(self) -> np.ndarray:
-        """The chance of arriving, from each open state."""
-        certain = self.certain[self.open]
-        return np.ones(len(certain), complex) if certain.all() else np.where(certain, 1, self._uncertain_chances())
-
-    def _uncertain_chances(self) -> np.ndarray:
-        return self.solver.expected(wide.array(self.arrivals))
-
-    @cached_property
-    def means(self) -> np.ndarray:
-        """E[T; T < ∞] from each open state."""
-        return self.solver.expected(self.chances)
-
-    def probabilities(self) -> np.ndarray:
-        result = self.targets.astype(float)
-        result[self.open] = np.minimum(wide.doubles(self.chances), 1)
-        return result
-
-    def mean_times(self, log10: bool = False) -> np.ndarray:
-        """The mean time from every state: infinite where arrival is not certain."""
-        result = np.full(len(self.targets), -np.inf if log10 else 0.0)
-        if (self.certain & self.open).any():
-            result[self.open] = wide.log10(self.means) if log10 else wide.doubles(self.means)
-        return np.where(self.certain, result, np.inf)
 
 
 class HittingTime:
@@ -81,6 +36,7 @@ class HittingTime:
     name = "hitting time"
     unit = ""
     notes: tuple[str, ...] = ()
+    _rough = False
 
     def __init__(self, passage: Passage, start: np.ndarray) -> None:
         self._passage, self._dt = passage, passage.dt
@@ -89,6 +45,7 @@ class HittingTime:
         self._certain = bool(passage.certain[start > 0].all())
         self._later = wide.dot(self._start, passage.chances)
         self._powers: list[np.ndarray] = []
+        self._quantiles: dict[float, float] = {}
         self.probability = 1.0 if self._certain else min(self._at_once + float(wide.doubles(self._later)[0]), 1.0)
 
     def _power(self, order: int) -> np.ndarray:
@@ -105,8 +62,6 @@ class HittingTime:
             return wide.product(self._power(order), wide.array([math.factorial(order)]))
         # For T steps, k! · start · A⁻ᵏ · 1 is the mean of the rising product T(T + 1)…(T + k − 1), and a power is a sum
         # of these with Stirling's numbers. Signs alternate, but T ≥ 1 bounds the cancellation; integers make it exact.
-        from fractions import Fraction
-
         from scipy.special import stirling2
 
         top, result = self._power(order)[0].imag, Fraction(0)
@@ -170,7 +125,7 @@ class HittingTime:
         rates.data = wide.doubles(wide.product(wide.array(rates.data), tilt))
         exits = wide.doubles(wide.quotient(wide.array(passage.arrivals), chances))
         start = wide.shares(wide.product(self._start, chances))
-        return Survival(passage.solver.plan, rates, exits, start, Stepper(rates, self._dt, exits))
+        return Survival(passage.solver.plan, rates, exits, start, Stepper(rates, self._dt, exits), self._rough)
 
     def _split(self, t: float) -> tuple[float, float]:
         """The chances of arriving by ``t`` and after it, given an arrival later than time 0."""
@@ -178,9 +133,13 @@ class HittingTime:
             t = float(whole_steps(np.array(t), self._dt)) * self._dt
         if t <= 0 or t == math.inf:
             return (0.0, 1.0) if t <= 0 else (1.0, 0.0)
-        if self._slowest and self._slowest[0] > 0 and math.log10(t) > self._slowest[1] - 3:
+        if self._slowest and self._slowest[0] > 0 and math.log10(t) > min(self._slowest[1] - 3, 300):
             return decay(math.log(self._slowest[0]), 10 ** -self._slowest[1], self._dt)(t)
-        return self._survival(min(t, _LATEST))
+        if t > _LATEST and wide.log10(self._power(1))[0] < 280:
+            return 1.0, 0.0
+        if t > _LATEST:
+            raise NumericalError(f"The time {t:g} is too late to follow: more than one slow mode shapes this chain.")
+        return self._survival(t)
 
     def _chance(self, t: ArrayLike, side: int) -> Any:
         times = checking.numbers(t, "A time")
@@ -208,14 +167,23 @@ class HittingTime:
             return self._log10_longest()
         later = float(wide.doubles(self._later)[0])
         below, above = (p - self._at_once) / later, (self.probability - p) / later
-        if self._slowest and self._slowest[0] > above * 1.002 and (self._dt is None or self._slowest[1] > 250):
-            return self._slowest[1] + math.log10(math.log(self._slowest[0] / above))
+        if self._slowest and (self._dt is None or self._slowest[1] > 250):
+            weight, log10_mean = self._slowest
+            if weight > above * 1.002:
+                return log10_mean + math.log10(math.log(weight / above))
+            if log10_mean > 300 and (early := self._split(_LATEST)[0]) < below:
+                return log10_mean + math.log10(math.log1p(-early) - math.log1p(-below) + 10 ** (300 - log10_mean))
 
         def excess(log10_time: float) -> float:
             gone, held = self._split(10**log10_time)
             return gone - below * (1 - 1e-13) if below < 0.5 else above * (1 + 1e-13) - held
 
-        return self._root(excess, above)
+        root = self._root(excess, above)
+        if min(below, above) < 1e-7 and "_survival" in vars(self) and self._survival.subtracted:
+            warn(
+                f"The quantile at {p!r} is rough: in a chain this large, the distribution function has errors of 1e-10."
+            )
+        return root
 
     def _log10_longest(self) -> float:
         """Only a chain in discrete time that can neither stay nor return has a longest time."""
@@ -231,7 +199,7 @@ class HittingTime:
             steps, held = steps + 1, held @ rates > 0
         return math.log10(steps * self._dt)
 
-    def _root(self, excess: Any, above: float) -> float:
+    def _root(self, excess: Callable[[float], float], above: float) -> float:
         """The least log₁₀ t at which ``excess`` is not negative. Late times cost more, so the search starts early."""
         from scipy.optimize import brentq
 
@@ -263,8 +231,10 @@ class HittingTime:
         """log₁₀ of ``quantile(p)``, right also past the range of a double."""
         levels = checking.numbers(p, "The level of a quantile")
         if not np.all((levels >= 0) & (levels <= 1)):
-            raise ModelError(f"A quantile needs a probability from 0 to 1, not {p}. For 95%, give 0.95.")
-        result = np.reshape([self._log10_quantile(each) for each in levels.ravel().tolist()], levels.shape)
+            raise ModelError(f"A quantile needs a probability from 0 to 1, not {levels}. For 95%, give 0.95.")
+        for level in sorted(set(levels.ravel().tolist()) - self._quantiles.keys()):
+            self._quantiles[level] = self._log10_quantile(level)
+        result = np.reshape([self._quantiles[level] for level in levels.ravel().tolist()], levels.shape)
         return result if result.ndim else float(result)
 
     def quantile(self, p: ArrayLike) -> Any:
@@ -279,12 +249,17 @@ class HittingTime:
         """Draw the distribution function."""
         from kermack.markov.plots import plot_hitting_time
 
-        return plot_hitting_time(self, ax, steps=self._dt is not None)
+        sketch = copy.copy(self)
+        vars(sketch).pop("_survival", None)
+        sketch._rough, sketch._powers, sketch._quantiles = True, list(self._powers), {}
+        return plot_hitting_time(sketch, ax, steps=self._dt is not None)
 
     def __repr__(self) -> str:
         title = self.name.capitalize() + (f" ({self.unit})" if self.unit else "")
         if self._certain:
             summary = f"{title}: mean {wide.show(self.log10_mean)}, sd {wide.show(self.log10_std)}"
+        elif self._later[0] == 0 and self._at_once == 0:
+            summary = f"{title}: infinite, because the end cannot be reached"
         else:
             summary = f"{title}: finite with probability {self.probability:.6g} only, so the mean is infinite"
         return "\n".join([summary, *self.notes])

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import textwrap
 from collections.abc import Hashable, Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy import sparse
@@ -51,8 +51,8 @@ def plot_diagram(weights: sparse.csr_array, states: Sequence[Hashable], long_run
     def point(z: complex) -> tuple[float, float]:
         return z.real, z.imag
 
-    def write(z: complex, text: str, size: float, **options: object) -> None:
-        ax.text(*point(z), text, ha="center", va="center", fontsize=size, color=drawing.INK, **options)  # type: ignore[arg-type]
+    def write(z: complex, text: str, size: float, **options: Any) -> None:
+        ax.text(*point(z), text, ha="center", va="center", fontsize=size, color=drawing.INK, **options)
 
     shades = np.cumsum(long_run.closed) - 1
     for state, centre, label in zip(states, centres, long_run.labels, strict=True):
@@ -71,10 +71,10 @@ def plot_diagram(weights: sparse.csr_array, states: Sequence[Hashable], long_run
             tail, head, bend = a + 0.88 * along * np.exp(-0.3j), b - 0.88 * along * np.exp(0.3j), 0.12
             # Off centre, so that the labels of arrows that cross stay apart.
             middle = tail + (head - tail) * (0.4 - 0.48j * bend)
-        style = {"arrowstyle": "-|>", "connectionstyle": f"arc3,rad={bend}", "color": "#555555"}
+        style: dict[str, Any] = {"arrowstyle": "-|>", "connectionstyle": f"arc3,rad={bend}", "color": "#555555"}
         ax.add_patch(
             FancyArrowPatch(point(tail), point(head), mutation_scale=1.2 * font, shrinkA=0, shrinkB=0, **style)
-        )  # type: ignore[arg-type]
+        )
         if weights.nnz <= _MOST_LABELLED:
             write(middle, f"{weight:.3g}", 0.85 * font, bbox={"facecolor": "white", "edgecolor": "none", "pad": 0.8})
     if not long_run.closed.all():
@@ -106,9 +106,9 @@ def plot_hitting_time(time: HittingTime, ax: Axes | None, steps: bool) -> Axes:
         ax.semilogx(times, time.cdf(times), color=drawing.colour(0))
         ax.set(xlabel=label)
     else:
-        levels = time.probability * np.linspace(0.005, 0.995, 67)
+        levels = time.probability * np.linspace(0.005, 0.995, 199)
         levels = levels[levels > at_once]
-        ax.plot(time.log10_quantile(levels), levels, color=drawing.colour(0), drawstyle="steps-post")
+        ax.plot(time.log10_quantile(levels), levels, color=drawing.colour(0))
         ax.set(xlabel=f"log₁₀ of {label}")
     ax.set(ylabel="cumulative probability", ylim=(0, 1.02))
     return ax

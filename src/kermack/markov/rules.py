@@ -184,6 +184,15 @@ def _conserved_sums(rates: Sequence[Term], changes: np.ndarray) -> list[Term]:
     return [term for term, drift in drifts.items() if not drift.any()]
 
 
+def drivers(changes: np.ndarray, rates: Sequence[Term], wanted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Masks of the events that the ``wanted`` states feel, even indirectly, and of the states wanted or read."""
+    needed, acting = wanted.copy(), np.zeros(len(rates), bool)
+    while (fresh := np.flatnonzero(changes[:, needed].any(axis=1) & ~acting)).size:
+        acting[fresh] = True
+        needed[terms.leaves([rates[event] for event in fresh], "state")] = True
+    return acting, needed
+
+
 def reduce_model(flat: Flat, wanted: Iterable[int], *, stops: bool = False, every_event: bool = False) -> Rules:
     """The rules for the ``wanted`` states and all that drive them. What these never feel is left out."""
     refuse_change_over_time(flat)
@@ -192,15 +201,8 @@ def reduce_model(flat: Flat, wanted: Iterable[int], *, stops: bool = False, ever
     rates = [event.whole_rate for event in events]
     constants = _conserved_sums(rates, changes)
     rates = terms.substitute(rates, {term: Term("input", (), i) for i, term in enumerate(constants)})
-    reads = [terms.leaves([rate], "state") for rate in rates]
-    needed = np.zeros(len(start), bool)
-    needed[list(wanted)] = True
-    if every_event:
-        needed |= changes.any(axis=0)
-    acting = np.zeros(len(events), bool)
-    while (fresh := np.flatnonzero(changes[:, needed].any(axis=1) & ~acting)).size:
-        acting[fresh] = True
-        needed[[state for event in fresh for state in reads[event]]] = True
+    asked = np.isin(np.arange(len(start)), list(wanted)) | (every_event & changes.any(axis=0))
+    acting, needed = drivers(changes, rates, asked)
     kept, chosen = np.flatnonzero(needed).tolist(), np.flatnonzero(acting).tolist()
     return Rules(
         flat,

@@ -71,8 +71,8 @@ class Space:
         if dt * speeds[fastest] > 1 + 1e-12:
             scale = 10.0 ** (5 + math.ceil(math.log10(speeds[fastest])))
             raise ModelError(
-                f"dt = {dt:g} is too long: at {self.rules.describe(self.states[fastest])} the chances of an event in one "
-                f"step sum to {dt * speeds[fastest]:.6g}. The largest valid dt is "
+                f"dt = {dt:g} is too long: at {self.rules.describe(self.states[fastest])} the chances of an event in "
+                f"one step sum to {dt * speeds[fastest]:.6g}. The largest valid dt is "
                 f"{math.floor(scale / speeds[fastest] * (1 + 1e-13)) / scale:.6g}."
             )
         return dt

@@ -19,7 +19,7 @@ MOST_WORK = 6e10
 MOST_DENSE = 3000
 _WORK_BETWEEN_INTERRUPTS = 2e8
 _EPSILON = 2.0**-53
-_NEGLIGIBLE = 1e-305  # Arithmetic just below this is a hundred times slower.
+NEGLIGIBLE = 1e-305  # Arithmetic just below this is a hundred times slower.
 
 
 def poisson_reach(mean: float, digits: float) -> float:
@@ -40,7 +40,7 @@ def poisson_weights(mean: float, digits: float) -> tuple[int, np.ndarray]:
 
 
 @kernel
-def _advance(
+def tick_through(
     starts: np.ndarray,
     sources: np.ndarray,
     chances: np.ndarray,
@@ -51,6 +51,7 @@ def _advance(
     exits: np.ndarray,
     record: np.ndarray,
 ) -> None:
+    """The loop of ``Stepper.advance``. The chances of arriving in each state are listed with their ``sources``."""
     now, following = vector, np.empty(len(vector))
     for step in range(len(weights)):
         weight, held, leaving = weights[step], 0.0, 0.0
@@ -58,7 +59,7 @@ def _advance(
             value = now[state] * stay[state]
             for link in range(np.uint64(starts[state]), np.uint64(starts[state + 1])):
                 value += chances[link] * now[np.uint64(sources[link])]
-            following[state] = value if value > _NEGLIGIBLE else 0.0
+            following[state] = value if value > NEGLIGIBLE else 0.0
             held += now[state]
             leaving += now[state] * exits[state]
         if weight > 0:
@@ -101,7 +102,7 @@ class Stepper:
             for first in range(0, len(weights), stride):
                 span = slice(first, first + stride)
                 arrays = (vector, weights[span], mixture, self._exits, record[span])
-                _advance(*self._structure, self._arrivals.data, self.stay, *arrays)
+                tick_through(*self._structure, self._arrivals.data, self.stay, *arrays)
                 report(first)
         return mixture, record
 
@@ -130,10 +131,11 @@ class Stepper:
         Rows are scaled back to a sum of one after each product. Rounding would otherwise double with each squaring.
         """
         step = self._arrivals.T + sparse.diags_array(self.stay)
+        step = step.toarray() if self.discrete or step.nnz > self.size**2 / 20 else step
         result = np.eye(self.size)
         whole = int(ticks)
         if self.discrete:
-            base = step.toarray()
+            base = step
         else:
             base, result = self._dense_mixture(step, 1.0), self._dense_mixture(step, ticks - whole)
         while whole:
@@ -143,7 +145,7 @@ class Stepper:
                 base = _stochastic(base @ base)
         return result
 
-    def _dense_mixture(self, step: sparse.sparray, ticks: float) -> np.ndarray:
+    def _dense_mixture(self, step: sparse.sparray | np.ndarray, ticks: float) -> np.ndarray:
         result = np.zeros((self.size, self.size))
         for weight in poisson_weights(ticks, 20)[1][::-1]:
             result = step @ result
@@ -154,7 +156,9 @@ class Stepper:
         """The distribution after each of some increasing spans of ticks, with a bound on its summed absolute error."""
         gaps = np.diff(ticks, prepend=0.0)
         by_steps = float(ticks[-1]) * self.cost
-        squarings = sum(2 * math.log2(gap + 2) for gap in set(gaps.tolist()))
+        squarings = sum(
+            2 * math.log2(gap + 2) + 70 * min(20 * self.cost / self.size**2, 1) for gap in set(gaps.tolist())
+        )
         by_squares = squarings * (self.size**3 / 20 + 1e4) + 1e6 if self.size <= MOST_DENSE else math.inf
         if not min(by_steps, by_squares) <= MOST_WORK:
             raise LimitError(
@@ -162,7 +166,8 @@ class Stepper:
                 "use the stationary or quasi-stationary distribution, or simulate (km.simulate, km.outcomes)."
             )
         rounding = _EPSILON * (int(np.diff(self._arrivals.indptr).max()) + 6)
-        vector, error, powers = start.astype(float), 0.0, {}
+        vector, error = start.astype(float), 0.0
+        powers: dict[float, np.ndarray] = {}
         for gap in gaps:
             if by_squares < by_steps:
                 if gap not in powers:
@@ -180,7 +185,7 @@ class Stepper:
 
 
 def _stochastic(matrix: np.ndarray) -> np.ndarray:
-    matrix[matrix < _NEGLIGIBLE] = 0
+    matrix[matrix < NEGLIGIBLE] = 0
     return matrix / matrix.sum(axis=1, keepdims=True)
 
 

@@ -39,30 +39,44 @@ def decay(log_weight: float, rate: float, dt: float | None) -> Curve:
 
 
 class Survival:
-    """Called with a time, gives the chances of having left and of not having left. Every state leads to an exit."""
+    """Called with a time, gives the chances of having left and of not having left. Every state leads to an exit.
+
+    A ``rough`` curve is quicker, and good enough to draw.
+    """
 
     def __init__(
-        self, plan: Plan, rates: sparse.csr_array, exits: np.ndarray, start: np.ndarray, stepper: stepping.Stepper
+        self,
+        plan: Plan,
+        rates: sparse.csr_array,
+        exits: np.ndarray,
+        start: np.ndarray,
+        stepper: stepping.Stepper,
+        rough: bool,
     ) -> None:
         self._plan, self._rates, self._exits, self._start, self._stepper = plan, rates, exits, start, stepper
         self._dt = stepper.tick if stepper.discrete else None
         self._vector = start.copy()
         self._held, self._gone = np.zeros(0), np.zeros(1)
         self._bands: dict[int, Curve | None] = {}
+        self._rough = rough
+        self.subtracted = False  # Whether the last answer came from a Krylov space, and so has only an absolute error.
+        self._krylov_curves: list[Curve | None] = []
 
     @cached_property
     def _cheap_ticks(self) -> float:
         """As many steps as cost about the same as a Krylov space."""
         work = min(_CHEAP_WORK + 2000.0 * self._plan.fill.starts[-1] + 300 * self._stepper.cost, stepping.MOST_WORK)
-        return min(work / self._stepper.cost, _MOST_TICKS / 10)
+        return min(work / self._stepper.cost, _MOST_TICKS / 10) / (10 if self._rough else 1)
 
     def __call__(self, t: float) -> tuple[float, float]:
         ticks = round(t / self._dt, 0) if self._dt else t / self._stepper.tick
-        if ticks > max(self._cheap_ticks, len(self._held)):
+        self.subtracted = False
+        if ticks > self._cheap_ticks:
             band = math.floor(math.log(t, _BAND))
             if band not in self._bands:
                 self._bands[band] = self._late_curve(_BAND**band)
             if curve := self._bands[band]:
+                self.subtracted = curve in self._krylov_curves
                 return curve(t)
             if ticks > min(_MOST_TICKS, stepping.MOST_WORK / self._stepper.cost):
                 raise NumericalError(
@@ -85,7 +99,10 @@ class Survival:
         """The curve over the band that starts at ``earliest``, or None if it cannot be trusted."""
         sigma = 16 / earliest
         solver = Elimination(self._plan, wide.array(self._rates.data), wide.array(self._exits + sigma))
-        return self._slowest_mode(solver, sigma) or self._krylov(solver, sigma, earliest)
+        if curve := self._slowest_mode(solver, sigma):
+            return curve
+        self._krylov_curves.append(self._krylov(solver, sigma, earliest))
+        return self._krylov_curves[-1]
 
     def _slowest_mode(self, solver: Elimination, sigma: float) -> Curve | None:
         vector, exits = wide.array(self._start), wide.array(self._exits)
@@ -118,7 +135,7 @@ class Survival:
         length = float(np.linalg.norm(seed))
         if length < 1e-150:
             return lambda _: (1.0, 0.0)
-        basis[0] = seed / length
+        basis[0], tolerance = seed / length, 1e-3 if self._rough else 10 * _TOLERANCE
         probes, earlier, agreed = earliest * _BAND ** np.linspace(0, 1, 5), np.full(5, np.inf), 0
         for size in range(1, most + 1):
             vector = resolve(basis[size - 1])
@@ -134,7 +151,7 @@ class Survival:
                 )
                 values = np.array([held(t) for t in probes])
                 with np.errstate(invalid="ignore"):
-                    agreed = agreed + 1 if np.abs(values - earlier).max() < _TOLERANCE * 10 else 0
+                    agreed = agreed + 1 if np.abs(values - earlier).max() < tolerance else 0
                 if agreed == 2 or (spent and np.all(np.abs(values - 0.5) < 0.5 + _TOLERANCE)):
                     return _both_sides(held)
                 if spent:

@@ -1,0 +1,249 @@
+"""``kermack exact``: exact distributions for a small population."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from kermack.cli.models import InfectedOption, ModelArgument, SetOption, load_model, split_pair
+from kermack.cli.output import JsonOption, check_out, say, say_json, write_csv, write_figure
+from kermack.errors import KermackError, LimitError, ModelError, NumericalError, UnsupportedError, suggest
+
+if TYPE_CHECKING:
+    from kermack.distribution import Distribution
+
+_TITLES = {
+    "final_size": "Final size",
+    "peak": "Peak",
+    "duration": "Duration",
+    "quasi_stationary": "Quasi-stationary distribution",
+    "distribution": "Distribution over time",
+}
+_USUAL_LEVELS = [0.025, 0.5, 0.975]
+_QUICK_QUANTILES = 100_000  # With more states than this, quantiles of the duration wait to be asked for.
+
+
+def _number(text: str, flag: str) -> float:
+    try:
+        return float(text)
+    except ValueError:
+        raise ModelError(f"Cannot read {flag}: {text!r} is not a number.") from None
+
+
+def _cap(given: list[str]) -> Any:
+    if len(given) == 1 and "=" not in given[0]:
+        return _number(given[0], "--cap")
+    pairs = (split_pair(each, "--cap", "I=200") for each in given)
+    return {name: _number(value, "--cap") for name, value in pairs} or None
+
+
+def _questions(given: list[str]) -> list[str]:
+    asked = [word.strip().replace("-", "_") for each in given for word in each.split(",")]
+    for word in asked:
+        if word not in _TITLES:
+            raise ModelError(f"--what has no {word!r}. {suggest(word, (key.replace('_', '-') for key in _TITLES))}")
+    return [key for key in _TITLES if key in asked]
+
+
+def _solve(jobs: dict[str, Callable[[], Any]], asked: list[str]) -> tuple[dict[str, Any], dict[str, KermackError]]:
+    """Answer what was asked, or else all that can be answered, with the reasons for the rest."""
+    from kermack.exact.sizes import UnboundedError
+
+    if asked:
+        return {key: jobs[key]() for key in asked}, {}
+    results: dict[str, Any] = {}
+    skipped: dict[str, KermackError] = {}
+    for key, job in jobs.items():
+        if key == "quasi_stationary":
+            # An outbreak that must burn out has only a trivial one.
+            size = results.get("final_size")
+            recurs = size.beyond > 0 if size else isinstance(skipped["final_size"], UnboundedError)
+            if not recurs or "duration" in skipped:
+                continue
+        try:
+            results[key] = job()
+        except (LimitError, NumericalError, UnsupportedError) as reason:
+            skipped[key] = reason
+    if not results:
+        raise skipped["duration"]
+    return results, skipped
+
+
+def _of_distribution(result: Distribution) -> dict[str, Any]:
+    return {key: getattr(result, key) for key in ("mean", "std", "values", "pmf", "beyond", "notes")}
+
+
+def _of_duration(result: Any, levels: list[float]) -> dict[str, Any]:
+    keys = ("mean", "log10_mean", "std", "log10_std", "probability", "beyond", "notes")
+    return {key: getattr(result, key) for key in keys} | {
+        "levels": levels,
+        "quantiles": result.quantile(levels),
+        "log10_quantiles": result.log10_quantile(levels),
+        "approximations": [vars(each) | {"mean": each.mean} for each in result.approximations],
+    }
+
+
+def _summary(key: str, result: Any, name: str | None, levels: list[float] | None) -> dict[str, Any]:
+    if key == "duration":
+        return _of_duration(result, levels or _USUAL_LEVELS * (result.state_count <= _QUICK_QUANTILES))
+    if key == "quasi_stationary":
+        return _of_distribution(result.marginal(name)) | {"duration": _of_duration(result.duration, [])}
+    if key == "distribution":
+        marginal = result.marginal(name)
+        return {
+            "times": result.times,
+            "mean": result.mean(name).values,
+            "std": result.std(name).values,
+            "values": marginal[marginal.dims[1]].values,
+            "pmf": marginal.values,
+            "beyond": result.beyond.values,
+            "error_bound": result.error_bound,
+            "notes": result.notes,
+        }
+    return _of_distribution(result)
+
+
+def _text(key: str, result: Any, summary: dict[str, Any], name: str | None) -> str:
+    import pandas as pd
+
+    from kermack.markov.wide import show
+
+    if key == "distribution":
+        columns = {
+            "time": result.times,
+            "mean": summary["mean"],
+            "sd": summary["std"],
+            "P(nobody infected)": summary["extinct"],
+        }
+        shown = pd.DataFrame(columns).dropna(axis=1).iloc[:: max(1, (len(result.times) - 1) // 20)]
+        table = shown.to_string(index=False, float_format="{:.6g}".format)
+        heading = f"{name or 'Number infected'} over time, with errors in probability below {result.error_bound:.1g}:"
+        return "\n".join([heading, table, *result.notes])
+    lines = [repr(result)]
+    if key == "duration" and result.probability == 0:
+        return lines[0]
+    if key == "duration" and summary["levels"]:
+        points = zip(summary["levels"], summary["log10_quantiles"], strict=True)
+        lines.append("Over by: " + ", ".join(f"{show(value)} ({100 * level:.10g}%)" for level, value in points))
+    elif key == "duration":
+        lines.append("For quantiles, which take longer, add --quantile 0.5.")
+    elif key == "quasi_stationary" and name:
+        lines.append(repr(result.marginal(name)))
+    return "\n".join(lines)
+
+
+def _table(summaries: dict[str, dict[str, Any]]) -> Any:
+    import numpy as np
+    import pandas as pd
+
+    parts = []
+    for key, summary in summaries.items():
+        if key == "duration":
+            rows = {"value": summary["quantiles"], "cumulative": summary["levels"]}
+            parts.append(pd.DataFrame({"quantity": ["mean_duration"], "value": summary["mean"]}))
+        else:
+            pmf = np.atleast_2d(summary["pmf"])
+            rows = {
+                "time": np.repeat(summary.get("times", np.nan), pmf.shape[1]),
+                "value": np.tile(summary["values"], len(pmf)),
+                "probability": pmf.ravel(),
+                "cumulative": pmf.cumsum(axis=1).ravel(),
+            }
+        parts.append(pd.DataFrame(rows).assign(quantity=key))
+    table = pd.concat(parts).reindex(columns=["quantity", "time", "value", "probability", "cumulative"])
+    return table if "distribution" in summaries else table.drop(columns="time")
+
+
+def _figure(results: dict[str, Any], name: str | None) -> Any:
+    from kermack import drawing
+
+    columns = min(len(results), 2)
+    rows = -(-len(results) // columns)
+    figure, grid = drawing.new_figure(rows, columns, size=(2 + 4.5 * columns, 3.6 * rows))
+    for ax, (key, result) in zip(grid.flat, results.items(), strict=False):
+        if key == "distribution":
+            result.plot(ax, name=name)
+        else:
+            (result.marginal(name) if key == "quasi_stationary" else result).plot(ax)
+        beyond = result.beyond if key in ("final_size", "peak") else 0
+        ax.set_title(_TITLES[key] + (f" (chance {beyond:.2g} of passing the cap)" if beyond else ""), loc="left")
+    for ax in grid.flat[len(results) :]:
+        ax.remove()
+    return figure
+
+
+def command(
+    model: ModelArgument,
+    settings: SetOption = None,
+    what: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="NAME",
+            help="final-size, peak, duration, quasi-stationary or distribution. Repeatable; by default all that apply.",
+        ),
+    ] = None,
+    cap: Annotated[
+        list[str] | None, typer.Option(metavar="N", help="A cap on whatever is unbounded; or NAME=N, repeatable.")
+    ] = None,
+    dt: Annotated[float | None, typer.Option(help="Move in steps of this length, with at most one event each.")] = None,
+    until: Annotated[float | None, typer.Option(help="Give the distribution over time, from 0 to this.")] = None,
+    times: Annotated[str | None, typer.Option(metavar="T1,T2", help="Give the distribution at these times.")] = None,
+    compartment: Annotated[
+        str | None, typer.Option(metavar="NAME", help="Show this compartment in place of the number infected.")
+    ] = None,
+    quantile: Annotated[list[float] | None, typer.Option(help="A quantile of the duration. Repeatable.")] = None,
+    approximate: Annotated[
+        bool, typer.Option("--approximate", help="Use the quasi-stationary approximation with d1 = 0.")
+    ] = False,
+    max_states: Annotated[int | None, typer.Option(help="Refuse a chain with more states than this.")] = None,
+    infected: InfectedOption = None,
+    out: Annotated[Path | None, typer.Option(help="Write the probabilities (.csv) or plots (.png, .svg).")] = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Exact distributions of the final size, peak, duration and state, for a small population.
+
+    \b
+    Example:
+      kermack exact sir --set S=99 --set I=1 --out exact.png
+    """
+    import numpy as np
+
+    from kermack import exact
+
+    loaded, asked = load_model(model, settings, infected), _questions(what or [])
+    check_out(out, (".csv", ".png", ".svg"), loaded.source.files)
+    limits = {"cap": _cap(cap or []), "max_states": max_states}
+    jobs: dict[str, Callable[[], Any]] = {
+        "final_size": lambda: exact.final_size(loaded, **limits),
+        "peak": lambda: exact.peak(loaded, **limits),
+        "duration": lambda: exact.duration(loaded, dt=dt, **limits),
+        "quasi_stationary": lambda: exact.quasi_stationary(loaded, approximate=approximate, **limits),
+    }
+    if times is not None or until is not None or "distribution" in asked:
+        end = loaded.until if until is None else until
+        if times is not None and until is None:
+            moments = [_number(each, "--times") for each in times.split(",")]
+        elif times is None and end is not None and 0 < end < np.inf:
+            moments = np.linspace(0, end, 101).tolist()
+        else:
+            raise ModelError("The distribution over time needs either --until, a time above 0, or --times 1,5,10.")
+        jobs["distribution"] = lambda: exact.distribution(loaded, moments, dt=dt, **limits)
+        asked = list(dict.fromkeys([*asked, "distribution"])) if asked else []
+    results, skipped = _solve(jobs, asked)
+    if compartment and not results.keys() & {"quasi_stationary", "distribution"}:
+        raise ModelError("--compartment needs a distribution of the state. Add --until, or --what quasi-stationary.")
+    summaries = {key: _summary(key, result, compartment, quantile) for key, result in results.items()}
+    if "distribution" in results:
+        summaries["distribution"]["extinct"] = results["distribution"].extinct.values if loaded.infected else None
+    if out is not None and out.suffix.lower() == ".csv":
+        write_csv(_table(summaries), out)
+    elif out is not None:
+        write_figure(_figure(results, compartment), out)
+    if as_json:
+        say_json(summaries | {"unit": loaded.unit, "skipped": {key: str(reason) for key, reason in skipped.items()}})
+    else:
+        blocks = [_text(key, result, summaries[key], compartment) for key, result in results.items()]
+        say("\n\n".join(blocks + [f"{_TITLES[key]} left out. {reason}" for key, reason in skipped.items()]))
