@@ -95,7 +95,7 @@ def first_crossing(code: Code, w: np.ndarray, s: np.ndarray, events: Events, his
 
 @borrowing
 def choose_sides(w: np.ndarray, s: np.ndarray, events: Events) -> float:
-    """Put each guard on the side where it is, or let one slide. Gives the time at which the next hold ends."""
+    """Put each guard on the side where it is, or let it slide. Gives the time at which the next hold ends."""
     now, flips, grip = s[NOW], events.flips, len(events.flips) - 1
     release = np.inf
 
@@ -116,9 +116,8 @@ def choose_sides(w: np.ndarray, s: np.ndarray, events: Events) -> float:
         if events.margins[0, j]:
             side, w[events.sides_slot + j] = w[events.sides_slot + j], SLIDING
             call(events.guards, w)
-            if w[events.guards_slot + grip] > 0:
-                break
-            w[events.sides_slot + j] = side
+            if not w[events.guards_slot + grip] > 0:
+                w[events.sides_slot + j] = side
     return release
 
 

@@ -160,6 +160,6 @@ class DifferenceEquations:
             advice = f"The largest valid dt in that state is {longest:.6g}, and later states may need less."
         return ModelError(
             f"dt = {self.dt:g} is too long: {situation(flat, w, run)}, a step takes {self.dt * losses[worst]:.6g} from "
-            f"{flat.states[worst].label}, more than it holds. {advice} Leave out method='discrete' for the differential "
-            "equations."
+            f"{flat.states[worst].label}, more than it holds. {advice} Leave out method='discrete' for the "
+            "differential equations."
         )

@@ -110,7 +110,7 @@ def _start_afresh(
             return fired
         stop = min(stop, next_due(events.agenda))
         if history is not None:
-            stop = min(stop, close_instant(history, fired > 0 or s[BREAK] != at.PLANNED))
+            stop = min(stop, close_instant(history, times, fired > 0 or s[BREAK] != at.PLANNED))
             look_back(history, s[NOW], w, history.lagged_slot)
         if s[BREAK] == at.CROSSED and chatters(s, events, fired > 0, end):
             return ENDLESS if s[at.FIRINGS] > s[at.CROSSINGS] / 5 else at.CHATTER

@@ -26,7 +26,7 @@ from kermack.native.plan import STATE, TIME
 
 MOST_STEPS = 100_000_000
 # A step of the stiff solver costs about as much as this many explicit ones, and a hand-over as much as that many.
-_STIFF_STEP, _HAND_OVER = 40, 30_000
+_STIFF_STEP, HAND_OVER = 40, 30_000
 _REVIEWS = 1000
 
 
@@ -44,8 +44,8 @@ class Engine:
         self._reviews: deque[float] = deque(maxlen=_REVIEWS)
         self._reviewed_row = -1.0
 
-    def begin(self, row: int = 0) -> None:
-        self.s[ROW], self.s[at.STARTED], self.s[WORK], self._reviewed_row = row, 0, 0, -1.0
+    def begin(self) -> None:
+        self.s[ROW], self.s[at.STARTED], self.s[WORK], self._reviewed_row = 0, 0, 0, -1.0
 
     def run(self, starts: Starts, times: np.ndarray, out: np.ndarray, control: np.ndarray, first: int | None) -> bool:
         """Go on filling ``out``, and say whether it is full or ``control`` cut in. ``first`` numbers runs in errors."""
@@ -96,7 +96,7 @@ class Engine:
                 f"Reaching time {end:g} would take more than the limit of {MOST_STEPS:,} steps: solve stopped "
                 f"{situation(self.flat, self.w, self._run_phrase(first))}. {advice}"
             )
-        worthwhile = min(s[at.STOP], end) - s[NOW] > pace * (_HAND_OVER + 20 * self.system.layout.size)
+        worthwhile = min(s[at.STOP], end) - s[NOW] > pace * (HAND_OVER + 20 * self.system.layout.size)
         return worthwhile and self.history is None and stiff.looks_stiff(self.system, s)
 
     def _failure(self, status: int, run: str) -> Exception:
@@ -108,6 +108,11 @@ class Engine:
             return UnsupportedError(
                 f"solve cannot carry a clock between levels whose fixed waits differ in length{run}. {INSTEAD}"
             )
+        if status == at.BAD_RATE and self.system.passes_clocks_when_empty(w):
+            return UnsupportedError(
+                "solve cannot carry the clock of a fixed wait out of an empty compartment, as an event whose rate does "
+                f"not vanish asks {situation(flat, w, run)}. Make that rate proportional to its source. Or: {INSTEAD}"
+            )
         if status == at.BAD_RATE:
             return drift_error(flat, w, run) or rate_error(safe, w, run, whole=False)
         state = s[VALUES : VALUES + layout.states]
@@ -116,7 +121,7 @@ class Engine:
         if status == at.CHATTER:
             return NumericalError(
                 f"The rates switch back and forth without end {where}. Smooth the if(...) that they switch on, or use "
-                "'when' actions with a gap between the level that switches something on and the one that switches it off."
+                "'when' actions with a gap between the level that switches on and the level that switches off."
             )
         with np.errstate(all="ignore"):
             slopes = s[layout.slopes : layout.lags : tableau.STAGES][: layout.states]
@@ -127,13 +132,6 @@ class Engine:
         self.system.program.run("faults", w)
         if w[self.system.code.faults_slot] and not grows:
             return drift_error(flat, w, run) or rate_error(safe, w, run, whole=False)
-        for wait in flat.waits:
-            if wait.state in self.system.drains and state[wait.state] <= 1e-9 * state.sum():
-                return UnsupportedError(
-                    f"solve cannot follow the fixed wait of '{wait.label}' once an event whose rate does not vanish "
-                    f"has emptied {flat.states[wait.state].label}, as happens {where}. Make that rate proportional to "
-                    f"{flat.states[wait.state].label}. Or: {INSTEAD}"
-                )
         cause = "The solution grows without bound" if grows else "The equations cannot be followed any further"
         return NumericalError(
             f"{cause} {where}. Look for a rate or a drift that grows faster than in proportion to the state, divides "

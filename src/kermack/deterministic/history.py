@@ -18,8 +18,8 @@ HELD = DEGREE
 START, SPAN = range(2)
 # The rows of History.marks: the oldest record with someone in it, the next instant, and (in column 0) the next free.
 OLDEST, INSTANT, FREE = range(3)
-# 0.1 + 0.2 is not 0.3 in doubles. Waits end this much early, so that an output at their end comes after it.
-_EARLY = 5e-14
+# 0.1 + 0.2 is not 0.3 in doubles. A wait ends up to this much early, so that an output at its end comes after it.
+_EARLY = 1e-13
 
 
 class History(NamedTuple):
@@ -105,7 +105,7 @@ def open_instant(history: History, layout: Layout, w: np.ndarray, s: np.ndarray,
         lump = 0.0
         while marks[INSTANT, j] < draft:
             record = marks[INSTANT, j]
-            if history.spans[record, START] + history.durations[j] > now * (1 + 2 * _EARLY):
+            if history.spans[record, START] + history.durations[j] > now * (1 + 1.1 * _EARLY):
                 break
             lump += history.cohorts[record, j, HELD]
             order = 0.0 if lump > 0 else history.orders[record, j]
@@ -131,13 +131,15 @@ def reconcile(history: History, layout: Layout, w: np.ndarray, s: np.ndarray) ->
     """
     for j in range(len(history.waits)):
         record, share = _record_at(history, j, s[NOW])
-        held, leaving = 0.0, False
+        present, held, leaving = s[VALUES + history.waits[j, 0]], 0.0, False
         if record >= 0:
             history.marks[OLDEST, j] = record
             held, leaving = -change(history.cohorts[record, j], 0, share), history.cohorts[record, j, HELD] > 0
         for later in range(history.marks[OLDEST, j], history.marks[FREE, 0] + 1):
             held += history.cohorts[later, j, HELD]
-        w[history.lagged_slot + j] = s[VALUES + history.waits[j, 0]] - max(held, 0.0) if leaving or held <= 0 else 0.0
+            for power in range(0 if present > 0 else DEGREE + 1):  # some other event has taken everyone
+                history.cohorts[later, j, power] = 0.0
+        w[history.lagged_slot + j] = present - max(held, 0.0) if present > 0 and (leaving or held <= 0) else 0.0
     _release(history, layout, w, s)
 
 
@@ -166,7 +168,7 @@ def note_transfers(history: History, agenda: Agenda, s: np.ndarray) -> None:
 
 
 @borrowing
-def close_instant(history: History, sharp: bool) -> float:
+def close_instant(history: History, times: np.ndarray, sharp: bool) -> float:
     """Keep the draft if it matters, and give the next time at which an instant's wait ends. ``sharp``: rates jumped."""
     marks, matters, due = history.marks, False, np.inf
     draft = marks[FREE, 0]
@@ -177,8 +179,12 @@ def close_instant(history: History, sharp: bool) -> float:
     marks[FREE, 0] += matters
     for j in range(len(history.waits)):
         if marks[INSTANT, j] < marks[FREE, 0]:
-            due = min(due, (history.spans[marks[INSTANT, j], START] + history.durations[j]) * (1 - _EARLY))
-    return due
+            due = min(due, history.spans[marks[INSTANT, j], START] + history.durations[j])
+    low, high = 0, len(times) - 1
+    while low < high:
+        middle = (low + high) // 2
+        low, high = (middle + 1, high) if times[middle] < due * (1 - _EARLY) else (low, middle)
+    return min(due, times[low])
 
 
 @borrowing

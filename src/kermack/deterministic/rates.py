@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import sys
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from graphlib import CycleError, TopologicalSorter
@@ -29,6 +30,11 @@ def quotient(above: Term, below: Term) -> Term:
     return where(above, above / below, 0)
 
 
+def _bounded(coefficient: Term) -> Term:
+    """In (C / size) × I, an empty group must give 0. The largest double does that, at no cost within a step."""
+    return apply("min", quotient(*coefficient.args), sys.float_info.max)
+
+
 def made_safe(flat: Flat, roots: Sequence[Term]) -> list[Term]:
     """The same terms, but 0 / 0 is 0, and a root or power reads a base that rounding made negative as 0."""
     people = {terms.state(i) for i, state in enumerate(flat.states) if state.compartment}
@@ -37,11 +43,9 @@ def made_safe(flat: Flat, roots: Sequence[Term]) -> list[Term]:
         if not term.args or term.is_static:
             return term
         if term.op == "/" and args[0].reads_state and (args[1].op != "number" or args[1] is ZERO):
-            # A coefficient stays outside, so that the rows of a contact matrix share their divisions.
-            above, below = factors(term.args[0])
-            if len(above) == 2 and not below and above[0].is_static and above[1].op == "state":
-                return above[0] * quotient(above[1], args[1])
             return quotient(*args)
+        if term.op == "*" and term.reads_state:
+            return apply("*", *(_bounded(arg) if arg.is_static and arg.op == "/" else arg for arg in args))
         whole_power = term.op == "^" and args[1].op == "number" and args[1].value.is_integer()
         if term.op in ("^", "sqrt") and not whole_power and not args[0].is_static:
             held = {leaf: apply("max", leaf, 0) for leaf in terms.walk(args[:1]) if leaf in people}

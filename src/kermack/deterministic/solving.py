@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from kermack.deterministic import lockstep
 from kermack.deterministic.discrete import DifferenceEquations
 from kermack.deterministic.engine import MOST_STEPS, Engine
 from kermack.deterministic.horizon import default_times
@@ -28,14 +29,14 @@ METHODS = ("adaptive", "discrete")
 
 @dataclass(frozen=True)
 class DifferentialEquations:
-    """The job. ``numbered`` says whether messages name a run; ``dwells`` gathers the holds that calmed chatter."""
+    """The job. ``runs`` is None without ``vary``; ``dwells`` gathers the holds that calmed chatter."""
 
     model: Model
     times: np.ndarray
     recording: Recording
     rtol: float
     atol: float | None
-    numbered: bool
+    runs: int | None
     dwells: list[float] = field(default_factory=list)
 
     @property
@@ -45,7 +46,14 @@ class DifferentialEquations:
     def fill(self, out: np.ndarray, first: int, variation: Variation, control: np.ndarray) -> None:
         flat = self.model.flat
         engine = Engine(system_of(flat, self.recording.cells(flat)), flat, self.rtol, self.atol)
-        engine.run(variation.starts(flat, len(out)), self.times, out, control, first if self.numbered else None)
+        starts, stretches = variation.starts(flat, len(out)), [(0, len(out))]
+        if lockstep.suits(engine, self.runs or 1):
+            stretches = [(row, row + 1) for row in lockstep.run_in_lockstep(engine, starts, self.times, out, control)]
+        for low, high in stretches if len(out) else [(0, 0)]:
+            engine.begin()
+            part = starts._replace(values=starts.values[low:high])
+            if not engine.run(part, self.times, out[low:high], control, first + low if self.runs else None):
+                break
         if engine.s[ROUGHEST]:
             self.dwells.append(engine.s[ROUGHEST])
 
@@ -89,7 +97,7 @@ def solve(
     runs, details = variation.runs, dict[str, Any](method=method)
     job: Job
     if dt is None:
-        job = DifferentialEquations(model, times, recording, rtol, atol, bool(runs))
+        job = DifferentialEquations(model, times, recording, rtol, atol, runs)
         details |= {"rtol": rtol, "atol": atol}
     elif times[-1] / dt > 10 * MOST_STEPS:
         raise LimitError(

@@ -69,7 +69,7 @@ class _Function(Writer):
         self.width = self.ir.fsub(self.load(self.s, TARGET), self.now)
 
     def at(self, first: int, i: Value, stride: int = 1) -> Value:
-        return self.ir.add(self.ir.mul(index(i), index(stride)), index(first))
+        return self.ir.add(i if stride == 1 else self.ir.mul(i, index(stride)), index(first))
 
     def do(self, op: str, *args: Value | float) -> Value:
         return self.operate(op, [self.number(arg) if isinstance(arg, int | float) else arg for arg in args])
@@ -94,10 +94,11 @@ class _Function(Writer):
         return self.at(self.layout.polynomial + power, i, DEGREE)
 
     def weighted(self, i: Value, weights: Sequence[float]) -> Value:
-        total = self.number(0)
+        total, row = self.number(0), self._row(self.s, self.at(self.layout.slopes, i, tableau.STAGES))
         for stage, weight in enumerate(weights):
             if weight:
-                total = self.fused(self.number(weight), self.slope(i, stage), total)
+                slope = self.ir.load(self.ir.gep(row, [index(stage)], inbounds=True), align=8)
+                total = self.fused(self.number(weight), slope, total)
         return total
 
     def put(self, value: Callable[[Value], Value], clip: bool) -> None:

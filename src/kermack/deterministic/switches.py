@@ -18,6 +18,7 @@ from kermack.model.algebra import partials
 from kermack.model.terms import ONE, TIME, ZERO, Term, add_up, apply, where
 
 _ORDERS = ("<", "<=", ">", ">=")
+_FIRM = 1e300
 
 
 def _pairs(roots: Sequence[Term]) -> list[tuple[Term, ...]]:
@@ -95,21 +96,40 @@ class Switches:
     def smooth(
         self, roots: Sequence[Term], slopes: Callable[[list[Term]], list[Term]], rtol: Term
     ) -> tuple[list[Term], Term]:
-        """``roots`` as a step reads them, and the grip: a value that is above 0 while a guard can go on sliding.
+        """``roots`` as a step reads them, and the grip: a value that is above 0 while sliding can go on.
 
         ``slopes`` gives the states' derivatives from values of the roots.
         """
         if not self.in_rates:
             return list(roots), ONE
-        guards, sliding = self.guards[: self.in_rates], [apply("==", side, SLIDING) for side in self.sides]
-
-        def of_sliding(values: Sequence[Term]) -> Term:
-            return add_up(where(slides, value, 0) for slides, value in zip(sliding, values, strict=False))
-
+        guards = self.guards[: self.in_rates]
         below, above = (self._frozen(roots, upper) for upper in (False, True))
-        rise, fall = (of_sliding(_trends(guards, slopes(side))) for side in (below, above))
-        share = quotient(rise, rise - fall)
-        mixed = [a if a is b else a + share * (b - a) for a, b in zip(below, above, strict=True)]
-        reach = 10 * rtol * of_sliding(magnitudes(guards)) + 1e-12 * (rise - fall) * (TIME + 1)
-        near = apply("abs", of_sliding(guards)) <= reach
-        return mixed, where(add_up(sliding), where(near, apply("min", rise, -fall), -1), 1)
+        rises, falls = (_trends(guards, slopes(side)) for side in (below, above))
+        reads = self._sides_read([*below, *rises])
+        columns = rises, falls, guards, magnitudes(guards), [ONE] * len(guards)
+        shares, grip = {}, terms.number(_FIRM)
+        for family in _families([*reads[: len(roots)], *(read | {j} for j, read in enumerate(reads[len(roots) :]))]):
+            rise, fall, guard, size, sliding = (
+                add_up(where(apply("==", self.sides[j], SLIDING), column[j], 0) for j in sorted(family))
+                for column in columns
+            )
+            shares |= dict.fromkeys(family, quotient(rise, rise - fall))
+            near = apply("abs", guard) <= 10 * rtol * size + 1e-12 * (rise - fall) * (TIME + 1)
+            held = where(apply("and", near, sliding < 2), apply("min", rise, -fall), -1)
+            grip = apply("min", grip, where(sliding, held, _FIRM))
+        return [
+            a + shares[min(read)] * (b - a) if read else a for a, b, read in zip(below, above, reads, strict=False)
+        ], grip
+
+    def _sides_read(self, roots: Sequence[Term]) -> list[frozenset[int]]:
+        own = {side: frozenset([j]) for j, side in enumerate(self.sides)}
+        return terms.rewrite(roots, lambda term, inner: own.get(term, frozenset()).union(*inner))
+
+
+def _families(links: Sequence[frozenset[int]]) -> list[frozenset[int]]:
+    """The sets of switches that act on each other. One of each can slide at a time."""
+    families: list[frozenset[int]] = []
+    for link in filter(None, dict.fromkeys(links)):
+        joined = link.union(*(family for family in families if family & link))
+        families = [family for family in families if not family & link] + [joined]
+    return families

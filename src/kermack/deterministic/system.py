@@ -8,6 +8,8 @@ from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from typing import Any
 
+import numpy as np
+
 from kermack.deterministic import pulses, tableau
 from kermack.deterministic.layout import DEGREE, VALUES, Code, Layout
 from kermack.deterministic.rates import (
@@ -29,7 +31,7 @@ from kermack.ensemble.jumps import WINDOW_INPUTS, jump_finder, jump_outputs, win
 from kermack.model import terms
 from kermack.model.flat import Flat
 from kermack.model.terms import ZERO, Term, apply, where
-from kermack.native.program import compile_program
+from kermack.native.program import Program, compile_program
 
 
 class System:
@@ -51,7 +53,15 @@ class System:
         grip_side = next(inputs)
         smooth, grip = switches.smooth(roots, self._state_slopes, self.rtol)
         rates, hazards = smooth[: len(rates)], smooth[len(rates) + len(self.drifts) :]
-        slopes = [*self._state_slopes(smooth), *waits.slopes(rates, hazards), *counted(flat, rates)]
+        slopes = self._state_slopes(smooth)
+        pinned = {i: apply("not", apply("or", terms.state(i), slopes[i])) for i in self.drains if i in waits.index}
+        slopes += [*waits.slopes(rates, hazards, pinned), *counted(flat, rates)]
+        stranded = [
+            apply("and", pinned[source], rate > 0)
+            for each, rate in zip(flat.transitions, rates, strict=True)
+            for source, _ in each.carries
+            if source in pinned
+        ]
 
         totals = [next(inputs) for _ in flat.counters]
         reads_totals = terms.leaves(cells, "total")
@@ -60,7 +70,10 @@ class System:
         self._outputs = {
             "slopes": slopes,
             "cells": made_safe(flat, terms.substitute(cells, named)),
-            "faults": [rates_fail(self.written, self.drifts, self.rtol) + terms.add_up(waits.mismatches)],
+            "faults": [
+                rates_fail(self.written, self.drifts, self.rtol) + terms.add_up([*waits.mismatches, *stranded]),
+                terms.add_up(stranded),
+            ],
             "inputs": [grip_side, *(totals[-1:] if reads_totals else ())],  # so that the workspace has room for all
             **self._noise(smooth),
             **({"guards": [*switches.guards, grip]} if switches.guards else {}),
@@ -85,6 +98,14 @@ class System:
         self.code = Code(
             self.layout, *addresses, program.slot["faults"], jump_finder(program), window_of(program, "calm")
         )
+
+    def wide_program(self, lanes: int) -> Program:
+        """The same code on vectors, with the same slots."""
+        return compile_program(self._flat, self._outputs, lanes=lanes, extension=replace(self._stepper, lanes=lanes))
+
+    def passes_clocks_when_empty(self, w: np.ndarray) -> bool:
+        """Whether that is the fault that was found in the workspace."""
+        return bool(w[self.code.faults_slot + 1])
 
     def input_slot(self, leaf: Term) -> int:
         return self.program.slot["input"] + leaf.value

@@ -10,7 +10,7 @@ more than a step, so none grows ill-conditioned, however few survive the whole w
 from __future__ import annotations
 
 from collections import Counter, defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
@@ -71,7 +71,7 @@ class Waits:
             reach = wider
         if moves and reach.sum() > _MOST_PAIRS:
             raise UnsupportedError(
-                f"solve cannot carry the clocks of fixed waits among more than {_MOST_PAIRS:,} pairs of levels. {INSTEAD}"
+                f"solve cannot carry fixed waits' clocks among more than {_MOST_PAIRS:,} pairs of levels. {INSTEAD}"
             )
         return [(int(to), int(source)) for to, source in np.argwhere(reach)]
 
@@ -117,10 +117,12 @@ class Waits:
             found.append(terms.where(held, quotient(rates[k], held), 0) if reduced is None else reduced)
         return made_safe(self._flat, found)
 
-    def slopes(self, rates: Sequence[Term], hazards: Sequence[Term]) -> list[Term]:
-        """The derivatives of P, Q and U."""
+    def slopes(self, rates: Sequence[Term], hazards: Sequence[Term], pinned: Mapping[int, Term]) -> list[Term]:
+        """The derivatives of P, Q and U. While a state is ``pinned`` at 0, all who enter it are taken at once."""
         if not self.index:
             return []
+        entering = zip(self.index, self._entering(rates), strict=True)
+        staying = [terms.where(pinned.get(state, ZERO), 0, flow) for state, flow in entering]
         parts = defaultdict(list)
         for (k, state, count), hazard in zip(self._takes, hazards, strict=True):
             parts[self.index[state], self.index[state]].append(-count * hazard)
@@ -134,7 +136,7 @@ class Waits:
         return [
             *(add_up(a * self._survival.get((k, j), ZERO) for k, a in rows[i]) for i, j in self.pairs),
             *(-add_up(self._inverse.get((i, k), ZERO) * a for k, a in columns[j]) for i, j in self.pairs),
-            *self._times(self._inverse, self._entering(rates)),
+            *self._times(self._inverse, staying),
         ]
 
     def outputs(self) -> dict[str, list[Term]]:

@@ -153,8 +153,6 @@ def build_dataset(
     attrs: Mapping[str, Any],
 ) -> xr.Dataset:
     """A Dataset of arrays from ``Recording.split``. The first of the ``leading`` coordinates, if any, is their axis."""
-    import xarray as xr
-
     flat, outer = model.flat, tuple(leading)[:1]
     coordinates = {**leading, "time": ("time", times, {"time_unit": model.unit} if model.unit else {})}
     data = {}
@@ -162,4 +160,30 @@ def build_dataset(
         variable = flat.variables[name]
         data[name] = ((*outer, "time", *variable.dims), array, {"kind": variable.kind})
         coordinates |= _group_coordinates(flat, variable)
-    return xr.Dataset(data, coordinates, dict(attrs))
+    return _assemble(data, coordinates, dict(attrs))
+
+
+def _assemble(data: Mapping[str, Any], coordinates: Mapping[str, Any], attrs: dict[str, Any]) -> xr.Dataset:
+    """``xr.Dataset(data, coordinates, attrs)`` for parts that are known to fit each other.
+
+    The constructor's checks and alignment take ten times as long as a small model's solution. This goes round them by
+    xarray's own short cut, and falls back on them if that is ever withdrawn.
+    """
+    import pandas as pd
+    import xarray as xr
+
+    if not hasattr(xr.Dataset, "_construct_direct") or not data.keys().isdisjoint(coordinates):
+        return xr.Dataset(data, coordinates, attrs)
+    variables = {name: xr.Variable(*parts, fastpath=True) for name, parts in data.items()}
+    indexes, sizes = {}, {}
+    for name, given in coordinates.items():
+        dims, values, *extra = given if isinstance(given, tuple) else (name, given)
+        array = np.asarray(values)
+        variables[name] = xr.Variable(dims, array, *extra, fastpath=True)
+        if variables[name].dims == (name,):
+            labels = pd.Index(array, name=name, copy=False)
+            indexes[name] = xr.indexes.PandasIndex(labels, name, array.dtype, fastpath=True)
+            variables |= indexes[name].create_variables({name: variables[name]})
+    for variable in variables.values():
+        sizes.update(zip(variable.dims, variable.shape, strict=True))
+    return xr.Dataset._construct_direct(variables, set(coordinates), sizes, attrs, indexes)
