@@ -5,6 +5,16 @@ import pytest
 
 libsbml = pytest.importorskip("libsbml")
 
+DECAY = {"species": {"A": 10, "B": 0}, "reactions": {"r": ("A -> B", "0.5 * A")}}
+
+
+def concentration(value, **more):
+    return {"initialConcentration": value, **more}
+
+
+def events(*listed, **parameters):
+    return DECAY | {"events": listed, "parameters": {"p": 1, "q": 2} | parameters}
+
 
 def _set(element, **attributes):
     for name, value in attributes.items():

@@ -17,7 +17,8 @@ STAGED = "recovery: I -> R after erlang(3, 3)\n"
 WRITTEN = {
     "actions in turn": SIR
     + RECOVERY
-    + "parameter T = 2\nat T: beta = beta / 2; S = S * beta; T = 9\nat 2: beta = beta + 1\nat T + 1: I = 5\nat 0: R = 3",
+    + "parameter T = 2\n"
+    + "at T: beta = beta / 2; S = S * beta; T = 9\nat 2: beta = beta + 1\nat T + 1: I = 5\nat 0: R = 3",
     "repeats": SIR + RECOVERY + "every 1.3 from 0.5 until 4.4: move 0.2 * S from S to R\nevery 3: move 900 from R to S",
     "conditions": SIR + RECOVERY + "when I > 100: beta = 0.1\nwhen I < 50 and t > 1: beta = 2\nwhen S: R = 7",
     "stages": SIR + STAGED + "death: I -> @ 0.1 * I\nat 2: move I / 2 from I to R\nat 4: I = 500\nat 6: I = 20",
@@ -100,7 +101,8 @@ def reloaded(model, folder):
 
 
 def test_numbers_text_and_definitions_survive(tmp_path):
-    head = 'title "<R&D> \\"flu\\" in Genève"\nunit fortnight\nparameter R0 = 0.30000000000000004\nparameter tiny = 3e-300\n'
+    head = 'title "<R&D> \\"flu\\" in Genève"\nunit fortnight\n'
+    head += "parameter R0 = 0.30000000000000004\nparameter tiny = 3e-300\n"
     model = km.parse(head + SIR.replace("1.5", "R0 / 3") + STAGED + "infected I")
     again = reloaded(model, tmp_path)
     assert (again.title, again.unit) == ('<R&D> "flu" in Genève', "fortnight")

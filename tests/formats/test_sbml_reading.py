@@ -1,36 +1,26 @@
+import json
 import math
 import pickle
-import subprocess
-import sys
 
 import numpy as np
 import pytest
-from sbml_documents import document, libsbml, roadrunner_solution
+from sbml_documents import DECAY, concentration, document, events, libsbml, roadrunner_solution
 from scipy import stats
 
 import kermack as km
 
 TIMES = np.linspace(0, 5, 18)
-DECAY = {"species": {"A": 10, "B": 0}, "reactions": {"r": ("A -> B", "0.5 * A")}}
 
 
 @pytest.fixture
 def load(tmp_path):
-    def loaded(text=None, infected=None, **parts):
-        (path := tmp_path / "model.xml").write_text(text or document(**parts), "utf-8")
+    def loaded(infected=None, **parts):
+        (path := tmp_path / "model.xml").write_text(document(**parts), "utf-8")
         model = km.load(path, infected=infected)
         assert km.parse(model.to_text()) == model == pickle.loads(pickle.dumps(model))
         return model
 
     return loaded
-
-
-def concentration(value, **more):
-    return {"initialConcentration": value, **more}
-
-
-def events(*listed, **parameters):
-    return DECAY | {"events": listed, "parameters": {"p": 1, "q": 2} | parameters}
 
 
 AGAINST_ROADRUNNER = {
@@ -198,17 +188,54 @@ def test_whether_a_trigger_starts_true_follows_set(load):
 
 FORMULAS = {
     **{f"{name}(x)": getattr(np, name)(0.3) for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh", "exp", "sqrt")},
-    **{"sec(x)": 1 / np.cos(0.3), "csc(x)": 1 / np.sin(0.3), "cot(x)": 1 / np.tan(0.3), "tanh(1e4 * x)": 1},
-    **{"sech(x)": 1 / np.cosh(0.3), "csch(x)": 1 / np.sinh(0.3), "coth(x)": 1 / np.tanh(0.3)},
-    **{"arcsinh(-1e9 * x)": np.arcsinh(-3e8), "arccosh(1 + x)": np.arccosh(1.3), "arctanh(x)": np.arctanh(0.3)},
-    **{"arccsch(x)": np.arcsinh(1 / 0.3), "arcsech(x)": np.arccosh(1 / 0.3), "arccoth(1 + x)": np.arctanh(1 / 1.3)},
-    **{"ln(x)": np.log(0.3), "log(x)": np.log10(0.3), "log(2, x)": np.log2(0.3), "root(3, x)": np.cbrt(0.3)},
-    **{"ceil(-1 - x)": -1, "floor(-x)": -1, "abs(-x)": 0.3, "factorial(5)": 120, "-x^2": -0.09, "(-2)^2": 4},
-    **{"quotient(-7, 2)": -3, "rem(-7, 2)": -1, "rem(7, -2)": 1, "min(3, x, 1)": 0.3, "max(x)": 0.3},
-    **{"1 - (2 - x) - 4": -4.7, "8 / (4 / 2) / 2 * 3": 6, "(2^3)^2": 64, "plus()": 0, "times()": 1, "2.09e-7": 2.09e-7},
-    **{"pi": math.pi, "exponentiale": math.e, "avogadro": 6.02214179e23, "min(INF, 2)": 2, "max(-INF, 2)": 2},
-    **{"xor(true, x < 1, x > 0)": 1, "xor(true, x < 1)": 0, "implies(x > 1, false)": 1, "!(x == 1) && x != 2": 1},
-    **{"lt(0, x, 1)": 1, "lt(0, x, 0.2)": 0, "and()": 1, "or()": 0, "piecewise(1, x > 1, 2, x > 0, 3, true)": 2},
+    "sec(x)": 1 / np.cos(0.3),
+    "csc(x)": 1 / np.sin(0.3),
+    "cot(x)": 1 / np.tan(0.3),
+    "tanh(1e4 * x)": 1,
+    "sech(x)": 1 / np.cosh(0.3),
+    "csch(x)": 1 / np.sinh(0.3),
+    "coth(x)": 1 / np.tanh(0.3),
+    "arcsinh(-1e9 * x)": np.arcsinh(-3e8),
+    "arccosh(1 + x)": np.arccosh(1.3),
+    "arctanh(x)": np.arctanh(0.3),
+    "arccsch(x)": np.arcsinh(1 / 0.3),
+    "arcsech(x)": np.arccosh(1 / 0.3),
+    "arccoth(1 + x)": np.arctanh(1 / 1.3),
+    "ln(x)": np.log(0.3),
+    "log(x)": np.log10(0.3),
+    "log(2, x)": np.log2(0.3),
+    "root(3, x)": np.cbrt(0.3),
+    "ceil(-1 - x)": -1,
+    "floor(-x)": -1,
+    "abs(-x)": 0.3,
+    "factorial(5)": 120,
+    "-x^2": -0.09,
+    "(-2)^2": 4,
+    "quotient(-7, 2)": -3,
+    "rem(-7, 2)": -1,
+    "rem(7, -2)": 1,
+    "min(3, x, 1)": 0.3,
+    "max(x)": 0.3,
+    "1 - (2 - x) - 4": -4.7,
+    "8 / (4 / 2) / 2 * 3": 6,
+    "(2^3)^2": 64,
+    "plus()": 0,
+    "times()": 1,
+    "2.09e-7": 2.09e-7,
+    "pi": math.pi,
+    "exponentiale": math.e,
+    "avogadro": 6.02214179e23,
+    "min(INF, 2)": 2,
+    "max(-INF, 2)": 2,
+    "xor(true, x < 1, x > 0)": 1,
+    "xor(true, x < 1)": 0,
+    "implies(x > 1, false)": 1,
+    "!(x == 1) && x != 2": 1,
+    "lt(0, x, 1)": 1,
+    "lt(0, x, 0.2)": 0,
+    "and()": 1,
+    "or()": 0,
+    "piecewise(1, x > 1, 2, x > 0, 3, true)": 2,
     f"piecewise({', '.join(f'{i}, 500 * x <= {i}.5' for i in range(400))}, -1)": 150,
     f"piecewise({', '.join(f'{i}, x > {i + 1}' for i in range(20))}, -1)": -1,
     " + ".join(["x"] * 2000): 600,
@@ -277,81 +304,8 @@ def test_r0_and_the_exact_final_size(load):
     np.testing.assert_allclose(km.exact.final_size(model).pmf, [none, one, 1 - none - one])
 
 
-def math_of(text, body):
-    head, rest = text.split('<math xmlns="http://www.w3.org/1998/Math/MathML">', 1)
-    return f'{head}<math xmlns="http://www.w3.org/1998/Math/MathML">{body}</math>{rest.split("</math>", 1)[1]}'
-
-
-def with_law(law, **more):
-    return document(**(DECAY | {"reactions": {"r": ("A -> B", law)}} | more))
-
-
-def doubling(body):
-    functions = {"f0": "lambda(x, x + 1)"} | {f"f{i + 1}": body.replace("f", f"f{i}") for i in range(30)}
-    return with_law("f30(A)", functions=functions)
-
-
-def edited(edit, **more):
-    return document(**DECAY, edit=edit, **more)
-
-
-ONE = libsbml.parseL3Formula("A > 1")
-PACKAGE = 'xmlns:comp="http://www.sbml.org/sbml/level3/version1/comp/version1" comp:required="true" level='
-LAUGHS = '<!DOCTYPE sbml [<!ENTITY a "ha"><!ENTITY b "&a;&a;&a;&a;">]><sbml'
-REFUSED = {
-    km.UnsupportedError: {
-        "algebraic rule": edited(lambda model: model.createAlgebraicRule().setMath(ONE)),
-        "constraint": edited(lambda model: model.createConstraint().setMath(ONE)),
-        "fast reaction 'r'": edited(lambda model: model.getReaction(0).setFast(True), level=(3, 1)),
-        "without a kinetic law": edited(lambda model: model.getReaction(0).unsetKineticLaw()),
-        "delay of the event": document(**events(("A < 5", {"p": "1"}, {"delay": "2"}))),
-        "changing priority": document(**events(("A < 5", {"p": "1"}, {"priority": "B"}))),
-        "equal priority": document(**events(*[("A < 5", {"p": "1"}, {"priority": "1"})] * 2)),
-        "'delay'": with_law("delay(A, 1)"),
-        "'rateOf'": with_law("rateOf(B)"),
-        "'arctan'": with_law("arctan(A)"),
-        "factorial": with_law("factorial(A)"),
-        "package 'comp'": document(**DECAY).replace("level=", PACKAGE),
-        "level 1": '<sbml xmlns="http://www.sbml.org/sbml/level1" level="1" version="2"/>',
-        "both the concentration": document(species={"A": concentration(1)}, events=[("A < 5", {"A": "1", "V": "2"})]),
-    },
-    km.LimitError: {
-        "nested past the limit of 500": math_of(with_law("A"), "<apply><minus/>" * 10**5 + "</apply>" * 10**5),
-        "nested past the limit of 85": with_law("exp(" * 200 + "A" + ")" * 200),
-        "nested past": doubling("lambda(x, exp(f(f(x))))"),
-        "operands": math_of(with_law("A"), f"<apply><plus/>{'<ci>A</ci>' * 10**5}</apply>"),
-        "function definitions written out": doubling("lambda(x, f(x) * f(x))"),
-        "terms in a formula": with_law("f(" * 40 + "A" + ")" * 40, functions={"f": "lambda(x, x * x)"}),
-    },
-    km.ModelError: {
-        "DOCTYPE": document(**DECAY).replace("<sbml", LAUGHS),
-        "not well-formed": document(**DECAY)[:400],
-        "not SBML": "<html/>",
-        "no <model>": '<sbml xmlns="http://www.sbml.org/sbml/level3/version2/core" level="3" version="2"/>',
-        "not valid SBML": document(**DECAY).replace('initialAmount="10"', 'initialAmount="ten"'),
-        r"line \d+: This formula reads 'N'": with_law("A / N"),
-        "no function definition": with_law("f(A)"),
-        "takes 1 arguments": with_law("f(A, A)", functions={"f": "lambda(x, x)"}),
-        "calls itself": with_law("f(A)", functions={"f": "lambda(x, f(x))"}),
-        "cannot take 1": math_of(with_law("A"), "<apply><divide/><ci>A</ci></apply>"),
-        "'k' has no value": with_law("k * A", parameters={"k": None}),
-        "used twice": with_law("A", parameters={"B": 1}),
-        "circular": with_law("A", parameters={"p": 1, "q": 1}, rules={"p": "q", "q": "p"}),
-        "a rule and a reaction": with_law("A", rates={"B": "1"}),
-        "which is no species": document(reactions={"r": ("A ->", "1")}),
-    },
-}
-
-
-@pytest.mark.parametrize(("kind", "cause"), [(kind, cause) for kind in REFUSED for cause in REFUSED[kind]])
-def test_refusals_name_their_cause(load, kind, cause):
-    with pytest.raises(kind, match=cause):
-        load(REFUSED[kind][cause])
-
-
-def test_only_reading_needs_the_extra(load, monkeypatch):
-    code = "import sys, kermack as km; km.to_sbml(km.load('sir')); sys.exit('libsbml' in sys.modules)"
-    subprocess.run([sys.executable, "-c", code], check=True)
-    monkeypatch.setitem(sys.modules, "libsbml", None)
-    with pytest.raises(km.UnsupportedError, match=r"kermack\[sbml\]"):
-        load(**DECAY)
+def test_infected_on_the_command_line(cli, tmp_path):
+    reactions = {"infect": ("S -> I", "S * I / 40"), "recover": ("I ->", "I")}
+    (tmp_path / "model.xml").write_text(document(species={"S": 99, "I": 1}, reactions=reactions))
+    done = cli("analyze", tmp_path / "model.xml", "--infected", "I", "--json")
+    assert json.loads(done.out)["r0"] == pytest.approx(2.5)

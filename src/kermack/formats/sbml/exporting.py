@@ -192,7 +192,7 @@ class _Export:
         return leaf.op == "state" and self.flat.states[leaf.value].compartment
 
     def _annotation(self) -> Element:
-        infected = " ".join(self.named[terms.state(index)] for index in np.flatnonzero(self.flat.infected))
+        infected = " ".join(self.named[terms.state(i)] for i, state in enumerate(self.flat.states) if state.infected)
         facts = {"infected": infected, "unit": self.model.unit, "until": self.model.until}
         given = {key: value for key, value in facts.items() if value}
         return element("annotation", element("kermack:model", **{"xmlns:kermack": NAMESPACE}, **given))

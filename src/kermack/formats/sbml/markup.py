@@ -25,10 +25,15 @@ _DEEP = 25
 _WIDE = 1_000
 
 
-def element(tag: str, *children: Element, text: str | None = None, **attributes: object) -> Element:
+def element(tag: str, *children: Element, **attributes: object) -> Element:
     written = {key: str(value).lower() if isinstance(value, bool) else str(value) for key, value in attributes.items()}
     made = Element(tag, written)
     made.extend(children)
+    return made
+
+
+def _token(tag: str, text: str, **attributes: str) -> Element:
+    made = Element(tag, attributes)
     made.text = text
     return made
 
@@ -42,7 +47,7 @@ def _number(value: float) -> Element:
         return element("notanumber")
     if math.isinf(value):
         return element("infinity") if value > 0 else _apply("minus", element("infinity"))
-    return element("cn", text=np.format_float_positional(value, trim="-"))
+    return _token("cn", np.format_float_positional(value, trim="-"))
 
 
 def _piecewise(pieces: Sequence[tuple[Element, Element]], otherwise: Element) -> Element:
@@ -86,7 +91,7 @@ class Markup:
         return element("math", body, xmlns="http://www.w3.org/1998/Math/MathML")
 
     def _value(self, term: Term) -> Element:
-        return element("ci", text=self.named[term]) if term in self.named else self._written(term)
+        return _token("ci", self.named[term]) if term in self.named else self._written(term)
 
     def _truth(self, term: Term) -> Element:
         if term.op == "number":
@@ -103,7 +108,7 @@ class Markup:
         if term.op == "number":
             return _number(term.value)
         if term.op == "time":
-            return element("csymbol", text="t", encoding="text", definitionURL="http://www.sbml.org/sbml/symbols/time")
+            return _token("csymbol", "t", encoding="text", definitionURL="http://www.sbml.org/sbml/symbols/time")
         if not args:
             return self._value(term)
         if term.op in _RELATIONS or term.op in _LOGIC:

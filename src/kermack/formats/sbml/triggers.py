@@ -91,6 +91,7 @@ class _Plan:
 
     def _time(self, jump: Jump) -> tuple[str, Expression] | None:
         """The comparison and the time, for a trigger that fires once at a time known from the start."""
+        sign: str
         match jump.trigger:
             case Call(function=">=" | ">" | "==" as sign, arguments=(Name(name="t"), time)):
                 pass
