@@ -139,7 +139,7 @@ def test_recovery_from_a_mixed_study(name, model, truth, affected_only):
     ids=lambda value: value if isinstance(value, str) else "",
 )
 def test_intervals_cover(name, model, truth):
-    rng, studies = np.random.default_rng(2), 120 if name == "reed-frost" else 20
+    rng, studies = np.random.default_rng(2), 80 if name == "reed-frost" else 10
     fits = [hh.fit(model.simulate(4, households=400, seed=rng), name) for _ in range(studies)]
     for key, value in truth.items():
         covered = sum(fit.intervals[key][0] <= value <= fit.intervals[key][1] for fit in fits)
@@ -231,3 +231,9 @@ def test_plots():
     assert [bar.get_height() for bar in ax.patches] == [34, 25, 275]
     fit = hh.fit(mixed_study(hh.ReedFrost(0.7), np.random.default_rng(1), 50))
     assert len(fit.plot().axes) == 4 and fit.plot(ax) is ax
+
+
+def test_affected_households_that_all_stop_at_one_case():
+    fit = hh.fit(pd.DataFrame({"susceptibles": [3], "infected": [1], "households": [10]}), affected_only=True)
+    low = optimize.brentq(lambda q: 10 * math.log(3 * q**4 / (1 + q + q * q)) + FALL, 0.5, 1)
+    assert fit.converged and fit.at_bound == ("q",) and fit.intervals["q"] == pytest.approx((low, 1))

@@ -159,7 +159,7 @@ def test_certain_outcomes():
 
 
 @pytest.mark.parametrize("generations", [None, 2])
-@pytest.mark.parametrize("model", MODELS, ids=repr)
+@pytest.mark.parametrize("model", [*MODELS, hh.RandomInfectivity.from_moments([1 / 2, 1 / 3, 1 / 4, 1 / 5])], ids=repr)
 def test_simulation_follows_the_chain_probabilities(model, generations):
     table = model.chains(4, 2, generations)
     drawn = model.simulate(4, 2, generations, households=20_000, seed=1)
@@ -185,6 +185,7 @@ def test_the_markov_chain_gives_the_same_size_and_duration(model):
         (lambda: hh.Becker(0.5), km.ModelError, "list"),
         (lambda: hh.Becker([0.5, math.nan]), km.ModelError, "q2"),
         (lambda: hh.Becker([0.9, 0.8]).final_size(4), km.ModelError, "stops at q2"),
+        (lambda: hh.RandomHousehold(1e-30, 1e-30), km.ModelError, "accurate"),
         (lambda: hh.RandomInfectivity(0, 1), km.ModelError, "above 0"),
         (lambda: hh.RandomHousehold(1, 1, "greenwod"), km.ModelError, "Did you mean 'greenwood'"),
         (lambda: MODELS[0].final_size(2.5), km.ModelError, "susceptibles"),

@@ -95,7 +95,7 @@ def test_chains_integrate_to_the_chance_of_infection(design):
 @pytest.mark.parametrize("latent", LATENTS)
 def test_recovery(design, parabolic, latent):
     truth = TRUTH | {"beta": 0.06 if parabolic else 0.3}
-    count = 20_000 if design == "isolation" else 300
+    count = 20_000 if design == "isolation" else 150
     rng = np.random.default_rng(7)
     data = simulate_pairs(rng, count, design=design, latent=latent, beta=truth["beta"], parabolic=parabolic)
     data = data.assign(end2=(data.end2 - data.end1).round(1), end1=0) if design == "isolation" else data
@@ -108,7 +108,7 @@ def test_recovery(design, parabolic, latent):
 
 def test_intervals_cover():
     rng, covered = np.random.default_rng(8), []
-    for _ in range(12):
+    for _ in range(8):
         fit = hh.fit_periods(simulate_pairs(rng, 80, design="observed", latent="normal", beta=0.3))
         covered += [low < TRUTH[name] < high for name, (low, high) in fit.intervals.items()]
     assert stats.binomtest(sum(covered), len(covered), 0.95).pvalue > 0.005

@@ -14,7 +14,7 @@ from kermack.distribution import Distribution
 from kermack.errors import DataError, LimitError, UnsupportedError
 from kermack.households.arguments import whole
 from kermack.households.chains import Design, all_chains, chain_text, check_chain, design_of, parse_chain
-from kermack.households.laws import MOST_SUSCEPTIBLES, Law, MarkovLaw
+from kermack.households.laws import MOST_SUSCEPTIBLES, BinomialLaw, Law, MarkovLaw
 
 if TYPE_CHECKING:
     from kermack.markov import MarkovChain
@@ -33,7 +33,8 @@ def checked_design(susceptibles: int, primaries: int, generations: int | None, f
             f"{max(n, primaries):,} people pass the limit of {MOST_SUSCEPTIBLES:,} for a household model. "
             "Use a compartmental model with km.outcomes."
         )
-    return design_of(n, primaries, None if generations in (None, math.inf) else whole("generations", generations))
+    complete = generations is None or (isinstance(generations, float) and generations == math.inf)
+    return design_of(n, primaries, None if complete else whole("generations", generations))
 
 
 class HouseholdModel(ABC):
@@ -52,18 +53,8 @@ class HouseholdModel(ABC):
 
     def _sampler(self, rng: np.random.Generator, households: int) -> Sampler:
         law = self._law()
-        assert isinstance(law, MarkovLaw)
-
-        def sample(_: np.ndarray, left: np.ndarray, infectives: np.ndarray) -> np.ndarray:
-            new, luck = np.empty_like(left), rng.random(len(left))
-            for s in np.unique(left)[::-1]:
-                here = left == s
-                levels, which = np.unique(infectives[here], return_inverse=True)
-                running = np.broadcast_to(law.next_cases(s, levels)[0], (len(levels), s + 1)).cumsum(axis=1)
-                new[here] = (running[which, :-1] <= luck[here, None]).sum(axis=1)
-            return new
-
-        return sample
+        assert isinstance(law, BinomialLaw)
+        return lambda _, left, infectives: rng.binomial(left, -np.expm1(law.log_escape(infectives)[0]))
 
     def chain_probability(
         self, chain: Sequence[int] | str, susceptibles: int, *, generations: int | None = None

@@ -84,7 +84,7 @@ def plain_fit(sample: Sample, family: Family, level: float, *, intervals: bool =
         )
     notes += _unaffected_note(sample, family, q, others)
     return Fit(
-        **common_fields(summary, sample.households, level) | {"notes": tuple(notes), "unidentified": unidentified},
+        **common_fields(summary, sample.households, level, notes=tuple(notes), unidentified=unidentified),
         title=f"The {family.title} model",
         _rows=rows,
         _keys=keys,

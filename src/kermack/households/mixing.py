@@ -44,7 +44,7 @@ def moment_infectivity(moments: Sequence[Fraction | float]) -> InfectivityLaw:
         n = int(s.max())
         if n > len(moments):
             raise ModelError(f"{n} susceptibles need the first {n} moments of Q, but {len(moments)} were given.")
-        rows = [[Fraction(1), *map(Fraction, moments[:n])]]
+        rows = [[Fraction(1), *(Fraction(m) for m in moments[:n])]]
         doubts = [[Fraction(0), *(Fraction(m) / 2**52 * isinstance(m, float) for m in moments[:n])]]
         for order in range(n):
             rows.append([rows[-1][m] - rows[-1][m + 1] for m in range(n - order)])

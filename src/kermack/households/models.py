@@ -34,6 +34,12 @@ def _settle(model: HouseholdModel, check: Callable[[str, object], object], *name
         object.__setattr__(model, name, check(name, getattr(model, name)))
 
 
+def _settle_shapes(model: "RandomInfectivity | RandomHousehold") -> None:
+    _settle(model, positive, "a", "b")
+    if not 1e-6 <= model.a + model.b <= 1e300:
+        raise ModelError(f"a + b is {model.a + model.b:g}, but must lie from 1e-6 to 1e300 to keep results accurate.")
+
+
 @dataclass(frozen=True)
 class ReedFrost(HouseholdModel):
     """A susceptible escapes each infective independently, with probability ``q``: qᵢ = qⁱ."""
@@ -87,7 +93,7 @@ class RandomInfectivity(HouseholdModel):
     b: float
 
     def __post_init__(self) -> None:
-        _settle(self, positive, "a", "b")
+        _settle_shapes(self)
 
     @classmethod
     def kermack_mckendrick(cls, infection_rate: float, removal_rate: float) -> "RandomInfectivity":
@@ -109,6 +115,13 @@ class RandomInfectivity(HouseholdModel):
         total = self.a + self.b
         return beta_infectivity(np.array([self.a / total]), np.array([self.b / total]), 1 / (total + 1))
 
+    def _sampler(self, rng: np.random.Generator, households: int) -> Sampler:
+        def sample(_: np.ndarray, left: np.ndarray, infectives: np.ndarray) -> np.ndarray:
+            q = np.multiply.reduceat(rng.beta(self.a, self.b, infectives.sum()), infectives.cumsum() - infectives)
+            return rng.binomial(left, 1 - q)
+
+        return sample
+
 
 @dataclass(frozen=True)
 class GivenMoments(HouseholdModel):
@@ -118,6 +131,19 @@ class GivenMoments(HouseholdModel):
 
     def _law(self) -> Law:
         return moment_infectivity(self.moments)
+
+    def _sampler(self, rng: np.random.Generator, households: int) -> Sampler:
+        law = moment_infectivity(self.moments)
+
+        def sample(_: np.ndarray, left: np.ndarray, infectives: np.ndarray) -> np.ndarray:
+            new = np.empty_like(left)
+            for s, i in sorted(set(zip(left.tolist(), infectives.tolist(), strict=True)), reverse=True):
+                here = (left == s) & (infectives == i)
+                chances = law.next_cases(s, np.array([i]))[0, 0]
+                new[here] = rng.choice(s + 1, here.sum(), p=chances / chances.sum())
+            return new
+
+        return sample
 
 
 @dataclass(frozen=True)
@@ -129,7 +155,7 @@ class RandomHousehold(HouseholdModel):
     base: str = "reed-frost"
 
     def __post_init__(self) -> None:
-        _settle(self, positive, "a", "b")
+        _settle_shapes(self)
         _settle(self, lambda name, value: choice(name, value, BASES), "base")
 
     def _law(self) -> Law:

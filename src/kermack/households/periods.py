@@ -125,7 +125,7 @@ def fit_periods(
         warn(summary.notes[0])
     period = "fixed" if design == "constant" else infectious + ", with parabolic infectiousness" * parabolic
     return PeriodFit(
-        **common_fields(summary, pairs.households, level) | {"notes": tuple(notes)},
+        **common_fields(summary, pairs.households, level, notes=tuple(notes)),
         title=f"The {design} design (latent period {latent}; infectious period {period})",
         _rows=rows,
         _keys=tuple(summary.maximum.estimates),

@@ -33,8 +33,8 @@ def rows_of(summary: Summary) -> dict[str, Estimate]:
     }
 
 
-def common_fields(summary: Summary, households: int, level: float) -> dict[str, Any]:
-    """The public fields of ``Estimates``."""
+def common_fields(summary: Summary, households: int, level: float, **changed: Any) -> dict[str, Any]:
+    """The fields of ``Estimates`` that a summary gives, unless they are ``changed``."""
     return {
         "loglik": summary.maximum.loglik,
         "parameters": len(summary.maximum.values),
@@ -44,7 +44,7 @@ def common_fields(summary: Summary, households: int, level: float) -> dict[str, 
         "at_bound": summary.at_bound,
         "unidentified": summary.unidentified,
         "notes": summary.notes,
-    }
+    } | changed
 
 
 def figure(value: float, digits: int = 4) -> str:

@@ -3,7 +3,7 @@
 import os
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -12,7 +12,7 @@ from kermack.errors import DataError, listing, suggest
 from kermack.files import PathLike
 from kermack.tables.frames import find_column, read_table
 
-Data = PathLike | pd.DataFrame
+Data: TypeAlias = PathLike | pd.DataFrame
 
 EXAMPLES = {path.stem: path for path in sorted((Path(__file__).parents[1] / "_catalog" / "households").glob("*.csv"))}
 _ROLES = ("susceptibles", "infected", "chain", "primaries", "households", "generations")

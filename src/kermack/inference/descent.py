@@ -113,7 +113,7 @@ def _elsewhere(surface: Surface, point: Point, free: np.ndarray, tolerance: floa
     """
     space, z = surface.space, point.z
     best, least = None, point.height - 10 * tolerance
-    for j in free:
+    for j in free.tolist():
         places: list[float] = []
         if space.logarithmic[j] and abs(z[j] - space.home[j]) > 5:
             places += np.arange(space.home[j], z[j], math.copysign(2.5, z[j] - space.home[j])).tolist()

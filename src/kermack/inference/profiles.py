@@ -90,6 +90,7 @@ class Profile:
         free = np.arange(len(space.home))
         if len(free) > 1 or not isinstance(held, int):
             guesses.append(near.point.z.copy())
+        hessian: np.ndarray | None
         if isinstance(held, int):
             surface, free, hessian = self._surface, free[free != held], near.point.hessian
             for guess in guesses:

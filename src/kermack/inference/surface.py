@@ -46,7 +46,7 @@ class Surface:
             gradient[free] = self.slope(z)[free]
             if np.isfinite(gradient).all():
                 return gradient
-        for j in free:
+        for j in free.tolist():
             gradient[j] = self._partial(z, here, j, _step(hessian[j, j], 2e-3, 3e-4))
         return gradient
 
@@ -71,7 +71,7 @@ class Surface:
         """The second derivatives among ``free``, with 0 elsewhere and wherever bad points hide them."""
         hessian = np.zeros((len(z), len(z)))
         unit = np.eye(len(z))
-        bends = {j: self._bend(z, here, j, 1e2 if guess is None else guess[j, j]) for j in free}
+        bends = {j: self._bend(z, here, j, 1e2 if guess is None else guess[j, j]) for j in free.tolist()}
         if self.slope is not None:
             for j, (step, on, back, _) in bends.items():
                 if math.isfinite(on):
