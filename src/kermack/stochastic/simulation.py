@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import secrets
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -25,6 +25,8 @@ from kermack.stochastic.gillespie.ledger import OUTCOMES
 if TYPE_CHECKING:
     import xarray as xr
 
+    from kermack.stochastic.network.population import Population
+
 METHODS = ("exact", "binomial", "dtmc", "sde")
 _NEVER = 1e300
 
@@ -41,6 +43,8 @@ class _Request:
     demographic: bool
     variation: Variation
     max_events: int
+    population: Population | None = None
+    per_node: bool = False
 
     @classmethod
     def of(
@@ -73,7 +77,29 @@ class _Request:
             check_count("max_events", max_events),
         )
 
+    def on(self, network: Any, directed: Any, first_cases: Any, node_groups: Any, per_node: Any) -> _Request:
+        """The same request on a contact network, if there is one."""
+        for name, flag in (("directed", directed), ("per_node", per_node)):
+            if not isinstance(flag, bool | np.bool_):
+                raise ModelError(f"{name} must be True or False, not {flag!r:.60}.")
+        if network is None:
+            if directed or per_node or first_cases is not None or node_groups is not None:
+                raise ModelError(
+                    "directed, first_cases, node_groups and per_node need a contact network. Give network= (--network)."
+                )
+            return self
+        if self.method != "exact":
+            raise UnsupportedError(f"Method '{self.method}' cannot honour a network. Use method='exact'.")
+        from kermack.stochastic.network.population import populate
+
+        population = populate(self.model, self.variation, network, directed, first_cases, node_groups, per_node)
+        return replace(self, population=population, per_node=bool(per_node))
+
     def job(self, times: np.ndarray, recording: Recording | None) -> Job:
+        if self.population is not None:
+            from kermack.stochastic.network.job import NetworkJob
+
+            return NetworkJob(self.model, self.population, times, recording, self.seed, self.max_events)
         if self.method == "exact":
             return ExactJob(self.model, times, recording, self.seed, bool(self.variation.arrays), self.max_events)
         from kermack.stochastic.stepped import stepped_job
@@ -85,7 +111,17 @@ class _Request:
         seed = self.seed if self.seed < 2**63 else str(self.seed)  # NetCDF holds no larger whole number
         demographic = int(self.demographic) if self.method == "sde" else None
         dt = getattr(job, "dt", None)
+        more |= self.population.graph.attributes() if self.population else {}
         return attributes(self.model, method=self.method, seed=seed, dt=dt, demographic=demographic, **more)
+
+    def with_nodes(self, result: xr.Dataset, job: Any, threads: int) -> xr.Dataset:
+        """The result with each node's probability of infection, if that was asked for."""
+        if not self.per_node:
+            return result
+        from kermack.stochastic.network.census import Census
+
+        census = Census(job, self.runs, self.variation, blocks=min(self.runs, 4 * threads))
+        return census.add_to(result, run_job(census, census.blocks, Variation(), threads, "Counting by node"))
 
 
 def simulate(
@@ -99,6 +135,11 @@ def simulate(
     demographic: bool = True,
     vary: Mapping[str, ArrayLike] | None = None,
     record: Iterable[str] | None = None,
+    network: Any = None,
+    directed: bool = False,
+    first_cases: Any = None,
+    node_groups: Mapping[str, Any] | None = None,
+    per_node: bool = False,
     threads: int | None = None,
     max_events: int = MOST_EVENTS,
 ) -> xr.Dataset:
@@ -110,14 +151,22 @@ def simulate(
     ``method`` is ``"exact"``, or an approximation in steps of ``dt``: ``"binomial"``, ``"dtmc"`` or ``"sde"``, in which
     ``demographic=False`` keeps only the model's ``noise``. An exact run stops with LimitError after ``max_events``.
 
+    With ``network`` (a NetworkX graph, a SciPy sparse matrix or an edge-list file) each node is one person, and
+    βSI/N becomes the rate β × weight / mean weighted degree along each edge. Entry [i, j] of a matrix lets i infect j,
+    and a file's edges work both ways unless ``directed``. People are placed at random in each run, apart from
+    ``first_cases`` (nodes, or nodes by compartment) and ``node_groups`` (for a group, each node's level).
+    ``per_node`` adds ``infection_probability``: the share of runs in which each node was ever infected.
+
     Run k depends only on the seed and k. Without a seed one is drawn, and kept in ``attrs["seed"]``.
     """
     request = _Request.of(model, runs, seed, method, dt, demographic, vary, max_events)
+    request = request.on(network, directed, first_cases, node_groups, per_node)
     grid, recording = check_times(times), Recording.of(model.flat, record, whole=method != "sde")
     job = request.job(grid, recording)
     out = run_job(job, request.runs, request.variation, check_threads(threads), "Simulating")
     leading = run_coordinates(model.flat, request.runs, request.variation, recording.names)
-    return build_dataset(model, recording.split(model.flat, out), grid, leading, request.attributes(job))
+    result = build_dataset(model, recording.split(model.flat, out), grid, leading, request.attributes(job))
+    return request.with_nodes(result, job, check_threads(threads))
 
 
 def outcomes(
@@ -130,6 +179,11 @@ def outcomes(
     dt: float | None = None,
     demographic: bool = True,
     vary: Mapping[str, ArrayLike] | None = None,
+    network: Any = None,
+    directed: bool = False,
+    first_cases: Any = None,
+    node_groups: Mapping[str, Any] | None = None,
+    per_node: bool = False,
     threads: int | None = None,
     max_events: int = MOST_EVENTS,
 ) -> xr.Dataset:
@@ -145,6 +199,7 @@ def outcomes(
 
     flat = require_infected(model, "outcomes")
     request = _Request.of(model, runs, seed, method, dt, demographic, vary, max_events)
+    request = request.on(network, directed, first_cases, node_groups, per_node)
     horizon = (model.until or math.inf) if until is None else check_positive("until", until, infinite=True)
     job = request.job(np.array([min(horizon, _NEVER)]), None)
     out = run_job(job, request.runs, request.variation, check_threads(threads), "Simulating")
@@ -171,4 +226,5 @@ def outcomes(
     timed = {"time_unit": model.unit} if model.unit else {}
     data = {name: ("run", array, timed if name in ("peak_time", "duration") else {}) for name, array in columns.items()}
     leading = run_coordinates(flat, request.runs, request.variation, OUTCOMES)
-    return xr.Dataset(data, leading, request.attributes(job, until=horizon))
+    result = xr.Dataset(data, leading, request.attributes(job, until=horizon))
+    return request.with_nodes(result, job, check_threads(threads))
