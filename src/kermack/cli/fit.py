@@ -1,0 +1,162 @@
+"""``kermack fit``: estimates with intervals, from a model and a file of counts."""
+
+from __future__ import annotations
+
+import warnings
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from kermack.cli import table_options as table
+from kermack.cli.models import InfectedOption, ModelArgument, SetOption, load_model, split_pair
+from kermack.cli.output import JsonOption, check_out, say, say_json, write_csv, write_figure
+from kermack.errors import KermackWarning, ModelError
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from kermack.fitting import Fit
+
+_ENDINGS = (".html", ".png", ".svg", ".csv", ".epi")
+
+
+def _option(flag: str, metavar: str, text: str) -> Any:
+    return typer.Option(flag, metavar=metavar, help=text)
+
+
+def _free(texts: list[str]) -> dict[str, tuple[float | None, ...] | None]:
+    from kermack.fitting.unknowns import split_names
+
+    free: dict[str, tuple[float | None, ...] | None] = {}
+    for text in split_names(",".join(texts)):
+        name, bounds = split_pair(text, "--free", "rho=0:1") if "=" in text.rpartition("]")[2] else (text, None)
+        try:
+            low, high = (None, None) if bounds is None else (float(e) if e.strip() else None for e in bounds.split(":"))
+        except ValueError:
+            raise ModelError(
+                f"Cannot read --free {text!r}. Bounds are written as {name}=0.1:5, and a first guess as --set {name}=2."
+            ) from None
+        free[name] = low, high
+    return free
+
+
+def _observe(texts: list[str]) -> dict[str, str]:
+    pairs = [split_pair(text, "--observe", "in_bed=I") for text in texts]
+    if len(dict(pairs)) < len(pairs):
+        raise ModelError("--observe names a column twice. Give each column one expression.")
+    return dict(pairs)
+
+
+def _answer(fit: Fit, forecast: pd.DataFrame | None) -> dict[str, Any]:
+    keys = (
+        *("likelihood", "observe", "free", "estimates", "standard_errors", "intervals", "level", "r0", "r0_interval"),
+        *("loglik", "aic", "sum_of_squares", "observations", "converged", "at_bound", "unidentified", "notes"),
+    )
+    answer = {key: getattr(fit, key) for key in keys}
+    answer["start"] = fit.start and fit.start.isoformat().removesuffix("T00:00:00")
+    if forecast is not None:
+        answer["forecast"] = forecast.astype({"date": str} if "date" in forecast else {}).to_dict("records")
+    return answer
+
+
+def _write(out: Path, fit: Fit, ahead: float | None) -> None:
+    match out.suffix.lower():
+        case ".html":
+            from kermack.present.fits import write_fit
+
+            write_fit(out, fit, ahead=ahead)
+        case ".epi":
+            fit.save(out)
+        case ".csv":
+            write_csv(fit.to_frame().reset_index() if ahead is None else fit.forecast(ahead), out)
+        case _:
+            write_figure(fit.plot(ahead=ahead), out)
+
+
+def command(
+    source: ModelArgument,
+    data: Annotated[
+        Path | None, typer.Argument(metavar="[DATA]", help="A CSV, TSV or xlsx file. By default, the model's own.")
+    ] = None,
+    observe: Annotated[
+        list[str] | None,
+        _option("--observe", "COLUMN=EXPR", "What a column counts: in_bed=I, 'cases=rho*infection'. Repeatable."),
+    ] = None,
+    free: Annotated[
+        list[str] | None, _option("--free", "NAMES", "What to estimate, with any bounds: beta,gamma,rho=0:1.")
+    ] = None,
+    likelihood: Annotated[
+        str, _option("--likelihood", "NAME", "negbin (the default), poisson, least-squares or exact.")
+    ] = "negbin",
+    start: Annotated[str | None, _option("--start", "DATE", "The date of model time 0.")] = None,
+    level: Annotated[float, _option("--level", "SHARE", "The level of the intervals, by default 0.95.")] = 0.95,
+    starts: Annotated[int | None, _option("--starts", "N", "How many points to search from.")] = None,
+    ahead: Annotated[float | None, _option("--forecast", "TIME", "Forecast so far ahead, in the model's unit.")] = None,
+    settings: SetOption = None,
+    infected: InfectedOption = None,
+    time: table.TimeOption = None,
+    where: table.WhereOption = None,
+    dayfirst: table.DayFirstOption = None,
+    period: table.PeriodOption = None,
+    decimal: table.DecimalOption = None,
+    missing: table.MissingOption = None,
+    encoding: table.EncodingOption = None,
+    delimiter: table.DelimiterOption = None,
+    header: table.HeaderOption = None,
+    sheet: table.SheetOption = None,
+    outs: Annotated[
+        list[Path] | None,
+        _option(
+            "--out",
+            "FILE",
+            "A page (.html), a plot (.png, .svg), the fitted model (.epi), or the estimates (.csv; with --forecast, "
+            "the forecast). Repeatable.",
+        ),
+    ] = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Estimate a model's parameters from counts over time, with profile intervals.
+
+    An event's name stands for its count since the previous row, and total(event) for its running total.
+
+    \b
+    Example:
+      kermack fit boarding-school --out fit.html
+      kermack fit school.epi cases.csv --observe in_bed=I --free beta,gamma
+    """
+    from kermack.ensemble.arguments import check_positive
+    from kermack.fitting import fit
+
+    model = load_model(source, settings, infected)
+    for out in outs or ():
+        check_out(out, _ENDINGS, [*model.source.files, data])
+    ahead = None if ahead is None else check_positive("--forecast", ahead)
+    reading: dict[str, Any] = {"time": time, "where": where or None, "dayfirst": dayfirst, "period": period}
+    reading |= {"decimal": decimal, "missing": missing or None, "encoding": encoding, "delimiter": delimiter}
+    reading |= {"header": header, "sheet": sheet}
+    with warnings.catch_warnings():
+        if not as_json:  # The text repeats each warning as a note.
+            warnings.simplefilter("ignore", KermackWarning)
+        found = fit(
+            model,
+            data,
+            observe=_observe(observe) if observe else None,
+            free=_free(free) if free else None,
+            likelihood=likelihood,
+            start=start,
+            level=level,
+            starts=starts,
+            **reading,
+        )
+    forecast = None if ahead is None else found.forecast(ahead)
+    for out in outs or ():
+        _write(out, found, ahead)
+    if as_json:
+        say_json(_answer(found, forecast))
+        return
+    say(repr(found))
+    if forecast is not None:
+        say(f"\nForecast\n{forecast.to_string(index=False, float_format='{:.5g}'.format)}")
+    for out in outs or ():
+        say(f"Wrote {out}")

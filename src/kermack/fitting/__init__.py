@@ -1,0 +1,9 @@
+"""Fitting a model to counts over time.
+
+For kermack's own use: ``columns.read_columns`` ties data to a model's expressions and clock without fitting.
+"""
+
+from kermack.fitting.estimation import fit
+from kermack.fitting.results import Fit
+
+__all__ = ["Fit", "fit"]

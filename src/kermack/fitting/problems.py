@@ -1,0 +1,210 @@
+"""A fit as a function to be maximised, with what it predicts: on the equations, or on the Markov chain."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from kermack.errors import DataError, ModelError, NumericalError, UnsupportedError
+from kermack.fitting.clocks import show
+from kermack.fitting.columns import Column
+from kermack.fitting.equations import Expectation
+from kermack.fitting.likelihoods import SCATTERS
+from kermack.model import Model, settings, terms
+from kermack.model.flat import Flat
+
+_RUNS = 4000
+
+
+class Prediction(NamedTuple):
+    """For each row of a column: the mean, the standard deviation, and the limits that hold most observations."""
+
+    mean: np.ndarray
+    deviation: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+
+
+class Problem:
+    """Values are those of the free ``names``, and then of the likelihood's own ``extra`` parameters."""
+
+    title: str
+    hidden = 0
+
+    def __init__(self, model: Model, columns: Sequence[Column], names: Sequence[str]) -> None:
+        self.model, self.columns, self.names = model, columns, names
+        self.leaves = [settings.leaves_of(*settings.find(model.flat, name))[0] for name in names]
+        self.extra: list[Any] = []
+
+    def resolve(self, values: np.ndarray) -> dict[str, list[Any]]:
+        """The model's ``state`` and ``parameter`` vectors at time 0."""
+        try:
+            return self.model.flat.resolve(dict(zip(self.leaves, values, strict=False)))
+        except ModelError as error:
+            raise NumericalError(str(error)) from None
+
+    def loglik(self, values: np.ndarray) -> float:
+        raise NotImplementedError
+
+    def predict(self, values: np.ndarray, level: float) -> list[Prediction]:
+        """The columns as they would be if ``values`` were true."""
+        raise NotImplementedError
+
+    def futures(self, draws: np.ndarray, longer: Sequence[Column], rng: np.random.Generator) -> list[np.ndarray]:
+        """For each column, whose rows go on past the data: [its course or its observations, draw, new row]."""
+        raise NotImplementedError
+
+
+class OnEquations(Problem):
+    """Independent observations around the solution of the equations."""
+
+    def __init__(self, model: Model, columns: Sequence[Column], names: Sequence[str], likelihood: str) -> None:
+        super().__init__(model, columns, names)
+        self.scatter = SCATTERS[likelihood](columns, "negbin_size" if "size" in model.flat.variables else "size")
+        self.title, self.extra, self.hidden = self.scatter.title, self.scatter.extra, self.scatter.hidden
+        self._expect = Expectation(model.flat, columns, self.leaves)
+        self._last: tuple[bytes, list[np.ndarray]] = (b"", [])
+
+    def means(self, values: np.ndarray) -> list[np.ndarray]:
+        """A step in the likelihood's own parameters needs no new solution."""
+        own = values[: len(self.names)]
+        if (key := own.tobytes()) != self._last[0]:
+            self._last = key, self._expect(own)
+        return self._last[1]
+
+    def loglik(self, values: np.ndarray) -> float:
+        return self.scatter.loglik(self.means(values), values[len(self.names) :])
+
+    def predict(self, values: np.ndarray, level: float) -> list[Prediction]:
+        scatter, means = self.scatter, self.means(values)
+        return [
+            Prediction(
+                mean,
+                np.sqrt(scatter.variance(mean, spread)),
+                scatter.quantile((1 - level) / 2, mean, spread),
+                scatter.quantile((1 + level) / 2, mean, spread),
+            )
+            for mean, spread in zip(means, scatter.spreads(means, values[len(self.names) :]), strict=True)
+        ]
+
+    def futures(self, draws: np.ndarray, longer: Sequence[Column], rng: np.random.Generator) -> list[np.ndarray]:
+        expect, own = Expectation(self.model.flat, longer, self.leaves), len(self.names)
+        rows = [len(column.times) for column in self.columns]
+        found = [np.empty((2, len(draws), len(column.times) - n)) for column, n in zip(longer, rows, strict=True)]
+        for k, values in enumerate(draws):
+            means = expect(values[:own])
+            spreads = self.scatter.spreads([mean[:n] for mean, n in zip(means, rows, strict=True)], values[own:], rng)
+            for out, mean, n, spread in zip(found, means, rows, spreads, strict=True):
+                out[:, k] = mean[n:], self.scatter.draw(mean[n:], spread, rng)
+        return found
+
+
+class OnChain(Problem):
+    """The product of the Markov chain's chances of going from each row to the next.
+
+    A first row at time 0 is taken as given. Otherwise the first step is from the model's own start.
+    """
+
+    title = "exact likelihood"
+
+    def __init__(self, model: Model, columns: Sequence[Column], names: Sequence[str]) -> None:
+        from kermack.exact.transitions import Transitions
+
+        super().__init__(model, columns, names)
+        flat = model.flat
+        self._observed = [column.term(flat) for column in columns]
+        _refuse_free_start(flat, self.leaves, names)
+        self._times, counts = _whole_rows(columns)
+        if self._times[0] > 0 and not terms.leaves(self._observed, "count") + terms.leaves(self._observed, "total"):
+            self._times, counts = np.append(0, self._times), np.vstack([flat.evaluate(self._observed), counts])
+        self._steps = Transitions(model, self._observed, self._times, counts)
+        self._steps.states()
+        self._counts = counts
+        self.starts_elsewhere = not np.array_equal(counts[0], flat.evaluate(self._observed))
+
+    def steps(self, values: np.ndarray) -> np.ndarray:
+        """The logarithm of each step's chance."""
+        return self._steps.log_probabilities(np.array(self.resolve(values)["parameter"], dtype=float))
+
+    def loglik(self, values: np.ndarray) -> float:
+        return float(self.steps(values).sum())
+
+    def _state(self, row: int) -> np.ndarray:
+        """The whole state at a row, reached from the model's start by its events as far as they can."""
+        from kermack.markov.rules import change_matrix
+
+        flat = self.model.flat
+        seen = np.array(terms.evaluate(self._observed, state=np.eye(len(flat.states))))
+        changes = change_matrix(flat, flat.transitions).T
+        state = flat.initial_state
+        for directions in (changes, np.eye(len(state))):
+            state = state + directions @ np.linalg.pinv(seen @ directions) @ (self._counts[row] - seen @ state)
+        return np.maximum(np.rint(state), 0)
+
+    def _runs(self, row: int, spans: np.ndarray, draws: np.ndarray, seed: int) -> np.ndarray:
+        """Runs from the state at a row, one for each draw, as [column, run, time]."""
+        from kermack.stochastic.simulation import simulate
+
+        flat, start = self.model.flat, dict[str, float]()
+        for entry, value in zip(flat.states, self._state(row), strict=True):
+            start[entry.label] = start.get(entry.label, 0.0) + value
+        runs = simulate(self.model.set(start), spans, seed=seed, vary=dict(zip(self.names, draws.T, strict=True)))
+        state = {}
+        for name in self.model.compartments:
+            variable = flat.variables[name]
+            cells = runs[name].transpose(*variable.dims, "run", "time").values.reshape(-1, len(draws), len(spans))
+            state.update(zip((leaf.value for leaf in settings.leaves_of(variable, None)), cells, strict=True))
+        return np.array(terms.evaluate(self._observed, state=state), dtype=float)
+
+    def predict(self, values: np.ndarray, level: float) -> list[Prediction]:
+        """Each row from the state at the row before it, by simulation."""
+        draws = np.tile(values, (_RUNS, 1))
+        steps = [self._runs(row, np.array([span]), draws, row) for row, span in enumerate(np.diff(self._times))]
+        runs = np.concatenate([np.repeat(self._counts[0][:, None, None], _RUNS, axis=1), *steps], axis=2)
+        summaries = (runs.mean(1), runs.std(1), *np.quantile(runs, [(1 - level) / 2, (1 + level) / 2], axis=1))
+        return [
+            Prediction(*(np.interp(column.times, self._times, each[k]) for each in summaries))
+            for k, column in enumerate(self.columns)
+        ]
+
+    def futures(self, draws: np.ndarray, longer: Sequence[Column], rng: np.random.Generator) -> list[np.ndarray]:
+        spans = longer[0].times[len(self.columns[0].times) :] - self._times[-1]
+        return [np.array([runs, runs]) for runs in self._runs(-1, spans, draws, int(rng.integers(2**31)))]
+
+
+def _refuse_free_start(flat: Flat, leaves: Sequence[terms.Term], names: Sequence[str]) -> None:
+    for leaf, name in zip(leaves, names, strict=True):
+        moved = flat.resolve({leaf: 0.999 * flat.evaluate([leaf])[0]})["state"] if leaf.op == "parameter" else None
+        if moved is None or not np.array_equal(moved, flat.initial_state):
+            raise UnsupportedError(
+                f"The exact likelihood takes the state from the data, so it cannot estimate '{name}', which sets an "
+                "initial value. Leave it out of free, or use the likelihood 'negbin' or 'poisson'."
+            )
+
+
+def _whole_rows(columns: Sequence[Column]) -> tuple[np.ndarray, np.ndarray]:
+    """The times at which the state was seen, and the counts at them. A row that is all gaps is passed over."""
+    first = columns[0]
+    for column in columns:
+        if not np.array_equal(column.times, first.times) or not np.array_equal(column.seen, first.seen):
+            odd = np.setxor1d(column.stamps[column.seen], first.stamps[first.seen])
+            raise DataError(
+                f"The exact likelihood needs the whole state in each row, but '{first.name}' and '{column.name}' differ "
+                f"in their rows{f' at {show(odd[0])}' if len(odd) else ''}. Empty the whole row, or use the "
+                "likelihood 'negbin' or 'poisson'."
+            )
+    return first.times[first.seen], np.column_stack([column.values[first.seen] for column in columns])
+
+
+def pose(model: Model, columns: Sequence[Column], names: Sequence[str], likelihood: str) -> Problem:
+    return OnChain(model, columns, names) if likelihood == "exact" else OnEquations(model, columns, names, likelihood)
+
+
+def on_grid(column: Column, times: np.ndarray) -> Column:
+    """The column with further rows, which are gaps."""
+    return replace(
+        column, times=np.append(column.times, times), values=np.append(column.values, np.full(len(times), np.nan))
+    )
