@@ -12,8 +12,9 @@ from kermack.deterministic.analysis.dynamics.recurrence import LONGEST
 from kermack.deterministic.analysis.dynamics.sweeps import Sweep
 from kermack.deterministic.analysis.dynamics.watching import Verdict, watch_forced, watch_free
 from kermack.ensemble.arguments import check_count, check_positive
-from kermack.errors import ModelError, UnsupportedError
+from kermack.errors import ModelError, UnsupportedError, warn
 from kermack.model import Model
+from kermack.model.flat import Flat
 from kermack.model.value import require_model
 from kermack.progress import progress
 
@@ -49,7 +50,7 @@ class Attractor:
 
     @property
     def name(self) -> str:
-        """``annual``, ``biennial``, ``triennial`` or ``4-year`` under yearly forcing; else ``period-2``, or the kind."""
+        """``annual``, ``biennial``, ``triennial`` or ``4-year`` under yearly forcing; or ``period-2``, or the kind."""
         if self.multiple is None or self.forcing_period is None:
             return self.kind
         years = (_YEAR.get((self.unit or "").lower().removesuffix("s"), 0),) if self.unit else (1, 365.25)
@@ -113,6 +114,9 @@ class ForcingDiagram:
         rows.insert(0, f"value of {self.parameter}", self.values)
         return rows
 
+    def to_dict(self) -> dict[str, Any]:
+        return vars(self) | {"attractors": [each.to_dict() | {"strobe": each.strobe} for each in self.attractors]}
+
     def __repr__(self) -> str:
         names = [each.name for each in self.attractors]
         starts = [i for i, name in enumerate(names) if not i or name != names[i - 1]]
@@ -131,6 +135,17 @@ def attractor(model: Model, *, period: float | None = None) -> Attractor:
     Other starts may lead to other attractors. ``irregular`` covers chaos, quasi-periodic motion and very long cycles.
     """
     flat = require_model(model)
+    _warn_of_noise(flat)
+    return find_attractor(model, period)
+
+
+def _warn_of_noise(flat: Flat) -> None:
+    if flat.noises:
+        warn("Noise can change where a model ends up. This is the attractor of its equations without noise.")
+
+
+def find_attractor(model: Model, period: float | None = None) -> Attractor:
+    flat = model.flat
     period = forcing_period(flat) if period is None else check_positive("period", period)
     if period is None:
         raise UnsupportedError(
@@ -152,10 +167,11 @@ def forcing_diagram(
             "forcing_diagram needs a model with periodic rates or 'every' actions, and this one has none in the range. "
             "For its equilibria and Hopf points, use bifurcation."
         )
+    _warn_of_noise(model.flat)
     attractors = []
     with progress("Following attractors", len(values)) as update:
         for value in values:
-            found = attractor(model.set({parameter: value}), period=period)
+            found = find_attractor(model.set({parameter: value}), period)
             attractors.append(replace(found, strobe=found.strobe if found.strobe.size else found.infected[-1:]))
             update(len(attractors))
     return ForcingDiagram(sweep.name, values, attractors)

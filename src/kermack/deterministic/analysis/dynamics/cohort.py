@@ -41,7 +41,7 @@ def follow_cohort(system: System, x: np.ndarray, rates: np.ndarray, growth: floa
         leaving[unwritten] += mortality
         note = "For the mean age, the events that return everyone to the susceptibles at one rate are read as births."
     if not births.any():
-        return None, "Nobody is born, so there is no age at infection. The mean wait for it is 1 / force of infection."
+        return None, "No event shows a birth, so ages are unknown. The mean wait for infection is 1 / its force."
     if _populations(system) > 1:
         return None, "Several kinds of host are infected, so no one mean age at infection is given."
     leaving[leaving <= 0] = np.inf

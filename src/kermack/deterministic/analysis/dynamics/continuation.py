@@ -118,7 +118,9 @@ class Tracer:
                 if step > _SHORTEST_STEP:
                     continue
                 if (turned := self._round_corner(z, direction)) is None:
-                    faded = 0 < z[:-1][self.system.infected].sum() < _FLOOR * z[:-1].sum()
+                    faded = (
+                        self.held[self.system.infected].any() and z[:-1] @ self.system.infected < _FLOOR * z[:-1].sum()
+                    )
                     return points, "faded" if faded else "stalled"
                 (new, direction), step, miss = turned, 1e-4, 0
             if (below := (new[self.columns] < -1e-4 * self.units(z))[:-1]).any():

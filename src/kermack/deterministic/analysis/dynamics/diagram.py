@@ -18,8 +18,9 @@ from kermack.deterministic.analysis.dynamics.stability import Linearisation, is_
 from kermack.deterministic.analysis.dynamics.steady import warn_of_omissions
 from kermack.deterministic.analysis.dynamics.sweeps import Sweep
 from kermack.deterministic.analysis.dynamics.system import System
-from kermack.errors import warn
-from kermack.model import Model
+from kermack.errors import ModelError
+from kermack.model import Model, terms
+from kermack.model.flat import Flat
 from kermack.model.value import require_model
 from kermack.progress import progress
 
@@ -48,7 +49,7 @@ class BifurcationPoint:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Branch:
-    """Arrays along one branch: the parameter's ``values``, the ``state`` by label, the total ``infected``, ``stable``."""
+    """Arrays along it: the parameter's ``values``, the ``state`` by label, the total ``infected``, ``stable``."""
 
     values: np.ndarray
     state: dict[str, np.ndarray]
@@ -81,7 +82,7 @@ class Bifurcation:
         return draw_bifurcation(self, ax, y)
 
     def to_frame(self) -> pd.DataFrame:
-        """A row for each point of each branch. The two columns of kermack's own have names that no model can use."""
+        """A row for each point of each branch."""
         import pandas as pd
 
         tables = [
@@ -89,6 +90,9 @@ class Bifurcation:
             for k, each in enumerate(self.branches)
         ]
         return pd.concat(map(pd.DataFrame, tables), ignore_index=True) if tables else pd.DataFrame()
+
+    def to_dict(self) -> dict[str, Any]:
+        return vars(self) | {"branches": list(map(vars, self.branches)), "points": list(map(vars, self.points))}
 
     def __repr__(self) -> str:
         head = f"Equilibria for {self.parameter} from {self.span[0]:.6g} to {self.span[1]:.6g}"
@@ -108,9 +112,8 @@ def bifurcation(model: Model, parameter: str, span: tuple[float, float], *, aver
     # At exactly 0 a rate vanishes or a wait has no length, which is another model rather than this one's limit.
     low, high = sweep.low or 1e-9 * sweep.high, sweep.high or 1e-9 * sweep.low
     for value in (low, high):
-        flat.resolve(dict.fromkeys(sweep.leaves, value))
+        _check_rates(flat, sweep, value)
     system = System(flat, "bifurcation", free=sweep.leaves, span=(low, high), phases=phases_to_average(flat, average))
-    warn_of_omissions(system)
     atlas = _Atlas(system)
     seeds = np.geomspace(low, high, 101) if sweep.is_wide else np.linspace(low, high, 101)
     with progress("Following equilibria", len(_SEEDS)) as update:
@@ -121,12 +124,24 @@ def bifurcation(model: Model, parameter: str, span: tuple[float, float], *, aver
         if point.kind == "transcritical" and not any(_close(point.value, end, system) for end in atlas.junctions):
             for side in (-1, 1):
                 atlas.explore(float(np.clip(point.value + side * 1e-3 * min(abs(point.value), high - low), low, high)))
+    warn_of_omissions(system)
     branches = sorted(atlas.branches, key=lambda branch: bool(branch.endemic))
     notes = system.notes()
     if any(branch.continuum for branch in branches):
         notes.append("Some equilibria form a continuum. One point of it is followed, as in equilibria.")
     points = sorted(atlas.points, key=lambda point: point.value)
     return Bifurcation(sweep.name, (sweep.low, sweep.high), branches, points, system.shares, tuple(notes))
+
+
+def _check_rates(flat: Flat, sweep: Sweep, value: float) -> None:
+    """The model's own checks, and that no rate is negative at its start."""
+    start = flat.resolve(dict.fromkeys(sweep.leaves, value))
+    rates = terms.evaluate([each.rate for each in flat.transitions], **start, time=0.0)
+    for transition, rate in zip(flat.transitions, rates, strict=True):
+        if rate < 0:
+            raise ModelError(
+                f"At {sweep.name} = {value:.6g} the rate of '{transition.label}' is negative. Narrow the range."
+            )
 
 
 def _close(a: float, b: float, system: System) -> bool:
@@ -172,7 +187,7 @@ class _Atlas:
                 self.junctions.append(z[-1])
                 self._mark("transcritical", z)
             elif end == "stalled" and not any(_close(z[-1], edge, system) for edge in system.span):
-                warn(f"A branch could not be followed past {z[-1]:.8g}, where a rate may jump or a state run away.")
+                system.cautions.append(f"A branch could not be followed past {z[-1]:.8g}: a rate may jump there.")
         marked = {each.position for each in crossings}
         positions = sorted({*map(float, range(len(curve.points))), *marked})
         points = np.array([scan.point(position) for position in positions]).T

@@ -71,8 +71,8 @@ def endemic_summary(model: Model) -> EndemicSummary:
     """
     flat = require_infected(model, "endemic_summary")
     system = System(flat, "endemic_summary", phases=phases_to_average(flat, True))
-    warn_of_omissions(system)
     zeros = find_zeros(system, 0.0)
+    warn_of_omissions(system)
     return summarise(system, zeros, describe_zeros(system, zeros), model.unit)
 
 

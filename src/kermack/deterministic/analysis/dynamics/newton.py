@@ -57,16 +57,16 @@ def finish(system: System, x: np.ndarray, p: float) -> np.ndarray | None:
     return x if error < TOLERANCE else None
 
 
-def _roam(starts: np.ndarray, rounds: int, advance: Callable[[np.ndarray, int], np.ndarray]) -> np.ndarray:
-    """Iterate each column until it stops moving. Those that overflow are dropped."""
+def _roam(starts: np.ndarray, advance: Callable[[np.ndarray, int], np.ndarray], negligible: float) -> np.ndarray:
+    """Iterate each column until it stops moving, but for a ``negligible`` share. Those that overflow are dropped."""
     x, active = starts.copy(), np.arange(starts.shape[1])
     with np.errstate(all="ignore"):
-        for turn in range(rounds):
+        for turn in range(50):
             if not active.size:
                 break
             old = x[:, active]
             x[:, active] = new = advance(old, turn)
-            moved = (np.abs(new - old) > 1e-10 * old + 1e-200).any(axis=0)
+            moved = (np.abs(new - old) > 1e-10 * old + negligible * old.max(axis=0)).any(axis=0)
             active = active[moved & (new.max(axis=0) < 1e100)]
     return x[:, x.max(axis=0) < 1e100]
 
@@ -98,7 +98,7 @@ def relax(system: System, starts: np.ndarray, p: float, first_step: float, held:
             matrices[:, pivot], wanted[:, pivot] = system.laws[row] * held, totals[row] - system.laws[row] @ x
         return np.maximum(x + _solve_each(matrices, wanted).T, x / 10) * held[:, None]
 
-    return _roam(starts * held[:, None], 50, advance)
+    return _roam(starts * held[:, None], advance, 1e-18)
 
 
 def _pivots(laws: np.ndarray, held: np.ndarray) -> list[int]:
@@ -141,4 +141,4 @@ def match_logarithms(system: System, starts: np.ndarray, p: float, held: np.ndar
         new[held] *= np.exp(steps / np.maximum(1, np.abs(steps).max(axis=0) / 4))
         return new
 
-    return _roam(starts * held[:, None], 50, advance)
+    return _roam(starts * held[:, None], advance, 0)

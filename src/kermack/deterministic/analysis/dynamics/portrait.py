@@ -45,7 +45,7 @@ def phase_portrait(
     until: float | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """Draw the solution in the plane of the compartments ``x`` and ``y``, by default the susceptible and the infectious.
+    """Draw the solution in the plane of the compartments ``x`` and ``y``, by default susceptible and infectious.
 
     A name stands for the total over its groups, and ``I[child]`` for one level. Each of ``starts`` adds a path, with
     values as for ``model.set``. Where those two compartments decide the whole state, the flow and the nullclines are

@@ -33,11 +33,12 @@ def recurrence(states: np.ndarray, amplitude: float) -> Recurrence:
 
 
 def returns(times: np.ndarray, path: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The times and states at which the first column of ``path`` rises through the middle of its range."""
+    """The times and states at which the first column of ``path`` that moves rises through the middle of its range."""
     from scipy.interpolate import CubicSpline
 
-    level = (path[:, 0].min() + path[:, 0].max()) / 2
-    signal = CubicSpline(times, path[:, 0])
+    ranges = np.ptp(path, axis=0)
+    moving = path[:, np.argmax(ranges > 1e-3 * ranges.max())]
+    level, signal = (moving.min() + moving.max()) / 2, CubicSpline(times, moving)
     crossings = signal.solve(level, extrapolate=False)
     crossings = crossings[signal(crossings, 1) > 0]
     return crossings, CubicSpline(times, path)(crossings)

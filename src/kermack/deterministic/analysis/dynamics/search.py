@@ -11,7 +11,6 @@ import numpy as np
 
 from kermack.deterministic.analysis.dynamics import newton
 from kermack.deterministic.analysis.dynamics.system import System
-from kermack.errors import warn
 
 MOST_STRANDS = 6
 
@@ -105,7 +104,7 @@ def _supports(system: System, p: float) -> list[np.ndarray]:
     strands = [held for held in strands if (held != base[:, 0])[seeds].any()]
     sizes = range(len(strands) + 1)
     if len(strands) > MOST_STRANDS:
-        warn(
+        system.cautions.append(
             f"The model has {len(strands)} infections or groups that can persist without each other. Equilibria were "
             "sought with none, one or all of them present, but not with every combination."
         )

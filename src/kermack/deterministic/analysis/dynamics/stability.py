@@ -97,7 +97,13 @@ class Linearisation:
         if not np.isfinite(matrix).all():
             gains = self.system.balance(x, p).inflow_slopes[:, :-1]
             return np.array([-np.inf if np.isfinite(gains).all() else np.inf], dtype=complex)
-        laws, pivots = self.system.laws, self.system.pivots
+        # Eliminating the states on which least depends keeps slow rates from being lost beside fast ones.
+        influence = np.abs(matrix[:, : self.system.size]).max(axis=0)
+        laws, pivots = self.system.laws, np.zeros(0, dtype=int)
+        if len(laws):
+            pivots = linalg.qr(laws / (influence + 1e-8 * influence.max() + 1e-100), mode="r", pivoting=True)[1]
+            pivots = pivots[: len(laws)]
+            laws = np.linalg.solve(laws[:, pivots], laws)
         matrix = matrix.copy()
         matrix[:, : self.system.size] -= matrix[:, pivots] @ laws
         others = np.setdiff1d(np.arange(len(matrix)), pivots)

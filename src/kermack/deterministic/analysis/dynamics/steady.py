@@ -68,19 +68,14 @@ def equilibria(model: Model, *, average: bool = False) -> list[Equilibrium]:
     """
     flat = require_model(model)
     system = System(flat, "equilibria", phases=phases_to_average(flat, average))
+    zeros = find_zeros(system, 0.0)
     warn_of_omissions(system)
-    return describe_zeros(system, find_zeros(system, 0.0))
+    return describe_zeros(system, zeros)
 
 
 def warn_of_omissions(system: System) -> None:
-    if system.flat.noises:
-        warn("The model has noise, which can change what is stable. These answers are for its equations without it.")
-    if system.capped.any():
-        labels = listing(dict.fromkeys(np.array(system.labels)[system.capped]))
-        warn(
-            f"The flow out of {labels} does not stop when it is empty. States at which it rests empty, with that flow "
-            "capped, were not sought: follow the model with solve to see them."
-        )
+    for caution in dict.fromkeys(system.cautions):
+        warn(caution)
 
 
 def describe_zeros(system: System, zeros: list[Zero]) -> list[Equilibrium]:

@@ -5,8 +5,6 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-
 from kermack.errors import ModelError, UnsupportedError
 from kermack.model import settings, terms
 from kermack.model.flat import Flat

@@ -57,7 +57,8 @@ class System:
     Tallies are left out, a fixed stay is replaced by the rate that has the same steady states, and a population that
     has no size of its own is put in ``shares`` (which are held at the scale of the initial total). Rates that depend
     on time are averaged over ``phases``, and refused without them. The ``laws`` L, with L x constant, are found from
-    the rates, so that births which equal deaths count; they have a 1 in their own column of ``pivots``.
+    the rates, so that births which equal deaths count.
+    ``cautions`` collects what the answers may have missed.
     """
 
     def __init__(
@@ -83,14 +84,22 @@ class System:
             )
         self._start = Jacobian(start, [FREE])
         self.flows = flowing.with_steady_exits(direct, self.stays)
-        self.laws, self.pivots, scale_free = self._structure()
+        self.laws, scale_free = self._structure()
         self.growth: Term | None = None
         if scale_free and not self.infected.all() and self.size > 1 and not self.totals(span[1]).any():
             direct, self.stays, self.growth = flowing.in_shares(direct, self.stays, self.size)
             self.flows = flowing.with_steady_exits(direct, self.stays)
-            self.laws, self.pivots = _echelon(np.vstack([self.laws, np.ones(self.size)]), np.ones(self.size))
+            self.laws = _echelon(np.vstack([self.laws, np.ones(self.size)]), np.ones(self.size))
         self.leaves = [*map(terms.state, range(self.size)), FREE]
         self._sides = Jacobian(flowing.sides(self.flows, self.size), self.leaves)
+        self.cautions: list[str] = []
+        if flat.noises:
+            self.cautions.append("Noise can change what is stable. These answers are for the equations without it.")
+        if self.capped.any():
+            self.cautions.append(
+                f"The flow out of {listing(dict.fromkeys(np.array(self.labels)[self.capped]))} does not stop when it "
+                "is empty. States at which it rests empty, with that flow capped, were not sought: solve shows them."
+            )
 
     @property
     def shares(self) -> bool:
@@ -179,8 +188,8 @@ class System:
         }
         return [note for note, applies in said.items() if applies]
 
-    def _structure(self) -> tuple[np.ndarray, np.ndarray, bool]:
-        """The laws, their pivots, and whether f(c x) = c f(x), from the rates at states of many sizes."""
+    def _structure(self) -> tuple[np.ndarray, bool]:
+        """The laws, and whether f(c x) = c f(x), from the rates at states of many sizes."""
         random, count = np.random.default_rng(0), 2 * self.size + 60
         p = np.linspace(*self.span, count + 2)[1:-1]
         x = self.scale(self.span[1]) * 10 ** (random.uniform(-2, 0, (self.size, count)) + random.uniform(-4, 1, count))
@@ -200,14 +209,14 @@ class System:
         gross = np.linalg.norm(np.abs(changes) @ np.abs(rates), axis=1)
         gross[gross == 0] = 1
         vectors, sizes, _ = np.linalg.svd(changes @ rates / gross[:, None], full_matrices=False)
-        return *_echelon(vectors[:, sizes < 1e-12].T, gross), scale_free
+        return _echelon(vectors[:, sizes < 1e-12].T, gross), scale_free
 
 
-def _echelon(rows: np.ndarray, units: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The reduced echelon form of ``rows / units``, cleaned of rounding, and its pivots."""
+def _echelon(rows: np.ndarray, units: np.ndarray) -> np.ndarray:
+    """The reduced echelon form of ``rows / units``, cleaned of rounding."""
     if not len(rows):
-        return rows, np.zeros(0, dtype=int)
+        return rows
     pivots = linalg.qr(rows, mode="r", pivoting=True)[1][: len(rows)]
     rows = np.linalg.solve(rows[:, pivots], rows)
     laws = np.where(np.abs(rows) < 1e-10, 0, rows) / units * units[pivots, None]
-    return np.where(np.abs(laws - laws.round()) < 1e-8 * np.abs(laws), laws.round(), laws), pivots
+    return np.where(np.abs(laws - laws.round()) < 1e-8 * np.abs(laws), laws.round(), laws)

@@ -9,12 +9,15 @@ import numpy as np
 
 from kermack.deterministic.analysis.dynamics.flows import read_states
 from kermack.deterministic.analysis.dynamics.recurrence import LONGEST, Recurrence, recurrence, returns
+from kermack.deterministic.analysis.thresholds import r0_at
 from kermack.deterministic.horizon import horizon
 from kermack.deterministic.solver import Solver
+from kermack.errors import KermackError, NumericalError
 from kermack.model import Model, terms
+from kermack.model.flat import Flat
 
 _STILL = 1e-6  # the relative change that counts as rest
-_GONE = 1e-40  # the share infected below which a falling infection has died out; deep troughs lie well above
+_FAINTEST = 1e-250  # the share of the population down to which the solver keeps its relative accuracy
 _MINOR = 1e-12  # the share below which other compartments do not count
 _SAMPLES = 100  # in each forcing period
 
@@ -35,15 +38,16 @@ class Verdict:
 
 
 class _Stretch:
-    """Part of the solution. ``path`` holds logarithms, so that troughs count as much as peaks; the infected come first."""
+    """Part of the solution. ``path`` holds logarithms, so that troughs count like peaks; the infected come first."""
 
     def __init__(self, model: Model, solver: Solver, times: np.ndarray) -> None:
         flat, read = model.flat, read_states(model.flat) or [0]
-        states = np.maximum(solver(times), 0)
+        states, parameters = np.split(solver(times), [len(flat.states)])
+        states = np.maximum(states, 0)
         people = states[[i for i in read if flat.states[i].compartment]]
         total = people.sum(axis=0)
         named = flat.infected.any()
-        self.times, self.quantity = times, "the infected" if named else flat.states[read[0]].label
+        self.times, self.quantity = times, "the number infected" if named else flat.states[read[0]].label
         self.infected = states[flat.infected].sum(axis=0) if named else states[read[0]]
         early, late = (part.mean() for part in np.array_split(total, 2))
         steps = np.diff([part.mean() for part in np.array_split(np.log(total + 1e-300), 8)])
@@ -53,7 +57,14 @@ class _Stretch:
             self.quantity = "the share infected" if named else f"the share in {self.quantity}"
         scale = max(total.max(), flat.initial_state.sum() * (len(people) == 1), 1e-300)
         first, second = (part.max() / scale for part in np.array_split(self.infected, 2))
-        gone = second < _GONE or (second < _MINOR and second < first / 2)
+        gone = second < 1e10 * _FAINTEST or (second < _MINOR and second < first / 2)
+        if gone and named and flat.initial_state[flat.infected].any() and _could_return(flat, states, parameters):
+            gone = False
+        if not gone and self.infected.min() < 1e10 * _FAINTEST * scale:
+            raise NumericalError(
+                f"Between waves, {self.quantity} falls below {1e10 * _FAINTEST:g} of the population, too low to "
+                "follow to its return. Start nearer the endemic equilibrium, or add a small rate of imports."
+            )
         self.endemic = not gone if named else None
         signal = np.zeros(len(times)) if gone else np.log(self.infected / scale + 1e-300)
         self.path = np.vstack([signal, np.log(people / scale + _MINOR)]).T
@@ -66,9 +77,18 @@ class _Stretch:
         return Verdict(kind, period, multiple, self.endemic, settled, times, infected, np.zeros(0), self.quantity)
 
 
+def _could_return(flat: Flat, states: np.ndarray, parameters: np.ndarray) -> bool:
+    """Whether R0 is above 1 at the end of a stretch. An infection that seems gone is then only in a trough."""
+    try:
+        return r0_at(flat, states[:, -1], parameters[:, -1]) > 1 + 1e-9
+    except KermackError:
+        return False
+
+
 def _solver(model: Model) -> Solver:
-    states = [terms.state(i) for i in range(len(model.flat.states))]
-    return Solver(model.flat, states, rtol=1e-10, atol=1e-60 * (model.flat.initial_state.sum() or 1))
+    flat = model.flat
+    cells = [*map(terms.state, range(len(flat.states))), *map(terms.parameter, range(len(flat.parameters)))]
+    return Solver(flat, cells, rtol=1e-10, atol=_FAINTEST * (flat.initial_state.sum() or 1))
 
 
 def _last_action(model: Model) -> float:
@@ -108,7 +128,7 @@ def watch_free(model: Model) -> Verdict:
         stretch = _Stretch(model, solver, np.linspace(end - length, end, 40_001))
         if stretch.amplitude < _STILL:
             return stretch.verdict("equilibrium", True)
-        crossings, states = returns(stretch.times, stretch.path) if stretch.path[:, 0].any() else (np.zeros(0),) * 2
+        crossings, states = returns(stretch.times, stretch.path)
         amplitudes.append(stretch.amplitude)
         if len(crossings) >= 6:
             history.append(found := recurrence(states, stretch.amplitude))
@@ -120,8 +140,13 @@ def watch_free(model: Model) -> Verdict:
         length = min(end / 2, 70 * np.diff(crossings).mean()) if len(crossings) >= 6 else end / 2
         if len(crossings) >= 6 and end > 3e4 * np.diff(crossings).mean():
             break
-    if len(crossings) < 6 or (len(amplitudes) > 1 and amplitudes[-1] < 0.6 * amplitudes[-2]):
+    if len(amplitudes) > 1 and amplitudes[-1] < 0.6 * amplitudes[-2]:
         return stretch.verdict("equilibrium", False)
+    if len(crossings) < 6:
+        raise NumericalError(
+            f"The solution neither rests nor repeats by time {stretch.times[-1]:.4g}. A compartment may grow without "
+            "bound, or the model may stand right at a threshold. Look at it with solve."
+        )
     if found.error < 1e-2 or _closing_in(history):
         return stretch.verdict("cycle", False, period)
     return stretch.verdict("irregular", True)
