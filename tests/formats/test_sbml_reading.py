@@ -147,8 +147,8 @@ def test_a_rate_that_turns_negative_in_a_one_way_reaction_is_an_error(load):
         km.solve(load(**DECAY | {"reactions": {"r": ("A -> B", "A * (1 - time)")}}), TIMES)
 
 
-def test_a_start_that_a_parameter_reads_is_one_parameter(load):
-    model = load(**DECAY, parameters={"total": None}, initial={"total": "A + B"}).set(A_initial=25)
+def test_a_start_that_a_parameter_reads_follows_set(load):
+    model = load(**DECAY, parameters={"total": None}, initial={"total": "A + B"}).set(A=25)
     assert (model.initial["A"], model.parameters["total"]) == (25, 25)
 
 

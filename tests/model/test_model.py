@@ -40,6 +40,15 @@ def test_setting_one_level_leaves_the_others_their_expressions():
     assert km.parse(model.to_text()) == model
 
 
+def test_a_parameter_may_read_a_start():
+    model = km.parse("parameter half = n / 2\nparameter n = initial(N)\ncompartment X = 4\ndeath: X -> @ X")
+    assert model.set(X=10).parameters == {"half": 5, "n": 10}
+    result = km.simulate(model, [50], vary={"X": [2, 6]}, record=["X", "half"], seed=1)
+    assert (result.X.values.tolist(), result.half.values.tolist()) == ([[0], [0]], [[1], [3]])
+    with pytest.raises(km.ModelError, match="only in a parameter"):
+        km.parse("compartment X = 4\nlet share = X / initial(X)")
+
+
 LABELS = ["adult", "child"]
 
 

@@ -12,7 +12,7 @@ from kermack.model import limits, terms
 from kermack.model.actions import expand_action, expand_rules
 from kermack.model.events import EventTable, waiting_cell
 from kermack.model.flat import Check, Flat, State, Variable, stages_of, work_out
-from kermack.model.outline import check_size, declared_kinds, definition_order, names_read
+from kermack.model.outline import check_size, declared_kinds, definition_order, moving_names, names_read
 from kermack.model.scope import Context, Scope
 from kermack.model.syntax import Array, Definition, Expression, Place, Source
 from kermack.model.terms import Term
@@ -40,28 +40,30 @@ class _Expansion:
         source, scope = self.source, self.scope
         declared = {each.name: each for each in (*source.parameters, *source.compartments, *source.lets)}
         order = definition_order(source)
-        moving = {"t"} | {each.name for each in source.compartments}
+        moving = moving_names(source, order)
+        for parameter in source.parameters:
+            if order[parameter.name] & moving and (culprits := names_read(parameter, starts=False) & moving):
+                raise parameter.place.error(
+                    f"The parameter '{parameter.name}' reads {min(culprits)}, which changes during a run. Write "
+                    f"'let {parameter.name} = ...' to follow it, or initial({min(culprits)}) for its value at time 0."
+                )
+        late = set(moving)
         for name, reads in order.items():
-            if reads & moving:
-                if scope.kinds[name] == "parameter":
-                    raise declared[name].place.error(
-                        f"The parameter '{name}' reads {min(reads & moving)}, which changes during a run. "
-                        f"Write 'let {name} = ...' for a value that follows it."
-                    )
-                moving.add(name)
+            if reads & late:
+                late.add(name)
 
         # The number of stages may be a parameter, so parameters are worked out before the states are laid out.
         for parameter in source.parameters:
             self._declare_parameter(parameter)
         for name in order:
-            if name not in moving:
+            if name not in late:
                 self._define(declared[name])
-        self._declare_compartments(self._count_stages(moving))
+        self._declare_compartments(self._count_stages(late))
         for name in order:
             if name not in declared:
                 people = terms.add_up(terms.state(i) for i, state in enumerate(self.states) if state.compartment)
                 scope.variables["N"] = Variable("N", "let", (), (), (people,))
-            elif name in moving:
+            elif name in late:
                 self._define(declared[name])
 
         table = EventTable(scope, self.states, self.checks)
@@ -115,15 +117,15 @@ class _Expansion:
                 self.parameters.append(label)
         self._add_variable(parameter, cells)
 
-    def _count_stages(self, moving: set[str]) -> dict[str, int]:
+    def _count_stages(self, late: set[str]) -> dict[str, int]:
         """The number of stages of each compartment level that has an Erlang wait, by label."""
         stages: dict[str, int] = {}
         staged = [event for event in self.source.events if event.timing == "erlang"]
         values = work_out(self.definitions, len(self.states), len(self.parameters), {}) if staged else {}
         for event in staged:
             written = event.arguments[1]
-            if names_read(written) & moving:
-                raise written.place.error("The number of stages can read only parameters.")
+            if names_read(written) & late:
+                raise written.place.error("The number of stages can read only parameters that read no compartment.")
             for _, context in self.scope.each(event.over):
                 if (label := waiting_cell(event, self.source, self.scope, context)) is None:
                     continue
@@ -168,7 +170,8 @@ class _Expansion:
     def _define(self, definition: Definition) -> None:
         scope, kind = self.scope, self.scope.kinds[definition.name]
         shape = scope.shape(definition.over.groups)
-        written = [(element(definition, shape, at), context) for at, context in scope.each(definition.over)]
+        top = Context({}, starting=kind != "let")
+        written = [(element(definition, shape, at), context) for at, context in scope.each(definition.over, top)]
         values = [scope.term(expression, context) for expression, context in written]
         if kind == "let":
             self._add_variable(definition, values)

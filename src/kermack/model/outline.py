@@ -105,14 +105,31 @@ def statements(source: Source) -> list[Node]:
     return [each for each in (*found, source.until) if isinstance(each, Node)]
 
 
-def names_read(node: Node) -> set[str]:
-    """The names in an expression, with ``t`` for a series in time. Plain indices are levels, and do not count."""
+def names_read(node: Node, *, starts: bool = True) -> set[str]:
+    """The names in an expression, with ``t`` for a series in time. Plain indices are levels, and do not count.
+
+    Without ``starts``, neither does anything inside ``initial(...)``.
+    """
     nodes = list(descendants(node))
+    if not starts:
+        calls = (each for each in nodes if isinstance(each, Call) and each.function == "initial")
+        inside = {id(each) for call in calls for each in descendants(call)}
+        nodes = [each for each in nodes if id(each) not in inside]
     indices = {id(index) for each in nodes if isinstance(each, Name) for index in each.indices}
     names = {each.name for each in nodes if isinstance(each, Name) and id(each) not in indices}
     if any(isinstance(each, Call) and each.function in ("steps", "linear") for each in nodes):
         names.add("t")
     return names
+
+
+def moving_names(source: Source, order: Mapping[str, set[str]]) -> set[str]:
+    """``t``, the compartments, and the lets that follow either."""
+    parameters = {each.name for each in source.parameters}
+    moving = {"t"} | {each.name for each in source.compartments}
+    for name, reads in order.items():
+        if name not in parameters and reads & moving:
+            moving.add(name)
+    return moving
 
 
 def definition_order(source: Source) -> dict[str, set[str]]:

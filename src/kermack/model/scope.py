@@ -21,7 +21,7 @@ from kermack.model.terms import Term
 from kermack.model.writing import write_level
 
 # The least and the most arguments of each function.
-ARITY = dict.fromkeys((*terms.FUNCTIONS, "sum", "total", "next", "previous", "steps", "linear"), (1, 1)) | {
+ARITY = dict.fromkeys((*terms.FUNCTIONS, "sum", "total", "initial", "next", "previous", "steps", "linear"), (1, 1)) | {
     "mod": (2, 2),
     "if": (3, 3),
     "min": (2, 10_000),
@@ -38,13 +38,15 @@ class Context:
     """Where an expression stands.
 
     ``bound`` gives each index variable its group and position. A grouped name without indices takes the level
-    ``implied`` if it has the same groups, or else is the sum of its levels where ``totals`` allows that.
+    ``implied`` if it has the same groups, or else is the sum of its levels where ``totals`` allows that. A value that is
+    ``starting`` is worked out once, at time 0.
     """
 
     bound: Mapping[str, tuple[str, int]]
     implied: tuple[tuple[str, ...], tuple[int, ...]] | None = None
     totals: bool = False
     events: bool = False
+    starting: bool = False
 
 
 TOP = Context({})
@@ -73,9 +75,8 @@ class Scope:
         unnamed = bool(groups) and not any(binding.variable for binding in over.bindings)
         for at in itertools.product(*map(range, self.shape(groups))):
             bound = {b.variable: (b.group, i) for b, i in zip(over.bindings, at, strict=True) if b.variable}
-            inner = Context(
-                {**context.bound, **bound}, (groups, at) if unnamed else None, context.totals and not at, context.events
-            )
+            implied, totals = (groups, at) if unnamed else None, context.totals and not at
+            inner = Context({**context.bound, **bound}, implied, totals, context.events, context.starting)
             if over.condition is not None:
                 truth = self.term(over.condition, inner)
                 if truth.op != "number":
@@ -216,6 +217,10 @@ class Scope:
                 raise node.place.error("Say what the sum runs over, as in sum(I[a] for a in age), or write sum(I).")
             kinds = ("compartment", "parameter", "let") + (("event",) if context.events else ())
             return terms.add_up(self.variable(first, *kinds).cells)
+        if function == "initial":
+            if not context.starting:
+                raise node.place.error("initial(...) stands only in a parameter, as in: parameter N0 = initial(N)")
+            return self.term(first, context)
         if function == "total":
             if not context.events or not isinstance(first, Name) or self.kinds.get(first.name) != "event":
                 raise node.place.error(

@@ -14,8 +14,8 @@ from typing import Any
 from kermack.formats.sbml.expressions import ZERO, constant, join, literal, replace_names
 from kermack.formats.sbml.reactions import Reaction, conversion_factor, whole
 from kermack.formats.sbml.symbols import Symbols, references
-from kermack.model.outline import definition_order
-from kermack.model.syntax import Definition, Effect, Expression, Name, Over, Source
+from kermack.model.outline import definition_order, moving_names
+from kermack.model.syntax import Call, Definition, Effect, Expression, Name, Over, Source
 
 
 def tracks_concentration(symbols: Symbols, key: str) -> bool:
@@ -56,7 +56,7 @@ class Quantities:
             comment = "a model needs a compartment, and this one has only rules"
             self.sections["compartments"].append(Definition(symbols.names.fresh("nobody"), Over(), ZERO, comment))
         sections: dict[str, Any] = {name: tuple(section) for name, section in self.sections.items()}
-        return _frozen(Source(**sections, drifts=tuple(self.drifts)), symbols)
+        return _frozen(Source(**sections, drifts=tuple(self.drifts)))
 
     def _add(self, section: str, key: str, value: Expression, suffix: str = "") -> Name:
         element, symbols = self.symbols.elements[key], self.symbols
@@ -147,33 +147,14 @@ class Quantities:
             self._add("compartments", key, start)
 
 
-def _frozen(source: Source, symbols: Symbols) -> Source:
-    """Where a parameter's initial assignment reads something that moves, make it read that thing's value at time 0.
-
-    The value becomes a parameter, ``<name>_initial``, from which a compartment then starts too.
-    """
-    parameters = {each.name for each in source.parameters}
-    others = {each.name: each for each in (*source.compartments, *source.lets)}
-    moving = {"t"} | {each.name for each in source.compartments}
-    order = definition_order(source)
-    for name, reads in order.items():
-        if name not in parameters and reads & moving:
-            moving.add(name)
-    starts: dict[str, Name] = {}
+def _frozen(source: Source) -> Source:
+    """Where a parameter's initial assignment reads something that moves, make it read that thing's value at time 0."""
+    moving = moving_names(source, definition_order(source))
 
     def at_start(name: Name) -> Expression:
-        if name.name == "t":
-            return ZERO
-        if name.name in moving and name.name not in starts:
-            starts[name.name] = Name(symbols.names.fresh(f"{name.name}_initial"))
-        return starts.get(name.name, name)
+        return Call("initial", (name,)) if name.name in moving else name
 
     def freeze(definition: Definition) -> Definition:
         return replace(definition, value=replace(replace_names(definition.value, at_start), place=definition.place))
 
-    frozen = [freeze(each) for each in source.parameters]
-    for name in reversed(order):
-        if name in starts:
-            frozen.append(replace(freeze(others[name]), name=starts[name].name, comment=f"{name} at time 0"))
-    compartments = (replace(each, value=starts.get(each.name, each.value)) for each in source.compartments)
-    return replace(source, parameters=tuple(frozen), compartments=tuple(compartments))
+    return replace(source, parameters=tuple(map(freeze, source.parameters)))
