@@ -6,6 +6,8 @@ import pickle
 import numpy as np
 import pytest
 import xarray as xr
+from generated_models import closed_models
+from hypothesis import given, settings
 
 import kermack as km
 from kermack.ensemble.variation import Variation
@@ -84,7 +86,7 @@ def test_the_default_step_allows_for_actions_seasons_and_vary(method):
         return stepped_job(model, method, np.array([1e4]), None, 1, None, outcomes=True, **options).dt
 
     text = "parameter k = 0.001\ncompartment X = 5\ndeath: X -> @ k * X"
-    assert step(km.parse(text)) >= 1
+    assert step(km.parse(text)) >= (1e-3 if method == "dtmc" else 1)
     assert step(km.parse(text + "\nat 5: k = 10")) <= 0.01
     assert step(km.parse(text + " * (1 + 0.1 * cos(2 * pi * t))")) <= 0.02
     model = km.parse(text)
@@ -130,3 +132,18 @@ def test_fixed_waits_are_refused(method):
 def test_too_many_steps_are_refused(method):
     with pytest.raises(km.LimitError, match="steps"):
         km.simulate(SIR, [1000], method=method, dt=1e-12)
+
+
+@pytest.mark.parametrize(("method", "dt"), [("binomial", 0.7), ("dtmc", None), ("sde", 0.7)])
+def test_generated_models_keep_their_people(method, dt):
+    @settings(max_examples=12)
+    @given(closed_models(fixed=method == "binomial"))
+    def check(text):
+        model = km.parse(text)
+        options = {"runs": 10, "seed": 1, "method": method, "dt": dt, "record": model.compartments}
+        result = km.simulate(model, np.linspace(0, 4, 5), **options).to_dataarray()
+        assert (result >= 0).all()
+        people = np.sum(list(model.initial.values()))
+        np.testing.assert_allclose(result.sum(["variable", "age"]), people, rtol=1e-12)
+
+    check()

@@ -13,6 +13,7 @@ import numpy as np
 
 from kermack.jit import borrowing, inner
 from kermack.model.flat import Flat
+from kermack.model.terms import Term, add_up, apply, where
 from kermack.native.calls import call
 from kermack.native.plan import STATE, TIME
 from kermack.native.program import Program
@@ -24,27 +25,42 @@ _PASSES = 50
 
 
 class Flows(NamedTuple):
-    """``flows`` and ``rates`` (without noise) and ``state`` are the parts of the workspace so named.
+    """The routine at ``address`` fills the parts of the workspace that ``flow_terms`` lists, from ``state``.
 
-    The rest is scratch: ``start``, ``kept`` and ``drain`` for each state, ``amounts`` and ``sums`` for each transition.
+    The rest is scratch: ``start``, ``kept`` and ``net`` for each state, ``amounts`` and ``sums`` for each transition.
     """
 
     address: int
     flows: np.ndarray
     rates: np.ndarray
+    slopes: np.ndarray
+    drain: np.ndarray
+    faults: np.ndarray
     state: np.ndarray
     start: np.ndarray
     kept: np.ndarray
-    drain: np.ndarray
+    net: np.ndarray
     amounts: np.ndarray
     sums: np.ndarray
 
 
+def flow_terms(flat: Flat, flows: list[Term], rates: list[Term]) -> list[Term]:
+    """Each transition's flow and its rate without noise, each state's net and outward flow, and two faults to look
+    for: the size of all the flows, and the number of negative rates."""
+    parts: list[list[Term]] = [[] for _ in flat.states]
+    for transition, flow in zip(flat.transitions, flows, strict=True):
+        for state, change in transition.changes:
+            parts[state].append(change * flow)
+    drains = (add_up(where(each < 0, -each, 0) for each in part) for part in parts)
+    faults = add_up(apply("abs", flow) for flow in flows), add_up(rate < 0 for rate in rates)
+    return [*flows, *rates, *map(add_up, parts), *drains, *faults]
+
+
 def new_flows(flat: Flat, program: Program, w: np.ndarray) -> Flows:
     events, states = len(flat.transitions), len(flat.states)
-    flows, rates = w[program.slot["flows"] :][: 2 * events].reshape(2, events)
+    parts = np.split(w[program.slot["flows"] :], np.cumsum([events, events, states, states, 2]))[:-1]
     scratch = *np.zeros((3, states)), *np.zeros((2, events))
-    return Flows(program.address["flows"], flows, rates, w[STATE : STATE + states], *scratch)
+    return Flows._make([program.address["flows"], *parts, w[STATE : STATE + states], *scratch])
 
 
 @inner
@@ -77,50 +93,31 @@ def _only_between_whole_numbers(flows: Flows, w: np.ndarray) -> bool:
 def work_out_flows(flows: Flows, w: np.ndarray) -> bool:
     """False if a rate is not valid."""
     call(flows.address, w)
-    finite, negative = True, False
-    for event in range(len(flows.rates)):
-        finite &= abs(flows.flows[event]) < np.inf
-        negative |= flows.rates[event] < 0
-    return finite and (not negative or _only_between_whole_numbers(flows, w))
+    return flows.faults[0] < np.inf and (flows.faults[1] == 0 or _only_between_whole_numbers(flows, w))
 
 
 @inner
 def at_rest(flows: Flows) -> bool:
-    moving = False
-    for event in range(len(flows.rates)):
-        moving |= flows.flows[event] != 0
-    return not moving
+    return flows.faults[0] == 0
 
 
 @inner
-def _add_drains(effects: Effects, flows: Flows, amounts: np.ndarray) -> None:
-    """Make ``drain`` all that the amounts take from each state."""
-    for i in range(len(flows.drain)):
-        flows.drain[i] = 0.0
-    for event in range(len(amounts)):
-        for j in range(effects.starts[event], effects.starts[event + 1] - np.uint64(1)):
-            flows.drain[effects.slots[j] - np.uint64(STATE)] -= min(amounts[event] * effects.amounts[j], 0.0)
-
-
-@inner
-def _place(effects: Effects, flows: Flows, w: np.ndarray) -> bool:
-    """Make the state ``start`` moved by ``amounts``, and say whether nothing is negative."""
+def _place(effects: Effects, flows: Flows, w: np.ndarray) -> None:
+    """Make the state ``start`` moved by ``amounts``, and ``drain`` all that they take."""
     for i in range(len(flows.state)):
-        flows.state[i] = flows.start[i]
+        flows.state[i], flows.drain[i] = flows.start[i], 0.0
     for event in range(len(flows.amounts)):
         for j in range(effects.starts[event], effects.starts[event + 1] - np.uint64(1)):
-            w[effects.slots[j]] += flows.amounts[event] * effects.amounts[j]
-    negative = False
-    for i in range(len(flows.state)):
-        negative |= flows.state[i] < 0
-    return not negative
+            change = flows.amounts[event] * effects.amounts[j]
+            w[effects.slots[j]] += change
+            flows.drain[effects.slots[j] - np.uint64(STATE)] -= min(change, 0.0)
 
 
 @borrowing
 def _cap(effects: Effects, flows: Flows, w: np.ndarray) -> None:
     """Scale down the amounts that leave overdrawn states, until none is. If they feed each other, stop them."""
-    for attempt in range(_PASSES + len(flows.state)):
-        _add_drains(effects, flows, flows.amounts)
+    for attempt in range(_PASSES + len(flows.state) + 1):
+        _place(effects, flows, w)
         overdrawn = False
         for i in range(len(flows.state)):
             flows.kept[i] = 1.0
@@ -135,10 +132,16 @@ def _cap(effects: Effects, flows: Flows, w: np.ndarray) -> None:
                 if flows.amounts[event] * effects.amounts[j] < 0:
                     share = min(share, flows.kept[effects.slots[j] - np.uint64(STATE)])
             flows.amounts[event] *= share
-        _place(effects, flows, w)
     for i in range(len(flows.state)):
         if flows.state[i] <= 1e-14 * flows.drain[i]:
             flows.state[i] = 0.0
+
+
+@inner
+def _combine(sums: np.ndarray, i: int, slope: float, stage: int) -> float:
+    """The mean slope from the start of a step to its next stage, or after the last stage to its end."""
+    sums[i] = slope if stage == 0 else sums[i] + (slope if stage == 3 else 2 * slope)
+    return sums[i] * (1 / 6) if stage == 3 else slope if stage == 2 else slope / 2
 
 
 @borrowing
@@ -152,17 +155,18 @@ def flow_for(effects: Effects, flows: Flows, w: np.ndarray, end: float) -> bool:
             if not work_out_flows(flows, w):
                 return False
             if stage == 0:
-                _add_drains(effects, flows, flows.flows)
                 h = end - time
                 for i in range(len(flows.state)):
                     flows.start[i] = flows.state[i]
                     if h * flows.drain[i] > flows.state[i] > 0:
                         h = min(h, max(flows.state[i] / flows.drain[i], _SHORTEST * whole, 1e-15 * end))
             for event in range(len(flows.flows)):
-                flow = flows.flows[event]
-                flows.sums[event] = flow if stage == 0 else flows.sums[event] + (flow if stage == 3 else 2 * flow)
-                flows.amounts[event] = h / 6 * flows.sums[event] if stage == 3 else (h if stage == 2 else h / 2) * flow
-            if not _place(effects, flows, w):
+                flows.amounts[event] = h * _combine(flows.sums, event, flows.flows[event], stage)
+            overdrawn = False
+            for i in range(len(flows.state)):
+                flows.state[i] = flows.start[i] + h * _combine(flows.net, i, flows.slopes[i], stage)
+                overdrawn |= flows.state[i] < 0
+            if overdrawn:
                 _cap(effects, flows, w)
         for event in range(len(flows.amounts)):
             tally = effects.starts[event + 1] - np.uint64(1)

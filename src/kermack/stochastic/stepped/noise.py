@@ -5,13 +5,13 @@ over each step, the solution tends to the Stratonovich one (Wong and Zakai 1965)
 where G is the change of state that the same B drives, makes it Itô's.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping
 
 from kermack.ensemble.jumps import WINDOW_INPUTS
 from kermack.errors import UnsupportedError, listing, warn
 from kermack.model import terms
 from kermack.model.algebra import differentiate
-from kermack.model.flat import Flat
+from kermack.model.flat import Flat, Transition
 from kermack.model.terms import ZERO, Term
 
 
@@ -42,28 +42,36 @@ def check_noise(flat: Flat) -> None:
         )
 
 
-def loadings(flat: Flat) -> list[list[Term]]:
-    """g for each noise and each transition."""
-    rates = [each.rate for each in flat.transitions]
-    return [[sigma * slope for slope in differentiate(rates, leaf)] for leaf, sigma in flat.noises]
+def loadings(flat: Flat) -> list[dict[Transition, Term]]:
+    """For each noise, the g of each transition that reads it."""
+    noisy = {leaf for leaf, _ in flat.noises}
+    rates = [each.rate for each in flat.transitions] if noisy else []
+    reads = terms.rewrite(rates, lambda term, below: (noisy & {term}).union(*below))
+    found = []
+    for leaf, sigma in flat.noises:
+        readers = [each for each, read in zip(flat.transitions, reads, strict=True) if leaf in read]
+        slopes = differentiate([each.rate for each in readers], leaf)
+        found.append({each: sigma * slope for each, slope in zip(readers, slopes, strict=True)})
+    return found
 
 
-def _along(flat: Flat, loading: Sequence[Term]) -> list[Term]:
+def _along(loading: Mapping[Transition, Term]) -> list[Term]:
     """(G · ∇) g, as the derivative of g(x + εG) at ε = 0."""
     epsilon = terms.supplied(0)
     parts: dict[Term, list[Term]] = {}
-    for each, g in zip(flat.transitions, loading, strict=True):
-        for state, change in each.changes if g is not ZERO else ():
+    for transition, g in loading.items():
+        for state, change in transition.changes:
             parts.setdefault(terms.state(state), []).append(change * g)
-    moved = terms.substitute(loading, {leaf: leaf + epsilon * terms.add_up(part) for leaf, part in parts.items()})
+    shifted = {leaf: leaf + epsilon * terms.add_up(part) for leaf, part in parts.items()}
+    moved = terms.substitute(list(loading.values()), shifted)
     return terms.substitute(differentiate(moved, epsilon), {epsilon: ZERO})
 
 
 def noisy_flows(flat: Flat) -> list[Term]:
     """What the noise adds to each transition's rate, where the inputs after the window's are each noise's ΔB / Δt."""
-    parts: list[list[Term]] = [[] for _ in flat.transitions]
+    parts: dict[Transition, list[Term]] = {each: [] for each in flat.transitions}
     for p, loading in enumerate(loadings(flat)):
-        for part, g, correction in zip(parts, loading, _along(flat, loading), strict=True):
+        for (transition, g), correction in zip(loading.items(), _along(loading), strict=True):
             # At an empty compartment the slope of a root is infinite, but nothing flows.
-            part.append(terms.where(g, g * terms.supplied(WINDOW_INPUTS + p) - 0.5 * correction, 0))
-    return list(map(terms.add_up, parts))
+            parts[transition].append(terms.where(g, g * terms.supplied(WINDOW_INPUTS + p) - 0.5 * correction, 0))
+    return list(map(terms.add_up, parts.values()))

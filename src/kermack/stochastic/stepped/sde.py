@@ -37,7 +37,7 @@ from kermack.stochastic.stepped.course import (
     step_end,
 )
 from kermack.stochastic.stepped.effects import Effects
-from kermack.stochastic.stepped.flows import Flows, at_rest, flow_for, move, new_flows, work_out_flows
+from kermack.stochastic.stepped.flows import Flows, at_rest, flow_for, flow_terms, move, new_flows, work_out_flows
 from kermack.stochastic.stepped.job import SteppedJob
 from kermack.stochastic.stepped.noise import noisy_flows
 from kermack.stochastic.stepped.samplers import normal
@@ -61,7 +61,8 @@ class DiffusionJob(SteppedJob):
             terms.where(_catalysts_present(each), terms.apply("max", each.rate, 0) + noise, 0)
             for each, noise in zip(transitions, noisy_flows(self.flat), strict=True)
         ]
-        return {"flows": [*flows, *(terms.where(_catalysts_present(each), each.rate, 0) for each in transitions)]}
+        rates = [terms.where(_catalysts_present(each), each.rate, 0) for each in transitions]
+        return {"flows": flow_terms(self.flat, flows, rates)}
 
     def run(self, course: Course, origin: Origin, diary: Diary | None) -> int:
         flat, slot = self.flat, self.program.slot

@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from kermack.ensemble.variation import Variation
 from kermack.model import terms
 from kermack.model.algebra import differentiate
-from kermack.model.flat import Flat
+from kermack.model.flat import Flat, Transition
 from kermack.model.terms import Term
 from kermack.native.plan import STATE
 from kermack.stochastic.stepped.course import NEVER
@@ -70,10 +70,10 @@ class Probes:
     def largest(self, roots: Sequence[Term]) -> float:
         return max((_largest(each) for each in self.values(roots)), default=0.0)
 
-    def speed(self, rates: Sequence[Term]) -> float:
+    def speed(self, rates: Mapping[Transition, Term]) -> float:
         """The most that one more person changes the flows through a state: a rate per head."""
         through: dict[int, np.ndarray] = {}
-        for transition, rate in zip(self.flat.transitions, self.values(rates), strict=True):
+        for transition, rate in zip(rates, self.values(list(rates.values())), strict=True):
             slope = np.nan_to_num(abs(rate - rate[..., :1]))
             for state, change in transition.changes:
                 through[state] = through.get(state, 0) + abs(change) * slope
@@ -92,14 +92,16 @@ def default_step(flat: Flat, method: str, horizon: float, variation: Variation, 
     # The binomial method is of first order, and the flow of sde of fourth.
     share = 0.02 if method != "sde" else 0.1 if demographic else 0.25
     frequencies = [
-        probes.speed(rates) / share,
+        probes.speed({each: each.rate for each in flat.transitions}) / share,
         probes.largest([1 / wait.duration for wait in flat.waits]) / share,
         probes.largest(differentiate(angles, terms.TIME)) / 0.1,
         max((probes.speed(loading) for loading in loadings(flat)), default=0.0) ** 2 / 0.025,
     ]
     if method == "dtmc":
-        # Idle steps are free unless rates read the time.
-        frequencies.append(probes.largest([terms.add_up(rates)]) / (0.1 if "time" in flat.features else 0.01))
+        total = probes.largest([terms.add_up(rates)])
+        frequencies.append(total / 0.1)
+        if "time" not in flat.features:  # idle steps are then free, and leave room for a population to grow
+            frequencies.append(min(total / 1e-5, 1e11 / horizon if 0 < horizon < NEVER else total / 1e-3))
     if not max(frequencies) or flat.features & {"time", "when"}:
         frequencies.append(_LEAST_STEPS / horizon if 0 < horizon < NEVER else 1.0)
     longest = 1.000001 / max(frequencies)
