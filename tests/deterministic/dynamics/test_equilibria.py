@@ -185,6 +185,10 @@ def test_a_model_that_names_nobody_as_infected():
     assert centre.endemic is None and "neutral" in centre.description and not origin.stable
 
 
+def test_steady_arrivals_have_no_equilibrium():
+    assert km.equilibria(parse("compartment X = 1;arrive: -> X @ 1")) == []
+
+
 def test_features_are_refused_or_named():
     with pytest.raises(km.UnsupportedError, match="attractor"):
         km.equilibria(km.load("sir-seasonal"))

@@ -54,7 +54,7 @@ class Stay:
 def read_states(flat: Flat) -> list[int]:
     """The states that act on the rest. The others are tallies, such as the dead, which may grow without end."""
     read = set(terms.leaves([each.rate for each in flat.transitions], "state")) | {wait.state for wait in flat.waits}
-    return sorted(read | set(np.flatnonzero(flat.infected).tolist()))
+    return sorted(read | set(np.flatnonzero(flat.infected).tolist()) or range(len(flat.states)))
 
 
 def kept_states(flat: Flat) -> list[int]:

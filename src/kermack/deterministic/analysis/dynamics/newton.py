@@ -98,7 +98,8 @@ def relax(system: System, starts: np.ndarray, p: float, first_step: float, held:
             matrices[:, pivot], wanted[:, pivot] = system.laws[row] * held, totals[row] - system.laws[row] @ x
         return np.maximum(x + _solve_each(matrices, wanted).T, x / 10) * held[:, None]
 
-    return _roam(starts * held[:, None], advance, 1e-18)
+    ends = _roam(starts * held[:, None], advance, 1e-18)
+    return np.where(ends < 1e-15 * ends.max(axis=0), 0, ends)
 
 
 def _pivots(laws: np.ndarray, held: np.ndarray) -> list[int]:

@@ -53,6 +53,11 @@ def draw_bifurcation(diagram: Bifurcation, ax: Axes | None, y: str | None) -> Ax
         ax.plot(point.value, height, _MARKERS[point.kind], color=INK, markerfacecolor="white", label=label, zorder=3)
     low, high = diagram.span
     ax.set_xscale("log" if 0 < 100 * low <= high else "linear")
+    lowest = min((point.infected for point in diagram.points if point.kind != "transcritical"), default=0)
+    if not chosen and 0 < 30 * lowest < ax.get_ylim()[1]:
+        # On a linear scale these points would lie on the disease-free branch.
+        ax.set_yscale("symlog", linthresh=10 ** np.floor(np.log10(lowest)))
+        ax.set_ylim(bottom=-0.1 * 10 ** np.floor(np.log10(lowest)))
     ax.set(xlim=diagram.span, xlabel=literal(diagram.parameter))
     ax.set_ylabel(f"{literal(y or 'infected')} at equilibrium{' (share)' if diagram.shares else ''}")
     _legend(ax)

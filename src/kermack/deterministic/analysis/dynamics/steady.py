@@ -102,12 +102,15 @@ def _describe(system: System, linear: Linearisation, zero: Zero) -> Equilibrium:
         notes.append("A rate has an infinite slope here, so a disturbance changes faster than any exponential.")
     elif _is_neutral(eigenvalues):
         notes.append("The leading eigenvalue has no real part, so the linear equations do not decide stability.")
+    growth = None if system.growth is None else float(system.evaluate(Tape([system.growth]), zero.x, 0.0)[0])
+    if growth is not None and growth < -noise_level(eigenvalues):
+        notes.append("The population shrinks towards 0 while these shares hold.")
     return Equilibrium(
         state=system.by_label(zero.x),
         eigenvalues=eigenvalues,
         stable=stable,
         endemic=bool(zero.x[system.infected].any()) if system.infected.any() else None,
         dimension=zero.dimension,
-        growth=None if system.growth is None else float(system.evaluate(Tape([system.growth]), zero.x, 0.0)[0]),
+        growth=growth,
         notes=tuple(notes),
     )

@@ -41,7 +41,7 @@ class _Stretch:
     """Part of the solution. ``path`` holds logarithms, so that troughs count like peaks; the infected come first."""
 
     def __init__(self, model: Model, solver: Solver, times: np.ndarray) -> None:
-        flat, read = model.flat, read_states(model.flat) or [0]
+        flat, read = model.flat, read_states(model.flat)
         states, parameters = np.split(solver(times), [len(flat.states)])
         states = np.maximum(states, 0)
         people = states[[i for i in read if flat.states[i].compartment]]
