@@ -50,6 +50,66 @@ def _combine(weights: np.ndarray, rows: np.ndarray, count: int, low: int, high: 
             sums[j] += a * rows[k, j]
 
 
+@borrowing
+def _copy_rows(
+    values: np.ndarray, rows: np.ndarray, low: int, high: int, shifts: np.ndarray, copies: np.ndarray, fits: np.ndarray
+) -> None:
+    """Copy a panel's rows from ``low`` to ``high`` as doubles, less each column's exponent, and mark those that fit."""
+    for k in range(low, high):
+        fits[k] = True
+        for place in range(high - 1, len(shifts)):
+            value = values[rows[k] + place]
+            copies[k, place] = plain(value - 1j * shifts[place]) if value.real > 0 else 0.0
+            if copies[k, place] < 0:
+                fits[k] = False
+
+
+@borrowing
+def _find_shifts(values: np.ndarray, rows: np.ndarray, count: int, shifts: np.ndarray) -> None:
+    """The greatest exponent in each column of a finished panel."""
+    for place in range(count - 1, len(shifts)):
+        shifts[place] = -1e15
+    for k in range(count):
+        for place in range(count - 1, len(shifts)):
+            if values[rows[k] + place].real > 0:
+                shifts[place] = max(shifts[place], values[rows[k] + place].imag)
+
+
+@borrowing
+def _update_row(
+    values: np.ndarray,
+    rows: np.ndarray,
+    factors: np.ndarray,
+    low: int,
+    offset: int,
+    slots: np.ndarray,
+    shifts: np.ndarray,
+    copies: np.ndarray,
+    fits: np.ndarray,
+    weights: np.ndarray,
+    sums: np.ndarray,
+) -> None:
+    """Add the panel's rows times ``factors``, from the place ``low`` on, to the entries at ``offset + slots``."""
+    top, high = -np.inf, len(shifts)
+    for factor in factors:
+        if factor.real > 0:
+            top = max(top, factor.imag)
+    if top == -np.inf:
+        return
+    for k, factor in enumerate(factors):
+        weights[k] = plain(factor - 1j * top) if factor.real > 0 else 0.0
+        if weights[k] < 0 or (weights[k] > 0 and not fits[k]):
+            weights[k] = 0.0
+            for place in range(low, high):
+                at = offset + slots[place]
+                values[at] = plus(values[at], times(factor, values[rows[k] + place]))
+    _combine(weights, copies, len(factors), low, high, sums)
+    for place in range(np.uint64(low), np.uint64(high)):
+        if sums[place] > 0:
+            at, term = np.uint64(offset + slots[place]), widen(sums[place])
+            values[at] = plus(values[at], complex(term.real, term.imag + top + shifts[place]))
+
+
 @kernel
 def eliminate(
     starts: np.ndarray,
@@ -64,62 +124,48 @@ def eliminate(
 ) -> int:
     """Eliminate states from ``first`` on until about ``budget`` multiplications are spent, and return the next.
 
-    States that share a list form a panel. Its rows are copied as plain doubles where they fit, so that their effect
-    on each later row is summed in vector registers; the few that do not fit go by wide arithmetic. Place p of a
-    panel stands for the p-th state in the list of its first state, so the panel's own k-th state has place k − 1.
+    States that share a list form a panel. Its rows are copied as scaled doubles, so that their effect on each later
+    row is summed in vector registers; the few that do not fit go by wide arithmetic. Place p of a panel stands for
+    the p-th state in the list of its first state, so its k-th state has place k − 1, and its row k starts at place k.
     """
-    copies = np.empty((2, PANEL, widest))
-    fits = np.empty((2, PANEL), np.bool_)
-    weights, sums, slots = np.empty(PANEL), np.empty(widest), np.empty(widest, np.int64)
+    copies, shifts, fits = np.empty((2, PANEL, widest)), np.empty((2, widest)), np.empty((2, PANEL), np.bool_)
+    rows, factors, weights = np.empty(PANEL, np.int64), np.empty(PANEL, np.complex128), np.empty(PANEL)
+    sums, slots = np.empty(widest), np.empty(widest, np.int64)
     while first < len(pivots) and budget > 0:
         head, length = heads[first], starts[first + 1] - starts[first]
-        count = 1
+        count, previous = 1, -1
         while count < min(PANEL, length + 1) and heads[first + count] == head + count:
             count += 1
-        for place in range(-1, length):
-            state = first if place < 0 else columns[head + place]
-            done = min(place + 1, count)
-            if done > 0 and place + 1 < length:
-                if (
-                    place < count
-                    or heads[state] != heads[columns[head + place - 1]] + state - columns[head + place - 1]
-                ):
+        for place in range(length):
+            shifts[0, place] = shifts[1, place] = 0.0
+        for low in range(max(length, count)):
+            state = first if low == 0 else columns[head + low - 1]
+            if 0 < low < length:
+                if low == 1 or heads[state] - heads[previous] != state - previous:
                     slot = heads[state]
-                    for later in range(place + 1, length):
-                        while columns[slot] != columns[head + later]:
+                    for place in range(low, length):
+                        while columns[slot] != columns[head + place]:
                             slot += 1
-                        slots[later] = slot
-                shift = starts[state] - heads[state]
+                        slots[place] = slot
+                previous, done, offset = state, min(low, count), starts[state] - heads[state]
                 for side in range(2):
                     for k in range(done):
-                        row = starts[first + k] - k
-                        factor = over(values[1 - side, row + place], pivots[first + k])
-                        weights[k] = plain(factor)
-                        if factor.real > 0 and (weights[k] < 0 or not fits[side, k]):
-                            weights[k] = 0.0
-                            for later in range(place + 1, length):
-                                at = shift + slots[later]
-                                values[side, at] = plus(values[side, at], times(factor, values[side, row + later]))
-                    _combine(weights, copies[side], done, place + 1, length, sums)
-                    for later in range(place + 1, length):
-                        at = shift + slots[later]
-                        values[side, at] = plus(values[side, at], widen(sums[later]))
-            if place + 1 < count:
-                k, row = place + 1, starts[state] - (place + 1)
-                pivot = exits[state]
-                for later in range(k, length):
-                    pivot = plus(pivot, values[0, row + later])
-                pivots[state] = pivot
-                leaving = over(exits[state], pivot)
-                for later in range(k, length):
-                    other = columns[head + later]
-                    exits[other] = plus(exits[other], times(values[1, row + later], leaving))
-                for side in range(2):
-                    fits[side, k] = True
-                    for later in range(k, length):
-                        copies[side, k, later] = plain(values[side, row + later])
-                        if copies[side, k, later] < 0:
-                            fits[side, k] = False
+                        factors[k] = over(values[1 - side, rows[k] + low - 1], pivots[first + k])
+                    scaled = shifts[side, :length], copies[side], fits[side]
+                    _update_row(values[side], rows, factors[:done], low, offset, slots, *scaled, weights, sums)
+            if low < count:
+                rows[low], pivots[state] = starts[state] - low, exits[state]
+                for place in range(low, length):
+                    pivots[state] = plus(pivots[state], values[0, rows[low] + place])
+                leaving = over(exits[state], pivots[state])
+                for place in range(low, length):
+                    other = columns[head + place]
+                    exits[other] = plus(exits[other], times(values[1, rows[low] + place], leaving))
+                for side in range(2 if length > 1 else 0):
+                    if low + 1 == count:
+                        _find_shifts(values[side], rows, count, shifts[side, :length])
+                    fresh = 0 if low + 1 == count else low
+                    _copy_rows(values[side], rows, fresh, low + 1, shifts[side, :length], copies[side], fits[side])
         budget -= 100 + float(count + 16) * length * length
         first += count
     return first

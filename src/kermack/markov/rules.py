@@ -189,7 +189,7 @@ def drivers(changes: np.ndarray, rates: Sequence[Term], wanted: np.ndarray) -> t
     needed, acting = wanted.copy(), np.zeros(len(rates), bool)
     while (fresh := np.flatnonzero(changes[:, needed].any(axis=1) & ~acting)).size:
         acting[fresh] = True
-        needed[terms.leaves([rates[event] for event in fresh], "state")] = True
+        needed[terms.leaves([rates[event] for event in fresh.tolist()], "state")] = True
     return acting, needed
 
 
