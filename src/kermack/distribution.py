@@ -61,7 +61,7 @@ class Distribution:
         """The least value whose cdf reaches ``p``; infinite where that lies in ``beyond``."""
         levels = np.asarray(p, dtype=float)
         if not np.all((levels >= 0) & (levels <= 1)):
-            raise ModelError(f"A quantile needs a probability from 0 to 1, not {p}. For 95%, give 0.95.")
+            raise ModelError(f"A quantile needs a probability from 0 to 1, not {levels}. For 95%, give 0.95.")
         possible = self.pmf > 0
         values, running = self.values[possible], np.cumsum(self.pmf[possible])
         # The allowance keeps a level that a sum meets exactly, such as 0.8 = 0.7 + 0.1, on that value.

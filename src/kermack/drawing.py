@@ -5,6 +5,8 @@ from __future__ import annotations
 import sys
 from typing import TYPE_CHECKING, Any
 
+from kermack.errors import ModelError
+
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
@@ -48,6 +50,8 @@ def new_figure(rows: int = 1, columns: int = 1, *, size: tuple[float, float] = (
 
 def axes(ax: Axes | None = None, size: tuple[float, float] = (7.0, 4.0)) -> Axes:
     """The axes that the caller gave, or those of a new figure."""
+    if ax is not None and not hasattr(ax, "fill_between"):
+        raise ModelError(f"ax must be one set of Matplotlib axes, as from plt.subplots(), not {type(ax).__name__}.")
     return new_figure(size=size)[1][0, 0] if ax is None else ax
 
 

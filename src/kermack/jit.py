@@ -5,6 +5,7 @@ file between processes, and keeps stale code when a kernel in another file chang
 """
 
 import hashlib
+import os
 import pickle
 import sys
 from collections.abc import Callable
@@ -13,12 +14,17 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+import numpy as np
 from numba.core import caching, compiler, serialize
 
 from kermack import cache
 from kermack.progress import announce_compiling
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+# Numba compiles a callee once more for each literal that it is given, unless the literal goes through this.
+nonliteral: Callable[[int], int] = cast(Any, np.int64)
 
 
 def _neighbours(module: str) -> set[str]:
@@ -57,7 +63,7 @@ class _KernelCache(caching.NullCache):
     def _key(self, signature: Any, codegen: Any) -> str:
         function = self._function
         types = [str(each) for each in getattr(signature, "args", signature)]
-        versions = (sys.version, numba.__version__, codegen.magic_tuple(), numba.config.BOUNDSCHECK)
+        versions = (sys.version, numba.__version__, codegen.magic_tuple(), os.environ.get("NUMBA_BOUNDSCHECK"))
         return repr((function.__module__, function.__qualname__, _stamp(function.__module__), types, versions))
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
@@ -74,7 +80,8 @@ class _KernelCache(caching.NullCache):
 
 
 def _compile(function: Function, **options: Any) -> Function:
-    dispatcher = numba.njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True, **options)(function)
+    options |= {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+    dispatcher: Any = numba.njit(**options)(function)
     dispatcher._cache = _KernelCache(function)
     return cast(Function, dispatcher)
 

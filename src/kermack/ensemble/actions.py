@@ -72,7 +72,8 @@ def action_outputs(flat: Flat) -> dict[str, list[Term]]:
 
 def action_tables(flat: Flat, program: Program, *, whole: bool) -> Actions:
     """With ``whole``, amounts are rounded to whole people, who leave stages at random."""
-    routines, changes = [], []
+    routines = []
+    changes: list[tuple[int, ...]] = []
     for i, step in enumerate(step for action in flat.actions for step in action.steps):
         routines.append((program.address[f"step{i}"], program.slot[f"step{i}"], len(changes), len(changes) + len(step)))
         for change in step:

@@ -79,7 +79,7 @@ class Variation:
         return Variation({key: array[first:last] for key, array in self.arrays.items()})
 
     def _given(self, flat: Flat) -> dict[Term, np.ndarray]:
-        given = {}
+        given: dict[Term, np.ndarray] = {}
         for key, array in self.arrays.items():
             leaves = settings.leaves_of(*settings.find(flat, key))
             columns = np.broadcast_to(array.reshape(len(array), -1), (len(array), len(leaves)))

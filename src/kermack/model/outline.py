@@ -88,7 +88,7 @@ def check_size(source: Source, kinds: Mapping[str, str]) -> None:
         inside = () if isinstance(node, Name) else children(node)
         return repeats * (1 + sum(map(cost, inside)))
 
-    budgets = [
+    budgets: list[tuple[str, int, list[tuple[Node, int]]]] = [
         ("compartments", limits.STATES, [(each, cells[each.name]) for each in source.compartments]),
         ("terms", limits.TERMS, [(each, cost(each)) for each in statements(source)]),
     ]

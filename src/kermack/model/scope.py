@@ -38,8 +38,8 @@ class Context:
     """Where an expression stands.
 
     ``bound`` gives each index variable its group and position. A grouped name without indices takes the level
-    ``implied`` if it has the same groups, or else is the sum of its levels where ``totals`` allows that. A value that is
-    ``starting`` is worked out once, at time 0.
+    ``implied`` if it has the same groups, or else is the sum of its levels where ``totals`` allows that. A value
+    that is ``starting`` is worked out once, at time 0.
     """
 
     bound: Mapping[str, tuple[str, int]]

@@ -55,7 +55,7 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     "min": np.minimum,
     "max": np.maximum,
     "mod": lambda a, b: a - b * np.floor(np.divide(a, b)),
-    "if": lambda condition, a, b: np.where(condition != 0, a, b)[()],
+    "if": lambda condition, a, b: np.asarray(np.where(condition != 0, a, b))[()],
     "and": _truth(np.logical_and),
     "or": _truth(np.logical_or),
     "not": _truth(np.logical_not),

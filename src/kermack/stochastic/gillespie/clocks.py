@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kermack.ensemble.actions import AMOUNT, CARRIED, FROM, LOGGED, TO, Agenda
-from kermack.jit import borrowing, inner
+from kermack.jit import borrowing, inner, nonliteral
 from kermack.model.flat import Flat
 from kermack.model.terms import Term
 from kermack.native.random import uniform
@@ -151,7 +151,7 @@ def follow_step(waits: Waits, clocks: Clocks, agenda: Agenda, w: np.ndarray, now
                 for i in range(held, held + people):
                     if not arriving:
                         transit[i] = _take_anyone(clocks, source, generator)
-                    elif not push(clocks, target, _carried(transit[i], source, target, durations, now), np.int64(1)):
+                    elif not push(clocks, target, _carried(transit[i], source, target, durations, now), nonliteral(1)):
                         return False
                 held += people
             elif source >= 0 and not arriving:

@@ -170,7 +170,7 @@ class ExactJob:
                 when=np.zeros((STEPS, 1)),
                 which=np.zeros((STEPS, 1), np.int64),
             )
-            status = run_scalar(compiled.engine, compiled.rules, compiled.actions, run, *shared, row)
+            status = run_scalar(compiled.engine, compiled.rules, compiled.actions, run, row, *shared)
             room, row = 4 * room, int(run.book[ledger.ROW])
         if status != ledger.FINISHED:
             raise failure(flat, status, run.w, run.agenda, first + row, self.most_events)

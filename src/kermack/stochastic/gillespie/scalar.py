@@ -13,7 +13,7 @@ import numpy as np
 from kermack.ensemble.actions import BAD_VALUE, SETTLED, Actions, Agenda, apply_step, next_action, start_agenda
 from kermack.ensemble.control import keep_going
 from kermack.ensemble.variation import Starts, start_run
-from kermack.jit import borrowing, inner
+from kermack.jit import borrowing, inner, nonliteral
 from kermack.native.calls import call
 from kermack.native.plan import STATE, TIME
 from kermack.native.random import exponential, start_stream, uniform
@@ -122,7 +122,7 @@ def _advance(engine: Engine, rules: Rules, run: Run) -> bool:
         if now > run.book[STOP] or now == np.inf:
             break
         if departure <= proposal:
-            clock.take(run.clocks, wait, np.int64(0))
+            clock.take(run.clocks, wait, nonliteral(0))
             k = clock.choose_exit(engine.waits, wait, w, generator)
         else:
             k = _choose(tree, uniform(generator) * tree[1])
@@ -166,6 +166,7 @@ def run_scalar(
     rules: Rules,
     actions: Actions,
     run: Run,
+    skip: int,
     base: np.ndarray,
     starts: Starts,
     key: np.ndarray,
@@ -173,7 +174,6 @@ def run_scalar(
     times: np.ndarray,
     out: np.ndarray,
     control: np.ndarray,
-    skip: int,
 ) -> int:
     """Fill ``out`` from the row ``skip``. Gives ``FINISHED``, or the status of the run that failed."""
     w, waits = run.w, engine.waits
@@ -189,7 +189,7 @@ def run_scalar(
                 run.clocks.sizes[wait] = 0
                 if not clock.push(run.clocks, wait, w[waits.slot + wait], int(w[STATE + state])):
                     return NO_ROOM
-        status = np.int64(STOPPED)
+        status = nonliteral(STOPPED)
         while status != FINISHED:
             if not keep_going(control, float(row)):
                 return FINISHED
@@ -203,7 +203,7 @@ def run_scalar(
             elif status != RUNNING:
                 return status
             elif _advance(engine, rules, run):
-                status = replay(rules, w, run.book, run.tally, run.when, run.which, np.int64(0), times, out)
+                status = replay(rules, w, run.book, run.tally, run.when, run.which, nonliteral(0), times, out)
             else:
                 return NO_ROOM
     return FINISHED

@@ -31,7 +31,8 @@ class Ragged(NamedTuple):
 
 
 def ragged(lists: Iterable[Sequence[int]]) -> Ragged:
-    first, items = [], []
+    first: list[int] = []
+    items: list[int] = []
     for each in lists:
         first.append(len(items))
         items += [len(each), *each]
