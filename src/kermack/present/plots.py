@@ -67,8 +67,15 @@ def faded_paths(result: xr.Dataset, model: Model | None) -> np.ndarray:
     counted = [summed(result[name]) for name in model.events if name in events and name in result]
     if not infected and not counted:
         return np.zeros(runs, dtype=bool)
-    sizes = sum(each.sum(axis=1) for each in counted) if counted else sum(infected).max(axis=1)  # type: ignore[union-attr]
-    return fade_outs(np.asarray(sizes), np.sum([each[:, -1] for each in infected or counted], axis=0) <= 0)
+    levels = np.sum(infected or counted, axis=0)
+    peaks = levels.max(axis=1)
+    return fade_outs(np.sum(counted, axis=(0, 2)) if counted else peaks, peaks, levels[:, -1] <= 0)
+
+
+def faded_outcomes(result: xr.Dataset) -> np.ndarray:
+    if not {"final_size", "peak", "ended"} <= set(result):
+        return np.zeros(result.sizes["run"], dtype=bool)
+    return fade_outs(result["final_size"].values, result["peak"].values, result["ended"].values.astype(bool))
 
 
 def _chosen(result: xr.Dataset, variables: Any, default: list[str]) -> list[str]:
@@ -115,7 +122,7 @@ def _plot_outcomes(result: xr.Dataset, variables: Any, ax: Axes | None) -> tuple
     names = _chosen(result, variables, [name for name in _OUTCOMES if name in result])
     runs = result.sizes["run"]
     ended = result["ended"].values.astype(bool) if "ended" in result else np.ones(runs, dtype=bool)
-    faded = fade_outs(result["final_size"].values, ended) if "final_size" in result else np.zeros(runs, dtype=bool)
+    faded = faded_outcomes(result)
     labels = panels.outcome_labels(next((each.attrs.get("time_unit") for each in result.values() if each.attrs), None))
     grid = _grid(len(names), ax)
     for name, each in zip(names, grid, strict=True):

@@ -10,9 +10,8 @@ import numpy as np
 
 from kermack.model import Model
 from kermack.model.writing import write_level
-from kermack.present.modes import fade_outs
 from kermack.present.page import Block, Code, Label, Section, Table, attempt, figure
-from kermack.present.plots import faded_paths, plot, summed
+from kermack.present.plots import faded_outcomes, faded_paths, plot, summed
 from kermack.present.wording import counted, number, percent, span
 
 if TYPE_CHECKING:
@@ -64,7 +63,7 @@ def _split_sentence(faded: np.ndarray) -> str:
 
 def _outcome_blocks(result: xr.Dataset, model: Model) -> Iterator[str | Table]:
     ended = result["ended"].values
-    faded = fade_outs(result["final_size"].values, ended)
+    faded = faded_outcomes(result)
     if faded.any():
         yield _split_sentence(faded)
     if going := int((~ended).sum()):

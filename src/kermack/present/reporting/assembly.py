@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
+import math
 import os
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from markupsafe import Markup
 
 from kermack.deterministic.horizon import horizon
-from kermack.ensemble.arguments import check_choice, check_count, check_positive, check_threads
+from kermack.ensemble.arguments import check_positive
 from kermack.errors import ModelError, warn
 from kermack.files import PathLike, check_output
 from kermack.model import Model
@@ -19,17 +20,20 @@ from kermack.model.value import require_model
 from kermack.present import page
 from kermack.present.page import Answer, Block, Note, Section, attempt
 from kermack.present.reporting import analysis, measures, verdicts
-from kermack.present.reporting.counts import own_counts
+from kermack.present.reporting.counts import Counts
 from kermack.present.reporting.curves import over_time
 from kermack.present.reporting.description import the_model
 from kermack.present.reporting.findings import NOBODY_NAMED, Findings
 from kermack.present.reporting.phrases import Sentence
+from kermack.present.reporting.plan import Sampling
 from kermack.present.reporting.quantities import compartment_terms
 from kermack.present.reporting.spreads import distributions
 from kermack.present.wording import number, span
-from kermack.stochastic.simulation import METHODS
 
-SEED = 1
+if TYPE_CHECKING:
+    from kermack.fitting import Fit
+
+_MOST_ESTIMATES = 6
 _QUESTIONS = {
     "Will it take off?": verdicts.taking_off,
     "How big will it be?": measures.how_big,
@@ -68,17 +72,112 @@ def _without_infected(findings: Findings) -> Iterator[Sentence]:
     yield f"There are no answers about outbreaks. {NOBODY_NAMED}", None
 
 
+def _estimates(fit: Fit) -> Answer:
+    level, said = f"{100 * fit.level:g}% interval", list[Sentence]()
+    for name in fit.free[:_MOST_ESTIMATES]:
+        low, high = fit.intervals[name]
+        said.append(
+            (f"{name} is {number(fit.estimates[name])} ({level} {number(low)} to {number(high)}).", "approximate")
+        )
+    doubtful = not fit.converged or fit.at_bound or fit.unidentified
+    said.append(
+        ("The fit is in doubt: see its notes. " * bool(doubtful) + "The other answers use the values given.", None)
+    )
+    low, high = map(number, fit.r0_interval)
+    headline = "" if math.isnan(fit.r0) else f"R0 is about {number(fit.r0)} ({low} to {high})."
+    return Answer("What do the data say?", headline, said)
+
+
 @dataclass(frozen=True)
 class Report:
     """A page that has been written, and what it found."""
 
     path: Path
     findings: Findings
+    fit: Fit | None
     answers: list[Answer]
     sections: list[Section]
 
+    def to_dict(self) -> dict[str, Any]:
+        """The main figures as plain values. One that does not apply is None."""
+        findings, fit = self.findings, self.fit
+        found, course, runs = findings.overview, findings.course, findings.paths and findings.plan
+        model, branching = findings.model, findings.branching
+        thresholds = {"r0": "r0", "r_effective": "effective", "growth_rate": "growth_rate"}
+        thresholds |= {"doubling_time": "doubling_time", "herd_immunity": "herd_immunity"}
+        equations = {"infections": "size", "peak": "peak", "peak_time": "peak_time", "end": "end"}
+        return {
+            "title": model.title,
+            "unit": model.unit,
+            "until": findings.until,
+            **{key: found and getattr(found, name) for key, name in thresholds.items()},
+            "outbreak_probability": branching and branching.probability,
+            "equations": {key: getattr(course, name) for key, name in equations.items()}
+            if course and model.infected
+            else None,
+            "simulation": runs and {"method": runs.method, "runs": runs.runs, "seed": findings.seed},
+            "outcomes": findings.outcomes and findings.outcomes.to_dict(),
+            "exact": {
+                "final_size_mean": findings.size_law and findings.size_law.mean,
+                "peak_mean": findings.peak_law and findings.peak_law.mean,
+                "duration_log10_mean": findings.duration_law and findings.duration_law.log10_mean,
+            },
+            "fit": fit and {"estimates": fit.estimates, "intervals": fit.intervals, "converged": fit.converged},
+            "answers": [
+                {**vars(each), "sentences": [{"text": text, "label": label} for text, label in each.sentences]}
+                for each in self.answers
+            ],
+            "left_out": {each.title: each.left_out for each in self.sections if each.left_out},
+            "failed": {each.title: each.failed for each in self.sections if each.failed},
+            "out": self.path,
+        }
+
+
+def _sections(findings: Findings, counts: Counts, answers: list[Answer]) -> list[Section]:
+    key = Markup('<p class="aside">{}</p>').format(_LABELS)
+    builders: dict[str, Callable[[], Iterable[Block]]] = {
+        "In short": lambda: [*answers, *map(Note, findings.cautions), key],
+        "Over time": lambda: over_time(findings, counts),
+        **({"The fit": counts.fit_blocks} if counts.is_fitted else {}),
+        "Size, peak and duration": lambda: distributions(findings),
+        "R0 and thresholds": lambda: analysis.thresholds(findings),
+        "The long run": lambda: analysis.long_run(findings),
+        "The model": lambda: the_model(findings.model),
+    }
+    return [attempt(title, build) for title, build in builders.items()]
+
 
 def make_report(
+    model: Model,
+    path: PathLike,
+    data: Any,
+    observe: Mapping[str, str] | None,
+    until: float | None,
+    sampling: Sampling,
+    options: Mapping[str, Any],
+) -> Report:
+    """``report``, which also gives its findings."""
+    require_model(model)
+    if not isinstance(path, str | os.PathLike):
+        raise ModelError(f"report needs the path of the page to write, such as 'report.html', not {path!r:.60}.")
+    target = check_output(path, [*model.source.files, data if isinstance(data, str | os.PathLike) else None])
+    until = None if until is None else check_positive("until", until)
+    counts = Counts(model, data, observe, options)
+    until = until or max([horizon(model), *(float(each.times[-1]) for each in counts.observed)])
+    findings = Findings(model, until, [each.up_to(until) for each in counts.observed], sampling)
+    questions = _QUESTIONS if model.infected else {"What do the equations do?": _without_infected}
+    answers = [_answer(question, ask(findings)) for question, ask in questions.items()]
+    answers += [_estimates(counts.fit)] if counts.fit else []
+    sections = _sections(findings, counts, answers)
+    for caution in findings.cautions:
+        warn(caution)
+    runs = f", with {findings.plan.name} from seed {findings.seed}" if findings.paths and findings.plan else ""
+    name = Path(model.source.files[0]).stem if model.source.files else "Untitled model"
+    page.write_page(target, model.title or name, sections, subtitle=f"Shown over {span(until, model.unit)}{runs}.")
+    return Report(target, findings, counts.fit, answers, sections)
+
+
+def report(
     model: Model,
     path: PathLike,
     *,
@@ -87,42 +186,21 @@ def make_report(
     until: float | None = None,
     runs: int | None = None,
     method: str | None = None,
-    seed: int = SEED,
+    seed: int = 1,
     threads: int | None = None,
-) -> Report:
-    """``report``, which also gives its findings."""
-    require_model(model)
-    if not isinstance(path, str | os.PathLike):
-        raise ModelError(f"report needs the path of the page to write, such as 'report.html', not {path!r:.60}.")
-    target = check_output(path, [*model.source.files, data if isinstance(data, str | os.PathLike) else None])
-    runs = None if runs is None else check_count("runs", runs, least=0)
-    method = None if method is None else check_choice("method", method, METHODS)
-    seed, threads = check_count("seed", seed, least=0), check_threads(threads)
-    observed = own_counts(model)
-    if until is None:
-        until = max([horizon(model), *(float(each.times[-1]) for each in observed)])
-    findings = Findings(
-        model, check_positive("until", until), observed, runs=runs, method=method, seed=seed, threads=threads
-    )
-    questions = _QUESTIONS if model.infected else {"What do the equations do?": _without_infected}
-    answers = [_answer(question, ask(findings)) for question, ask in questions.items()]
-    opening: list[Block] = [*answers, *map(Note, findings.cautions), Markup('<p class="km-key">{}</p>').format(_LABELS)]
-    builders: dict[str, Callable[[], Iterable[Block]]] = {
-        "Over time": lambda: over_time(findings),
-        "Size, peak and duration": lambda: distributions(findings),
-        "R0 and thresholds": lambda: analysis.thresholds(findings),
-        "The long run": lambda: analysis.long_run(findings),
-        "The model": lambda: the_model(model),
-    }
-    sections = [Section("In short", opening), *(attempt(title, build) for title, build in builders.items())]
-    for caution in findings.cautions:
-        warn(caution)
-    made = f"Followed for {span(until, model.unit)}"
-    made += f", with {findings.plan.name} from seed {seed}." if findings.paths and findings.plan else "."
-    name = Path(model.source.files[0]).stem if model.source.files else "Untitled model"
-    page.write_page(target, model.title or name, sections, subtitle=made)
-    return Report(target, findings, answers, sections)
+    **fitting: Any,
+) -> Path:
+    """Write one self-contained HTML page about a model, and return its path.
 
+    It says whether an outbreak takes off, how big it gets, how long it lasts and how many to vaccinate, and then shows
+    the solution with the bands of random runs, the distributions of size, peak and duration, R0, the equilibria and
+    the model. A section that does not apply is left out with its reason. One that fails is shown as failed, and warns.
 
-def report(model, path, **options):
-    return make_report(model, path, **options).path
+    data, observe: counts to draw and to fit, as in ``fit``, which also gets any further options, such as ``free``.
+        Without them, the counts of the model's own ``observe`` lines are drawn and not fitted.
+    until: the horizon; by default the model's own or one that suits it, and at least as long as the data.
+    runs, method: by default 10,000 exact runs. Where those would take long there are fewer, or the method takes
+        steps, and the page says so. A model with ``noise`` is run by ``"sde"``. ``runs=0`` makes none.
+    seed: the same model, options and seed give the same page.
+    """
+    return make_report(model, path, data, observe, until, Sampling.checked(runs, method, seed, threads), fitting).path

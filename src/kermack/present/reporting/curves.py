@@ -16,11 +16,12 @@ from kermack.model.terms import Term
 from kermack.present import panels
 from kermack.present.page import PANEL, Block, Figure, Label, LeftOut, Note, figure
 from kermack.present.plots import headcount, infected_in, summed
+from kermack.present.reporting.counts import Counts
 from kermack.present.reporting.course import Course
 from kermack.present.reporting.findings import Findings
 from kermack.present.reporting.quantities import Observed, compartment_terms, infected_term, infections_term
 from kermack.present.symbols import colours
-from kermack.present.wording import joined
+from kermack.present.wording import joined, percent
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -160,14 +161,20 @@ def _key(findings: Findings) -> Iterator[Block]:
             yield Note(f"There are no random runs. {findings.problems['paths']}")
         return
     bands = panels.describe_bands(paths.faded).replace("\n", " ")
-    yield f"Dashed: the solution of the equations. In colour: {plan.name}. {bands if plan.runs > panels.MOST_LINES else ''}"
+    text = f"Dashed: the solution of the equations. In colour: {plan.name}. {bands * (plan.runs > panels.MOST_LINES)}"
+    lost = float(paths.gone[~paths.faded].mean())
+    if findings.need("course").end is None and findings.model.infected and lost >= 0.02:
+        text += f" The bands include the {percent(lost)} of their runs in which the infection later died out."
+    yield text
     if plan.reason:
         yield Note(plan.reason)
 
 
-def over_time(findings: Findings) -> Iterator[Block]:
+def over_time(findings: Findings, counts: Counts) -> Iterator[Block]:
     curves, flat = Curves(findings), findings.model.flat
     yield from _key(findings)
+    if counts.notes:
+        yield Note(" ".join(counts.notes))
     yield from map(curves.observed, findings.observed)
     if flat.infected.any():
         if not any(each.term is infected_term(flat) for each in findings.observed):
@@ -176,7 +183,7 @@ def over_time(findings: Findings) -> Iterator[Block]:
             yield curves.incidence()
     yield from curves.each_compartment()
     yield from curves.from_solution()
-    if failure := findings.failure("paths"):
+    if failure := findings.failure("paths") or counts.problem:
         raise failure
     if (hidden := len(findings.model.compartments) - len(curves.compartments)) > 0:
         raise LeftOut(f"{hidden:,} more compartments are not drawn. Draw any with km.plot.")

@@ -13,7 +13,7 @@ from kermack.exact.branching import outbreak
 from kermack.model import Model
 from kermack.present.page import LeftOut
 from kermack.present.reporting.course import Course, is_whole
-from kermack.present.reporting.plan import choose_plan
+from kermack.present.reporting.plan import Sampling, choose_plan
 from kermack.present.reporting.quantities import Observed
 from kermack.present.reporting.runs import Outcomes, Paths
 
@@ -37,23 +37,14 @@ class Findings:
     any. ``cautions`` holds the warnings that the methods gave.
     """
 
-    def __init__(
-        self,
-        model: Model,
-        until: float,
-        observed: Sequence[Observed],
-        *,
-        runs: int | None,
-        method: str | None,
-        seed: int,
-        threads: int | None,
-    ) -> None:
+    def __init__(self, model: Model, until: float, observed: Sequence[Observed], sampling: Sampling) -> None:
+        seed, threads = sampling.seed, sampling.threads
         self.model, self.until, self.observed, self.seed = model, until, observed, seed
         self.problems: dict[str, Exception] = {}
         self.cautions: list[str] = []
         self.course = self._find("course", lambda: Course(model, until, observed))
         self.overview = self._find("overview", self._gather)
-        self.plan = self._find("plan", lambda: choose_plan(model, self.need("course"), runs, method))
+        self.plan = self._find("plan", lambda: choose_plan(model, self.need("course"), sampling))
         self.paths = self._find(
             "paths", lambda: Paths(model, self.need("course"), self.need("plan"), observed, seed, threads)
         )
@@ -113,8 +104,11 @@ class Findings:
         return self.model
 
     def _ending(self) -> Model:
-        if self.need("course").end is None:
+        course = self.need("course")
+        if course.end is None:
             raise LeftOut("The outbreak does not end within the horizon.")
+        if (course.size or 0) * course.peak > _SWEPT_STATES:
+            raise LeftOut("The outbreak is too large for an exact answer to be quick.")
         return self._outbreak()
 
     def _outcomes(self, threads: int | None) -> Outcomes:

@@ -51,10 +51,11 @@ def _size_in_equations(findings: Findings, course: Course) -> Sentence:
 def _size_headline(findings: Findings, course: Course) -> str:
     model, outcomes = findings.model, findings.outcomes
     if course.end is None and not (outcomes and outcomes.ended.all()):
-        if findings.paths and not outcomes:
-            return "It depends on the noise." if model.flat.noises else ""
-        top = f"{amount(model, about(course.peak))} infected at once."
-        return f"Up to about {top}" if course.peak_time < course.until or course.trend == "steady" else f"Past {top}"
+        if model.flat.noises:
+            return "It depends on the noise."
+        peak = outcomes.peak[~outcomes.faded].mean() if outcomes else course.peak
+        rising = course.peak_time == course.until and course.trend != "steady"
+        return f"About {amount(model, about(peak))} infected {'and rising' if rising else 'at the peak'}."
     size = outcomes.final_size[~outcomes.faded].mean() if outcomes else course.size
     if size is None:
         return ""
@@ -76,10 +77,10 @@ def how_big(findings: Findings) -> Iterator[str | Sentence]:
             yield text + ("." if outcomes.ended.all() else f" within {span(outcomes.until, unit)}."), plan.label
         if (law := findings.peak_law) and not split:
             middle = between(*law.quantile([0.025, 0.975]))
-            yield f"At its peak {number(law.mean)} are infected at once, on average{middle}.", "exact"
+            yield f"Its peak averages {number(law.mean)} infected at once{middle}.", "exact"
         else:
             when = f", after {mean_of(outcomes.peak_time[kept])} {units(unit)}" if course.end is not None else ""
-            yield f"At its peak {mean_of(peaks)} are infected at once{range_of(peaks)}{when}.", plan.label
+            yield f"Its peak averages {mean_of(peaks)} infected at once{range_of(peaks)}{when}.", plan.label
     elif findings.paths and plan and course.size:
         sizes = findings.paths.sizes
         text = f"{plan.name} average {mean_of(sizes)} new infections{range_of(sizes)}"
@@ -97,7 +98,7 @@ def _length_in_equations(findings: Findings, course: Course) -> Sentence:
         return f"In the equations nobody is infected within {horizon}.", "approximate"
     low, high = (amount(model, each) for each in (course.late.min(), course.late.max()))
     text = {
-        "steady": f"it stays: the infected level off near {last} within {horizon}",
+        "steady": f"it persists: the infected level off near {last} within {horizon}",
         "waves": f"it comes in waves: in the second half of the {horizon} the infected range from {low} to {high}",
         "rising": f"it is not over after {horizon}, with {last} infected and rising",
         "falling": f"it is not over after {horizon}, with {last} infected and falling",
@@ -166,5 +167,8 @@ def how_long(findings: Findings) -> Iterator[str | Sentence]:
         never = ": in practice, never" * (law.log10_mean > math.log10(course.until) + 6)
         yield f"The mean time until nobody is infected{every} is {mean}{never}.", "exact"
     elif law and law.log10_mean > 0:
-        yield f"The chance that it ever ends is {percent(law.probability)}.", "exact"
+        yield (
+            f"The chance that it ever ends is {percent(law.probability)}." if law.probability else "It never ends.",
+            "exact",
+        )
     yield _length_in_equations(findings, course)

@@ -27,8 +27,8 @@ def about(value: float) -> float:
 
 def with_error(value: float, error: float, unit: str = "") -> str:
     """``736.1 ± 0.2``: the error to one digit, or two if it starts with 1, and the value to the same place."""
-    if not error > 0:
-        return number(value) + unit
+    if not error > 1e-6 * abs(value):
+        return number(value, 5) + unit
     decimals = -math.floor(math.log10(error / 1.95))
     if not -6 < decimals < 8:
         return f"{number(value, 4)}{unit} ± {number(error, 1)}{unit}"

@@ -7,10 +7,12 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from kermack.deterministic.solver import Solver
+from kermack.ensemble.arguments import check_choice, check_count, check_threads
 from kermack.ensemble.variation import Variation
 from kermack.model import Model, terms
 from kermack.present.grids import round_step
@@ -18,10 +20,31 @@ from kermack.present.page import Label, LeftOut
 from kermack.present.plots import headcount
 from kermack.present.reporting.course import Course, is_whole
 from kermack.present.wording import counted, number
+from kermack.stochastic.simulation import METHODS
 
 RUNS = 10_000
-_CHOICES = (RUNS, 5000, 2000, 1000, 500, 200, 100, 50)
+_CHOICES = (RUNS, 5000, 2000, 1000, 500, 200, 100)
+_SLOW = ("^", "exp", "log")
 _NANOSECONDS = 5e9  # of one core, for the paths; the outcomes take as long again
+
+
+@dataclass(frozen=True)
+class Sampling:
+    """What the user asked of the runs. None leaves the choice to ``choose_plan``."""
+
+    runs: int | None
+    method: str | None
+    seed: int
+    threads: int
+
+    @classmethod
+    def checked(cls, runs: Any, method: Any, seed: Any, threads: Any) -> Sampling:
+        return cls(
+            None if runs is None else check_count("runs", runs, least=0),
+            None if method is None else check_choice("method", method, METHODS),
+            check_count("seed", seed, least=0),
+            check_threads(threads),
+        )
 
 
 @dataclass(frozen=True)
@@ -49,11 +72,13 @@ class Plan:
 def _nanoseconds(model: Model, course: Course, method: str, dt: float | None) -> float:
     """About how long one run takes. The constants are rough fits to timings of the catalogue."""
     flat = model.flat
-    size, channels = len(terms.walk([each.rate for each in flat.transitions])), len(flat.transitions)
+    graph = terms.walk([each.rate for each in flat.transitions])
+    size, channels = len(graph), len(flat.transitions)
     if dt is not None:
         per_step = {"sde": 40 + 3 * size + 15 * channels, "binomial": 30 + size + 35 * channels}.get(method, 20 + size)
         return max(course.until, course.end or 0) / dt * per_step
     per_event = 60 + 0.2 * size if flat.waits else min(3 + 0.1 * size + 0.4 * channels + 0.02 * channels**2, 400)
+    per_event += 12 * sum(term.op in _SLOW and not term.is_static for term in graph)
     hidden_steps = 1 + max(state.stage for state in flat.states) / 3
     return (course.events + 100) * per_event * hidden_steps * (3 if "time" in flat.features else 1)
 
@@ -74,27 +99,29 @@ def _long_step(model: Model, until: float) -> float:
 
 def _candidates(model: Model, course: Course, method: str | None) -> Iterator[Plan]:
     """Ways to simulate, the most faithful first."""
+    flat = model.flat
+    if method == "exact" or (method is None and not flat.noises):
+        yield Plan("exact", RUNS)
     from kermack.stochastic.stepped.step_size import default_step
 
-    flat = model.flat
-    if method is None and flat.noises:
-        method = "sde"
-    demographic = not (method == "sde" and flat.noises)
-    for each in [method] if method else ["exact", "binomial"]:
-        dt = None if each == "exact" else default_step(flat, each, course.until, Variation(), demographic=demographic)
-        yield Plan(each, RUNS, dt, demographic)
-    if method is None and not flat.waits:
+    stepped = method or ("sde" if flat.noises else "binomial")
+    if stepped != "exact":
+        demographic = not (stepped == "sde" and flat.noises)
+        yield Plan(
+            stepped, RUNS, default_step(flat, stepped, course.until, Variation(), demographic=demographic), demographic
+        )
+    if method is None and not flat.noises and not flat.waits:
         yield Plan("sde", RUNS, _long_step(model, course.until))
 
 
-def choose_plan(model: Model, course: Course, runs: int | None, method: str | None) -> Plan:
-    """The first way that affords 100 runs, or else the last if it affords 50. What the user asked for always holds."""
-    flat = model.flat
+def choose_plan(model: Model, course: Course, asked: Sampling) -> Plan:
+    """The first way that affords 100 runs at twice the usual time, or less. What the user asked for always holds."""
+    flat, runs, method = model.flat, asked.runs, asked.method
     if runs == 0:
         raise LeftOut("No runs were asked for.")
     if flat.drifts:
         raise LeftOut("A model with 'drift' has only its equations: no random method can honour it.")
-    if not is_whole(model) and method is None and not flat.noises:
+    if not is_whole(model) and not flat.noises and (method != "sde" or headcount(model) == "share"):
         kind = "is written in shares" if headcount(model) == "share" else "does not start with whole numbers"
         raise LeftOut(
             f"The model {kind}, so it has no individuals whose chances could be drawn. "
@@ -102,14 +129,14 @@ def choose_plan(model: Model, course: Course, runs: int | None, method: str | No
         )
     for plan in _candidates(model, course, method):
         affordable = _NANOSECONDS / _nanoseconds(model, course, plan.method, plan.dt)
-        if affordable >= 100:
+        if affordable >= _CHOICES[-1] / 2:
             break
     busy = f"One run has about {number(float(f'{course.events:.2g}'))} events"
-    if runs is None and affordable < _CHOICES[-1] and method is None:
+    if runs is None and affordable < _CHOICES[-1] / 2 and method is None:
         raise LeftOut(f"{busy}, too many to simulate in a report. Insist with --runs 100, or shorten --until.")
     count = runs or next((choice for choice in _CHOICES if choice <= affordable), _CHOICES[-1])
     reason = ""
-    if not plan.demographic:
+    if flat.noises:
         reason = "The runs hold the model's own noise, and not the chance that comes from counting whole people."
     elif plan.method != "exact" and method is None:
         reason = f"{busy}, too many for exact runs here, so the report takes steps of {plan.dt:g}; see --method."

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -54,6 +54,11 @@ class Observed:
     def is_count(self) -> bool:
         """Whether the term has a value only for an interval between rows."""
         return bool(terms.leaves([self.term], "count"))
+
+    def up_to(self, until: float) -> Observed:
+        """The rows from time 0 to ``until``."""
+        kept = (self.times >= 0) & (self.times <= until)
+        return replace(self, times=self.times[kept], since=np.maximum(self.since[kept], 0), values=self.values[kept])
 
     def _parts(self) -> dict[Term, Term]:
         """The largest parts of the term that read no event or only add events up, and the cell that records each."""

@@ -10,10 +10,11 @@ from kermack.model import Model
 from kermack.model.flat import Variable
 from kermack.model.terms import Term
 from kermack.present.grids import round_step, stepped_times
-from kermack.present.modes import dividing_size, fade_outs
+from kermack.present.modes import early_divide, fade_outs
 from kermack.present.reporting.course import Course
 from kermack.present.reporting.plan import Plan
 from kermack.present.reporting.quantities import Observed, all_cells, infected_term, infections_term, with_rows
+from kermack.present.summaries import mean_and_error
 from kermack.stochastic.simulation import outcomes, simulate
 
 
@@ -33,7 +34,7 @@ def _options(plan: Plan, course: Course, seed: int, threads: int | None) -> dict
 
 
 class Paths:
-    """``recorded[term][run, time]``, and a mask of the runs that ``faded`` out early."""
+    """``recorded[term][run, time]``, and masks of the runs that ``faded`` out early, and in which the infection is ``gone``."""
 
     def __init__(
         self, model: Model, course: Course, plan: Plan, observed: Sequence[Observed], seed: int, threads: int | None
@@ -47,7 +48,8 @@ class Paths:
         self.recorded = {cell: result[name].values for cell, name in zip(cells, names, strict=True)}
         self.infected, infections = self.recorded[infected_term(flat)], self.recorded[infections_term(flat)]
         self.sizes = infections.sum(axis=1)
-        self.faded = fade_outs(self.sizes if infections.any() else self.infected.max(axis=1), self.infected[:, -1] <= 0)
+        peaks, self.gone = self.infected.max(axis=1), self.infected[:, -1] <= 0
+        self.faded = fade_outs(self.sizes if infections.any() else peaks, peaks, self.gone)
 
 
 class Outcomes:
@@ -59,5 +61,24 @@ class Outcomes:
         self.final_size, self.peak, self.peak_time, self.duration, self.ended = (
             result[name].values for name in ("final_size", "peak", "peak_time", "duration", "ended")
         )
-        self.faded = fade_outs(self.final_size, self.ended)
-        self.divide = dividing_size(self.final_size) if self.faded.any() else None
+        self.faded = fade_outs(self.final_size, self.peak, self.ended)
+        self.divide = early_divide(self.final_size, self.peak, self.ended)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The shares of the runs, and the mean and quantiles of each figure over all and over the large outbreaks."""
+
+        def figures(kept: np.ndarray) -> dict[str, Any]:
+            samples = {name: getattr(self, name)[kept] for name in ("final_size", "peak", "peak_time", "duration")}
+            keys = ("mean", "standard_error", "low", "median", "high")
+            return {
+                name: dict(zip(keys, (*mean_and_error(each), *np.quantile(each, (0.025, 0.5, 0.975))), strict=True))
+                for name, each in samples.items()
+            }
+
+        return {
+            "until": self.until,
+            "ended": self.ended.mean(),
+            "faded_out": self.faded.mean(),
+            "all": figures(np.ones_like(self.faded)),
+            "large": figures(~self.faded) if self.faded.any() else None,
+        }

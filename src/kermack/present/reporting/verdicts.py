@@ -13,7 +13,7 @@ from kermack.present.page import Label
 from kermack.present.plots import headcount
 from kermack.present.reporting.findings import Findings
 from kermack.present.reporting.phrases import Sentence, amount, share_of_runs
-from kermack.present.wording import number, percent, span
+from kermack.present.wording import joined, number, percent, span
 
 
 def r0_label(found: Overview) -> Label:
@@ -28,9 +28,14 @@ def _beside_one(value: float) -> str:
 
 def _chance(findings: Findings) -> float | None:
     """The best figure to hand for the probability of a large outbreak."""
-    if findings.outcomes and findings.outcomes.faded.any():
-        return 1 - float(findings.outcomes.faded.mean())
-    return findings.branching.probability if findings.branching else None
+    outcomes, branching = findings.outcomes, findings.branching
+    if outcomes and outcomes.faded.any() and (len(outcomes.faded) >= 1000 or not branching):
+        return 1 - float(outcomes.faded.mean())
+    return branching.probability if branching else None
+
+
+def _only_falls(findings: Findings) -> bool:
+    return findings.course is not None and findings.course.peak <= 1.001 * findings.course.infected[0]
 
 
 def _verdict(findings: Findings, effective: float) -> str:
@@ -42,8 +47,8 @@ def _verdict(findings: Findings, effective: float) -> str:
             course is not None and (course.infected > 1.5 * np.minimum.accumulate(course.infected) + course.floor).any()
         )
         return "Not at first." if returns else "No."
-    if course is not None and course.peak <= 1.02 * course.infected[0]:
-        return "It is under way already."
+    if _only_falls(findings):
+        return "It does not grow from this start."
     chance = _chance(findings)
     if chance is None:
         return "Yes, if chance is left aside."
@@ -55,14 +60,15 @@ def _reproduction(findings: Findings, found: Overview) -> Sentence:
     assert found.effective is not None and found.r0 is not None and found.growth_rate is not None
     effective, unit = found.effective, findings.model.unit
     if math.isinf(effective):
-        text = "A case never stops being infectious, so R0 is infinite"
+        text = "While cases are few, each stays infectious for ever, so R0 is infinite"
     else:
-        text = f"At the start each case causes {_beside_one(effective)} more on average"
+        subject = "While cases are few," if effective > 1 and _only_falls(findings) else "At the start"
+        text = f"{subject} each case causes {_beside_one(effective)} more on average"
         if math.isclose(effective, found.r0, rel_tol=1e-6):
             text += f" (R0 = {_beside_one(found.r0)})"
     if found.growth_rate and math.isfinite(found.growth_rate) and not math.isclose(effective, 1, rel_tol=1e-9):
         change = "double" if found.growth_rate > 0 else "halve"
-        text += f", and at that pace cases {change} every {span(math.log(2) / abs(found.growth_rate), unit)}"
+        text += f". At that pace cases {change} every {span(math.log(2) / abs(found.growth_rate), unit)}"
     if not math.isclose(effective, found.r0, rel_tol=1e-6):
         text += f". R0, which is taken once the population has settled without infection, is {_beside_one(found.r0)}"
     return f"{text}.", r0_label(found)
@@ -74,7 +80,7 @@ def _without_threshold(findings: Findings, found: Overview) -> Iterator[str | Se
         yield "It depends on the noise." if found.r0 > 1 else "Not without the noise."
         yield f"R0 is {_beside_one(found.r0)} without the model's noise, which can change the outcome.", "exact"
         return
-    grows = course.peak > 1.001 * course.infected[0]
+    grows = not _only_falls(findings)
     yield "It grows from this start." if grows else "It does not grow from this start."
     later = f"they climb to {amount(model, course.peak)}" if grows else "there are never more"
     yield f"From {amount(model, course.infected[0])} infected at the start, {later} in the equations.", "approximate"
@@ -103,7 +109,8 @@ def taking_off(findings: Findings) -> Iterator[str | Sentence]:
     if findings.size_law and outcomes and outcomes.divide is not None:
         text = f"The chance of more than {outcomes.divide:,} new infections is"
         yield f"{text} {percent(findings.size_law.sf(outcomes.divide))}.", "exact"
-    elif chance:
+    elif chance and not _only_falls(findings):
+        chance = chance if math.isinf(found.effective or 0) else min(chance, 1 - 1e-9)  # It may round to 1.
         cases = flat.initial_state[flat.infected].sum()
         first = "one case" if cases == 1 else f"{number(cases)} cases"
         text = f"In a large population, the chance that {first} would start a large outbreak is {percent(chance)}."
@@ -127,7 +134,8 @@ def vaccinating(findings: Findings) -> Iterator[str | Sentence]:
         yield f"{everyone} bring R0 down to 1.", r0_label(found)
     else:
         same = math.isclose(found.effective, found.r0, rel_tol=1e-6)
-        heads, count = flat.initial_state[structure_of(flat).susceptible].sum(), ""
+        susceptible = structure_of(flat).susceptible
+        heads, count = flat.initial_state[susceptible].sum(), ""
         if same and headcount(findings.model) == "number" and heads >= 20:
             count = f", about {number(math.ceil(share * heads))} of the {number(heads)} at the start,"
         yield f"{percent(share)} of the susceptible."
@@ -137,5 +145,12 @@ def vaccinating(findings: Findings) -> Iterator[str | Sentence]:
             yield f"A vaccine that protects 90% of those who get it must reach {percent(share / 0.9)}.", r0_label(found)
         else:
             yield f"No vaccine that protects fewer than {percent(share)} can do it alone.", r0_label(found)
+        if len(names := dict.fromkeys(flat.states[i].name for i in np.flatnonzero(susceptible))) > 1:
+            yield f"That share is of each of {joined(names)}. For some of them only, use kermack analyze --among.", None
+        if any("under that immunity" in note for note in found.notes.get("r0", ())):
+            yield "It comes on top of the immunity that the model already gives.", None
         if not same:
-            yield "That is for the population once it has settled without infection, and not as it starts.", None
+            text = "That is for the population once it has settled without infection."
+            if 1 < found.effective < math.inf and math.isclose(share, 1 - 1 / found.r0, rel_tol=1e-6):
+                text += f" From this start, {percent(1 - 1 / found.effective)} of those now susceptible would halt growth for now."
+            yield text, r0_label(found)
