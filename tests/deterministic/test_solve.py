@@ -82,6 +82,11 @@ def test_deep_trough_against_the_equations_in_logarithms():
     assert_allclose(np.log(result.I), twin[1], atol=1e-4)
 
 
+def test_outputs_are_accurate_where_a_fast_decay_holds_the_step_back():
+    model = build("compartment X = 1; compartment Y = 0.02; x: X -> Y @ X / 50; y: Y -> @ 1.02 * Y")
+    assert_allclose(km.solve(model, DAYS).Y, 0.02 * np.exp(-DAYS / 50), rtol=5e-8)
+
+
 def test_erlang_stages_are_hidden_and_follow_the_gamma_law():
     result = km.solve(build("compartment I = 1; compartment R = 0; end: I -> R after erlang(50, 40)"), DAYS[:100])
     assert set(result) == {"I", "R", "end"}

@@ -29,6 +29,7 @@ def arrivals(rate, *more, **options):
         ("if(t * t - 2 * a * t + a * a < 1, 1, 0)", 2),
         ("if(sin(t) > 0.9999, 1, 0)", 159 * 2 * np.arccos(0.9999)),
         ("1 + 100 * exp(-((t - a) / 0.01)^2)", 1000 + np.sqrt(np.pi)),
+        ("1 + 100 / (1 + exp(900 * (a - t))) - 100 / (1 + exp(900 * (a + 0.01 - t)))", 1001),
         ("exp(-((mod(t, 100) - 37) / 0.01)^2)", 0.1 * np.sqrt(np.pi)),
     ],
 )
@@ -108,6 +109,13 @@ def test_sliding_along_a_threshold():
     assert_allclose(sliding.infection, 10, rtol=1e-9)
     late = result.sel(time=slice(70, None))
     assert_allclose(late.I + late.S - 1000 / 3 * np.log(late.S * 3 / 1000), 100 + 1000 / 3, rtol=1e-8)
+
+
+def test_whole_parts_of_the_state():
+    """Each stair from k + 1 down to k takes 1 / k. Filling at 2.5 against floor(X) ends sliding along X = 3."""
+    model = build("parameter k = 0; compartment X = 20001; come: -> X @ k; go: X -> @ floor(X)")
+    assert km.solve(model, [(1 / np.arange(2, 20001)).sum() + 0.25]).X[0] == pytest.approx(1.75, abs=1e-5)
+    assert_allclose(km.solve(model.set(k=2.5, X=0), [20, 30]).to_array()[:, 1], [3, 25, 25], rtol=1e-9)
 
 
 def test_sliding_on_an_empty_compartment():

@@ -21,6 +21,7 @@ _GOLDEN = 0.3819660112501051
 
 class Events(NamedTuple):
     """Actions, and guards as in ``Switches``. The grip is the last guard, and its side is always 1.
+    The ``nearest`` levels of ``Stairs`` follow it in the output.
 
     ``margins[part, guard]`` is room for samples of a step, and ``flips[guard]`` holds two times."""
 
@@ -30,6 +31,8 @@ class Events(NamedTuple):
     guards: int
     guards_slot: int
     sides_slot: int
+    levels_slot: int
+    levels: int
     in_rates: int
     patient: int
     margins: np.ndarray
@@ -100,6 +103,10 @@ def choose_sides(w: np.ndarray, s: np.ndarray, events: Events) -> float:
     release = np.inf
 
     call(events.guards, w)
+    if events.levels:
+        for j in range(events.levels):
+            w[events.levels_slot + j] = w[events.guards_slot + grip + 1 + j]
+        call(events.guards, w)
     for j in range(grip):
         guard, side = w[events.guards_slot + j], w[events.sides_slot + j]
         sign = (guard > 0) - (guard < 0)

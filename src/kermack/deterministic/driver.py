@@ -29,12 +29,14 @@ from kermack.native.calls import call
 from kermack.native.plan import STATE, TIME
 
 FIRST_WIDTH = 0.1
+# A step takes time in proportion to the size of its arrays.
+_EFFORT_PER_CHECK = 30_000
 _NODES = np.array(tableau.NODES)
 
 
 @inner
 def least_width(now: float) -> float:
-    return 2e-15 * now + 1e-250
+    return 2e-15 * now + 1e-200
 
 
 @inner
@@ -139,11 +141,14 @@ def advance(
 
     With ``supplied``, another solver has put a step in ``s``, and only that one is taken.
     """
-    layout = code.layout
+    layout, effort = code.layout, _EFFORT_PER_CHECK
     while s[at.ROW] < len(out):
         row, first = int(s[at.ROW]), not s[at.STARTED]
-        if not keep_going(control, row + s[at.COLUMN] / len(times)) and not supplied:
-            return at.PAUSED
+        effort += len(w) + len(s)
+        if effort > _EFFORT_PER_CHECK and not supplied:
+            effort = 0
+            if not keep_going(control, row + s[at.COLUMN] / len(times)):
+                return at.PAUSED
         if s[WORK] >= at.STEPS_PER_REVIEW and not supplied:
             return at.REVIEW
         if history is not None:  # noqa: SIM102 - Numba drops the branch only if the test stands alone

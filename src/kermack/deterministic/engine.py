@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections import deque
+from collections.abc import Callable
 
 import numpy as np
 
@@ -26,7 +27,8 @@ from kermack.native.plan import STATE, TIME
 
 MOST_STEPS = 100_000_000
 # A step of the stiff solver costs about as much as this many explicit ones, and a hand-over as much as that many.
-_STIFF_STEP, HAND_OVER = 40, 30_000
+_STIFF_STEP, HAND_OVER = 50, 30_000
+_TRIAL = 300
 _REVIEWS = 1000
 
 
@@ -42,7 +44,7 @@ class Engine:
         self.history = _history(system, flat) if flat.waits else None
         self.events = _events(system, flat) if flat.waits or flat.actions or system.switches.guards else None
         self._reviews: deque[float] = deque(maxlen=_REVIEWS)
-        self._reviewed_row = -1.0
+        self._reviewed_row, self._pace, self._rest = -1.0, 0.0, 0
 
     def begin(self) -> None:
         self.s[ROW], self.s[at.STARTED], self.s[WORK], self._reviewed_row = 0, 0, 0, -1.0
@@ -60,19 +62,28 @@ class Engine:
             status = take(False)
             if status == at.REVIEW and self._review(times[-1], first):
                 with stiff.one_at_a_time:
-                    for _ in stiff.stiff_steps(self.system, self.flat.infected, self.w, self.s):
-                        status = take(True)
-                        if status < 0 or self.s[at.BREAK] or interrupted(control):
-                            break
-                        self.s[WORK] += _STIFF_STEP
-                        if self.s[WORK] >= at.STEPS_PER_REVIEW:
-                            self._review(times[-1], first)
+                    status = self._hand_over(take, times[-1], control, first)
             if status < 0:
                 raise self._failure(status, self._run_phrase(first))
             if status == at.FULL and self.history is not None:
                 self.history = with_room(self.history)
             elif status in (at.FINISHED, at.PAUSED):
                 return status == at.FINISHED
+
+    def _hand_over(self, take: Callable[[bool], int], end: float, control: np.ndarray, first: int | None) -> int:
+        """Take the stiff solver's steps while they pay. Where they do not, leave it alone for a while."""
+        s, status, pace, mark = self.s, at.RUNNING, self._pace, self.s[NOW]
+        for count, _ in enumerate(stiff.stiff_steps(self.system, self.flat.infected, self.w, s), start=1):
+            status = take(True)
+            if status < 0 or s[at.BREAK] or interrupted(control):
+                break
+            if count % _TRIAL == 0:
+                self._review(end, first)
+                if s[NOW] - mark < _TRIAL * _STIFF_STEP * pace:
+                    self._rest = 4 * _TRIAL * _STIFF_STEP // at.STEPS_PER_REVIEW
+                    break
+                mark = s[NOW]
+        return status
 
     def _run_phrase(self, first: int | None) -> str:
         return "" if first is None else f" in run {first + int(self.s[ROW])}"
@@ -83,12 +94,12 @@ class Engine:
         if s[ROW] != self._reviewed_row:
             reviews.clear()
             reviews.append(0.0)
+            self._rest = 0
         self._reviewed_row, s[WORK] = s[ROW], 0
-        pace = (s[NOW] - reviews[-1]) / at.STEPS_PER_REVIEW
+        self._pace, self._rest = (s[NOW] - reviews[-1]) / at.STEPS_PER_REVIEW, self._rest - 1
         reviews.append(s[NOW])
-        if len(reviews) == _REVIEWS and (end - s[NOW]) * _REVIEWS * at.STEPS_PER_REVIEW > MOST_STEPS * (
-            s[NOW] - reviews[0]
-        ):
+        average = (s[NOW] - reviews[0]) / (_REVIEWS * at.STEPS_PER_REVIEW)
+        if len(reviews) == _REVIEWS and end - s[NOW] > MOST_STEPS * average:
             advice = "Look for a rate far faster than the rest, a very frequent action, or a rate with very many jumps."
             if self.flat.waits:
                 advice += " No step can be longer than the shortest fixed wait; 'after erlang' has no such bound."
@@ -96,8 +107,8 @@ class Engine:
                 f"Reaching time {end:g} would take more than the limit of {MOST_STEPS:,} steps: solve stopped "
                 f"{situation(self.flat, self.w, self._run_phrase(first))}. {advice}"
             )
-        worthwhile = min(s[at.STOP], end) - s[NOW] > pace * (HAND_OVER + 20 * self.system.layout.size)
-        return worthwhile and self.history is None and stiff.looks_stiff(self.system, s)
+        worthwhile = min(s[at.STOP], end) - s[NOW] > self._pace * (HAND_OVER + 20 * self.system.layout.size)
+        return worthwhile and self._rest < 0 and self.history is None and stiff.looks_stiff(self.system, s)
 
     def _failure(self, status: int, run: str) -> Exception:
         flat, w, s, layout = self.flat, self.w, self.s, self.system.layout
@@ -126,16 +137,18 @@ class Engine:
         with np.errstate(all="ignore"):
             slopes = s[layout.slopes : layout.lags : tableau.STAGES][: layout.states]
             width = 4 * (s[at.TARGET] - s[NOW])
-            grows = np.abs(state).max(initial=0) > 1e200 or (width * slopes > 1e-6 * np.abs(state).sum()).any()
+            size = np.abs(state).sum()
+            grows = size > 1e200 or width * np.sign(state) @ slopes > 1e-6 * size
+            still = width * np.abs(slopes).sum() <= 1e-6 * max(size, 1)
             w[TIME] += width
             w[STATE : STATE + layout.states] += width * np.nan_to_num(slopes)
         self.system.program.run("faults", w)
-        if w[self.system.code.faults_slot] and not grows:
+        if w[self.system.code.faults_slot] and still and not grows:
             return drift_error(flat, w, run) or rate_error(safe, w, run, whole=False)
         cause = "The solution grows without bound" if grows else "The equations cannot be followed any further"
         return NumericalError(
             f"{cause} {where}. Look for a rate or a drift that grows faster than in proportion to the state, divides "
-            "by something that reaches 0, or has no value there; or ask for earlier times only."
+            "by something that reaches 0, has no value there or is immense; or ask for earlier times only."
         )
 
 
@@ -149,6 +162,8 @@ def _events(system: System, flat: Flat) -> Events:
         program.address.get("guards", 0),
         program.slot.get("guards", 0),
         system.input_slot(switches.sides[0]) if guards else 0,
+        system.input_slot(system.stairs.levels[0]) if system.stairs.levels else 0,
+        len(system.stairs.levels),
         switches.in_rates,
         switches.patient,
         np.zeros((PARTS + 1, guards)),

@@ -8,15 +8,17 @@ import numpy as np
 
 from kermack.deterministic.rates import flows, safe_rates
 from kermack.deterministic.solver import Solver
+from kermack.ensemble.results import Recording
 from kermack.errors import KermackError
 from kermack.model import Model, terms
-from kermack.model.flat import Flat
+from kermack.model.flat import Flat, stages_of
 from kermack.model.value import require_model
 
 _TIDY = (1, 1.2, 1.5, 2, 2.5, 3, 4, 5, 6, 8, 10)
 _WAVES = 6
 _POINTS = 512
 _TRIALS = 24
+_MOST_COUNTERS = 200
 
 
 def horizon(model: Model) -> float:
@@ -76,18 +78,21 @@ def _quickest_time(flat: Flat) -> float:
 
 def _time_of_interest(flat: Flat, named: float) -> float:
     """Solve over longer and longer spans, on a grid that thins with time, until the end shows what the model does."""
-    cells = [cell for each in flat.variables.values() if each.kind == "compartment" for cell in each.cells]
-    cells = cells or [terms.state(i) for i, _ in flat.drifts]
-    infected = terms.add_up(terms.state(i) for i in np.flatnonzero(flat.infected))
+    # With the same outputs as a plain solve, the two share their compiled code.
+    cells = Recording.of(flat, None, whole=False).cells(flat)
+    held = [flat.states[stages_of(cell)[0]] for cell in cells if cell.op in ("state", "sum")]
+    cells = cells if len(flat.counters) <= _MOST_COUNTERS else cells[: len(held)]
+    infected = np.flatnonzero([state.infected for state in held])
+    people = [i for i, state in enumerate(held) if state.compartment] or list(range(len(held)))
     quickest = _quickest_time(flat)
     times, answer = np.linspace(0, quickest / 100, _POINTS), 10 * quickest
     try:
-        solver = Solver(flat, [infected, *cells], rtol=1e-6)
+        solver = Solver(flat, cells, rtol=1e-6)
         for _ in range(_TRIALS):
             times = np.concatenate([times, times[-1] * np.geomspace(1, 4, 2 * _POINTS + 1)[1:]])
             if times[-1] > 2.5 * named:
                 path = solver(times)
-                if (found := _verdict(times, path[0], path[1:])) is not None:
+                if (found := _verdict(times, path[infected].sum(axis=0), path[people])) is not None:
                     return found or 10 * quickest
                 answer = times[-1]
     except KermackError:

@@ -14,6 +14,8 @@ from kermack.ensemble.jumps import Window
 from kermack.jit import inner
 
 DEGREE = 7
+# A compartment below this is empty. Near the end of the doubles' range, rounding could start an outbreak again.
+EMPTY = 1e-260
 # The side of a guard along which the solution slides. The others are -1, 0 and 1.
 SLIDING = 2.0
 

@@ -58,7 +58,8 @@ def _accept(code: Code, lanes: _Lanes, lane: int, times: np.ndarray, out: np.nda
     _report(code, lanes, lane, times, out, s[TARGET, lane])
     for i in range(layout.states):
         value = s[_U(VALUES + i), column] + s[_U(layout.polynomial + i * DEGREE), column]
-        s[_U(VALUES + i), column] = lanes.w[_U(STATE + i), column] = 0.0 if value < 0 and i >= layout.drifts else value
+        empty = value < at.EMPTY and i >= layout.drifts
+        s[_U(VALUES + i), column] = lanes.w[_U(STATE + i), column] = 0.0 if empty else value
     for i in range(layout.states, layout.size):
         added = s[_U(layout.polynomial + i * DEGREE), column]
         s[_U(VALUES + i), column] += added

@@ -37,6 +37,12 @@ def calm(rates: Sequence[Term], guards: Sequence[Term]) -> Term:
     return apply("not", terms.any_of(hidden))
 
 
+def midpoints(rates: Sequence[Term]) -> list[Term]:
+    """Truths that jump in the middle of each logistic step, so that a narrow window between two of them is seen."""
+    below = [term.args[1] for term in terms.walk(rates, lambda term: term.reads_time) if term.op == "/"]
+    return [term.args[0] > 0 for term in _of_time(below) if term.op == "exp"]
+
+
 def turns_negative(rates: Sequence[Term]) -> list[Term]:
     """Truths that jump when a rate's factor of time, such as a season, dips below 0, however briefly."""
     found = (factor for rate in rates if rate.reads_time for factor in factors(rate)[0])

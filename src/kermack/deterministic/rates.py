@@ -177,7 +177,7 @@ def rates_fail(rates: Sequence[Term], drifts: Sequence[Term], rtol: Term) -> Ter
     """Whether a rate or drift is not finite, or a rate is negative by more than the solver's own error can explain."""
     doubtful = [rate for rate, doubt in zip(rates, may_cancel(rates), strict=True) if doubt]
     slack = dict(zip(doubtful, magnitudes(doubtful), strict=True))
-    negative = [rate < (-apply("min", 30 * rtol, 1e-3) * slack[rate] if rate in slack else 0) for rate in rates]
+    negative = [rate < (-apply("min", 30 * rtol, 0.1) * slack[rate] if rate in slack else 0) for rate in rates]
     return add_up([*negative, apply("not", is_finite(add_up([*rates, *drifts])))])
 
 

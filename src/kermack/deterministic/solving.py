@@ -14,8 +14,11 @@ from kermack.deterministic.horizon import default_times
 from kermack.deterministic.layout import ROUGHEST
 from kermack.deterministic.system import system_of
 from kermack.ensemble.arguments import check_choice, check_positive, check_threads, check_times
-from kermack.ensemble.batches import Job, run_job
+from kermack.ensemble.batches import run_job
+from kermack.ensemble.executors import check_executor
 from kermack.ensemble.results import Recording, attributes, build_dataset, run_coordinates
+from kermack.ensemble.summary import check_summary, summarise, whole_values
+from kermack.ensemble.tasks import Job
 from kermack.ensemble.variation import Variation
 from kermack.errors import LimitError, ModelError, warn
 from kermack.model import Model
@@ -29,7 +32,7 @@ METHODS = ("adaptive", "discrete")
 
 @dataclass(frozen=True)
 class DifferentialEquations:
-    """The job. ``runs`` is None without ``vary``; ``dwells`` gathers the holds that calmed chatter."""
+    """The job. ``runs`` is None without ``vary``; ``notes`` gathers the holds that calmed chatter."""
 
     model: Model
     times: np.ndarray
@@ -37,7 +40,7 @@ class DifferentialEquations:
     rtol: float
     atol: float | None
     runs: int | None
-    dwells: list[float] = field(default_factory=list)
+    notes: set[float] = field(default_factory=set)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -55,7 +58,7 @@ class DifferentialEquations:
             if not engine.run(part, self.times, out[low:high], control, first + low if self.runs else None):
                 break
         if engine.s[ROUGHEST]:
-            self.dwells.append(engine.s[ROUGHEST])
+            self.notes.add(engine.s[ROUGHEST])
 
 
 def solve(
@@ -68,7 +71,9 @@ def solve(
     dt: float | None = None,
     vary: Any = None,
     record: Any = None,
+    summary: Any = False,
     threads: int | None = None,
+    executor: Any = None,
 ) -> xr.Dataset:
     """Solve a model's differential equations, or its delay equations if it has fixed waits.
 
@@ -77,11 +82,12 @@ def solve(
     ``until``, or to a horizon found from the dynamics. ``record`` picks variables, ``let`` names included.
 
     Each step's error in a value y is kept below ``rtol * |y| + atol``. By default the error is relative however small y
-    is, so a deep trough of infection is followed in people and in shares alike. The method is Dormand and Prince's of
-    order 8, and stiff stretches go to SciPy's LSODA. It stops at every action, jump in time and threshold.
+    is, so a deep trough of infection is followed in people and in shares alike, down to 1e-260, below
+    which a compartment is empty. The method is Dormand and Prince's of order 8, and stiff stretches go to SciPy's
+    LSODA. It stops at every action, jump in time and threshold.
 
     ``method="discrete"`` gives the difference equations with the step ``dt`` (1 by default). ``noise`` is left out,
-    with a warning.
+    with a warning. ``summary`` (with ``vary``) and ``executor`` are as in ``simulate``.
     """
     flat = require_model(model)
     discrete = check_choice("method", method, METHODS) == "discrete"
@@ -92,7 +98,9 @@ def solve(
     elif dt is not None:
         raise ModelError("dt is the step of method='discrete'. Add that, or leave dt out and set accuracy with rtol.")
     recording, variation = Recording.of(flat, record, whole=False), Variation.of(flat, vary)
-    threads = check_threads(threads)
+    levels, threads, executor = check_summary(summary), check_threads(threads), check_executor(executor)
+    if levels is not None and variation.runs is None:
+        raise ModelError("summary reduces many runs, but without vary (--vary) there is one. Add vary, or leave it out.")
     times = default_times(model, dt) if times is None else check_times(times)
     runs, details = variation.runs, dict[str, Any](method=method)
     job: Job
@@ -106,16 +114,19 @@ def solve(
         )
     else:
         job, details["dt"] = DifferenceEquations(model, times, recording, dt, bool(runs)), dt
-    out = run_job(job, runs or 1, variation, threads, "Solving")
+    work = job, runs or 1, variation, threads, "Solving", executor
+    out = run_job(*work) if levels is None else summarise(*work, levels, whole=whole_values(model, recording, times))
     if flat.noises:
         details["noise"] = "left out"
         warn("solve leaves this model's noise out. For paths with it, use km.simulate(..., method='sde').")
-    if isinstance(job, DifferentialEquations) and job.dwells:
-        details["dwell"] = float(max(job.dwells))
+    if isinstance(job, DifferentialEquations) and job.notes:
+        details["dwell"] = float(max(job.notes))
         warn(
             "A rate switches back and forth ever faster at a threshold, so the result is an approximation in which "
             f"each switch waits up to {details['dwell']:.2g} before it flips again. A smooth rate would avoid this."
         )
+    if not isinstance(out, np.ndarray):
+        return out.dataset(model, recording, times, attributes(model, **details))
     arrays = recording.split(flat, out if runs else out[0])
     leading = run_coordinates(flat, runs, variation, arrays) if runs else {}
     return build_dataset(model, arrays, times, leading, attributes(model, **details))

@@ -23,6 +23,7 @@ from kermack.deterministic.layout import (
     COLUMNS,
     DEGREE,
     EDGE,
+    EMPTY,
     ERROR,
     LIMIT,
     NOW,
@@ -38,6 +39,8 @@ from kermack.native.writer import DOUBLE, WORD, Value, Writer, index
 FLOOR = 1e-30
 LEAST = 1e-280
 ROUNDING = 1e-14
+# The dense output may be off by about four tolerances, since its errors do not add up from step to step.
+_DEFECT_WEIGHT = 1 / 32
 
 
 @dataclass(frozen=True)
@@ -111,7 +114,10 @@ class _Function(Writer):
         ):
             if first < last:
                 with self.repeat(first, last) as i:
-                    found = self.larger(self.number(0), value(i)) if clip and people else value(i)
+                    found = value(i)
+                    if clip and people:
+                        empty = self.ir.fcmp_ordered("<", found, self.number(EMPTY))
+                        found = self.ir.select(empty, self.number(0), found)
                     self.store(self.w, self.at(slot, i), found)
 
     def write_stage(self, stage: int) -> None:
@@ -155,7 +161,7 @@ class _Function(Writer):
         def if_infected(i: Value, yes: Value, no: Value) -> Value:
             return b.select(b.icmp_signed("!=", self.look_up(mask, i), index(0)), yes, no)
 
-        everyone, infected, fifth, third, poison = (self.variable(self.number(0)) for _ in range(5))
+        everyone, infected, fifth, third, defect, poison = (self.variable(self.number(0)) for _ in range(6))
         with self.repeat(0, layout.states) as i:
             b.store(do("+", b.load(everyone), self.extent(i)), everyone)
             b.store(do("+", b.load(infected), if_infected(i, self.extent(i), self.number(0))), infected)
@@ -164,7 +170,7 @@ class _Function(Writer):
 
         def integral(i: Value) -> Value:
             # A count is judged by what this step adds to it, or by a longer stretch where steps are very short.
-            stretch = do("*", do("*", self.now, 1e-3), do("abs", self.slope(i, 0)))
+            stretch = do("*", do("*", do("+", self.now, 1e-3), 1e-3), do("abs", self.slope(i, 0)))
             return self.larger(stretch, do("abs", self.load(self.s, self.coefficient(i, 0))))
 
         kinds: list[tuple[int, int, Callable[[Value], Value]]] = [
@@ -181,14 +187,16 @@ class _Function(Writer):
                     noise = do("*", self.width, self.load(self.w, self.at(self.slot["noise"], i)))
                     allowed = self.fused(noise, self.number(ROUNDING), allowed)
                 scale = do("/", self.width, allowed)
-                for worst, weights in ((fifth, tableau.ERROR_5), (third, tableau.ERROR_3)):
+                for worst, weights in ((fifth, tableau.ERROR_5), (third, tableau.ERROR_3), (defect, tableau.DEFECT)):
                     b.store(self.larger(do("abs", do("*", scale, self.weighted(i, weights))), b.load(worst)), worst)
-                # The last coefficient reads every stage that counts, so 0 times it is NaN if any is not finite.
-                probe = do("+", self.load(self.s, self.coefficient(i, DEGREE - 1)), allowed)
+                # The defect reads every stage that counts, so 0 times it is NaN if any is not finite.
+                probe = do("+", self.weighted(i, tableau.DEFECT), allowed)
                 b.store(self.fused(probe, self.number(0), b.load(poison)), poison)
         ratio = do("/", do("*", b.load(third), 0.1), do("+", b.load(fifth), 1e-100))
         error = do("/", b.load(fifth), do("sqrt", self.fused(ratio, ratio, self.number(1))))
-        self.store(self.s, ERROR, do("+", error, b.load(poison)))
+        # Rounding swamps the defect where rtol is below about 1e-12.
+        between = do("*", b.load(defect), do("min", do("*", rtol, 1e12 * _DEFECT_WEIGHT), _DEFECT_WEIGHT))
+        self.store(self.s, ERROR, do("+", self.larger(between, error), b.load(poison)))
 
     def change_at(self, time: Value) -> Callable[[Value], Value]:
         share = self.do("if", self.width, self.do("/", self.do("-", time, self.now), self.width), 0)

@@ -78,7 +78,7 @@ def stiff_steps(system: System, infected: np.ndarray, w: np.ndarray, s: np.ndarr
     taken = 0
     while solver.status == "running":
         with warnings.catch_warnings(), np.errstate(all="ignore"):
-            warnings.simplefilter("ignore")
+            warnings.filterwarnings("ignore", "lsoda")
             solver.step()
         if solver.status == "failed" or not np.isfinite(solver.y).all():
             return

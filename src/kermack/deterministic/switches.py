@@ -19,6 +19,8 @@ from kermack.model.terms import ONE, TIME, ZERO, Term, add_up, apply, where
 
 _ORDERS = ("<", "<=", ">", ">=")
 _FIRM = 1e300
+# Further stairs are too many to stop at, and small enough to leave to the error control.
+_MOST_STAIRS = 10_000
 
 
 def _pairs(roots: Sequence[Term]) -> list[tuple[Term, ...]]:
@@ -44,6 +46,36 @@ def widen_equalities(condition: Term) -> Term:
         return inside if term.op == "==" else apply("not", inside)
 
     return terms.rewrite([condition], rule)[0]
+
+
+class Stairs:
+    """``floor`` and ``mod`` of the state, rewritten as comparisons so that they get guards too.
+
+    Near a whole number L, floor(x) = L − (x < L). ``nearest`` gives each L, for the solver to copy to ``levels``
+    whenever it starts afresh, and ``conditions`` make it do so before x is too far from L.
+    """
+
+    def __init__(self, roots: Sequence[Term], inputs: Iterator[Term]) -> None:
+        self.levels: list[Term] = []
+        self.nearest: list[Term] = []
+        self.conditions: list[Term] = []
+
+        def rule(term: Term, args: list[Term]) -> Term:
+            if term.op not in ("floor", "mod") or not term.reads_state:
+                return terms.rebuild(term, args) if args else term
+            written, x = (each[0] if term.op == "floor" else each[0] / each[1] for each in (term.args, args))
+            level = next(inputs)
+            self.levels.append(level)
+            self.nearest.append(apply("floor", _within_reach(written) + 0.5))
+            self.conditions.append(apply("abs", _within_reach(x) - level) < 0.75)
+            whole = where(apply("abs", x) < _MOST_STAIRS, level - (_within_reach(x) < level), apply("floor", x))
+            return whole if term.op == "floor" else args[0] - args[1] * whole
+
+        self.roots = terms.rewrite(roots, rule)
+
+
+def _within_reach(x: Term) -> Term:
+    return apply("max", apply("min", x, _MOST_STAIRS), -_MOST_STAIRS)
 
 
 def _trends(roots: Sequence[Term], slopes: Sequence[Term]) -> list[Term]:

@@ -24,7 +24,7 @@ from kermack.deterministic.rates import (
     safe_rates,
 )
 from kermack.deterministic.stepping import ROUNDING, Stepper
-from kermack.deterministic.switches import Switches, widen_equalities
+from kermack.deterministic.switches import Stairs, Switches, widen_equalities
 from kermack.deterministic.waits import Waits
 from kermack.ensemble.actions import action_outputs, action_tables
 from kermack.ensemble.jumps import WINDOW_INPUTS, jump_finder, jump_outputs, window_of, window_outputs
@@ -48,10 +48,10 @@ class System:
 
         plain = waits.rates(self.written)
         rates = capped(flat, plain, self.drains)
-        roots = [*rates, *self.drifts, *waits.hazards(plain, rates)]
-        self.switches = switches = Switches(roots, conditions, inputs)
+        self.stairs = stairs = Stairs([*rates, *self.drifts, *waits.hazards(plain, rates)], inputs)
+        self.switches = switches = Switches(stairs.roots, [*conditions, *stairs.conditions], inputs)
         grip_side = next(inputs)
-        smooth, grip = switches.smooth(roots, self._state_slopes, self.rtol)
+        smooth, grip = switches.smooth(stairs.roots, self._state_slopes, self.rtol)
         rates, hazards = smooth[: len(rates)], smooth[len(rates) + len(self.drifts) :]
         slopes = self._state_slopes(smooth)
         pinned = {i: apply("not", apply("or", terms.state(i), slopes[i])) for i in self.drains if i in waits.index}
@@ -76,8 +76,8 @@ class System:
             ],
             "inputs": [grip_side, *(totals[-1:] if reads_totals else ())],  # so that the workspace has room for all
             **self._noise(smooth),
-            **({"guards": [*switches.guards, grip]} if switches.guards else {}),
-            **jump_outputs([*timed, *conditions, *pulses.turns_negative(self.written)]),
+            **({"guards": [*switches.guards, grip, *stairs.nearest]} if switches.guards else {}),
+            **jump_outputs([*timed, *conditions, *pulses.midpoints(timed), *pulses.turns_negative(self.written)]),
             **window_outputs("calm", pulses.calm(timed, switches.guards)),
             **waits.outputs(),
             **action_outputs(replace(flat, actions=self._safe_actions(conditions))),
@@ -124,6 +124,8 @@ class System:
     def _noise(self, roots: Sequence[Term]) -> dict[str, list[Term]]:
         """The scale of the rounding error in each slope, where that may be far larger than the slope itself."""
         flat, doubts = self._flat, may_cancel(roots)
+        for k in {k for k, each in enumerate(flat.transitions) for state, _ in each.changes if state in self.drains}:
+            doubts[k] = True  # the flows in and out of a nearly empty state cancel
         if not any(doubts):
             return {}
         sizes = [size if doubt else ZERO for size, doubt in zip(magnitudes(roots), doubts, strict=True)]

@@ -1,17 +1,24 @@
 """Dormand and Prince's Runge-Kutta method of order 8, with error estimates of orders 5 and 3 and dense output of
 order 7 (Hairer, Nørsett and Wanner 1993, Solving Ordinary Differential Equations I, sections II.5, II.6 and II.10).
 
-Stage ``END`` is the step's end, so its row of ``WEIGHTS`` gives the solution. Later stages serve the dense output.
+Stage ``END`` is the step's end, so its row of ``WEIGHTS`` gives the solution. Three more serve the dense output.
+
+The method's own estimates say nothing of the dense output, which can be a thousand times worse than the step's end
+where a fast decay holds the step back. So a last stage is added on the interpolant, and ``DEFECT`` compares its slope
+with the interpolant's. At θ = 0.7 that difference, times the step, is 7 to 10 times the interpolant's worst error in
+y′ = λy, all over the region of stability.
 """
 
-STAGES, END = 16, 12
+import numpy as np
+
+STAGES, END = 17, 12
 
 # fmt: off
-NODES = (
+_NODES = (
     0, 0.05260015195876773, 0.0789002279381516, 0.1183503419072274, 0.2816496580927726, 0.3333333333333333, 0.25,
     0.3076923076923077, 0.6512820512820513, 0.6, 0.8571428571428571, 1.0, 1.0, 0.1, 0.2, 0.7777777777777778,
 )
-WEIGHTS = (
+_WEIGHTS = (
     (),
     (0.05260015195876773,),
     (0.0197250569845379, 0.0591751709536137),
@@ -61,3 +68,17 @@ DENSE = (
      -39.17726167561544, -149.72683625798564),
 )
 # fmt: on
+_PROBE = 0.7
+
+
+def _interpolant(share: complex) -> np.ndarray:
+    """The stages' weights in the dense output at this share of the step."""
+    whole, stage = np.pad(_WEIGHTS[END], (0, len(_NODES) - END)), np.eye(len(_NODES))
+    coefficients = [whole, stage[0] - whole, 2 * whole - stage[0] - stage[END], *DENSE]
+    return np.cumprod([1 - share if power % 2 else share for power in range(len(coefficients))]) @ np.array(coefficients)
+
+
+NODES = (*_NODES, _PROBE)
+WEIGHTS = (*_WEIGHTS, tuple(_interpolant(_PROBE).tolist()))
+# A tiny imaginary step gives the derivative exactly.
+DEFECT = (*(_interpolant(_PROBE + 1e-30j).imag * 1e30).tolist(), -1.0)

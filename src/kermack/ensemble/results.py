@@ -103,19 +103,25 @@ def record(recorder: Recorder, w: np.ndarray, out: np.ndarray, row: int, column:
         w[np.uint64(recorder.count_slot + counter)] = 0.0
 
 
-def allocate(shape: tuple[int, ...]) -> np.ndarray:
-    """An empty array for results, unless it passes the limit on output memory."""
-    size = math.prod(shape) * 8 / 1e9
+def check_memory(numbers: int, subject: str, advice: str) -> float:
+    """The gigabytes that so many doubles take, unless they pass the limit on output memory."""
+    size = numbers * 8 / 1e9
     try:
         limit = float(os.environ.get("KERMACK_MAX_OUTPUT_GB") or _MEMORY_GB)
     except ValueError:
         raise ModelError("KERMACK_MAX_OUTPUT_GB must be a number of gigabytes, such as 16.") from None
-    advice = "Ask for fewer runs or times, keep less with record=[...], or reduce as you go with summary=True."
     if size > limit:
         raise LimitError(
-            f"The result would take {size:,.1f} GB, past the limit of {limit:g} GB on output memory. {advice} "
+            f"{subject} take {size:,.1f} GB, past the limit of {limit:g} GB on output memory. {advice} "
             "The environment variable KERMACK_MAX_OUTPUT_GB raises the limit."
         )
+    return size
+
+
+def allocate(shape: tuple[int, ...]) -> np.ndarray:
+    """An empty array for results, unless it passes the limit on output memory."""
+    advice = "Ask for fewer runs or times, keep less with record=[...], or reduce as you go with summary=True."
+    size = check_memory(math.prod(shape), "The result would", advice)
     try:
         return np.empty(shape)
     except MemoryError:
