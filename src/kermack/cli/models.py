@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -39,6 +39,27 @@ def split_pair(text: str, flag: str, example: str) -> tuple[str, str]:
                 return name, value
             break
     raise ModelError(f"Cannot read {flag} {text!r}. Write a name, '=' and a value, as in: {flag} {example}")
+
+
+def varied_values(options: list[str] | None) -> dict[str, Any] | None:
+    """The ``vary`` argument that ``--vary`` describes."""
+    import numpy as np
+
+    values = {}
+    for option in options or ():
+        name, text = split_pair(option, "--vary", "beta=0.2,0.3,0.4")
+        try:
+            if ":" not in text:
+                values[name] = np.array(text.split(","), dtype=float)
+                continue
+            first, last, count = text.split(":")
+            values[name] = np.linspace(float(first), float(last), int(count))
+        except ValueError:
+            raise ModelError(
+                f"Cannot read --vary {option!r}. List numbers, as in beta=0.2,0.3,0.4, or give the first, the last and "
+                "how many, as in beta=0.2:0.4:100."
+            ) from None
+    return values or None
 
 
 def load_model(source: str, settings: list[str] | None = None, infected: str | None = None) -> Model:

@@ -32,6 +32,13 @@ RecordOption = Annotated[
 ]
 SeedOption = Annotated[int | None, typer.Option("--seed", metavar="N", help="The seed of the random runs.")]
 ThreadsOption = Annotated[int | None, typer.Option("--threads", metavar="N", help="By default, one for each core.")]
+SchedulerOption = Annotated[
+    str | None,
+    typer.Option("--scheduler", metavar="ADDRESS", help="Do the runs on this Dask cluster: tcp://HOST:8786."),
+]
+SummaryOption = Annotated[
+    bool, typer.Option("--summary", help="Keep only the runs' mean, variance and quantiles, in constant memory.")
+]
 OutOption = Annotated[
     Path | None, typer.Option("--out", metavar="FILE", help="Write the result as .csv, .nc, .png, .svg or .html.")
 ]

@@ -36,7 +36,9 @@ def command(
     max_events: Annotated[
         int | None, typer.Option("--max-events", metavar="N", help="Raise the limit on events in one exact run.")
     ] = None,
+    summary: results.SummaryOption = False,
     threads: results.ThreadsOption = None,
+    scheduler: results.SchedulerOption = None,
     infected: InfectedOption = None,
     out: results.OutOption = None,
     as_json: JsonOption = False,
@@ -50,20 +52,24 @@ def command(
       kermack simulate sir --set beta=0.4 --until 200 --runs 1000 --seed 1 --out runs.csv
       kermack simulate sir --outcomes --runs 100000 --out outcomes.png
     """
+    from kermack.ensemble.executors import connected
     from kermack.stochastic.simulation import outcomes, simulate
 
     model = load_model(source, settings, infected)
     results.check_result_out(out, model, network)
     options = results.given(runs=runs, seed=seed, method=method, dt=dt, demographic=demographic)
-    options |= results.given(network=network, max_events=max_events, threads=threads)
+    options |= results.given(network=network, max_events=max_events, summary=summary, threads=threads)
     if not as_outcomes:
         times = results.output_times(model, until, step, points, dt)
-        result = simulate(model, times, record=results.names_in(record), **options)
+        with connected(scheduler) as client:
+            result = simulate(model, times, record=results.names_in(record), executor=client, **options)
     elif results.given(step=step, points=points, record=record or None):
         raise ModelError("--outcomes keeps no paths, so --step, --points and --record have no meaning. Leave them out.")
     else:
-        result = outcomes(model, until=model.until if until is None else until, **options)
-        if until is None and model.until and not result["ended"].all():
+        with connected(scheduler) as client:
+            result = outcomes(model, until=model.until if until is None else until, executor=client, **options)
+        ended = result["ended"].sel(statistic="mean") == 1 if summary else result["ended"]
+        if until is None and model.until and not ended.all():
             warn(
                 f"Some runs were cut short by the model's 'until {model.until:g}'. --until inf follows them to the end."
             )

@@ -5,7 +5,7 @@ from typing import Annotated
 import typer
 
 from kermack.cli import results
-from kermack.cli.models import InfectedOption, ModelArgument, SetOption, load_model
+from kermack.cli.models import InfectedOption, ModelArgument, SetOption, load_model, varied_values
 from kermack.cli.output import JsonOption
 
 
@@ -22,7 +22,17 @@ def command(
     rtol: Annotated[float | None, typer.Option("--rtol", metavar="ERROR", help="The relative tolerance.")] = None,
     atol: Annotated[float | None, typer.Option("--atol", metavar="ERROR", help="The absolute tolerance.")] = None,
     record: results.RecordOption = None,
+    vary: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--vary",
+            metavar="NAME=VALUES",
+            help="Solve once for each value: beta=0.2,0.3 or beta=FIRST:LAST:COUNT. Several are paired in order.",
+        ),
+    ] = None,
+    summary: results.SummaryOption = False,
     threads: results.ThreadsOption = None,
+    scheduler: results.SchedulerOption = None,
     infected: InfectedOption = None,
     out: results.OutOption = None,
     as_json: JsonOption = False,
@@ -36,9 +46,12 @@ def command(
       kermack solve sir --set beta=0.4 --until 160 --step 1 --out solution.csv
     """
     from kermack.deterministic.solving import solve
+    from kermack.ensemble.executors import connected
 
     model = load_model(source, settings, infected)
     results.check_result_out(out, model)
     times = results.output_times(model, until, step, points, dt)
-    options = results.given(method=method, dt=dt, rtol=rtol, atol=atol, threads=threads)
-    results.deliver(solve(model, times, record=results.names_in(record), **options), model, out, as_json)
+    options = results.given(method=method, dt=dt, rtol=rtol, atol=atol, vary=varied_values(vary), summary=summary)
+    with connected(scheduler) as client:
+        result = solve(model, times, record=results.names_in(record), threads=threads, executor=client, **options)
+    results.deliver(result, model, out, as_json)

@@ -100,7 +100,7 @@ def solve(
     recording, variation = Recording.of(flat, record, whole=False), Variation.of(flat, vary)
     levels, threads, executor = check_summary(summary), check_threads(threads), check_executor(executor)
     if levels is not None and variation.runs is None:
-        raise ModelError("summary reduces many runs, but without vary (--vary) there is one. Add vary, or leave it out.")
+        raise ModelError("summary reduces many runs, but there is only one. Add vary (--vary), or leave summary out.")
     times = default_times(model, dt) if times is None else check_times(times)
     runs, details = variation.runs, dict[str, Any](method=method)
     job: Job

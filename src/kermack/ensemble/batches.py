@@ -1,72 +1,138 @@
-"""Sharing runs out among threads. A run depends only on its number, so the sharing never shows in the result."""
+"""Sharing runs out in batches. A run depends only on its number, so the sharing never shows in the result."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
-from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
-from typing import Protocol
+from collections.abc import Callable
+from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
+from contextlib import ExitStack
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from kermack.ensemble.control import DONE, STOP, interrupted, new_control
+from kermack.ensemble.crews import Crew, Processes, Threads
+from kermack.ensemble.executors import ExecutorError
 from kermack.ensemble.results import allocate
+from kermack.ensemble.tasks import Batch, Job, Task
 from kermack.ensemble.variation import Variation
 from kermack.progress import progress
 
-_LARGEST_BATCH = 65_536
 _GRAIN = 16
+_MOST_SENT_BACK = 2**22  # numbers in one reply
 
 
-class Job(Protocol):
-    """A method with its model and options. It pickles, and compiles what it needs wherever it runs."""
+@dataclass(frozen=True)
+class _Rows:
+    """The task of making a batch's output, for a worker that cannot reach the caller's array."""
 
-    @property
-    def shape(self) -> tuple[int, ...]:
-        """The shape of one run's output."""
+    job: Job
 
-    def fill(self, out: np.ndarray, first: int, variation: Variation, control: np.ndarray) -> None:
-        """Fill ``out[i]`` with run ``first + i``, whose varied values are row i, or stop when ``control`` says so.
-
-        Several threads call it at once. With no rows it compiles or loads all that it needs, and runs nothing.
-        """
+    def __call__(self, batch: Batch) -> np.ndarray:
+        out = np.empty((batch.runs, *self.job.shape))
+        self.job.fill(out, batch.first, batch.variation, batch.control)
+        return out
 
 
-def _batches(runs: int, threads: int) -> Iterator[tuple[int, int]]:
-    """Batches that shrink towards the end, so that threads finish together."""
-    first = 0
-    while first < runs:
-        size = runs if threads == 1 else math.ceil((runs - first) / (2 * threads * _GRAIN)) * _GRAIN
-        last = min(first + min(size, _LARGEST_BATCH, math.ceil(runs / threads)), runs)
-        yield first, last
-        first = last
+@dataclass(frozen=True)
+class _InPlace:
+    job: Job
+    out: np.ndarray
+
+    def __call__(self, batch: Batch) -> None:
+        self.job.fill(self.out[batch.first : batch.last], batch.first, batch.variation, batch.control)
 
 
-def run_job(job: Job, runs: int, variation: Variation, threads: int, label: str) -> np.ndarray:
-    """The output of all the runs. The main thread only watches, so Ctrl-C and the progress bar stay alive."""
+def in_process(executor: Any) -> bool:
+    return executor is None or isinstance(executor, ThreadPoolExecutor)
+
+
+def run_job(job: Job, runs: int, variation: Variation, threads: int, label: str, executor: Any = None) -> np.ndarray:
+    """The output of all the runs, made by ``threads`` new threads or else by ``executor``."""
     out = allocate((runs, *job.shape))
-    if runs == 1:  # a short run is over before a thread could start
+    if runs == 1 and executor is None:  # a short run is over before a thread could start
         job.fill(out, 0, variation, control := new_control(patience=500))
         if not interrupted(control):
             return out
-    # Compiling happens here, where Ctrl-C can reach it.
-    job.fill(out[:0], 0, Variation(), new_control())
-    batches = [(first, last, new_control()) for first, last in _batches(runs, threads)]
 
-    def work(first: int, last: int, control: np.ndarray) -> None:
-        if not interrupted(control):
-            job.fill(out[first:last], first, variation.part(first, last), control)
-            control[DONE] = last - first
+    def take(batch: Batch, rows: np.ndarray | None) -> None:
+        if rows is not None:
+            out[batch.first : batch.last] = rows
 
-    with progress(label, runs) as update, ThreadPoolExecutor(min(threads, len(batches))) as pool:
-        try:
-            pending = {pool.submit(work, *batch) for batch in batches}
-            while pending:
-                finished, pending = wait(pending, timeout=0.1, return_when=FIRST_EXCEPTION)
-                for future in finished:
-                    future.result()
-                update(sum(control[DONE] for _, _, control in batches))
-        finally:
-            for _, _, control in batches:
-                control[STOP] = 1
+    task: Task = _InPlace(job, out) if in_process(executor) else _Rows(job)
+    largest = runs if in_process(executor) else max(1, _MOST_SENT_BACK // math.prod(job.shape))
+    share(task, take, runs, variation, threads, label, executor, largest)
     return out
+
+
+def share(
+    task: Task,
+    take: Callable[[Batch, Any], None],
+    runs: int,
+    variation: Variation,
+    threads: int,
+    label: str,
+    executor: Any,
+    largest: int,
+) -> None:
+    """Do ``task`` for batches of at most ``largest`` runs, and ``take`` each one's value, in any order.
+
+    The calling thread only hands out and gathers, so Ctrl-C and the progress bar stay alive.
+    """
+    with ExitStack() as stack:
+        crew: Crew
+        if in_process(executor):
+            crew = Threads(executor or stack.enter_context(ThreadPoolExecutor(threads)), task, threads)
+        else:
+            crew = Processes(executor, task, threads)
+        # Compiling happens here, where Ctrl-C can reach it. Workers that share this disk then find the code made.
+        task.job.fill(np.empty((0, *task.job.shape)), 0, Variation(), new_control())
+        _watch(crew, take, runs, variation, largest, stack.enter_context(progress(label, runs)))
+        crew.finish()
+
+
+def _size(left: int, runs: int, workers: int) -> int:
+    """Batches shrink towards the end, so that workers finish together."""
+    size = left if workers == 1 else math.ceil(left / (2 * workers * _GRAIN)) * _GRAIN
+    return min(size, math.ceil(runs / workers), left)
+
+
+def _watch(
+    crew: Crew,
+    take: Callable[[Batch, Any], None],
+    runs: int,
+    variation: Variation,
+    largest: int,
+    update: Callable[[float], None],
+) -> None:
+    pending: dict[Future[Any], Batch] = {}
+    unfinished: set[Batch] = set()  # a batch is in here before it is submitted, since Ctrl-C may come between
+    first = done = 0
+    try:
+        while done < runs:
+            workers = crew.workers()
+            while first < runs and len(pending) < 2 * workers:  # one at work for each, and one waiting
+                last = first + min(_size(runs - first, runs, workers), largest, max(crew.appetite, _GRAIN))
+                unfinished.add(batch := Batch(first, last, variation.part(first, last)))
+                pending[crew.submit(batch)], first = batch, last
+            wait(pending, timeout=0.1, return_when=FIRST_COMPLETED)
+            for future in [each for each in pending if each.done()]:
+                batch = pending.pop(future)
+                value = crew.receive(future, batch)
+                if isinstance(value, Future):
+                    pending[value] = batch
+                else:
+                    take(batch, value)
+                    unfinished.remove(batch)
+                    done += batch.runs
+            update(done + sum(batch.passed + batch.control[DONE] for batch in unfinished))
+    except ExecutorError:
+        # A broken pool is now failing the other futures, and before Python 3.12 hangs if one is cancelled meanwhile.
+        wait(pending, timeout=0.5)
+        raise
+    finally:
+        for batch in unfinished:
+            batch.control[STOP] = 1
+        for future in pending:
+            future.cancel()

@@ -12,8 +12,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from kermack.ensemble.arguments import check_choice, check_count, check_positive, check_threads, check_times
-from kermack.ensemble.batches import Job, run_job
+from kermack.ensemble.batches import run_job
+from kermack.ensemble.executors import check_executor, count_workers
 from kermack.ensemble.results import Recording, attributes, build_dataset, run_coordinates
+from kermack.ensemble.summary import check_summary, summarise, whole_values
+from kermack.ensemble.tasks import Job
 from kermack.ensemble.variation import Variation
 from kermack.errors import ModelError, UnsupportedError, warn
 from kermack.model import Model
@@ -114,14 +117,15 @@ class _Request:
         more |= self.population.graph.attributes() if self.population else {}
         return attributes(self.model, method=self.method, seed=seed, dt=dt, demographic=demographic, **more)
 
-    def with_nodes(self, result: xr.Dataset, job: Any, threads: int) -> xr.Dataset:
+    def with_nodes(self, result: xr.Dataset, job: Any, threads: int, executor: Any) -> xr.Dataset:
         """The result with each node's probability of infection, if that was asked for."""
         if not self.per_node:
             return result
         from kermack.stochastic.network.census import Census
 
-        census = Census(job, self.runs, self.variation, blocks=min(self.runs, 4 * threads))
-        return census.add_to(result, run_job(census, census.blocks, Variation(), threads, "Counting by node"))
+        workers = count_workers(executor, threads) or threads
+        census = Census(job, self.runs, self.variation, blocks=min(self.runs, 4 * workers))
+        return census.add_to(result, run_job(census, census.blocks, Variation(), threads, "Counting by node", executor))
 
 
 def simulate(
@@ -140,7 +144,9 @@ def simulate(
     first_cases: Any = None,
     node_groups: Mapping[str, Any] | None = None,
     per_node: bool = False,
+    summary: bool | Iterable[float] = False,
     threads: int | None = None,
+    executor: Any = None,
     max_events: int = MOST_EVENTS,
 ) -> xr.Dataset:
     """Random paths of a model, as a Dataset over ``run``, ``time`` and its groups.
@@ -157,16 +163,28 @@ def simulate(
     ``first_cases`` (nodes, or nodes by compartment) and ``node_groups`` (for a group, each node's level).
     ``per_node`` adds ``infection_probability``: the share of runs in which each node was ever infected.
 
-    Run k depends only on the seed and k. Without a seed one is drawn, and kept in ``attrs["seed"]``.
+    ``summary`` (True, or the levels of quantiles) reduces the runs as they are made, in memory that does not grow with
+    them. A dimension ``statistic`` then replaces ``run``: "mean", "variance", "2.5%" and so on. No quantile is off by
+    more than the share ``attrs["quantile_error"]``, which is below 0.8%, and 0 up to 1,024 different values.
+
+    ``executor``, a Dask client or a ``concurrent.futures`` executor, does the work in place of ``threads``.
+
+    Run k depends only on the seed and k, wherever it is made. Without a seed one is drawn: ``attrs["seed"]``.
     """
     request = _Request.of(model, runs, seed, method, dt, demographic, vary, max_events)
     request = request.on(network, directed, first_cases, node_groups, per_node)
     grid, recording = check_times(times), Recording.of(model.flat, record, whole=method != "sde")
+    levels, threads, executor = check_summary(summary), check_threads(threads), check_executor(executor)
     job = request.job(grid, recording)
-    out = run_job(job, request.runs, request.variation, check_threads(threads), "Simulating")
-    leading = run_coordinates(model.flat, request.runs, request.variation, recording.names)
-    result = build_dataset(model, recording.split(model.flat, out), grid, leading, request.attributes(job))
-    return request.with_nodes(result, job, check_threads(threads))
+    work = job, request.runs, request.variation, threads, "Simulating", executor
+    if levels is None:
+        arrays = recording.split(model.flat, run_job(*work))
+        leading = run_coordinates(model.flat, request.runs, request.variation, recording.names)
+        result = build_dataset(model, arrays, grid, leading, request.attributes(job))
+    else:
+        reduced = summarise(*work, levels, whole=whole_values(model, recording, grid))
+        result = reduced.dataset(model, recording, grid, request.attributes(job))
+    return request.with_nodes(result, job, threads, executor)
 
 
 def outcomes(
@@ -184,7 +202,9 @@ def outcomes(
     first_cases: Any = None,
     node_groups: Mapping[str, Any] | None = None,
     per_node: bool = False,
+    summary: bool | Iterable[float] = False,
     threads: int | None = None,
+    executor: Any = None,
     max_events: int = MOST_EVENTS,
 ) -> xr.Dataset:
     """The ``final_size``, ``peak``, ``peak_time`` and ``duration`` of each run, without storing its path.
@@ -201,22 +221,23 @@ def outcomes(
     request = _Request.of(model, runs, seed, method, dt, demographic, vary, max_events)
     request = request.on(network, directed, first_cases, node_groups, per_node)
     horizon = (model.until or math.inf) if until is None else check_positive("until", until, infinite=True)
+    levels, threads, executor = check_summary(summary), check_threads(threads), check_executor(executor)
     job = request.job(np.array([min(horizon, _NEVER)]), None)
-    out = run_job(job, request.runs, request.variation, check_threads(threads), "Simulating")
-
-    columns = dict(zip(OUTCOMES, out.T, strict=True))
-    columns["ended"] = columns["ended"] != 0
-    columns["duration"][columns["duration"] >= _NEVER] = math.inf
-    if method != "sde":
-        for name in ("final_size", "peak"):  # in place, since ten million runs leave no room for copies
-            columns[name].view(np.int64)[:] = columns[name]
-            columns[name] = columns[name].view(np.int64)
-    if until is None and horizon < math.inf and (cut := request.runs - int(columns["ended"].sum())):
+    work = job, request.runs, request.variation, threads, "Simulating", executor
+    attrs = request.attributes(job, until=horizon)
+    if levels is None:
+        columns = _outcome_columns(run_job(*work), whole=method != "sde")
+        leading, ended = run_coordinates(flat, request.runs, request.variation, OUTCOMES), int(columns["ended"].sum())
+    else:
+        reduced = summarise(*work, levels, never=_NEVER)
+        columns, attrs = dict(zip(OUTCOMES, reduced.values.T, strict=True)), attrs | reduced.attributes
+        leading, ended = {"statistic": reduced.labels}, round(columns["ended"][0] * request.runs)
+    if until is None and horizon < math.inf and (cut := request.runs - ended):
         warn(
             f"{cut:,} of {request.runs:,} runs were still going at the model's 'until {horizon:g}', so their size and "
             "duration are those so far. Pass until=math.inf to follow them to the end, or the time that you want."
         )
-    if not columns["peak"].any() and (
+    if not (columns["peak"] > 0).any() and (
         flat.actions or any(each.infections and not each.needs for each in flat.transitions)
     ):
         warn(
@@ -224,7 +245,17 @@ def outcomes(
             "Start with a case, or use km.simulate."
         )
     timed = {"time_unit": model.unit} if model.unit else {}
-    data = {name: ("run", array, timed if name in ("peak_time", "duration") else {}) for name, array in columns.items()}
-    leading = run_coordinates(flat, request.runs, request.variation, OUTCOMES)
-    result = xr.Dataset(data, leading, request.attributes(job, until=horizon))
-    return request.with_nodes(result, job, check_threads(threads))
+    axis = next(iter(leading))
+    data = {name: (axis, array, timed if name in ("peak_time", "duration") else {}) for name, array in columns.items()}
+    return request.with_nodes(xr.Dataset(data, leading, attrs), job, threads, executor)
+
+
+def _outcome_columns(out: np.ndarray, *, whole: bool) -> dict[str, np.ndarray]:
+    columns = dict(zip(OUTCOMES, out.T, strict=True))
+    columns["ended"] = columns["ended"] != 0
+    columns["duration"][columns["duration"] >= _NEVER] = math.inf
+    if whole:
+        for name in ("final_size", "peak"):  # in place, since ten million runs leave no room for copies
+            columns[name].view(np.int64)[:] = columns[name]
+            columns[name] = columns[name].view(np.int64)
+    return columns
