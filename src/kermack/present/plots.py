@@ -12,7 +12,7 @@ from kermack import drawing
 from kermack.errors import KermackError, ModelError, listing, suggest
 from kermack.formats.epi import read_source
 from kermack.model import Model
-from kermack.present import panels
+from kermack.present import bands, panels
 from kermack.present.modes import fade_outs
 from kermack.present.symbols import colours
 
@@ -173,13 +173,53 @@ def _plot_paths(result: xr.Dataset, variables: Any, by: str | None, ax: Axes | N
     return grid, panels.describe_bands(faded)
 
 
+def _plot_summary(result: xr.Dataset, variables: Any, by: str | None, ax: Axes | None) -> tuple[list[Axes], str]:
+    result = result[[name for name, each in result.items() if "statistic" in each.dims]]
+    usual = [str(n) for n, each in result.items() if each.attrs.get("kind") == "compartment" or n in _OUTCOMES]
+    names, model = _chosen(result, variables, usual), model_of(result)
+    groups = {str(dim) for name in names for dim in result[name].dims} - {"statistic", "time"}
+    if by is not None and by not in groups:
+        raise ModelError(f"by must be a group of the variables drawn, not {by!r}. {suggest(by, sorted(groups))}")
+    if bands.statistics(result) == ["variance"]:
+        raise ModelError("To draw the variance alone, select it with result.sel(statistic='variance').")
+    parts = {label: part for name in names for label, part in bands.by_level(result[name]).items()}
+    if "time" not in result.dims:
+        labels = panels.outcome_labels(model.unit if model else None)
+        grid = _grid(len(parts), ax)
+        for (label, part), each in zip(parts.items(), grid, strict=True):
+            bands.draw_quantiles(each, part, panels.ENDED)
+            panels.label_axes(each, labels.get(label, label), "share of runs at or below")
+        return grid, bands.describe(result)
+    own = colours(model) if model and not groups else {}
+    if ax is not None:
+        together = [list(parts)]
+    elif groups:
+        together = [list(bands.by_level(result[name])) for name in names]
+    else:
+        together = panels.share_axes(
+            {n: each.drop_sel(statistic="variance", errors="ignore").values for n, each in parts.items()}
+        )
+    grid, x = _grid(len(together), ax), panels.time_label(result["time"].attrs.get("time_unit"))
+    for panel, each in zip(together, grid, strict=True):
+        for position, label in enumerate(panel):
+            bands.draw_over_time(each, parts[label], own.get(label, drawing.colour(position)), label)
+        panels.label_axes(each, x, _quantity([parts[label] for label in panel], model))
+        each.set_xmargin(0)
+        if len(panel) <= MOST_PANELS // 2:
+            panels.legend(each, columns=3 if groups else 5)
+        else:
+            each.set_title(drawing.literal(f"{panel[0]} to {panel[-1]}"), fontsize=9.5)
+    return grid, bands.describe(result)
+
+
 def plot(result: Any, variables: str | Iterable[str] | None = None, *, by: str | None = None, ax: Any = None) -> Any:
     """Draw a result of ``solve``, ``simulate`` or ``outcomes``. Returns Axes, or a Figure if it takes several panels.
 
     ``variables`` picks what to draw; by default, the compartments. Curves of very different size get panels of their
     own, unless ``ax`` is given. Groups are summed, and ``by="age"`` shows each level instead. More than 20 runs are
     drawn as their median and middle 50% and 95%. Where they split into early fade-outs and large outbreaks, the
-    bands are those of the large ones, and the figure says so.
+    bands are those of the large ones, and the figure says so. A ``summary`` is drawn as its own mean and quantiles,
+    level by level.
     """
     import xarray as xr
     from matplotlib.axes import Axes
@@ -191,9 +231,11 @@ def plot(result: Any, variables: str | Iterable[str] | None = None, *, by: str |
         raise ModelError(f"plot takes a result of solve, simulate or outcomes, not {type(result).__name__}. {advice}")
     if ax is not None and not isinstance(ax, Axes):
         raise ModelError(f"ax must be Matplotlib Axes, not {type(ax).__name__}.")
-    if not result.data_vars or 0 in result.sizes.values() or not {"time", "run"} & set(result.dims):
+    if not result.data_vars or 0 in result.sizes.values() or not {"time", "run", "statistic"} & set(result.dims):
         raise ModelError("There is nothing to plot: the result needs a variable over one or more times or runs.")
-    if "time" in result.dims:
+    if "statistic" in result.dims:
+        grid, key = _plot_summary(result, variables, by, ax)
+    elif "time" in result.dims:
         grid, key = _plot_paths(result, variables, by, ax)
     elif by is not None or any(each.dims != ("run",) for each in result.values()):
         raise ModelError("A result without times is drawn as histograms over its runs. Sum or select its groups first.")

@@ -10,6 +10,7 @@ import numpy as np
 
 from kermack.model import Model
 from kermack.model.writing import write_level
+from kermack.present.bands import statistic_blocks
 from kermack.present.page import Block, Code, Label, Section, Table, attempt, figure
 from kermack.present.plots import faded_outcomes, faded_paths, plot, summed
 from kermack.present.wording import counted, number, percent, span
@@ -100,11 +101,15 @@ def summary_blocks(result: xr.Dataset, model: Model) -> Iterator[str | Table]:
     attrs: dict[str, Any] = result.attrs
     how = f"method {attrs['method']}" + (f", dt {attrs['dt']:g}" if "dt" in attrs else "")
     until = f" over {span(result['time'].values[-1], model.unit)}" if "time" in result.dims else ""
+    runs = attrs.get("runs", result.sizes.get("run"))
     if "seed" in attrs:
-        yield f"{counted(result.sizes['run'], 'run')}{until} ({how}, seed {attrs['seed']})."
+        yield f"{counted(runs, 'run')}{until} ({how}, seed {attrs['seed']})."
     else:
-        yield f"The solution{until} ({how})."
-    yield from (_path_blocks if "time" in result.dims else _outcome_blocks)(result, model)
+        yield f"{counted(runs, 'solution') if runs else 'The solution'}{until} ({how})."
+    if "statistic" in result.dims:
+        yield from statistic_blocks(result)
+    else:
+        yield from (_path_blocks if "time" in result.dims else _outcome_blocks)(result, model)
 
 
 def result_sections(result: xr.Dataset, model: Model) -> list[Section]:
