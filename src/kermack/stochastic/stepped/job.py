@@ -76,7 +76,7 @@ class SteppedJob(ABC):
     @cached_property
     def program(self) -> Program:
         flat = self.flat
-        infected = terms.add_up(map(terms.state, np.flatnonzero(flat.infected)))
+        infected = terms.add_up(map(terms.state, np.flatnonzero(flat.infected).tolist()))
         cells = [infected] if self.recording is None else self.recording.cells(flat)
         shared = {"cells": cells, **action_outputs(flat), **jump_outputs(time_readers(flat))}
         return compile_program(flat, {**self.outputs(), **shared})

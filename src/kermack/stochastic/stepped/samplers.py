@@ -122,7 +122,7 @@ class Batch(NamedTuple):
 
 
 def new_batch(size: int) -> Batch:
-    return Batch(*np.zeros((3, size)), np.zeros(2 * size), *np.zeros((2, size), np.uint64))
+    return Batch._make([*np.zeros((3, size)), np.zeros(2 * size), *np.zeros((2, size), np.uint64)])
 
 
 @inner
