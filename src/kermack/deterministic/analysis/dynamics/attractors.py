@@ -27,7 +27,7 @@ _YEARLY = {1: "annual", 2: "biennial", 3: "triennial"}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Attractor:
+class Attractor(Verdict):
     """The motion that the solution ends in. ``kind`` is ``equilibrium``, ``cycle`` or ``irregular``.
 
     A cycle has a ``period`` in model time, which under forcing is ``multiple`` times the ``forcing_period``. The arrays
@@ -36,16 +36,7 @@ class Attractor:
     nobody is named as infected. ``settled`` is False where the solution was still closing in when last seen.
     """
 
-    kind: str
-    period: float | None
-    multiple: int | None
     forcing_period: float | None
-    endemic: bool | None
-    settled: bool
-    times: np.ndarray
-    infected: np.ndarray
-    strobe: np.ndarray
-    quantity: str
     unit: str | None
 
     @property
@@ -152,7 +143,7 @@ def find_attractor(model: Model, period: float | None = None) -> Attractor:
             "attractor cannot see that the rates repeat in time. If they do, or if they end up constant, give "
             "period=. Otherwise follow the model with solve."
         )
-    verdict: Verdict = watch_forced(model, period) if period else watch_free(model)
+    verdict = watch_forced(model, period) if period else watch_free(model)
     return Attractor(**vars(verdict), forcing_period=period or None, unit=model.unit)
 
 

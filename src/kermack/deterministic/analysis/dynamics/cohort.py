@@ -46,7 +46,7 @@ def follow_cohort(system: System, x: np.ndarray, rates: np.ndarray, growth: floa
         return None, "Several kinds of host are infected, so no one mean age at infection is given."
     leaving[leaving <= 0] = np.inf
     stays = 1 / leaving
-    durations = system.evaluate(Tape([stay.duration for stay in system.stays]), x, 0.0) if system.stays else []
+    durations = system.evaluate(Tape([stay.duration for stay in system.stays]), x, 0.0)
     for j, stay in enumerate(system.stays):
         if x[stay.state] > 0:
             completing = sum(rate for flow, rate in flows if flow.stay == j) / x[stay.state]

@@ -92,7 +92,8 @@ def draw_portrait(portrait: Portrait, ax: Axes | None) -> Axes:
     ax = axes(ax, size=(7.0, 4.6))
     if portrait.field is not None:
         xs, ys, *slopes = portrait.field
-        ax.streamplot(xs, ys, *map(np.ma.masked_invalid, slopes), color="#c4c4c4", linewidth=0.7, arrowsize=0.8)
+        across, up = map(np.ma.masked_invalid, slopes)
+        ax.streamplot(xs, ys, across, up, color="#c4c4c4", linewidth=0.7, arrowsize=0.8)
         for name, slope, shade in zip(portrait.names, slopes, (2, 3), strict=True):
             # The axes themselves are nullclines too, and would draw a contour along the edge.
             inner = np.ma.masked_invalid(slope[1:, 1:])

@@ -32,7 +32,7 @@ class Portrait:
     names: tuple[str, str]
     shares: bool
     paths: list[np.ndarray]
-    rests: list[tuple[float, float, bool]]
+    rests: list[tuple[Any, ...]]
     field: tuple[np.ndarray, ...] | None
 
 

@@ -100,8 +100,8 @@ def _supports(system: System, p: float) -> list[np.ndarray]:
 
     healthy = ~system.infected[:, None]
     base = sustained(healthy)
-    strands = sustained(healthy | np.eye(size, dtype=bool)[:, seeds]).T if seeds.size else []
-    strands = [held for held in strands if (held != base[:, 0])[seeds].any()]
+    seeded = sustained(healthy | np.eye(size, dtype=bool)[:, seeds]) if seeds.size else base
+    strands = [held for held in seeded.T if (held != base[:, 0])[seeds].any()]
     sizes = range(len(strands) + 1)
     if len(strands) > MOST_STRANDS:
         system.cautions.append(

@@ -22,7 +22,7 @@ _MINOR = 1e-12  # the share below which other compartments do not count
 _SAMPLES = 100  # in each forcing period
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Verdict:
     """The fields that an Attractor takes from the solution."""
 
