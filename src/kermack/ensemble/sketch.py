@@ -19,12 +19,19 @@ from kermack.jit import borrowing, inner
 MOST_BUCKETS = 1024
 _WIDEST = 52 - 7
 _LOW, _HIGH, _COUNT = 0, 1, 2
-_CHUNK = 2**17  # values sorted at a time, which then stay in the processor's cache
+_CHUNK = 2**18  # values counted at a time, which then stay in the processor's cache
+_MOST_SLOTS = 2**14
+_LEAST_NORMAL = 2.0**-1022
+
+
+@inner
+def _bits(value: float) -> np.int64:
+    return np.float64(value).view(np.int64)
 
 
 @inner
 def _apart(a: float, b: float, shift: int) -> bool:
-    return (np.float64(a).view(np.int64) ^ np.float64(b).view(np.int64)) >> shift != 0
+    return (_bits(a) ^ _bits(b)) >> shift != 0
 
 
 @borrowing
@@ -52,15 +59,65 @@ def _thin(buckets: np.ndarray, shift: int) -> tuple[int, int]:
 @borrowing
 def _transpose(values: np.ndarray, first: int, rows: np.ndarray) -> None:
     """Copy cells from ``first`` on. Each value gets one pattern of bits: -0 becomes 0, and all NaNs the same."""
-    for start in range(0, len(values), 64):
+    for start in range(0, len(values), 16):
         for cell in range(len(rows)):
-            for run in range(start, min(start + 64, len(values))):
+            for run in range(start, min(start + 16, len(values))):
                 value = values[np.uint64(run), np.uint64(first + cell)]
                 rows[cell, np.uint64(run)] = value + 0.0 if value == value else np.nan
 
 
 @borrowing
-def _count(rows: np.ndarray, starts: np.ndarray, shifts: np.ndarray, buckets: np.ndarray) -> None:
+def _count_in_slots(row: np.ndarray, slots: np.ndarray, own: np.ndarray) -> tuple[int, int]:
+    """One cell's number of buckets and shift, found in a table with no sorting; or no buckets, where that fails.
+
+    Slot 0 is for zeros, and the rest span the other values as finely as they can.
+    """
+    infinity = _bits(np.inf)
+    least, most, used = infinity, np.int64(0), np.int64(0)
+    for run in range(len(row)):
+        bits = _bits(row[run])
+        least, most, used = min(least, bits if bits else infinity), max(most, bits), used | bits
+    if least < _bits(_LEAST_NORMAL) or most >= infinity:
+        return 0, 0
+    shift = 0
+    while shift < 52 and (not used >> shift & 1 or (most >> shift) - (least >> shift) + 2 > len(slots)):
+        shift += 1
+    base = (least >> shift) - 1
+    size = max((most >> shift) - base, 0) + 1
+    if size > len(slots):
+        return 0, 0
+    for slot in range(size):
+        slots[slot, _LOW], slots[slot, _HIGH], slots[slot, _COUNT] = np.inf, 0.0, 0.0
+    for run in range(len(row)):
+        value, at = row[run], np.uint64(max((_bits(row[run]) >> shift) - base, 0))
+        slots[at, _LOW], slots[at, _HIGH] = min(slots[at, _LOW], value), max(slots[at, _HIGH], value)
+        slots[at, _COUNT] += 1
+    top, mixed = 0, False
+    for slot in range(size):
+        low, high, count = slots[slot, _LOW], slots[slot, _HIGH], slots[slot, _COUNT]
+        if count:
+            own[top, _LOW], own[top, _HIGH], own[top, _COUNT] = low, high, count
+            top, mixed = top + 1, mixed or low < high
+    if mixed and (top <= MOST_BUCKETS or shift > _WIDEST):  # the slots were wider than the buckets should be
+        return 0, 0
+    return _thin(own[:top], np.int64(shift if mixed else 0))
+
+
+@borrowing
+def _count_unsorted(
+    rows: np.ndarray, slots: np.ndarray, starts: np.ndarray, shifts: np.ndarray, buckets: np.ndarray
+) -> int:
+    """As ``_count_sorted``, and several times faster than sorting. Gives how many of the cells it could do."""
+    for cell in range(len(rows)):
+        size, shifts[cell] = _count_in_slots(rows[cell], slots, buckets[starts[cell] :])
+        if not size:
+            return cell
+        starts[cell + 1] = starts[cell] + size
+    return len(rows)
+
+
+@borrowing
+def _count_sorted(rows: np.ndarray, starts: np.ndarray, shifts: np.ndarray, buckets: np.ndarray) -> None:
     """Make the buckets of sorted ``rows[cell, run]``, from ``starts[0]`` on."""
     for cell in range(len(rows)):
         own, row, top, begun = buckets[starts[cell] :], rows[cell], 0, 0
@@ -114,7 +171,7 @@ def _at_rank(starts: np.ndarray, buckets: np.ndarray, rank: float, values: np.nd
         values[cell], errors[cell] = high if place == last else low, 0.0
         if low < high and 0 < place < last:
             values[cell] = value = low + (high - low) * (place / last)
-            errors[cell] = max(value - low, high - value) / max(min(abs(low), abs(high)), 2.0**-1022)
+            errors[cell] = max(value - low, high - value) / max(min(abs(low), abs(high)), _LEAST_NORMAL)
 
 
 @dataclass(frozen=True)
@@ -133,11 +190,13 @@ class Sketch:
         starts, shifts = np.zeros(cells + 1, np.int64), np.zeros(cells, np.int64)
         buckets = np.empty((values.size, 3))  # pages that are never written take no memory
         room = np.empty((min(max(_CHUNK // runs, 8), cells), runs))
+        slots = np.empty((min(8 * runs, _MOST_SLOTS), 3))
         for first in range(0, cells, len(room)):
             rows = room[: cells - first]
             _transpose(values, first, rows)
-            rows.sort()
-            _count(rows, starts[first:], shifts[first:], buckets)
+            done = _count_unsorted(rows, slots, starts[first:], shifts[first:], buckets)
+            rows[done:].sort()
+            _count_sorted(rows[done:], starts[first + done :], shifts[first + done :], buckets)
         return cls(runs, starts, shifts, buckets[: starts[-1]])
 
     def merged(self, other: Sketch) -> Sketch:

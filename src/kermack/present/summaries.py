@@ -27,6 +27,9 @@ def flat_table(result: xr.Dataset) -> pd.DataFrame:
     rows = [dim for dim in ("run", "statistic", "time") if dim in result.dims]
     grids = np.meshgrid(*(result[dim].values for dim in rows), indexing="ij")
     columns = {dim: grid.ravel() for dim, grid in zip(rows, grids, strict=True)}
+    varied = {name: each for name, each in result.coords.items() if each.dims == ("run",) and name != "run"}
+    for name, each in varied.items():
+        columns[str(name)] = np.repeat(each.values, grids[0][0].size)
     for name, array in result.items():
         ordered = array.transpose(*rows, ...)
         levels = [[write_level(level) for level in result[dim].values.tolist()] for dim in ordered.dims[len(rows) :]]
