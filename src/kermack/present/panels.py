@@ -122,6 +122,7 @@ def bin_edges(values: np.ndarray) -> np.ndarray:
     most = min(80, max(10, round(1.2 * math.sqrt(len(finite)))))
     if values.dtype.kind in "iu":
         width = math.ceil((high - low + 1) / most)
+        width = int(round_step(2 * width, 1)) if width > 10 else width
         return low - 0.5 + width * np.arange(math.ceil((high - low + 1) / width) + 1)
     if high - low <= 1e-12 * abs(high):
         return np.array([low - 0.5, low + 0.5])
@@ -146,7 +147,7 @@ def draw_histogram(ax: Axes, values: np.ndarray, kinds: Mapping[tuple[str, str],
 def kinds_of_run(faded: np.ndarray, ended: np.ndarray) -> dict[tuple[str, str], np.ndarray]:
     return {
         ("early fade-out", FADED): faded,
-        ("large outbreak" if faded.any() else "ended", ENDED): ended & ~faded,
+        ("ended" if not ended.all() else "large outbreak" if faded.any() else "runs", ENDED): ended & ~faded,
         ("still going", GOING): ~ended,
     }
 

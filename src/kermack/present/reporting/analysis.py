@@ -13,8 +13,9 @@ from markupsafe import Markup
 from kermack.deterministic.analysis.overview import Overview
 from kermack.errors import KermackError
 from kermack.formats.epi import read_expression
+from kermack.model import Model
 from kermack.present.mathml import inline, mathml, operator, tag
-from kermack.present.page import Block, Code, LeftOut, Note, Table
+from kermack.present.page import Block, Code, Label, LeftOut, Note, Table
 from kermack.present.reporting.findings import NOBODY_NAMED, Findings
 from kermack.present.reporting.verdicts import r0_label
 from kermack.present.wording import number, percent, span
@@ -24,7 +25,8 @@ _LONGEST_FORMULA = 400
 
 
 def _notes(found: Overview, *names: str) -> Iterator[Note]:
-    yield from map(Note, dict.fromkeys(text for name in names for text in found.notes.get(name, ())))
+    if texts := dict.fromkeys(text for name in names for text in found.notes.get(name, ())):
+        yield Note(" ".join(texts))
 
 
 def _formula(found: Overview) -> Iterator[Block]:
@@ -50,7 +52,7 @@ def _sensitivity(found: Overview) -> Iterator[Block]:
     if found.sensitivity is None:
         yield f"Sensitivities are left out. {found.missing['sensitivity']}"
         return
-    table = found.sensitivity[found.sensitivity["elasticity"].abs() > 1e-7].round({"elasticity": 7})
+    table = found.sensitivity[found.sensitivity["elasticity"].abs() >= 1e-4].round({"elasticity": 4})
     table = table.sort_values("elasticity", key=abs, ascending=False, kind="stable")
     rows = [
         [name, row["value"], f"{'+' * bool(row['elasticity'] > 0)}{number(row['elasticity'])}%"]
@@ -90,28 +92,38 @@ def _eigenvalue(values: Any) -> str:
     return number(values[0].real) + (f" ± {number(abs(values[0].imag))}i" if values[0].imag else "")
 
 
+def _equilibria(found: Overview, model: Model, label: Label) -> Table:
+    """A column for each equilibrium. A compartment that only keeps a tally has no value there."""
+    assert found.equilibria is not None
+    shown = found.equilibria[:_MOST_ROWS]
+
+    def total(state: dict[str, float], name: str) -> float:
+        values = [value for key, value in state.items() if key.partition("[")[0] == name]
+        return sum(values) if values else math.nan
+
+    rows: list[list[Any]] = [
+        [name, *(total(each.state, name) for each in shown)] for name in model.compartments[: 4 * _MOST_ROWS]
+    ]
+    rows.append(["leading eigenvalue", *(_eigenvalue(each.eigenvalues) for each in shown)])
+    caption = f"The equilibria that were found{', summed over the groups' * bool(model.groups)}."
+    caption += f" These are the first of {len(found.equilibria)}." * (len(found.equilibria) > len(shown))
+    return Table(["", *(each.description for each in shown)], rows, caption, label)
+
+
 def long_run(findings: Findings) -> Iterator[Block]:
-    found, names = findings.need("overview"), findings.model.compartments[: 2 * _MOST_ROWS]
+    found = findings.need("overview")
     if found.attractor is not None:
         yield f"Where the solution ends up: {found.attractor.description}."
     if found.equilibria is None:
         raise LeftOut(found.missing["equilibria"])
-    rows, shown = [], found.equilibria[:_MOST_ROWS]
-    for each in shown:
-        totals = dict.fromkeys(names, 0.0)
-        for label, value in each.state.items():
-            totals[label.partition("[")[0]] = totals.get(label.partition("[")[0], 0.0) + value
-        rows.append([each.description.capitalize(), *(totals[name] for name in names), _eigenvalue(each.eigenvalues)])
-    if rows:
-        caption = f"The equilibria that were found{', summed over the groups' * bool(findings.model.groups)}."
-        caption += f" These are the first of {len(found.equilibria)}." * (len(found.equilibria) > len(shown))
-        yield Table(["", *names, "leading eigenvalue"], rows, caption, "exact")
-    else:
-        yield "No equilibrium was found."
-    notes = [*found.notes.get("equilibria", ()), *(note for each in shown for note in each.notes)]
+    label: Label = "approximate" if "time" in findings.model.flat.features else "exact"
+    yield _equilibria(found, findings.model, label) if found.equilibria else "No equilibrium was found."
+    notes = [*found.notes.get("equilibria", ()), *(note for each in found.equilibria for note in each.notes)]
     if found.endemic is not None:
-        caption = f"At the {found.endemic.equilibrium.description}."
-        yield Table(["quantity", "value"], found.endemic.rows(), caption, "exact")
+        rows = [
+            [name, re.sub(r"^\S+", lambda x: number(float(x[0]), 4), value)] for name, value in found.endemic.rows()
+        ]
+        yield Table(["quantity", "value"], rows, f"At the {found.endemic.equilibrium.description}.", label)
         notes += found.endemic.notes
     if notes:
         yield Note(" ".join(dict.fromkeys(notes)))

@@ -20,7 +20,7 @@ _SEARCH_OPTIONS = ("free", "likelihood", "level", "starts")
 
 
 class Counts:
-    """The ``observed`` columns of ``data``, or else of the model's own ``observe`` lines, with ``notes`` on their times.
+    """The ``observed`` columns of ``data``, or else of the model's ``observe`` lines, with ``notes`` on their times.
 
     Data that were asked for and cannot be read raise an error. A fault in the model's own files is kept as ``problem``,
     since the rest of the report does not need them. There is a ``fit`` only if data, or what is free, were given.

@@ -77,9 +77,9 @@ class Course:
         late = self.late
         closing = late[-len(late) // 4 :]
         swing = np.abs(np.diff(late)).sum() - abs(late[-1] - late[0])
-        if swing > 0.1 * late.mean():
+        if swing > 0.1 * late.mean() and np.ptp(late) > 0.1 * late.mean():
             return "waves"
-        if np.ptp(closing) <= 0.01 * closing.mean():
+        if np.ptp(closing) <= 0.01 * closing.mean() or swing > np.ptp(late):
             return "steady"
         return "rising" if closing[-1] > closing[0] else "falling"
 

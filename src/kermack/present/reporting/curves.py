@@ -117,6 +117,7 @@ class Curves:
 
     def each_compartment(self) -> Iterator[Figure]:
         solutions = {name: self.course.recorded[term][0] for name, term in self.compartments.items()}
+        meanings = {each.name: each.comment for each in self.model.source.compartments}
         for names in panels.share_axes(solutions):
             if [self.compartments[name] for name in names] != [infected_term(self.model.flat)]:
                 ax = drawing.axes(size=PANEL)
@@ -124,7 +125,8 @@ class Curves:
                     self._term(ax, name, self.colours[name], self.compartments[name])
                 panels.legend(ax, columns=5)
                 grouped = any(self.model.flat.variables[name].groups for name in names)
-                caption = f"{joined(names)}{', summed over the groups' * grouped}."
+                named = "; ".join(f"{name}: {meanings[name]}" if meanings[name] else name for name in names)
+                caption = f"{named.rstrip('.')}.{' Summed over the groups.' * grouped}"
                 yield self._finish(ax, headcount(self.model), caption)
 
     def from_solution(self) -> Iterator[Figure]:

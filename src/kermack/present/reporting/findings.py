@@ -112,6 +112,11 @@ class Findings:
         return self._outbreak()
 
     def _outcomes(self, threads: int | None) -> Outcomes:
+        if self.paths and self.paths.infected[self.paths.gone, -1].any():
+            raise LeftOut(
+                "In some runs of the sde method the infected dwindle to a fraction of a case and never reach 0, so "
+                "there is no time at which they end. Use --method exact or binomial."
+            )
         return Outcomes(self._outbreak(), self.need("course"), self.need("plan"), self.seed, threads)
 
     def _duration(self) -> exact.Duration:

@@ -23,7 +23,7 @@ from kermack.present.wording import counted, number
 from kermack.stochastic.simulation import METHODS
 
 RUNS = 10_000
-_CHOICES = (RUNS, 5000, 2000, 1000, 500, 200, 100)
+_CHOICES = (RUNS, 5000, 2000, 1000, 500, 200, 100, 50)
 _SLOW = ("^", "exp", "log")
 _NANOSECONDS = 5e9  # of one core, for the paths; the outcomes take as long again
 
@@ -75,7 +75,7 @@ def _nanoseconds(model: Model, course: Course, method: str, dt: float | None) ->
     graph = terms.walk([each.rate for each in flat.transitions])
     size, channels = len(graph), len(flat.transitions)
     if dt is not None:
-        per_step = {"sde": 40 + 3 * size + 15 * channels, "binomial": 30 + size + 35 * channels}.get(method, 20 + size)
+        per_step = {"sde": 40 + 15 * size + 50 * channels, "binomial": 30 + size + 35 * channels}.get(method, 20 + size)
         return max(course.until, course.end or 0) / dt * per_step
     per_event = 60 + 0.2 * size if flat.waits else min(3 + 0.1 * size + 0.4 * channels + 0.02 * channels**2, 400)
     per_event += 12 * sum(term.op in _SLOW and not term.is_static for term in graph)
@@ -115,7 +115,7 @@ def _candidates(model: Model, course: Course, method: str | None) -> Iterator[Pl
 
 
 def choose_plan(model: Model, course: Course, asked: Sampling) -> Plan:
-    """The first way that affords 100 runs at twice the usual time, or less. What the user asked for always holds."""
+    """The first way that affords 50 runs, or else the last, at up to twice the usual time. What was asked for holds."""
     flat, runs, method = model.flat, asked.runs, asked.method
     if runs == 0:
         raise LeftOut("No runs were asked for.")
@@ -129,12 +129,14 @@ def choose_plan(model: Model, course: Course, asked: Sampling) -> Plan:
         )
     for plan in _candidates(model, course, method):
         affordable = _NANOSECONDS / _nanoseconds(model, course, plan.method, plan.dt)
-        if affordable >= _CHOICES[-1] / 2:
+        if affordable >= 50:
             break
     busy = f"One run has about {number(float(f'{course.events:.2g}'))} events"
     if runs is None and affordable < _CHOICES[-1] / 2 and method is None:
         raise LeftOut(f"{busy}, too many to simulate in a report. Insist with --runs 100, or shorten --until.")
-    count = runs or next((choice for choice in _CHOICES if choice <= affordable), _CHOICES[-1])
+    count = runs or next(
+        (choice for choice in _CHOICES if choice <= max(affordable, min(2 * affordable, 100))), _CHOICES[-1]
+    )
     reason = ""
     if flat.noises:
         reason = "The runs hold the model's own noise, and not the chance that comes from counting whole people."

@@ -6,6 +6,8 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from kermack.model import Model
 from kermack.model.flat import Variable
 from kermack.model.terms import Term
@@ -34,7 +36,7 @@ def _options(plan: Plan, course: Course, seed: int, threads: int | None) -> dict
 
 
 class Paths:
-    """``recorded[term][run, time]``, and masks of the runs that ``faded`` out early, and in which the infection is ``gone``."""
+    """``recorded[term][run, time]``, and masks of the runs that ``faded`` out early or whose infection is ``gone``."""
 
     def __init__(
         self, model: Model, course: Course, plan: Plan, observed: Sequence[Observed], seed: int, threads: int | None
@@ -48,7 +50,7 @@ class Paths:
         self.recorded = {cell: result[name].values for cell, name in zip(cells, names, strict=True)}
         self.infected, infections = self.recorded[infected_term(flat)], self.recorded[infections_term(flat)]
         self.sizes = infections.sum(axis=1)
-        peaks, self.gone = self.infected.max(axis=1), self.infected[:, -1] <= 0
+        peaks, self.gone = self.infected.max(axis=1), self.infected[:, -1] < (0.5 if plan.demographic else 0)
         self.faded = fade_outs(self.sizes if infections.any() else peaks, peaks, self.gone)
 
 

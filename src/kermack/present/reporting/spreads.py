@@ -11,7 +11,7 @@ from kermack import drawing
 from kermack.present import panels
 from kermack.present.page import PANEL, Block, Figure, Table, figure
 from kermack.present.reporting.findings import Findings
-from kermack.present.reporting.phrases import mean_of
+from kermack.present.reporting.phrases import mean_of, share_of_runs
 from kermack.present.reporting.runs import Outcomes
 from kermack.present.summaries import spread
 from kermack.present.wording import percent, span
@@ -27,21 +27,22 @@ def _histogram(findings: Findings, outcomes: Outcomes, name: str, law: Any, capt
         below = law.cdf(edges)
         ax.stairs(np.diff(below), edges, color=drawing.INK, linewidth=1.2, label="exact")
         caption += f" The outline is the exact distribution, and the bars are {plan.name}."
-    panels.legend(ax, columns=2)
+    if law is not None or outcomes.faded.any() or not outcomes.ended.all():
+        panels.legend(ax, columns=2)
     return figure(ax, caption, plan.label if law is None else "exact")
 
 
-def _table(findings: Findings, outcomes: Outcomes) -> Table:
-    rows, labels = [], panels.outcome_labels(findings.model.unit)
-    for (kind, _), mask in panels.kinds_of_run(outcomes.faded, outcomes.ended).items():
-        for position, (name, label) in enumerate(labels.items() if mask.any() else ()):
-            values = getattr(outcomes, name)[mask]
-            if kind != "still going" or name != "duration":
-                first = "" if position else f"{kind}, {percent(float(mask.mean()))}"
-                rows.append([first, label, mean_of(values), spread(values, 3)])
+def _tables(findings: Findings, outcomes: Outcomes) -> Iterator[Table]:
+    """One for each kind of run of which there are enough to summarise."""
     plan = findings.need("plan")
-    caption = f"From {plan.name}. ± is the standard error of the mean."
-    return Table(["runs", "", "mean", "median (middle 95%)"], rows, caption, plan.label)
+    labels = panels.outcome_labels(findings.model.unit) | {"final_size": "final size", "peak": "peak"}
+    for (kind, _), mask in panels.kinds_of_run(outcomes.faded, outcomes.ended).items():
+        if mask.all() or mask.sum() >= 10:
+            names = [name for name in labels if name != "duration" or outcomes.ended[mask].all()]
+            samples = {labels[name]: getattr(outcomes, name)[mask] for name in names}
+            rows = [[label, mean_of(values), spread(values, 3)] for label, values in samples.items()]
+            caption = f"From {plan.name}." if mask.all() else f"{share_of_runs(mask, plan)}."
+            yield Table(["" if mask.all() else kind, "mean", "median (middle 95%)"], rows, caption, plan.label)
 
 
 def distributions(findings: Findings) -> Iterator[Block]:
@@ -55,13 +56,13 @@ def distributions(findings: Findings) -> Iterator[Block]:
         findings, outcomes, "final_size", findings.size_law if complete else None, "New infections in all."
     )
     yield _histogram(findings, outcomes, "peak", findings.peak_law if complete else None, "The height of the peak.")
-    if outcomes.ended.any():
+    if complete or outcomes.ended.sum() >= 10:
         law = findings.duration_law
         cheap = complete and law is not None and law.state_count <= _MOST_STEPPED_STATES
         yield _histogram(findings, outcomes, "duration", law if cheap else None, "The time until nobody is infected.")
-    if np.ptp(outcomes.peak_time) > 0:
+    if complete and np.ptp(outcomes.peak_time) > 0:
         yield _histogram(findings, outcomes, "peak_time", None, "When the peak comes.")
-    yield _table(findings, outcomes)
+    yield from _tables(findings, outcomes)
     by_type = findings.branching.by_type if findings.branching else {}
     if 1 < len(by_type) <= 30 and len({percent(chance) for chance in by_type.values()}) > 1:
         rows = [[kind, percent(chance)] for kind, chance in by_type.items()]

@@ -141,16 +141,17 @@ def vaccinating(findings: Findings) -> Iterator[str | Sentence]:
         yield f"{percent(share)} of the susceptible."
         text = f"Immunising that share{count} brings R0 down to 1"
         yield f"{text}, if the vaccine is perfect and lasting and is given evenly.", r0_label(found)
-        if share <= 0.9:
-            yield f"A vaccine that protects 90% of those who get it must reach {percent(share / 0.9)}.", r0_label(found)
-        else:
-            yield f"No vaccine that protects fewer than {percent(share)} can do it alone.", r0_label(found)
-        if len(names := dict.fromkeys(flat.states[i].name for i in np.flatnonzero(susceptible))) > 1:
-            yield f"That share is of each of {joined(names)}. For some of them only, use kermack analyze --among.", None
-        if any("under that immunity" in note for note in found.notes.get("r0", ())):
-            yield "It comes on top of the immunity that the model already gives.", None
         if not same:
             text = "That is for the population once it has settled without infection."
             if 1 < found.effective < math.inf and math.isclose(share, 1 - 1 / found.r0, rel_tol=1e-6):
-                text += f" From this start, {percent(1 - 1 / found.effective)} of those now susceptible would halt growth for now."
+                text += f" To halt growth at the start, {percent(1 - 1 / found.effective)} would do."
             yield text, r0_label(found)
+        if any("under that immunity" in note for note in found.notes.get("r0", ())):
+            yield "It comes on top of the immunity that the model already gives.", None
+        if len(names := dict.fromkeys(flat.states[i].name for i in np.flatnonzero(susceptible))) > 1:
+            yield f"That share is of each of {joined(names)}. For some of them only, use kermack analyze --among.", None
+        if share <= 0.9:
+            text = "To bring R0 to 1, a vaccine that protects 90% of those who get it must reach"
+            yield f"{text} {percent(share / 0.9)}.", r0_label(found)
+        else:
+            yield f"No vaccine that protects fewer than {percent(share)} can bring R0 to 1 alone.", r0_label(found)
