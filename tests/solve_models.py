@@ -4,8 +4,8 @@ import warnings
 
 import kermack as km
 
-SIR = """parameter beta = 0.3; parameter gamma = 0.1; compartment S = 990; compartment I = 10; compartment R = 0; infected I
-infection: S -> I @ beta * S * I / N; recovery: I -> R @ gamma * I"""
+SIR = """parameter beta = 0.3; parameter gamma = 0.1; compartment S = 990; compartment I = 10; compartment R = 0
+infected I; infection: S -> I @ beta * S * I / N; recovery: I -> R @ gamma * I"""
 
 
 def build(*parts):

@@ -182,13 +182,18 @@ class TestEmptyCompartments:
         assert_allclose(result.X, expected, atol=1e-11)
         assert_allclose(result.X + result.Y, 8 + times**2 / 2, rtol=1e-12)
 
+    def test_filling_starts_cleanly_wherever_it_falls(self):
+        speeds = np.linspace(0.3, 1, 20)
+        model = build("parameter a = 1; compartment X = 0; come: -> X @ a * t; go: X -> @ 7.03")
+        assert_allclose(km.solve(model, [29], vary={"a": speeds}).X[:, 0], speeds * (29 - 7.03 / speeds) ** 2 / 2)
+
     def test_chains_share_what_comes_in(self):
         model = build(
             *(f"compartment {x} = 0" for x in "ABCD"), "c: B -> C @ 6; d: B -> D @ 2; b: A -> B @ 3; a: -> A @ 1"
         )
         end = km.solve(model, [100]).isel(time=0)
         assert [end.A, end.B] == [0, 0]
-        assert [end.C, end.D] == pytest.approx([75, 25])
+        assert pytest.approx([75, 25]) == [end.C, end.D]
 
     def test_a_loop_makes_nobody(self):
         model = build(

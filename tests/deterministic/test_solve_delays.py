@@ -44,7 +44,7 @@ def test_survival_under_a_hazard_that_varies():
 def test_survival_under_a_hazard_that_reads_the_state(rate, left):
     model = build(PAIR, f"die: A -> @ {rate}; end: A -> B after fixed(3)").set(A=4)
     end = km.solve(model, [5]).isel(time=0)
-    assert [end.A, end.B] == pytest.approx([0, left], rel=1e-7, abs=0)
+    assert pytest.approx([0, left], rel=1e-7, abs=0) == [end.A, end.B]
 
 
 def test_actions_put_people_in_and_take_them_out():
@@ -89,6 +89,12 @@ def test_a_wait_that_is_drained(start):
     assert [end.A, end.B, end["take"]] == pytest.approx([0, 0, 10 + start], abs=1e-7)
 
 
+def test_a_drained_wait_that_another_feeds():
+    """B is held empty by its drain of 3 a day, until the flow from A passes that at time 5."""
+    model = build(PAIR, "come: -> A @ t; on: A -> B after fixed(2); take: B -> @ 3; end: B -> after fixed(50)")
+    assert_allclose(km.solve(model, TIMES).B, np.maximum(TIMES - 5, 0) ** 2 / 2, atol=1e-7)
+
+
 def test_fixed_periods_give_the_classical_final_size_and_then_die_out():
     model = build(
         SIR.replace("S -> I", "S -> E")
@@ -110,7 +116,7 @@ def test_against_the_method_of_steps():
     pieces, y = [], [990, 10]
     for k in range(8):
 
-        def slopes(t, y, k=k):
+        def slopes(t, y, k=k, pieces=pieces):
             return [(pieces[k - 1](t - 5)[1] if k else 0) - 0.003 * y[0] * y[1], (0.003 * y[0] - 1) * y[1]]
 
         piece = solve_ivp(slopes, (5 * k, 5 * k + 5), y, "DOP853", dense_output=True, rtol=1e-13, atol=1e-13)

@@ -111,6 +111,15 @@ def test_sliding_along_a_threshold():
     assert_allclose(late.I + late.S - 1000 / 3 * np.log(late.S * 3 / 1000), 100 + 1000 / 3, rtol=1e-8)
 
 
+def test_sliding_ends_without_chatter():
+    """The solution leaves the threshold at a tangent, where rounding in I / N could pass for crossings."""
+    model = build(SIR.replace("@ beta", "@ if(I / N > top, 0.02, beta)"), "parameter top = 0.1; w: R -> S @ 0.01 * R")
+    tops = np.linspace(0.02, 0.2, 200)
+    result = km.solve(model, DAYS, vary={"top": tops, "beta": np.linspace(1, 0.5, 200)})
+    assert "dwell" not in result.attrs
+    assert_allclose(result.I.max("time"), 1000 * tops, rtol=1e-7)
+
+
 def test_whole_parts_of_the_state():
     """Each stair from k + 1 down to k takes 1 / k. Filling at 2.5 against floor(X) ends sliding along X = 3."""
     model = build("parameter k = 0; compartment X = 20001; come: -> X @ k; go: X -> @ floor(X)")
@@ -126,8 +135,8 @@ def test_sliding_on_an_empty_compartment():
 
 def test_ever_faster_switching_is_approximated_and_said():
     model = build(
-        "compartment S = 1e5; compartment E = 0; compartment I = 10; infected E, I; onset: E -> I @ E; end: I -> @ I / 2",
-        "infection: S -> E @ if(I > 100, 0.1, 1.5) * S * I / 1e5",
+        "compartment S = 1e5; compartment E = 0; compartment I = 10; infected E, I; onset: E -> I @ E",
+        "end: I -> @ I / 2; infection: S -> E @ if(I > 100, 0.1, 1.5) * S * I / 1e5",
     )
     with pytest.warns(km.KermackWarning, match="approximation"):
         result = km.solve(model, [50, 60])
@@ -138,8 +147,8 @@ def test_ever_faster_switching_is_approximated_and_said():
 
 def test_two_thresholds_slide_at_once():
     model = build(
-        "group g = a, b; parameter top[g] = [3, 5]; compartment X[g] = 0; come[i in g]: -> X[i] @ if(X[i] < top[i], 2, 0)",
-        "go[i in g]: X[i] -> @ X[i] / 10",
+        "group g = a, b; parameter top[g] = [3, 5]; compartment X[g] = 0",
+        "come[i in g]: -> X[i] @ if(X[i] < top[i], 2, 0); go[i in g]: X[i] -> @ X[i] / 10",
     )
     result = km.solve(model, [10, 20])
     assert_allclose(result.X, [[3, 5]] * 2, rtol=1e-9)

@@ -78,13 +78,16 @@ def first_crossing(code: Code, w: np.ndarray, s: np.ndarray, events: Events, his
             low, high, best, least = now + before * gap, now + after * gap, now + part * gap, margins[part, j]
             if low >= off or not 0 <= least < bend or least > min(margins[before, j], margins[after, j]):
                 continue
+            # Just after a crossing a guard is 0 but for rounding, and that jitter is no excursion.
+            deep_enough = -1e-6 * bend if part == 0 and least < 1e-9 * bend else np.inf
             for _ in range(40):
                 time = best + _GOLDEN * (high - best if high - best > best - low else low - best)
-                if _any_off(code, w, s, events, history, time):
+                crossed = _any_off(code, w, s, events, history, time)
+                margin = w[events.guards_slot + j] * w[events.sides_slot + j]
+                if crossed and margin < deep_enough:
                     if now < time < off:
                         on, off = now + before * gap, time
                     break
-                margin = w[events.guards_slot + j] * w[events.sides_slot + j]
                 if margin < least:
                     best, time, least = time, best, margin
                 low, high = (low, time) if time > best else (time, high)

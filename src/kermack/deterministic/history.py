@@ -20,6 +20,7 @@ START, SPAN = range(2)
 OLDEST, INSTANT, FREE = range(3)
 # 0.1 + 0.2 is not 0.3 in doubles. A wait ends up to this much early, so that an output at its end comes after it.
 _EARLY = 1e-13
+_ROUNDING = 1e-12
 
 
 class History(NamedTuple):
@@ -139,7 +140,9 @@ def reconcile(history: History, layout: Layout, w: np.ndarray, s: np.ndarray) ->
             held += history.cohorts[later, j, HELD]
             for power in range(0 if present > 0 else DEGREE + 1):  # some other event has taken everyone
                 history.cohorts[later, j, power] = 0.0
-        w[history.lagged_slot + j] = present - max(held, 0.0) if present > 0 and (leaving or held <= 0) else 0.0
+        error = present - max(held, 0.0)
+        matters = present > 0 and (leaving or held <= 0) and abs(error) > _ROUNDING * present
+        w[history.lagged_slot + j] = error if matters else 0.0
     _release(history, layout, w, s)
 
 

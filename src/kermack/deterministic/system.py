@@ -77,7 +77,9 @@ class System:
             "inputs": [grip_side, *(totals[-1:] if reads_totals else ())],  # so that the workspace has room for all
             **self._noise(smooth),
             **({"guards": [*switches.guards, grip, *stairs.nearest]} if switches.guards else {}),
-            **jump_outputs([*timed, *conditions, *pulses.midpoints(timed), *pulses.turns_negative(self.written)]),
+            **jump_outputs(
+                [*stairs.roots, *timed, *conditions, *pulses.midpoints(timed), *pulses.turns_negative(self.written)]
+            ),
             **window_outputs("calm", pulses.calm(timed, switches.guards)),
             **waits.outputs(),
             **action_outputs(replace(flat, actions=self._safe_actions(conditions))),

@@ -75,7 +75,8 @@ def _interpolant(share: complex) -> np.ndarray:
     """The stages' weights in the dense output at this share of the step."""
     whole, stage = np.pad(_WEIGHTS[END], (0, len(_NODES) - END)), np.eye(len(_NODES))
     coefficients = [whole, stage[0] - whole, 2 * whole - stage[0] - stage[END], *DENSE]
-    return np.cumprod([1 - share if power % 2 else share for power in range(len(coefficients))]) @ np.array(coefficients)
+    basis = np.cumprod([1 - share if power % 2 else share for power in range(len(coefficients))])
+    return basis @ np.array(coefficients)
 
 
 NODES = (*_NODES, _PROBE)
