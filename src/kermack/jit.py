@@ -16,6 +16,7 @@ from typing import Any, TypeVar, cast
 import numba
 import numpy as np
 from numba.core import caching, compiler, serialize
+from numba.core.runtime import rtsys
 
 from kermack import cache
 from kermack.progress import announce_compiling
@@ -67,11 +68,12 @@ class _KernelCache(caching.NullCache):
         return repr((function.__module__, function.__qualname__, _stamp(function.__module__), types, versions))
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
-        target_context.refresh()
         payload = cache.fetch(self._key(sig, target_context.codegen()))
         if payload is None:
             announce_compiling()
             return None
+        # Finished code needs only Numba's run time. Its compiler's tables, which take 0.5 s to load, can wait.
+        rtsys.initialize(target_context)
         return compiler.CompileResult._rebuild(target_context, *pickle.loads(payload))
 
     def save_overload(self, sig: Any, data: Any) -> None:

@@ -82,15 +82,14 @@ def test_the_default_step_is_accurate(method):
 
 
 def test_the_default_step_allows_for_actions_seasons_and_vary(method):
-    def step(model, **options):
-        return stepped_job(model, method, np.array([1e4]), None, 1, None, outcomes=True, **options).dt
+    def step(model):
+        return stepped_job(model, method, np.array([1e4]), None, 1, None, True, Variation()).dt
 
     text = "parameter k = 0.001\ncompartment X = 5\ndeath: X -> @ k * X"
     assert step(km.parse(text)) >= (1e-3 if method == "dtmc" else 1)
     assert step(km.parse(text + "\nat 5: k = 10")) <= 0.01
     assert step(km.parse(text + " * (1 + 0.1 * cos(2 * pi * t))")) <= 0.02
-    model = km.parse(text)
-    assert step(model, variation=Variation.of(model.flat, {"k": [0.001, 10]})) <= 0.01
+    assert km.simulate(km.parse(text), [50], seed=1, method=method, vary={"k": [0.001, 10]}).attrs["dt"] <= 0.01
 
 
 def test_outcomes_agree_with_the_paths(method):
@@ -118,7 +117,7 @@ def test_a_bad_rate_is_named(method, rate):
 
 
 def test_a_job_that_has_compiled_still_pickles(method):
-    job = stepped_job(SIR, method, np.array([5.0]), None, 1, 0.001, outcomes=True)
+    job = stepped_job(SIR, method, np.array([5.0]), None, 1, 0.001, True, Variation())
     assert pickle.loads(pickle.dumps(job)).program is job.program
     assert pickle.loads(pickle.dumps(job)).dt == 0.001
 

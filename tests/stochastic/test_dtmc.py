@@ -84,4 +84,4 @@ def test_an_open_model_is_checked_in_each_state_that_it_visits():
 def test_vary_is_checked_with_its_own_values():
     model = km.parse(SIS.format(1)).set(beta=100)
     variation = Variation.of(model.flat, {"beta": [1, 2]})
-    assert stepped_job(model, "dtmc", np.ones(1), None, 1, 0.05, outcomes=True, variation=variation).dt == 0.05
+    assert stepped_job(model, "dtmc", np.ones(1), None, 1, 0.05, True, variation).dt == 0.05

@@ -107,8 +107,8 @@ class _Request:
             return ExactJob(self.model, times, recording, self.seed, bool(self.variation.arrays), self.max_events)
         from kermack.stochastic.stepped import stepped_job
 
-        options = self.seed, self.dt, self.demographic
-        return stepped_job(self.model, self.method, times, recording, *options, outcomes=recording is None)
+        options = self.seed, self.dt, self.demographic, self.variation
+        return stepped_job(self.model, self.method, times, recording, *options)
 
     def attributes(self, job: Job, **more: Any) -> dict[str, Any]:
         seed = self.seed if self.seed < 2**63 else str(self.seed)  # NetCDF holds no larger whole number

@@ -27,16 +27,14 @@ def stepped_job(
     recording: Recording | None,
     seed: int,
     dt: float | None,
-    demographic: bool = True,
-    *,
-    outcomes: bool = False,
-    variation: Variation | None = None,
+    demographic: bool,
+    variation: Variation,
 ) -> SteppedJob:
     """The job for checked arguments. The default ``dt``, and the check of one for ``dtmc``, allow for ``variation``.
 
-    With ``outcomes`` a run gives its final size, peak, peak time, duration and whether it ended, up to ``times[0]``.
+    Without a recording a run gives its final size, peak, peak time, duration and whether it ended, by ``times[0]``.
     """
-    flat, horizon, variation = model.flat, float(times[-1]), variation or Variation()
+    flat, horizon = model.flat, float(times[-1])
     if method != "binomial":
         flat.refuse(f"Method '{method}'", {"fixed": "Use method='exact' or 'binomial', or 'after erlang'."})
     check_noise(flat)
@@ -44,12 +42,12 @@ def stepped_job(
         dt = default_step(flat, method, horizon, variation, demographic=demographic)
     elif method == "dtmc" and variation.runs is None:
         check_step(flat, dt)
-    if horizon / dt > _MOST_STEPS and not outcomes:
+    if horizon / dt > _MOST_STEPS and recording is not None:
         raise LimitError(
             f"Reaching time {horizon:g} with dt = {dt:g} takes {horizon / dt:.3g} steps, past the limit of "
             f"{_MOST_STEPS:g}. Use a longer dt or a shorter horizon."
         )
-    common = model, np.array(times, dtype=float), None if outcomes else recording, seed, float(dt)
+    common = model, np.array(times, dtype=float), recording, seed, float(dt)
     if method == "sde":
         return DiffusionJob(*common, bool(demographic))
     return {"binomial": BinomialJob, "dtmc": ChainJob}[method](*common)
