@@ -154,3 +154,9 @@ def test_a_curved_valley():
 def test_bad_parameters(options):
     with pytest.raises(ModelError, match="'x'"):
         Parameter("x", 0.0, **options)
+
+
+def test_the_edge_of_the_search_is_not_reported_as_a_limit():
+    short = Parameter("b", 1.0, low=0, scale="log", reach=(3.0, 4.0))
+    summary = summarise(maximise(lambda x: -50 * math.log(x[0] * x[1] / 2) ** 2, [positive("a"), short]))
+    assert summary.intervals == {"a": (0, math.inf), "b": (0, math.inf)}

@@ -167,7 +167,8 @@ def _on_intervals(column: Column, clock: Clock) -> list[str]:
     if column.is_count and len(steps) and (longer := np.flatnonzero(steps > 1.5 * np.median(steps))).size:
         notes.append(
             f"The rows are unevenly spaced, and each count covers all the time since the row before it, as at "
-            f"{listing(map(show, column.stamps[longer + 1]), 3)}. Where a report is missing, add a row with an empty cell."
+            f"{listing(map(show, column.stamps[longer + 1]), 3)}. "
+            "Where a report is missing, add a row with an empty cell."
         )
     return notes
 

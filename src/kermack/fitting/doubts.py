@@ -9,8 +9,8 @@ import numpy as np
 from kermack.errors import DataError, listing
 from kermack.fitting.clocks import show
 from kermack.fitting.columns import Column
-from kermack.fitting.likelihoods import LEAST_MEAN
-from kermack.fitting.problems import OnEquations
+from kermack.fitting.likelihoods import LEAST_MEAN, Poisson
+from kermack.fitting.problems import OnEquations, Problem
 from kermack.model import terms
 from kermack.model.flat import Flat
 
@@ -65,8 +65,10 @@ def _levels_off(steps: np.ndarray) -> bool:
     return bool(steps[-3:].mean() < steps.max() / 3)
 
 
-def refuse_impossible(problem: OnEquations, values: np.ndarray) -> None:
+def refuse_impossible(problem: Problem, values: np.ndarray) -> None:
     """A positive count where the equations expect none has no likelihood at all."""
+    if not (isinstance(problem, OnEquations) and isinstance(problem.scatter, Poisson)):
+        return
     for column, mean in zip(problem.columns, problem.means(values), strict=True):
         if (impossible := (mean <= LEAST_MEAN) & (column.values > 0)).any():
             row = int(np.argmax(impossible))
@@ -93,8 +95,8 @@ def after_fitting(problem: OnEquations, values: np.ndarray, likelihood: str) -> 
         squares, freedom = float(residuals @ residuals), len(residuals) - len(values) / len(means)
         if likelihood == "poisson" and freedom >= 2 and chdtrc(freedom, squares) < 1e-3:
             yield (
-                f"'{column.name}' scatters {squares / freedom:.3g} times as much as Poisson counts would (in variance), "
-                "so the intervals are too narrow. The likelihood 'negbin' allows for that."
+                f"'{column.name}' scatters {squares / freedom:.3g} times as much as Poisson counts would (in "
+                "variance), so the intervals are too narrow. The likelihood 'negbin' allows for that."
             )
         if len(residuals) >= _FEWEST_FOR_PATTERNS and not _accumulates(problem.model.flat, column):
             correlation = float(residuals[1:] @ residuals[:-1]) / squares

@@ -9,20 +9,24 @@ from typing import Any
 
 import numpy as np
 
-from kermack.deterministic.analysis.thresholds import r0_at
 from kermack.ensemble.arguments import check_choice, check_count
-from kermack.errors import DataError, KermackError, ModelError, NumericalError, listing, warn
+from kermack.errors import DataError, ModelError, listing, warn
 from kermack.fitting import doubts
 from kermack.fitting.columns import Data, read_columns
 from kermack.fitting.likelihoods import LIKELIHOODS
 from kermack.fitting.problems import OnChain, OnEquations, Problem, pose
-from kermack.fitting.results import R0, Estimate, Fit
+from kermack.fitting.reproduction import summarise_with_r0
+from kermack.fitting.results import Estimate, Fit
 from kermack.fitting.searching import search
-from kermack.fitting.unknowns import Unknown, choose, reporting_factors
-from kermack.inference import Derived, Summary, summarise
+from kermack.fitting.unknowns import Unknown, choose
+from kermack.inference import Summary
+from kermack.inference.parameters import LOG_REACH
 from kermack.model import Model
 from kermack.model.value import require_model
+from kermack.progress import progress
 from kermack.tables.selection import Where
+
+_OPEN_SIZE = ("The data give {} no upper", "The likelihood keeps rising as {} grows", "The data cannot identify {}:")
 
 
 def fit(
@@ -80,20 +84,13 @@ def fit(
     problem = pose(model, read.columns, names, likelihood)
     rows = _count_rows(read, problem)
 
-    maximum = search(problem, unknowns, starts)
-    if isinstance(problem, OnEquations) and likelihood != "least-squares":
-        doubts.refuse_impossible(problem, maximum.values)
     notes = list(read.notes)
     if free is None:
         notes.append(f"Nothing was named as free, so the fit estimates {listing(names)}.")
-    summary = summarise(maximum, _reproduction(problem, maximum.values, notes), level=level)
+    summary = _estimate(problem, unknowns, starts, level, notes)
     values = summary.maximum.values
-    settled = _poisson_sizes(problem, summary)
-    notes += [
-        f"The counts scatter no more than Poisson counts would, so {name} has no upper limit." for name in settled
-    ]
-    cautions += [note for note in summary.notes if not any(f" {name} " in note and "limit" in note for name in settled)]
-    cautions += _on_the_model(problem, unknowns, values)
+    cautions += _on_the_search(problem, summary, notes)
+    cautions += _on_the_model(problem, unknowns, summary)
     if isinstance(problem, OnEquations):
         cautions += doubts.after_fitting(problem, values, likelihood)
     for caution in cautions:
@@ -135,36 +132,35 @@ def _count_rows(read: Data, problem: Problem) -> int:
     return rows
 
 
-def _reproduction(problem: Problem, best: np.ndarray, notes: list[str]) -> list[Derived]:
-    """R0 as a function of what is free, where the model has one."""
-    flat, own = problem.model.flat, len(problem.names)
-    known: dict[bytes, float] = {}
+def _estimate(
+    problem: Problem, unknowns: Sequence[Unknown], starts: int | None, level: float, notes: list[str]
+) -> Summary:
+    stage = 0
+    with progress("Searching, then finding intervals", 2) as update:
 
-    def number(values: np.ndarray) -> float:
-        if (key := values[:own].tobytes()) not in known:
-            try:
-                known[key] = r0_at(flat, **problem.resolve(values))
-            except KermackError as error:
-                raise NumericalError(str(error)) from None
-        return known[key]
+        def loglik(values: np.ndarray) -> float:
+            update(stage)
+            return problem.loglik(values)
 
-    if not flat.infected.any():
-        return []
-    try:
-        if not 0 < (value := number(best)) < math.inf:
-            raise NumericalError(f"It is {value:g} at the estimates.")
-    except NumericalError as error:
-        notes.append(f"R0 is left out. {error}")
-        return []
-    return [Derived(R0, number, low=0, scale="log")]
+        maximum = search(problem, unknowns, starts, loglik)
+        doubts.refuse_impossible(problem, maximum.values)
+        stage = 1
+        return summarise_with_r0(problem, maximum, level, notes)
 
 
-def _poisson_sizes(problem: Problem, summary: Summary) -> list[str]:
-    """A size without an upper limit is a finding about the counts, and no fault of the fit."""
-    return [each.name for each in problem.extra if math.isinf(summary.intervals[each.name][1])]
+def _on_the_search(problem: Problem, summary: Summary, notes: list[str]) -> list[str]:
+    """The summary's cautions. A size without an upper limit is a finding about the counts, and goes in ``notes``."""
+    sizes = [
+        each.name
+        for each in problem.extra
+        if 0 < summary.intervals[each.name][0] < summary.intervals[each.name][1] == math.inf
+    ]
+    notes += [f"The counts may scatter no more than Poisson counts, so {name} has no upper limit." for name in sizes]
+    openings = tuple(opening.format(name) for name in sizes for opening in _OPEN_SIZE)
+    return [note for note in summary.notes if not note.startswith(openings)]
 
 
-def _on_the_model(problem: Problem, unknowns: Sequence[Unknown], values: np.ndarray) -> Iterator[str]:
+def _on_the_model(problem: Problem, unknowns: Sequence[Unknown], summary: Summary) -> Iterator[str]:
     flat = problem.model.flat
     if flat.noises:
         yield "The fit is to the equations, which leave this model's noise out."
@@ -173,11 +169,18 @@ def _on_the_model(problem: Problem, unknowns: Sequence[Unknown], values: np.ndar
             "The first row differs from the model's initial state. The exact likelihood starts from that row, and "
             "takes what the data leave open, such as the size of the population, from the model."
         )
-    factors = reporting_factors(flat, [column.term(flat) for column in problem.columns])
-    for unknown, value in zip(unknowns, values, strict=False):
-        parameter = unknown.parameter
-        if unknown.leaf in factors and 0 < parameter.start <= 1 < value and math.isinf(parameter.high):
+    for unknown in unknowns:
+        name, parameter = unknown.parameter.name, unknown.parameter
+        if name not in summary.at_bound:
+            continue
+        value = summary.estimates[name]
+        if parameter.low < value < parameter.high and parameter.reach[value > parameter.start] < LOG_REACH:
             yield (
-                f"{parameter.name} is {value:.4g}, so more is observed than the model holds. If it is the share that "
-                f"is reported, bound it: free={{'{parameter.name}': (0, 1)}} / --free {parameter.name}=0:1."
+                f"The search stops at {name} = {value:.4g}, past which the equations get too fast to follow, and the "
+                "other estimates hold for that value. The data would rather have a model without this stage."
+            )
+        if unknown.is_capped and value == 1:
+            yield (
+                f"{name} was taken to be the share that is reported, so at most 1. If it may be more, say so: "
+                f"free={{'{name}': (0, 100)}} / --free {name}=0:100."
             )

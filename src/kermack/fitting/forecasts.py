@@ -18,7 +18,8 @@ from kermack.inference.search import Guarded
 from kermack.progress import progress
 
 _MOST_CELLS = 20_000_000
-_WARM_UP = 600
+_WARM_UP = 200
+_MOST_ON_CHAIN = 400  # the exact likelihood is costly, so its draws are reused
 _ACCEPTANCE = 0.3
 
 
@@ -46,9 +47,9 @@ def plausible_values(
     shape = axes * np.sqrt(np.clip(variances, 0, 1))
     z = np.clip(space.coordinates(best), space.low, space.high)
     z[own:] = np.minimum(z[own:], math.log(1e6))
-    thinning = 1 if isinstance(problem, OnChain) else len(z) + 1
-    warm_up = _WARM_UP * thinning // 3
-    here, stride, path = weight(z), 2.4 / math.sqrt(len(z)), np.empty((warm_up + count * thinning, len(z)))
+    kept, thinning = (min(count, _MOST_ON_CHAIN), 1) if isinstance(problem, OnChain) else (count, len(z) + 1)
+    warm_up = min(kept // 4 + 10, _WARM_UP) * thinning
+    here, stride, path = weight(z), 2.4 / math.sqrt(len(z)), np.empty((warm_up + kept * thinning, len(z)))
     with progress("Forecasting", len(path)) as update:
         for step in range(len(path)):
             trial = z + stride * (shape @ rng.standard_normal(len(z)))
@@ -58,7 +59,7 @@ def plausible_values(
                 stride *= math.exp((accepted - _ACCEPTANCE) / math.sqrt(step + 10))
             path[step] = z
             update(step)
-    return np.array([space.values(row) for row in path[warm_up::thinning]])
+    return np.resize([space.values(row) for row in path[warm_up::thinning]], (count, len(z)))
 
 
 def later_times(column: Column, clock: Clock, until: float, draws: int) -> np.ndarray:

@@ -10,6 +10,7 @@ from scipy import special
 
 from kermack.fitting.columns import Column
 from kermack.inference import Parameter
+from kermack.jit import inner, kernel
 
 # A mean that underflows is very bad but finite, so that the other rows can still show the search the way.
 LEAST_MEAN = 1e-200
@@ -125,15 +126,30 @@ class Poisson(Scatter):
         return rng.poisson(np.clip(mean * mixing, 0, 1e18)).astype(float)
 
 
-def _stirling_error(x: np.ndarray | float) -> np.ndarray | float:
+@inner
+def _stirling_error(x: float) -> float:
     return (1 / 12 - (1 / 360 - 1 / (1260 * x * x)) / (x * x)) / x
 
 
-def _log_rising(y: np.ndarray, size: float) -> np.ndarray:
-    """ln Γ(y + k) − ln Γ(k) − y ln k. The plain form, which SciPy's nbinom uses, turns to noise as k grows."""
-    if size < _STIRLING_FROM:
-        return special.gammaln(y + size) - (math.lgamma(size) + y * math.log(size))
-    return (y + (size - 0.5)) * np.log1p(y / size) - y + (_stirling_error(y + size) - _stirling_error(size))
+@kernel
+def _negative_binomial(counts: np.ndarray, means: np.ndarray, size: float) -> float:
+    """The log-likelihood, less that of Poisson counts at their own values. A gap in ``counts`` is NaN.
+
+    It needs ln Γ(y + k) − ln Γ(k) − y ln k. The plain form, as in SciPy's nbinom, turns to noise as the size k grows,
+    just where the search must tell whether the counts are Poisson. Stirling's series takes over there.
+    """
+    total = 0.0
+    for row in range(len(counts)):
+        y, mean = counts[row], LEAST_MEAN if means[row] < LEAST_MEAN else means[row]
+        if y >= 0:
+            total -= (y + size) * math.log1p(mean / size)
+        if y > 0:
+            if size < _STIRLING_FROM:
+                rising = math.lgamma(y + size) - math.lgamma(size) - y * math.log(size)
+            else:
+                rising = (y + size - 0.5) * math.log1p(y / size) - y + _stirling_error(y + size) - _stirling_error(size)
+            total += rising + y * (math.log(mean / y) + 1)
+    return total
 
 
 class NegativeBinomial(Poisson):
@@ -144,14 +160,11 @@ class NegativeBinomial(Poisson):
     def __init__(self, columns: Sequence[Column], size_name: str = "size") -> None:
         super().__init__(columns)
         names = [f"{size_name}[{column.name}]" for column in columns] if len(columns) > 1 else [size_name]
+        self._values = [np.array(column.values) for column in columns]
         self.extra = [Parameter(name, _FIRST_SIZE, low=0, scale="log") for name in names]
 
     def loglik(self, means: Sequence[np.ndarray], extra: np.ndarray) -> float:
-        total = self._saturated
-        for y, scale, mean, size in zip(self.counts, self._scales, self._means(means), extra.tolist(), strict=True):
-            rows = _log_rising(y, size) + y * (np.log(mean / scale) + 1) - (y + size) * np.log1p(mean / size)
-            total += float(rows.sum())
-        return total
+        return self._saturated + sum(map(_negative_binomial, self._values, means, extra.tolist()))
 
 
 SCATTERS: dict[str, type[Scatter]] = {"negbin": NegativeBinomial, "poisson": Poisson, "least-squares": LeastSquares}

@@ -42,7 +42,7 @@ def _course(ax: Axes, fit: Fit, clock: Clock, column: Column, rows: pd.DataFrame
     ax.fill_between(at, rows["low"], rows["high"], color=colour, alpha=0.18, linewidth=0, label=labels[2])
 
 
-def _ahead(ax: Axes, clock: Clock, last: pd.Series, rows: pd.DataFrame, colour: str, label: str) -> None:
+def _ahead(ax: Axes, clock: Clock, last: dict[Any, Any], rows: pd.DataFrame, colour: str, label: str) -> None:
     """The forecast, joined to the last row of the fit."""
     at = clock.to_data([last["time"], *rows["time"]])
     expected, low, high = ([last[name], *rows[name]] for name in ("expected", "low", "high"))
@@ -97,7 +97,10 @@ def draw(fit: Fit, data: Data, forecast: pd.DataFrame | None, ax: Axes | None) -
         _course(panel, fit, clock, column, rows, colour, alone)
         if forecast is not None:
             later = forecast[forecast["column"] == column.name]
-            _ahead(panel, clock, rows.iloc[-1], later, drawing.colour(1) if alone else colour, "forecast" * alone)
+            last = rows.iloc[-1].to_dict()
+            if fit.likelihood == "exact":  # the chain goes on from what was seen
+                last |= dict.fromkeys(("expected", "low", "high"), last["observed"])
+            _ahead(panel, clock, last, later, drawing.colour(1) if alone else colour, "forecast" * alone)
         if ax is None:
             _finish(
                 panel, [column], f"{column.name} ({column.text})" if column.text != column.name else column.name, k == 0

@@ -192,8 +192,8 @@ def _whole_rows(columns: Sequence[Column]) -> tuple[np.ndarray, np.ndarray]:
         if not np.array_equal(column.times, first.times) or not np.array_equal(column.seen, first.seen):
             odd = np.setxor1d(column.stamps[column.seen], first.stamps[first.seen])
             raise DataError(
-                f"The exact likelihood needs the whole state in each row, but '{first.name}' and '{column.name}' differ "
-                f"in their rows{f' at {show(odd[0])}' if len(odd) else ''}. Empty the whole row, or use the "
+                f"The exact likelihood needs the whole state in each row, but '{first.name}' and '{column.name}' "
+                f"differ in their rows{f' at {show(odd[0])}' if len(odd) else ''}. Empty the whole row, or use the "
                 "likelihood 'negbin' or 'poisson'."
             )
     return first.times[first.seen], np.column_stack([column.values[first.seen] for column in columns])

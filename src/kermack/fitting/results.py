@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from kermack.ensemble.arguments import check_count, check_positive
-from kermack.errors import listing
+from kermack.errors import listing, warn
 from kermack.files import PathLike, check_output, write_text
 from kermack.fitting import forecasts, plots
 from kermack.fitting.columns import Data
@@ -141,6 +141,8 @@ class Fit:
         last = max(column.times[-1] for column in self._data.columns)
         until = last + (last / 4 if ahead is None else check_positive("ahead", ahead))
         count, rng = check_count("draws", draws), np.random.default_rng(check_count("seed", seed, least=0))
+        if unlimited := [name for name in self.free if not np.isfinite(self.intervals[name]).all()]:
+            warn(f"The data set no limit to {listing(unlimited)}, so the forecast's ranges are rough. Give bounds.")
         problem, clock = self._problem(), self._data.clock
         later = [forecasts.later_times(column, clock, until, count) for column in problem.columns]
         values = forecasts.plausible_values(problem, self._searched, self._values, self._covariance, count, rng)

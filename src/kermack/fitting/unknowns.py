@@ -6,12 +6,13 @@ import math
 import numbers
 import re
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from kermack.errors import ModelError, UnsupportedError, listing
+from kermack.fitting.reaches import Paces
 from kermack.inference import Parameter
 from kermack.model import settings, terms
 from kermack.model.flat import Flat
@@ -24,11 +25,15 @@ _FROM_ZERO = 0.01  # where the search for a positive parameter starts if the mod
 
 @dataclass(frozen=True)
 class Unknown:
-    """A leaf of the model that is estimated. ``is_moment`` marks the time of an action or of a switch."""
+    """A leaf of the model that is estimated. ``is_moment`` marks the time of an action or of a switch.
+
+    ``is_capped`` marks a factor that was taken to be the share reported, and so held to 1, without being told.
+    """
 
     leaf: Term
     parameter: Parameter
     is_moment: bool
+    is_capped: bool
 
 
 def _dynamics(flat: Flat) -> list[Term]:
@@ -73,7 +78,7 @@ def _shares(flat: Flat, observed: Sequence[Term]) -> set[Term]:
     return found
 
 
-def reporting_factors(flat: Flat, observed: Sequence[Term]) -> set[Term]:
+def _reporting_factors(flat: Flat, observed: Sequence[Term]) -> set[Term]:
     """Parameters that only multiply what is observed, as rho does in ``rho * infection``."""
     inside = _reached(flat, [*_dynamics(flat), *_starting(flat)])
     return {arg for term in observed if term.op == "*" for arg in term.args if arg.op == "parameter"} - inside
@@ -136,11 +141,13 @@ def choose(flat: Flat, free: Any, observed: Sequence[Term], last: float) -> list
     """The unknowns that ``free`` names, a grouped name standing for each of its levels. ``last`` ends the data.
 
     Unless bounds say otherwise, what starts at or above 0 stays positive, what starts below 0 may have either sign, a
-    share stays at most 1, and a moment lies between time 0 and the end of the data.
+    share stays at most 1 (as does a reporting factor that starts below 1), and a moment lies between time 0 and the
+    end of the data.
     """
     requested = _requested(_default_names(flat, observed) if free is None else free)
     felt = _reached(flat, [*_dynamics(flat), *observed, *_starting(flat)])
-    moments, shares = _moments(flat), _shares(flat, observed)
+    moments, shares, factors = _moments(flat), _shares(flat, observed), _reporting_factors(flat, observed)
+    paces = Paces(flat, last)
     found: dict[Term, Unknown] = {}
     for key, given in requested:
         variable, at = settings.find(flat, key)
@@ -161,11 +168,15 @@ def choose(flat: Flat, free: Any, observed: Sequence[Term], last: float) -> list
                 low, start = max(low or 0.0, 0.0), start or min(1.0, 1e-3 * flat.initial_state.sum()) or 1.0
             if low is None:
                 low = 0.0 if start >= 0 and (high is None or high > 0) else -math.inf
+            capped = high is None and leaf in factors and 0 <= start < 1 and low < 1
             if high is None:
-                most = last if leaf in moments else 1.0 if leaf in shares and start <= 1 else math.inf
+                most = last if leaf in moments else 1.0 if capped or (leaf in shares and start <= 1) else math.inf
                 high = most if most > low else math.inf
             size = last / 4 if leaf in moments else None
-            found[leaf] = Unknown(leaf, _parameter(name, start, low, high, size), leaf in moments)
+            parameter = _parameter(name, start, low, high, size)
+            if parameter.scale == "log" and variable.kind == "parameter":
+                parameter = replace(parameter, reach=paces.reach(leaf, parameter.start))
+            found[leaf] = Unknown(leaf, parameter, leaf in moments, capped)
     if len(found) > _MOST:
         raise ModelError(f"free names {len(found):,} values, and fit takes at most {_MOST}. Free single levels.")
     return list(found.values())

@@ -20,6 +20,7 @@ class Parameter:
 
     On the ``"log"`` scale the search moves by factors and never meets 0. On the ``"linear"`` scale it can rest on
     either bound, and ``size`` is a change that matters: by default the width of the bounds, else the start, else 1.
+    On the log scale, the points that stand in for 0 and infinity lie ``reach`` below and above the start's logarithm.
     """
 
     name: str
@@ -29,6 +30,7 @@ class Parameter:
     high: float = math.inf
     scale: Literal["linear", "log"] = "linear"
     size: float | None = None
+    reach: tuple[float, float] = (LOG_REACH, LOG_REACH)
 
     def __post_init__(self) -> None:
         if not self.low < self.high:
@@ -91,9 +93,9 @@ class Space:
         self.home = self.coordinates(np.array([each.start for each in parameters], dtype=float))
         self._low, self._high = low, high = self.coordinates(self.least), self.coordinates(self.most)
         self.open_low, self.open_high = np.isinf(low), np.isinf(high)
-        reach = np.where(self.logarithmic, LOG_REACH, LINEAR_REACH)
-        self.low = np.where(self.open_low, self.home - reach, low)
-        self.high = np.where(self.open_high, self.home + reach, high)
+        down, up = np.where(self.logarithmic, np.reshape([each.reach for each in parameters], (-1, 2)).T, LINEAR_REACH)
+        self.low = np.where(self.open_low, self.home - down, low)
+        self.high = np.where(self.open_high, self.home + up, high)
 
     def coordinates(self, x: np.ndarray) -> np.ndarray:
         with np.errstate(divide="ignore"):

@@ -117,6 +117,15 @@ class Profile:
                 return True
         return False
 
+    def _pressure(self, point: Point) -> float:
+        """How steeply the likelihood still rises at the points that stand in for ends out of reach."""
+        space, z = self._surface.space, point.z
+        inward = 1e-4 * ((space.open_low & (z <= space.low)) * 1.0 - (space.open_high & (z >= space.high)))
+        if isinstance(self._held, int):
+            inward[self._held] = 0
+        rise = (self._surface.height(z + inward) - self._surface.height(z)) / 1e-4 if inward.any() else 0.0
+        return rise if math.isfinite(rise) else 0.0
+
     def limit(self, side: int, critical: float) -> Limit:
         """Where the signed root, which is nearly linear, reaches ``critical`` below (``side`` −1) or above (+1)."""
         sprung = not isinstance(self._held, int)
@@ -141,6 +150,9 @@ class Profile:
                 outer, step = None, step / 3
                 continue
             if abs(stop.root - critical) < 3e-4:
+                far = abs(stop.value - self.top.value) > max(1.0, 5 * self._spread)
+                if far and self._pressure(stop.point) > 1 + 3 * abs(self._pressure(self.top.point)):
+                    return Limit(end, crossed=False)  # the fall comes from the edge of the search, not from the data
                 nearest = min((inner, outer or inner), key=lambda each: abs(each.root - critical))
                 slope = (stop.value - nearest.value) / (stop.root - nearest.root)
                 return Limit(min(max(stop.value + (critical - stop.root) * slope, self.ends[0]), self.ends[1]), True)
