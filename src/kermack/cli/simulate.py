@@ -7,8 +7,9 @@ import typer
 
 from kermack.cli import results
 from kermack.cli.models import InfectedOption, ModelArgument, SetOption, load_model
-from kermack.cli.output import JsonOption
+from kermack.cli.output import JsonOption, write_csv
 from kermack.errors import ModelError, warn
+from kermack.files import check_output
 
 
 def command(
@@ -27,6 +28,17 @@ def command(
     ] = None,
     network: Annotated[
         Path | None, typer.Option("--network", metavar="FILE", help="An edge list: simulate on this contact network.")
+    ] = None,
+    directed: Annotated[
+        bool, typer.Option("--directed", help="Each row of the edge list infects only from its first node.")
+    ] = False,
+    first_cases: Annotated[
+        list[str] | None,
+        typer.Option("--first-cases", metavar="NODES", help="The nodes infected at time 0, such as 3,17."),
+    ] = None,
+    per_node: Annotated[
+        Path | None,
+        typer.Option("--per-node", metavar="FILE", help="Write each node's probability of infection as CSV."),
     ] = None,
     as_outcomes: Annotated[
         bool,
@@ -57,8 +69,13 @@ def command(
 
     model = load_model(source, settings, infected)
     results.check_result_out(out, model, network)
+    if per_node is not None:
+        check_output(per_node, [*model.source.files, network])
+        if per_node.suffix.lower() != ".csv" or (out is not None and out.resolve() == per_node.resolve()):
+            raise ModelError("--per-node needs a .csv file of its own, such as --per-node nodes.csv.")
     options = results.given(runs=runs, seed=seed, method=method, dt=dt, demographic=demographic)
     options |= results.given(network=network, max_events=max_events, summary=summary, threads=threads)
+    options |= results.given(directed=directed, first_cases=results.names_in(first_cases), per_node=bool(per_node))
     if not as_outcomes:
         times = results.output_times(model, until, step, points, dt)
         with connected(scheduler) as client:
@@ -73,4 +90,7 @@ def command(
             warn(
                 f"Some runs were cut short by the model's 'until {model.until:g}'. --until inf follows them to the end."
             )
+    if per_node is not None:
+        write_csv(result["infection_probability"].to_series().reset_index(), per_node)
+        result = result.drop_dims("node")
     results.deliver(result, model, out, as_json)

@@ -19,7 +19,7 @@ from kermack.stochastic.gillespie.clocks import Waits, choose_exit, waits_are_va
 from kermack.stochastic.gillespie.ledger import FINISHED, RUNNING, STOPPED, Rules
 from kermack.stochastic.network import rosters
 from kermack.stochastic.network.rosters import INFECTED, SLEEPERS, TOUCHED, WAIT, WAITING, Layout, Nodes
-from kermack.stochastic.network.tickets import FIRST_EDGE, LAST_EDGE, Tickets, edge_at
+from kermack.stochastic.network.tickets import Tickets, edge_at, edges_of, prefetch
 
 BAD_COEFFICIENT = ledger.NO_ROOM - 1
 # The columns of Engine.channels and of Engine.moves.
@@ -97,11 +97,12 @@ def _propose(engine: Engine, layout: Layout, tickets: Tickets, nodes: Nodes, run
     for each in range(len(run.speeds) - 1):
         passed += nodes.sizes[each] * run.speeds[each]
         roster += point >= passed
-    node = item = _U(nodes.rosters[_U(roster), _U(int(uniform(generator) * nodes.sizes[_U(roster)]))])
-    edge = 0
+    drawn, entry = rosters.draw(nodes, roster, generator)
+    node, edge = drawn, 0
     if roster >= layout.node_rosters:
-        edge = edge_at(tickets, item, uniform(generator))
+        edge = edge_at(tickets, drawn, entry, uniform(generator))
         node = _U(tickets.targets[_U(max(edge, 0))])
+        prefetch(tickets.starts, 2 * np.int64(node))
     cell = _U(layout.cells[_U(roster), nodes.state[node]] * (edge >= 0))
     point = uniform(generator) * run.speeds[_U(roster)]
     if point < nodes.reach[cell]:
@@ -115,9 +116,9 @@ def _propose(engine: Engine, layout: Layout, tickets: Tickets, nodes: Nodes, run
             channel += 1
         return np.int64(node), channel
     if roster >= layout.node_rosters:  # looking through d edges once in d + 8 misses adds little to each
-        degree = tickets.table[item, LAST_EDGE] - tickets.table[item, FIRST_EDGE]
-        if uniform(generator) * (degree + 8) < 1:
-            rosters.sleep_if_idle(layout, tickets, nodes, roster, item)
+        low, high = edges_of(tickets, drawn)
+        if uniform(generator) * (high - low + 8) < 1:
+            rosters.sleep_if_idle(layout, tickets, nodes, roster, drawn)
     return 0, -1
 
 
@@ -200,7 +201,7 @@ def _transfer(layout: Layout, tickets: Tickets, nodes: Nodes, run: Run) -> None:
                     since = _began(layout, nodes, node, w) if transfers[row, act.CARRIED] else w[TIME]
                     rosters.enter(layout, tickets, nodes, node, int(transfers[row, act.TO]), since, w)
                 else:
-                    node = _U(nodes.rosters[roster, int(uniform(run.generator) * nodes.sizes[roster])])
+                    node = rosters.draw(nodes, roster, run.generator)[0]
                     rosters.leave(layout, tickets, nodes, node)
                     run.transit[moved] = node
                 moved += 1

@@ -150,19 +150,22 @@ def _checked(given: Any, labels: Sequence[Any]) -> Graph:
             f"The edge from {labels[entries.row[k]]!r} to {labels[entries.col[k]]!r} has the weight "
             f"{entries.data[k]:g}. A weight must be a finite number, 0 or more."
         )
-    matrix = sparse.csr_array(given.astype(float, copy=False))
+    # Repeated entries add up, which small integer types would do wrongly.
+    tidy = given.format == "csr" and given.has_canonical_format
+    matrix = sparse.csr_array(given if tidy else given.astype(float))
     loops = np.flatnonzero(matrix.diagonal())
     if len(loops):
         warn(
             f"Nobody infects themselves, so the loop at node {labels[loops[0]]!r} is left out"
             f"{f', and so are {len(loops) - 1:,} more' if len(loops) > 1 else ''}."
         )
-    if len(loops) or not matrix.has_canonical_format or not matrix.data.all():
+    if len(loops) or not tidy or not matrix.data.all():
         matrix = matrix.copy()
         matrix.sum_duplicates()
         matrix.data[matrix.indices == np.repeat(np.arange(len(labels)), np.diff(matrix.indptr))] = 0
         matrix.eliminate_zeros()
     weights = matrix.data
     alike = not len(weights) or weights.min() == weights.max()
-    first, targets = matrix.indptr.astype(np.int32), matrix.indices.astype(np.int32)
-    return Graph(labels, first, targets, None if alike else weights / weights.max(), float(weights.sum()) / len(labels))
+    first, targets = (np.require(each, np.int32, "CW") for each in (matrix.indptr, matrix.indices))
+    mean_degree = float(weights.sum(dtype=float)) / len(labels)
+    return Graph(labels, first, targets, None if alike else weights.astype(float) / float(weights.max()), mean_degree)

@@ -14,7 +14,7 @@ import numpy as np
 from kermack.jit import borrowing, inner
 from kermack.native.plan import STATE
 from kermack.native.random import uniform
-from kermack.stochastic.network.tickets import FIRST_EDGE, HOLDER, LAST_EDGE, Tickets
+from kermack.stochastic.network.tickets import EDGE, ENTRY, Tickets, edges_of, prefetch
 
 # The bits of Nodes.marks, the entries of Nodes.counts, and the columns of Layout.states.
 _TOUCHED, _PLACED, _ASLEEP, INFECTED = 1, 2, 4, 8
@@ -43,8 +43,8 @@ class Layout(NamedTuple):
 
 
 class Nodes(NamedTuple):
-    """``spots`` has the position on its roster of each node, and then of each ticket. ``queue`` is a heap of the nodes
-    in a fixed wait by their time ``due``, with their positions in ``queued``. ``reach`` is each cell's rate."""
+    """A roster holds (node, entry) pairs, and ``spots`` has each entry's position there. ``queue`` is a heap of the
+    nodes in a fixed wait by their time ``due``, with their positions in ``queued``. ``reach`` is each cell's rate."""
 
     state: np.ndarray
     marks: np.ndarray
@@ -61,15 +61,15 @@ class Nodes(NamedTuple):
 
 def new_nodes(layout: Layout, tickets: Tickets, cells: int) -> Nodes:
     """Every node counts as touched, so the first ``place`` puts it to rest. Pages never written cost no memory."""
-    n, rosters = len(layout.ranks), len(layout.cells)
+    n, rosters, entries = len(layout.ranks), len(layout.cells), int(tickets.starts[-1, ENTRY])
     return Nodes(
         state=np.empty(n, np.uint16),
         marks=np.empty(n, np.uint8),
         touched=np.arange(n + 1, dtype=np.uint32),
         counts=np.array([n, 0, 0]),
-        rosters=np.empty((rosters, max(n, len(tickets.table))), np.uint32),
+        rosters=np.empty((rosters, max(n, entries - n), 2), np.uint32),
         sizes=np.zeros(rosters, np.int64),
-        spots=np.empty(n + len(tickets.table), np.uint32),
+        spots=np.empty(entries, np.uint32),
         due=np.empty(n),
         queue=np.empty(n, np.uint32),
         queued=np.empty(n, np.uint32),
@@ -85,32 +85,47 @@ def _touch(nodes: Nodes, node: np.uint64, marks: int) -> None:
 
 
 @inner
-def _add(nodes: Nodes, roster: int, item: np.uint64, offset: int) -> None:
-    size = nodes.sizes[_U(roster)]
-    nodes.rosters[_U(roster), _U(size)], nodes.spots[item + _U(offset)] = item, size
-    nodes.sizes[_U(roster)] = size + 1
+def _put(nodes: Nodes, roster: int, spot: np.uint64, node: np.uint64, entry: np.uint64) -> None:
+    nodes.rosters[_U(roster), spot, 0], nodes.rosters[_U(roster), spot, 1] = node, entry
+    nodes.spots[entry] = spot
 
 
 @inner
-def _drop(nodes: Nodes, roster: int, item: np.uint64, offset: int) -> np.uint64:
-    """Fill the item's spot with the roster's last, and give that."""
-    size, spot = nodes.sizes[_U(roster)] - 1, nodes.spots[item + _U(offset)]
-    last = _U(nodes.rosters[_U(roster), _U(size)])
-    nodes.rosters[_U(roster), spot], nodes.spots[last + _U(offset)] = last, spot
-    nodes.sizes[_U(roster)] = size
-    return last
+def _add(nodes: Nodes, roster: int, node: np.uint64, entry: np.uint64) -> None:
+    _put(nodes, roster, _U(nodes.sizes[_U(roster)]), node, entry)
+    nodes.sizes[_U(roster)] += 1
+
+
+@inner
+def _drop(nodes: Nodes, roster: int, entry: np.uint64) -> np.uint64:
+    """Fill the entry's spot with the roster's last, and give the node whose entry that is."""
+    last = nodes.sizes[_U(roster)] - 1
+    node, moved = _U(nodes.rosters[_U(roster), _U(last), 0]), _U(nodes.rosters[_U(roster), _U(last), 1])
+    _put(nodes, roster, _U(nodes.spots[entry]), node, moved)
+    nodes.sizes[_U(roster)] = last
+    return node
+
+
+@inner
+def draw(nodes: Nodes, roster: int, generator: np.ndarray) -> tuple[np.uint64, int]:
+    """A (node, entry) pair, drawn evenly from a roster."""
+    spot = _U(int(uniform(generator) * nodes.sizes[_U(roster)]))
+    return _U(nodes.rosters[_U(roster), spot, 0]), np.int64(nodes.rosters[_U(roster), spot, 1])
 
 
 @inner
 def _add_tickets(tickets: Tickets, nodes: Nodes, roster: int, node: np.uint64) -> None:
-    for ticket in range(tickets.first[node], tickets.first[node + _U(1)]):
-        _add(nodes, roster, _U(ticket), len(nodes.state))
+    edge = np.int64(tickets.starts[node, EDGE])
+    for ticket in range(tickets.starts[node, ENTRY] + 1, tickets.starts[node + _U(1), ENTRY]):
+        _add(nodes, roster, node, _U(ticket))
+        prefetch(tickets.targets, edge)  # it will soon be drawn, and in a large graph a step mostly waits for memory
+        edge += tickets.stride
 
 
 @inner
 def _drop_tickets(tickets: Tickets, nodes: Nodes, roster: int, node: np.uint64) -> None:
-    for ticket in range(tickets.first[node], tickets.first[node + _U(1)]):
-        _drop(nodes, roster, _U(ticket), len(nodes.state))
+    for ticket in range(tickets.starts[node, ENTRY] + 1, tickets.starts[node + _U(1), ENTRY]):
+        _drop(nodes, roster, _U(ticket))
 
 
 @borrowing
@@ -138,12 +153,12 @@ def wake(layout: Layout, tickets: Tickets, nodes: Nodes, node: np.uint64) -> Non
 
 
 @borrowing
-def sleep_if_idle(layout: Layout, tickets: Tickets, nodes: Nodes, roster: int, ticket: np.uint64) -> None:
-    """Put a ticket's holder to sleep unless it can change one of its neighbours."""
-    for edge in range(tickets.table[ticket, FIRST_EDGE], tickets.table[ticket, LAST_EDGE]):
+def sleep_if_idle(layout: Layout, tickets: Tickets, nodes: Nodes, roster: int, node: np.uint64) -> None:
+    """Put a node to sleep unless it can change one of its neighbours."""
+    first, last = edges_of(tickets, node)
+    for edge in range(first, last):
         if nodes.reach[layout.cells[roster, nodes.state[tickets.targets[edge]]]] > 0:
             return
-    node = _U(tickets.table[ticket, HOLDER])
     _drop_tickets(tickets, nodes, roster, node)
     nodes.marks[node] |= _ASLEEP
     nodes.counts[SLEEPERS] += 1
@@ -155,7 +170,7 @@ def leave(layout: Layout, tickets: Tickets, nodes: Nodes, node: np.uint64) -> No
     state = nodes.state[node]
     roster = layout.states[state, NODE_ROSTER]
     if roster >= 0:
-        _touch(nodes, _drop(nodes, roster, node, 0), 0)
+        _touch(nodes, _drop(nodes, roster, _U(tickets.starts[node, ENTRY])), 0)
     roster = layout.states[state, TICKET_ROSTER]
     if nodes.marks[node] & _ASLEEP:
         nodes.marks[node] ^= _ASLEEP
@@ -178,7 +193,7 @@ def enter(
     _touch(nodes, node, layout.states[at, MARK])
     roster = layout.states[at, NODE_ROSTER]
     if roster >= 0:
-        _add(nodes, roster, node, 0)
+        _add(nodes, roster, node, _U(tickets.starts[node, ENTRY]))
     roster = layout.states[at, TICKET_ROSTER]
     if roster >= 0:
         _add_tickets(tickets, nodes, roster, node)
@@ -193,14 +208,14 @@ def enter(
 
 
 @borrowing
-def _rest(layout: Layout, nodes: Nodes) -> None:
+def _rest(layout: Layout, tickets: Tickets, nodes: Nodes) -> None:
     for i in range(nodes.counts[TOUCHED]):
         node = nodes.touched[_U(i)]
-        home = layout.homes[_U(layout.pool_of_node[node])]
+        home = layout.homes[np.int64(layout.pool_of_node[node]) if len(layout.homes) > 1 else 0]
         nodes.state[node], nodes.marks[node] = home, 0
         roster = layout.states[_U(home), NODE_ROSTER]
         if roster >= 0:
-            nodes.rosters[roster, layout.ranks[node]], nodes.spots[node] = node, layout.ranks[node]
+            _put(nodes, roster, _U(layout.ranks[node]), _U(node), _U(tickets.starts[node, ENTRY]))
     nodes.counts[TOUCHED] = nodes.counts[SLEEPERS] = nodes.counts[WAITING] = 0
     for each in range(len(nodes.sizes)):
         nodes.sizes[each] = 0
@@ -220,7 +235,7 @@ def _start(layout: Layout, tickets: Tickets, nodes: Nodes, node: np.uint64, stat
 @borrowing
 def place(layout: Layout, tickets: Tickets, nodes: Nodes, w: np.ndarray, generator: np.ndarray) -> None:
     """Undo the last run, and put the people of the workspace on the nodes."""
-    _rest(layout, nodes)
+    _rest(layout, tickets, nodes)
     for i in range(len(layout.named)):
         _start(layout, tickets, nodes, _U(layout.named[i, 0]), layout.named[i, 1], w)
     for state in range(len(layout.states) - 1):

@@ -7,28 +7,33 @@ drawn evenly within it, give each edge a chance in proportion to its weight. Poi
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
 
 from kermack.jit import borrowing, inner
 from kermack.stochastic.network.graph import Graph
 
-# The columns of Tickets.table: the holder, the range of its edges, and which of its tickets this is.
-HOLDER, FIRST_EDGE, LAST_EDGE, _PIECE = range(4)
+# The columns of Tickets.starts.
+EDGE, ENTRY = range(2)
 
 
 class Tickets(NamedTuple):
-    """Node i holds the tickets ``first[i]`` to ``first[i + 1]``, and ``sources[back[i] : back[i + 1]]`` can infect it.
+    """Row i of ``starts`` has node i's first edge, and the number of its own entry on a roster. Its tickets take the
+    numbers from there to the next node's. ``sources[back[i] : back[i + 1]]`` can infect it.
 
-    ``running`` adds up the weights within each node's edges, and is empty where all weigh 1. ``scale`` turns a
-    channel's coefficient into the rate of one ticket.
+    ``running`` adds up the weights within each node's edges, and is empty where all weigh 1. There, a ticket covers
+    ``stride`` edges. ``scale`` turns a channel's coefficient into the rate of one ticket.
     """
 
     unit: float
     scale: float
-    first: np.ndarray
-    table: np.ndarray
+    stride: int
+    starts: np.ndarray
     targets: np.ndarray
     running: np.ndarray
     back: np.ndarray
@@ -46,14 +51,6 @@ def _add_up(rows: np.ndarray, running: np.ndarray, strengths: np.ndarray) -> Non
         strengths[node] = total
 
 
-@borrowing
-def _write(rows: np.ndarray, first: np.ndarray, table: np.ndarray) -> None:
-    for node in range(len(first) - 1):
-        for ticket in range(first[node], first[node + 1]):
-            table[ticket, HOLDER], table[ticket, _PIECE] = node, ticket - first[node]
-            table[ticket, FIRST_EDGE], table[ticket, LAST_EDGE] = rows[node], rows[node + 1]
-
-
 def issue_tickets(graph: Graph, *, reverse: bool) -> Tickets:
     """The reversed edges are worked out only with ``reverse``."""
     strengths, running = np.diff(graph.first).astype(float), np.empty(0)
@@ -63,20 +60,41 @@ def issue_tickets(graph: Graph, *, reverse: bool) -> Tickets:
     # Most nodes get one ticket, and there are at most nine a node in all.
     unit = max(float(np.quantile(strengths[:: 1 + nodes // 1000], 0.75)), total / nodes / 8) or 1.0
     unit = float(math.ceil(unit)) if graph.weights is None else unit
-    first = np.zeros(nodes + 1, np.int32)
-    np.cumsum(np.ceil(strengths / unit).astype(np.int32), out=first[1:])
-    _write(graph.first, first, table := np.empty((first[-1], 4), np.int32))
+    entries = np.cumsum(np.append(0, np.ceil(strengths / unit).astype(np.int32) + 1), dtype=np.int32)
     back, sources = graph.reversed_rows() if reverse else (np.empty(0, np.int32),) * 2
     # c·X·Y gives each pair the rate c, which over the mean degree and times the nodes is that of an edge of weight 1.
     scale = unit * nodes / (total / nodes) if total else 0.0
-    return Tickets(unit, scale, first, table, graph.targets, running, back, sources)
+    stride = int(unit) if graph.weights is None else 0
+    return Tickets(unit, scale, stride, np.column_stack([graph.first, entries]), graph.targets, running, back, sources)
+
+
+def _prefetch(typing_context: Any, array: Any, index: Any) -> Any:
+    """``prefetch(array, i)``: start fetching the flat entry i into the cache. Any i is harmless."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        entry = builder.gep(context.make_array(array)(context, builder, args[0]).data, [args[1]])
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, *[cgutils.int32_t] * 3])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(function, [builder.bitcast(entry, cgutils.voidptr_t), *map(cgutils.int32_t, (0, 2, 1))])
+        return context.get_dummy_value()
+
+    return types.void(array, types.int64), generate
+
+
+prefetch: Any = intrinsic(_prefetch)
 
 
 @inner
-def edge_at(tickets: Tickets, ticket: np.uint64, point: float) -> int:
-    """The edge at a point from 0 to 1 within a ticket, or −1."""
-    low, last = np.int64(tickets.table[ticket, FIRST_EDGE]), np.int64(tickets.table[ticket, LAST_EDGE])
-    weight = (tickets.table[ticket, _PIECE] + point) * tickets.unit
+def edges_of(tickets: Tickets, node: np.uint64) -> tuple[int, int]:
+    """The range of a node's edges."""
+    return np.int64(tickets.starts[node, EDGE]), np.int64(tickets.starts[node + np.uint64(1), EDGE])
+
+
+@inner
+def edge_at(tickets: Tickets, node: np.uint64, ticket: int, point: float) -> int:
+    """The edge at a point from 0 to 1 within one of a node's tickets, or −1."""
+    low, last = edges_of(tickets, node)
+    weight = (ticket - tickets.starts[node, ENTRY] - 1 + point) * tickets.unit
     if not len(tickets.running):
         low += int(weight)
     else:
