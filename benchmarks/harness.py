@@ -2,6 +2,7 @@
 
 import time
 from dataclasses import dataclass
+from importlib import import_module
 
 import numpy as np
 
@@ -36,3 +37,8 @@ def check_same_mean(ours, theirs, what):
     error = np.sqrt(ours.var(ddof=1) / len(ours) + theirs.var(ddof=1) / len(theirs))
     if not abs(ours.mean() - theirs.mean()) <= 5 * error:
         raise AssertionError(f"{what}: means {ours.mean():.6g} and {theirs.mean():.6g}, standard error {error:.3g}")
+
+
+def run_module(name):
+    """The rows of one benchmark module."""
+    return import_module(name).run()
