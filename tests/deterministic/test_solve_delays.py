@@ -90,9 +90,11 @@ def test_a_wait_that_is_drained(start):
 
 
 def test_a_drained_wait_that_another_feeds():
-    """B is held empty by its drain of 3 a day, until the flow from A passes that at time 5."""
+    """B is held empty by its drain of 3 a day, until the flow from A passes that at time 5 and the hazard is unbounded."""
     model = build(PAIR, "come: -> A @ t; on: A -> B after fixed(2); take: B -> @ 3; end: B -> after fixed(50)")
-    assert_allclose(km.solve(model, TIMES).B, np.maximum(TIMES - 5, 0) ** 2 / 2, atol=1e-7)
+    assert_allclose(km.solve(model, [4.9]).to_array().sel(variable=["B", "take"])[:, 0], [0, 2.9**2 / 2], atol=1e-7)
+    with pytest.raises(km.UnsupportedError, match="keeps B nearly empty, at time 5"):
+        km.solve(model, TIMES)
 
 
 def test_fixed_periods_give_the_classical_final_size_and_then_die_out():

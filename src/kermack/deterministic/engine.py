@@ -100,6 +100,7 @@ class Engine:
         reviews.append(s[NOW])
         average = (s[NOW] - reviews[0]) / (_REVIEWS * at.STEPS_PER_REVIEW)
         if len(reviews) == _REVIEWS and end - s[NOW] > MOST_STEPS * average:
+            self._refuse_drained_waits(self._run_phrase(first))
             advice = "Look for a rate far faster than the rest, a very frequent action, or a rate with very many jumps."
             if self.flat.waits:
                 advice += " No step can be longer than the shortest fixed wait; 'after erlang' has no such bound."
@@ -109,6 +110,18 @@ class Engine:
             )
         worthwhile = min(s[at.STOP], end) - s[NOW] > self._pace * (HAND_OVER + 20 * self.system.layout.size)
         return worthwhile and self._rest < 0 and self.history is None and stiff.looks_stiff(self.system, s)
+
+    def _refuse_drained_waits(self, run: str) -> None:
+        """A fixed flow out of a nearly empty state is a hazard without bound, which no step can follow."""
+        flat, state = self.flat, self.s[VALUES : VALUES + self.system.layout.states]
+        for wait in flat.waits:
+            if wait.state in self.system.drains and 0 < state[wait.state] < 1e-4 * np.abs(state).sum():
+                label = flat.states[wait.state].label
+                raise UnsupportedError(
+                    f"solve cannot follow the fixed wait of '{wait.label}' while a rate that does not vanish keeps "
+                    f"{label} nearly empty, {situation(flat, self.w, run)}. Make that rate proportional to {label}. "
+                    f"Or: {INSTEAD}"
+                )
 
     def _failure(self, status: int, run: str) -> Exception:
         flat, w, s, layout = self.flat, self.w, self.s, self.system.layout
