@@ -90,7 +90,7 @@ def test_a_wait_that_is_drained(start):
 
 
 def test_a_drained_wait_that_another_feeds():
-    """B is held empty by its drain of 3 a day, until the flow from A passes that at time 5 and the hazard is unbounded."""
+    """A drain of 3 a day holds B empty, until the flow from A passes it at time 5. Then the hazard has no bound."""
     model = build(PAIR, "come: -> A @ t; on: A -> B after fixed(2); take: B -> @ 3; end: B -> after fixed(50)")
     assert_allclose(km.solve(model, [4.9]).to_array().sel(variable=["B", "take"])[:, 0], [0, 2.9**2 / 2], atol=1e-7)
     with pytest.raises(km.UnsupportedError, match="keeps B nearly empty, at time 5"):
