@@ -47,7 +47,7 @@ _LABELS = (
 )
 
 
-def _answer(question: str, parts: Iterable[str | Sentence]) -> Answer:
+def _answer(question: str, parts: Iterable[str | Sentence], findings: Findings) -> Answer:
     headline, said = "", []
     try:
         for part in parts:
@@ -56,7 +56,8 @@ def _answer(question: str, parts: Iterable[str | Sentence]) -> Answer:
             else:
                 said.append(part)
     except Exception as error:
-        warn(f"The answer to '{question}' failed: {page.describe_failure(error)}")
+        if error not in findings.problems.values():  # The section that rests on a finding warns of it.
+            warn(f"The answer to '{question}' failed: {page.describe_failure(error)}")
         said.append((f"This answer failed. {page.describe_failure(error)}", None))
     return Answer(question, headline, said)
 
@@ -166,7 +167,7 @@ def make_report(
     until = until or max([horizon(model), *(float(each.times[-1]) for each in counts.observed)])
     findings = Findings(model, until, [each.up_to(until) for each in counts.observed], sampling)
     questions = _QUESTIONS if model.infected else {"What do the equations do?": _without_infected}
-    answers = [_answer(question, ask(findings)) for question, ask in questions.items()]
+    answers = [_answer(question, ask(findings), findings) for question, ask in questions.items()]
     answers += [_estimates(counts.fit)] if counts.fit else []
     sections = _sections(findings, counts, answers)
     for caution in findings.cautions:

@@ -50,6 +50,8 @@ def _size_in_equations(findings: Findings, course: Course) -> Sentence:
 
 def _size_headline(findings: Findings, course: Course) -> str:
     model, outcomes = findings.model, findings.outcomes
+    if not course.infected.any():
+        return "Nobody is infected."
     if course.end is None and not (outcomes and outcomes.ended.all()):
         if model.flat.noises:
             return "It depends on the noise."
@@ -82,9 +84,15 @@ def how_big(findings: Findings) -> Iterator[str | Sentence]:
             when = f", after {mean_of(outcomes.peak_time[kept])} {units(unit)}" if course.end is not None else ""
             yield f"Its peak averages {mean_of(peaks)} infected at once{range_of(peaks)}{when}.", plan.label
     elif findings.paths and plan and course.size:
-        sizes = findings.paths.sizes
-        text = f"{plan.name} average {mean_of(sizes)} new infections{range_of(sizes)}"
-        yield f"{text} within {span(course.until, unit)}.", plan.label
+        faded = findings.paths.faded
+        sizes = findings.paths.sizes[~faded]
+        text = f"{share_of_runs(~faded, plan)} take off, and" if faded.any() else plan.name
+        yield (
+            f"{text} average {mean_of(sizes)} new infections{range_of(sizes)} within {span(course.until, unit)}.",
+            plan.label,
+        )
+    if findings.paths and plan and plan.dt:
+        yield f"The runs take steps of {plan.dt:g}, whose own error is not in the ±.", None
     yield _size_in_equations(findings, course)
 
 
@@ -155,7 +163,7 @@ def how_long(findings: Findings) -> Iterator[str | Sentence]:
         yield _length_headline(findings, course)
     if findings.outcomes:
         yield from _length_in_runs(findings, findings.outcomes)
-    elif findings.paths and findings.plan:
+    elif findings.paths and findings.plan and course.end is None and course.infected.any():
         low, median, high = (
             amount(findings.model, x) for x in np.quantile(findings.paths.infected[:, -1], (0.025, 0.5, 0.975))
         )

@@ -49,6 +49,9 @@ def _verdict(findings: Findings, effective: float) -> str:
         return "Not at first." if returns else "No."
     if _only_falls(findings):
         return "It does not grow from this start."
+    is_stopped = course is not None and course.end is not None and course.peak < 3 * course.infected[0]
+    if is_stopped and findings.model.flat.features & {"time", "schedule", "when"}:
+        return "It grows only briefly."
     chance = _chance(findings)
     if chance is None:
         return "Yes, if chance is left aside."
@@ -71,7 +74,8 @@ def _reproduction(findings: Findings, found: Overview) -> Sentence:
         text += f". At that pace cases {change} every {span(math.log(2) / abs(found.growth_rate), unit)}"
     if not math.isclose(effective, found.r0, rel_tol=1e-6):
         text += f". R0, which is taken once the population has settled without infection, is {_beside_one(found.r0)}"
-    return f"{text}.", r0_label(found)
+    later = " The model's rates change later." * bool(found.notes.get("growth_rate"))
+    return f"{text}.{later}", r0_label(found)
 
 
 def _without_threshold(findings: Findings, found: Overview) -> Iterator[str | Sentence]:
@@ -95,7 +99,7 @@ def taking_off(findings: Findings) -> Iterator[str | Sentence]:
         yield from _without_threshold(findings, found)
         return
     elif not flat.initial_state[flat.infected].any():
-        yield f"It could{' not' * bool(found.effective <= 1)}, if a case came in at the start."
+        yield "It could, once a case comes in." if found.effective > 1 else "Not as the model starts."
         text = f"A case brought in then would cause {_beside_one(found.effective)} more on average"
         yield f"Nobody is infected at the start. {text}.", r0_label(found)
         return

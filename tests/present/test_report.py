@@ -1,0 +1,118 @@
+import html
+import re
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import kermack as km
+from kermack.formats.epi import read_expression
+from kermack.present.reporting import analysis
+from kermack.present.reporting.assembly import make_report
+from kermack.present.reporting.course import Course
+from kermack.present.reporting.plan import Sampling, choose_plan
+from kermack.present.reporting.quantities import Observed
+
+SIR = km.load("sir")
+
+
+def made(model, tmp_path, runs=300, **options):
+    return make_report(model, tmp_path / "r.html", None, None, None, Sampling.checked(runs, None, 1, 1), options)
+
+
+def words(path):
+    return html.unescape(re.sub(r"<[^>]*>", " ", path.read_text("utf-8")))
+
+
+def test_the_school_report_is_whole_self_contained_and_reproducible(tmp_path):
+    model = km.load("boarding-school")
+    first = km.report(model, tmp_path / "a.html")
+    text = words(first)
+    assert "R0 = 3.65" in text and "10,000 exact runs from seed 1" in text and "observed in_bed" in text
+    assert "72.6% of the susceptible" in text and "faded out early" in text and "failed" not in text
+    assert not re.search(r"://|<script|<link|\ssrc=", first.read_text("utf-8"))
+    assert km.report(model, tmp_path / "b.html", threads=1).read_bytes() == first.read_bytes()
+
+
+def test_the_peak_and_size_of_the_equations_are_the_closed_forms():
+    course = Course(SIR, 40, [])  # The horizon stops short of the end.
+    assert course.peak == pytest.approx(303.8126824, rel=1e-7)
+    assert course.size == pytest.approx(990 - 58.7973648, rel=1e-6)
+    assert km.solve(SIR, [course.end])["I"].item() == pytest.approx(0.5, rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("model", "headline"),
+    [
+        (SIR.set(beta=0.05), "No."),
+        (SIR.set(S=200, R=790), "No."),
+        (SIR.set(I=1, beta=0.13), "It can, but more often it fades out."),
+        (km.parse(SIR.to_text() + "at 1: beta = 0.02"), "It grows only briefly."),
+        (SIR.set(I=0), "It could, once a case comes in."),
+        (SIR.set(S=0.99, I=0.01), "Yes, if chance is left aside."),
+    ],
+)
+def test_the_verdict_follows_from_the_starting_state(model, headline, tmp_path):
+    report = made(model, tmp_path)
+    assert report.answers[0].headline == headline
+    assert not any(section.failed for section in report.sections)
+
+
+def test_a_small_model_gets_exact_laws(tmp_path):
+    found = made(SIR.set(S=99, I=1, beta=2, gamma=1), tmp_path).to_dict()
+    assert found["exact"]["final_size_mean"] == pytest.approx(37.34318695765, rel=1e-9)
+    assert "The outline is the exact distribution" in words(tmp_path / "r.html")
+
+
+def test_a_model_with_no_infected_gets_a_page_with_reasons(tmp_path):
+    report = made(km.parse('title "<i>Decay</i>"\ncompartment X = 50\ne: X -> @ X\nuntil 1'), tmp_path)
+    assert report.answers[0].sentences[0][0] == "X goes from 50 to 18.4 in 1 time unit."
+    assert "infected E, I" in report.to_dict()["left_out"]["R0 and thresholds"]
+    assert "<i>" not in report.path.read_text("utf-8")
+
+
+def test_a_section_that_fails_leaves_the_rest(tmp_path, monkeypatch):
+    monkeypatch.setattr(analysis, "long_run", lambda findings: 1 / 0)
+    with pytest.warns(km.KermackWarning, match="The long run"):
+        text = words(km.report(SIR, tmp_path / "r.html", runs=0))
+    assert "This section failed" in text and "R0 = 3" in text and "No runs were asked for" in text
+
+
+@pytest.mark.parametrize(
+    ("model", "method", "reason"),
+    [
+        (SIR, "exact", ""),
+        (SIR.set(S=1e6), "exact", "in place of 10,000"),
+        (SIR.set(S=6e7), "binomial", "too many for exact runs"),
+        (km.load("sis-noise"), "sde", "own noise"),
+    ],
+)
+def test_any_departure_from_10000_exact_runs_has_its_reason(model, method, reason):
+    plan = choose_plan(model, Course(model, model.until or 200, []), Sampling.checked(None, None, 1, 1))
+    assert plan.method == method and reason in plan.reason and bool(reason) == bool(plan.reason)
+
+
+def test_observed_expressions_count_events_between_rows():
+    times = np.array([10.0, 20.5, 33.0])
+    term = SIR.flat.observed(read_expression("0.5 * infection + total(recovery) + I", "test"))
+    series = Observed("x", "", term, times, np.array([4, 10, 20.5]), np.zeros(3))
+    course, solved = Course(SIR, 40, [series]), km.solve(SIR, [4, *times])
+    expected = (0.5 * solved["infection"] + solved["R"] + solved["I"])[1:]
+    np.testing.assert_allclose(series.predict(course.recorded, course.times)[1][0], expected, rtol=1e-6)
+
+
+def test_data_are_drawn_and_fitted(tmp_path):
+    model = km.load("boarding-school")
+    data = pd.DataFrame(model.source.observations[0].rows, columns=["day", "ill"])
+    text = words(km.report(model, tmp_path / "r.html", data=data, observe={"ill": "I"}, runs=50, likelihood="poisson"))
+    assert "beta is 1.69" in text and "observed ill" in text
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [({"runs": -1}, "runs"), ({"until": "x"}, "until"), ({"method": "exakt"}, "exact"), ({"rusn": 3}, "'runs'")],
+)
+def test_bad_options_write_nothing(options, message, tmp_path):
+    with pytest.raises(km.ModelError, match=message):
+        km.report(SIR, tmp_path / "r.html", **options)
+    assert not list(tmp_path.iterdir())
