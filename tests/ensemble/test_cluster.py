@@ -3,6 +3,7 @@ import os
 import signal
 import socket
 import sys
+import warnings
 from contextlib import contextmanager
 
 import numpy as np
@@ -11,7 +12,7 @@ from ensemble_cases import CALLS
 from xarray.testing import assert_identical
 
 import kermack as km
-from kermack.ensemble import batches
+from kermack.ensemble import batches, crews
 
 distributed = pytest.importorskip("distributed")
 
@@ -108,6 +109,18 @@ def test_a_client_closed_midway_or_before(client, monkeypatch):
         km.outcomes(km.load("sir"), runs=100_000, until=np.inf, executor=client)
     with pytest.raises(km.KermackError, match="client is closed"):
         CALLS["solve"](executor=client)
+
+
+def test_a_scheduler_without_workers_is_pointed_out(monkeypatch):
+    monkeypatch.setattr(crews, "_IDLE_SECONDS", 0)
+    monkeypatch.setattr(crews, "_RECOUNT_SECONDS", 0)
+    with (
+        local_cluster(0) as empty,
+        distributed.Client(empty, set_as_default=False) as client,
+        warnings.catch_warnings(action="error", category=km.KermackWarning),
+        pytest.raises(km.KermackWarning, match="no workers"),
+    ):
+        CALLS["exact"](executor=client)
 
 
 def test_an_unreachable_scheduler(cli):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import sys
 from collections.abc import Iterator
 from concurrent.futures import BrokenExecutor, CancelledError
@@ -109,7 +110,9 @@ def connected(address: str | None) -> Iterator[Any]:
             f"Cannot reach a Dask scheduler at {address} ({error}). Check the address and that the scheduler is "
             "running ('dask scheduler' starts one), or leave --scheduler out to use this machine's threads."
         ) from error
+    logging.disable(logging.ERROR)  # Dask would bury the error for a lost scheduler under its own tracebacks
     try:
         yield client
     finally:
         client.close()
+        logging.disable(logging.NOTSET)

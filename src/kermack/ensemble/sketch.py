@@ -25,8 +25,8 @@ _LEAST_NORMAL = 2.0**-1022
 
 
 @inner
-def _bits(value: float) -> np.int64:
-    return np.float64(value).view(np.int64)
+def _bits(value: float) -> int:
+    return int(np.float64(value).view(np.int64))
 
 
 @inner
@@ -73,7 +73,7 @@ def _count_in_slots(row: np.ndarray, slots: np.ndarray, own: np.ndarray) -> tupl
     Slot 0 is for zeros, and the rest span the other values as finely as they can.
     """
     infinity = _bits(np.inf)
-    least, most, used = infinity, np.int64(0), np.int64(0)
+    least, most, used = infinity, 0, 0
     for run in range(len(row)):
         bits = _bits(row[run])
         least, most, used = min(least, bits if bits else infinity), max(most, bits), used | bits
@@ -100,7 +100,7 @@ def _count_in_slots(row: np.ndarray, slots: np.ndarray, own: np.ndarray) -> tupl
             top, mixed = top + 1, mixed or low < high
     if mixed and (top <= MOST_BUCKETS or shift > _WIDEST):  # the slots were wider than the buckets should be
         return 0, 0
-    return _thin(own[:top], np.int64(shift if mixed else 0))
+    return _thin(own[:top], shift if mixed else 0)
 
 
 @borrowing
@@ -125,7 +125,7 @@ def _count_sorted(rows: np.ndarray, starts: np.ndarray, shifts: np.ndarray, buck
             if run == len(row) or _apart(row[run], row[begun], 0):
                 own[top, _LOW], own[top, _HIGH], own[top, _COUNT] = row[begun], row[begun], run - begun
                 top, begun = top + 1, run
-        top, shifts[cell] = _thin(own[:top], np.int64(0))
+        top, shifts[cell] = _thin(own[:top], 0)
         starts[cell + 1] = starts[cell] + top
 
 

@@ -26,7 +26,7 @@ if TYPE_CHECKING:
 
 LEVELS = (0.025, 0.25, 0.5, 0.75, 0.975)
 MOST_RUNS = 10**12
-_BLOCK_VALUES, _FEWEST_ROWS, _MOST_ROWS = 2**22, 128, 2**16
+_BLOCK_VALUES, _FEWEST_ROWS, _MOST_ROWS = 2**21, 128, 2**16
 
 
 def check_summary(summary: Any) -> tuple[float, ...] | None:
@@ -34,7 +34,7 @@ def check_summary(summary: Any) -> tuple[float, ...] | None:
     if summary is None or isinstance(summary, bool | np.bool_):
         return LEVELS if summary else None
     listed = isinstance(summary, Iterable) and not isinstance(summary, str | bytes) and getattr(summary, "ndim", 1) == 1
-    levels = list(summary) if listed else [None]
+    levels: list[Any] = list(summary) if listed else [None]
     if not all(
         isinstance(each, numbers.Real) and not isinstance(each, bool) and 0 <= float(each) <= 1 for each in levels
     ):

@@ -52,7 +52,7 @@ class _Listener:
             else:
                 heard.append((category, str(message)))
 
-        warnings.showwarning = show  # type: ignore[assignment]
+        warnings.showwarning = show
 
     @contextmanager
     def listening(self, heard: list[tuple[type[Warning], str]]) -> Iterator[None]:
