@@ -100,4 +100,5 @@ def command(
     if as_json:
         say_json(answer)
     else:
-        say("\n\n".join(filter(None, [_summary(model, answer), answer["code"], out and f"Wrote {out}"])))
+        parts = [_summary(model, answer), answer["code"], out and f"Wrote {out}"]
+        say("\n\n".join(str(part) for part in parts if part))

@@ -45,7 +45,7 @@ def varied_values(options: list[str] | None) -> dict[str, Any] | None:
     """The ``vary`` argument that ``--vary`` describes."""
     import numpy as np
 
-    values = {}
+    values: dict[str, object] = {}
     for option in options or ():
         name, text = split_pair(option, "--vary", "beta=0.2,0.3,0.4")
         try:
@@ -71,7 +71,7 @@ def load_model(source: str, settings: list[str] | None = None, infected: str | N
     from kermack.formats.loading import load
 
     model = load(source, infected=infected)
-    values = {}
+    values: dict[str, object] = {}
     for setting in settings or ():
         name, value = split_pair(setting, "--set", "beta=0.4")
         values.pop(name, None)  # The last one given is applied last.

@@ -45,8 +45,8 @@ def _moves(event: Event, branch: Branch) -> list[tuple[str | None, str | None]]:
     for sign, parties in ((-1, event.sources), (1, branch.targets)):
         for party in parties:
             net[party.compartment] += sign * party.count
-    sources = [name.name for name, change in net.items() if change < 0]
-    targets = [name.name for name, change in net.items() if change > 0]
+    sources: list[str | None] = [name.name for name, change in net.items() if change < 0]
+    targets: list[str | None] = [name.name for name, change in net.items() if change > 0]
     if not sources and not targets:
         return [(party.compartment.name,) * 2 for party in event.sources[:1]]
     pairs = zip(sources, targets, strict=True) if len(sources) == len(targets) else None

@@ -72,7 +72,7 @@ def _renamed(node: Any, indices: Mapping[str, Expression]) -> Any:
 class Equations:
     def __init__(self, model: Model) -> None:
         self.source, self.flat = model.source, model.flat
-        statements = (*self.source.events, *self.source.lets, *self.source.compartments)
+        statements: tuple[Event | Definition, ...] = (*self.source.events, *self.source.lets, *self.source.compartments)
         self._bindings = [binding for each in statements for binding in each.over.bindings]
         self._taken = {*self.flat.variables, *self.flat.groups, "t", "N"}
         self._taken |= {str(level) for levels in self.flat.groups.values() for level in levels}

@@ -38,6 +38,17 @@ def label_axes(ax: Axes, x: str, y: str) -> None:
             axis.get_major_locator().set_params(nbins=5, steps=[1, 2, 2.5, 5, 10])  # type: ignore[call-arg]
 
 
+def fix_margins(ax: Axes) -> None:
+    """Set a small figure's margins by rule. A layout engine draws it twice, and leaves neighbours out of line."""
+    figure: Any = ax.figure
+    if len(figure.axes) == 1 and len(ax.get_ylabel()) < 36:
+        width, height = figure.get_size_inches()
+        longest = max(map(len, ax.yaxis.get_major_formatter().format_ticks(list(ax.get_yticks()))), default=0)
+        left = 0.36 + 0.085 * max(longest, 4)
+        figure.set_layout_engine(None)
+        ax.set_position((left / width, 0.48 / height, 1 - (left + 0.22) / width, 1 - 0.9 / height))
+
+
 def time_label(unit: str | None, what: str = "time") -> str:
     return f"{what} ({units(unit)})" if unit else what
 
@@ -46,9 +57,9 @@ def legend(ax: Axes, handles: Sequence[Any] | None = None, columns: int = 3) -> 
     """A legend above the axes, where it hides nothing."""
     handles = ax.get_legend_handles_labels()[0] if handles is None else handles
     if handles:
-        place = {"loc": "lower left", "bbox_to_anchor": (0, 1), "borderaxespad": 0.2, "borderpad": 0.1}
-        spacing = {"handlelength": 1.6, "handletextpad": 0.5, "columnspacing": 1.1, "labelspacing": 0.25}
-        ax.legend(handles=handles, ncols=columns, frameon=False, fontsize=9.5, **place, **spacing)
+        place: dict[str, Any] = {"loc": "lower left", "bbox_to_anchor": (0, 1), "borderaxespad": 0.2, "borderpad": 0.1}
+        place |= {"handlelength": 1.6, "handletextpad": 0.5, "columnspacing": 1.1, "labelspacing": 0.25}
+        ax.legend(handles=handles, ncols=columns, frameon=False, fontsize=9.5, **place)
 
 
 def draw_bands(ax: Axes, times: np.ndarray, bands: np.ndarray, colour: str, label: str | None) -> None:
@@ -73,7 +84,7 @@ def draw_runs(
     """A few of ``runs[run, time]`` as lines, or many as bands. Those that ``faded`` get only a dotted median."""
     label = drawing.literal(label)
     if len(runs) <= MOST_LINES:
-        style = {"linewidth": 1.8} if len(runs) == 1 else {"linewidth": 1.0, "alpha": 0.65}
+        style: dict[str, Any] = {"linewidth": 1.8} if len(runs) == 1 else {"linewidth": 1.0, "alpha": 0.65}
         lines = ax.plot(times, runs.T, color=colour, drawstyle="steps-post" if steps else "default", **style)
         lines[0].set(label=label, marker="o" if len(times) == 1 else "")
         return

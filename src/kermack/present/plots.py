@@ -246,6 +246,11 @@ def plot(result: Any, variables: str | Iterable[str] | None = None, *, by: str |
             grid[0].figure.supxlabel(key.replace("\n", " "), fontsize=9, color="#555555", wrap=True)
         return grid[0].figure
     if key:
-        under = {"xycoords": grid[0].xaxis.label, "textcoords": "offset points", "ha": "center", "va": "top"}
+        under: dict[str, Any] = {
+            "xycoords": grid[0].xaxis.label,
+            "textcoords": "offset points",
+            "ha": "center",
+            "va": "top",
+        }
         grid[0].annotate(key, (0.5, 0), (0, -4), fontsize=9, color="#555555", **under)
     return grid[0]

@@ -104,7 +104,7 @@ def summary_blocks(result: xr.Dataset, model: Model) -> Iterator[str | Table]:
     attrs: dict[str, Any] = result.attrs
     how = f"method {attrs['method']}" + (f", dt {attrs['dt']:g}" if "dt" in attrs else "")
     until = f" over {span(result['time'].values[-1], model.unit)}" if "time" in result.dims else ""
-    runs = attrs.get("runs", result.sizes.get("run"))
+    runs = int(attrs.get("runs", result.sizes.get("run", 0)))
     if "seed" in attrs:
         yield f"{counted(runs, 'run')}{until} ({how}, seed {attrs['seed']})."
     else:

@@ -84,8 +84,8 @@ def _estimates(fit: Fit) -> Answer:
     said.append(
         ("The fit is in doubt: see its notes. " * bool(doubtful) + "The other answers use the values given.", None)
     )
-    low, high = map(number, fit.r0_interval)
-    headline = "" if math.isnan(fit.r0) else f"R0 is about {number(fit.r0)} ({low} to {high})."
+    interval = " to ".join(map(number, fit.r0_interval))
+    headline = "" if math.isnan(fit.r0) else f"R0 is about {number(fit.r0)} ({interval})."
     return Answer("What do the data say?", headline, said)
 
 

@@ -26,7 +26,7 @@ from kermack.present.wording import joined, percent
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_SOLUTION = {"color": drawing.INK, "linewidth": 1.1, "linestyle": (0, (4, 2)), "zorder": 4}
+_SOLUTION: dict[str, Any] = {"color": drawing.INK, "linewidth": 1.1, "linestyle": (0, (4, 2)), "zorder": 4}
 _MOST_VALUES = 5_000_000
 
 
@@ -44,6 +44,7 @@ class Curves:
         panels.label_axes(ax, panels.time_label(self.model.unit), y)
         ax.set_xlim(0, self.course.until)
         label: Label = self.findings.need("plan").label if runs and self.paths else "approximate"
+        panels.fix_margins(ax)
         return figure(ax, caption, label)
 
     def _draw(self, ax: Axes, name: str, colour: str, solution: tuple[Any, Any], runs: tuple[Any, Any] | None) -> None:
@@ -54,7 +55,7 @@ class Curves:
             ax.plot(*solution, **_SOLUTION)
 
     def _term(self, ax: Axes, name: str, colour: str, term: Term) -> None:
-        runs = self.paths and (self.paths.times, self.paths.recorded[term])
+        runs = (self.paths.times, self.paths.recorded[term]) if self.paths else None
         self._draw(ax, name, colour, (self.course.times, self.course.recorded[term][0]), runs)
 
     def _single(self, ax: Axes) -> None:
@@ -73,7 +74,7 @@ class Curves:
         is_infected = series.term is infected_term(self.model.flat)
         colour = self.colours.get(series.expression, self.infected_colour if is_infected else drawing.colour(7))
         times, solution = series.predict(self.course.recorded, self.course.times)
-        runs = self.paths and series.predict(self.paths.recorded, self.paths.times)
+        runs = series.predict(self.paths.recorded, self.paths.times) if self.paths else None
         self._draw(ax, self._main, colour, (times, solution[0]), runs)
         self._single(ax)
         size = 5 if len(series.times) < 60 else 2.5
@@ -107,7 +108,7 @@ class Curves:
 
         times, solution = rate(self.course.times, self.course.recorded[term], 1)
         every = 1 if self.course.end is None or not self.paths else max(1, len(self.paths.times) // 50)
-        runs = self.paths and rate(self.paths.times, self.paths.recorded[term], every)
+        runs = rate(self.paths.times, self.paths.recorded[term], every) if self.paths else None
         self._draw(ax, self._main, "#555555", (times, solution[0]), runs)
         self._single(ax)
         panels.legend(ax, columns=2)

@@ -17,7 +17,7 @@ _EVENTS = ("count", "total")
 
 
 def infected_term(flat: Flat) -> Term:
-    return terms.add_up(terms.state(i) for i in np.flatnonzero(flat.infected))
+    return terms.add_up(terms.state(i) for i in np.flatnonzero(flat.infected).tolist())
 
 
 def infections_term(flat: Flat) -> Term:
@@ -62,7 +62,7 @@ class Observed:
 
     def _parts(self) -> dict[Term, Term]:
         """The largest parts of the term that read no event or only add events up, and the cell that records each."""
-        eventful = {}
+        eventful: dict[Term, bool] = {}
         for term in terms.walk([self.term]):
             eventful[term] = term.op in _EVENTS or any(eventful[arg] for arg in term.args)
 

@@ -29,6 +29,7 @@ def _histogram(findings: Findings, outcomes: Outcomes, name: str, law: Any, capt
         caption += f" The outline is the exact distribution, and the bars are {plan.name}."
     if law is not None or outcomes.faded.any() or not outcomes.ended.all():
         panels.legend(ax, columns=2)
+    panels.fix_margins(ax)
     return figure(ax, caption, plan.label if law is None else "exact")
 
 
