@@ -53,6 +53,7 @@ WELL_MIXED = {
     "the living": "let N = S + E + I + A + R\ninfection: S -> E @ beta * S * I / N\nend: I -> D @ I",
     "less the dead": "infection: S -> E @ beta * S * I / (N - D)\nend: I -> D @ I",
     "leaving": "infection: S -> E @ beta * S * I / N\nend: I -> @ I\ndeath: S -> @ 0.1 * S",
+    "by difference": "infection: S -> E @ if(N > 1, beta * S * (N - S - R) / (N - 1), 0)\nend: I -> R @ I",
     "two outcomes": "infection: S -> E (0.3) | A (0.7) @ beta * S * (I + A) / N\nend: I -> R @ I",
 }
 

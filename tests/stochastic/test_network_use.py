@@ -11,7 +11,7 @@ import xarray as xr
 from scipy import sparse
 
 import kermack as km
-from kermack.ensemble.control import new_control
+from kermack.ensemble.control import interrupted, new_control
 from kermack.ensemble.variation import Variation
 from kermack.stochastic.network.job import NetworkJob
 from kermack.stochastic.network.population import populate
@@ -141,6 +141,7 @@ def test_nodes_keep_their_groups():
         ("e: S -> I @ S * I * R", "not linear"),
         ("e: S -> I @ S * min(I, 3)", "not linear"),
         ("e: S -> I @ if(I > 3, 1, 2) * S * I", "not linear"),
+        ("e: S -> I @ S * max(I + R, 0)", "not linear"),
         ("e: I -> R @ I * I", "square of I"),
         ("e: S -> I @ S * I + I * S * S / N", "not linear"),
         ("e: S + I -> 2 R @ S * I", "two people at once"),
@@ -212,3 +213,17 @@ def test_command_line(cli, tmp_path):
     refused = cli("simulate", "sir", "--network", path)
     assert refused.status == 2
     assert "3 nodes" in refused.err
+
+
+def test_a_model_with_nothing_but_a_fixed_wait():
+    result = km.simulate(km.parse(BASE + "recovery: I -> R after fixed(2)"), [1, 2, 3], network=RING)
+    assert result["I"].values.tolist() == [[1, 0, 0]]
+
+
+def test_a_run_without_end_can_be_interrupted():
+    model = km.parse(BASE + "report: I -> I @ I")
+    job = NetworkJob(
+        model, populate(model, Variation(), RING, False, None, None, False), np.array([1e99]), None, 1, 1e7
+    )
+    job.fill(np.empty((1, 5)), 0, Variation(), control := new_control(patience=20))
+    assert interrupted(control)

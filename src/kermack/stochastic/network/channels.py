@@ -76,24 +76,29 @@ class _Expansion:
         return term in self.shared or self._is_head_count(term)
 
     def _divides(self, term: Term) -> bool:
-        return all(self._is_size(factor) for side in factors(term) for factor in side)
+        above, below = factors(term)
+        sizes = all(self._is_size(each) or (each.op == "max" and self._is_guard(each)) for each in above)
+        return sizes and self.shared.issuperset(below)
+
+    def _is_guard(self, term: Term) -> bool:
+        """Whether a term sets a head count beside 0 or 1, as those do that keep an empty group from dividing."""
+        return any(arg.op == "number" and arg.value <= 1 for arg in term.args) and all(map(self._is_size, term.args))
 
     def _is_shared(self, term: Term) -> bool:
         if term.op == "/":
             return term.args[0] in self.shared and self._divides(term.args[1])
-        if term.op == "max" or term.op in COMPARISONS:  # guards against an empty group
-            guard = any(arg.op == "number" and arg.value <= 1 for arg in term.args)
-            if guard and all(map(self._is_size, term.args)):
-                return True
+        if term.op in COMPARISONS and self._is_guard(term):
+            return True
         return bool(term.args) and all(arg in self.shared for arg in term.args)
 
     def _factor(self, term: Term) -> Polynomial:
-        return {(): term} if term in self.shared else self.of[term]
+        return {(): term} if term in self.shared and term is not ZERO else self.of[term]
 
     def _expand(self, term: Term) -> Polynomial | None:
         if term.op == "state":
             return {(term.value,): ONE}
-        if not term.args or not all(arg in self.of for arg in term.args):
+        expanded = term.args[:1] if term.op == "/" else term.args
+        if not expanded or not all(arg in self.of for arg in expanded):
             return None
         first, last = term.args[0], term.args[-1]
         match term.op:

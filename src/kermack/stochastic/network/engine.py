@@ -18,7 +18,7 @@ from kermack.stochastic.gillespie import ledger
 from kermack.stochastic.gillespie.clocks import Waits, choose_exit, waits_are_valid
 from kermack.stochastic.gillespie.ledger import FINISHED, RUNNING, STOPPED, Rules
 from kermack.stochastic.network import rosters
-from kermack.stochastic.network.rosters import INFECTED, SLEEPERS, TOUCHED, WAIT, WAITING, Layout, Nodes
+from kermack.stochastic.network.rosters import INFECTED, SLEEPERS, TOUCHED, WAIT, WAITING, Layout, Nodes, whole
 from kermack.stochastic.network.tickets import Tickets, edge_at, edges_of, prefetch
 
 BAD_COEFFICIENT = ledger.NO_ROOM - 1
@@ -92,7 +92,7 @@ def _refresh(engine: Engine, layout: Layout, tickets: Tickets, nodes: Nodes, run
 @inner
 def _propose(engine: Engine, layout: Layout, tickets: Tickets, nodes: Nodes, run: Run, total: float) -> tuple[int, int]:
     """Draw a node and the channel by which it changes, which is −1 for a miss."""
-    generator, roster = run.generator, 0
+    generator, roster = run.generator, whole(0)
     point, passed = uniform(generator) * total, 0.0
     for each in range(len(run.speeds) - 1):
         passed += nodes.sizes[each] * run.speeds[each]
@@ -102,7 +102,7 @@ def _propose(engine: Engine, layout: Layout, tickets: Tickets, nodes: Nodes, run
     if roster >= layout.node_rosters:
         edge = edge_at(tickets, drawn, entry, uniform(generator))
         node = _U(tickets.targets[_U(max(edge, 0))])
-        prefetch(tickets.starts, 2 * np.int64(node))
+        prefetch(tickets.starts, 2 * whole(node))
     cell = _U(layout.cells[_U(roster), nodes.state[node]] * (edge >= 0))
     point = uniform(generator) * run.speeds[_U(roster)]
     if point < nodes.reach[cell]:
@@ -114,7 +114,7 @@ def _propose(engine: Engine, layout: Layout, tickets: Tickets, nodes: Nodes, run
             if point < 0:
                 break
             channel += 1
-        return np.int64(node), channel
+        return whole(node), channel
     if roster >= layout.node_rosters:  # looking through d edges once in d + 8 misses adds little to each
         low, high = edges_of(tickets, drawn)
         if uniform(generator) * (high - low + 8) < 1:
@@ -135,7 +135,7 @@ def _advance(
 ) -> None:
     """Trace a block of steps, or fewer where the ledger is needed. No node changes after the ledger's next stop."""
     w, generator, rejected = run.ahead, run.generator, len(run.tally) - 1
-    now, step, misses, infected = w[TIME], 0, 0, np.int64(0)
+    now, step, misses, infected = w[TIME], 0, 0, whole(0)
     for slot in rules.infected_slots:
         infected += int(w[slot])
     calm = _refresh(engine, layout, tickets, nodes, run)
@@ -263,7 +263,7 @@ def run_network(
         start_stream(run.generator, key[0], first + row)
         call(engine.waits.address, w)
         rosters.place(layout, tickets, nodes, w, run.generator)
-        status = np.int64(STOPPED)
+        status = whole(STOPPED)
         while status != FINISHED:
             if not keep_going(control, control[DONE] if len(infections) else float(row)):
                 return FINISHED
@@ -275,7 +275,7 @@ def run_network(
                     run.ahead[slot] = w[slot]
             elif status == RUNNING:
                 _advance(engine, layout, tickets, nodes, rules, run, min(run.book[ledger.STOP], times[-1]))
-                status = ledger.replay(rules, w, run.book, run.tally, run.when, run.which, np.int64(0), times, out)
+                status = ledger.replay(rules, w, run.book, run.tally, run.when, run.which, whole(0), times, out)
             else:
                 return status
         for i in range(nodes.counts[TOUCHED] if len(infections) else 0):

@@ -105,7 +105,7 @@ def _from_file(path: Any, directed: bool) -> Graph:
 
 
 def _from_networkx(graph: Any) -> Graph:
-    """Written out because ``to_scipy_sparse_array`` takes as long as hundreds of runs, and hides missing weights."""
+    """Written out because ``to_scipy_sparse_array`` is much slower, and takes a missing weight as 1."""
     labels, rows = [], []
     for label, row in graph.adjacency():
         labels.append(label)
@@ -166,6 +166,6 @@ def _checked(given: Any, labels: Sequence[Any]) -> Graph:
         matrix.eliminate_zeros()
     weights = matrix.data
     alike = not len(weights) or weights.min() == weights.max()
-    first, targets = (np.require(each, np.int32, "CW") for each in (matrix.indptr, matrix.indices))
+    first, targets = (np.require(each, np.int32, ["C", "W"]) for each in (matrix.indptr, matrix.indices))
     mean_degree = float(weights.sum(dtype=float)) / len(labels)
     return Graph(labels, first, targets, None if alike else weights.astype(float) / float(weights.max()), mean_degree)

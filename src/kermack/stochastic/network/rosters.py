@@ -7,7 +7,7 @@ neighbour changes. That keeps wasted proposals few, and lets a run end when noth
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -21,6 +21,8 @@ _TOUCHED, _PLACED, _ASLEEP, INFECTED = 1, 2, 4, 8
 TOUCHED, SLEEPERS, WAITING = range(3)
 NODE_ROSTER, TICKET_ROSTER, WAIT, MARK, RECEIVES, POOL = range(6)
 _U = np.uint64
+# Numba compiles a function once more for each plain number or narrower integer passed to it, unless it is cast.
+whole: Any = np.int64
 
 
 class Layout(NamedTuple):
@@ -110,16 +112,17 @@ def _drop(nodes: Nodes, roster: int, entry: np.uint64) -> np.uint64:
 def draw(nodes: Nodes, roster: int, generator: np.ndarray) -> tuple[np.uint64, int]:
     """A (node, entry) pair, drawn evenly from a roster."""
     spot = _U(int(uniform(generator) * nodes.sizes[_U(roster)]))
-    return _U(nodes.rosters[_U(roster), spot, 0]), np.int64(nodes.rosters[_U(roster), spot, 1])
+    return _U(nodes.rosters[_U(roster), spot, 0]), whole(nodes.rosters[_U(roster), spot, 1])
 
 
 @inner
 def _add_tickets(tickets: Tickets, nodes: Nodes, roster: int, node: np.uint64) -> None:
-    edge = np.int64(tickets.starts[node, EDGE])
+    edge = whole(tickets.starts[node, EDGE])
+    prefetch(tickets.targets, edge)  # they will soon be drawn, and in a large graph a step mostly waits for memory
     for ticket in range(tickets.starts[node, ENTRY] + 1, tickets.starts[node + _U(1), ENTRY]):
         _add(nodes, roster, node, _U(ticket))
-        prefetch(tickets.targets, edge)  # it will soon be drawn, and in a large graph a step mostly waits for memory
         edge += tickets.stride
+        prefetch(tickets.targets, edge)
 
 
 @inner
@@ -149,7 +152,7 @@ def wake(layout: Layout, tickets: Tickets, nodes: Nodes, node: np.uint64) -> Non
     if nodes.marks[node] & _ASLEEP:
         nodes.marks[node] ^= _ASLEEP
         nodes.counts[SLEEPERS] -= 1
-        _add_tickets(tickets, nodes, np.int64(layout.states[nodes.state[node], TICKET_ROSTER]), node)
+        _add_tickets(tickets, nodes, whole(layout.states[nodes.state[node], TICKET_ROSTER]), node)
 
 
 @borrowing
@@ -170,7 +173,7 @@ def leave(layout: Layout, tickets: Tickets, nodes: Nodes, node: np.uint64) -> No
     state = nodes.state[node]
     roster = layout.states[state, NODE_ROSTER]
     if roster >= 0:
-        _touch(nodes, _drop(nodes, roster, _U(tickets.starts[node, ENTRY])), 0)
+        _touch(nodes, _drop(nodes, roster, _U(tickets.starts[node, ENTRY])), whole(0))
     roster = layout.states[state, TICKET_ROSTER]
     if nodes.marks[node] & _ASLEEP:
         nodes.marks[node] ^= _ASLEEP
@@ -180,7 +183,7 @@ def leave(layout: Layout, tickets: Tickets, nodes: Nodes, node: np.uint64) -> No
     if layout.states[state, WAIT] >= 0:
         nodes.counts[WAITING] -= 1
         if nodes.queued[node] < nodes.counts[WAITING]:
-            _sift(nodes, np.int64(nodes.queued[node]), _U(nodes.queue[nodes.counts[WAITING]]))
+            _sift(nodes, whole(nodes.queued[node]), _U(nodes.queue[nodes.counts[WAITING]]))
 
 
 @inner
@@ -211,7 +214,7 @@ def enter(
 def _rest(layout: Layout, tickets: Tickets, nodes: Nodes) -> None:
     for i in range(nodes.counts[TOUCHED]):
         node = nodes.touched[_U(i)]
-        home = layout.homes[np.int64(layout.pool_of_node[node]) if len(layout.homes) > 1 else 0]
+        home = layout.homes[whole(layout.pool_of_node[node]) if len(layout.homes) > 1 else 0]
         nodes.state[node], nodes.marks[node] = home, 0
         roster = layout.states[_U(home), NODE_ROSTER]
         if roster >= 0:

@@ -85,7 +85,7 @@ prefetch: Any = intrinsic(_prefetch)
 
 
 @inner
-def edges_of(tickets: Tickets, node: np.uint64) -> tuple[int, int]:
+def edges_of(tickets: Tickets, node: np.uint64) -> tuple[np.int64, np.int64]:
     """The range of a node's edges."""
     return np.int64(tickets.starts[node, EDGE]), np.int64(tickets.starts[node + np.uint64(1), EDGE])
 
@@ -105,4 +105,4 @@ def edge_at(tickets: Tickets, node: np.uint64, ticket: int, point: float) -> int
                 low = middle + 1
             else:
                 high = middle
-    return low if low < last else -1
+    return int(low) if low < last else -1
