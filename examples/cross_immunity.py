@@ -12,11 +12,12 @@ sirc = km.load("sirc")
 p = sirc.parameters
 
 # The same model without C. Left alone, immunity lasts as long as R and C together do in SIRC.
-sirs = km.parse("""
-parameter beta = 0
-parameter alpha = 0
-parameter omega = 0
-parameter mu = 0
+sirs = km.parse(f"""
+unit year
+parameter omega = 1 / (1 / {p["delta"]} + 1 / {p["gamma"]})
+parameter alpha = {p["alpha"]}
+parameter mu = {p["mu"]}
+parameter beta = {p["beta"]}
 compartment S = 0.999
 compartment I = 0.001
 compartment R = 0
@@ -26,7 +27,7 @@ recovery:   I -> R @ alpha * I
 waning:     R -> S @ omega * R
 turnover_I: I -> S @ mu * I
 turnover_R: R -> S @ mu * R
-""").set(alpha=p["alpha"], mu=p["mu"], omega=1 / (1 / p["delta"] + 1 / p["gamma"]))
+""")
 
 contacts = np.array([*range(150, 1000, 50), *range(1000, 2001, 200)])
 figure, ax = plt.subplots(figsize=(7, 4.5), layout="constrained")
