@@ -55,7 +55,14 @@ def _moves(event: Event, branch: Branch) -> list[tuple[str | None, str | None]]:
 
 def arrows(model: Model) -> list[Arrow]:
     found = [
-        Arrow(source, target, event.name, _formula(event, branch.share), "rate" if event.timing == "@" else "wait")
+        Arrow(
+            source,
+            target,
+            event.name,
+            # Stubs crowd a grouped box, and its rates are long.
+            "" if model.groups and (source == target or not source or not target) else _formula(event, branch.share),
+            "rate" if event.timing == "@" else "wait",
+        )
         for event in model.source.events
         for branch in event.branches
         for source, target in _moves(event, branch)

@@ -18,6 +18,8 @@ MOST_BOXES, MOST_ARROWS = 40, 150
 _LINE, _STUB, _HEAD, _MARGIN = 15.0, 24.0, 8.0, 6.0
 _DASHES = {"rate": "none", "wait": "6 3", "action": "1.5 3"}
 _GREY = "#555"
+# A name with any indices, a power that is one name or number, or any other mark.
+_PIECES = re.compile(r"([^\W\d]\w*)(?:\[([^\]]*)\])?|\^([\w.]++)(?![(\[^])|(.)")
 
 Point = tuple[float, float]
 
@@ -51,15 +53,16 @@ def _formula(text: str) -> _Text:
     """An expression's text with Greek letters, subscripts and no signs for products."""
     markup, width = Markup(), 0.0
     text = re.sub(r"(\w*) \* (?=(\w*))", _product, text).replace(" / ", "/").replace(" ^ ", "^")
-    for name, index, other in re.findall(r"([^\W\d]\w*)(?:\[([^\]]*)\])?|(.)", text.replace(" - ", " − ")):
+    for name, index, power, other in _PIECES.findall(text.replace(" - ", " − ")):
         letter, mark = symbol(name) if name else (other, "")
-        below = ",".join(part for part in (mark, index.replace(" ", "")) if part)
+        below = ",".join(part for part in (mark, re.sub(r'[ "]', "", index)) if part)
         markup += (
             Markup('<tspan font-style="italic">{}</tspan>').format(letter) if name and len(letter) == 1 else letter
         )
-        if below:
-            markup += Markup('<tspan dy="3" font-size="9.5">{}</tspan><tspan dy="-3">\u200b</tspan>').format(below)
-        width += _width(letter, 12.5) + _width(below, 9)
+        if small := below or "".join(symbol(power)):
+            shifted = Markup('<tspan dy="{}" font-size="9.5">{}</tspan><tspan dy="{}">\u200b</tspan>')
+            markup += shifted.format(3, small, -3) if below else shifted.format(-5, small, 5)
+        width += _width(letter, 12.5) + _width(small, 9)
     return _Text(markup, width, Markup('font-size="13.5" fill="#222" font-family="Cambria, Georgia, Times, serif"'))
 
 

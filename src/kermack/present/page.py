@@ -35,7 +35,7 @@ Label = Literal["exact", "simulated", "approximate"]
 
 PANEL = (4.5, 3.1)  # Inches. Figures of this size stand two abreast on a desktop, and stay legible on a phone.
 _WIDEST_PANEL = 5.2
-_NARROW_CHARACTERS = 64
+_NARROW_CHARACTERS = 60
 
 
 @dataclass(frozen=True)

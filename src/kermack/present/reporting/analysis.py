@@ -83,7 +83,7 @@ def thresholds(findings: Findings) -> Iterator[Block]:
     rows += [[f"Share ever infected{f', {level}' * bool(level)}", percent(share)] for level, share in attack]
     yield Table(["quantity", "value"], rows, "Properties of the equations.", r0_label(found))
     yield from _sensitivity(found)
-    yield from _notes(found, "herd_immunity", "attack_rate")
+    yield from _notes(found, "herd_immunity", "attack_rate", "sensitivity")
 
 
 def _eigenvalue(values: Any) -> str:

@@ -100,20 +100,23 @@ def _length_in_equations(findings: Findings, course: Course) -> Sentence:
     model = findings.model
     horizon, last = span(course.until, model.unit), amount(model, course.infected[-1])
     if course.end is not None:
-        floor = "half a case" if course.floor == 0.5 else "a thousandth of their peak"
-        return f"In the equations the infected fall below {floor} after {span(course.end, model.unit)}.", "approximate"
+        floor = "half a case" if course.floor == 0.5 else "a thousandth of its peak"
+        return (
+            f"In the equations the number infected falls below {floor} after {span(course.end, model.unit)}.",
+            "approximate",
+        )
     if not course.infected.any():
         return f"In the equations nobody is infected within {horizon}.", "approximate"
     low, high = (amount(model, each) for each in (course.late.min(), course.late.max()))
     text = {
-        "steady": f"it persists: the infected level off near {last} within {horizon}",
-        "waves": f"it comes in waves: in the second half of the {horizon} the infected range from {low} to {high}",
+        "steady": f"it persists: the number infected levels off near {last} within {horizon}",
+        "waves": f"it comes in waves: in the second half of the {horizon} the number infected ranges from {low} to {high}",
         "rising": f"it is not over after {horizon}, with {last} infected and rising",
         "falling": f"it is not over after {horizon}, with {last} infected and falling",
     }[course.trend]
     if course.floor == 0.5 and course.trough < 0.5:
         text += (
-            f". They pass through a trough of {number(course.trough, 2)} cases, which whole people would not survive"
+            f". It passes through a trough of {number(course.trough, 2)} cases, which whole people would not survive"
         )
     return f"In the equations{', without noise,' * bool(model.flat.noises)} {text}.", "approximate"
 

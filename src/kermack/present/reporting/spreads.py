@@ -37,13 +37,16 @@ def _tables(findings: Findings, outcomes: Outcomes) -> Iterator[Table]:
     """One for each kind of run of which there are enough to summarise."""
     plan = findings.need("plan")
     labels = panels.outcome_labels(findings.model.unit) | {"final_size": "final size", "peak": "peak"}
+    labels["peak_time"] = panels.time_label(findings.model.unit, "peak time")
     for (kind, _), mask in panels.kinds_of_run(outcomes.faded, outcomes.ended).items():
         if mask.all() or mask.sum() >= 10:
             names = [name for name in labels if name != "duration" or outcomes.ended[mask].all()]
             samples = {labels[name]: getattr(outcomes, name)[mask] for name in names}
-            rows = [[label, mean_of(values), spread(values, 3)] for label, values in samples.items()]
+            rows = [
+                [label, mean_of(values).replace(" ", "\u00a0"), spread(values, 3)] for label, values in samples.items()
+            ]
             caption = f"From {plan.name}." if mask.all() else f"{share_of_runs(mask, plan)}."
-            yield Table(["" if mask.all() else kind, "mean", "median (middle 95%)"], rows, caption, plan.label)
+            yield Table(["" if mask.all() else kind, "mean", "median (95%)"], rows, caption, plan.label)
 
 
 def distributions(findings: Findings) -> Iterator[Block]:
