@@ -37,3 +37,10 @@ def test_a_step_may_take_all_but_no_more():
         km.solve(model, [1], method="discrete", dt=0.25, vary={"k": [1, 5]})
     with pytest.raises(km.NumericalError, match="rate of 'go' is -3"):
         km.solve(model.set(k=-1), [1], method="discrete")
+
+
+def test_a_rate_that_does_not_vanish_takes_only_what_is_there():
+    with pytest.warns(km.KermackWarning, match="does not vanish"):
+        model = km.parse("compartment X = 10\ncome: -> X @ 1\nfade: X -> @ X / 2\ngo: X -> @ 3")
+    result = km.solve(model, [1, 2, 3], method="discrete")
+    assert_allclose([result.X, result.go], [[3, 1, 1], [3, 1.5, 0.5]])

@@ -153,3 +153,22 @@ def test_two_thresholds_slide_at_once():
     result = km.solve(model, [10, 20])
     assert_allclose(result.X, [[3, 5]] * 2, rtol=1e-9)
     assert_allclose(result.come[1], [3, 5], rtol=1e-8)
+
+
+@pytest.mark.parametrize("timing", ["@ X", "after erlang(2, 2)", "after fixed(2)"])
+def test_shares_must_still_sum_to_one_after_actions(timing):
+    model = build(
+        "parameter f = 0.4; parameter g = 0.6; parameter h = 0.1; compartment X = 9; compartment Y = 0; "
+        f"go: X -> Y (f) | (g) {timing}; at 1: f = 0.9; at 1: g = h"
+    )
+    for method in (km.solve, km.simulate):
+        method(model, [3])
+        with pytest.raises(km.NumericalError, match=r"After the actions at time 1.*shares of go sum to 1\.5"):
+            method(model.set(h=0.6), [3])
+
+
+def test_a_trough_too_deep_to_follow_is_told_only_if_it_matters():
+    model = build(SIR, "parameter later = 3; at 1: beta = 0; at 9000: beta = later")
+    with pytest.warns(km.KermackWarning, match="fell below 1e-260"):
+        km.solve(model, [20_000])
+    assert km.solve(model.set(later=0.01), [20_000]).I == 0

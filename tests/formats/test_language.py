@@ -50,6 +50,19 @@ def test_any_identifier_is_the_users():
     assert model.set({"µ": 7}).parameters["μ"] == 7
 
 
+def test_move_may_be_a_name_and_an_index_may_share_one():
+    model = km.parse(
+        AGES + "parameter move[age] = 1\nparameter b = 3\nlet all = b * sum(X[b] * move[b] for b in age)\n"
+        "at 1: move = 0.5; move[old] = 2; move move[young] from X[young] to X[old]"
+    )
+    assert km.parse(model.to_text()) == model
+    assert km.solve(model, [0, 1], record="all")["all"].values.tolist() == [6, 3 * (0.5 * 0.5 + 1.5 * 2)]
+
+
+def test_other_pasted_characters():
+    assert km.parse(SIR.replace("->", "⇒").replace(" = ", "\u2005＝\u200e ")) == km.parse(SIR)
+
+
 def test_a_long_chain_of_definitions_in_any_order():
     lines = [f"parameter p{i} = p{i + 1} + 1" for i in range(1500)]
     assert km.parse("\n".join([*lines, "parameter p1500 = 0", "compartment X = p0"])).initial["X"] == 1500
@@ -67,6 +80,10 @@ def test_a_long_chain_of_definitions_in_any_order():
         (SIR + "compartment R = N", 9, "R", "parameter N = "),
         (SIR + "parameter p = S", 9, "p =", "let p"),
         (SIR + "parameter p = 0,5", 9, ",5", "decimal comma"),
+        (AGES + "parameter p[age] = [10,25; 0,5]", 3, ";", "'10,25'. Write a decimal comma"),
+        (SIR + "x: I -> after fixed(1,5)", 9, "fixed", "decimal comma"),
+        (SIR + "parameter k = 2\nx: I -> after erlang(3, k)\nat 1: k = 4", 11, "k = 4", "number of stages"),
+        (SIR + "group pen = 1..2\nlet y[beta in pen] = 2 * beta", 10, "beta", "the index or the parameter"),
         (SIR + "parameter p = 2 beta", 9, "beta", "write '*'"),
         (SIR + "parameter p = (1 +\n 2 $ 3)", 10, "$", "Did not expect '$'"),
         (SIR + "parameter p = (1 + 2", 9, "(", "never closed"),

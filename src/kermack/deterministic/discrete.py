@@ -1,19 +1,30 @@
 """``method="discrete"``: the difference equations x(t + dt) = x(t) + dt × (flows in − flows out at t).
 
 As in the ``dtmc`` chain, of which these are the mean-field twin, a step also ends at an action or a stated jump in
-time, and an output between two steps shows the state after the earlier one.
+time, and an output between two steps shows the state after the earlier one. Rates that do not vanish with their source
+take no more in a step than it holds.
 """
 
 from __future__ import annotations
 
 import math
+from collections import defaultdict
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from kermack.deterministic.layout import BAD_RATE, FINISHED, OVERDRAWN, PAUSED
-from kermack.deterministic.rates import counted, drift_error, flows, made_safe, rates_fail, safe_rates, with_rates
+from kermack.deterministic.rates import (
+    counted,
+    drains,
+    drift_error,
+    flows,
+    made_safe,
+    rates_fail,
+    safe_rates,
+    with_rates,
+)
 from kermack.ensemble import actions
 from kermack.ensemble.actions import SETTLED, Actions, Agenda, next_due, settle, start_agenda
 from kermack.ensemble.control import DONE, keep_going
@@ -25,6 +36,7 @@ from kermack.errors import ModelError
 from kermack.jit import borrowing
 from kermack.model import Model, terms
 from kermack.model.flat import Flat
+from kermack.model.terms import Term
 from kermack.native.calls import call
 from kermack.native.plan import STATE, TIME
 from kermack.native.program import compile_program
@@ -103,6 +115,22 @@ def _iterate(
     return FINISHED
 
 
+def _within_means(flat: Flat, rates: list[Term], dt: float) -> list[Term]:
+    """The rates, with those that would go on taking from an empty state scaled down to what its other exits leave."""
+    exits: dict[int, dict[int, int]] = defaultdict(dict)
+    for k, each in enumerate(flat.transitions):
+        for state, change in each.changes:
+            exits[state][k] = max(-change, 0)
+    rates = list(rates)
+    for state, takers in drains(flat).items():
+        demand = terms.add_up(exits[state][k] * rates[k] for k in takers)
+        others = terms.add_up(size * rates[k] for k, size in exits[state].items() if k not in takers)
+        spare = terms.apply("max", terms.state(state) / dt - others, 0)
+        for k in takers:
+            rates[k] = terms.where(demand > spare, spare * (rates[k] / demand), rates[k])
+    return rates
+
+
 @dataclass(frozen=True)
 class DifferenceEquations:
     """The job. ``numbered`` says whether messages name a run."""
@@ -120,12 +148,13 @@ class DifferenceEquations:
     def fill(self, out: np.ndarray, first: int, variation: Variation, control: np.ndarray) -> None:
         flat = self.model.flat
         rates, drifts = safe_rates(flat), made_safe(flat, [slope for _, slope in flat.drifts])
-        gains, losses = flows(flat, rates)
+        taken = _within_means(flat, rates, self.dt)
+        gains, losses = flows(flat, taken)
         for (state, _), slope in zip(flat.drifts, drifts, strict=True):
             gains[state] = slope
         fault = rates_fail(rates, drifts, terms.number(_SLACK))
         outputs = {
-            "flows": [fault, *gains, *losses, *counted(flat, rates)],
+            "flows": [fault, *gains, *losses, *counted(flat, taken)],
             "cells": made_safe(flat, self.recording.cells(flat)),
             **jump_outputs([*rates, *drifts]),
             **actions.action_outputs(flat),

@@ -13,7 +13,7 @@ from kermack.deterministic.crossings import PARTS, Events
 from kermack.deterministic.driver import advance
 from kermack.deterministic.history import History, with_room
 from kermack.deterministic.layout import NOW, ROW, VALUES, WORK
-from kermack.deterministic.rates import drift_error, with_rates
+from kermack.deterministic.rates import drift_error, flows, with_rates
 from kermack.deterministic.system import System
 from kermack.deterministic.waits import INSTEAD
 from kermack.ensemble.actions import BAD_VALUE, ENDLESS, action_error, new_agenda
@@ -30,6 +30,7 @@ MOST_STEPS = 100_000_000
 _STIFF_STEP, HAND_OVER = 50, 30_000
 _TRIAL = 300
 _REVIEWS = 1000
+_TRACE, _MOST_TRACED = 1e-100, 500
 
 
 class Engine:
@@ -69,6 +70,25 @@ class Engine:
                 self.history = with_room(self.history)
             elif status in (at.FINISHED, at.PAUSED):
                 return status == at.FINISHED
+
+    def lost_trough(self) -> bool:
+        """Whether the last run's infection sank below ``EMPTY``, though any trace of it would now grow again."""
+        flat, states = self.flat, self.system.layout.states
+        end = self.s[VALUES : VALUES + states]
+        if end[flat.infected].any() or not flat.initial_state[flat.infected].any() or flat.waits:
+            return False
+        infected = np.flatnonzero(flat.infected)
+        changes = [change for action in flat.actions for step in action.steps for change in step]
+        emptied = {*self.system.drains, *(state for each in changes for state in each.source or each.target)}
+        if not emptied.isdisjoint(infected) or len(infected) > _MOST_TRACED:
+            return False
+        traces = np.repeat(end[:, None], len(infected), axis=1)
+        traces[infected, np.arange(len(infected))] = _TRACE
+        gains, losses = flows(flat, self.system.written)
+        roots = [gains[i] - losses[i] for i in infected]
+        slopes = terms.evaluate(roots, state=traces, parameter=self.w[STATE + states :], time=self.s[NOW])
+        jacobian = np.array([np.broadcast_to(row, len(infected)) for row in slopes]) / _TRACE
+        return bool(np.isfinite(jacobian).all() and np.linalg.eigvals(jacobian).real.max() > 1e-9 * abs(jacobian).max())
 
     def _hand_over(self, take: Callable[[bool], int], end: float, control: np.ndarray, first: int | None) -> int:
         """Take the stiff solver's steps while they pay. Where they do not, leave it alone for a while."""

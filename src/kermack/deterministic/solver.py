@@ -60,7 +60,7 @@ class Solver:
         derived = w[self._derived]
         for check, value in zip(self._checks, derived[len(self._slots) :], strict=True):
             if not check.holds(value):
-                raise check.place.error(check.message.replace("<value>", f"{value:.10g}"))
+                raise check.place.error(check.complaint(value))
         return Starts(self._slots, derived[None, : len(self._slots)])
 
     def __call__(self, times: Any, values: Any = ()) -> np.ndarray:

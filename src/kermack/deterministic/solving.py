@@ -11,10 +11,11 @@ from kermack.deterministic import lockstep
 from kermack.deterministic.discrete import DifferenceEquations
 from kermack.deterministic.engine import MOST_STEPS, Engine
 from kermack.deterministic.horizon import default_times
-from kermack.deterministic.layout import ROUGHEST
+from kermack.deterministic.layout import EMPTY, ROUGHEST
 from kermack.deterministic.system import system_of
 from kermack.ensemble.arguments import check_choice, check_positive, check_threads, check_times
 from kermack.ensemble.batches import run_job
+from kermack.ensemble.control import interrupted
 from kermack.ensemble.executors import check_executor
 from kermack.ensemble.results import Recording, attributes, build_dataset, run_coordinates
 from kermack.ensemble.summary import check_summary, summarise, whole_values
@@ -28,11 +29,12 @@ if TYPE_CHECKING:
     import xarray as xr
 
 METHODS = ("adaptive", "discrete")
+_LOST = -1.0  # the note for an infection that sank too deep to follow
 
 
 @dataclass(frozen=True)
 class DifferentialEquations:
-    """The job. ``runs`` is None without ``vary``; ``notes`` gathers the holds that calmed chatter."""
+    """The job. ``runs`` is None without ``vary``; ``notes`` gathers the holds that calmed chatter, and ``_LOST``."""
 
     model: Model
     times: np.ndarray
@@ -59,6 +61,8 @@ class DifferentialEquations:
                 break
         if engine.s[ROUGHEST]:
             self.notes.add(engine.s[ROUGHEST])
+        if self.runs is None and len(out) and not interrupted(control) and engine.lost_trough():
+            self.notes.add(_LOST)
 
 
 def solve(
@@ -82,9 +86,9 @@ def solve(
     ``until``, or to a horizon found from the dynamics. ``record`` picks variables, ``let`` names included.
 
     Each step's error in a value y is kept below ``rtol * |y| + atol``. By default the error is relative however small y
-    is, so a deep trough of infection is followed in people and in shares alike, down to 1e-260, below
-    which a compartment is empty. The method is Dormand and Prince's of order 8, and stiff stretches go to SciPy's
-    LSODA. It stops at every action, jump in time and threshold.
+    is, so a deep trough of infection is followed in people and in shares alike, down to 1e-260. Below that a
+    compartment is empty, and a single run warns if its infection could have grown back. The method is Dormand and
+    Prince's of order 8, and stiff stretches go to SciPy's LSODA. It stops at every action, jump in time and threshold.
 
     ``method="discrete"`` gives the difference equations with the step ``dt`` (1 by default). ``noise`` is left out,
     with a warning. ``summary`` (with ``vary``) and ``executor`` are as in ``simulate``.
@@ -119,8 +123,14 @@ def solve(
     if flat.noises:
         details["noise"] = "left out"
         warn("solve leaves this model's noise out. For paths with it, use km.simulate(..., method='sde').")
-    if isinstance(job, DifferentialEquations) and job.notes:
-        details["dwell"] = float(max(job.notes))
+    notes = job.notes if isinstance(job, DifferentialEquations) else set()
+    if _LOST in notes:
+        warn(
+            f"The infection fell below {EMPTY:g}, which solve takes for none. The equations themselves would let so "
+            "small a trace grow again, so a later wave may be missing. A small rate of imported cases avoids this."
+        )
+    if notes - {_LOST}:
+        details["dwell"] = float(max(notes))
         warn(
             "A rate switches back and forth ever faster at a threshold, so the result is an approximation in which "
             f"each switch waits up to {details['dwell']:.2g} before it flips again. A smooth rate would avoid this."

@@ -14,8 +14,8 @@ import numpy as np
 from kermack.ensemble.failures import situation
 from kermack.errors import ModelError, NumericalError, listing
 from kermack.jit import borrowing
-from kermack.model.flat import Flat
-from kermack.model.terms import Term, apply
+from kermack.model.flat import Check, Flat
+from kermack.model.terms import Term, all_of, apply, evaluate, walk
 from kermack.native.calls import call
 from kermack.native.plan import STATE, TIME
 from kermack.native.program import Program, slot_of
@@ -27,6 +27,7 @@ SETTLED, ENDLESS, BAD_VALUE, FIRST_FREE = -1, -2, -3, -4
 _SLOT, _TARGET, _TARGETS, _SOURCE, _SOURCES, _CARRIES = range(6)
 FROM, TO, AMOUNT, CARRIED = range(4)
 # Agenda.notes: the transfers logged, the actions fired at this instant, the last change applied, and its value.
+# The change is -1 where the fault is a check that no longer holds.
 LOGGED, _FIRED, _CHANGE, _VALUE = range(4)
 # 3 × 0.1 is not 0.3 in doubles, but an action and an output at those times are at one time.
 _SAME_TIME = 1e-14
@@ -58,14 +59,24 @@ class Agenda(NamedTuple):
 _FIRST, _PERIOD, _LAST, _COUNT, _DUE, TRUTH, _PENDING = range(7)
 
 
+def _checks_at_risk(flat: Flat) -> list[Check]:
+    """The checks of shares and waits that read a parameter which an action sets."""
+    changed = {change.parameter for action in flat.actions for step in action.steps for change in step}
+    return [check for check in flat.checks if check.lasting and not changed.isdisjoint(walk([check.value]))]
+
+
 def action_outputs(flat: Flat) -> dict[str, list[Term]]:
-    """The outputs that a program needs for ``action_tables``. ``conditions`` has a truth for each action."""
+    """The outputs that a program needs for ``action_tables``.
+
+    ``conditions`` has a truth for each action, and then whether the model's lasting checks hold.
+    """
     if not flat.actions:
         return {}
     steps = [step for action in flat.actions for step in action.steps]
+    sound = all_of(check.holds(check.value) for check in _checks_at_risk(flat))
     return {
         "timing": [term for action in flat.actions for term in (action.first, action.period, action.last)],
-        "conditions": [apply("!=", action.condition, 0) for action in flat.actions],
+        "conditions": [*(apply("!=", action.condition, 0) for action in flat.actions), sound],
         **{f"step{i}": [change.value for change in step] for i, step in enumerate(steps)},
     }
 
@@ -109,6 +120,11 @@ def action_error(flat: Flat, status: int, agenda: Agenda, w: np.ndarray, run: st
             f"Actions set each other off without end {where}. Look at {labels}, and leave a gap between the level "
             "that switches something on and the level that switches it off."
         )
+    if agenda.notes[_CHANGE] < 0:
+        checks = _checks_at_risk(flat)
+        values = evaluate([check.value for check in checks], parameter=w[STATE + len(flat.states) :])
+        check, found = min(zip(checks, values, strict=True), key=lambda pair: bool(pair[0].holds(pair[1])))
+        return check.place.error(f"After the actions {where}: {check.complaint(found)}", NumericalError)
     changes = [(action, change) for action in flat.actions for step in action.steps for change in step]
     action, change = changes[int(agenda.notes[_CHANGE])]
     what = "moves" if change.source else "sets"
@@ -160,7 +176,7 @@ def next_due(agenda: Agenda) -> float:
 
 @borrowing
 def next_action(actions: Actions, agenda: Agenda, w: np.ndarray, times: np.ndarray) -> int:
-    """The first action in file order that must run now, at ``w[TIME]``; or ``SETTLED``, or ``ENDLESS``."""
+    """The first action in file order that must run now, at ``w[TIME]``; or ``SETTLED``, or a failure."""
     timing = agenda.timing
     if len(timing):
         call(actions.conditions, w)
@@ -179,6 +195,9 @@ def next_action(actions: Actions, agenda: Agenda, w: np.ndarray, times: np.ndarr
             continue
         agenda.notes[_FIRED] += 1
         return ENDLESS if agenda.notes[_FIRED] > 1000 * len(timing) else action
+    if agenda.notes[_FIRED] and not w[actions.conditions_slot + len(timing)]:
+        agenda.notes[_CHANGE] = -1
+        return BAD_VALUE
     agenda.notes[_FIRED] = 0
     return SETTLED
 

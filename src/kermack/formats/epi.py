@@ -60,9 +60,11 @@ def _cause(statement: Statement, error: UnexpectedInput, rule: str) -> str:
         if rule == "event" and "@" not in text and "after" not in text:
             return "This event needs '@' and its rate, or 'after' and a wait."
         return "The statement ends too early. To go on in the next line, put the expression in brackets."
-    if comma := re.match(r"\d,\d", text[max(position - 1, 0) :]):
+    # Those who write decimal commas split lists with semicolons: [0,3; 0,5].
+    commas = re.finditer(r"(?<!\d)(\d+(?:,\d+)+)\s*;?", text)
+    if comma := next((each for each in commas if each.start() < position < each.end()), None):
         return (
-            f"A number cannot hold a comma, as in '{comma[0]}'. Write a decimal comma as a point (0.5), "
+            f"A number cannot hold a comma, as in '{comma[1][:40]}'. Write a decimal comma as a point (0.5), "
             "and leave out thousands separators (1000)."
         )
     found = error.char if isinstance(error, UnexpectedCharacters) else str(getattr(error, "token", ""))
@@ -70,9 +72,13 @@ def _cause(statement: Statement, error: UnexpectedInput, rule: str) -> str:
     in_expression = "=" in text[:position] or "@" in text[:position] or rule in ("lone", "until")
     advice = {"%": "Write a percentage as a share (0.05), and a remainder as mod(a, b).", "'": 'Quote text with ".'}
     advice |= {"&": "Write 'and'.", "!": "Write 'not'."}
+    if rule == "event" and "@" not in text[:position]:
+        advice |= {"<": "Write each direction as an event of its own.", "*": "Write two people as 2 X."}
+    if rule in ("at", "every", "when", "rule"):
+        advice["in"] = "Name the index after the effect, as in: X[a] = 2 for a in age"
     if found == "=" and (in_expression or rule == "when"):
         advice["="] = "To compare, write '=='."
-    if in_expression and rule != "group" and re.match(r"[\w)\]] [\w(]", f"{before} {found}"):
+    if in_expression and rule != "group" and found not in advice and re.match(r"[\w)\]] [\w(]", f"{before} {found}"):
         advice[found] = "If it is a product, write '*' between the factors."
     return f"Did not expect {found[:40]!r} here. {advice.get(found, '')}".strip()
 

@@ -9,10 +9,12 @@ from kermack.model import limits
 from kermack.model.syntax import Place
 
 _PASTED = str.maketrans(
-    {"→": "->", "⟶": "->", "≤": "<=", "≥": ">=", "≠": "!=", "×": "*", "·": "*", "⋅": "*", "∗": "*", "÷": "/", "…": ".."}
-    | dict.fromkeys("−–—‐‑", "-")
-    | dict.fromkeys("\x0b\x0c\u00a0\u2002\u2003\u2007\u2009\u200a\u202f\u3000", " ")
-    | dict.fromkeys("\u200b\u2060\ufeff\u00ad", "")
+    {"≤": "<=", "≥": ">=", "≠": "!=", "×": "*", "·": "*", "⋅": "*", "∗": "*", "÷": "/", "…": ".."}
+    | dict.fromkeys("→⟶➝➔➜⇒", "->")
+    | dict.fromkeys("−–—‐‑‒", "-")
+    | {chr(0xFEE0 + code): chr(code) for code in range(0x21, 0x7F) if chr(code) not in '"#'}  # full-width forms
+    | {chr(code): " " for code in range(0x3001) if chr(code).isspace() and chr(code) != "\t"}
+    | dict.fromkeys("\u200b\u200e\u200f\u2060\ufeff\u00ad", "")
 )
 _PIECES = re.compile(r'(?P<quoted>"(?:[^"\\]|\\.)*")|[“„](?P<curly>[^"“”\\]*)[”“]|#(?P<comment>.*)|[^"#“„]+|.')
 _CLOSERS = {"(": ")", "[": "]"}

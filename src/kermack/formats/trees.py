@@ -158,7 +158,8 @@ class Builder(Transformer_NonRecursive[Token, Any]):
     def wait(self, kind: Token, arguments: tuple[Expression, ...]) -> tuple[str, tuple[Expression, ...]]:
         if (str(kind), len(arguments)) not in (("erlang", 2), ("fixed", 1)):
             raise self._place(kind).error(
-                "A wait is 'after erlang(mean, stages)' or 'after fixed(time)'. An exponential one is erlang(mean, 1)."
+                "A wait is 'after erlang(mean, stages)' or 'after fixed(time)'. An exponential one is erlang(mean, 1). "
+                "Commas split arguments; write a decimal comma as a point."
             )
         return str(kind), arguments
 
@@ -174,7 +175,7 @@ class Builder(Transformer_NonRecursive[Token, Any]):
     def assign(self, target: s.Name, value: Expression, over: s.Over | None) -> s.Effect:
         return s.Effect(target, value, None, over or s.Over(), place=target.place)
 
-    def move(self, amount: Expression, source: s.Name, target: s.Name, over: s.Over | None) -> s.Effect:
+    def move(self, _: Token, amount: Expression, source: s.Name, target: s.Name, over: s.Over | None) -> s.Effect:
         return s.Effect(target, amount, source, over or s.Over(), place=amount.place)
 
     def rule(self, keyword: Token, effect: s.Effect) -> s.Effect:

@@ -129,9 +129,10 @@ class EventTable:
                     "A share can read only parameters. Otherwise write an event for each destination."
                 )
             message = f"A share of {instance.label} is <value>, but must lie from 0 to 1."
-            self.checks.append(Check(share, lambda x: (x >= 0) & (x <= 1), message, node.place))
+            self.checks.append(Check(share, lambda x: (x >= 0) * (x <= 1), message, node.place, lasting=True))
         message = f"The shares of {instance.label} sum to <value>, but must sum to 1. Write the last as 1 - the others."
-        self.checks.append(Check(terms.add_up(shares), lambda x: abs(x - 1) < 1e-9, message, written[0].place))
+        total = terms.add_up(shares)
+        self.checks.append(Check(total, lambda x: (x - 1) * (x - 1) < 1e-18, message, written[0].place, lasting=True))
         return shares
 
     def _add(
@@ -197,8 +198,9 @@ class EventTable:
         stages, written = stages_of(cell), event.arguments[0]
         duration = self.scope.term(written, instance.context)
         if duration.is_static:
-            message = f"The wait of {instance.label} is <value>, but must be above 0."
-            self.checks.append(Check(duration, lambda x: (x > 0) & (x < np.inf), message, written.place))
+            message = f"The wait of {instance.label} is <value>, but must be finite and above 0."
+            self.checks.append(Check(duration, lambda x: x > 0, message, written.place, lasting=True))
+            self.checks.append(Check(duration, np.isfinite, message, written.place))
         elif event.timing == "fixed":
             raise written.place.error("A fixed wait can read only parameters. For one that varies, use erlang.")
         speed = len(stages) / duration if event.timing == "erlang" else terms.ZERO

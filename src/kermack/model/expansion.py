@@ -29,7 +29,7 @@ class _Expansion:
     def __init__(self, source: Source) -> None:
         self.source = source
         self.scope = Scope({group.name: group.levels for group in source.groups}, declared_kinds(source))
-        check_size(source, self.scope.kinds)
+        check_size(source)
         self.states: list[State] = []
         self.parameters: list[str] = []
         self.definitions: dict[Term, Term] = {}
@@ -139,6 +139,7 @@ class _Expansion:
                     message = f"{count:,.0f} stages are past the limit of {limits.STAGES:,}. Use 'after fixed(...)'."
                     raise written.place.error(message, LimitError)
                 stages[label] = int(count)
+                self._refuse_changes(term)
                 waiting = [term]
                 while waiting:
                     found = {leaf for leaf in terms.walk([waiting.pop()]) if leaf in self.definitions}
@@ -148,6 +149,16 @@ class _Expansion:
                 message = f"With its stages the model passes the limit of {limits.STATES:,} compartments."
                 raise written.place.error(message, LimitError)
         return stages
+
+    def _refuse_changes(self, stages: Term) -> None:
+        """The stages are laid out once, so an action that set their number would do nothing."""
+        read = set(terms.walk([stages]))
+        for effect in (effect for action in self.source.actions for effect in action.effects):
+            variable = self.scope.variables.get(effect.target.name)
+            if variable is not None and variable.kind == "parameter" and not read.isdisjoint(variable.cells):
+                raise effect.place.error(
+                    f"An action cannot change '{variable.name}', which sets a number of stages. It may change the mean."
+                )
 
     def _declare_compartments(self, stages: dict[str, int]) -> None:
         scope = self.scope
@@ -208,7 +219,7 @@ def element(definition: Definition, shape: tuple[int, ...], at: tuple[int, ...])
             found = f"{len(value.items)} values" if isinstance(value, Array) else "a single value"
             raise value.place.error(
                 f"'{definition.name}' needs a list of {size} here, one for each level of {group}, but has {found}. "
-                "Commas split values; decimals take a point."
+                "Commas split values; write a decimal comma as a point."
             )
         value = value.items[position]
     return value

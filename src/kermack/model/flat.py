@@ -129,12 +129,19 @@ class Action:
 
 @dataclass(frozen=True, eq=False)
 class Check:
-    """Something that must hold of ``value`` at time 0, whatever ``set`` or ``vary`` gives."""
+    """Something that must hold of ``value`` at time 0, whatever ``set`` or ``vary`` gives.
+
+    One that is ``lasting`` must hold after actions too, so its ``holds`` takes a term as well as numbers.
+    """
 
     value: Term
     holds: Callable[[Any], Any]
     message: str  # with <value> where the value goes
     place: Place
+    lasting: bool = False
+
+    def complaint(self, value: float) -> str:
+        return self.message.replace("<value>", f"{value:.10g}")
 
 
 FEATURES = {
@@ -180,7 +187,7 @@ class Flat:
         for check, result in zip(self.checks, results, strict=True):
             if not (holds := np.asarray(check.holds(result))).all():
                 run = int(np.argmin(holds))
-                message = check.message.replace("<value>", f"{np.ravel(result)[run]:.10g}")
+                message = check.complaint(np.ravel(result)[run])
                 raise check.place.error(f"In run {run}: {message}" if holds.ndim else message)
         return values
 

@@ -55,7 +55,7 @@ def declared_kinds(source: Source) -> dict[str, str]:
     return {"N": "let"} | kinds
 
 
-def check_size(source: Source, kinds: Mapping[str, str]) -> None:
+def check_size(source: Source) -> None:
     """Check every range of levels, and refuse a model whose expansion would be too large before starting on it."""
     sizes = {group.name: len(group.levels) for group in source.groups}
 
@@ -67,8 +67,6 @@ def check_size(source: Source, kinds: Mapping[str, str]) -> None:
                 raise binding.place.error(f"'{binding.group}' is not a group. {advice}")
             if binding.variable in RESERVED or (binding.variable and variables.count(binding.variable) > 1):
                 raise binding.place.error(f"The index '{binding.variable}' is reserved or used twice. Rename it.")
-            if kinds.get(binding.variable or "", "event") not in ("event", "group"):
-                raise binding.place.error(f"The index '{binding.variable}' would hide a declared name. Rename it.")
         if len(variables) > 16:
             raise over.bindings[0].place.error("More than the limit of 16 groups at once.", LimitError)
         return math.prod(sizes[group] for group in over.groups)

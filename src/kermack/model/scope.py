@@ -180,6 +180,8 @@ class Scope:
         name = node.name
         if name in context.bound and not node.indices:
             group, position = context.bound[name]
+            if self.kinds.get(name) in ("parameter", "compartment", "let"):
+                raise node.place.error(f"'{name}' could be the index or the {self.kinds[name]} here. Rename the index.")
             if isinstance(level := self.groups[group][position], str):
                 raise node.place.error(
                     f"'{name}' is a level of {group}, and those are not numbers. Use it as an index, or compare it."
@@ -278,5 +280,6 @@ def _check_arity(node: Call) -> None:
     if not least <= len(node.arguments) <= most:
         wanted = f"{least}{' or more' * (most > least)} argument{'s' * (least > 1)}"
         raise node.place.error(
-            f"{node.function} takes {wanted}, not {len(node.arguments)}. Commas split arguments; decimals take a point."
+            f"{node.function} takes {wanted}, not {len(node.arguments)}. "
+            "Commas split arguments; write a decimal comma as a point."
         )

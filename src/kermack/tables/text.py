@@ -10,7 +10,7 @@ from kermack.files import PathLike
 
 SIZE_LIMIT = 100 * 2**20
 
-_FIX = 'save it as UTF-8, or name its encoding, as in encoding="cp1250" / --encoding cp1250'
+_FIX = 'save it as UTF-8 (for a table of data you can instead name its encoding: encoding="cp1250" / --encoding cp1250)'
 # UTF-32 comes first, since its little-endian mark begins with that of UTF-16.
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),

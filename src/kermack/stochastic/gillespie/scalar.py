@@ -20,7 +20,6 @@ from kermack.native.random import exponential, start_stream, uniform
 from kermack.stochastic.gillespie import clocks as clock
 from kermack.stochastic.gillespie.clocks import Clocks, Waits
 from kermack.stochastic.gillespie.ledger import (
-    BAD_WAIT,
     FINISHED,
     NO_ROOM,
     RUNNING,
@@ -151,7 +150,7 @@ def _settle(waits: Waits, actions: Actions, run: Run, times: np.ndarray) -> int:
     while True:
         action = next_action(actions, run.agenda, w, times)
         if action < 0:
-            return action if clock.waits_are_valid(waits, w) else BAD_WAIT
+            return action
         for step in range(actions.steps[action], actions.steps[action + 1]):
             if not apply_step(actions, run.agenda, step, w, run.generator):
                 return BAD_VALUE

@@ -12,8 +12,6 @@ from functools import cached_property
 
 import numpy as np
 
-from kermack.ensemble.failures import situation
-from kermack.errors import NumericalError
 from kermack.jit import borrowing, inner
 from kermack.model.terms import Term
 from kermack.native.calls import call
@@ -31,7 +29,6 @@ from kermack.stochastic.stepped.cohorts import (
 )
 from kermack.stochastic.stepped.course import (
     BAD_RATE,
-    BAD_WAIT,
     FINISHED,
     GOING,
     MOST_PEOPLE,
@@ -68,14 +65,6 @@ class BinomialJob(SteppedJob):
         while (status := _run(*tables, new_cohorts(waits, self.effects, room))) == NO_ROOM:
             room *= 4
         return status
-
-    def failure(self, status: int, w: np.ndarray, diary: Diary | None, run: str) -> Exception:
-        if status != BAD_WAIT:
-            return super().failure(status, w, diary, run)
-        return NumericalError(
-            f"After the actions {situation(self.flat, w, run)}, a fixed wait is not above 0, or the shares of its "
-            "destinations do not sum to 1. Correct the action that sets them."
-        )
 
 
 @inner

@@ -24,8 +24,8 @@ from kermack.jit import borrowing, inner
 from kermack.native.calls import call
 from kermack.native.plan import STATE, TIME
 from kermack.native.random import hypergeometric, uniform
-from kermack.stochastic.gillespie.clocks import Waits, waits_are_valid
-from kermack.stochastic.stepped.course import BAD_WAIT, GOING, NO_ROOM, Course, Diary, actions_due, plan_ahead, slack
+from kermack.stochastic.gillespie.clocks import Waits
+from kermack.stochastic.stepped.course import GOING, NO_ROOM, Course, Diary, actions_due, plan_ahead, slack
 from kermack.stochastic.stepped.effects import Effects, fire
 from kermack.stochastic.stepped.samplers import binomial
 
@@ -179,7 +179,7 @@ def _settle(cohorts: Cohorts, course: Course, diary: Diary) -> int:
     while True:
         action = next_action(actions, agenda, w, course.times)
         if action < 0:
-            return BAD_WAIT if action == GOING and not waits_are_valid(cohorts.waits, w) else action
+            return action
         for step in range(actions.steps[action], actions.steps[action + 1]):
             if not apply_step(actions, agenda, step, w, course.generator):
                 return BAD_VALUE

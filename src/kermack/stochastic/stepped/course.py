@@ -21,7 +21,7 @@ from kermack.native.plan import TIME
 from kermack.native.random import start_stream
 
 GOING = SETTLED
-FINISHED, STOPPED, BAD_RATE, TOO_MANY, TOO_LONG, NO_ROOM, BAD_WAIT, UNENDING = range(FIRST_FREE, FIRST_FREE - 8, -1)
+FINISHED, STOPPED, BAD_RATE, TOO_MANY, TOO_LONG, NO_ROOM, UNENDING = range(FIRST_FREE, FIRST_FREE - 7, -1)
 # A run with no horizon, which is any from NEVER up, may take this many steps.
 NEVER, MOST_STEPS = 1e300, 50_000_000
 MOST_PEOPLE = 2.0**53
