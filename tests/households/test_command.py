@@ -76,3 +76,8 @@ def test_times(cli, tmp_path):
 def test_bad_input(cli, arguments, words):
     result = cli("households", *arguments)
     assert (result.status, result.out) == (2, "") and words in result.err
+
+
+def test_where(cli, wards):
+    answer = json.loads(cli("households", *wards, "--where", "WARD=a", "--model", "reed-frost", "--json").out)
+    assert answer["estimates"] == hh.fit(hh.ReedFrost(0.9).simulate(3, households=150, seed=1)).estimates

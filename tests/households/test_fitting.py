@@ -52,8 +52,28 @@ def test_tecumseh(reference_data):
     fit = hh.fit(reference_data / "households" / "influenza_tecumseh_1977.csv", "longini-koopman")
     assert (1 - fit.estimates["b"], 1 - fit.estimates["q"]) == (shown("0.140"), shown("0.155"))
     assert fit.standard_errors["b"] == shown("0.015")
-    # The observed information gives 0.0343 here, against a published 0.035.
-    assert fit.standard_errors["q"] == pytest.approx(0.035, abs=0.001)
+
+    # The published errors are those of the expected information. Ours use the observed, which gives 0.0343 for q.
+    data = pd.read_csv(reference_data / "households" / "influenza_tecumseh_1977.csv")
+    best, steps = np.array([fit.estimates["q"], fit.estimates["b"]]), 1e-4 * np.eye(2)
+
+    def log_chances(x):
+        return np.log([hh.LonginiKoopman(*x).final_size(s).pmf[k] for s, k, _ in data.to_numpy()])
+
+    def errors(counts):
+        def curvature(u, v):
+            return sum(a * b * counts @ log_chances(best + a * u + b * v) for a in (1, -1) for b in (1, -1)) / 4e-8
+
+        return np.sqrt(np.diag(np.linalg.inv([[-curvature(u, v) for u in steps] for v in steps]))).tolist()
+
+    due = data.groupby("susceptibles").households.transform("sum") * np.exp(log_chances(best))
+    assert errors(due) == [shown("0.035"), shown("0.015")]
+    assert errors(data.households) == pytest.approx([fit.standard_errors["q"], fit.standard_errors["b"]], rel=1e-4)
+
+
+def test_everyone_infected_is_a_boundary():
+    fit = hh.fit(pd.DataFrame({"susceptibles": [3], "infected": 3, "households": 30}))
+    assert (fit.estimates, fit.at_bound) == ({"q": 0}, ("q",))
 
 
 def test_the_interval_of_a_is_its_profile():

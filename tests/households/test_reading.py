@@ -94,3 +94,26 @@ def test_a_column_of_counts_under_another_name_is_not_passed_over():
 def test_bad_data(arguments, words):
     with pytest.raises(km.KermackError, match=words):
         hh.fit(*arguments)
+
+
+def test_frames_with_an_index_or_typed_gaps():
+    plain = table(infected=[0, 1, 1])
+    assert hh.fit(plain.value_counts().rename("households").to_frame()).loglik == hh.fit(plain).loglik
+    assert hh.fit(table(infected=[0, "NA", 1], chain=["-", "1-1", ""])).loglik == pytest.approx(hh.fit(plain).loglik)
+
+
+def test_a_chain_without_dashes_is_not_taken_for_primaries():
+    with pytest.raises(km.DataError, match=r"row 1: the chain 112 .* dashes"):
+        hh.fit(table(chain=[1, 112]))
+
+
+def test_levels_that_are_spelt_nearly_alike():
+    data = table(infected=[0, 1, 2, 0, 1, 0], crowding=["low", "Low", "high"] * 2)
+    with pytest.warns(km.KermackWarning, match="'Low' and 'low' are taken as two levels of crowding"):
+        hh.fit(data, covariates="crowding")
+
+
+def test_periods_from_day_first_dates():
+    days = pd.DataFrame({"start1": 0, "end1": [3, 4, 5, 4], "start2": [9, 12, None, 7], "end2": [12, 17, None, 11]})
+    dates = days.apply(lambda day: (pd.Timestamp("2020-03-01") + pd.to_timedelta(day, "D")).dt.strftime("%d/%m/%Y"))
+    assert hh.fit_periods(dates.assign(primaries=1)).loglik == hh.fit_periods(days.assign(primaries=1)).loglik

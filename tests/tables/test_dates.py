@@ -127,3 +127,20 @@ def test_assumptions_are_said(times):
 def test_impossible_dates(times, cells, cause):
     with pytest.raises(DataError, match=cause):
         times(*cells)
+
+
+def test_times_of_day_on_a_single_date(save):
+    frame = read_cases(save("date,time,cases\n2020-01-01,20:00,2\n2020-01-01,08:00,1\n"))
+    assert frame["date"].dt.hour.tolist() == [8, 20]
+
+
+def test_a_date_cut_at_its_comma(save):
+    with pytest.raises(DataError, match="quotation marks"):
+        read_cases(save("date,cases\nMarch 1, 2020,1\nMarch 2, 2020,4\n"))
+
+
+def test_a_count_is_not_silently_taken_for_the_time():
+    with pytest.raises(DataError, match="no column holds dates"):
+        read_cases(pd.DataFrame({"S": [762, 761, 760], "I": [1, 2, 3]}))
+    with pytest.warns(KermackWarning, match="time is taken from 'I'"):
+        read_cases(pd.DataFrame({"I": [1, 2, 3], "S": [762, 761, 760]}))

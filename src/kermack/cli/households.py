@@ -16,6 +16,7 @@ from kermack.cli.table_options import (
     HeaderOption,
     MissingOption,
     SheetOption,
+    WhereOption,
 )
 from kermack.errors import DataError, LimitError, ModelError, listing
 
@@ -160,6 +161,7 @@ def command(
     infectious: Annotated[str | None, _text("NAME", "For times: gamma (the default) or exponential.")] = None,
     infectiousness: Annotated[str | None, _text("NAME", "For times: constant (the default) or parabolic.")] = None,
     column: Annotated[list[str] | None, _text("NAME=HEADER", "Read a column under another header. Repeatable.")] = None,
+    where: WhereOption = None,
     encoding: EncodingOption = None,
     delimiter: DelimiterOption = None,
     decimal: DecimalOption = None,
@@ -187,7 +189,7 @@ def command(
     from kermack.tables.frames import find_column
 
     form = _given(encoding=encoding, delimiter=delimiter, decimal=decimal, header=header, sheet=sheet, missing=missing)
-    table = hh.read(data, columns=_renames(column), **form)
+    table = hh.read(data, columns=_renames(column), where=where, **form)
     counts = _given(model=_split(model), covariates=_split(covariates), categorical=_split(categorical), link=link)
     counts |= _given(by=by, affected_only=affected_only, min_expected=min_expected)
     times = _given(design=design, latent=latent, infectious=infectious, infectiousness=infectiousness)

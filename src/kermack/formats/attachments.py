@@ -7,6 +7,7 @@ from typing import Any
 from kermack.errors import DataError, KermackError
 from kermack.model import syntax
 from kermack.model.syntax import Call, Definition, Node, Observation, Source, Text
+from kermack.tables.options import without_options
 
 
 def attach(source: Source, folder: Path) -> Source:
@@ -55,7 +56,8 @@ class _Reader:
             )
         path, column = self._file(call)
         try:
-            values = read_labelled(path, [self.levels[group] for group in groups], column=column)
+            with without_options():
+                values = read_labelled(path, [self.levels[group] for group in groups], column=column)
         except KermackError as error:
             raise call.place.error(str(error), type(error)) from None
         return replace(syntax.array(values.tolist()), place=call.place)
@@ -65,7 +67,8 @@ class _Reader:
 
         path, column = self._file(call)
         try:
-            times, values = read_series(path, column=column)
+            with without_options():
+                times, values = read_series(path, column=column)
         except KermackError as error:
             raise call.place.error(str(error), type(error)) from None
         return syntax.array([[time, value] for time, value in zip(times, values, strict=True)])
@@ -78,7 +81,8 @@ class _Reader:
         from kermack.tables.frames import find_column
 
         try:
-            frame = read_cases(self._path(file))
+            with without_options():
+                frame = read_cases(self._path(file))
             column = find_column(frame, observation.column)
             if column is None or frame[column].dtype.kind not in "iuf" or frame[column].isna().all():
                 known = ", ".join(map(str, frame.columns))

@@ -9,6 +9,7 @@ import pandas as pd
 
 from kermack.errors import DataError, listing
 from kermack.households.sheets import Sheet
+from kermack.tables.labels import warn_of_near_twins
 
 _MOST_LEVELS = 50
 
@@ -95,6 +96,7 @@ def find_covariates(sheet: Sheet, names: Sequence[str], categorical: Collection[
                 f"The covariate {cells.name} has {len(levels):,} levels, above the limit of {_MOST_LEVELS}. "
                 "Merge levels, or give it as numbers."
             )
+        warn_of_near_twins(map(str, levels or ()), sheet.source, f"levels of {cells.name}")
         found[cells.name] = Covariate(str(cells.name), levels)
     if "intercept" in found:
         raise DataError("A covariate cannot be named 'intercept', which the fit adds itself. Drop or rename it.")

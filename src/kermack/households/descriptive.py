@@ -12,6 +12,7 @@ from kermack.households.covariates import filled_column
 from kermack.households.goodness import SPARSE, ChiSquare, design_text, pearson, size_pools
 from kermack.households.sample import Sample
 from kermack.households.sheets import Data
+from kermack.tables.labels import warn_of_near_twins
 
 
 def moment_estimates(data: Data) -> dict[str, float]:
@@ -38,6 +39,7 @@ def homogeneity(data: Data, by: str, *, min_expected: float = 0) -> ChiSquare:
     """
     least, sample = positive("min_expected", min_expected, or_zero=True), Sample(data)
     codes, kinds = pd.factorize(filled_column(sample.sheet, by, "for the kinds of household"))
+    warn_of_near_twins(map(str, kinds), sample.sheet.source, f"levels of {by}")
     strata: dict[Design, np.ndarray] = {}
     for group in sample.groups:
         counts = strata.setdefault(group.design, np.zeros((len(kinds), group.design.susceptibles + 1)))

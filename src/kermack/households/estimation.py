@@ -38,11 +38,13 @@ def parameters_of(sample: Sample, family: Family) -> list[Parameter]:
 
 def search(sample: Sample, family: Family) -> Maximum:
     """The maximum. One start is the best fit of the nested model, so that the larger model never fits worse."""
-    guesses = []
+    parameters = parameters_of(sample, family)
+    # Where everyone was infected, the likelihood can be too flat near q = 0 for a search to get there.
+    guesses = [[0.0] * len(parameters)] if sample.crude_attack_rate == 1 else []
     if family.nests is not None:
         q = search(sample, family_named(family.nests)).values[0]
         guesses.append([q**i for i in family.seen] if isinstance(family, BeckerFamily) else [q, 0.0])
-    return maximise(log_likelihood(sample, family), parameters_of(sample, family), starts=2, guesses=guesses)
+    return maximise(log_likelihood(sample, family), parameters, starts=2, guesses=guesses)
 
 
 def _unaffected_note(sample: Sample, family: Family, q: float, others: Sequence[float]) -> list[str]:

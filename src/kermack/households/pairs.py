@@ -5,13 +5,16 @@ X is the latent period and Y the infectious period, which runs from U to W. Infe
 
 import math
 from dataclasses import dataclass
+from datetime import timedelta
 
 import numpy as np
-import pandas as pd
 
-from kermack.errors import DataError
+from kermack.errors import DataError, listing, warn
 from kermack.households.sheets import TIMES, Data, Sheet
 from kermack.households.waits import Gamma, Wait, log_integrals
+from kermack.tables.cells import as_cell, kind
+from kermack.tables.dates import read_dates
+from kermack.tables.options import without_options
 
 _NODES = 48
 _GRID = 4096
@@ -51,20 +54,31 @@ class Pairs:
     periods: Tally
 
 
-def _times(sheet: Sheet) -> list[np.ndarray]:
-    """The four times. Dates become days."""
-    times = []
-    for name in TIMES:
-        header = sheet.find(name)
-        column = sheet.frame[header] if header else pd.Series()
-        seen = column.dropna()
-        if len(seen) and seen.dtype.kind not in "biuf" and seen.map(str).str.match(r"\d{4}-\d\d-\d\d").all():
-            dates = pd.to_datetime(column, errors="coerce", format="ISO8601", utc=True)
-            sheet.refuse((dates.isna() & column.notna()).to_numpy(), f"{name} is not a real date. Correct it.")
-            times.append(((dates - pd.Timestamp(0, tz="UTC")) / pd.Timedelta(days=1)).to_numpy(float, na_value=np.nan))
-        else:
-            times.append(sheet.numbers(name))
-            sheet.refuse(np.isinf(times[-1]), f"{name} is infinite. Leave it empty where it was not seen.")
+def _times(sheet: Sheet) -> np.ndarray:
+    """The four times. Dates become days, and one order of day and month must fit them all."""
+    headers = {name: header for name in TIMES if (header := sheet.find(name)) and not sheet.blank(header).all()}
+    cells = {
+        (name, row): as_cell(sheet.frame[header].iloc[row])
+        for name, header in headers.items()
+        if sheet.frame[header].dtype.kind not in "biuf"
+        for row in np.flatnonzero(~sheet.blank(header)).tolist()
+    }
+    if not any(kind(cell) == "date" for cell in cells.values()):
+        times = np.array([sheet.numbers(name) for name in TIMES])
+        sheet.refuse(np.isinf(times).any(axis=0), "a time is infinite. Leave it empty where it was not seen.")
+        return times
+    if numeric := headers.keys() - {name for name, _ in cells}:
+        raise DataError(
+            f"{sheet.source} has numbers in {listing(sorted(numeric))}, but dates beside them. Use one kind."
+        )
+    rows = {cell: row for (_, row), cell in reversed(cells.items())}
+    with without_options():
+        dates = read_dates(list(cells.values()), lambda cell: sheet.place(rows[cell]))
+    for notice in dates.notices:
+        warn(notice)
+    times, origin = np.full((len(TIMES), len(sheet.frame)), np.nan), min(dates.moments.values())
+    for (name, row), cell in cells.items():
+        times[TIMES.index(name), row] = (dates.moments[cell] - origin) / timedelta(days=1)
     return times
 
 
@@ -90,7 +104,7 @@ def read_pairs(data: Data, design: str) -> Pairs:
             sheet.refuse(period <= 0, f"end{case} is not after start{case}. An infectious period must last some time.")
     gaps = start2 - start1 if design == "observed" else end2 - end1
     kinds = (primaries == 2, both & (primaries == 1), ~both)
-    twins, chains, singles = (kind & (weights > 0) for kind in kinds)
+    twins, chains, singles = (each & (weights > 0) for each in kinds)
     if not chains.any():
         raise DataError(
             f"{sheet.source} has no household in which one primary case infected the other member. Only those tell "

@@ -71,6 +71,13 @@ class Sample:
             sheet.refuse(chained & (np.abs(typed - implied) > 0), problem, typed=typed, implied=implied)
         if sheet.find("primaries") is not None:
             sheet.refuse(~chained & np.isnan(primaries), "primaries is empty. Give the number of primary cases.")
+        else:
+            sheet.refuse(
+                chained & (further == 0) & (first > np.maximum(susceptibles, 10)),
+                "the chain {first} would be that many primary cases. Put dashes between the generations, as in 1-1-2, "
+                "or confirm it with a column 'primaries'.",
+                first=first,
+            )
         self.susceptibles = susceptibles.astype(int)
         self.primaries = np.where(np.isnan(primaries), first, primaries).astype(int)
         self.infected = np.where(chained, further, infected).astype(int)

@@ -10,6 +10,7 @@ import pandas as pd
 
 from kermack.errors import DataError, listing, suggest
 from kermack.files import PathLike
+from kermack.tables.cells import MISSING, fold
 from kermack.tables.frames import find_column, read_table
 
 Data: TypeAlias = PathLike | pd.DataFrame
@@ -17,6 +18,7 @@ Data: TypeAlias = PathLike | pd.DataFrame
 EXAMPLES = {path.stem: path for path in sorted((Path(__file__).parents[1] / "_catalog" / "households").glob("*.csv"))}
 _ROLES = ("susceptibles", "infected", "chain", "primaries", "households", "generations")
 TIMES = ("start1", "end1", "start2", "end2")
+_GAPS = MISSING - {"x", "none"}  # Those two may be levels of a covariate.
 
 
 def _locate(data: PathLike) -> PathLike:
@@ -33,11 +35,15 @@ def read(data: Data, *, columns: Mapping[str, str] | None = None, **options: Any
     """A table of households from a file, or the example "common-cold" or "providence".
 
     Every function here reads its ``data`` this way. Call it yourself to see an example, to name columns that have
-    other headers (``columns={"susceptibles": "contacts"}``), or to give the options of ``km.read_cases`` that settle a
-    file's form: ``encoding``, ``delimiter``, ``decimal``, ``sheet``, ``header`` and ``missing``.
+    other headers (``columns={"susceptibles": "contacts"}``), or to give the options of ``km.read_cases`` that choose
+    rows or settle a file's form: ``where``, ``encoding``, ``delimiter``, ``decimal``, ``sheet``, ``header`` and
+    ``missing``.
     """
     if not isinstance(columns := {} if columns is None else columns, Mapping):
         raise DataError(f'columns must be a dict such as {{"susceptibles": "contacts"}}, not {columns!r}.')
+    if isinstance(data, pd.DataFrame):
+        named = [name for name in data.index.names if fold(name) in _ROLES and find_column(data, name) is None]
+        data = data.reset_index(named) if named else data
     if isinstance(data, pd.DataFrame) and not options:
         frame = data  # the shared reader would go through text, which is slow and loses categories
     else:
@@ -66,9 +72,12 @@ class Sheet:
             twice = self.frame.columns[self.frame.columns.duplicated()]
             raise DataError(f"{self.source} has more than one column named {listing(twice)}. Rename or drop one.")
 
-    def error(self, position: int, problem: object) -> DataError:
+    def place(self, position: int) -> str:
         word = "line" if self.frame.index.name == "line" else "row"
-        return DataError(f"{self.source}, {word} {self.frame.index[position]}: {problem}")
+        return f"{self.source}, {word} {self.frame.index[position]}"
+
+    def error(self, position: int, problem: object) -> DataError:
+        return DataError(f"{self.place(position)}: {problem}")
 
     def refuse(self, wrong: np.ndarray, problem: str, **columns: np.ndarray) -> None:
         """Raise for the first row that is ``wrong``, filling ``problem`` with its values of ``columns``."""
@@ -90,7 +99,10 @@ class Sheet:
 
     def blank(self, header: str) -> np.ndarray:
         column = self.frame[header]
-        return (column.isna() if column.dtype.kind in "biufM" else column.isna() | column.isin(["", " "])).to_numpy()
+        if column.dtype.kind in "biufM":
+            return column.isna().to_numpy()
+        texts = {cell for cell in column.tolist() if isinstance(cell, str)}
+        return (column.isna() | column.isin([text for text in texts if fold(text) in _GAPS])).to_numpy()
 
     def numbers(self, name: str) -> np.ndarray:
         """A column as floats: NaN where a cell is empty, or the whole column is absent."""

@@ -8,7 +8,10 @@ from kermack.errors import DataError
 from kermack.tables.cells import Exact, fraction, is_number, to_number
 from kermack.tables.grids import Grid
 
-_FIX = 'Say which is the decimal mark with decimal="." / --decimal point, or decimal="," / --decimal comma.'
+_FIX = (
+    'Say which is the decimal mark with decimal="." / --decimal point, or decimal="," / --decimal comma. '
+    "Or save the file with commas between the cells and no thousands separators."
+)
 
 
 class Numbers:
@@ -52,8 +55,7 @@ class Numbers:
         cell = unsure[0]
         raise DataError(
             f"{grid.place(cells.index(cell), k)}: {cell!r} is ambiguous: it is {to_number(cell):.10g} with a decimal "
-            f"point and {to_number(cell, ','):.10g} with a decimal comma, and the file does not show which. {_FIX} "
-            "Or save the file with commas between the cells and no thousands separators."
+            f"point and {to_number(cell, ','):.10g} with a decimal comma, and the file does not show which. {_FIX}"
         )
 
 

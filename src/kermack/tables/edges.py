@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from kermack.errors import DataError, listing, warn
+from kermack.errors import DataError, listing
 from kermack.files import PathLike
 from kermack.tables.cells import fold, kind, tidy, to_number
 from kermack.tables.decimals import Numbers
 from kermack.tables.grids import Grid, read_content, to_grid
+from kermack.tables.labels import warn_of_near_twins
 from kermack.tables.layout import TOTAL
 from kermack.tables.options import Options, check_options
 from kermack.tables.splitting import SPACE, is_comment
@@ -46,11 +47,7 @@ def read_edges(path: PathLike, *, weight: str | None = None, **options: Any) -> 
     content = read_content(path, chosen)
     edges = _read_plain(content, name, chosen, weight) if isinstance(content, str) else None
     edges = edges or _read_any(to_grid(content, name, chosen), weight)
-    seen: dict[str, str] = {}
-    for node in edges.nodes:
-        if (other := seen.setdefault(node.casefold().removesuffix(".0").strip(".").lstrip("0"), node)) != node:
-            warn(f"{name}: {other!r} and {node!r} are taken as two nodes. If they are one, spell them alike.")
-            break
+    warn_of_near_twins(edges.nodes, name, "nodes")
     return edges
 
 
@@ -125,8 +122,8 @@ def _headed(grid: Grid) -> Grid:
     met_again = any(cell in top[:2] for row in grid.rows[1:] for cell in row[:2])
     if not met_again and len(grid.rows) > 1 and all(kind(cell) == "text" for cell in top):
         raise DataError(
-            f"{grid.place(0)}: {listing(top)} could be a header or an edge. Call the columns source and target, or "
-            f"give header={grid.lines[0]} / --header {grid.lines[0]} for a header, or header=0 / --header 0 for none."
+            f"{grid.place(0)}: {listing(top)} could be a header or an edge. "
+            "Start the file with a line that calls the columns source and target."
         )
     return grid
 

@@ -11,9 +11,12 @@ from kermack.tables.cells import fold, is_number
 from kermack.tables.decimals import Numbers, narrow
 from kermack.tables.grids import Grid, headed_grid, match
 from kermack.tables.options import check_options
+from kermack.tables.selection import Where, select
 
 
-def read_table(source: PathLike | pd.DataFrame, *, text_columns: Iterable[str] = (), **options: Any) -> pd.DataFrame:
+def read_table(
+    source: PathLike | pd.DataFrame, *, where: Where = None, text_columns: Iterable[str] = (), **options: Any
+) -> pd.DataFrame:
     """A file or DataFrame with numbers as numbers and NaN for what is missing.
 
     The columns named in ``text_columns`` stay as typed, a spreadsheet's dates as ISO text. Where a column of numbers
@@ -25,7 +28,8 @@ def read_table(source: PathLike | pd.DataFrame, *, text_columns: Iterable[str] =
     names = grid.names
     shares = {k: grid.number_share(k) for k, name in enumerate(names) if fold(name) not in as_text}
     numeric = [k for k, share in shares.items() if share >= 0.5]
-    numbers = Numbers(grid, numeric)
+    numbers = Numbers(grid, numeric)  # The decimal mark is judged before rows are chosen.
+    grid = grid.keep(select(grid, where)[0])
     columns = {}
     for k, name in enumerate(names):
         if k not in numeric:

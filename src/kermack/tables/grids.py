@@ -65,6 +65,8 @@ class Grid:
     def place(self, row: int, k: int | None = None) -> str:
         """Where a row or cell stands, for messages."""
         column = "" if k is None else f", column {self.names[k]!r}" if self.header else f", column {k + 1}"
+        if self.row_word == "column":  # The table was turned, so its columns are the file's rows.
+            column = f", row {self.names[k]!r}" if k else ""
         return f"{self.name}, {self.row_word} {self.lines[row]}{column}"
 
     def is_missing(self, cell: str) -> bool:
@@ -135,8 +137,9 @@ def _grid(rows: Rows, name: str, options: Options, delimiter: str | None) -> Gri
     header = uncomment(rows[line]) if line else None
     aligned = delimiter in (SPACE, GAP)
     first, *rest = body.values()
+    split_date = len(first) > 1 and kind(first[0]) == "text" and kind(f"{first[0]}, {first[1]}") == "date"
     # R leaves out the heading of the row names.
-    if header and {len(row) for row in body.values()} == {len(header) + 1} and first[-1]:
+    if header and {len(row) for row in body.values()} == {len(header) + 1} and first[-1] and not split_date:
         header = ["", *header] if kind(first[0]) == "text" or (aligned and first[0] == "1") else header
     elif not header and rest and all(len(row) == len(first) + 1 and kind(row[0]) == "text" for row in rest):
         first.insert(0, "")

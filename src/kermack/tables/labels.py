@@ -1,11 +1,11 @@
 """Matching the labels in a file to the levels of a model's group."""
 
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from itertools import product
 
-from kermack.errors import DataError, listing
+from kermack.errors import DataError, listing, warn
 from kermack.tables.cells import fold
 from kermack.tables.grids import Grid
 
@@ -13,6 +13,15 @@ from kermack.tables.grids import Grid
 def are_levels(labels: Sequence[str], levels: Sequence[str]) -> bool:
     """Whether the labels are the levels, in any order and letter case."""
     return sorted(map(fold, labels)) == sorted(map(fold, levels))
+
+
+def warn_of_near_twins(labels: Iterable[str], place: str, things: str) -> None:
+    """Mention the first two labels that differ only in letter case, padding, a full stop or leading zeros."""
+    seen: dict[str, str] = {}
+    for label in labels:
+        if (other := seen.setdefault(label.casefold().removesuffix(".0").strip(". ").lstrip("0"), label)) != label:
+            warn(f"{place}: {other!r} and {label!r} are taken as two {things}. If they are one, spell them alike.")
+            return
 
 
 def row_order(grid: Grid, keys: Sequence[int], levels: Sequence[Sequence[str]]) -> list[int]:

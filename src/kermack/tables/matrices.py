@@ -24,7 +24,7 @@ _SIZES = {"population", "pop", "size", "n"}
 
 @dataclass(frozen=True, eq=False)
 class Matrix:
-    """Numbers in rows and columns, with their labels as typed. ``corner`` heads the column of row labels."""
+    """Numbers in rows and columns, with their labels as the rows spell them. ``corner`` heads the row labels."""
 
     values: np.ndarray
     rows: tuple[str, ...] | None
@@ -39,12 +39,11 @@ def read_matrix(path: PathLike, *, labels: Sequence[str] | None = None, **option
     """
     grid, labelled = _arrange(read_grid(path, check_options(options)), labels, labels)
     columns = range(labelled, grid.width)
-    matrix = Matrix(
-        _values(grid, columns),
-        tuple(map(str, grid.column(0))) if labelled else None,
-        tuple(map(str, grid.header[labelled:])) if grid.header else None,
-        (grid.header[0] or None) if grid.header and labelled else None,
-    )
+    side = tuple(map(str, grid.column(0))) if labelled else None
+    top = tuple(map(str, grid.header[labelled:])) if grid.header else None
+    if side and top and len(spelling := {fold(label): label for label in side}) == len(side):
+        top = tuple(spelling.get(fold(label), label) for label in top)
+    matrix = Matrix(_values(grid, columns), side, top, (grid.header[0] or None) if grid.header and labelled else None)
     grid.announce()
     return matrix
 

@@ -1,5 +1,8 @@
 """The choices that settle what a file leaves open."""
 
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, fields
 from typing import Any
 
@@ -7,6 +10,19 @@ from kermack.errors import DataError, listing, suggest
 
 _DELIMITERS = {"comma": ",", "semicolon": ";", "tab": "\t", "\\t": "\t", "space": " "}
 _DECIMALS = {"point": ".", "comma": ","}
+_OPTION = re.compile(r"\b(\w+)=(?:\"[^\"]*\"|\{.*\}|\w*) / --")
+_CHANGES_TO_THE_FILE = {
+    "dayfirst": "Write the dates as in 2020-03-31.",
+    "decimal": "Save the file with commas between the cells, decimal points and no thousands separators.",
+    "delimiter": "Save the file with commas between the cells, and as many cells in each row.",
+    "encoding": "Save the file as UTF-8.",
+    "header": "Start the file with one line that names its columns.",
+    "missing": "Correct it.",
+    "period": "Write dates as in 2020-03-31, or ISO weeks as in 2020-W14.",
+    "sheet": "Save the sheet that you need as a file of its own.",
+    "time": "Call the column of times 'time'.",
+    "where": "Keep one row for each time in the file.",
+}
 
 
 @dataclass(frozen=True)
@@ -51,3 +67,16 @@ def check_options(given: dict[str, Any]) -> Options:
     marks = missing if isinstance(missing, list | tuple | set) else [missing]
     chosen["missing"] = tuple(str(mark).strip().casefold() for mark in marks)
     return Options(**chosen)
+
+
+@contextmanager
+def without_options() -> Iterator[None]:
+    """Where the user has no way to give reading options, errors say how to change the file instead."""
+    try:
+        yield
+    except DataError as error:
+        cause, *advice = re.split(r"(?<=\.) (?=[A-Z])", str(error))
+        for count, sentence in enumerate(advice):
+            if (option := _OPTION.search(sentence)) and option[1] in _CHANGES_TO_THE_FILE:
+                raise DataError(" ".join([cause, *advice[:count], _CHANGES_TO_THE_FILE[option[1]]])) from None
+        raise

@@ -110,7 +110,9 @@ def _holds_dates(grid: Grid, k: int) -> bool:
 def _find_column(grid: Grid, units: list[str | None]) -> int:
     names = grid.names
     varied = [k for k in range(grid.width) if len(set(grid.column(k))) > 1] or list(range(grid.width))
-    found = [k for k in varied if _holds_dates(grid, k)]
+    clocks = [k for k in varied if units[k] == "time" and is_clock(grid.rows[0][k])]
+    # Beside times of day, a date that never changes is still part of the time.
+    found = [k for k in (range(grid.width) if clocks else varied) if _holds_dates(grid, k)]
     # A column called just "day" outranks "sick days", and a column of weekdays' names is no time at all.
     counted = [k for k in varied if units[k] and re.search(r"\d", "".join(grid.column(k)[:200]))]
     for candidates in ([k for k in counted if names[k].isalpha() and units[k] != "year"], counted):
@@ -128,7 +130,14 @@ def _find_column(grid: Grid, units: list[str | None]) -> int:
         return (finer or found)[0]
     first = [int(cell) for cell in grid.column(0) if cell.isdecimal() and len(cell) < 10]
     steps = set(np.diff(first))
-    if grid.width > 1 and (grid.header is None or (len(first) == len(grid.rows) > 2 and steps in ({1}, {-1}, {7}))):
+    # Numbered rows start from 0 or 1. A column such as S = 762, 761, 760 is a count.
+    numbered = len(first) == len(grid.rows) > 2 and steps in ({1}, {-1}, {7}) and min(first) in (0, 1, *steps)
+    if grid.width > 1 and (grid.header is None or numbered):
+        if grid.header and grid.header[0]:
+            grid.notices.append(
+                f"{grid.name}: no column is named like a time, so the time is taken from {names[0]!r}. "
+                "Name the column of times with time= / --time."
+            )
         return 0
     raise DataError(
         f"{grid.name}: no column holds dates or is named like a time (date, day, week, time). "

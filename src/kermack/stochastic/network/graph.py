@@ -89,8 +89,10 @@ def read_graph(network: Any, directed: bool) -> Graph:
 
 def _from_file(path: Any, directed: bool) -> Graph:
     from kermack.tables.edges import read_edges
+    from kermack.tables.options import without_options
 
-    edges = read_edges(path)
+    with without_options():
+        edges = read_edges(path)
     labels: Sequence[Any] = edges.nodes
     if all(label.isdecimal() and len(label) < 19 and str(int(label)) == label for label in labels):
         labels = [int(label) for label in labels]
