@@ -6,6 +6,7 @@ Kernels fill one array of doubles, ``out[run, cell, time]``. Cells that count wh
 
 from __future__ import annotations
 
+import functools
 import math
 import os
 from collections.abc import Iterable, Mapping
@@ -180,12 +181,14 @@ def _assemble(data: Mapping[str, Any], coordinates: Mapping[str, Any], attrs: di
 
     if not hasattr(xr.Dataset, "_construct_direct") or not data.keys().isdisjoint(coordinates):
         return xr.Dataset(data, coordinates, attrs)
-    variables = {name: xr.Variable(*parts, fastpath=True) for name, parts in data.items()}
-    indexes, sizes = {}, {}
+    variable_of = functools.partial(xr.Variable, fastpath=True)
+    variables = {name: variable_of(*parts) for name, parts in data.items()}
+    indexes: dict[str, Any] = {}
+    sizes: dict[Any, int] = {}
     for name, given in coordinates.items():
         dims, values, *extra = given if isinstance(given, tuple) else (name, given)
         array = np.asarray(values)
-        variables[name] = xr.Variable(dims, array, *extra, fastpath=True)
+        variables[name] = variable_of(dims, array, *extra)
         if variables[name].dims == (name,):
             labels = pd.Index(array, name=name, copy=False)
             indexes[name] = xr.indexes.PandasIndex(labels, name, array.dtype, fastpath=True)

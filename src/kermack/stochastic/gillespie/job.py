@@ -34,20 +34,21 @@ _LOCKSTEP_TRANSITIONS = 150
 _MOST_CLOCKS = 1_000_000_000
 
 
+def alarm_of(flat: Flat) -> Term:
+    """True unless each condition is sure to keep, all through the window, the truth that its input holds."""
+    turning = intervals.bounds([action.condition for action in flat.actions])
+    sides = [(side, terms.supplied(i)) for i, each in enumerate(turning) for side in intervals.truth(each)]
+    return terms.any_of(apply("!=", *pair) for pair in dict.fromkeys(sides))
+
+
 def _outputs(flat: Flat, lockstep: bool) -> dict[str, list[Term]]:
     """The true ``rates``; their ``bounds`` and the alarm; and what the choice of a window needs, as ``spread``."""
     rates = hold_conserved([each.whole_rate for each in flat.transitions], (each.changes for each in flat.transitions))
     lows, highs = zip(*intervals.bounds(rates), strict=True) if rates else ((), ())
-    conditions = [action.condition for action in flat.actions]
-    # The alarm rings unless each condition is sure to keep, all through the window, the truth that it last had.
-    alarm = terms.any_of(
-        apply("!=", side, terms.supplied(i))
-        for i, interval in enumerate(intervals.bounds(conditions))
-        for side in dict.fromkeys(intervals.truth(interval))
-    )
+    alarm = alarm_of(flat)
     thinning = "time" in flat.features
     outputs = {"rates": rates, "bounds": [*highs, alarm, *(rates if thinning and not lockstep else ())]}
-    if thinning or any(condition.reads_time for condition in conditions):
+    if thinning or any(action.condition.reads_time for action in flat.actions):
         outputs["spread"] = [terms.add_up(highs), terms.add_up(apply("max", low, 0) for low in lows), alarm]
     return outputs if lockstep else outputs | {"waits": wait_terms(flat)}
 
@@ -90,9 +91,10 @@ class _Compiled:
         outputs = _outputs(flat, self.lockstep) | action_outputs(flat)
         outputs["cells"] = recording.cells(flat) if recording else []
         alike = not (varied or flat.features)
-        extension = Advance(changes, "time" in flat.features, alike) if self.lockstep else write_update
+        packed = self.lockstep and recording is not None and len(changes) < 8
+        extension = Advance(changes, "time" in flat.features, alike, packed) if self.lockstep else write_update
         self.program = program = compile_program(flat, outputs, extension=extension)
-        self.rules = ledger_rules(flat, program, recording, most_events)
+        self.rules = ledger_rules(flat, program, recording, most_events)._replace(packed=packed)
         self.actions = action_tables(flat, program, whole=True)
         self.base = program.workspace(flat)
         if not self.lockstep:

@@ -2,7 +2,8 @@
 
 A trace holds times and transitions. The transition one past the last is a proposal that thinning rejected. A time
 with its sign bit set asks the ledger to look at the run at that time, because a condition may have turned or a rate
-is not valid.
+is not valid. In a ``packed`` trace the times never fall, and byte k of each transition is replaced by the count of
+transition k so far, so that a stretch of steps is counted without reading it.
 """
 
 from __future__ import annotations
@@ -44,6 +45,7 @@ class Rules(NamedTuple):
     gain: np.ndarray
     infected_slots: np.ndarray
     recorder: Recorder
+    packed: bool = False
 
 
 @inner
@@ -94,6 +96,21 @@ def _count(tally: np.ndarray, when: np.ndarray, which: np.ndarray, lane: int, st
 
 
 @inner
+def _count_packed(tally: np.ndarray, when: np.ndarray, which: np.ndarray, lane: int, step: int, limit: float) -> int:
+    """As ``_count``, by a binary search in a trace whose length is a power of 2."""
+    last, end = _bits(limit), len(when)
+    if _bits(when[end - 1, lane]) > last:
+        end, half = 0, end >> 1
+        while half:
+            end += half * (_bits(when[np.uint64(end + half - 1), lane]) <= last)
+            half >>= 1
+    counts = (which[end - 1, lane] if end else 0) - (which[step - 1, lane] if step else 0)
+    for k in range(len(tally)):
+        tally[k] += (counts >> (8 * k)) & 255
+    return end
+
+
+@inner
 def _follow(
     gain: np.ndarray, book: np.ndarray, tally: np.ndarray, when: np.ndarray, which: np.ndarray, lane: int, limit: float
 ) -> int:
@@ -135,6 +152,8 @@ def replay(
             step = _follow(rules.gain, book, tally, when, which, lane, limit)
             if book[_INFECTED] == 0:
                 return _close(book, out, when[step - 1, lane])
+        elif rules.packed:
+            step = _count_packed(tally, when, which, lane, step, limit)
         else:
             step = _count(tally, when, which, lane, step, limit)
         if step == len(when):

@@ -70,11 +70,13 @@ class Advance:
 
     The random numbers are made first, in short loops whose turns overlap in the processor, and wait in the trace.
     Where the runs are ``alike`` in their parameters throughout, those are read from the workspace ``base``.
+    The ledger describes the trace, and its ``packed`` form.
     """
 
     changes: tuple[tuple[tuple[int, int], ...], ...]
     thinning: bool
     alike: bool
+    packed: bool
 
     def __call__(self, module: ir.Module, plan: Plan) -> None:
         code = Writer(module, "kermack_advance", [DOUBLE, WORD, DOUBLE, WORD, DOUBLE], LANES)
@@ -84,6 +86,7 @@ class Advance:
             code.store(which, step, b.bitcast(_uniform(code, generator), code.word))
         with code.repeat(0, STEPS) as step:
             code.store(when, step, logarithm(code, code.load(when, step)))
+        latest, counts = code.variable(code.bits(0)), code.variable(code.bits(0))
         with code.repeat(0, STEPS) as step:
             now = code.load(w, TIME)
             write_routine(code, plan, "bounds", w, base if self.alike else None)
@@ -99,7 +102,9 @@ class Advance:
                 write_routine(code, plan, "rates", w)
                 sums = plan.first["rates"]
                 traced = b.select(self._accumulate(code, w, sums)[1], then, b.fneg(then))
-            code.store(when, step, b.select(b.and_(valid, quiet), traced, b.fneg(now)))
+            stamp = b.bitcast(b.select(b.and_(valid, quiet), traced, b.fneg(now)), code.word)
+            b.store(b.select(b.icmp_unsigned(">", stamp, b.load(latest)), stamp, b.load(latest)), latest)
+            code.store(when, step, b.bitcast(b.load(latest), code.real))
 
             chosen = self._choose(code, w, sums, b.fmul(b.bitcast(code.load(which, step), code.real), total))
             code.store(which, step, chosen)
@@ -107,6 +112,9 @@ class Advance:
                 self._change_by_masks(code, w, chosen)
             else:
                 self._change_by_lanes(code, w, which, step)
+            if self.packed:
+                b.store(b.add(b.load(counts), b.shl(code.bits(1), b.shl(chosen, code.bits(3)))), counts)
+                code.store(which, step, b.load(counts))
         code.finish()
 
     def _accumulate(self, code: Writer, w: Value, first: int) -> tuple[Value, Value]:

@@ -15,7 +15,7 @@ from kermack.model.flat import Flat
 from kermack.model.terms import Term, apply
 from kermack.native.program import compile_program
 from kermack.stochastic.gillespie.clocks import wait_tables, wait_terms
-from kermack.stochastic.gillespie.job import ledger_rules
+from kermack.stochastic.gillespie.job import alarm_of, ledger_rules
 from kermack.stochastic.network import rosters
 from kermack.stochastic.network.channels import NOBODY, Channel, find_channels, move_of
 from kermack.stochastic.network.engine import Engine
@@ -97,9 +97,7 @@ class Tables:
         flat = self.flat
         true = hold_conserved(coefficients, (each.changes for each in flat.transitions))
         bounds = intervals.bounds(true)
-        turning = intervals.bounds([action.condition for action in flat.actions])
-        sides = [(side, terms.supplied(i)) for i, each in enumerate(turning) for side in intervals.truth(each)]
-        alarm = terms.any_of(apply("!=", *pair) for pair in dict.fromkeys(sides))
+        alarm = alarm_of(flat)
         sizes = [terms.supplied(len(flat.actions) + i) for i in range(len(self.leaving) + len(self.acting))]
         outputs = {
             "rates": [each.whole_rate for each in flat.transitions],
