@@ -10,7 +10,7 @@ import numpy as np
 
 from kermack import drawing
 from kermack.present.grids import round_step
-from kermack.present.wording import number, percent, units
+from kermack.present.wording import counted, number, percent, units
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -102,7 +102,7 @@ def describe_bands(faded: np.ndarray) -> str:
         return f"Median and middle 50% and 95% of {runs:,} runs."
     return (
         f"Median and middle 50% and 95% of the {runs - early:,} large outbreaks.\n"
-        f"Dotted: median of the {early:,} runs ({percent(early / runs)}) that faded out early."
+        f"Dotted: median of the {counted(early, 'run')} ({percent(early / runs)}) that faded out early."
     )
 
 

@@ -136,7 +136,7 @@ class Curves:
         changed = (each.parameter for action in flat.actions for step in action.steps for each in step)
         names = [flat.parameters[leaf.value].partition("[")[0] for leaf in changed if leaf and leaf.op == "parameter"]
         times = np.linspace(
-            0, self.course.until, min(101 if flat.waits else 501, max(50, _MOST_VALUES // len(flat.states) ** 2))
+            0, self.course.until, min(101 if flat.waits else 501, max(150, _MOST_VALUES // len(flat.states) ** 2))
         )
         quiet = Model(replace(model.source, noises=()))
         result = solve(quiet, times, record=[*(state.name for state in flat.states), *names])

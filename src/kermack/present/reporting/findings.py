@@ -120,6 +120,11 @@ class Findings:
         return Outcomes(self._outbreak(), self.need("course"), self.need("plan"), self.seed, threads)
 
     def _duration(self) -> exact.Duration:
-        law = exact.duration(self._outbreak(), max_states=_STORED_STATES)
+        # A population of one compartment may have no bound, but a cap that it hardly ever meets changes nothing.
+        alone = self.outcomes if len(self.model.flat.states) == 1 else None
+        cap = 200 + 5 * int(alone.peak.max()) if alone else None
+        law = exact.duration(self._outbreak(), cap=cap, max_states=_STORED_STATES)
+        if law.beyond > 1e-9:
+            raise LeftOut("The population can grow without bound.")
         _ = law.log10_mean  # It is worked out on first use, which is where it could fail.
         return law

@@ -110,7 +110,7 @@ def _length_in_equations(findings: Findings, course: Course) -> Sentence:
     low, high = (amount(model, each) for each in (course.late.min(), course.late.max()))
     text = {
         "steady": f"it persists: the number infected levels off near {last} within {horizon}",
-        "waves": f"it comes in waves: in the second half of the {horizon} the number infected ranges from {low} to {high}",
+        "waves": f"it comes in waves: in the second half of the {horizon} there are from {low} to {high} infected",
         "rising": f"it is not over after {horizon}, with {last} infected and rising",
         "falling": f"it is not over after {horizon}, with {last} infected and falling",
     }[course.trend]
