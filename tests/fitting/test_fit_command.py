@@ -119,3 +119,9 @@ def test_doubtful_data_are_named(values, expression, words):
     with pytest.warns(km.KermackWarning) as caught:
         km.fit(km.load("boarding-school"), COUNTS.assign(in_bed=values), observe={"in_bed": expression}, starts=1)
     assert any(words in str(each.message) for each in caught)
+
+
+def test_a_step_that_the_chain_cannot_take_is_named():
+    data = pd.DataFrame({"time": [0, 0.5, 1], "S": [254, 235, 240], "I": [7, 14, 9]})
+    with pytest.raises(km.DataError, match="from S = 235, I = 14 at time 0.5 to S = 240"):
+        km.fit(km.load("eyam"), data, likelihood="exact")

@@ -68,7 +68,8 @@ def test_a_start_long_before_the_first_row(start):
 
 def test_rows_before_the_start_are_left_out():
     data = {"date": DATES, "cases": [7, 8, 9, *reported(range(38))]}
-    assert says(recovered(data, start="2020-02-22"), "3 values are left out")
+    with pytest.warns(km.KermackWarning, match="3 values are left out"):
+        recovered(data, start="2020-02-22")
 
 
 @pytest.mark.parametrize(("unit", "days"), [("week", 7), ("years", 365.25), ("hour", 1 / 24)])

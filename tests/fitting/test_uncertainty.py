@@ -5,8 +5,8 @@ import mpmath
 import numpy as np
 import pandas as pd
 import pytest
-from fit_models import REPORTED, SIR, reported
-from scipy import stats
+from fit_models import REPORTED, SIR, reported, sir
+from scipy import optimize, stats
 
 import kermack as km
 from kermack.fitting.likelihoods import _negative_binomial
@@ -147,3 +147,17 @@ def test_poisson_counts_under_negbin_are_no_fault():
     assert fit.intervals["size"][1] == math.inf and "no more than Poisson" in fit.notes[0]
     assert fit.loglik == pytest.approx(stats.poisson.logpmf(data["arrival"], 10).sum())
     assert fit.forecast(1, draws=300)["expected"].item() == pytest.approx(10, abs=0.6)
+
+
+def test_an_r0_that_runs_off_keeps_its_lower_limit():
+    """Early growth fixes beta − gamma alone, and these counts favour no recovery at all."""
+    counts = [3, 9, 30, 105]
+    with pytest.warns(km.KermackWarning):
+        fit = km.fit(school(), pd.DataFrame({"day": [1, 2, 3, 4], "I": counts}), likelihood="poisson")
+    low, high = fit.r0_interval
+
+    def fall(gamma):
+        return fit.loglik - stats.poisson.logpmf(counts, sir([1, 2, 3, 4], low * gamma, gamma, 762, 1)[1]).sum()
+
+    assert high == math.inf and math.isnan(fit.to_frame().loc["R0", "standard_error"])
+    assert optimize.minimize_scalar(fall, bounds=(0.1, 3)).fun == pytest.approx(1.9207, abs=2e-3)

@@ -169,7 +169,7 @@ def set_clock(
             notes.append(f"The model starts at {name} 0, long before the first row. To start it later, give start.")
         return Clock(name, 0.0, scale)
     notes.append(f"Time 0 is {'' if dated else name + ' '}{show(origin)}, {reason}.")
-    return Clock(name, origin, scale, origin if dated else None)
+    return Clock(name, origin, scale, origin if isinstance(origin, np.datetime64) else None)
 
 
 def times_of(frame: pd.DataFrame) -> np.ndarray:

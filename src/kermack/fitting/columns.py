@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from kermack.errors import DataError, ModelError, listing, suggest
+from kermack.errors import DataError, ModelError, listing, suggest, warn
 from kermack.fitting.clocks import Clock, is_dated, set_clock, show, stepped, times_of
 from kermack.formats.epi import read_expression
 from kermack.model import Model, terms
@@ -59,7 +59,7 @@ class Column:
 
 @dataclass(frozen=True, eq=False)
 class Data:
-    """``notes`` say how the times were understood, and ``cautions`` what was left out or looked wrong in the file."""
+    """``notes`` say how the times were understood. ``cautions`` are the warnings that reading has given."""
 
     source: str
     clock: Clock
@@ -188,10 +188,13 @@ def read_columns(
     elif not isinstance(data, str | os.PathLike | pd.DataFrame | pd.Series):
         raise DataError(f"data must be the path of a file or a pandas DataFrame, not {type(data).__name__}.")
     else:
-        if not expressions:
-            data, reading = read_cases(data, **reading), {}
-            expressions = _expressions(model, _namesakes(model, data))
-        frames = _file_frames(data, list(expressions), reading)
+        if observe is None and not any(map(_SELECTION.fullmatch, expressions)):
+            table = read_cases(data, **reading)
+            if not any(find_column(table, name) for name in expressions):
+                expressions = _expressions(model, _namesakes(model, table))
+            frames = {name: _picked(table, name) for name in expressions}
+        else:
+            frames = _file_frames(data, list(expressions), reading)
         source = os.path.basename(data) if isinstance(data, str | os.PathLike) else "a table"
     if len({is_dated(times_of(frame)) for frame in frames.values()}) > 1:
         raise DataError(f"Some of {listing(frames)} have dates and some have numbers as times. Use one kind for all.")
@@ -206,10 +209,14 @@ def read_columns(
         model.unit, first, start, early=early, conditional=conditional, dayfirst=reading.get("dayfirst"), notes=notes
     )
     columns = tuple(_column(flat, name, expressions[name], frame, clock) for name, frame in frames.items())
+    cautions = [notice for frame in frames.values() for notice in frame.attrs.get("notices", ())]
     for column in columns:
         notes += _on_intervals(column, clock)
         if left := int(frames[column.name].iloc[:, 1].notna().sum() - column.seen.sum()):
             values = "value is" if left == 1 else "values are"
-            notes.append(f"{left:,} {values} left out of '{column.name}', from before the model starts.")
-    cautions = (notice for frame in frames.values() for notice in frame.attrs.get("notices", ()))
+            cautions.append(
+                f"{left:,} {values} left out of '{column.name}', from before the model starts (a count covers the "
+                "interval that ends at its row). To keep more, give an earlier start."
+            )
+            warn(cautions[-1])
     return Data(source, clock, columns, tuple(dict.fromkeys(notes)), tuple(dict.fromkeys(cautions)))

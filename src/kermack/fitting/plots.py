@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from kermack import drawing
+from kermack.errors import ModelError
 from kermack.fitting.clocks import Clock, known_unit
 from kermack.fitting.columns import Column, Data
 from kermack.fitting.equations import Expectation
@@ -36,7 +37,7 @@ def _course(ax: Axes, fit: Fit, clock: Clock, column: Column, rows: pd.DataFrame
     times, curve = _curve(fit, column, rows)
     labels = ["observed", "from the row before" if fit.likelihood == "exact" else "fit", f"{percent} prediction"]
     labels = labels if alone else [drawing.literal(column.name), "", ""]
-    dots = {"color": drawing.INK if alone else colour, "ms": 4.5 if len(rows) < 60 else 2.5}
+    dots: dict[str, Any] = {"color": drawing.INK if alone else colour, "ms": 4.5 if len(rows) < 60 else 2.5}
     ax.plot(at, rows["observed"], "o", zorder=5, clip_on=False, label=labels[0], **dots)
     ax.plot(clock.to_data(times), curve, color=colour, linewidth=1.8, label=labels[1])
     ax.fill_between(at, rows["low"], rows["high"], color=colour, alpha=0.18, linewidth=0, label=labels[2])
@@ -81,6 +82,8 @@ def _finish(ax: Axes, columns: list[Column], label: str, legend: bool) -> None:
 
 def draw(fit: Fit, data: Data, forecast: pd.DataFrame | None, ax: Axes | None) -> Any:
     """See ``Fit.plot``."""
+    if ax is not None and not hasattr(ax, "fill_between"):
+        raise ModelError(f"ax must be Matplotlib axes, not {type(ax).__name__}. For a forecast, write plot(ahead=...).")
     clock, columns, fitted, figure = data.clock, data.columns, fit.fitted(), None
     if ax is None:
         across = min(len(columns), 2 if len(columns) == 4 else _ABREAST)

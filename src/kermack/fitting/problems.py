@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from kermack.errors import DataError, ModelError, NumericalError, UnsupportedError
+from kermack.errors import DataError, ModelError, NumericalError, UnsupportedError, listing
 from kermack.fitting.clocks import show
 from kermack.fitting.columns import Column
 from kermack.fitting.equations import Expectation
@@ -132,6 +132,21 @@ class OnChain(Problem):
     def loglik(self, values: np.ndarray) -> float:
         return float(self.steps(values).sum())
 
+    def refuse_impossible(self, values: np.ndarray) -> None:
+        """Name a step that no sequence of events can take, which would otherwise make every point a bad one."""
+        if (impossible := np.flatnonzero(np.isneginf(self.steps(values)))).size:
+            first, last = (
+                listing(
+                    f"{column.name} = {count:g}" for column, count in zip(self.columns, self._counts[row], strict=True)
+                )
+                + f" at time {self._times[row]:g}"
+                for row in (impossible[0], impossible[0] + 1)
+            )
+            raise DataError(
+                f"The model's events cannot lead from {first} to {last}, so the exact likelihood is zero. Check those "
+                "rows, or allow for errors in them with the likelihood 'negbin' or 'poisson'."
+            )
+
     def _state(self, row: int) -> np.ndarray:
         """The whole state at a row, reached from the model's start by its events as far as they can."""
         from kermack.markov.rules import change_matrix
@@ -152,7 +167,7 @@ class OnChain(Problem):
         for entry, value in zip(flat.states, self._state(row), strict=True):
             start[entry.label] = start.get(entry.label, 0.0) + value
         runs = simulate(self.model.set(start), spans, seed=seed, vary=dict(zip(self.names, draws.T, strict=True)))
-        state = {}
+        state: dict[int, np.ndarray] = {}
         for name in self.model.compartments:
             variable = flat.variables[name]
             cells = runs[name].transpose(*variable.dims, "run", "time").values.reshape(-1, len(draws), len(spans))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 
 import numpy as np
@@ -11,10 +11,14 @@ import numpy as np
 from kermack.deterministic.analysis.thresholds import r0_at
 from kermack.errors import KermackError, NumericalError
 from kermack.fitting.problems import Problem
-from kermack.fitting.results import R0
 from kermack.inference import Derived, Maximum, Summary, summarise
 
 _AGREEMENT = 1e-9
+
+
+def r0_label(free: Sequence[str]) -> str:
+    """R0's name in tables and notes. A model may have a parameter called R0, which need not be the same number."""
+    return "R0 (derived)" if "R0" in free else "R0"
 
 
 class _Reproduction:
@@ -63,7 +67,7 @@ def summarise_with_r0(problem: Problem, maximum: Maximum, level: float, notes: l
     """The summary of a maximum, with R0 where the model has one. Where it fails, ``notes`` gets the reason."""
 
     def summary(number: Callable[[np.ndarray], float]) -> Summary:
-        return summarise(maximum, [Derived(R0, number, low=0, scale="log")], level=level)
+        return summarise(maximum, [Derived(r0_label(problem.names), number, low=0, scale="log")], level=level)
 
     if not problem.model.flat.infected.any():
         return summarise(maximum, level=level)

@@ -3,19 +3,21 @@
 from __future__ import annotations
 
 import math
+import os
 import textwrap
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from kermack.ensemble.arguments import check_count, check_positive
-from kermack.errors import listing, warn
-from kermack.files import PathLike, check_output, write_text
+from kermack.errors import ModelError, listing, warn
+from kermack.files import PathLike, write_text
 from kermack.fitting import forecasts, plots
 from kermack.fitting.columns import Data
 from kermack.fitting.problems import Problem, pose
+from kermack.fitting.reproduction import r0_label
 from kermack.inference import Parameter
 from kermack.model import Model
 from kermack.model.syntax import Observation
@@ -24,8 +26,6 @@ from kermack.model.writing import write_model
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-# The key under which R0 is kept: no name in a model has a space, so a parameter called R0 cannot meet it.
-R0 = "the R0"
 _WIDTH = 100
 
 
@@ -65,28 +65,29 @@ class Fit:
     _data: Data
     _searched: tuple[Parameter, ...]
     _covariance: np.ndarray
+    _forecasts: dict[tuple[float, int, int], pd.DataFrame] = field(default_factory=dict)
 
     @property
     def estimates(self) -> dict[str, float]:
         """What was free, and then the negative binomial's ``size`` (``size[column]`` where there are several)."""
-        return {name: row.estimate for name, row in self._rows.items() if name != R0}
+        return {name: row.estimate for name, row in self._rows.items() if name != r0_label(self.free)}
 
     @property
     def standard_errors(self) -> dict[str, float]:
-        return {name: row.standard_error for name, row in self._rows.items() if name != R0}
+        return {name: row.standard_error for name, row in self._rows.items() if name != r0_label(self.free)}
 
     @property
     def intervals(self) -> dict[str, tuple[float, float]]:
-        return {name: (row.low, row.high) for name, row in self._rows.items() if name != R0}
+        return {name: (row.low, row.high) for name, row in self._rows.items() if name != r0_label(self.free)}
 
     @property
     def r0(self) -> float:
         """R0 at the estimates, or NaN where the model has none."""
-        return self._rows.get(R0, _NO_R0).estimate
+        return self._rows.get(r0_label(self.free), _NO_R0).estimate
 
     @property
     def r0_interval(self) -> tuple[float, float]:
-        row = self._rows.get(R0, _NO_R0)
+        row = self._rows.get(r0_label(self.free), _NO_R0)
         return row.low, row.high
 
     @property
@@ -105,9 +106,7 @@ class Fit:
 
     def to_frame(self) -> pd.DataFrame:
         """The estimates and R0, with the columns estimate, standard_error, low and high."""
-        label = "R0 (derived)" if "R0" in self._rows else "R0"
-        names = [label if name == R0 else name for name in self._rows]
-        return pd.DataFrame(list(self._rows.values()), index=pd.Index(names, name="quantity"))
+        return pd.DataFrame(list(self._rows.values()), index=pd.Index(list(self._rows), name="quantity"))
 
     def _problem(self) -> Problem:
         return pose(self.model, self._data.columns, self.free, self.likelihood)
@@ -140,7 +139,13 @@ class Fit:
         """
         last = max(column.times[-1] for column in self._data.columns)
         until = last + (last / 4 if ahead is None else check_positive("ahead", ahead))
-        count, rng = check_count("draws", draws), np.random.default_rng(check_count("seed", seed, least=0))
+        key = until, check_count("draws", draws), check_count("seed", seed, least=0)
+        if key not in self._forecasts:
+            self._forecasts[key] = self._forecast(*key)
+        return self._forecasts[key].copy()
+
+    def _forecast(self, until: float, count: int, seed: int) -> pd.DataFrame:
+        rng = np.random.default_rng(seed)
         if unlimited := [name for name in self.free if not np.isfinite(self.intervals[name]).all()]:
             warn(f"The data set no limit to {listing(unlimited)}, so the forecast's ranges are rough. Give bounds.")
         problem, clock = self._problem(), self._data.clock
@@ -157,6 +162,18 @@ class Fit:
 
     def save(self, path: PathLike) -> None:
         """Write the fitted model as ``.epi``, with the data on the model's clock, and this summary as a comment."""
+        summary = "".join(f"# {line}\n" for line in repr(self).splitlines())
+        if not isinstance(path, str | os.PathLike):
+            raise ModelError(f"save needs the path of the file to write, such as 'fitted.epi', not {path!r:.60}.")
+        write_text(path, f"{summary}\n{self._text()}")
+
+    def _text(self) -> str:
+        """The fitted model with its data. A comment on a value that was free may speak of the old one, so it goes."""
+        source, freed = self.model.source, {name.partition("[")[0] for name in self.free}
+        parameters, compartments = (
+            tuple(replace(each, comment="fitted") if each.name in freed else each for each in definitions)
+            for definitions in (source.parameters, source.compartments)
+        )
         observations = tuple(
             Observation(
                 column.name,
@@ -168,9 +185,7 @@ class Fit:
             )
             for column in self._data.columns
         )
-        summary = "".join(f"# {line}\n" for line in repr(self).splitlines())
-        text = write_model(replace(self.model.source, observations=observations))
-        write_text(check_output(path), f"{summary}\n{text}")
+        return write_model(replace(source, parameters=parameters, compartments=compartments, observations=observations))
 
     @property
     def _heading(self) -> str:

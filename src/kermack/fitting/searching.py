@@ -32,6 +32,8 @@ def search(
     the false peaks that come from an epidemic curve in the wrong place.
     """
     parameters = [*(each.parameter for each in unknowns), *problem.extra]
+    if isinstance(problem, OnChain):
+        problem.refuse_impossible(np.array([each.start for each in parameters]))
     starts = starts or (1 if isinstance(problem, OnChain) else _STARTS)
     found = maximise(loglik, parameters, starts=starts)
     if starts > 1 and (guesses := list(_other_moments(unknowns, found.values))):

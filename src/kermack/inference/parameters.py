@@ -106,6 +106,10 @@ class Space:
         # A parameter that rests on a bound gets that bound exactly, whatever the rounding.
         return np.where(z <= self._low, self.least, np.where(z >= self._high, self.most, x)).clip(self.least, self.most)
 
+    def inward(self, z: np.ndarray) -> np.ndarray:
+        """+1 or −1, the way back, for each coordinate that rests on a stand-in for an end out of reach; else 0."""
+        return (self.open_low & (z <= self.low)) * 1.0 - (self.open_high & (z >= self.high))
+
     def slopes(self, z: np.ndarray) -> np.ndarray:
         """dx/dz."""
         return np.exp(z, out=self._units.copy(), where=self.logarithmic)

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from kermack.inference.descent import Point, descend
+from kermack.inference.parameters import Space
 from kermack.inference.surface import Surface
 
 _TOLERANCE = 1e-7
@@ -42,6 +43,14 @@ class Limit:
     blocked: bool = False
 
 
+def outward_slopes(space: Space, quantity: Callable[[np.ndarray], float], z: np.ndarray) -> np.ndarray:
+    """How fast a quantity rises as each coordinate goes on past the edge of the search; 0 where it has levelled off."""
+    slopes, inward = np.zeros(len(z)), space.inward(z)
+    for j in np.flatnonzero(inward):
+        slopes[j] = (quantity(z) - quantity(z + 0.01 * inward * (np.arange(len(z)) == j))) / 0.01
+    return np.where(np.abs(slopes) > 0.05, slopes, 0.0)
+
+
 class Profile:
     """The likelihood maximised with coordinate ``index`` held, or with the function ``quantity`` held.
 
@@ -65,9 +74,10 @@ class Profile:
         value = float(top.z[held]) if isinstance(held, int) else held(top.z)
         self.top = Stop(value, value, 0.0, top)
 
-    def _sprung(self, quantity: Callable[[np.ndarray], float], target: float) -> Surface:
+    def _sprung(self, quantity: Callable[[np.ndarray], float], target: float, near: Stop) -> Surface:
         # Far from the top the profile is flatter than the standard error says, so the spring softens with it.
-        spread = max(self._spread, abs(target - self.top.value) / 4)
+        # It stops softening when the value lags behind the target, or it could never pull up a steep end.
+        spread = max(self._spread, min(abs(target - self.top.value), 3 * abs(near.value - self.top.value)) / 4)
 
         def height(z: np.ndarray) -> float:
             plain = self._surface.height(z)
@@ -96,7 +106,7 @@ class Profile:
             for guess in guesses:
                 guess[held] = target
         else:
-            surface, hessian = self._sprung(held, target), None if near is self.top else near.point.hessian
+            surface, hessian = self._sprung(held, target, near), None if near is self.top else near.point.hessian
         height, z = min(((surface.height(guess), guess) for guess in guesses), key=lambda each: each[0])
         if math.isinf(height):
             return None
@@ -119,12 +129,17 @@ class Profile:
 
     def _pressure(self, point: Point) -> float:
         """How steeply the likelihood still rises at the points that stand in for ends out of reach."""
-        space, z = self._surface.space, point.z
-        inward = 1e-4 * ((space.open_low & (z <= space.low)) * 1.0 - (space.open_high & (z >= space.high)))
+        z, inward = point.z, 1e-4 * self._surface.space.inward(point.z)
         if isinstance(self._held, int):
             inward[self._held] = 0
         rise = (self._surface.height(z + inward) - self._surface.height(z)) / 1e-4 if inward.any() else 0.0
         return rise if math.isfinite(rise) else 0.0
+
+    def _runs_off(self, point: Point, side: int) -> bool:
+        """Whether the quantity would go on to ``side`` with a parameter that has reached the edge of the search."""
+        if isinstance(self._held, int):
+            return False
+        return bool((side * outward_slopes(self._surface.space, self._held, point.z) > 0).any())
 
     def limit(self, side: int, critical: float) -> Limit:
         """Where the signed root, which is nearly linear, reaches ``critical`` below (``side`` −1) or above (+1)."""
@@ -149,6 +164,8 @@ class Profile:
                     break
                 outer, step = None, step / 3
                 continue
+            if stop.root < critical and self._runs_off(stop.point, side):
+                return Limit(end, crossed=False)
             if abs(stop.root - critical) < 3e-4:
                 far = abs(stop.value - self.top.value) > max(1.0, 5 * self._spread)
                 if far and self._pressure(stop.point) > 1 + 3 * abs(self._pressure(self.top.point)):

@@ -10,7 +10,7 @@ import numpy as np
 
 from kermack.errors import ModelError, NumericalError, listing
 from kermack.inference.parameters import LINEAR_REACH, LOG_REACH, Derived
-from kermack.inference.profiles import HigherPoint, Limit, Profile
+from kermack.inference.profiles import HigherPoint, Limit, Profile, outward_slopes
 from kermack.inference.search import Guarded, Maximum, polish
 from kermack.inference.surface import Surface
 
@@ -135,10 +135,16 @@ class _Report:
         size = max(abs(here), 0.0 if self.unidentified else spread) or 1.0
         unit = 1.0 if logarithmic else min(size, ends[1] - ends[0])
         reach = LOG_REACH / 2 if logarithmic else LINEAR_REACH * unit / 100
-        span = (max(coordinate(ends[0]), here - reach), min(coordinate(ends[1]), here + reach))
+        # An estimate that has run off towards 0 or infinity may still have a limit among ordinary values.
+        least, most = (min(here, 0.0), max(here, 0.0)) if logarithmic else (here, here)
+        span = (max(coordinate(ends[0]), least - reach), min(coordinate(ends[1]), most + reach))
         direction = self.covariance @ slope / variance if 0 < spread < 100 * unit else np.zeros(len(slope))
+        if (outward := outward_slopes(self.space, quantity, self.top.z)).any():
+            # The quantity has run off with a parameter, and comes back most cheaply the same way.
+            direction, spread = -self.space.inward(self.top.z) * outward / (outward @ outward), 0.0
+            unit = 10 * unit
         profile = Profile(self.surface, self.top, quantity, direction, min(spread or 0.03 * unit, 0.3 * unit), span)
-        if self.unidentified and profile.is_flat(0.05 * unit):
+        if self.unidentified and not outward.any() and profile.is_flat(0.05 * unit):
             self.unidentified.append(name)
         elif spread > 0:
             self.errors[name] = spread * (estimate if logarithmic else 1.0)

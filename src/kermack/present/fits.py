@@ -30,10 +30,8 @@ def fit_blocks(fit: Fit, *, ahead: float | None = None) -> Iterator[page.Block]:
     yield f"{fit._heading}. {_SCATTER[fit.likelihood]}"
     yield from map(page.Note, fit.notes)
     rows = [[name, value, error, _interval(low, high)] for name, value, error, low, high in fit.to_frame().itertuples()]
-    header = ["quantity", "estimate", "standard error", f"{percent} interval"]
-    yield page.Table(
-        header, rows, f"Profile-likelihood intervals, which hold for large samples. {fit._scores}", "approximate"
-    )
+    header = ["quantity", "estimate", "standard error", f"{percent} profile-likelihood interval"]
+    yield page.Table(header, rows, f"The intervals hold for large samples. {fit._scores}", "approximate")
     caption = f"The data, the fit, and the band that would hold {percent} of observations if the estimates were true."
     if ahead is not None:
         caption += f" The forecast for {span(ahead, fit.model.unit)} adds the uncertainty of the estimates."
@@ -57,5 +55,5 @@ def write_fit(path: PathLike, fit: Fit, *, ahead: float | None = None) -> None:
     sections = [page.attempt("The fit", lambda: fit_blocks(fit, ahead=ahead))]
     if ahead is not None:
         sections.append(page.attempt("Forecast", lambda: _forecast_blocks(fit, ahead)))
-    sections.append(page.Section("The fitted model", [page.Code(fit.model.to_text())]))
+    sections.append(page.Section("The fitted model", [page.Code(fit._text())]))
     page.write_page(path, fit.model.title or "A fit", sections, subtitle=f"Fitted to {fit._data.source}")
