@@ -309,3 +309,20 @@ def test_infected_on_the_command_line(cli, tmp_path):
     (tmp_path / "model.xml").write_text(document(species={"S": 99, "I": 1}, reactions=reactions))
     done = cli("analyze", tmp_path / "model.xml", "--infected", "I", "--json")
     assert json.loads(done.out)["r0"] == pytest.approx(2.5)
+
+
+def test_every_species_is_in_the_results_by_default(load):
+    species = {"A": 10, "B": 0, "twice": 0, "source": concentration(3, boundaryCondition=True)}
+    model = load(**DECAY | {"species": species, "rules": {"twice": "2 * A"}}, size=2).set(A=20)
+    for result in (km.solve(model, TIMES), km.simulate(model, TIMES, runs=2, seed=1)):
+        assert list(result) == [*species, "r"]
+        np.testing.assert_allclose(result["twice"], 2 * result["A"])
+        assert (result["source"] == 6).all()
+
+
+def test_infected_takes_the_ids_of_species_that_react(load):
+    assert load(["infected"], species={"infected": 1}, reactions={"r": ("infected ->", "infected")}).infected == (
+        "infected_",
+    )
+    with pytest.raises(km.UnsupportedError, match=r"'I' cannot be infected.* rate or assignment rule"):
+        load(["I"], species={"I": 1}, rates={"I": "-I"})

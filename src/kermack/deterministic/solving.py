@@ -101,7 +101,7 @@ def solve(
         flat.refuse("method='discrete'", {"fixed": "Leave the method out for the delay equations, or use erlang."})
     elif dt is not None:
         raise ModelError("dt is the step of method='discrete'. Add that, or leave dt out and set accuracy with rtol.")
-    recording, variation = Recording.of(flat, record, whole=False), Variation.of(flat, vary)
+    recording, variation = Recording.of(flat, record, whole=False, also=model.source.species), Variation.of(flat, vary)
     levels, threads, executor = check_summary(summary), check_threads(threads), check_executor(executor)
     if levels is not None and variation.runs is None:
         raise ModelError("summary reduces many runs, but there is only one. Add vary (--vary), or leave summary out.")

@@ -49,12 +49,13 @@ class Recording:
     whole: bool
 
     @classmethod
-    def of(cls, flat: Flat, record: Any, *, whole: bool) -> Recording:
+    def of(cls, flat: Flat, record: Any, *, whole: bool, also: Iterable[str] = ()) -> Recording:
+        """What ``record`` names. By default that is the states, then the variables in ``also``, then the events."""
         if record is None:
             drifting = {state.name for state in flat.states}
             kinds = {name: variable.kind for name, variable in flat.variables.items()}
-            names = [name for name in kinds if name in drifting] + [name for name in kinds if kinds[name] == "event"]
-            return cls(tuple(names), whole)
+            events = [name for name in kinds if kinds[name] == "event"]
+            return cls(tuple(dict.fromkeys([*(name for name in kinds if name in drifting), *also, *events])), whole)
         names = [record] if isinstance(record, str) or not isinstance(record, Iterable) else list(record)
         for name in names:
             if not isinstance(name, str) or settings.normalised(name) not in flat.variables:

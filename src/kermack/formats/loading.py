@@ -6,7 +6,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from kermack import _catalog
-from kermack.errors import ModelError, suggest, warn
+from kermack.errors import ModelError, UnsupportedError, suggest, warn
 from kermack.files import PathLike
 from kermack.formats.attachments import attach
 from kermack.formats.epi import read_expression, read_source
@@ -69,7 +69,21 @@ def _finished(source: Source, path: Path, infected: str | Iterable[str] | None) 
     names = tuple(each for each in written.items if isinstance(each, Name)) if isinstance(written, Array) else ()
     if not isinstance(written, Array) or len(names) < len(written.items):
         raise ModelError(f"infected takes names of compartments, such as ['E', 'I'], not {infected!r}.")
-    return replace(source, infected=names)
+    return replace(source, infected=tuple(_carrier(source, name) for name in names))
+
+
+def _carrier(source: Source, name: Name) -> Name:
+    """An SBML species may have been renamed, or have become something other than a compartment."""
+    if name.name not in source.species and f"{name.name}_" in source.species:
+        name = replace(name, name=f"{name.name}_")
+    if name.name in source.species and name.name not in (each.name for each in source.compartments):
+        raise UnsupportedError(
+            f"{source.files[0]}: the species '{name.name}' cannot be infected, since it is not a count that reactions "
+            "change by whole numbers: it follows a rate or assignment rule, is held at a boundary, or has a fractional "
+            "stoichiometry. R0 and final sizes need the reactions that make new cases. Write its changes as reactions, "
+            "or leave it out of infected= / --infected; km.solve does not need that list."
+        )
+    return name
 
 
 def _advised(model: Model) -> Model:

@@ -200,7 +200,10 @@ class Observation(Node):
 
 @dataclass(frozen=True)
 class Source:
-    """All the statements of a model. ``noises`` and ``drifts`` each name a parameter."""
+    """All the statements of a model. ``noises`` and ``drifts`` each name a parameter.
+
+    ``species`` names those of an SBML file, which results hold by default even if they became parameters or lets.
+    """
 
     title: str | None = None
     unit: str | None = None
@@ -217,6 +220,7 @@ class Source:
     observations: tuple[Observation, ...] = ()
     description: str = field(default="", compare=False)
     files: tuple[str, ...] = field(default=(), compare=False)
+    species: tuple[str, ...] = field(default=(), compare=False)
 
 
 def children(node: Node) -> Iterator[Node]:

@@ -173,7 +173,8 @@ def simulate(
     """
     request = _Request.of(model, runs, seed, method, dt, demographic, vary, max_events)
     request = request.on(network, directed, first_cases, node_groups, per_node)
-    grid, recording = check_times(times), Recording.of(model.flat, record, whole=method != "sde")
+    grid = check_times(times)
+    recording = Recording.of(model.flat, record, whole=method != "sde", also=model.source.species)
     levels, threads, executor = check_summary(summary), check_threads(threads), check_executor(executor)
     job = request.job(grid, recording)
     work = job, request.runs, request.variation, threads, "Simulating", executor

@@ -35,6 +35,7 @@ def read_sbml(text: str, file: str) -> Source:
         events=events,
         infected=tuple(Name(symbols.name(key)) for key in document.annotation.get("infected", "").split()),
         until=_until(document),
+        species=tuple(symbols.name(each.getId()) for each in document.model.getListOfSpecies()),
     )
 
 
