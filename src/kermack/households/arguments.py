@@ -26,12 +26,6 @@ def positive(name: str, value: Any, *, or_zero: bool = False) -> float:
     return float(value)
 
 
-def whole(name: str, value: Any, least: int = 0) -> int:
-    if not (_is_number(value) and least <= value < math.inf and value == int(value)):
-        raise ModelError(f"{name} must be a whole number from {least} up, not {value!r}.")
-    return int(value)
-
-
 def switch(name: str, value: Any) -> bool:
     if not isinstance(value, bool | np.bool_):
         raise ModelError(f"{name} must be True or False, not {value!r}.")

@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 
 from kermack.distribution import Distribution
+from kermack.ensemble.arguments import check_count
 from kermack.errors import DataError, LimitError, UnsupportedError
-from kermack.households.arguments import whole
 from kermack.households.chains import Design, all_chains, chain_text, check_chain, design_of, parse_chain
 from kermack.households.laws import MOST_SUSCEPTIBLES, BinomialLaw, Law, MarkovLaw
 
@@ -27,14 +27,14 @@ Sampler = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
 
 
 def checked_design(susceptibles: int, primaries: int, generations: int | None, fewest_primaries: int = 1) -> Design:
-    n, primaries = whole("susceptibles", susceptibles), whole("primaries", primaries, fewest_primaries)
+    n, primaries = check_count("susceptibles", susceptibles, 0), check_count("primaries", primaries, fewest_primaries)
     if max(n, primaries) > MOST_SUSCEPTIBLES:
         raise LimitError(
             f"{max(n, primaries):,} people pass the limit of {MOST_SUSCEPTIBLES:,} for a household model. "
             "Use a compartmental model with km.outcomes."
         )
     complete = generations is None or (isinstance(generations, float) and generations == math.inf)
-    return design_of(n, primaries, None if complete else whole("generations", generations))
+    return design_of(n, primaries, None if complete else check_count("generations", generations, 0))
 
 
 class HouseholdModel(ABC):
@@ -118,7 +118,7 @@ class HouseholdModel(ABC):
     ) -> pd.DataFrame:
         """Random outbreaks, a row for each household, in the columns that ``fit`` reads."""
         n, primaries, seen = checked_design(susceptibles, primaries, generations)
-        count, rng = whole("households", households, 1), generator(seed)
+        count, rng = check_count("households", households), generator(seed)
         sample = self._sampler(rng, count)
         left, infectives = np.full(count, n), np.full(count, primaries)
         chains = np.full(count, str(primaries), dtype=object)
@@ -164,4 +164,5 @@ class HouseholdModel(ABC):
 
 
 def generator(seed: int | np.random.Generator | None) -> np.random.Generator:
-    return np.random.default_rng(seed if seed is None or isinstance(seed, np.random.Generator) else whole("seed", seed))
+    ready = seed is None or isinstance(seed, np.random.Generator)
+    return np.random.default_rng(seed if ready else check_count("seed", seed, 0))

@@ -12,8 +12,9 @@ import numpy as np
 import pandas as pd
 
 from kermack.distribution import Distribution
+from kermack.ensemble.arguments import check_count
 from kermack.errors import ModelError, UnsupportedError
-from kermack.households.arguments import choice, positive, probability, sequence, whole
+from kermack.households.arguments import choice, positive, probability, sequence
 from kermack.households.base import HouseholdModel, Sampler, checked_design, generator
 from kermack.households.laws import BinomialLaw, Law, ReedFrostLaw, safe_log
 from kermack.households.mixing import HouseholdMixture, beta_infectivity, moment_infectivity
@@ -206,5 +207,5 @@ class LonginiKoopman(HouseholdModel):
     ) -> pd.DataFrame:
         """Random final sizes, a row for each household, in the columns that ``fit`` reads."""
         sizes = self.final_size(susceptibles, primaries, generations)
-        infected = generator(seed).choice(sizes.values, whole("households", households, 1), p=sizes.pmf)
+        infected = generator(seed).choice(sizes.values, check_count("households", households), p=sizes.pmf)
         return pd.DataFrame({"susceptibles": sizes.values[-1], "primaries": int(primaries), "infected": infected})
