@@ -123,5 +123,5 @@ def test_doubtful_data_are_named(values, expression, words):
 
 def test_a_step_that_the_chain_cannot_take_is_named():
     data = pd.DataFrame({"time": [0, 0.5, 1], "S": [254, 235, 240], "I": [7, 14, 9]})
-    with pytest.raises(km.DataError, match="from S = 235, I = 14 at time 0.5 to S = 240"):
+    with pytest.raises(km.DataError, match=r"from S = 235, I = 14 at time 0\.5 to S = 240"):
         km.fit(km.load("eyam"), data, likelihood="exact")
