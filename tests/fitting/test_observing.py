@@ -149,3 +149,13 @@ def test_a_file_as_a_spreadsheet_wrote_it(tmp_path):
     assert km.fit(km.parse(SIR), path, observe={"Fälle": "rho * infection"}, **options).estimates == pytest.approx(
         TRUTH
     )
+
+
+def test_a_models_own_file_keeps_the_unit_of_its_times(tmp_path):
+    file = tmp_path / "weeks.csv"
+    file.write_text("week,ill\n1,35\n2,110\n3,240\n4,300\n5,230\n")
+    (tmp_path / "m.epi").write_text(km.load("sir").to_text() + 'observe ill = I from "weeks.csv"')
+    model = km.parse(km.load(tmp_path / "m.epi").to_text())
+    own, given = (km.fit(model, data, free=["beta"], likelihood="poisson") for data in (None, file))
+    assert own.fitted()["time"].tolist() == [7, 14, 21, 28, 35]
+    assert own.estimates == given.estimates

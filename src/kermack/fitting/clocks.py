@@ -15,16 +15,9 @@ import pandas as pd
 
 from kermack.errors import DataError, ModelError, listing
 from kermack.tables.dates import read_dates
+from kermack.tables.units import DAYS, known_unit
 
-_DAYS = {"second": 1 / 86400, "minute": 1 / 1440, "hour": 1 / 24, "day": 1.0, "week": 7.0, "fortnight": 14.0}
-_DAYS |= {"month": 365.25 / 12, "year": 365.25}
 _DAY = np.timedelta64(86_400_000_000, "us")
-
-
-def known_unit(word: str | None) -> str | None:
-    """The unit of time that a model's ``unit`` or a header such as "Weeks" or "day since onset" names."""
-    found = re.fullmatch(r"([a-z]+?)s?(?:[ _](?:since|after|from|number|no)(?:[ _].*)?)?", (word or "").strip().lower())
-    return found[1] if found and found[1] in _DAYS else None
 
 
 def is_dated(times: np.ndarray) -> bool:
@@ -118,7 +111,7 @@ def _scale(unit: str | None, name: str, dated: bool, notes: list[str]) -> float:
     elif dated and ours is None:
         raise DataError(
             f"The data have dates, but the model's unit, '{unit}', has no length in days. "
-            f"Give the times as numbers, or use one of the units {listing(_DAYS)}."
+            f"Give the times as numbers, or use one of the units {listing(DAYS)}."
         )
     if ours is None or theirs is None or ours == theirs:
         return 1.0
@@ -127,7 +120,7 @@ def _scale(unit: str | None, name: str, dated: bool, notes: list[str]) -> float:
             f"The times in '{name}' are taken as {theirs}s and converted to the model's unit, the {ours}. "
             "If they are in that unit already, call the column 'time'."
         )
-    return _DAYS[ours] / _DAYS[theirs]
+    return DAYS[ours] / DAYS[theirs]
 
 
 def set_clock(

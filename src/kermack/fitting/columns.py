@@ -91,7 +91,8 @@ def _own_frames(model: Model, names: list[str]) -> dict[str, pd.DataFrame]:
         if own[name].problem:
             raise DataError(own[name].problem)
         times, values = zip(*own[name].rows, strict=True)
-        rows = pd.DataFrame({"date" if isinstance(times[0], str) else "time": times, "values": np.array(values, float)})
+        header = "date" if isinstance(times[0], str) else own[name].unit or "time"
+        rows = pd.DataFrame({header: times, "values": np.array(values, float)})
         rows.attrs["time"] = rows.columns[0]
         frames[name] = read_cases(rows)
     return frames

@@ -11,9 +11,10 @@ import pandas as pd
 
 from kermack import drawing
 from kermack.errors import ModelError
-from kermack.fitting.clocks import Clock, known_unit
+from kermack.fitting.clocks import Clock
 from kermack.fitting.columns import Column, Data
 from kermack.fitting.equations import Expectation
+from kermack.tables.units import known_unit
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -8,6 +8,7 @@ from kermack.errors import DataError, KermackError
 from kermack.model import syntax
 from kermack.model.syntax import Call, Definition, Node, Observation, Source, Text
 from kermack.tables.options import without_options
+from kermack.tables.units import known_unit
 
 
 def attach(source: Source, folder: Path) -> Source:
@@ -20,7 +21,7 @@ def attach(source: Source, folder: Path) -> Source:
 class _Reader:
     def __init__(self, source: Source, folder: Path) -> None:
         self.levels = {group.name: [str(level) for level in group.levels] for group in source.groups}
-        self.folder = folder
+        self.folder, self.unit = folder, source.unit
         self.files: list[str] = []
 
     def visit(self, node: Any) -> Any:
@@ -91,4 +92,6 @@ class _Reader:
             return replace(observation, problem=observation.place.describe(str(error)))
         times = (t.isoformat() if isinstance(t, pd.Timestamp) else float(t) for t in frame[frame.attrs["time"]])
         values = (None if pd.isna(value) else float(value) for value in frame[column])
-        return replace(observation, rows=tuple(zip(times, values, strict=True)), file=None)
+        rows, unit = tuple(zip(times, values, strict=True)), known_unit(frame.attrs["time"])
+        own_unit = not isinstance(rows[0][0], str) and (unit == "year" or unit != known_unit(self.unit))
+        return replace(observation, rows=rows, unit=unit if own_unit else None, file=None)

@@ -10,11 +10,12 @@ from typing import Any, TypeVar
 from lark import Token
 from lark.visitors import Transformer_NonRecursive, v_args
 
-from kermack.errors import LimitError
+from kermack.errors import LimitError, listing
 from kermack.formats.lines import Statement
 from kermack.model import limits
 from kermack.model import syntax as s
 from kermack.model.syntax import Expression, Level, Place
+from kermack.tables.units import DAYS
 
 Compound = TypeVar("Compound", bound=s.Node)
 
@@ -192,11 +193,13 @@ class Builder(Transformer_NonRecursive[Token, Any]):
     def every(self, period: Expression, first: Any, last: Any, effects: tuple[s.Effect, ...]) -> s.Action:
         return s.Action("every", period, effects, first, last, place=period.place)
 
-    def observe(self, column: str, value: Expression, data: Expression | None) -> s.Observation:
+    def observe(self, column: str, value: Expression, data: Expression | None, unit: Token | None) -> s.Observation:
+        if unit is not None and (unit not in DAYS or isinstance(data, s.Text)):
+            raise self._place(unit).error(f"Only inline times take a unit, which is one of: {listing(DAYS)}.")
         if data is None or isinstance(data, s.Text):
             return s.Observation(column, value, file=data.value if data else None, place=value.place)
         rows = tuple(_row(row) for row in (data.items if isinstance(data, s.Array) else (data,)))
-        return s.Observation(column, value, rows, place=value.place)
+        return s.Observation(column, value, rows, unit=unit and str(unit), place=value.place)
 
 
 def _literal(node: Expression) -> float | None:

@@ -194,6 +194,7 @@ class Observation(Node):
     column: str
     value: Expression
     rows: tuple[tuple[float | str, float | None], ...] = ()
+    unit: str | None = None  # of the times, where they are numbers in a unit of their own, or calendar years
     file: str | None = None
     problem: str = field(default="", compare=False)
 

@@ -150,7 +150,7 @@ def _observation(observation: Observation) -> str:
             ", ".join(quote(each) if isinstance(each, str) else write_number(each) for each in row if each is not None)
             for row in observation.rows
         )
-        return f"{text} from [[{'], ['.join(pairs)}]]"
+        return f"{text} from [[{'], ['.join(pairs)}]]" + (f" in {observation.unit}" if observation.unit else "")
     return text if observation.file is None else f"{text} from {quote(observation.file)}"
 
 
