@@ -57,7 +57,9 @@ def suggest(name: object, known: Iterable[object]) -> str:
     names = [str(each) for each in known]
     typed = str(name)[:200].casefold()
     folded = {each.casefold(): each for each in reversed(names[:10_000])}
-    close = difflib.get_close_matches(typed, folded, n=1)
+    # Swapped letters are a common slip, which difflib takes for a large change.
+    close = [each for each in folded if sorted(each) == sorted(typed) and each[:1] == typed[:1]]
+    close = [typed] if typed in folded else close or difflib.get_close_matches(typed, folded, n=1)
     if close:
         return f"Did you mean '{folded[close[0]]}'?"
     return f"Choose from: {listing(names)}." if names else "There are none to choose from."
