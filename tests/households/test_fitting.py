@@ -76,6 +76,11 @@ def test_everyone_infected_is_a_boundary():
     assert (fit.estimates, fit.at_bound) == ({"q": 0}, ("q",))
 
 
+def test_shapes_have_no_standard_error_where_households_are_all_or_nothing():
+    fit = hh.fit(pd.DataFrame({"susceptibles": 3, "infected": [0, 3], "households": [20, 30]}), "random-household")
+    assert fit.at_bound == ("correlation",) and all(map(math.isnan, fit.standard_errors.values()))
+
+
 def test_the_interval_of_a_is_its_profile():
     fit, data = hh.fit("common-cold", "random-household"), hh.read("common-cold").set_index("chain")
 

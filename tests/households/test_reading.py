@@ -117,3 +117,8 @@ def test_periods_from_day_first_dates():
     days = pd.DataFrame({"start1": 0, "end1": [3, 4, 5, 4], "start2": [9, 12, None, 7], "end2": [12, 17, None, 11]})
     dates = days.apply(lambda day: (pd.Timestamp("2020-03-01") + pd.to_timedelta(day, "D")).dt.strftime("%d/%m/%Y"))
     assert hh.fit_periods(dates.assign(primaries=1)).loglik == hh.fit_periods(days.assign(primaries=1)).loglik
+
+
+def test_a_row_is_named_by_position_where_labels_repeat():
+    with pytest.raises(km.DataError, match=r"row 1 \(counting from 0\)"):
+        hh.fit(pd.concat([table(infected=[1]), table(infected=[5])]))

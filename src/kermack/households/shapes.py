@@ -32,5 +32,6 @@ def shape_estimate(maximum: Maximum, name: str, level: float) -> tuple[Estimate,
     parameters = [replace(space.parameters[0], start=q), Parameter("t", 1 / (1 + shape), low=0, high=1)]
     summary = summarise(maximise(loglik, parameters, starts=1), level=level, profiled=["t"])
     _, error, low, high = rows_of(summary)["t"]
+    error = math.nan if rho == MOST_CORRELATION else error
     row = Estimate(shape, error * (1 + shape) ** 2, *(1 / t - 1 if t else math.inf for t in (high, low)))
     return row, "t" in summary.unidentified

@@ -73,6 +73,8 @@ class Sheet:
             raise DataError(f"{self.source} has more than one column named {listing(twice)}. Rename or drop one.")
 
     def place(self, position: int) -> str:
+        if not self.frame.index.is_unique:
+            return f"{self.source}, row {position} (counting from 0)"
         word = "line" if self.frame.index.name == "line" else "row"
         return f"{self.source}, {word} {self.frame.index[position]}"
 
