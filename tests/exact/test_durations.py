@@ -8,6 +8,7 @@ from small_models import birth_death, build, seir, sir, sirs, sis, two_groups
 
 import kermack as km
 from kermack import exact
+from kermack.markov import enumeration
 
 CROWDED = birth_death("r * (I - I^2 / (2 * K))", "r * I^2 / (2 * K)", 20)
 CROWDED_DEATHS = birth_death("r * I", "r * I^2 / K", 20)
@@ -194,3 +195,11 @@ def test_sis_is_recognised_by_its_rates_alone():
     (found,) = exact.duration(build({"U": 97, "V": 3}, events, "V")).approximations
     assert found.mean == pytest.approx(7 / 8 * np.sqrt(2 * np.pi / 100) * 2 * np.exp(100 * (np.log(2) - 0.5)))
     assert exact.duration(CROWDED).approximations == exact.duration(sir(10)).approximations == ()
+
+
+def test_a_hopeless_search_is_given_up_early(monkeypatch):
+    lengths, grown = [], enumeration.grown
+    monkeypatch.setattr(enumeration, "grown", lambda array, length: lengths.append(length) or grown(array, length))
+    with pytest.raises(km.LimitError, match="too many states"):
+        exact.duration(km.load("geneva-1918-spring"))
+    assert max(lengths) < 5_000_000

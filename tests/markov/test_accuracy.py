@@ -100,6 +100,15 @@ def test_the_resolvent_agrees_with_the_matrix_exponential(monkeypatch, beta, dt)
     assert_allclose(chain.hitting_distribution(0, 30).cdf(times / (dt or 1)), exact, atol=1e-9, rtol=0)
 
 
+@pytest.mark.parametrize("stages", [2, 300])
+def test_a_chain_with_no_cycles_by_its_laplace_transform(monkeypatch, stages):
+    monkeypatch.setattr(survival.Survival, "_cheap_ticks", 0)
+    monkeypatch.delattr(survival.Survival, "_krylov")
+    chain = MarkovChain.from_rates(sparse.diags_array([np.ones(stages)], offsets=[1]))
+    times = stats.gamma.ppf([0.001, 0.3, 0.5, 0.999], stages)
+    assert_allclose(chain.hitting_distribution(stages, 0).cdf(times), [0.001, 0.3, 0.5, 0.999], atol=1e-10, rtol=0)
+
+
 def test_two_slow_modes():
     rates = np.zeros((5, 5))
     rates[1, 2] = rates[2, 1] = rates[3, 4] = rates[4, 3] = 1

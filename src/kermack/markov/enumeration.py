@@ -6,6 +6,7 @@ function of it, so a jump changes the key by a constant; rows are still compared
 
 from __future__ import annotations
 
+import math
 from typing import NoReturn
 
 import numpy as np
@@ -22,6 +23,7 @@ from kermack.native.program import compile_program
 PAUSED, FULL, BAD_RATE = 0, 1, 2
 # The limit on states falls where each has more coordinates or moves than this.
 _CELLS_A_STATE, _MOVES_A_STATE = 10, 6
+_TRIAL = 200_000  # the states met before a search may be given up
 
 
 class Compiled:
@@ -158,6 +160,12 @@ def grown(array: np.ndarray, length: int) -> np.ndarray:
     return larger
 
 
+def _is_hopeless(rules: Rules, done: int, count: int, limit: int) -> bool:
+    """Whether the search still fans out in many directions, with only the rates left to stop it short of the limit."""
+    fanning = count > max(_TRIAL, limit / 25) and count - done > count / 100
+    return fanning and extent.log10_states(rules) > math.log10(20 * limit)
+
+
 def enumerate_states(rules: Rules, limit: int) -> tuple[np.ndarray, sparse.csr_array, np.ndarray]:
     """The reachable states, the start first; the rates between them; and the rate that caps block in each."""
     compiled, (events, width) = Compiled(rules), rules.changes.shape
@@ -179,6 +187,8 @@ def enumerate_states(rules: Rules, limit: int) -> tuple[np.ndarray, sparse.csr_a
         status, done, count = _search(*compiled.arguments, rules.changes, compiled.key_changes, *arrays, done, count)
         if status == BAD_RATE:
             compiled.refuse_rate()
+        if _is_hopeless(rules, done, count, limit):
+            raise extent.too_large(rules, limit)
     if done < count or count > limit:
         raise extent.too_large(rules, min(limit, count))
     links = slice(starts[count])

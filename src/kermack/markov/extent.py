@@ -122,8 +122,8 @@ def too_large(rules: Rules, limit: int) -> LimitError:
     simulate = "km.outcomes or 'kermack simulate'"
     if loose := unbounded(rules):
         return LimitError(
-            f"Nothing bounds {listing(loose)}, so the model has more than {limit:,} states, and perhaps no end of "
-            f"them. Give a cap, as in cap=200 or --cap 200, or simulate with {simulate}."
+            f"Nothing bounds {listing(loose)}, so the model has too many states, and perhaps no end of them. "
+            f"Give a cap, as in cap=200 or --cap 200, or simulate with {simulate}."
         )
     return LimitError(
         f"The model has too many states for an exact answer: up to about {wide.show(log10_states(rules), 2)}, and "

@@ -207,7 +207,10 @@ class HittingTime:
         latest = min(mean - math.log10(above) + 0.01, math.log10(_LATEST))  # Markov's inequality
         speeds = wide.array(self._passage.rates.sum(axis=1) + self._passage.exits)
         first_move = wide.quotient(wide.total(self._start), wide.dot(self._start, speeds))
-        low = high = min(float(wide.log10(first_move)[0]), latest)
+        square = float(wide.log10(wide.quotient(self._power(2), self._later))[0]) + math.log10(2)
+        spread = math.sqrt(max(10 ** min(square - 2 * mean, 100) - 1, 0) * above / max(1 - above, 1e-16))
+        earliest = mean + math.log10(1 - spread) if spread < 1 else -math.inf  # Cantelli's inequality
+        low = high = min(max(float(wide.log10(first_move)[0]), earliest), latest)
         while excess(low) >= 0:
             low, high = low - 1, low
         tries = 0

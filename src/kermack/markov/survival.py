@@ -3,7 +3,7 @@
 Early times go by stepping. Later ones, where steps would be countless, use the resolvent B = σ(σ + A)⁻¹, which moves
 a distribution on by an exponential time of mean 1/σ in one solve. If a few such moves leave only the slowest mode,
 its decay gives the answer. Otherwise exp(−tA) is taken on the Krylov space of B, whose size does not grow with the
-rates (van den Eshof and Hochbruck 2006).
+rates (van den Eshof and Hochbruck 2006), or for a chain with no cycles from its Laplace transform.
 """
 
 import math
@@ -16,6 +16,7 @@ from scipy import sparse
 from kermack.errors import NumericalError
 from kermack.markov import stepping, wide
 from kermack.markov.elimination import Elimination, Plan
+from kermack.markov.laplace import Transform
 
 Curve = Callable[[float], tuple[float, float]]
 
@@ -58,9 +59,9 @@ class Survival:
         self._vector = start.copy()
         self._held, self._gone = np.zeros(0), np.zeros(1)
         self._bands: dict[int, Curve | None] = {}
-        self._rough = rough
-        self.subtracted = False  # Whether the last answer came from a Krylov space, and so has only an absolute error.
-        self._krylov_curves: list[Curve | None] = []
+        self._rough, self._tolerance = rough, 1e-3 if rough else 10 * _TOLERANCE
+        self.subtracted = False  # Whether the last answer has only an absolute error.
+        self._subtracting: list[Curve | None] = []
 
     @cached_property
     def _cheap_ticks(self) -> float:
@@ -76,7 +77,7 @@ class Survival:
             if band not in self._bands:
                 self._bands[band] = self._late_curve(_BAND**band)
             if curve := self._bands[band]:
-                self.subtracted = curve in self._krylov_curves
+                self.subtracted = curve in self._subtracting
                 return curve(t)
             if ticks > min(_MOST_TICKS, stepping.MOST_WORK / self._stepper.cost):
                 raise NumericalError(
@@ -101,8 +102,15 @@ class Survival:
         solver = Elimination(self._plan, wide.array(self._rates.data), wide.array(self._exits + sigma))
         if curve := self._slowest_mode(solver, sigma):
             return curve
-        self._krylov_curves.append(self._krylov(solver, sigma, earliest))
-        return self._krylov_curves[-1]
+        held = self._transform and self._transform.invert(earliest, _BAND * earliest, self._tolerance)
+        self._subtracting.append(_both_sides(held) if held else self._krylov(solver, sigma, earliest))
+        return self._subtracting[-1]
+
+    @cached_property
+    def _transform(self) -> Transform | None:
+        if self._dt is not None or self._plan.inside.any():
+            return None
+        return Transform(self._rates, self._exits, self._start, self._plan.order)
 
     def _slowest_mode(self, solver: Elimination, sigma: float) -> Curve | None:
         vector, exits = wide.array(self._start), wide.array(self._exits)
@@ -135,7 +143,7 @@ class Survival:
         length = float(np.linalg.norm(seed))
         if length < 1e-150:
             return lambda _: (1.0, 0.0)
-        basis[0], tolerance = seed / length, 1e-3 if self._rough else 10 * _TOLERANCE
+        basis[0] = seed / length
         probes, earlier, agreed = earliest * _BAND ** np.linspace(0, 1, 5), np.full(5, np.inf), 0
         for size in range(1, most + 1):
             vector = resolve(basis[size - 1])
@@ -151,7 +159,7 @@ class Survival:
                 )
                 values = np.array([held(t) for t in probes])
                 with np.errstate(invalid="ignore"):
-                    agreed = agreed + 1 if np.abs(values - earlier).max() < tolerance else 0
+                    agreed = agreed + 1 if np.abs(values - earlier).max() < self._tolerance else 0
                 if agreed == 2 or (spent and np.all(np.abs(values - 0.5) < 0.5 + _TOLERANCE)):
                     return _both_sides(held)
                 if spent:
