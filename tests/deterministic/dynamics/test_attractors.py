@@ -52,8 +52,10 @@ def test_pulses_force_a_model():
 def test_extinction_is_told_from_a_deep_trough():
     assert km.attractor(km.load("sir-seasonal").set(beta0=20)).endemic is False
     assert km.attractor(km.load("sir")).endemic is False
+    slow = km.load("sir-vital").set(mu=1 / 25000)
+    assert km.attractor(slow).highest == approx(km.equilibria(slow)[1].state["I"], rel=1e-5)
     with pytest.raises(km.NumericalError, match="too low to follow"):
-        km.attractor(km.load("sir-vital").set(mu=1 / 25000))
+        km.attractor(km.load("sirs-delay").set(w=1500))
 
 
 def test_a_growing_population_rests_in_shares():

@@ -259,3 +259,18 @@ def test_mean_age_counts_the_time_under_maternal_antibodies(wait, protected):
 def test_the_period_with_a_delay_is_that_of_the_leading_pair():
     summary = km.endemic_summary(km.load("sirs-delay").set(w=5))
     assert summary.period == approx(math.tau / summary.equilibrium.eigenvalues[0].imag)
+
+
+@pytest.mark.parametrize("stay", ["fixed(5)", "erlang(5, 30)"])
+def test_the_period_between_epidemics_is_no_ripple_within_a_stay(stay):
+    model = km.parse(f"""
+        compartment S = 999
+        compartment I = 1
+        infected I
+        birth: -> S @ 10
+        infection: S -> I @ 0.0005 * S * I
+        recovery: I -> after {stay}
+        death: S -> @ 0.01 * S
+    """)
+    # About 2π √(G / λ), for a generation G of half the stay and the force of infection λ = μ (R0 − 1).
+    assert km.endemic_summary(model).period == pytest.approx(2 * np.pi * (2.5 / 0.015) ** 0.5, rel=0.1)

@@ -153,8 +153,19 @@ def test_attack_rate_waits_for_the_wave_after_a_lockdown():
     assert km.attack_rate(model) > 0.1
 
 
+def test_attack_rate_of_a_first_wave():
+    model = km.load("geneva-1918-spring")
+    with pytest.warns(km.KermackWarning, match="first wave"):
+        assert km.attack_rate(model) == pytest.approx((339 + km.solve(model, [1000]).infection.item()) / 175000)
+
+
+def test_a_jump_in_r0_at_zero_has_no_derivative():
+    with pytest.warns(km.KermackWarning, match="no derivative"):
+        assert km.r0_sensitivity(km.load("pig-herd"), parameters="moving[sow]").derivative.isna().all()
+
+
 def test_attack_rate_where_the_infection_stays():
-    model = sir(*vital(), parameters="mu=0.001")
+    model = sir(*vital(), parameters="mu=0.02")
     with pytest.raises(km.UnsupportedError, match="until="):
         km.attack_rate(model)
     with pytest.warns(km.KermackWarning, match="renewed"):

@@ -134,8 +134,6 @@ def gather(model: Model, *, among: Any = None, efficacy: float = 1.0, skip: Iter
                 found.endemic = summary
     if "attack_rate" not in skipped:
         with found._answering("attack_rate"):
-            if flat.infected.all():
-                raise UnsupportedError("Every compartment counts as infected, so there is nobody to attack.")
             if found.is_threshold is False and found.endemic is not None:
                 raise UnsupportedError(
                     "The infection can stay, so it may have none. km.attack_rate follows this start."

@@ -93,7 +93,7 @@ def summarise(system: System, zeros: list[Zero], described: list[Equilibrium], u
     mean_age, reason = follow_cohort(system, x, rates, equilibrium.growth or 0.0)
     notes += [reason] if reason else []
     period = damping_time = None
-    if (wave := _leading_wave(system, x)) is None:
+    if (wave := _leading_wave(system, x, equilibrium.eigenvalues)) is None:
         notes.append("Disturbances change without waves, so there is no period between epidemics.")
     else:
         period, damping_time = math.tau / wave.imag, -1 / wave.real if wave.real < 0 else None
@@ -113,18 +113,22 @@ def summarise(system: System, zeros: list[Zero], described: list[Equilibrium], u
     )
 
 
-def _leading_wave(system: System, x: np.ndarray) -> complex | None:
-    """The complex eigenvalue whose mode holds most of a disturbance of the infected, one wave after it.
+def _leading_wave(system: System, x: np.ndarray, roots: np.ndarray) -> complex | None:
+    """The complex root whose mode holds most of a rise in the number infected, one wave after it.
 
-    The slowest pair would not do: age classes add slow ones in which the infection plays no part.
+    The slowest pair would not do: age classes add slow ones in which the infection plays no part. Stages and fixed
+    stays add fast ones, which shuffle the cases and hardly change their number.
     """
-    matrix, owners = Linearisation(system).matrix(x, 0.0)
+    matrix = Linearisation(system).matrix(x, 0.0)[0]
     if not np.isfinite(matrix).all():
         return None
     values, left, right = linalg.eig(matrix, left=True)
     waves = values.imag > 1e-4 * np.abs(values) + 1e-10 * np.abs(values).max()
-    values, parts = values[waves], (left.conj() * right)[:, waves]
-    whole = np.maximum(np.abs(parts.sum(axis=0)), 1e-300)
-    participation = np.minimum(np.abs(parts[system.infected[owners]].sum(axis=0)) / whole, 1)
-    kept = participation * np.exp(math.tau * np.minimum(values.real / values.imag, 1))
+    if system.stays:  # only the leading eigenvalues are roots of the delay equation
+        waves &= np.abs(values[:, None] - roots).min(axis=1, initial=np.inf) <= 1e-5 * np.abs(values)
+    values, left, right, cases = values[waves], left[:, waves].conj(), right[:, waves], np.flatnonzero(system.infected)
+    residues = right[cases].sum(axis=0) * (x[cases] @ left[cases]) / x[cases].sum()
+    participation = np.minimum(np.abs(residues) / np.maximum(np.abs((left * right).sum(axis=0)), 1e-300), 1)
+    overtone = ((values.real[:, None] < values.real) & (participation[:, None] < participation)).any(axis=1)
+    kept = ~overtone * participation * np.exp(math.tau * np.minimum(values.real / values.imag, 1))
     return complex(values[kept.argmax()]) if (participation > 1e-3).any() and kept.max() > 1e-12 else None

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -14,10 +14,11 @@ from kermack.deterministic.horizon import horizon
 from kermack.deterministic.solver import Solver
 from kermack.errors import KermackError, NumericalError
 from kermack.model import Model, terms
-from kermack.model.flat import Flat
+from kermack.model.flat import Flat, Transition
 
 _STILL = 1e-6  # the relative change that counts as rest
 _FAINTEST = 1e-250  # the share of the population down to which the solver keeps its relative accuracy
+_TRICKLE = 1e-243  # imports, per head and unit of time, that end a trough below that
 _MINOR = 1e-12  # the share below which other compartments do not count
 _SAMPLES = 100  # in each forcing period
 
@@ -60,18 +61,22 @@ class _Stretch:
         gone = second < 1e10 * _FAINTEST or (second < _MINOR and second < first / 2)
         if gone and named and flat.initial_state[flat.infected].any() and _could_return(flat, states, parameters):
             gone = False
-        if not gone and self.infected.min() < 1e10 * _FAINTEST * scale:
-            raise NumericalError(
-                f"Between waves, {self.quantity} falls below {1e10 * _FAINTEST:g} of the population, too low to "
-                "follow to its return. Start nearer the endemic equilibrium, or add a small rate of imports."
-            )
+        self.lost = not gone and self.infected.min() < 1e10 * _FAINTEST * scale
         self.endemic = not gone if named else None
         signal = np.zeros(len(times)) if gone else np.log(self.infected / scale + 1e-300)
         self.path = np.vstack([signal, np.log(people / scale + _MINOR)]).T
         self.path[:, 1:][:, people.max(axis=1) < 1e3 * _MINOR * scale] = 0
         self.amplitude = float(np.ptp(self.path, axis=0).max())
 
+    def require_followed(self) -> None:
+        if self.lost:
+            raise NumericalError(
+                f"Between waves, {self.quantity} falls below {1e10 * _FAINTEST:g} of the population, too low to "
+                "follow to its return. Start nearer the endemic equilibrium, or add a small rate of imports."
+            )
+
     def verdict(self, kind: str, settled: bool, period: float | None = None, multiple: int | None = None) -> Verdict:
+        self.require_followed()
         shown = self.times >= self.times[-1] - 3 * period * (1 + 1e-9) if period else slice(None)
         times, infected = self.times[shown], self.infected[shown]
         return Verdict(kind, period, multiple, self.endemic, settled, times, infected, np.zeros(0), self.quantity)
@@ -85,8 +90,27 @@ def _could_return(flat: Flat, states: np.ndarray, parameters: np.ndarray) -> boo
         return False
 
 
-def _solver(model: Model) -> Solver:
-    flat = model.flat
+class _Watch:
+    """Gives stretches of the solution. Once one is lost in a trough, a trickle of imports keeps the infection alive.
+
+    That shortens the deepest troughs on the way, and leaves alone an attractor that stays above them.
+    """
+
+    def __init__(self, model: Model) -> None:
+        self.model, self.solver, self.trickles = model, _solver(model.flat), False
+
+    def __call__(self, times: np.ndarray) -> _Stretch:
+        stretch, flat = _Stretch(self.model, self.solver, times), self.model.flat
+        if not stretch.lost or self.trickles:
+            return stretch
+        rate = terms.number(_TRICKLE * flat.initial_state.sum())
+        seeded = np.flatnonzero(flat.infected & (flat.initial_state > 0)).tolist()
+        imports = (Transition("import", "import", -1, rate, ((state, 1),), ()) for state in seeded)
+        self.solver, self.trickles = _solver(replace(flat, transitions=(*flat.transitions, *imports))), True
+        return self(times)
+
+
+def _solver(flat: Flat) -> Solver:
     cells = [*map(terms.state, range(len(flat.states))), *map(terms.parameter, range(len(flat.parameters)))]
     return Solver(flat, cells, rtol=1e-10, atol=_FAINTEST * (flat.initial_state.sum() or 1))
 
@@ -103,11 +127,11 @@ def _closing_in(history: list[Recurrence]) -> bool:
 
 
 def watch_forced(model: Model, period: float) -> Verdict:
-    solver, history, cycles = _solver(model), [], 3 * LONGEST
+    watch, history, cycles = _Watch(model), [], 3 * LONGEST
     for waited in (100, 400, 1600, 4800):
         first = waited + math.ceil(_last_action(model) / period)
         # Sampling just after each period's start keeps rounding from deciding on which side of a pulse it falls.
-        stretch = _Stretch(model, solver, period * (first + 1e-9 + np.arange(cycles * _SAMPLES + 1) / _SAMPLES))
+        stretch = watch(period * (first + 1e-9 + np.arange(cycles * _SAMPLES + 1) / _SAMPLES))
         strobe = stretch.infected[::_SAMPLES]
         if stretch.amplitude < _STILL:
             return Verdict(**vars(stretch.verdict("equilibrium", True)) | {"strobe": strobe[-1:]})
@@ -121,12 +145,12 @@ def watch_forced(model: Model, period: float) -> Verdict:
 
 
 def watch_free(model: Model) -> Verdict:
-    solver, history, amplitudes = _solver(model), [], []
+    watch, history, amplitudes = _Watch(model), [], []
     end = 4 * max(horizon(model), _last_action(model))
     length = end / 2
     for _ in range(7):
-        stretch = _Stretch(model, solver, np.linspace(end - length, end, 40_001))
-        if stretch.amplitude < _STILL:
+        stretch = watch(np.linspace(end - length, end, 40_001))
+        if stretch.amplitude < _STILL and not stretch.lost:
             return stretch.verdict("equilibrium", True)
         crossings, states = returns(stretch.times, stretch.path)
         amplitudes.append(stretch.amplitude)
@@ -140,6 +164,7 @@ def watch_free(model: Model) -> Verdict:
         length = min(end / 2, 70 * np.diff(crossings).mean()) if len(crossings) >= 6 else end / 2
         if len(crossings) >= 6 and end > 3e4 * np.diff(crossings).mean():
             break
+    stretch.require_followed()
     if len(amplitudes) > 1 and amplitudes[-1] < 0.6 * amplitudes[-2]:
         return stretch.verdict("equilibrium", False)
     if len(crossings) < 6:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from kermack.deterministic.analysis.thresholds import schedule
 from kermack.deterministic.analysis.thresholds.baseline import r0_at
@@ -23,6 +24,7 @@ if TYPE_CHECKING:
 
 _INSTEAD = "Count up to a time with attack_rate(model, until=...), or see km.equilibria for the endemic state."
 _FLOOR = 1e-20
+_LULL = 1e-4  # the share of its peak to which incidence must fall for a wave to be over
 
 
 def _levels(flat: Flat) -> tuple[dict[str, list], np.ndarray]:
@@ -83,39 +85,57 @@ def _last_change(flat: Flat) -> float:
     return float(times[np.isfinite(times)].max())
 
 
-def _count(model: Model, onset: Onset, times: list[float]) -> np.ndarray:
+def _count(onset: Onset, times: ArrayLike) -> np.ndarray:
     """The new infections up to each time since the one before, shape (times, states)."""
-    from kermack.deterministic.solving import solve
+    from kermack.deterministic.solver import Solver
 
-    flat, counts = model.flat, np.zeros((len(times), len(model.flat.counters)))
-    if flat.counters:
-        result = solve(model, times, rtol=1e-10, atol=_FLOOR * _seed(onset), record=model.events)
-        for name in model.events:
-            for cell, values in zip(
-                flat.variables[name].cells, result[name].values.reshape(len(times), -1).T, strict=True
-            ):
-                if cell.op == "count":
-                    counts[:, cell.value] = values
-    return counts @ _infections(onset.structure)
+    flat = onset.structure.flat
+    cells = [terms.Term("count", (), counter) for counter in range(len(flat.counters))]
+    return Solver(flat, cells, rtol=1e-10, atol=_FLOOR * _seed(onset))(times).T @ _infections(onset.structure)
 
 
 def _seed(onset: Onset) -> float:
     return onset.cases.sum() or onset.state.max() or 1.0
 
 
-def _run_out(model: Model, onset: Onset, renewed: bool) -> np.ndarray:
-    """The new infections in each state by the time that no more come."""
-    flat, slopes = model.flat, onset.slopes
+def _first_horizon(onset: Onset) -> float:
+    flat, slopes = onset.structure.flat, onset.slopes
     speed = np.abs(slopes.per_case[~slopes.steep & ~onset.structure.stays.ends]).max(initial=0.0)
     waits = flat.evaluate([wait.duration for wait in flat.waits]).sum()
-    horizon = 4 * (_last_change(flat) + waits) + 100 / (speed or 1.0)
+    return float(4 * (_last_change(flat) + waits) + 100 / (speed or 1.0))
+
+
+def _first_wave(onset: Onset) -> np.ndarray | None:
+    """The new infections in each state up to the bottom of the first lull, or None if there is no lull."""
+    horizon = _first_horizon(onset)
+    for _ in range(6):
+        counts = _count(onset, np.linspace(0, horizon, 1001)[1:])
+        incidence = counts.sum(axis=1)
+        lull = incidence < _LULL * np.maximum.accumulate(incidence)
+        over = (np.diff(incidence, append=0) >= 0) | (incidence < 1e-14 * incidence.cumsum())
+        if (lull & over).any():
+            return counts[: np.argmax(lull & over) + 1].sum(axis=0)
+        late = incidence[len(incidence) // 2 :]
+        steady = np.ptp(late) <= 1e-3 * late.max()
+        past_trough = np.any(np.diff(incidence[incidence.argmax() :]) > 1e-6 * incidence.max())
+        if steady or past_trough or incidence.sum() > 10 * onset.state.sum():
+            break
+        horizon *= 4
+    return None
+
+
+def _run_out(onset: Onset, renewed: bool) -> np.ndarray:
+    """The new infections in each state by the time that no more come."""
+    horizon = _first_horizon(onset)
     for _ in range(4 if renewed else 12):
-        counts = _count(model, onset, [horizon / 2, 3 * horizon / 4, horizon])
+        counts = _count(onset, [horizon / 2, 3 * horizon / 4, horizon])
         early, middle, late = counts.sum(axis=1)
         # A trough before a second wave is quiet too, but its infections are rising.
         falling = late <= middle or late < 1e3 * _FLOOR * _seed(onset)
         if falling and middle + late <= 1e-9 * (early + onset.cases.sum()):
             return counts.sum(axis=0)
+        if late > 1e9 * (onset.state.sum() + _seed(onset)):  # growth without bound, which would overflow
+            break
         horizon *= 4
     raise UnsupportedError(f"Infections do not stop in this model, so it has no attack rate. {_INSTEAD}")
 
@@ -124,8 +144,8 @@ def attack_rate(model: Model, *, until: float | None = None) -> xr.DataArray:
     """The share of the population ever infected in the equations' limit, the first cases included; by group if any.
 
     The equations are followed, with all their actions, until infections stop. Each level's infections are divided by
-    its size at the start. An infection that stays for ever has no attack rate, and is refused
-    unless ``until`` gives a time to count up to.
+    its size at the start. Where slow births or waning bring the infection back after a lull, it is the attack rate of
+    the first wave, with a warning. An infection that stays is refused, unless ``until`` gives a time to count up to.
     """
     shares, notes = attack_shares(model, until)
     warn_of(notes)
@@ -137,16 +157,26 @@ def attack_shares(model: Model, until: float | None = None) -> tuple[xr.DataArra
     import xarray as xr
 
     flat = require_infected(model, "The attack rate")
+    if flat.infected.all():
+        raise UnsupportedError("Every compartment counts as infected, so there is nobody to attack.")
     onset, notes = Onset(flat), []
     structure = onset.structure
     coords, members = _levels(flat)
-    if renewed := _is_renewed(structure):
-        number = r0_at(flat, flat.initial_state, flat.parameter_values)
-        if until is None and number > 1 and not onset.actions and onset.cycles is not None:
-            raise UnsupportedError(
-                f"The attack rate is for an outbreak that ends. Here susceptibles are renewed and R0 is {number:.4g}, "
-                f"so the infection stays. {_INSTEAD}"
-            )
+    renewed = _is_renewed(structure)
+    foreseeable = renewed and until is None and not onset.actions and onset.cycles is not None
+    if until is not None:
+        new = _count(onset, [check_positive("until", until)])[0]
+    elif not foreseeable or (number := r0_at(flat, flat.initial_state, flat.parameter_values)) <= 1:
+        new = _run_out(onset, renewed)
+    elif not onset.cycles and (new := _first_wave(onset)) is not None:
+        text = "This is the attack rate of the first wave: susceptibles are renewed, so the infection returns later."
+        notes.append(Note("first-wave", text))
+    else:
+        raise UnsupportedError(
+            f"The attack rate is for an outbreak that ends. Here susceptibles are renewed and R0 is {number:.4g}, "
+            f"so the infection stays. {_INSTEAD}"
+        )
+    if renewed and not notes:
         text = (
             "Susceptibles are renewed in this model, so the attack rate counts infections for each person at the start"
         )
@@ -154,9 +184,6 @@ def attack_shares(model: Model, until: float | None = None) -> tuple[xr.DataArra
     if flat.noises:
         notes.append(Note("noise", "The attack rate is given without the model's noise. km.outcomes includes it."))
     first = schedule.opening(structure, flat.initial_state, flat.parameter_values, cases_seen=True)[0]
-    new = (
-        _run_out(model, onset, renewed) if until is None else _count(model, onset, [check_positive("until", until)])[0]
-    )
     cases = new + first * flat.infected
     if not cases.any():
         text = "The attack rate is 0 because nobody is infected at the start. Give the model a first case"

@@ -54,9 +54,11 @@ def _derivative(flat: Flat, leaf: Term, number: float) -> float:
         step *= -1 if math.isnan(up) else 1
     else:
         # A value of 0 gives no scale, so shrink the step until R0 moves only a little.
-        step = _STEP
-        while abs(change(step)) > 2 * _STEP * number and step > 1e-25:
-            step /= 10
+        step, before = _STEP, math.nan
+        while (moved := abs(change(step))) > 2 * _STEP * number and step > 1e-25:
+            if math.isclose(moved, before, rel_tol=1e-6):
+                return math.nan
+            step, before = step / 10, moved
     near, far = change(step), change(2 * step)
     if abs(near) + abs(far) < 1e-13 * number:
         return 0.0

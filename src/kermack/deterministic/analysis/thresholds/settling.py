@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from dataclasses import dataclass
 
 import numpy as np
@@ -174,7 +175,9 @@ def settle(structure: Structure, start: np.ndarray, parameter: np.ndarray) -> Se
         for _ in range(_MOST_STEPS):
             if steady is not None or solver.status != "running" or solver.y.min() < -1e-6 * size:
                 break
-            solver.step()
+            with warnings.catch_warnings():  # a failed step ends the loop, and the outcome then says so
+                warnings.filterwarnings("ignore", "lsoda")
+                solver.step()
             if solver.y.sum() > _BOUNDLESS * size:
                 far = flow.whole(solver.y)
                 shares = flow.whole(solver.y * (size / solver.y.sum()))
