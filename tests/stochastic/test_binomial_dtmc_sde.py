@@ -146,3 +146,19 @@ def test_generated_models_keep_their_people(method, dt):
         np.testing.assert_allclose(result.sum(["variable", "age"]), people, rtol=1e-12)
 
     check()
+
+
+@pytest.mark.parametrize("method", ["exact", "binomial", "dtmc", "sde"])
+def test_an_empty_group_infects_nobody(method):
+    model = km.parse(
+        """group pen = 1..2
+        parameter size[pen] = [0, 3]
+        compartment S[pen] = size
+        compartment I[pen] = [0, 2]
+        fixed[a in pen]: S[a] -> I[a] @ S[a] * sum(0.3 * I[b] / size[b] for b in pen)
+        living[a in pen]: S[a] -> I[a] @ S[a] * sum(I[b] / (S[b] + I[b]) for b in pen)
+        death[a in pen]: I[a] -> @ I[a] * (1 + sum(I) / N)"""
+    )
+    result = km.simulate(model, [50], runs=20, seed=1, method=method)
+    assert result.I.max() < 1e-6
+    assert np.allclose((result.S + result.death).sum("pen"), 5)

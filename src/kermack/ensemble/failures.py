@@ -5,6 +5,7 @@ import numpy as np
 from kermack.errors import NumericalError, listing
 from kermack.model import terms
 from kermack.model.flat import Flat
+from kermack.model.vacancy import guard_vacancies, whole_rates
 from kermack.native.plan import STATE, TIME
 
 
@@ -16,7 +17,7 @@ def situation(flat: Flat, w: np.ndarray, run: str = "") -> str:
 def rate_error(flat: Flat, w: np.ndarray, run: str = "", *, whole: bool) -> NumericalError:
     """Name the event whose rate is negative or not finite in the workspace ``w``, with the parameters that it reads."""
     state, parameter = w[STATE:], w[STATE + len(flat.states) :]
-    written = [each.whole_rate if whole else each.rate for each in flat.transitions]
+    written = whole_rates(flat) if whole else guard_vacancies(flat, [each.rate for each in flat.transitions])
     rates = np.array(terms.evaluate(written, state=state, parameter=parameter, time=w[TIME]), dtype=float)
     worst = int(np.argmin(np.where(np.isfinite(rates), rates, -np.inf)))
     if 0 <= rates[worst] < np.inf:

@@ -18,6 +18,7 @@ from kermack.model import Model, intervals, terms
 from kermack.model.algebra import hold_conserved
 from kermack.model.flat import Flat
 from kermack.model.terms import Term, apply
+from kermack.model.vacancy import whole_rates
 from kermack.native.plan import STATE
 from kermack.native.program import Program, compile_program
 from kermack.native.random import key_of
@@ -43,7 +44,7 @@ def alarm_of(flat: Flat) -> Term:
 
 def _outputs(flat: Flat, lockstep: bool) -> dict[str, list[Term]]:
     """The true ``rates``; their ``bounds`` and the alarm; and what the choice of a window needs, as ``spread``."""
-    rates = hold_conserved([each.whole_rate for each in flat.transitions], (each.changes for each in flat.transitions))
+    rates = hold_conserved(whole_rates(flat), (each.changes for each in flat.transitions))
     lows, highs = zip(*intervals.bounds(rates), strict=True) if rates else ((), ())
     alarm = alarm_of(flat)
     thinning = "time" in flat.features

@@ -14,6 +14,7 @@ import numpy as np
 from kermack.model import terms
 from kermack.model.flat import Flat, Transition
 from kermack.model.terms import Term
+from kermack.model.vacancy import whole_rates
 from kermack.native.plan import STATE
 from kermack.native.program import Program
 from kermack.stochastic.stepped.effects import Effects
@@ -43,13 +44,13 @@ def _taken(transition: Transition) -> dict[int, int]:
     return {state: -change for state, change in transition.changes if change < 0}
 
 
-def _rate_by_source(transition: Transition) -> dict[int, Term]:
+def _rate_by_source(transition: Transition, rate: Term) -> dict[int, Term]:
     """The transition's rate under its scarcest source, the first if several tie, and 0 under the others."""
     supplies = {state: terms.state(state) / count for state, count in _taken(transition).items()}
     rates = {}
     for state, own in supplies.items():
         wins = (own < other if rival < state else own <= other for rival, other in supplies.items() if rival != state)
-        rates[state] = terms.where(terms.all_of(wins), transition.whole_rate, 0)
+        rates[state] = terms.where(terms.all_of(wins), rate, 0)
     return rates
 
 
@@ -66,12 +67,12 @@ class Layout:
     def of(cls, flat: Flat) -> Layout:
         firsts: dict[int, tuple[int, Term]] = {}
         others, sources, arrivals = [], [], []
-        for k, transition in enumerate(flat.transitions):
+        for k, (transition, whole) in enumerate(zip(flat.transitions, whole_rates(flat), strict=True)):
             if transition.rate is terms.ZERO:
                 continue
             if not _taken(transition):
-                arrivals.append((k, transition.whole_rate))
-            for state, rate in _rate_by_source(transition).items():
+                arrivals.append((k, whole))
+            for state, rate in _rate_by_source(transition, whole).items():
                 if state in firsts:
                     others.append((k, rate))
                     sources.append(state)

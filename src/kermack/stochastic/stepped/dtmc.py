@@ -16,6 +16,7 @@ from kermack.errors import LimitError, ModelError
 from kermack.jit import borrowing, inner
 from kermack.model.flat import Flat
 from kermack.model.terms import Term
+from kermack.model.vacancy import whole_rates
 from kermack.native.calls import call
 from kermack.native.plan import TIME
 from kermack.native.random import exponential, uniform
@@ -58,7 +59,7 @@ def check_step(flat: Flat, dt: float) -> None:
 
 class ChainJob(SteppedJob):
     def outputs(self) -> dict[str, list[Term]]:
-        return {"rates": [each.whole_rate for each in self.flat.transitions]}
+        return {"rates": whole_rates(self.flat)}
 
     def run(self, course: Course, origin: Origin, diary: Diary | None) -> int:
         return _run(course, origin, diary, self.effects, self.program.address["rates"], self._rates(course.w))

@@ -22,6 +22,7 @@ from kermack.model import terms
 from kermack.model.algebra import vanishes
 from kermack.model.flat import Transition, stages_of
 from kermack.model.terms import Term
+from kermack.model.vacancy import guard_vacancies
 from kermack.native.plan import TIME
 from kermack.stochastic.stepped.course import (
     BAD_RATE,
@@ -62,7 +63,7 @@ class DiffusionJob(SteppedJob):
             for each, noise in zip(transitions, noisy_flows(self.flat), strict=True)
         ]
         rates = [terms.where(_catalysts_present(each), each.rate, 0) for each in transitions]
-        return {"flows": flow_terms(self.flat, flows, rates)}
+        return {"flows": flow_terms(self.flat, guard_vacancies(self.flat, flows), guard_vacancies(self.flat, rates))}
 
     def run(self, course: Course, origin: Origin, diary: Diary | None) -> int:
         flat, slot = self.flat, self.program.slot
