@@ -13,7 +13,45 @@ from typing import TYPE_CHECKING, Any
 from kermack._version import __version__ as __version__
 
 if TYPE_CHECKING:
-    pass
+    from kermack import exact as exact, households as households
+    from kermack.deterministic.analysis import (
+        attack_rate as attack_rate,
+        attractor as attractor,
+        bifurcation as bifurcation,
+        doubling_time as doubling_time,
+        endemic_summary as endemic_summary,
+        equilibria as equilibria,
+        estimate_r0 as estimate_r0,
+        forcing_diagram as forcing_diagram,
+        growth_rate as growth_rate,
+        herd_immunity as herd_immunity,
+        phase_portrait as phase_portrait,
+        r0 as r0,
+        r0_formula as r0_formula,
+        r0_sensitivity as r0_sensitivity,
+        r_effective as r_effective,
+    )
+    from kermack.deterministic.solving import solve as solve
+    from kermack.distribution import Distribution as Distribution
+    from kermack.errors import (
+        DataError as DataError,
+        KermackError as KermackError,
+        KermackWarning as KermackWarning,
+        LimitError as LimitError,
+        ModelError as ModelError,
+        NumericalError as NumericalError,
+        UnsupportedError as UnsupportedError,
+    )
+    from kermack.exact import outbreak_probability as outbreak_probability
+    from kermack.fitting import Fit as Fit, fit as fit
+    from kermack.formats.loading import catalog as catalog, load as load, parse as parse
+    from kermack.formats.sbml import to_sbml as to_sbml
+    from kermack.markov import MarkovChain as MarkovChain
+    from kermack.model import Model as Model
+    from kermack.present.plots import plot as plot
+    from kermack.present.reporting import report as report
+    from kermack.stochastic.simulation import outcomes as outcomes, simulate as simulate
+    from kermack.tables.cases import read_cases as read_cases
 
 _EXPORTS = {
     "errors": (
@@ -36,12 +74,12 @@ _EXPORTS = {
         "attack_rate",
         "attractor",
         "bifurcation",
+        "doubling_time",
         "endemic_summary",
         "equilibria",
         "estimate_r0",
         "forcing_diagram",
         "growth_rate",
-        "doubling_time",
         "herd_immunity",
         "phase_portrait",
         "r0",
@@ -58,7 +96,7 @@ _EXPORTS = {
 _NAMESPACES = ("exact", "households")
 _HOMES = {name: module for module, names in _EXPORTS.items() for name in names}
 
-__all__ = sorted([*_HOMES, *_NAMESPACES])  # noqa: PLE0605
+__all__ = sorted([*_HOMES, *_NAMESPACES])
 
 
 def __getattr__(name: str) -> Any:

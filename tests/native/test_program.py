@@ -1,8 +1,7 @@
 import numpy as np
 import pytest
 from generated_models import expressions
-from hypothesis import given, settings
-from hypothesis import strategies as st
+from hypothesis import given, settings, strategies as st
 
 import kermack as km
 from kermack.native.plan import TIME

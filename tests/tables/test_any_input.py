@@ -5,8 +5,7 @@ import warnings
 from contextlib import suppress
 
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
+from hypothesis import given, settings, strategies as st
 
 from kermack import KermackError, read_cases
 from kermack.tables.edges import read_edges

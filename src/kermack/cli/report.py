@@ -9,8 +9,7 @@ from typing import Annotated
 
 import typer
 
-from kermack.cli import results
-from kermack.cli import table_options as table
+from kermack.cli import results, table_options as table
 from kermack.cli.fit import _free, _observe
 from kermack.cli.models import InfectedOption, ModelArgument, SetOption, load_model
 from kermack.cli.output import JsonOption, check_out, say, say_json

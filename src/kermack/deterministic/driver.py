@@ -5,8 +5,7 @@
 
 import numpy as np
 
-from kermack.deterministic import layout as at
-from kermack.deterministic import tableau
+from kermack.deterministic import layout as at, tableau
 from kermack.deterministic.crossings import FLIPPED, HELD_UNTIL, Events, chatters, choose_sides, first_crossing
 from kermack.deterministic.history import (
     FREE,

@@ -7,8 +7,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from kermack.deterministic import layout as at
-from kermack.deterministic import stiff, tableau
+from kermack.deterministic import layout as at, stiff, tableau
 from kermack.deterministic.crossings import PARTS, Events
 from kermack.deterministic.driver import advance
 from kermack.deterministic.history import History, with_room

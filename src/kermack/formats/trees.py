@@ -12,8 +12,7 @@ from lark.visitors import Transformer_NonRecursive, v_args
 
 from kermack.errors import LimitError, listing
 from kermack.formats.lines import Statement
-from kermack.model import limits
-from kermack.model import syntax as s
+from kermack.model import limits, syntax as s
 from kermack.model.syntax import Expression, Level, Place
 from kermack.tables.units import DAYS
 

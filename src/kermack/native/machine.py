@@ -11,8 +11,7 @@ import threading
 from collections.abc import Iterable
 from functools import cache as memoise
 
-from llvmlite import binding as llvm
-from llvmlite import ir
+from llvmlite import binding as llvm, ir
 
 from kermack import cache
 

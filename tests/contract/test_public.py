@@ -1,0 +1,90 @@
+"""What programs may rely on. `public.json` may gain entries, and never loses or changes one."""
+
+import dataclasses
+import inspect
+import json
+from pathlib import Path
+
+import pytest
+import typer
+
+import kermack as km
+from kermack.cli.app import app
+
+HERE = Path(__file__).parent
+PINNED = json.loads((HERE / "public.json").read_text("utf-8"))
+# Users get these from functions and do not construct them.
+RESULTS = {"Model", "Fit", "Duration", "QuasiStationary", "TimeCourse", "ChiSquare", "PeriodFit", "RegressionFit"}
+
+
+def arguments(function):
+    """Each argument as Python writes it, without its annotation. Those that go only by keyword start with a star."""
+    found = inspect.signature(function).parameters.values()
+    return ["*" * (each.kind == each.KEYWORD_ONLY) + str(each.replace(annotation=each.empty)) for each in found]
+
+
+def public_names():
+    names = {}
+    for prefix, space in (("", km), ("exact.", km.exact), ("households.", km.households)):
+        for name in space.__all__:
+            value = getattr(space, name)
+            is_error = inspect.isclass(value) and issubclass(value, Exception)
+            names[prefix + name] = arguments(value) if callable(value) and not is_error and name not in RESULTS else []
+            if inspect.isclass(value) and not is_error:
+                fields = [each.name for each in dataclasses.fields(value)] if dataclasses.is_dataclass(value) else []
+                for member in sorted({*dir(value), *fields} - {"source", "flat"}):
+                    if not member.startswith("_"):
+                        found = getattr(value, member, None)
+                        names[f"{prefix}{name}.{member}"] = arguments(found) if callable(found) else []
+    return names
+
+
+def flags():
+    commands = typer.main.get_command(app).commands
+    return {
+        name: sorted(flag for each in command.params for flag in each.opts + each.secondary_opts if flag[0] == "-")
+        for name, command in commands.items()
+    }
+
+
+def keys(answer):
+    """The keys of a JSON object, and of the objects directly inside it."""
+    inner = {key: value[0] if isinstance(value, list) and value else value for key, value in answer.items()}
+    return [*answer, *(f"{key}.{each}" for key, value in inner.items() if isinstance(value, dict) for each in value)]
+
+
+def positional(written):
+    return [each for each in written if not each.startswith("*")]
+
+
+def test_names_and_arguments_are_kept():
+    now = public_names()
+    assert sorted(now) == sorted(PINNED["names"]), "Pin each new public name in public.json, or make it private."
+    for name, pinned in PINNED["names"].items():
+        assert set(pinned) <= set(now[name]), name
+        assert positional(now[name])[: len(positional(pinned))] == positional(pinned), name
+
+
+def test_type_checkers_see_every_name():
+    stub = Path(km.__file__).read_text("utf-8")
+    assert [name for name in km.__all__ if f"{name} as {name}" not in stub] == []
+
+
+def test_flags_and_the_catalogue_are_kept():
+    now = flags()
+    assert {name: sorted(set(pinned) & set(now[name])) for name, pinned in PINNED["flags"].items()} == PINNED["flags"]
+    assert set(PINNED["catalogue"]) <= set(km.catalog())
+
+
+@pytest.mark.parametrize("command", PINNED["json"])
+def test_json_keys_are_kept(command, cli, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Path("weather.csv").write_text("0.7,0.3\n0.2,0.8\n")
+    done = cli(*command.split(), "--json")
+    assert done.status == 0
+    assert set(PINNED["json"][command]) <= set(keys(json.loads(done.out, parse_constant=pytest.fail)))
+
+
+@pytest.mark.parametrize("command", PINNED["flags"])
+def test_every_commands_help_has_an_example(command, cli):
+    assert f"kermack {command}" in cli(command, "--help").out.partition("Example")[2]

@@ -1,0 +1,36 @@
+"""Files that users stored with a release. They stay as they are, and every later release must open them whole."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+import kermack as km
+
+STORED = Path(__file__).parent / "stored"
+MODELS = sorted(STORED.glob("*.epi"))
+
+
+@pytest.mark.parametrize("file", MODELS, ids=lambda file: file.name)
+def test_a_stored_model_means_what_it_did(file):
+    """Beside each model lies the solution that its release saved."""
+    model, saved = km.load(file), xr.load_dataset(file.with_suffix(".nc"))
+    assert km.parse(saved.attrs["model"]) == model
+    xr.testing.assert_allclose(km.solve(model, saved.time), saved, rtol=1e-6, atol=1e-6)
+
+
+def test_stored_runs_open_with_their_model_and_seed():
+    runs = xr.load_dataset(STORED / "runs-0.1.nc")
+    model = km.parse(runs.attrs["model"])
+    assert model == km.load(STORED / "noisy-0.1.epi.txt")
+    assert (runs.attrs["seed"], runs.attrs["method"]) == (1, "sde")
+    assert model.start_from(runs.isel(run=0)).initial["I"] == runs.I[0, -1]
+    assert km.plot(runs).figure.axes
+
+
+def test_a_stored_table_reads_as_cases():
+    table = km.read_cases(STORED / "school-0.1.csv")
+    np.testing.assert_allclose(table["I"], xr.load_dataset(STORED / "school-0.1.nc").I)
+    assert list(table) == list(pd.read_csv(STORED / "school-0.1.csv"))
