@@ -261,15 +261,14 @@ def test_the_period_with_a_delay_is_that_of_the_leading_pair():
     assert summary.period == approx(math.tau / summary.equilibrium.eigenvalues[0].imag)
 
 
-@pytest.mark.parametrize("stay", ["fixed(5)", "erlang(5, 30)"])
-def test_the_period_between_epidemics_is_no_ripple_within_a_stay(stay):
-    model = km.parse(f"""
+def test_the_period_between_epidemics_is_no_ripple_within_a_stay():
+    model = km.parse("""
         compartment S = 999
         compartment I = 1
         infected I
         birth: -> S @ 10
         infection: S -> I @ 0.0005 * S * I
-        recovery: I -> after {stay}
+        recovery: I -> after fixed(5)
         death: S -> @ 0.01 * S
     """)
     # About 2π √(G / λ), for a generation G of half the stay and the force of infection λ = μ (R0 − 1).

@@ -153,6 +153,30 @@ def test_attack_rate_waits_for_the_wave_after_a_lockdown():
     assert km.attack_rate(model) > 0.1
 
 
+@pytest.mark.parametrize(
+    "force",
+    ["I / (N - Q)", "I / (N - 1) * 0.999", "I / (S + R)", "I / (S + 2 * I + R)", "(1 - exp(-I / N))"],
+)
+def test_the_vaccinated_count_in_a_population_however_it_is_written(force):
+    model = km.parse(f"""
+        compartment S = 999
+        compartment I = 1
+        compartment Q = 0
+        compartment R = 0
+        infected I, Q
+        infection: S -> I @ 4 * S * {force}
+        recovery: I -> R @ I
+        release: Q -> R @ Q
+    """)
+    assert (km.r0(model), km.herd_immunity(model)) == pytest.approx((4, 0.75))
+
+
+def test_infection_that_ignores_the_cases_is_remarked_on():
+    model = km.parse("compartment S = 0.9\ncompartment I = 0.1\ninfected I\ninfection: S -> I @ S * (1 - S)")
+    with pytest.warns(km.KermackWarning, match="reads the infected"):
+        assert km.r0(model) == 0
+
+
 def test_attack_rate_of_a_first_wave():
     model = km.load("geneva-1918-spring")
     with pytest.warns(km.KermackWarning, match="first wave"):

@@ -17,8 +17,9 @@ from kermack.deterministic.analysis.dynamics.forcing import phases_to_average
 from kermack.deterministic.analysis.dynamics.search import find_zeros
 from kermack.deterministic.analysis.dynamics.steady import Equilibrium, describe_zeros
 from kermack.deterministic.analysis.dynamics.system import System
+from kermack.deterministic.analysis.thresholds.estimates import check_share
 from kermack.deterministic.analysis.thresholds.vaccination import chosen_states
-from kermack.errors import KermackError, ModelError, UnsupportedError
+from kermack.errors import KermackError, UnsupportedError
 from kermack.model import Model
 from kermack.model.value import require_model
 
@@ -105,9 +106,7 @@ def gather(model: Model, *, among: Any = None, efficacy: float = 1.0, skip: Iter
     ``r0_formula``, ``sensitivity``, ``attack_rate``, ``equilibria`` and ``attractor``.
     """
     flat, skipped = require_model(model), set(skip)
-    if not 0 < efficacy <= 1:
-        raise ModelError(f"The efficacy must be a share above 0 and at most 1, such as 0.95, not {efficacy!r}.")
-    found = Overview(model.title, model.unit, efficacy)
+    found = Overview(model.title, model.unit, check_share("efficacy", efficacy, whole=True))
     with found._answering(*_ON_R0):
         start = thresholds.threshold(model)
         found.r0, found.is_threshold = start.r0, start.is_threshold

@@ -169,8 +169,8 @@ def attack_shares(model: Model, until: float | None = None) -> tuple[xr.DataArra
     elif not foreseeable or (number := r0_at(flat, flat.initial_state, flat.parameter_values)) <= 1:
         new = _run_out(onset, renewed)
     elif not onset.cycles and (new := _first_wave(onset)) is not None:
-        text = "This is the attack rate of the first wave: susceptibles are renewed, so the infection returns later."
-        notes.append(Note("first-wave", text))
+        text = "This is the attack rate of the first wave. Susceptibles are renewed, so the infection may return later"
+        notes.append(Note("first-wave", f"{text}, and anyone who is infected twice counts twice."))
     else:
         raise UnsupportedError(
             f"The attack rate is for an outbreak that ends. Here susceptibles are renewed and R0 is {number:.4g}, "

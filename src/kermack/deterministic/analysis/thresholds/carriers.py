@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Sequence
+from functools import cache
 
 import numpy as np
 
@@ -26,21 +27,41 @@ def reach(links: np.ndarray, start: np.ndarray) -> np.ndarray:
 def shadow_totals(rates: Sequence[Term], carrier: np.ndarray, susceptible: np.ndarray) -> list[Term]:
     """The rates, with population sizes reading state n + i in place of state i.
 
-    A population size is a plain sum that holds both carriers and susceptibles, such as N. Setting it apart lets the
-    cases in βSI/N go to 0, or the susceptibles be vaccinated, while they all still count in N. Differences such as
-    N − S are left whole.
+    A population size is a count that holds both carriers and susceptibles, such as N or N − Q, or a divisor that holds
+    susceptibles and others. Setting it apart lets the cases in βSI/N go to 0, or the susceptibles be vaccinated, while
+    they all still count in N. N − S and 1 − S/N stand for the cases, and N − I for the susceptibles: these stay whole.
     """
-    counts: dict[Term, tuple[Term, bool, bool]] = {}
+    n = len(carrier)
+    cases, exposed = (set(np.flatnonzero(mask).tolist()) for mask in (carrier, susceptible))
+    counts: dict[Term, set[int]] = {}
+
+    def counted(term: Term) -> set[int] | None:
+        """The states that a term adds up. Only those that cannot be infected may be weighted."""
+        if term.op == "state":
+            return {term.value}
+        parts = [counts[arg] for arg in term.args if arg in counts]
+        if term.op in ("+", "sum") and len(parts) == len(term.args):
+            return set().union(*parts)
+        if term.op == "-" and len(parts) == 2:
+            return parts[0] - parts[1]
+        if term.op == "*" and parts and any(arg.is_static for arg in term.args) and not parts[0] & exposed:
+            return parts[0]
+        return None
+
+    @cache
+    def shadow(term: Term) -> Term:
+        return terms.substitute([term], {terms.state(i): terms.state(n + i) for i in terms.leaves([term], "state")})[0]
 
     def rule(term: Term, args: list[Term]) -> Term:
-        if term.op == "state":
-            counts[term] = terms.state(len(carrier) + term.value), carrier[term.value], susceptible[term.value]
-        elif term.op in ("+", "sum") and all(arg in counts for arg in term.args):
-            shadows, carriers, susceptibles = zip(*(counts[arg] for arg in term.args), strict=True)
-            counts[term] = terms.rebuild(term, shadows), any(carriers), any(susceptibles)
-            if any(carriers) and any(susceptibles):
-                return counts[term][0]
-        return term if term.op == "-" or tuple(args) == term.args else terms.rebuild(term, args)
+        if (members := counted(term)) is not None:
+            counts[term] = members
+            if members & cases and members & exposed:
+                return shadow(term)
+        if term.op == "-" and (members is not None or exposed.intersection(terms.leaves(args, "state"))):
+            return term
+        if term.op == "/" and (divisor := counts.get(term.args[1], set())) & exposed and divisor - exposed:
+            args = [args[0], shadow(term.args[1])]
+        return term if tuple(args) == term.args else terms.rebuild(term, args)
 
     return terms.rewrite(rates, rule)
 

@@ -10,11 +10,11 @@ from kermack.ensemble.arguments import check_positive
 from kermack.errors import ModelError
 
 
-def _share(name: str, value: Any, *, whole: bool = False) -> float:
+def check_share(name: str, value: Any, *, whole: bool = False) -> float:
     real = isinstance(value, numbers.Real) and not isinstance(value, bool)
     if not real or not (0 < value < 1 or (whole and value == 1)):
         limit = "at most" if whole else "below"
-        raise ModelError(f"{name} must be a share of the population, above 0 and {limit} 1, not {value!r}.")
+        raise ModelError(f"{name} must be a share, above 0 and {limit} 1, not {value!r}.")
     return float(value)
 
 
@@ -55,14 +55,14 @@ def estimate_r0(
         if initial_susceptible is not None:
             raise ModelError("initial_susceptible goes only with attack_rate or peak. Leave it out.")
         if endemic_susceptible is not None:
-            return 1 / _share("endemic_susceptible", endemic_susceptible, whole=True)
+            return 1 / check_share("endemic_susceptible", endemic_susceptible, whole=True)
         age, span = check_positive("age_at_infection", age_at_infection), check_positive("life_span", life_span)
         if age > span:
             raise ModelError(f"age_at_infection ({age:g}) is above life_span ({span:g}). Give both in the same unit.")
         return span / age
-    start = 1.0 if initial_susceptible is None else _share("initial_susceptible", initial_susceptible, whole=True)
+    start = 1.0 if initial_susceptible is None else check_share("initial_susceptible", initial_susceptible, whole=True)
     name = "attack_rate" if peak is None else "peak"
-    share = _share(name, given[0])
+    share = check_share(name, given[0])
     if share >= start:
         raise ModelError(f"{name} ({share:g}) must be below initial_susceptible ({start:g}), the most it could reach.")
     return -math.log1p(-share / start) / share if peak is None else _from_peak(share / start) / start

@@ -167,6 +167,11 @@ def _on_population(baseline: Baseline) -> Iterator[Note]:
         yield Note("immunity", f"{text} the infection's reach: R0 is the number under that immunity.", caution=False)
 
 
+def _ignores_cases(structure: Structure) -> bool:
+    rates = [structure.spread.roots[row] for row in np.flatnonzero(structure.infection)]
+    return set(structure.spread.by).isdisjoint(terms.walk(rates))
+
+
 def on_r0(baseline: Baseline, number: float) -> list[Note]:
     structure, slopes = baseline.structure, baseline.slopes
     notes = list(on_linearity(structure, slopes, baseline.settled.state, baseline.parameter, "R0"))
@@ -178,6 +183,9 @@ def on_r0(baseline: Baseline, number: float) -> list[Note]:
         notes.append(Note("carriers", f"{text}. R0 follows it there.", caution=False))
     if not structure.infection.any():
         notes.append(Note("no-infection", "R0 is 0 because no event raises the number infected. Check 'infected'."))
+    elif not slopes.imports.any() and _ignores_cases(structure):
+        text = "R0 is 0 because no rate of infection reads the infected. Write it with them, as in beta * S * I / N."
+        notes.append(Note("no-infection", text))
     if number == np.inf and not slopes.steep.any():
         notes.append(Note("endless", "R0 is infinite: a case stays infectious for ever.", caution=False))
     if 0 < number < np.inf and baseline.settled.outcome == "steady" and bends_backwards(baseline):

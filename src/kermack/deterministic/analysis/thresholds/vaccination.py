@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import math
-import numbers
 from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 
 from kermack.deterministic.analysis.thresholds.baseline import Baseline
+from kermack.deterministic.analysis.thresholds.estimates import check_share
 from kermack.deterministic.analysis.thresholds.remarks import on_r0, warn_of
 from kermack.deterministic.analysis.thresholds.reproduction import baseline_of
 from kermack.deterministic.analysis.thresholds.structure import Structure
@@ -66,14 +66,13 @@ def herd_immunity(model: Model, *, among: str | Iterable[str] | None = None, eff
     Where even full coverage is not enough there is a warning, and the result is above 1: infinite if a perfect vaccine
     would not do either.
     """
-    if isinstance(efficacy, bool) or not isinstance(efficacy, numbers.Real) or not 0 < float(efficacy) <= 1:
-        raise ModelError(f"efficacy must be a share above 0 and at most 1, such as 0.95, not {efficacy!r}.")
+    efficacy = check_share("efficacy", efficacy, whole=True)
     baseline = baseline_of(model, "The herd immunity threshold")
     chosen = chosen_states(baseline.structure, among)
     share = critical_share(baseline, chosen)
     warn_of(on_r0(baseline, baseline.number()))
     if share > efficacy:
-        left, names = baseline.number(1 - float(efficacy) * chosen), baseline.structure.labels(chosen)
+        left, names = baseline.number(1 - efficacy * chosen), baseline.structure.labels(chosen)
         need = f"It takes an efficacy of at least {share:.4g}." if share <= 1 else "No vaccine for them alone would do."
         warn(f"Herd immunity is out of reach: vaccinating all of {names or 'nobody'} leaves R0 at {left:.4g}. {need}")
-    return share / float(efficacy)
+    return share / efficacy
