@@ -162,7 +162,7 @@ def test_actions_start_and_stop_clocks():
     """
     result = run(text, [1, 2, 2.25, 3.5, 4], dt=1, runs=3)
     assert (result["V"] == [60, 50, 0, 4, 0]).all()
-    with pytest.raises(km.NumericalError, match="fixed wait"):
+    with pytest.raises(km.NumericalError, match="wait of wane is 0"):
         run(text.replace("w = 1", "w = 0"), [5], runs=1)
 
 

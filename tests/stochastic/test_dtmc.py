@@ -85,3 +85,8 @@ def test_vary_is_checked_with_its_own_values():
     model = km.parse(SIS.format(1)).set(beta=100)
     variation = Variation.of(model.flat, {"beta": [1, 2]})
     assert stepped_job(model, "dtmc", np.ones(1), None, 1, 0.05, True, variation).dt == 0.05
+
+
+def test_the_default_step_is_not_tiny_where_a_condition_makes_every_step_cost():
+    model = km.parse("parameter b = 10\ncompartment X = 0\ncome: -> X @ b\nwhen t > 3: b = 20")
+    assert km.simulate(model, [5], method="dtmc", seed=1).attrs["dt"] == 0.005

@@ -17,7 +17,8 @@ from kermack.stochastic.stepped.step_size import default_step
 
 __all__ = ["stepped_job"]
 
-_MOST_STEPS = 1e13
+# dtmc passes over idle steps in one draw, where the others pay for each.
+_MOST_STEPS = {"binomial": 1e10, "sde": 1e10, "dtmc": 1e13}
 
 
 def stepped_job(
@@ -42,10 +43,10 @@ def stepped_job(
         dt = default_step(flat, method, horizon, variation, demographic=demographic)
     elif method == "dtmc" and variation.runs is None:
         check_step(flat, dt)
-    if horizon / dt > _MOST_STEPS and recording is not None:
+    if horizon / dt > _MOST_STEPS[method] and recording is not None:
         raise LimitError(
             f"Reaching time {horizon:g} with dt = {dt:g} takes {horizon / dt:.3g} steps, past the limit of "
-            f"{_MOST_STEPS:g}. Use a longer dt or a shorter horizon."
+            f"{_MOST_STEPS[method]:g}. Use a longer dt or a shorter horizon."
         )
     common = model, np.array(times, dtype=float), recording, seed, float(dt)
     if method == "sde":

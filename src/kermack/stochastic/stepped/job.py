@@ -6,26 +6,26 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 
 from kermack.ensemble.actions import BAD_VALUE, ENDLESS, action_error, action_outputs, action_tables, new_agenda
 from kermack.ensemble.failures import rate_error, situation
 from kermack.ensemble.jumps import jump_finder, jump_outputs
-from kermack.ensemble.results import Recorder, Recording
+from kermack.ensemble.results import Recorder
 from kermack.ensemble.variation import Variation
 from kermack.errors import LimitError
-from kermack.model import Model, terms
+from kermack.model import terms
 from kermack.model.flat import Flat, Transition
 from kermack.model.terms import Term
 from kermack.native.program import Program, compile_program
 from kermack.native.random import key_of
+from kermack.stochastic.jobs import RandomJob
 from kermack.stochastic.stepped.course import (
     FINISHED,
     MARKS,
     MOST_STEPS,
-    OUTCOMES,
     ROW,
     STOPPED,
     TOO_MANY,
@@ -44,13 +44,9 @@ def time_readers(flat: Flat) -> list[Term]:
 
 
 @dataclass(frozen=True, eq=False)
-class SteppedJob(ABC):
-    """Runs of a model in steps of ``dt``. Without a ``recording``, each gives its outcomes up to ``times[0]``."""
+class SteppedJob(RandomJob, ABC):
+    """Runs of a model in steps of ``dt``."""
 
-    model: Model
-    times: np.ndarray
-    recording: Recording | None
-    seed: int
     dt: float
     whole: ClassVar[bool] = True
 
@@ -62,16 +58,9 @@ class SteppedJob(ABC):
     def run(self, course: Course, origin: Origin, diary: Diary | None) -> int:
         """Run the batch, and give the status of its last run."""
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in self.__dataclass_fields__ if name in vars(self)}
-
     @property
     def flat(self) -> Flat:
         return self.model.flat
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return (OUTCOMES,) if self.recording is None else (len(self.recording.cells(self.flat)), len(self.times))
 
     @cached_property
     def program(self) -> Program:

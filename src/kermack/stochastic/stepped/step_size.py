@@ -14,6 +14,7 @@ from kermack.model.flat import Flat, Transition
 from kermack.model.terms import Term
 from kermack.native.plan import STATE
 from kermack.stochastic.stepped.course import NEVER
+from kermack.stochastic.stepped.job import time_readers
 from kermack.stochastic.stepped.noise import loadings
 
 _TIMES = 33
@@ -100,7 +101,8 @@ def default_step(flat: Flat, method: str, horizon: float, variation: Variation, 
     if method == "dtmc":
         total = probes.largest([terms.add_up(rates)])
         frequencies.append(total / 0.1)
-        if "time" not in flat.features:  # idle steps are then free, and leave room for a population to grow
+        # Where nothing reads the time idle steps are free, and leave room for a population to grow.
+        if not any(term.reads_time for term in time_readers(flat)):
             frequencies.append(min(total / 1e-5, 1e11 / horizon if 0 < horizon < NEVER else total / 1e-3))
     if not max(frequencies) or flat.features & {"time", "when"}:
         frequencies.append(_LEAST_STEPS / horizon if 0 < horizon < NEVER else 1.0)
