@@ -14,14 +14,14 @@ PathLike = str | os.PathLike[str]
 
 def check_output(path: PathLike, inputs: Iterable[PathLike | None] = ()) -> Path:
     """Refuse, before any long work, a place that cannot be written or that is one of the inputs."""
-    target = Path(path).expanduser()
+    target = Path(os.path.expanduser(path))
     if os.path.isdir(target):
         raise DataError(f"Cannot write {target}: it is a folder. Give a file name.")
     if not os.path.isdir(target.parent):
         raise DataError(f"Cannot write {target}: the folder {target.parent} does not exist. Make it first.")
     for source in inputs:
         with suppress(OSError, ValueError):
-            if source is not None and target.samefile(source):
+            if source is not None and target.samefile(os.path.expanduser(source)):
                 raise DataError(f"Cannot write {target}: it is one of the inputs. Choose another name.")
     return target
 

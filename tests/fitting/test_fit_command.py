@@ -48,6 +48,15 @@ def test_a_saved_model_holds_its_data(tmp_path):
     assert again.loglik == pytest.approx(fit.loglik, abs=1e-7) and again.observations == 30
 
 
+def test_a_fit_is_not_saved_over_its_data(cases, monkeypatch):
+    monkeypatch.setenv("HOME", str(cases.parent))
+    fit = km.fit(km.load("boarding-school"), "~/cases.csv", observe={"<b>$bed$": "I"}, starts=1)
+    with pytest.raises(km.DataError, match="one of the inputs"):
+        fit.save(cases)
+    with pytest.raises(km.DataError, match="one of the inputs"):
+        km.report(fit.model, cases, data="~/cases.csv", observe=fit.observe)
+
+
 def test_the_plot_shows_the_data_and_the_residuals():
     fit = km.fit(km.load("boarding-school"), likelihood="least-squares")
     upper, lower = fit.plot().axes

@@ -159,3 +159,13 @@ def test_a_models_own_file_keeps_the_unit_of_its_times(tmp_path):
     own, given = (km.fit(model, data, free=["beta"], likelihood="poisson") for data in (None, file))
     assert own.fitted()["time"].tolist() == [7, 14, 21, 28, 35]
     assert own.estimates == given.estimates
+
+
+def test_the_time_of_a_move_may_rest_against_a_row():
+    model = km.parse(SIR + "parameter day = 15\nat day: move 0.4 * S from S to R")
+    days = np.arange(5, 40, 5)
+    left = km.solve(model.set(day=14.999), days)["S"].values - 40 * (days > 15)
+    data = pd.DataFrame({"day": days, "left": left.round()})
+    fit = km.fit(model.set(day=13), data, observe={"left": "S"}, free=["day"], likelihood="poisson", starts=1)
+    assert fit.converged and fit.estimates["day"] == pytest.approx(15) and 14 < fit.intervals["day"][0] < 15
+    assert fit.intervals["day"][1] == pytest.approx(15)

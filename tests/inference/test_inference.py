@@ -60,7 +60,25 @@ def test_correlated_normal_is_exact(with_gradient):
     assert list(summary.standard_errors.values()) == pytest.approx(errors, rel=1e-4)
     expected = middles[:, None] + np.outer(errors, stats.norm.ppf([0.05, 0.95]))
     assert np.array(list(summary.intervals.values())) == pytest.approx(expected, abs=1e-5)
-    assert np.cov(summary.draws(20_000, rng).T) == pytest.approx(covariance, abs=0.05 * covariance.max())
+
+
+@pytest.mark.parametrize("jump", [0, 50])
+def test_a_maximum_on_a_seam(jump):
+    """x would go on to 3, but the likelihood turns down, or drops, at 2. So y is normal around 2 with variance 1."""
+
+    def loglik(values):
+        x, y = values
+        return -((x - 3) ** 2 + (y - x) ** 2) / 2 + 1000 * min(x - 2, 0) - (jump + 1000 * (x - 2)) * (x > 2)
+
+    summary = summarise(maximise(loglik, [Parameter("x", 0.5, low=0, high=5, seams=(1, 2, 3)), Parameter("y", 0.0)]))
+    assert summary.maximum.converged and summary.estimates == pytest.approx({"x": 2, "y": 2}, abs=1e-5)
+    assert summary.intervals["y"] == pytest.approx(stats.norm.interval(0.95, 2), abs=1e-4)
+
+
+@pytest.mark.parametrize("level", [1e-9, 1 - 1e-16])
+def test_extreme_levels(level):
+    summary = summarise(maximise(lambda x: -(x[0] ** 2) / 2, [Parameter("x", 1.0)]), level=level)
+    assert summary.intervals["x"][1] == pytest.approx(stats.norm.isf((1 - level) / 2), abs=1e-3)
 
 
 def test_estimate_on_a_bound():

@@ -59,9 +59,13 @@ class Column:
 
 @dataclass(frozen=True, eq=False)
 class Data:
-    """``notes`` say how the times were understood. ``cautions`` are the warnings that reading has given."""
+    """``notes`` say how the times were understood. ``cautions`` are the warnings that reading has given.
+
+    ``source`` names the data in a sentence, and ``path`` is their file, if they have one of their own.
+    """
 
     source: str
+    path: str | None
     clock: Clock
     columns: tuple[Column, ...]
     notes: tuple[str, ...]
@@ -220,4 +224,5 @@ def read_columns(
                 "interval that ends at its row). To keep more, give an earlier start."
             )
             warn(cautions[-1])
-    return Data(source, clock, columns, tuple(dict.fromkeys(notes)), tuple(dict.fromkeys(cautions)))
+    path = os.path.abspath(os.path.expanduser(data)) if isinstance(data, str | os.PathLike) else None
+    return Data(source, path, clock, columns, tuple(dict.fromkeys(notes)), tuple(dict.fromkeys(cautions)))

@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 import math
-import numbers
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from kermack.ensemble.arguments import check_choice, check_count
-from kermack.errors import DataError, ModelError, listing, warn
+from kermack.errors import DataError, listing, warn
 from kermack.fitting import doubts
 from kermack.fitting.columns import Data, read_columns
 from kermack.fitting.likelihoods import LIKELIHOODS
@@ -21,6 +20,7 @@ from kermack.fitting.searching import search
 from kermack.fitting.unknowns import Unknown, choose
 from kermack.inference import Summary
 from kermack.inference.parameters import LOG_REACH
+from kermack.inference.summary import check_level
 from kermack.model import Model
 from kermack.model.value import require_model
 from kermack.progress import progress
@@ -70,8 +70,7 @@ def fit(
     flat = require_model(model)
     likelihood = check_choice("likelihood", likelihood, LIKELIHOODS)
     starts = None if starts is None else check_count("starts", starts)
-    if not (isinstance(level, numbers.Real) and 0 < level < 1):
-        raise ModelError(f"level lies between 0 and 1, not at {level!r}. For 95% intervals, give 0.95.")
+    level = check_level(level)
     reading = {"time": time, "where": where, "dayfirst": dayfirst, "period": period, "decimal": decimal}
     reading |= {"missing": missing, "encoding": encoding, "delimiter": delimiter, "header": header, "sheet": sheet}
     read = read_columns(model, data, observe, start=start, conditional=likelihood == "exact", **reading)
@@ -79,7 +78,8 @@ def fit(
         each for column in read.columns for each in doubts.before_fitting(flat, column, likelihood, read.cautions)
     ]
     observed = [column.term(flat) for column in read.columns]
-    unknowns = choose(flat, free, observed, max(column.times[-1] for column in read.columns))
+    times = np.unique(np.concatenate([column.times for column in read.columns]))
+    unknowns = choose(flat, free, observed, times)
     names = [each.parameter.name for each in unknowns]
     problem = pose(model, read.columns, names, likelihood)
     rows = _count_rows(read, problem)
@@ -105,7 +105,7 @@ def fit(
         if isinstance(problem, OnEquations)
         else math.nan,
         converged=summary.maximum.converged,
-        level=float(level),
+        level=level,
         at_bound=summary.at_bound,
         unidentified=summary.unidentified,
         notes=(*cautions, *read.cautions, *notes),

@@ -13,7 +13,7 @@ import pandas as pd
 
 from kermack.ensemble.arguments import check_count, check_positive
 from kermack.errors import ModelError, listing, warn
-from kermack.files import PathLike, write_text
+from kermack.files import PathLike, check_output, write_text
 from kermack.fitting import forecasts, plots
 from kermack.fitting.columns import Data
 from kermack.fitting.problems import Problem, pose
@@ -165,6 +165,7 @@ class Fit:
         summary = "".join(f"# {line}\n" for line in repr(self).splitlines())
         if not isinstance(path, str | os.PathLike):
             raise ModelError(f"save needs the path of the file to write, such as 'fitted.epi', not {path!r:.60}.")
+        check_output(path, [*self.model.source.files, self._data.path])
         write_text(path, f"{summary}\n{self._text()}")
 
     def _text(self) -> str:

@@ -137,16 +137,18 @@ def _parameter(name: str, start: float, low: float, high: float, size: float | N
     return Parameter(name, start or min(_FROM_ZERO, high / 2), low=low, high=high, scale="log")
 
 
-def choose(flat: Flat, free: Any, observed: Sequence[Term], last: float) -> list[Unknown]:
-    """The unknowns that ``free`` names, a grouped name standing for each of its levels. ``last`` ends the data.
+def choose(flat: Flat, free: Any, observed: Sequence[Term], times: np.ndarray) -> list[Unknown]:
+    """The unknowns that ``free`` names, a grouped name standing for each of its levels. ``times`` are the rows'.
 
     Unless bounds say otherwise, what starts at or above 0 stays positive, what starts below 0 may have either sign, a
     share stays at most 1 (as does a reporting factor that starts below 1), and a moment lies between time 0 and the
-    end of the data.
+    end of the data. The likelihood turns or jumps wherever a moment passes a row. So it does with the length of a
+    fixed wait, which is the moment at which those who start in it leave.
     """
     requested = _requested(_default_names(flat, observed) if free is None else free)
     felt = _reached(flat, [*_dynamics(flat), *observed, *_starting(flat)])
     moments, shares, factors = _moments(flat), _shares(flat, observed), _reporting_factors(flat, observed)
+    last = float(times[-1])
     paces = Paces(flat, last)
     found: dict[Term, Unknown] = {}
     for key, given in requested:
@@ -174,6 +176,8 @@ def choose(flat: Flat, free: Any, observed: Sequence[Term], last: float) -> list
                 high = most if most > low else math.inf
             size = last / 4 if leaf in moments else None
             parameter = _parameter(name, start, low, high, size)
+            if leaf in moments or any(wait.duration is leaf for wait in flat.waits):
+                parameter = replace(parameter, seams=tuple(times.tolist()))
             if parameter.scale == "log" and variable.kind == "parameter":
                 parameter = replace(parameter, reach=paces.reach(leaf, parameter.start))
             found[leaf] = Unknown(leaf, parameter, leaf in moments, capped)

@@ -4,6 +4,7 @@ SciPy's bounded methods stop at the first infinite value, and cannot start from 
 what lets each point of a profile settle in two or three steps.
 """
 
+import itertools
 import math
 from dataclasses import dataclass
 
@@ -127,6 +128,24 @@ def _elsewhere(surface: Surface, point: Point, free: np.ndarray, tolerance: floa
     return None if best is None else (best, least)
 
 
+def _walk_in_piece(surface: Surface, z: np.ndarray, free: np.ndarray, tolerance: float) -> Point | None:
+    piece = surface.piece(z, free)
+    z = np.clip(z, piece.space.low, piece.space.high)
+    return _walk(piece, z, height, free, None, tolerance) if math.isfinite(height := surface.height(z)) else None
+
+
+def _over_seams(surface: Surface, point: Point, free: np.ndarray, tolerance: float, thorough: bool) -> Point:
+    """Differences across a seam mislead a walk, so it is finished between seams, and then from piece to piece."""
+    point = _walk_in_piece(surface, point.z, free, tolerance) or point
+    for j, side in itertools.product(sorted(surface.space.seams.keys() & free.tolist()), (-1, 1)):
+        while (z := surface.space.across(point.z, j, side)) is not None and (thorough or abs(z - point.z)[j] < 1e-6):
+            other = _walk_in_piece(surface, z, free, tolerance)
+            if other is None or other.height > point.height - tolerance:
+                break
+            point = other
+    return point
+
+
 def descend(
     surface: Surface,
     z: np.ndarray,
@@ -135,8 +154,12 @@ def descend(
     *,
     hessian: np.ndarray | None = None,
     tolerance: float,
+    thorough: bool = False,
 ) -> Point:
-    """Go down from z, at a finite ``height``, in the coordinates ``free``, until under ``tolerance`` is left."""
+    """Go down from z, at a finite ``height``, in the coordinates ``free``, until under ``tolerance`` is left.
+
+    A ``thorough`` descent looks beyond the nearest seams even if it has not come to rest against them.
+    """
     if not len(free):
         return Point(z, height, np.zeros((len(z), len(z))) if hessian is None else hessian, True)
     point = _walk(surface, z, height, free, hessian, tolerance)
@@ -144,4 +167,6 @@ def descend(
         if (lower := _elsewhere(surface, point, free, tolerance)) is None:
             break
         point = _walk(surface, *lower, free, None, tolerance)
+    if surface.space.seams.keys() & free.tolist():
+        return _over_seams(surface, point, free, tolerance, thorough)
     return point

@@ -1,5 +1,6 @@
 """What is estimated, and the coordinates in which the search moves."""
 
+import copy
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass
@@ -12,6 +13,7 @@ from kermack.errors import ModelError
 # An end that a coordinate cannot reach (0 on the log scale, or infinity) is stood in for this far from the start.
 LOG_REACH = 20.0
 LINEAR_REACH = 1e7
+_SEAM_WIDTH = 1e-8  # keeps a piece's ends clear of the rounding that decides on which side of a seam a value falls
 
 
 @dataclass(frozen=True)
@@ -21,6 +23,7 @@ class Parameter:
     On the ``"log"`` scale the search moves by factors and never meets 0. On the ``"linear"`` scale it can rest on
     either bound, and ``size`` is a change that matters: by default the width of the bounds, else the start, else 1.
     On the log scale, the points that stand in for 0 and infinity lie ``reach`` below and above the start's logarithm.
+    ``seams`` are the values, in rising order, at which the likelihood may jump or have a corner.
     """
 
     name: str
@@ -31,6 +34,7 @@ class Parameter:
     scale: Literal["linear", "log"] = "linear"
     size: float | None = None
     reach: tuple[float, float] = (LOG_REACH, LOG_REACH)
+    seams: tuple[float, ...] = ()
 
     def __post_init__(self) -> None:
         if not self.low < self.high:
@@ -96,6 +100,28 @@ class Space:
         down, up = np.where(self.logarithmic, np.reshape([each.reach for each in parameters], (-1, 2)).T, LINEAR_REACH)
         self.low = np.where(self.open_low, self.home - down, low)
         self.high = np.where(self.open_high, self.home + up, high)
+        self.seams = {j: self._seams(j, each.seams) for j, each in enumerate(parameters) if each.seams}
+
+    def _seams(self, j: int, values: Sequence[float]) -> np.ndarray:
+        z = np.array([self.coordinates(np.full(len(self.home), float(value)))[j] for value in values])
+        return z[(z > self.low[j] + 3 * _SEAM_WIDTH) & (z < self.high[j] - 3 * _SEAM_WIDTH)]
+
+    def piece(self, z: np.ndarray, free: np.ndarray) -> "Space":
+        """The part of the box around z that holds no seam of the coordinates ``free``."""
+        piece = copy.copy(self)
+        piece.low, piece.high = self.low.copy(), self.high.copy()
+        for j in self.seams.keys() & free.tolist():
+            seams = self.seams[j]
+            piece.low[j] = np.max(seams[seams < z[j]] + _SEAM_WIDTH, initial=self.low[j])
+            piece.high[j] = np.min(seams[seams >= z[j]] - _SEAM_WIDTH, initial=self.high[j])
+        return piece
+
+    def across(self, z: np.ndarray, j: int, side: int) -> np.ndarray | None:
+        """z with coordinate j just past the next seam below (``side`` −1) or above (+1), if there is one."""
+        beyond = self.seams[j][(self.seams[j] >= z[j]) == (side > 0)]
+        if not len(beyond):
+            return None
+        return np.where(np.arange(len(z)) == j, beyond[0 if side > 0 else -1] + side * _SEAM_WIDTH, z)
 
     def coordinates(self, x: np.ndarray) -> np.ndarray:
         with np.errstate(divide="ignore"):

@@ -171,7 +171,7 @@ class Profile:
                 if far and self._pressure(stop.point) > 1 + 3 * abs(self._pressure(self.top.point)):
                     return Limit(end, crossed=False)  # the fall comes from the edge of the search, not from the data
                 nearest = min((inner, outer or inner), key=lambda each: abs(each.root - critical))
-                slope = (stop.value - nearest.value) / (stop.root - nearest.root)
+                slope = (stop.value - nearest.value) / (stop.root - nearest.root or math.inf)
                 return Limit(min(max(stop.value + (critical - stop.root) * slope, self.ends[0]), self.ends[1]), True)
             if stop.root > critical:
                 if step < 1e-7 * self._spread:

@@ -81,7 +81,7 @@ def _screen(surface: Surface, count: int, widen: float) -> list[tuple[np.ndarray
 def polish(surface: Surface, z: np.ndarray, height: float) -> Point:
     """Descend to full accuracy. A parameter that is drifting towards 0 or infinity is sent to the end of its box."""
     space = surface.space
-    point = descend(surface, z, height, np.arange(len(z)), tolerance=1e-10)
+    point = descend(surface, z, height, np.arange(len(z)), tolerance=1e-10, thorough=True)
     for j in np.flatnonzero(space.logarithmic & (np.diag(point.hessian) < 1e-2)):
         ends = [point.z.copy(), point.z.copy()]
         ends[0][j], ends[1][j] = space.low[j], space.high[j]

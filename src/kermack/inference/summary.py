@@ -33,12 +33,6 @@ class Summary:
     unidentified: tuple[str, ...]
     notes: tuple[str, ...]
 
-    def draws(self, count: int, rng: np.random.Generator) -> np.ndarray:
-        """Rows of parameter values from the normal approximation (in logarithms on a log scale), held to the bounds."""
-        space = self.maximum.surface.space
-        z = rng.multivariate_normal(self.maximum.point.z, self.covariance, count, check_valid="ignore", method="eigh")
-        return np.array([space.values(row) for row in np.clip(z, space.low, space.high)])
-
 
 class _Report:
     """Gathers the summary, one quantity at a time."""
@@ -48,7 +42,8 @@ class _Report:
         self.surface, self.top, self.space = maximum.surface, maximum.point, maximum.surface.space
         self.bound = (self.top.z <= self.space.low) | (self.top.z >= self.space.high)
         self.free = np.flatnonzero(~self.bound)
-        self.hessian = self.surface.hessian(self.top.z, self.top.height, self.free, self.top.hessian)
+        smooth = self.surface.piece(self.top.z, self.free)
+        self.hessian = smooth.hessian(self.top.z, self.top.height, self.free, self.top.hessian)
         # Scaling to a unit diagonal lets a singular direction spoil only the parameters that lie along it.
         scale = 1 / np.sqrt(np.maximum(np.abs(np.diag(self.hessian)), 1e-8))
         curvatures, axes = np.linalg.eigh(self.hessian * np.outer(scale, scale))
@@ -192,6 +187,12 @@ class _Report:
         )
 
 
+def check_level(level: object) -> float:
+    if not (isinstance(level, numbers.Real) and 0 < float(level) < 1):
+        raise ModelError(f"The level of an interval lies between 0 and 1, not at {level!r}. For 95%, give 0.95.")
+    return float(level)
+
+
 def summarise(
     maximum: Maximum, derived: Sequence[Derived] = (), *, level: float = 0.95, profiled: Collection[str] | None = None
 ) -> Summary:
@@ -200,10 +201,9 @@ def summarise(
     An interval holds the values at which twice the fall of the profile log-likelihood is within the ``level``
     quantile of χ²₁. ``profiled`` picks the names that get one (by default, all): intervals are most of the cost.
     """
-    if not (isinstance(level, numbers.Real) and 0 < level < 1):
-        raise ModelError(f"The level of an interval lies between 0 and 1, not at {level!r}. For 95%, give 0.95.")
+    critical = -NormalDist().inv_cdf((1 - check_level(level)) / 2)
     for _ in range(20):
-        report = _Report(maximum, NormalDist().inv_cdf((1 + level) / 2))
+        report = _Report(maximum, critical)
         try:
             for j, name in enumerate(maximum.surface.space.names):
                 report.add_parameter(j, profiled is None or name in profiled)

@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -25,6 +25,10 @@ class Surface:
     space: Space
     height: Callable[[np.ndarray], float]
     slope: Callable[[np.ndarray], np.ndarray] | None = None
+
+    def piece(self, z: np.ndarray, free: np.ndarray) -> "Surface":
+        """The smooth part of the surface around z."""
+        return replace(self, space=self.space.piece(z, free))
 
     def _beside(self, z: np.ndarray, j: int, step: float) -> float:
         moved = z.copy()
