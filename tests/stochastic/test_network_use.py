@@ -68,7 +68,7 @@ def test_vary():
 
 def test_the_job_pickles_after_use():
     population = populate(SIR, Variation(), RING, False, None, None, False)
-    job, whole, part = NetworkJob(SIR, population, np.array([9.0]), None, 1, 1e6), np.empty((9, 5)), np.empty((4, 5))
+    job, whole, part = NetworkJob(SIR, np.array([9.0]), None, 1, population, 1e6), np.empty((9, 5)), np.empty((4, 5))
     job.fill(whole, 0, Variation(), new_control())
     pickle.loads(pickle.dumps(job)).fill(part, 5, Variation(), new_control())
     np.testing.assert_array_equal(part, whole[5:])
@@ -223,7 +223,7 @@ def test_a_model_with_nothing_but_a_fixed_wait():
 def test_a_run_without_end_can_be_interrupted():
     model = km.parse(BASE + "report: I -> I @ I")
     job = NetworkJob(
-        model, populate(model, Variation(), RING, False, None, None, False), np.array([1e99]), None, 1, 1e7
+        model, np.array([1e99]), None, 1, populate(model, Variation(), RING, False, None, None, False), 1e7
     )
     job.fill(np.empty((1, 5)), 0, Variation(), control := new_control(patience=20))
     assert interrupted(control)

@@ -102,7 +102,7 @@ class _Request:
         if self.population is not None:
             from kermack.stochastic.network.job import NetworkJob
 
-            return NetworkJob(self.model, self.population, times, recording, self.seed, self.max_events)
+            return NetworkJob(self.model, times, recording, self.seed, self.population, self.max_events)
         if self.method == "exact":
             return ExactJob(self.model, times, recording, self.seed, bool(self.variation.arrays), self.max_events)
         from kermack.stochastic.stepped import stepped_job

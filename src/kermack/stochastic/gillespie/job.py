@@ -14,7 +14,7 @@ from kermack.ensemble.failures import rate_error, situation
 from kermack.ensemble.results import Recording
 from kermack.ensemble.variation import Variation
 from kermack.errors import LimitError, NumericalError
-from kermack.model import Model, intervals, terms
+from kermack.model import intervals, terms
 from kermack.model.algebra import hold_conserved
 from kermack.model.flat import Flat
 from kermack.model.terms import Term, apply
@@ -28,6 +28,7 @@ from kermack.stochastic.gillespie.lockstep import Lanes, run_lockstep
 from kermack.stochastic.gillespie.scalar import Engine, Run, run_scalar
 from kermack.stochastic.gillespie.updates import plan_updates, write_update
 from kermack.stochastic.gillespie.vector import LANES, STEPS, Advance
+from kermack.stochastic.jobs import RandomJob
 
 MOST_EVENTS = 300_000_000
 # The engines draw differently, so the choice rests on the model alone and never on the number of runs.
@@ -105,27 +106,16 @@ class _Compiled:
             self.engine = Engine(address["bounds"], address["update"], slot["bounds"], updates, waits)
 
 
-@dataclass
-class ExactJob:
-    """Paths at ``times``; or, without a recording, the outcomes by the one time in ``times``."""
+@dataclass(frozen=True, eq=False)
+class ExactJob(RandomJob):
+    """Runs of a well-mixed model, event by event. ``varied`` says that they differ in their values."""
 
-    model: Model
-    times: np.ndarray
-    recording: Recording | None
-    seed: int
     varied: bool
     most_events: float = MOST_EVENTS
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return (len(self.recording.cells(self.model.flat)), len(self.times)) if self.recording else (5,)
 
     @cached_property
     def _compiled(self) -> _Compiled:
         return _Compiled(self.model.flat, self.recording, self.most_events, self.varied)
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_compiled"}
 
     def fill(self, out: np.ndarray, first: int, variation: Variation, control: np.ndarray) -> None:
         compiled, starts = self._compiled, variation.starts(self.model.flat, len(out))

@@ -4,19 +4,17 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from kermack.ensemble.actions import new_agenda
 from kermack.ensemble.failures import situation
-from kermack.ensemble.results import Recording
 from kermack.ensemble.variation import Variation
 from kermack.errors import NumericalError
-from kermack.model import Model
 from kermack.native.random import key_of
 from kermack.stochastic.gillespie import ledger
 from kermack.stochastic.gillespie.job import failure
+from kermack.stochastic.jobs import RandomJob
 from kermack.stochastic.network.channels import NOBODY
 from kermack.stochastic.network.engine import BAD_COEFFICIENT, Run, run_network
 from kermack.stochastic.network.population import Population
@@ -26,29 +24,16 @@ from kermack.stochastic.network.tables import Tables
 _STEPS = 512
 
 
-@dataclass
-class NetworkJob:
-    """Paths at ``times``; or, without a recording, the outcomes by the one time in ``times``."""
+@dataclass(frozen=True, eq=False)
+class NetworkJob(RandomJob):
+    """Runs in which each node of the ``population``'s graph is one person."""
 
-    model: Model
     population: Population
-    times: np.ndarray
-    recording: Recording | None
-    seed: int
     most_events: float
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        if self.recording is None:
-            return (len(ledger.OUTCOMES),)
-        return len(self.recording.cells(self.model.flat)), len(self.times)
 
     @cached_property
     def _tables(self) -> Tables:
         return Tables(self.model.flat, self.population, self.recording, self.most_events)
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_tables"}
 
     def fill(self, out: np.ndarray, first: int, variation: Variation, control: np.ndarray) -> None:
         self.follow(out, first, variation, control, np.empty(0))
