@@ -75,7 +75,7 @@ class Solver:
 
 
 def _one_run(engine: Engine, starts: Starts, times: Any) -> np.ndarray:
-    times = np.require(times, float, "CW")
+    times = np.require(times, float, ["C", "W"])
     out = np.empty((1, engine.system.cells, len(times)))
     engine.begin()
     while not engine.run(starts, times, out, new_control(_PATIENCE), None):

@@ -139,7 +139,8 @@ class Switches:
         rises, falls = (_trends(guards, slopes(side)) for side in (below, above))
         reads = self._sides_read([*below, *rises])
         columns = rises, falls, guards, magnitudes(guards), [ONE] * len(guards)
-        shares, grip = {}, terms.number(_FIRM)
+        shares: dict[int, Term] = {}
+        grip = terms.number(_FIRM)
         for family in _families([*reads[: len(roots)], *(read | {j} for j, read in enumerate(reads[len(roots) :]))]):
             rise, fall, guard, size, sliding = (
                 add_up(where(apply("==", self.sides[j], SLIDING), column[j], 0) for j in sorted(family))

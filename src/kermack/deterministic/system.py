@@ -96,9 +96,13 @@ class System:
         )
         self.program = program = compile_program(flat, self._outputs, extension=self._stepper)
         self.actions = action_tables(flat, program, whole=False)
-        addresses = (program.address[name] for name in ("prepare", "step", "place", "report", "faults"))
+        addresses = {name: program.address[name] for name in ("prepare", "step", "place", "report", "faults")}
         self.code = Code(
-            self.layout, *addresses, program.slot["faults"], jump_finder(program), window_of(program, "calm")
+            self.layout,
+            **addresses,
+            faults_slot=program.slot["faults"],
+            jumps=jump_finder(program),
+            calm=window_of(program, "calm"),
         )
 
     def wide_program(self, lanes: int) -> Program:
