@@ -8,7 +8,7 @@ SMALL_SIR = ("sir", "--set", "S=29", "--set", "I=1", "--set", "beta=2", "--set",
 
 def test_json(cli):
     answer = json.loads(cli("exact", *SMALL_SIR, "--times", "1,2", "--json").out)
-    assert answer["final_size"]["pmf"][0] == pytest.approx(30 / 88) and answer["skipped"] == {}
+    assert answer["final_size"]["pmf"][0] == pytest.approx(30 / 88) and answer["left_out"] == {}
     assert len(answer["duration"]["quantiles"]) == 3 and len(answer["distribution"]["extinct"]) == 2
     assert "quasi_stationary" not in answer
 

@@ -125,9 +125,21 @@ def test_a_large_space_is_refused_with_its_size(question):
         (lambda: exact.duration(sir(10, recovery="@ t * I")), km.UnsupportedError, "time.*outcomes"),
         (lambda: exact.duration(sir(10, more=["at 3: beta = 0"])), km.UnsupportedError, "actions"),
         (lambda: exact.distribution(sir(10), [2, 1]), km.ModelError, "must increase"),
-        (lambda: exact.duration(sis(10, 2), dt=-1), km.ModelError, "positive"),
+        (lambda: exact.duration(sis(10, 2), dt=-1), km.ModelError, "above 0"),
     ],
 )
 def test_refusals(call, error, message):
     with pytest.raises(error, match=message):
         call()
+
+
+def test_an_empty_group_changes_nothing():
+    text = """group g = 1..{}
+    parameter size[a in g] = 6 * (a == 1)
+    compartment I[a in g] = a == 1
+    compartment S[g] = size - I
+    infected I
+    infection[a in g]: S[a] -> I[a] @ 2 * S[a] * sum(I[b] / size[b] for b in g)
+    recovery[a in g]: I[a] -> @ I[a]"""
+    one, two = (km.exact.final_size(km.parse(text.format(groups))) for groups in (1, 2))
+    assert two.pmf == pytest.approx(one.pmf, rel=1e-12)

@@ -125,7 +125,7 @@ def test_a_data_frame_is_matched_by_label():
         (lambda: MarkovChain(TWO, ["ill", "well"]).hitting_time("wel"), "Did you mean 'well'"),
         (lambda: MarkovChain(TWO).distribution(0, 1.5), "between two"),
         (lambda: MarkovChain(TWO).distribution([0.5, 0.6], 1), "sum to 1"),
-        (lambda: MarkovChain(TWO).transition(-1), "from 0 on"),
+        (lambda: MarkovChain(TWO).transition(-1), "not negative"),
         (lambda: MarkovChain(TWO).hitting_distribution(0, 1).quantile(95), "0.95"),
     ],
 )

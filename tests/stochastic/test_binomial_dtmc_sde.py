@@ -162,3 +162,14 @@ def test_an_empty_group_infects_nobody(method):
     result = km.simulate(model, [50], runs=20, seed=1, method=method)
     assert result.I.max() < 1e-6
     assert np.allclose((result.S + result.death).sum("pen"), 5)
+
+
+def test_sde_leaves_no_traces_of_infection_in_many_groups():
+    model = km.parse("""group g = 1..12
+    compartment I[g] = 0.1
+    infected I
+    infection[a in g]: -> I[a] @ 0.05 * sum(I)
+    recovery[a in g]: I[a] -> @ I[a]""")
+    infected = km.simulate(model, np.arange(1, 40), runs=50, seed=1, method="sde", dt=0.01).I.sum("g")
+    assert not ((infected > 0) & (infected < 1e-12)).any()
+    assert (infected.isel(time=-1) == 0).all()

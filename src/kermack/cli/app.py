@@ -1,9 +1,10 @@
 """The ``kermack`` program: its commands, and how errors and warnings reach the user."""
 
+import atexit
+import gc
 import sys
 import warnings
 from importlib import import_module
-from importlib.util import find_spec
 from typing import Annotated, Any
 
 import typer
@@ -17,8 +18,7 @@ COMMANDS = ("report", "catalog", "check", "solve", "simulate", "analyze", "exact
 # Plain help starts in half the time of Rich's, and leaves brackets such as I[child] alone.
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 for _name in COMMANDS:
-    if find_spec(f"kermack.cli.{_name}"):
-        app.command(_name)(import_module(f"kermack.cli.{_name}").command)
+    app.command(_name)(import_module(f"kermack.cli.{_name}").command)
 
 
 def _show_version(asked: bool) -> None:
@@ -47,6 +47,9 @@ def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
 
 def main(arguments: list[str] | None = None) -> None:
     """Run the program. Bad input ends it with status 2, and Ctrl-C with 130."""
+    if arguments is None:  # seeking garbage among Numba, SymPy and Matplotlib would take a quarter of a report's time
+        gc.set_threshold(100_000)
+        atexit.register(gc.freeze)
     with warnings.catch_warnings():
         warnings.simplefilter("default", KermackWarning)
         warnings.showwarning = _show_warning

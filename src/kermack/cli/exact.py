@@ -243,7 +243,7 @@ def command(
     elif out is not None:
         write_figure(_figure(results, compartment), out)
     if as_json:
-        say_json(summaries | {"unit": loaded.unit, "skipped": {key: str(reason) for key, reason in skipped.items()}})
+        say_json(summaries | {"unit": loaded.unit, "left_out": {key: str(reason) for key, reason in skipped.items()}})
     else:
         blocks = [_text(key, result, summaries[key], compartment) for key, result in results.items()]
         say("\n\n".join(blocks + [f"{_TITLES[key]} left out. {reason}" for key, reason in skipped.items()]))

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import atexit
-import gc
 from pathlib import Path
 from typing import Annotated
 
@@ -13,12 +11,6 @@ from kermack.cli import results, table_options as table
 from kermack.cli.fit import _free, _observe
 from kermack.cli.models import InfectedOption, ModelArgument, SetOption, load_model
 from kermack.cli.output import JsonOption, check_out, say, say_json
-
-
-def _collect_rarely() -> None:
-    """A report loads Numba, SymPy and Matplotlib, and seeking garbage among them takes a quarter of its time."""
-    gc.set_threshold(100_000)
-    atexit.register(gc.freeze)
 
 
 def command(
@@ -73,7 +65,6 @@ def command(
       kermack report my-model.epi --set beta=0.4 --out report.html
       kermack report my-model.epi --data cases.csv --observe in_bed=I --free beta,gamma
     """
-    _collect_rarely()
     from kermack.present.reporting.assembly import make_report
     from kermack.present.reporting.plan import Sampling
     from kermack.present.text import as_text

@@ -35,11 +35,12 @@ def check_times(times: Any) -> np.ndarray:
     return array
 
 
-def check_count(name: str, value: Any, least: int = 1) -> int:
+def check_count(name: str, value: Any, least: int = 1, most: float = math.inf) -> int:
     """A whole number, which may be written as a float such as 1e6."""
     whole = isinstance(value, numbers.Integral) or (isinstance(value, numbers.Real) and float(value).is_integer())
-    if not whole or isinstance(value, bool) or value < least:
-        raise ModelError(f"{name} must be a whole number, {least} or more, not {value!r}.")
+    if not whole or isinstance(value, bool) or not least <= value <= most:
+        span = f"{least} or more" if most == math.inf else f"from {least} to {most:,}"
+        raise ModelError(f"{name} must be a whole number, {span}, not {value!r:.80}.")
     return int(value)
 
 

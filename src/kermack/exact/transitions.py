@@ -24,6 +24,7 @@ from kermack.markov.wide import plus, times, widen
 from kermack.model import terms
 from kermack.model.flat import Flat
 from kermack.model.terms import Term
+from kermack.model.vacancy import whole_rates
 
 if TYPE_CHECKING:
     from kermack.model import Model
@@ -136,10 +137,10 @@ class Transitions:
         refuse_change_over_time(flat)
         self._seen, self._times = _weights(flat, observed), np.asarray(times, float)
         self._counts = np.asarray(counts, float).reshape(len(self._times), -1)
-        changes, rates = change_matrix(flat, flat.transitions), [event.whole_rate for event in flat.transitions]
+        changes, rates = change_matrix(flat, flat.transitions), whole_rates(flat)
         acting, needed = drivers(changes, rates, np.any(self._seen, axis=0))
         self._events = tuple(flat.transitions[event] for event in np.flatnonzero(acting))
-        self._rates = [event.whole_rate for event in self._events]
+        self._rates = whole_rates(flat, self._events)
         self._kept = np.flatnonzero(needed)
         self._changes = np.ascontiguousarray(changes[acting][:, needed])
         self._effects = self._changes @ self._seen[:, needed].T

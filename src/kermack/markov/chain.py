@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
+from kermack.ensemble.arguments import check_count
 from kermack.errors import LimitError, ModelError, UnsupportedError, listing, warn
 from kermack.markov import checking, graphs, sampling, wide
 from kermack.markov.hitting import HittingTime
@@ -154,13 +155,13 @@ class MarkovChain:
         """A random path as states indexed by time: one for each step, or in continuous time for each jump."""
         import pandas as pd
 
-        generator = np.random.default_rng(None if seed is None else checking.whole_number(seed, "seed", 0))
+        generator = np.random.default_rng(None if seed is None else check_count("seed", seed, 0))
         first = int(generator.choice(len(self), p=self._names.distribution(start)))
         end = checking.times(until)[-1:]
         if self.dt is None:
             times, places = sampling.timed_walk(self._rates, first, end[0], generator)
         else:
-            steps = checking.whole_number(self._stepper.ticks(end)[0].item(), "A path's steps", 0, sampling.MOST_MOVES)
+            steps = check_count("A path's steps", self._stepper.ticks(end)[0].item(), 0, sampling.MOST_MOVES)
             times = np.arange(steps + 1) * (1 if self.dt == 1 else self.dt)
             places = sampling.walk(self._matrix, first, steps, generator)
         states = pd.Series(self.states).to_numpy()[places]

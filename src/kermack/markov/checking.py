@@ -1,15 +1,14 @@
 """Checks on what users give a chain: its matrix, the names of its states, and numbers."""
 
-import math
 from collections import Counter
 from collections.abc import Hashable, Iterable, Sequence
-from numbers import Real
 from os import PathLike
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
+from kermack.ensemble.arguments import check_times
 from kermack.errors import ModelError, listing
 from kermack.markov import graphs
 
@@ -25,29 +24,9 @@ def numbers(given: Any, what: str) -> np.ndarray:
         raise ModelError(f"{what} must be a real number or an array of them, not {given!r:.80}.") from None
 
 
-def whole_number(given: Any, what: str, least: int, most: float = math.inf) -> int:
-    value: Any = given
-    if isinstance(given, bool) or not isinstance(given, Real) or not least <= value <= most or value % 1 != 0:
-        span = f"of at least {least}" if most == math.inf else f"from {least} to {most:,}"
-        raise ModelError(f"{what} must be a whole number {span}, not {given!r:.80}.")
-    return int(value)
-
-
-def positive_number(given: Any, what: str) -> float:
-    if isinstance(given, bool) or not isinstance(given, Real) or not 0 < float(given) < math.inf:
-        raise ModelError(f"{what} must be a positive number, not {given!r:.80}.")
-    return float(given)
-
-
 def times(given: Any) -> np.ndarray:
     """One or more increasing times from 0 on, as a vector."""
-    values = np.atleast_1d(numbers(given, "A time"))
-    if values.ndim != 1 or len(values) == 0 or not np.all(np.isfinite(values) & (values >= 0)):
-        raise ModelError(f"Times must be a list of finite numbers from 0 on, not {given!r:.80}.")
-    if np.any(np.diff(values) <= 0):
-        place = int(np.argmax(np.diff(values) <= 0))
-        raise ModelError(f"Times must increase, but {values[place + 1]:g} follows {values[place]:g}.")
-    return values
+    return check_times(np.atleast_1d(numbers(given, "A time")))
 
 
 def square_matrix(given: Any, states: Any) -> tuple[sparse.csr_array, Sequence[Hashable]]:

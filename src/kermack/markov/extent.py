@@ -8,8 +8,9 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
+from kermack.ensemble.arguments import check_count
 from kermack.errors import LimitError, ModelError, listing
-from kermack.markov import checking, wide
+from kermack.markov import wide
 from kermack.markov.rules import Rules, compartment_states, find_compartment
 from kermack.model.flat import Flat
 
@@ -60,14 +61,14 @@ def with_caps(rules: Rules, cap: CapOption, outcome: tuple[str, np.ndarray] | No
     if not isinstance(cap, Mapping):
         if isinstance(cap, str | list | tuple):
             raise ModelError(f"cap must be a whole number, or a dict such as {{'I': 200}}, not {cap!r:.80}.")
-        limit = checking.whole_number(cap, "cap", 0, 10**15)
+        limit = check_count("cap", cap, 0, 10**15)
         rules = rules.capped(*outcome, limit) if outcome else rules
         for label, weights in unbounded(rules).items():
             rules = rules.capped(label, weights, limit)
         return rules
     states = compartment_states(rules.flat)
     for name, given in cap.items():
-        limit = checking.whole_number(given, f"The cap on {name}", 0, 10**15)
+        limit = check_count(f"The cap on {name}", given, 0, 10**15)
         if name not in OUTCOMES or name in states:
             label = find_compartment(rules.flat, name)
             rules = rules.capped(label, rules.weights(states[label]), limit)

@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from kermack.ensemble.arguments import check_count
 from kermack.errors import ModelError, NumericalError, warn
 from kermack.markov import checking, graphs, wide
 from kermack.markov.passage import Passage
@@ -73,7 +74,7 @@ class HittingTime:
 
     def moment(self, r: int) -> float:
         """E[Tʳ]."""
-        r = checking.whole_number(r, "The order of a moment", 0, _HIGHEST_MOMENT if self._dt is None else 10)
+        r = check_count("The order of a moment", r, 0, _HIGHEST_MOMENT if self._dt is None else 10)
         if r == 0:
             return 1.0
         return float(wide.doubles(self._moment(r))[0]) if self._certain else math.inf

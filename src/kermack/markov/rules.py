@@ -13,7 +13,9 @@ from kermack.errors import LimitError, ModelError, suggest
 from kermack.model import terms
 from kermack.model.algebra import factors
 from kermack.model.flat import FEATURES, Flat, Transition, stages_of
+from kermack.model.people import require_whole_people
 from kermack.model.terms import Term
+from kermack.model.vacancy import whole_rates
 
 _SIMULATE = "Use km.outcomes or km.simulate, which can."
 _INSTEAD = dict.fromkeys(FEATURES, _SIMULATE) | {
@@ -162,17 +164,6 @@ def refuse_change_over_time(flat: Flat) -> None:
     flat.refuse("An exact method", _INSTEAD)
 
 
-def _whole_start(flat: Flat) -> np.ndarray:
-    start = flat.initial_state
-    for state, value in zip(flat.states, start.tolist(), strict=True):
-        if abs(value - round(value)) > 1e-9 * max(value, 1) or value > 2**53:
-            raise ModelError(
-                f"Exact methods count whole people, but {state.label} starts at {value:.10g}. "
-                "Give whole numbers, or use km.solve for a model in shares."
-            )
-    return np.round(start).astype(np.int64)
-
-
 def _conserved_sums(rates: Sequence[Term], changes: np.ndarray) -> list[Term]:
     """The sums of states, such as N in a closed population, that no event changes."""
     drifts: dict[Term, np.ndarray] = {}
@@ -196,9 +187,10 @@ def drivers(changes: np.ndarray, rates: Sequence[Term], wanted: np.ndarray) -> t
 def reduce_model(flat: Flat, wanted: Iterable[int], *, stops: bool = False, every_event: bool = False) -> Rules:
     """The rules for the ``wanted`` states and all that drive them. What these never feel is left out."""
     refuse_change_over_time(flat)
-    start, events = _whole_start(flat), possible_events(flat)
+    require_whole_people(flat, "An exact method")
+    start, events = flat.initial_state.astype(np.int64), possible_events(flat)
     changes = change_matrix(flat, events)
-    rates = [event.whole_rate for event in events]
+    rates = whole_rates(flat, events)
     constants = _conserved_sums(rates, changes)
     rates = terms.substitute(rates, {term: Term("input", (), i) for i, term in enumerate(constants)})
     asked = np.isin(np.arange(len(start)), list(wanted)) | (every_event & changes.any(axis=0))

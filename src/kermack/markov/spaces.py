@@ -9,8 +9,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy import sparse
 
+from kermack.ensemble.arguments import check_count, check_positive
 from kermack.errors import ModelError
-from kermack.markov import checking, extent
+from kermack.markov import extent
 from kermack.markov.enumeration import enumerate_states
 from kermack.markov.rules import Rules, compartment_states, reduce_model
 from kermack.model.value import require_model
@@ -66,7 +67,7 @@ class Space:
         """``dt``, if the chances of the events in one step nowhere sum above 1."""
         if dt is None:
             return None
-        dt, speeds = checking.positive_number(dt, "dt"), self.rates.sum(axis=1)
+        dt, speeds = check_positive("dt", dt), self.rates.sum(axis=1)
         fastest = int(np.argmax(speeds))
         if dt * speeds[fastest] > 1 + 1e-12:
             scale = 10.0 ** (5 + math.ceil(math.log10(speeds[fastest])))
@@ -79,7 +80,7 @@ class Space:
 
 
 def state_limit(max_states: int | None, default: int = MOST_STATES) -> int:
-    return default if max_states is None else checking.whole_number(max_states, "max_states", 1)
+    return default if max_states is None else check_count("max_states", max_states, 1)
 
 
 def explore(rules: Rules, max_states: int | None) -> Space:

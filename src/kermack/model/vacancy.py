@@ -11,7 +11,7 @@ import numpy as np
 
 from kermack.model import terms
 from kermack.model.algebra import factors
-from kermack.model.flat import Flat
+from kermack.model.flat import Flat, Transition
 from kermack.model.terms import Term, apply, where
 
 
@@ -38,9 +38,10 @@ def guard_vacancies(flat: Flat, roots: Sequence[Term]) -> list[Term]:
     return terms.rewrite(roots, rule) if vacant else list(roots)
 
 
-def whole_rates(flat: Flat) -> list[Term]:
+def whole_rates(flat: Flat, transitions: Sequence[Transition] | None = None) -> list[Term]:
     """Each transition's rate among whole people, guarded unless its divisors count those who must be there for it."""
-    rates = [each.rate for each in flat.transitions]
+    transitions = flat.transitions if transitions is None else transitions
+    rates = [each.rate for each in transitions]
     parts = [factors(rate) for rate in rates]
     pieces = list({piece for above, below in parts for piece in (*above, *below)})
     plain = {piece for piece, safe in zip(pieces, guard_vacancies(flat, pieces), strict=True) if piece is safe}
@@ -51,7 +52,7 @@ def whole_rates(flat: Flat) -> list[Term]:
         return set(terms.walk([divisor], lambda term: term.op in ("+", "sum")))
 
     found = []
-    for each, safe, (above, below) in zip(flat.transitions, guard_vacancies(flat, rates), parts, strict=True):
+    for each, safe, (above, below) in zip(transitions, guard_vacancies(flat, rates), parts, strict=True):
         present = [leaf for cell, _ in each.needs for leaf in cell.args or (cell,)]
         exposed = any(divisor in vacant and summands(divisor).isdisjoint(present) for divisor in below)
         found.append((replace(each, rate=safe) if exposed or not plain >= {*above, *below} else each).whole_rate)

@@ -10,7 +10,7 @@ def test_json(cli):
     assert answer["herd_immunity"] == approx(0.625) and answer["sensitivity"]["beta"]["elasticity"] == approx(1)
     assert [each["stable"] for each in answer["equilibria"]] == [False, True]
     assert answer["endemic"]["mean_age"] == approx(30)
-    assert answer["attack_rate"] is None and "infection stays" in answer["missing"]["attack_rate"]
+    assert answer["attack_rate"] is None and "infection stays" in answer["left_out"]["attack_rate"]
 
 
 @pytest.mark.parametrize(
@@ -32,7 +32,7 @@ def test_a_model_without_infected_still_has_equilibria(cli, tmp_path):
     path = tmp_path / "plain.epi"
     path.write_text("compartment X = 1\narrive: -> X @ 6\nleave: X -> @ 2 * X\n")
     answer = json.loads(cli("analyze", path, "--json").out)
-    assert answer["r0"] is None and "infected" in answer["missing"]["r0"]
+    assert answer["r0"] is None and "infected" in answer["left_out"]["r0"]
     assert answer["equilibria"][0]["state"] == approx({"X": 3})
 
 

@@ -85,3 +85,8 @@ def test_phase_portrait():
         km.phase_portrait(km.load("birth"))
     with pytest.raises(km.ModelError, match="no compartment 'Z'"):
         km.phase_portrait(km.load("sir"), "S", "Z")
+
+
+def test_a_level_path_after_extinction_is_no_cycle():
+    found = km.attractor(km.load("seirs-nonlinear").set({"lambda": 37}))
+    assert (found.kind, found.endemic) == ("equilibrium", False)

@@ -77,7 +77,8 @@ class Overview:
     def to_dict(self) -> dict[str, Any]:
         """Plain values, for JSON."""
         attack = self.attack_by_level()
-        return vars(self) | {
+        renamed = {"effective": "r_effective", "missing": "left_out"}
+        return {renamed.get(name, name): value for name, value in vars(self).items()} | {
             "r0_formula": None if self.r0_formula is None else str(self.r0_formula),
             "r0_latex": self.r0_latex,
             "attack_rate": attack.get("", attack or None),

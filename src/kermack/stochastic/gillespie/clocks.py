@@ -172,16 +172,3 @@ def choose_exit(waits: Waits, wait: int, w: np.ndarray, generator: np.ndarray) -
             chosen = items[j]
         point -= w[items[j + 1]]
     return chosen
-
-
-@borrowing
-def waits_are_valid(waits: Waits, w: np.ndarray) -> bool:
-    """Whether, after actions, every duration is still positive and every choice's shares still sum to 1."""
-    valid = True
-    for wait in range(len(waits.exits.first)):
-        first, total = waits.exits.first[wait], 0.0
-        for j in range(first + 2, first + 1 + waits.exits.items[first], 2):
-            share = w[waits.exits.items[j]]
-            total += share if share >= 0 else np.nan
-        valid &= w[waits.slot + wait] > 0 and abs(total - 1) < 1e-9
-    return valid

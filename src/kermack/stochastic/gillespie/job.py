@@ -182,10 +182,6 @@ def failure(flat: Flat, status: int, w: np.ndarray, agenda: Agenda, run: int, mo
             f"The limit of {most_events:,.0f} events in one run was reached {where}. The model may grow without bound, "
             "or never end: give an earlier end (until), use method='binomial', or raise max_events (--max-events)."
         )
-    if status == ledger.BAD_WAIT:
-        return NumericalError(
-            f"An action left a fixed wait at 0 or less, or its shares not summing to 1, {where}. Correct the action."
-        )
     return NumericalError(
         f"A rate or a condition cannot be bounded in time {where}, so exact simulation cannot go on. "
         "Look for a division by something that is 0 there, or use method='binomial'."

@@ -19,7 +19,7 @@ from kermack.native.calls import call
 from kermack.native.plan import TIME, WINDOW_END, WINDOW_START
 
 RUNNING, STOPPED, FINISHED = 0, 1, 2
-BAD_RATE, UNBOUNDED, TOO_MANY_EVENTS, BAD_WAIT, NO_ROOM = range(FIRST_FREE, FIRST_FREE - 5, -1)
+BAD_RATE, UNBOUNDED, TOO_MANY_EVENTS, NO_ROOM = range(FIRST_FREE, FIRST_FREE - 4, -1)
 OUTCOMES = ("final_size", "peak", "peak_time", "duration", "ended")
 # The entries of a run's book.
 ROW, STOP, _OUTPUT, _STEPS, _REJECTED, _WIDTH, _CRAWLED, _INFECTED, _SIZE, _PEAK, _PEAK_TIME, BOOK = range(12)
@@ -102,7 +102,7 @@ def _count_packed(tally: np.ndarray, when: np.ndarray, which: np.ndarray, lane: 
     if _bits(when[end - 1, lane]) > last:
         end, half = 0, end >> 1
         while half:
-            end += half * (_bits(when[np.uint64(end + half - 1), lane]) <= last)
+            end += half * int(_bits(when[np.uint64(end + half - 1), lane]) <= last)
             half >>= 1
     counts = (which[end - 1, lane] if end else 0) - (which[step - 1, lane] if step else 0)
     for k in range(len(tally)):

@@ -15,7 +15,7 @@ from kermack.native.calls import call
 from kermack.native.plan import TIME
 from kermack.native.random import exponential, start_stream, uniform
 from kermack.stochastic.gillespie import ledger
-from kermack.stochastic.gillespie.clocks import Waits, choose_exit, waits_are_valid
+from kermack.stochastic.gillespie.clocks import Waits, choose_exit
 from kermack.stochastic.gillespie.ledger import FINISHED, RUNNING, STOPPED, Rules
 from kermack.stochastic.network import rosters
 from kermack.stochastic.network.rosters import INFECTED, SLEEPERS, TOUCHED, WAIT, WAITING, Layout, Nodes, whole
@@ -222,8 +222,6 @@ def _settle(
                 return act.BAD_VALUE
             call(engine.waits.address, w)
             _transfer(layout, tickets, nodes, run)
-    if not waits_are_valid(engine.waits, w):
-        return ledger.BAD_WAIT
     call(engine.true, w)
     for slot in range(engine.true_slot, engine.true_slot + engine.coefficients):
         if not 0 <= w[slot] < np.inf:

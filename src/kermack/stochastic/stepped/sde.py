@@ -5,7 +5,8 @@ Environmental noise is part of the flow (see ``noise``), so a compartment whose 
 
 The boundary rule: an event's demographic noise is limited to the most that it could move in *either* direction.
 The noise so keeps its mean of 0, totals are kept, and a compartment can reach exactly 0 but not pass it. With nobody
-infected, the rates that need a case are 0, and so is their noise.
+infected, the rates that need a case are 0, and so is their noise. Cases in many groups would split into ever smaller
+parts without all reaching 0, so under demographic noise a total below ``_NOBODY`` is set to 0.
 """
 
 from __future__ import annotations
@@ -23,7 +24,7 @@ from kermack.model.algebra import vanishes
 from kermack.model.flat import Transition, stages_of
 from kermack.model.terms import Term
 from kermack.model.vacancy import guard_vacancies
-from kermack.native.plan import TIME
+from kermack.native.plan import STATE, TIME
 from kermack.stochastic.stepped.course import (
     BAD_RATE,
     FINISHED,
@@ -42,6 +43,8 @@ from kermack.stochastic.stepped.flows import Flows, at_rest, flow_for, flow_term
 from kermack.stochastic.stepped.job import SteppedJob
 from kermack.stochastic.stepped.noise import noisy_flows
 from kermack.stochastic.stepped.samplers import normal
+
+_NOBODY = 1e-12
 
 
 def _catalysts_present(transition: Transition) -> Term:
@@ -69,7 +72,8 @@ class DiffusionJob(SteppedJob):
         flat, slot = self.flat, self.program.slot
         flows = new_flows(flat, self.program, course.w)
         noises = course.w[slot["input"] + WINDOW_INPUTS : slot["flows"]]
-        return _run(course, origin, diary, self.effects, flows, noises, self.demographic)
+        cases = STATE + np.flatnonzero(flat.infected & self.demographic)
+        return _run(course, origin, diary, self.effects, flows, noises, self.demographic, cases)
 
 
 @inner
@@ -81,6 +85,16 @@ def _shake(effects: Effects, flows: Flows, w: np.ndarray, generator: np.ndarray,
             room = min(room, w[effects.slots[j]] / abs(effects.amounts[j]))
         if flows.rates[event] > 0 and room > 0:
             move(effects, event, max(-room, min(room, math.sqrt(flows.rates[event] * h) * normal(generator))), w)
+
+
+@inner
+def _clear_traces(w: np.ndarray, cases: np.ndarray) -> None:
+    total = 0.0
+    for slot in cases:
+        total += w[slot]
+    if total < _NOBODY:
+        for slot in cases:
+            w[slot] = 0.0
 
 
 @inner
@@ -110,6 +124,7 @@ def _run(
     flows: Flows,
     noises: np.ndarray,
     demographic: bool,
+    cases: np.ndarray,
 ) -> int:
     for row in range(len(course.out)):
         begin(course, origin, diary, row)
@@ -120,6 +135,7 @@ def _run(
                 status = report(course, course.w[TIME])
             if status == GOING:
                 status = _step(course, effects, flows, noises, demographic)
+                _clear_traces(course.w, cases)
         if status != FINISHED:
             return status
     return FINISHED

@@ -39,6 +39,11 @@ def returns(times: np.ndarray, path: np.ndarray) -> tuple[np.ndarray, np.ndarray
     ranges = np.ptp(path, axis=0)
     moving = path[:, np.argmax(ranges > 1e-3 * ranges.max())]
     level, signal = (moving.min() + moving.max()) / 2, CubicSpline(times, moving)
-    crossings = signal.solve(level, extrapolate=False)
-    crossings = crossings[signal(crossings, 1) > 0]
+    # The spline's own root finder invents roots where the path is level, so each rise between samples is bisected.
+    rises = np.flatnonzero((moving[:-1] < level) & (moving[1:] >= level))
+    before, crossings = times[rises], times[rises + 1]
+    for _ in range(50):
+        middle = (before + crossings) / 2
+        below = signal(middle) < level
+        before, crossings = np.where(below, middle, before), np.where(below, crossings, middle)
     return crossings, CubicSpline(times, path)(crossings)
