@@ -5,6 +5,7 @@ from matplotlib.figure import Figure
 
 import kermack as km
 from kermack.present.modes import fade_outs
+from kermack.present.summaries import flat_table
 from kermack.present.symbols import colours
 
 TIMES = np.linspace(0, 14, 29)
@@ -75,3 +76,11 @@ def test_runs_at_or_below_the_threshold_do_not_split(beta):
 
 def test_dying_out_after_a_full_wave_is_no_early_fade_out():
     assert faded(km.load("sir-vital").set(I=1), until=400) == pytest.approx(1 / 3, abs=0.03)
+
+
+def test_the_nodes_of_a_network_are_left_out():
+    plain = km.outcomes(km.load("sir"), runs=5, seed=1, until=np.inf)
+    result = plain.assign(infection_probability=("node", [0.2, 1.0]))
+    assert km.plot(result, "peak").patches and flat_table(result).equals(flat_table(plain))
+    with pytest.raises(km.ModelError, match="no times or runs"):
+        km.plot(result, "infection_probability")

@@ -94,7 +94,6 @@ def statistic_blocks(result: xr.Dataset) -> Iterator[str | Table]:
     if "time" in result.dims:
         yield "The table is for the last time. An event is counted since the time before."
         result = result.isel(time=-1)
-    arrays = (array for array in result.values() if "statistic" in array.dims)
-    rows = [[name, *part.values.tolist()] for array in arrays for name, part in by_level(array).items()]
+    rows = [[name, *part.values.tolist()] for array in result.values() for name, part in by_level(array).items()]
     yield Table(["", *statistics(result)], rows)
     yield from filter(None, [accuracy(result)])

@@ -33,6 +33,11 @@ def model_of(result: xr.Dataset) -> Model | None:
         return None
 
 
+def over_runs(result: xr.Dataset) -> xr.Dataset:
+    """Only the variables over times, runs or their statistics. That leaves out each node's probability of infection."""
+    return result[[name for name, each in result.items() if {"time", "run", "statistic"} & set(each.dims)]]
+
+
 def summed(array: xr.DataArray, *kept: str) -> np.ndarray:
     """Values over (run, *kept, time), summed over the other groups. A result without runs counts as one."""
     array = array if "run" in array.dims else array.expand_dims("run")
@@ -174,7 +179,6 @@ def _plot_paths(result: xr.Dataset, variables: Any, by: str | None, ax: Axes | N
 
 
 def _plot_summary(result: xr.Dataset, variables: Any, by: str | None, ax: Axes | None) -> tuple[list[Axes], str]:
-    result = result[[name for name, each in result.items() if "statistic" in each.dims]]
     usual = [str(n) for n, each in result.items() if each.attrs.get("kind") == "compartment" or n in _OUTCOMES]
     names, model = _chosen(result, variables, usual), model_of(result)
     groups = {str(dim) for name in names for dim in result[name].dims} - {"statistic", "time"}
@@ -231,16 +235,20 @@ def plot(result: Any, variables: str | Iterable[str] | None = None, *, by: str |
         raise ModelError(f"plot takes a result of solve, simulate or outcomes, not {type(result).__name__}. {advice}")
     if ax is not None and not isinstance(ax, Axes):
         raise ModelError(f"ax must be Matplotlib Axes, not {type(ax).__name__}.")
-    if not result.data_vars or 0 in result.sizes.values() or not {"time", "run", "statistic"} & set(result.dims):
+    names = None if variables is None else _chosen(result, variables, [])
+    result = over_runs(result)
+    if flat := [name for name in names or () if name not in result]:
+        raise ModelError(f"Cannot plot {listing(flat)}, which has no times or runs. Draw it with its own .plot().")
+    if not result.data_vars or 0 in result.sizes.values():
         raise ModelError("There is nothing to plot: the result needs a variable over one or more times or runs.")
     if "statistic" in result.dims:
-        grid, key = _plot_summary(result, variables, by, ax)
+        grid, key = _plot_summary(result, names, by, ax)
     elif "time" in result.dims:
-        grid, key = _plot_paths(result, variables, by, ax)
+        grid, key = _plot_paths(result, names, by, ax)
     elif by is not None or any(each.dims != ("run",) for each in result.values()):
         raise ModelError("A result without times is drawn as histograms over its runs. Sum or select its groups first.")
     else:
-        grid, key = _plot_outcomes(result, variables, ax)
+        grid, key = _plot_outcomes(result, names, ax)
     if len(grid) > 1:
         if key:
             grid[0].figure.supxlabel(key.replace("\n", " "), fontsize=9, color="#555555", wrap=True)

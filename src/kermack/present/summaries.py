@@ -12,7 +12,7 @@ from kermack.model import Model
 from kermack.model.writing import write_level
 from kermack.present.bands import statistic_blocks
 from kermack.present.page import Block, Code, Label, Section, Table, attempt, figure
-from kermack.present.plots import faded_outcomes, faded_paths, plot, summed
+from kermack.present.plots import faded_outcomes, faded_paths, over_runs, plot, summed
 from kermack.present.wording import counted, number, percent, span
 
 if TYPE_CHECKING:
@@ -24,6 +24,7 @@ def flat_table(result: xr.Dataset) -> pd.DataFrame:
     """A row for each run and time, and a column for each level of each variable, such as ``I[child]``."""
     import pandas as pd
 
+    result = over_runs(result)
     rows = [dim for dim in ("run", "statistic", "time") if dim in result.dims]
     grids = np.meshgrid(*(result[dim].values for dim in rows), indexing="ij")
     columns = {dim: grid.ravel() for dim, grid in zip(rows, grids, strict=True)}
@@ -101,6 +102,7 @@ def _path_blocks(result: xr.Dataset, model: Model) -> Iterator[str | Table]:
 
 def summary_blocks(result: xr.Dataset, model: Model) -> Iterator[str | Table]:
     """How the result was made, and its main figures."""
+    result = over_runs(result)
     attrs: dict[str, Any] = result.attrs
     how = f"method {attrs['method']}" + (f", dt {attrs['dt']:g}" if "dt" in attrs else "")
     until = f" over {span(result['time'].values[-1], model.unit)}" if "time" in result.dims else ""
