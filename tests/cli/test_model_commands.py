@@ -9,7 +9,7 @@ import xarray as xr
 
 import kermack as km
 from kermack.cli.app import COMMANDS
-from kermack.cli.models import load_model
+from kermack.cli.models import load_model, split_pair
 
 
 @pytest.fixture(autouse=True)
@@ -40,6 +40,18 @@ def test_commands_load_only_what_they_need(arguments, unwanted):
 def test_set_takes_expressions_lists_and_levels():
     model = load_model("pig-herd", ["gamma=1/8", "I=[1, 0, 0, 0, 0]", "I[grower]=3"])
     assert model.parameters["gamma"] == 0.125 and model.initial["I"].tolist() == [1, 0, 0, 3, 0]
+
+
+@pytest.mark.parametrize("name", ["=SUM(A1)", "age>=65", "cases[age=child]"])
+def test_a_name_may_hold_an_equals_sign(name):
+    assert split_pair(f"{name}=I * (t >= 3)", "--observe", "") == (name, "I * (t >= 3)")
+
+
+@pytest.mark.parametrize("module", ["h5netcdf", "h5py"])
+def test_a_missing_part_of_the_netcdf_extra_is_named(cli, monkeypatch, module):
+    monkeypatch.setitem(sys.modules, module, None)
+    done = cli("solve", "sir", "--out", "x.nc")
+    assert done.status == 2 and "kermack[netcdf]" in done.err
 
 
 def test_the_catalogue_lists_titles_and_its_copies_load_anywhere(cli):
@@ -96,6 +108,7 @@ def test_report_prints_its_answers_and_names_its_page(cli, folder):
         ("solve measels", "Did you mean 'measles'"),
         ("solve sir --set beta", "--set beta=0.4"),
         ("solve sir --set beta=0,3", "decimal comma"),
+        ("solve sir --vary beta=1,2 --vary beta=3,4", "twice"),
         ("solve sir --until -1", "--until"),
         ("solve sir --step 1 --points 5", "only one"),
         ("solve sir --step 1e-12", "limit"),

@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from kermack.cli import table_options as table
 from kermack.cli.models import InfectedOption, ModelArgument, SetOption, load_model, split_pair
 from kermack.cli.output import JsonOption, check_out, say, say_json, write_csv, write_figure
+from kermack.cli.table_options import OF_SERIES, reading_flags
 from kermack.errors import KermackWarning, ModelError
 
 if TYPE_CHECKING:
@@ -25,11 +25,12 @@ def _option(flag: str, metavar: str, text: str) -> Any:
     return typer.Option(flag, metavar=metavar, help=text)
 
 
-def _free(texts: list[str]) -> dict[str, tuple[float | None, ...] | None]:
+def read_free(texts: list[str] | None) -> dict[str, tuple[float | None, ...] | None] | None:
+    """The ``free`` argument that ``--free`` describes."""
     from kermack.fitting.unknowns import split_names
 
     free: dict[str, tuple[float | None, ...] | None] = {}
-    for text in split_names(",".join(texts)):
+    for text in split_names(",".join(texts or ())):
         name, bounds = split_pair(text, "--free", "rho=0:1") if "=" in text.rpartition("]")[2] else (text, None)
         try:
             low, high = (None, None) if bounds is None else (float(e) if e.strip() else None for e in bounds.split(":"))
@@ -38,14 +39,15 @@ def _free(texts: list[str]) -> dict[str, tuple[float | None, ...] | None]:
                 f"Cannot read --free {text!r}. Bounds are written as {name}=0.1:5, and a first guess as --set {name}=2."
             ) from None
         free[name] = low, high
-    return free
+    return free if texts else None
 
 
-def _observe(texts: list[str]) -> dict[str, str]:
-    pairs = [split_pair(text, "--observe", "in_bed=I") for text in texts]
+def read_observe(texts: list[str] | None) -> dict[str, str] | None:
+    """The ``observe`` argument that ``--observe`` describes."""
+    pairs = [split_pair(text, "--observe", "in_bed=I") for text in texts or ()]
     if len(dict(pairs)) < len(pairs):
         raise ModelError("--observe names a column twice. Give each column one expression.")
-    return dict(pairs)
+    return dict(pairs) or None
 
 
 def _answer(fit: Fit, forecast: pd.DataFrame | None) -> dict[str, Any]:
@@ -74,6 +76,7 @@ def _write(out: Path, fit: Fit, ahead: float | None) -> None:
             write_figure(fit.plot(ahead=ahead), out)
 
 
+@reading_flags(OF_SERIES)
 def command(
     source: ModelArgument,
     data: Annotated[
@@ -86,25 +89,13 @@ def command(
     free: Annotated[
         list[str] | None, _option("--free", "NAMES", "What to estimate, with any bounds: beta,gamma,rho=0:1.")
     ] = None,
-    likelihood: Annotated[
-        str, _option("--likelihood", "NAME", "negbin (the default), poisson, least-squares or exact.")
-    ] = "negbin",
+    likelihood: Annotated[str, _option("--likelihood", "NAME", "negbin, poisson, least-squares or exact.")] = "negbin",
     start: Annotated[str | None, _option("--start", "DATE", "The date of model time 0.")] = None,
-    level: Annotated[float, _option("--level", "SHARE", "The level of the intervals, by default 0.95.")] = 0.95,
+    level: Annotated[float, _option("--level", "SHARE", "The level of the intervals.")] = 0.95,
     starts: Annotated[int | None, _option("--starts", "N", "How many points to search from.")] = None,
     ahead: Annotated[float | None, _option("--forecast", "TIME", "Forecast so far ahead, in the model's unit.")] = None,
     settings: SetOption = None,
     infected: InfectedOption = None,
-    time: table.TimeOption = None,
-    where: table.WhereOption = None,
-    dayfirst: table.DayFirstOption = None,
-    period: table.PeriodOption = None,
-    decimal: table.DecimalOption = None,
-    missing: table.MissingOption = None,
-    encoding: table.EncodingOption = None,
-    delimiter: table.DelimiterOption = None,
-    header: table.HeaderOption = None,
-    sheet: table.SheetOption = None,
     outs: Annotated[
         list[Path] | None,
         _option(
@@ -115,6 +106,8 @@ def command(
         ),
     ] = None,
     as_json: JsonOption = False,
+    *,
+    reading: dict[str, Any],
 ) -> None:
     """Estimate a model's parameters from counts over time, with profile intervals.
 
@@ -132,17 +125,14 @@ def command(
     for out in outs or ():
         check_out(out, _ENDINGS, [*model.source.files, data])
     ahead = None if ahead is None else check_positive("--forecast", ahead)
-    reading: dict[str, Any] = {"time": time, "where": where or None, "dayfirst": dayfirst, "period": period}
-    reading |= {"decimal": decimal, "missing": missing or None, "encoding": encoding, "delimiter": delimiter}
-    reading |= {"header": header, "sheet": sheet}
     with warnings.catch_warnings():
         if not as_json:  # The text repeats each warning as a note.
             warnings.simplefilter("ignore", KermackWarning)
         found = fit(
             model,
             data,
-            observe=_observe(observe) if observe else None,
-            free=_free(free) if free else None,
+            observe=read_observe(observe),
+            free=read_free(free),
             likelihood=likelihood,
             start=start,
             level=level,

@@ -9,15 +9,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from kermack.cli.output import JsonOption, check_out, say, say_json, write_csv, write_figure
-from kermack.cli.table_options import (
-    DecimalOption,
-    DelimiterOption,
-    EncodingOption,
-    HeaderOption,
-    MissingOption,
-    SheetOption,
-    WhereOption,
-)
+from kermack.cli.results import names_in
+from kermack.cli.table_options import OF_TABLES, reading_flags
 from kermack.errors import DataError, LimitError, ModelError, listing
 
 if TYPE_CHECKING:
@@ -31,12 +24,8 @@ def _text(metavar: str, help: str) -> Any:
     return typer.Option(metavar=metavar, help=help, show_default=False)
 
 
-def _split(given: list[str] | None) -> list[str]:
-    return [name.strip() for each in given or () for name in each.split(",") if name.strip()]
-
-
 def _given(**options: Any) -> dict[str, Any]:
-    return {name: value for name, value in options.items() if value is not None and value is not False and value != []}
+    return {name: value for name, value in options.items() if value is not None and value is not False}
 
 
 def _renames(pairs: list[str] | None) -> dict[str, str]:
@@ -137,6 +126,7 @@ def _write(study: Study, out: Path) -> None:
         write_figure(fit.plot(), out)
 
 
+@reading_flags(OF_TABLES)
 def command(
     data: Annotated[str, typer.Argument(metavar="DATA", help="A table, or the example common-cold or providence.")],
     model: Annotated[
@@ -161,15 +151,10 @@ def command(
     infectious: Annotated[str | None, _text("NAME", "For times: gamma (the default) or exponential.")] = None,
     infectiousness: Annotated[str | None, _text("NAME", "For times: constant (the default) or parabolic.")] = None,
     column: Annotated[list[str] | None, _text("NAME=HEADER", "Read a column under another header. Repeatable.")] = None,
-    where: WhereOption = None,
-    encoding: EncodingOption = None,
-    delimiter: DelimiterOption = None,
-    decimal: DecimalOption = None,
-    header: HeaderOption = None,
-    sheet: SheetOption = None,
-    missing: MissingOption = None,
     out: Annotated[Path | None, _text("FILE", "Write a page (.html), a table (.csv) or a plot (.png, .svg).")] = None,
     json: JsonOption = False,
+    *,
+    reading: dict[str, Any],
 ) -> None:
     """Find the secondary attack rate and the model of spread from a table of households.
 
@@ -188,9 +173,10 @@ def command(
     from kermack.present.households import Study, as_text
     from kermack.tables.frames import find_column
 
-    form = _given(encoding=encoding, delimiter=delimiter, decimal=decimal, header=header, sheet=sheet, missing=missing)
-    table = hh.read(data, columns=_renames(column), where=where, **form)
-    counts = _given(model=_split(model), covariates=_split(covariates), categorical=_split(categorical), link=link)
+    table = hh.read(data, columns=_renames(column), **reading)
+    counts = _given(
+        model=names_in(model), covariates=names_in(covariates), categorical=names_in(categorical), link=link
+    )
     counts |= _given(by=by, affected_only=affected_only, min_expected=min_expected)
     times = _given(design=design, latent=latent, infectious=infectious, infectiousness=infectiousness)
     timed = find_column(table, "end1") or find_column(table, "start1")

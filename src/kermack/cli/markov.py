@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from kermack.cli.output import JsonOption, check_out, say, say_json, write_csv, write_figure
-from kermack.cli.table_options import DecimalOption, DelimiterOption, EncodingOption, HeaderOption, SheetOption
+from kermack.cli.table_options import OF_MATRICES, reading_flags
 from kermack.errors import ModelError, listing
 
 if TYPE_CHECKING:
@@ -86,6 +86,7 @@ def _describe(answer: dict[str, Any]) -> list[str]:
     return lines
 
 
+@reading_flags(OF_MATRICES)
 def command(
     matrix: Annotated[Path, typer.Argument(help="A CSV or spreadsheet: a row for each state, with or without labels.")],
     rates: Annotated[bool, typer.Option("--rates", help="The entries are rates in continuous time.")] = False,
@@ -99,11 +100,8 @@ def command(
     ] = None,
     out: Annotated[Path | None, typer.Option(help="Write the table (.csv) or the state diagram (.png, .svg).")] = None,
     as_json: JsonOption = False,
-    decimal: DecimalOption = None,
-    delimiter: DelimiterOption = None,
-    encoding: EncodingOption = None,
-    header: HeaderOption = None,
-    sheet: SheetOption = None,
+    *,
+    reading: dict[str, Any],
 ) -> None:
     """Classify the states of a Markov chain, and find its long run and hitting times.
 
@@ -116,8 +114,7 @@ def command(
     check_out(out, (".csv", ".png", ".svg"), [matrix])
     if time is not None and start is None:
         raise ModelError("A distribution at a time needs the state at time 0. Add --start STATE.")
-    options = {"decimal": decimal, "delimiter": delimiter, "encoding": encoding, "header": header, "sheet": sheet}
-    chain = _read(matrix, rates, options)
+    chain = _read(matrix, rates, reading)
     answer = _answer(chain, target or [], start, time)
     table = pd.DataFrame(_columns(answer, time))
     if out is not None:

@@ -29,11 +29,11 @@ InfectedOption = Annotated[
 
 
 def split_pair(text: str, flag: str, example: str) -> tuple[str, str]:
-    """The two sides of ``name=value``. An equals sign inside brackets, as in ``I[">=65"]``, is part of the name."""
-    depth = 0
+    """The two sides of ``name=value``. An equals sign is part of the name where it comes first, or as in ``>=65``."""
+    depth = 0  # nor does one inside brackets divide, as in cases[age=child]
     for position, mark in enumerate(text):
         depth += (mark == "[") - (mark == "]")
-        if mark == "=" and depth <= 0:
+        if mark == "=" and depth <= 0 and position and text[position - 1] not in "<>":
             name, value = text[:position].strip(), text[position + 1 :].strip()
             if name and value:
                 return name, value
@@ -48,6 +48,8 @@ def varied_values(options: list[str] | None) -> dict[str, Any] | None:
     values: dict[str, object] = {}
     for option in options or ():
         name, text = split_pair(option, "--vary", "beta=0.2,0.3,0.4")
+        if name in values:
+            raise ModelError(f"--vary names '{name}' twice. List all its values at once, as in {name}=0.2,0.3,0.4.")
         try:
             if ":" not in text:
                 values[name] = np.array(text.split(","), dtype=float)

@@ -3,16 +3,18 @@
 from __future__ import annotations
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
-from kermack.cli import results, table_options as table
-from kermack.cli.fit import _free, _observe
+from kermack.cli import results
+from kermack.cli.fit import read_free, read_observe
 from kermack.cli.models import InfectedOption, ModelArgument, SetOption, load_model
 from kermack.cli.output import JsonOption, check_out, say, say_json
+from kermack.cli.table_options import OF_SERIES, reading_flags
 
 
+@reading_flags(OF_SERIES)
 def command(
     source: ModelArgument,
     settings: SetOption = None,
@@ -40,20 +42,12 @@ def command(
     ] = None,
     seed: Annotated[int, typer.Option("--seed", metavar="N", help="The seed of the random runs.")] = 1,
     threads: results.ThreadsOption = None,
-    time: table.TimeOption = None,
-    where: table.WhereOption = None,
-    dayfirst: table.DayFirstOption = None,
-    period: table.PeriodOption = None,
-    decimal: table.DecimalOption = None,
-    missing: table.MissingOption = None,
-    encoding: table.EncodingOption = None,
-    delimiter: table.DelimiterOption = None,
-    header: table.HeaderOption = None,
-    sheet: table.SheetOption = None,
     out: Annotated[
         Path | None, typer.Option("--out", metavar="FILE", help="The page to write. By default MODEL-report.html.")
     ] = None,
     as_json: JsonOption = False,
+    *,
+    reading: dict[str, Any],
 ) -> None:
     """Answer the main questions about a model, and write them as one HTML page.
 
@@ -72,11 +66,9 @@ def command(
     model = load_model(source, settings, infected)
     out = out or Path(f"{Path(source).stem}-report.html")
     check_out(out, (".html", ".htm"), [*model.source.files, data])
-    options = results.given(free=_free(free) if free else None, likelihood=likelihood, start=start, time=time)
-    options |= results.given(where=where or None, dayfirst=dayfirst, period=period, decimal=decimal, sheet=sheet)
-    options |= results.given(missing=missing or None, encoding=encoding, delimiter=delimiter, header=header)
+    options = results.given(free=read_free(free), likelihood=likelihood, start=start) | reading
     sampling = Sampling.checked(runs, method, seed, threads)
-    made = make_report(model, out, data, _observe(observe) if observe else None, until, sampling, options)
+    made = make_report(model, out, data, read_observe(observe), until, sampling, options)
     if as_json:
         say_json(made.to_dict())
     else:

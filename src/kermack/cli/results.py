@@ -86,7 +86,8 @@ def output_times(
 def check_result_out(out: Path | None, model: Model, *inputs: PathLike | None) -> None:
     check_out(out, _ENDINGS, [*model.source.files, *inputs])
     if out is not None and out.suffix.lower() == ".nc":
-        import_extra("h5netcdf", "netcdf", "Writing a .nc file")
+        for module in ("h5py", "h5netcdf"):
+            import_extra(module, "netcdf", "Writing a .nc file")
 
 
 def _write(result: xr.Dataset, model: Model, out: Path) -> None:

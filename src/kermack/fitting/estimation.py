@@ -71,7 +71,7 @@ def fit(
     likelihood = check_choice("likelihood", likelihood, LIKELIHOODS)
     starts = None if starts is None else check_count("starts", starts)
     level = check_level(level)
-    reading = {"time": time, "where": where, "dayfirst": dayfirst, "period": period, "decimal": decimal}
+    reading: dict[str, Any] = {"time": time, "where": where, "dayfirst": dayfirst, "period": period, "decimal": decimal}
     reading |= {"missing": missing, "encoding": encoding, "delimiter": delimiter, "header": header, "sheet": sheet}
     read = read_columns(model, data, observe, start=start, conditional=likelihood == "exact", **reading)
     cautions = [
