@@ -180,3 +180,16 @@ def test_a_threshold_that_moves_in_time(run):
     first = run(text, [2.5], runs=3000).F
     none, one = math.exp(-0.5), 0.5 * math.exp(-1)
     assert_follows(first, [1 - none - one, none, one])
+
+
+def test_many_groups_that_mix_evenly_are_one_population():
+    """Enough groups for the scalar engine, which updates the force of infection in parts."""
+    text = """group g = 1..80
+    parameter C[g, g] = 2 / 80
+    compartment I[a in g] = a == 80
+    compartment S[g] = 1 - I
+    infected I
+    infection[a in g]: S[a] -> I[a] @ S[a] * sum(C[a, b] * I[b] for b in g)
+    recovery[a in g]: I[a] -> @ I[a]"""
+    law = ball_final_size(79, 1, 2 / 80, lambda s: 1 / (1 + s))
+    assert_follows(km.outcomes(km.parse(text), runs=3000, seed=1).final_size, law)

@@ -16,7 +16,7 @@ from kermack.model import terms
 from kermack.model.terms import Term
 
 TIME, WINDOW_START, WINDOW_END, STATE = 0, 1, 2, 3
-_SHORT_SUM = 8
+SHORT_SUM = 8
 _DEEPEST_TREE = 24
 
 # None for a value that is read, or (operation, its constant data, the shapes of its arguments).
@@ -110,7 +110,7 @@ class Plan:
             levels[term] = assign(slots[term], term, shape, reads, summed)
 
         for term in inner:
-            if term.op == "sum" and len(term.args) > _SHORT_SUM:
+            if term.op == "sum" and len(term.args) > SHORT_SUM:
                 if len({tree(arg)[0] for arg in term.args}) > 1:
                     for arg in term.args:
                         if arg in inline:

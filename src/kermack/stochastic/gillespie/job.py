@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -26,7 +26,7 @@ from kermack.stochastic.gillespie import ledger
 from kermack.stochastic.gillespie.clocks import Clocks, wait_tables, wait_terms
 from kermack.stochastic.gillespie.lockstep import Lanes, run_lockstep
 from kermack.stochastic.gillespie.scalar import Engine, Run, run_scalar
-from kermack.stochastic.gillespie.updates import plan_updates, write_update
+from kermack.stochastic.gillespie.updates import plan_updates, split_sums, write_update
 from kermack.stochastic.gillespie.vector import LANES, STEPS, Advance
 from kermack.stochastic.jobs import RandomJob
 
@@ -46,6 +46,7 @@ def alarm_of(flat: Flat) -> Term:
 def _outputs(flat: Flat, lockstep: bool) -> dict[str, list[Term]]:
     """The true ``rates``; their ``bounds`` and the alarm; and what the choice of a window needs, as ``spread``."""
     rates = hold_conserved(whole_rates(flat), (each.changes for each in flat.transitions))
+    rates = rates if lockstep else split_sums(rates)
     lows, highs = zip(*intervals.bounds(rates), strict=True) if rates else ((), ())
     alarm = alarm_of(flat)
     thinning = "time" in flat.features
@@ -106,6 +107,9 @@ class _Compiled:
             self.engine = Engine(address["bounds"], address["update"], slot["bounds"], updates, waits)
 
 
+_prepared = lru_cache(maxsize=8)(_Compiled)  # for a large model, preparing takes longer than many runs
+
+
 @dataclass(frozen=True, eq=False)
 class ExactJob(RandomJob):
     """Runs of a well-mixed model, event by event. ``varied`` says that they differ in their values."""
@@ -115,7 +119,7 @@ class ExactJob(RandomJob):
 
     @cached_property
     def _compiled(self) -> _Compiled:
-        return _Compiled(self.model.flat, self.recording, self.most_events, self.varied)
+        return _prepared(self.model.flat, self.recording, self.most_events, self.varied)
 
     def fill(self, out: np.ndarray, first: int, variation: Variation, control: np.ndarray) -> None:
         compiled, starts = self._compiled, variation.starts(self.model.flat, len(out))

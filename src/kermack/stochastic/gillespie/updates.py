@@ -7,6 +7,8 @@ after another, leaves every bound up to date.
 
 from __future__ import annotations
 
+import itertools
+import math
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
@@ -16,11 +18,12 @@ from llvmlite import ir
 
 from kermack.model import terms
 from kermack.model.terms import Term
-from kermack.native.plan import Plan
+from kermack.native.plan import SHORT_SUM, Plan
 from kermack.native.routines import write_row
 from kermack.native.writer import DOUBLE, WORD, Writer, index
 
 _FEW_ASSIGNMENTS = 24
+_LEAST_PART = SHORT_SUM + 1  # a shorter sum would get no slot of its own
 
 
 class Ragged(NamedTuple):
@@ -47,6 +50,22 @@ class Updates(NamedTuple):
     true: Ragged
     assignments: Ragged
     touched: Ragged
+
+
+def split_sums(roots: Sequence[Term]) -> list[Term]:
+    """Make each long sum a sum of about √n parts, so that one term's change costs 2√n additions and not n.
+
+    Adding only the change would cost less still, but its rounding would leave a force of infection without cases.
+    """
+
+    def rule(term: Term, args: list[Term]) -> Term:
+        if term.op != "sum" or len(args) < 2 * _LEAST_PART or all(arg.op == "state" for arg in args):
+            return terms.rebuild(term, args)
+        parts = min(math.isqrt(len(args)), len(args) // _LEAST_PART)
+        ends = [len(args) * i // parts for i in range(parts + 1)]
+        return terms.add_up(terms.add_up(args[first:last]) for first, last in itertools.pairwise(ends))
+
+    return terms.rewrite(roots, rule)
 
 
 def write_update(module: ir.Module, plan: Plan) -> None:
