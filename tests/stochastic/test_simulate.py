@@ -198,3 +198,9 @@ def test_generated_models_keep_their_people(text):
     result = km.simulate(model, np.linspace(0, 4, 9), runs=20, seed=1, record=model.compartments).to_dataarray()
     assert (result >= 0).all()
     assert (result.sum(["variable", "age"]) == np.sum(list(model.initial.values()))).all()
+
+
+def test_outputs_after_the_last_event():
+    model = km.parse("compartment X = 3\nlet clock = t + X\ndeath: X -> @ 1000 * X")
+    assert km.simulate(model, range(1, 7), seed=1).death.values.tolist() == [[3, 0, 0, 0, 0, 0]]
+    assert km.simulate(model, range(1, 7), seed=1, record="clock").clock.values.tolist() == [[1, 2, 3, 4, 5, 6]]

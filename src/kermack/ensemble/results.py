@@ -101,8 +101,9 @@ def record(recorder: Recorder, w: np.ndarray, out: np.ndarray, row: int, column:
         out[row, cell, column] = np.int64(w[np.uint64(recorder.slot + cell)]).view(np.float64)
     for cell in range(recorder.whole, out.shape[1]):
         out[row, cell, column] = w[np.uint64(recorder.slot + cell)]
-    for counter in range(recorder.counts):
-        w[np.uint64(recorder.count_slot + counter)] = 0.0
+    for counter in range(recorder.counts):  # storing 0 would become memset, whose masked stores stall the next read
+        slot = np.uint64(recorder.count_slot + counter)
+        w[slot] -= w[slot]
 
 
 def check_memory(numbers: int, subject: str, advice: str) -> float:

@@ -25,7 +25,7 @@ def write_routine(code: Writer, plan: Plan, name: str, workspace: Value, shared:
         else:
             for each in loop.rows:
                 values = (_read(code, plan, routine, term, workspace, shared) for term in each.reads[0])
-                code.store(workspace, each.target, _tree(code, loop.shape, values))
+                code.store(workspace, each.target, _value(code, loop.shape, values))
 
 
 def write_row(
@@ -41,7 +41,7 @@ def write_row(
             slot = _lookup(code, [plan.slot(term, routine) for term in column])(line)
             return _load(code, column, slot, workspace, shared)
 
-        return _tree(code, loop.shape, map(read, zip(*lines, strict=True)))
+        return (_tree if loop.summed else _value)(code, loop.shape, map(read, zip(*lines, strict=True)))
 
     if loop.summed:
         start = _lookup(code, _starts(loop.rows))
@@ -78,6 +78,11 @@ def _load(code: Writer, terms: Sequence[Term], slot: int | Value, workspace: Val
     if shared is not None and all(term.is_static for term in terms):
         return code.broadcast(shared, slot)
     return code.load(workspace, slot)
+
+
+def _value(code: Writer, shape: Shape, values: Iterator[Value]) -> Value:
+    """Adding 0 keeps LLVM from merging plain copies into wide loads, which stall on values just stored one by one."""
+    return code.ir.fadd(next(values), code.number(0)) if shape is None else _tree(code, shape, values)
 
 
 def _tree(code: Writer, shape: Shape, values: Iterator[Value]) -> Value:

@@ -77,6 +77,7 @@ def ledger_rules(flat: Flat, program: Program, recording: Recording | None, most
         gain=np.array([*gain, 0], dtype=np.int64),
         infected_slots=STATE + np.flatnonzero(flat.infected).astype(np.int64),
         recorder=(recording or Recording((), whole=True)).recorder(flat, program),
+        timeless=recording is None or not any(cell.reads_time for cell in recording.cells(flat)),
     )
 
 

@@ -45,6 +45,7 @@ class Rules(NamedTuple):
     gain: np.ndarray
     infected_slots: np.ndarray
     recorder: Recorder
+    timeless: bool  # whether nothing that is recorded reads the time
     packed: bool = False
 
 
@@ -132,6 +133,19 @@ def _follow(
 
 
 @inner
+def _repeat(out: np.ndarray, row: int, output: int, times: np.ndarray, until: float) -> int:
+    """Copy the last output to all the times before ``until``, and give the next."""
+    end = output
+    while end < len(times) and times[np.uint64(end)] < until:
+        end += 1
+    for cell in range(out.shape[1]):
+        value = out[row, cell, output - 1]
+        for column in range(output, end):
+            out[row, cell, np.uint64(column)] = value
+    return end
+
+
+@inner
 def replay(
     rules: Rules,
     w: np.ndarray,
@@ -160,12 +174,15 @@ def replay(
             break
         _post(rules, w, book, tally)
         reached = min(abs(when[step, lane]), stop)
+        first = output
         while times[output] < reached:
             if rules.outcomes:
                 return _close(book, out, times[0])
             w[TIME] = times[output]
             record(rules.recorder, w, out, int(book[ROW]), output)
             output += 1
+            if rules.timeless and output == first + 2:  # the second output since an event has no counts left in it
+                output = _repeat(out, int(book[ROW]), output, times, reached)
             if output == len(times):
                 return FINISHED
         if _bits(when[step, lane]) > _bits(stop):

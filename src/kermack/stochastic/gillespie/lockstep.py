@@ -9,7 +9,7 @@ import numpy as np
 from kermack.ensemble.actions import SETTLED, Actions, Agenda, settle, start_agenda
 from kermack.ensemble.control import keep_going
 from kermack.ensemble.variation import Starts, start_run
-from kermack.jit import borrowing
+from kermack.jit import borrowing, inner
 from kermack.native.calls import call
 from kermack.native.random import start_stream
 from kermack.stochastic.gillespie.ledger import FINISHED, RUNNING, STOPPED, Rules, open_book, replay, resume
@@ -28,6 +28,15 @@ class Lanes(NamedTuple):
     generator: np.ndarray
     when: np.ndarray
     which: np.ndarray
+
+
+@inner
+def _warm(out: np.ndarray, row: int) -> None:
+    """Touch each cache line of a small run's output, so that the misses overlap and are not met one at a time."""
+    if out.shape[1] * out.shape[2] <= 4096:
+        for cell in range(out.shape[1]):
+            for column in range(0, out.shape[2], 8):
+                out[row, cell, column] = 0.0
 
 
 @borrowing
@@ -55,6 +64,7 @@ def run_lockstep(
             while status == STOPPED or (status == FINISHED and started < len(out)):
                 agenda = Agenda(lanes.agenda.timing[lane], lanes.agenda.transfers[lane], lanes.agenda.notes[lane])
                 if status == FINISHED:
+                    _warm(out, started)
                     open_book(book, tally, started)
                     start_run(w, base, starts, started, rules.prepare)
                     start_agenda(actions, agenda, w, times)
