@@ -169,3 +169,12 @@ def test_the_time_of_a_move_may_rest_against_a_row():
     fit = km.fit(model.set(day=13), data, observe={"left": "S"}, free=["day"], likelihood="poisson", starts=1)
     assert fit.converged and fit.estimates["day"] == pytest.approx(15) and 14 < fit.intervals["day"][0] < 15
     assert fit.intervals["day"][1] == pytest.approx(15)
+
+
+@pytest.mark.parametrize("trigger", ["at T + 1", "at later", "every 9 from T"])
+def test_a_move_whose_time_is_hidden_from_the_search_draws_a_caution(trigger):
+    model = km.parse(f"parameter T = 3.5\nparameter later = 2 * T\ncompartment X = 90\n{trigger}: X = X / 2")
+    data = pd.DataFrame({"time": range(1, 9), "x": [90, 91, 89, 90, 44, 45, 46, 45]})
+    with pytest.warns(km.KermackWarning) as caught:
+        km.fit(model, data, observe={"x": "X"}, free=["T"], likelihood="poisson")
+    assert any("moved depend on T" in str(each.message) for each in caught)

@@ -11,6 +11,7 @@ from kermack.fitting.clocks import show
 from kermack.fitting.columns import Column
 from kermack.fitting.likelihoods import LEAST_MEAN, Poisson
 from kermack.fitting.problems import OnEquations, Problem
+from kermack.fitting.unknowns import Unknown
 from kermack.model import terms
 from kermack.model.flat import Flat
 
@@ -26,6 +27,23 @@ def _accumulates(flat: Flat, column: Column) -> bool:
     drained = {state for each in flat.transitions for state, change in each.changes if change < 0}
     read = terms.leaves([term], "state")
     return bool(read) and drained.isdisjoint(read) and all(flat.states[state].compartment for state in read)
+
+
+def hidden_jumps(flat: Flat, unknowns: Sequence[Unknown]) -> Iterator[str]:
+    """The search knows where the likelihood jumps only for a value that is itself the one time of an action."""
+    moving = [each for each in flat.actions if any(change.target for step in each.steps for change in step)]
+    plain = {each.first for each in moving if each.kind == "at"} & {each.leaf for each in unknowns}
+    timings = {term for each in moving for term in (each.first, each.period, each.last) if each.kind != "at"}
+    timings |= {each.first for each in moving} - plain
+    read = set(terms.walk(timings))
+    for leaf, definition in reversed(list(flat.definitions.items())):
+        if leaf in read:
+            read.update(terms.walk([definition]))
+    if names := [each.parameter.name for each in unknowns if each.leaf in read]:
+        yield (
+            f"The times at which people are moved depend on {listing(names)}, and the likelihood can jump wherever one "
+            "passes a row, so standard errors and intervals may be far too small. Compare fits with it fixed."
+        )
 
 
 def before_fitting(flat: Flat, column: Column, likelihood: str, told: Sequence[str]) -> Iterator[str]:

@@ -80,6 +80,7 @@ def fit(
     observed = [column.term(flat) for column in read.columns]
     times = np.unique(np.concatenate([column.times for column in read.columns]))
     unknowns = choose(flat, free, observed, times)
+    cautions += doubts.hidden_jumps(flat, unknowns)
     names = [each.parameter.name for each in unknowns]
     problem = pose(model, read.columns, names, likelihood)
     rows = _count_rows(read, problem)
