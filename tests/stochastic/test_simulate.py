@@ -204,3 +204,16 @@ def test_outputs_after_the_last_event():
     model = km.parse("compartment X = 3\nlet clock = t + X\ndeath: X -> @ 1000 * X")
     assert km.simulate(model, range(1, 7), seed=1).death.values.tolist() == [[3, 0, 0, 0, 0, 0]]
     assert km.simulate(model, range(1, 7), seed=1, record="clock").clock.values.tolist() == [[1, 2, 3, 4, 5, 6]]
+
+
+def test_outcomes_find_a_horizon_for_an_infection_that_stays(monkeypatch):
+    monkeypatch.setattr("kermack.stochastic.simulation.MOST_EVENTS", 10**6)  # the default limit, brought within reach
+    with pytest.warns(km.KermackWarning, match="4 of 4 runs .* a horizon found from the dynamics"):
+        found = km.outcomes(km.load("sis"), runs=4, seed=1, max_events=10**6)
+    assert (found.duration == found.attrs["until"]).all() and not found.ended.any()
+    for model, until in (
+        (km.load("sis"), math.inf),
+        (km.parse("compartment X = 1\ninfected X\nb: X -> 2 X @ X"), None),
+    ):
+        with pytest.raises(km.LimitError, match="limit of 1,000,000 events"):
+            km.outcomes(model, seed=1, until=until, max_events=10**6)

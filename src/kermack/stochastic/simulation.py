@@ -18,7 +18,7 @@ from kermack.ensemble.results import Recording, attributes, build_dataset, run_c
 from kermack.ensemble.summary import check_summary, summarise, whole_values
 from kermack.ensemble.tasks import Job
 from kermack.ensemble.variation import Variation
-from kermack.errors import ModelError, UnsupportedError, warn
+from kermack.errors import KermackError, LimitError, ModelError, UnsupportedError, warn
 from kermack.model import Model
 from kermack.model.people import require_whole_people
 from kermack.model.value import require_infected, require_model
@@ -212,7 +212,8 @@ def outcomes(
 
     The final size counts new infections, and the peak is the most infected at once. A run ends the first time that
     nobody is infected. One that is still going at ``until`` has ``ended`` False, and its figures are those so far.
-    ``until`` is by default the model's own, and ``math.inf`` follows every run to its end.
+    ``until`` is by default the model's own, and ``math.inf`` follows every run to its end. So does a model without
+    one, unless its runs pass the limit on events: they are then made again, to a horizon found from the dynamics.
 
     The other arguments are those of ``simulate``. With the same seed, the exact method follows the same paths.
     """
@@ -223,20 +224,33 @@ def outcomes(
     request = request.on(network, directed, first_cases, node_groups, per_node)
     horizon = (model.until or math.inf) if until is None else check_positive("until", until, infinite=True)
     levels, threads, executor = check_summary(summary), check_threads(threads), check_executor(executor)
-    job = request.job(np.array([min(horizon, _NEVER)]), None)
-    work = job, request.runs, request.variation, threads, "Simulating", executor
+    found = False
+    while True:
+        job = request.job(np.array([min(horizon, _NEVER)]), None)
+        work = job, request.runs, request.variation, threads, "Simulating", executor
+        try:
+            out = run_job(*work) if levels is None else summarise(*work, levels, never=_NEVER)
+            break
+        except LimitError:
+            if until is not None or horizon < math.inf or request.max_events != MOST_EVENTS:
+                raise
+            if (horizon := _endemic_horizon(model)) == math.inf:
+                raise
+            found = True
     attrs = request.attributes(job, until=horizon)
-    if levels is None:
-        columns = _outcome_columns(run_job(*work), whole=method != "sde")
+    if isinstance(out, np.ndarray):
+        columns = _outcome_columns(out, whole=method != "sde")
         leading, ended = run_coordinates(flat, request.runs, request.variation, OUTCOMES), int(columns["ended"].sum())
     else:
-        reduced = summarise(*work, levels, never=_NEVER)
-        columns, attrs = dict(zip(OUTCOMES, reduced.values.T, strict=True)), attrs | reduced.attributes
-        leading, ended = {"statistic": reduced.labels}, round(columns["ended"][0] * request.runs)
+        columns, attrs = dict(zip(OUTCOMES, out.values.T, strict=True)), attrs | out.attributes
+        leading, ended = {"statistic": out.labels}, round(columns["ended"][0] * request.runs)
     if until is None and horizon < math.inf and (cut := request.runs - ended):
+        stop, advice = f"the model's 'until {horizon:g}'", "until=math.inf to follow them to the end, or the time"
+        if found:
+            stop, advice = f"time {horizon:g}, a horizon found from the dynamics since the runs do not end", "the until"
         warn(
-            f"{cut:,} of {request.runs:,} runs were still going at the model's 'until {horizon:g}', so their size and "
-            "duration are those so far. Pass until=math.inf to follow them to the end, or the time that you want."
+            f"{cut:,} of {request.runs:,} runs were still going at {stop}, so their size and duration are those so "
+            f"far. Pass {advice} that you want."
         )
     if not (columns["peak"] > 0).any() and (
         flat.actions or any(each.infections and not each.needs for each in flat.transitions)
@@ -249,6 +263,19 @@ def outcomes(
     axis = next(iter(leading))
     data = {name: (axis, array, timed if name in ("peak_time", "duration") else {}) for name, array in columns.items()}
     return request.with_nodes(xr.Dataset(data, leading, attrs), job, threads, executor)
+
+
+def _endemic_horizon(model: Model) -> float:
+    """A horizon for an infection that stays; infinite for a population that grows without bound."""
+    from kermack.deterministic.horizon import horizon
+    from kermack.deterministic.solver import follow
+
+    try:
+        end = horizon(model)
+        halfway, last = follow(model.flat, [end / 2, end]).sum(axis=1)
+    except KermackError:
+        return math.inf
+    return end if last <= 2 * halfway else math.inf
 
 
 def _outcome_columns(out: np.ndarray, *, whole: bool) -> dict[str, np.ndarray]:

@@ -30,7 +30,7 @@ from kermack.stochastic.gillespie.updates import plan_updates, split_sums, write
 from kermack.stochastic.gillespie.vector import LANES, STEPS, Advance
 from kermack.stochastic.jobs import RandomJob
 
-MOST_EVENTS = 300_000_000
+MOST_EVENTS = 100_000_000  # reached within about ten seconds, and enough for an SIR outbreak among 50 million
 # The engines draw differently, so the choice rests on the model alone and never on the number of runs.
 _LOCKSTEP_TRANSITIONS = 150
 _MOST_CLOCKS = 1_000_000_000
