@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 
 import numpy as np
@@ -20,7 +21,7 @@ _STIRLING_FROM = 100.0
 _RESOLUTION = 1e-6
 
 
-class Scatter:
+class Scatter(ABC):
     """The law of the observations. ``extra`` are its own parameters, and ``hidden`` counts those profiled out.
 
     A ``spread`` is the size of a negative binomial, or the standard deviation of least squares.
@@ -34,23 +35,23 @@ class Scatter:
         self.counts = [column.values[column.seen] for column in columns]
         self.extra: list[Parameter] = []
 
-    def loglik(self, means: Sequence[np.ndarray], extra: np.ndarray) -> float:
-        raise NotImplementedError
+    @abstractmethod
+    def loglik(self, means: Sequence[np.ndarray], extra: np.ndarray) -> float: ...
 
+    @abstractmethod
     def spreads(
         self, means: Sequence[np.ndarray], extra: np.ndarray, rng: np.random.Generator | None = None
     ) -> list[float]:
         """One for each column. With ``rng``, a spread that was profiled out is drawn with its own uncertainty."""
-        raise NotImplementedError
 
-    def variance(self, mean: np.ndarray, spread: float) -> np.ndarray:
-        raise NotImplementedError
+    @abstractmethod
+    def variance(self, mean: np.ndarray, spread: float) -> np.ndarray: ...
 
-    def quantile(self, share: float, mean: np.ndarray, spread: float) -> np.ndarray:
-        raise NotImplementedError
+    @abstractmethod
+    def quantile(self, share: float, mean: np.ndarray, spread: float) -> np.ndarray: ...
 
-    def draw(self, mean: np.ndarray, spread: float, rng: np.random.Generator) -> np.ndarray:
-        raise NotImplementedError
+    @abstractmethod
+    def draw(self, mean: np.ndarray, spread: float, rng: np.random.Generator) -> np.ndarray: ...
 
     def sum_of_squares(self, means: Sequence[np.ndarray]) -> float:
         residuals = (mean[seen] - y for mean, seen, y in zip(means, self._seen, self.counts, strict=True))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -28,7 +29,7 @@ class Prediction(NamedTuple):
     high: np.ndarray
 
 
-class Problem:
+class Problem(ABC):
     """Values are those of the free ``names``, and then of the likelihood's own ``extra`` parameters."""
 
     title: str
@@ -46,16 +47,16 @@ class Problem:
         except ModelError as error:
             raise NumericalError(str(error)) from None
 
-    def loglik(self, values: np.ndarray) -> float:
-        raise NotImplementedError
+    @abstractmethod
+    def loglik(self, values: np.ndarray) -> float: ...
 
+    @abstractmethod
     def predict(self, values: np.ndarray, level: float) -> list[Prediction]:
         """The columns as they would be if ``values`` were true."""
-        raise NotImplementedError
 
+    @abstractmethod
     def futures(self, draws: np.ndarray, longer: Sequence[Column], rng: np.random.Generator) -> list[np.ndarray]:
         """For each column, whose rows go on past the data: [its course or its observations, draw, new row]."""
-        raise NotImplementedError
 
 
 class OnEquations(Problem):

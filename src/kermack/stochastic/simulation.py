@@ -224,7 +224,6 @@ def outcomes(
     request = request.on(network, directed, first_cases, node_groups, per_node)
     horizon = (model.until or math.inf) if until is None else check_positive("until", until, infinite=True)
     levels, threads, executor = check_summary(summary), check_threads(threads), check_executor(executor)
-    found = False
     while True:
         job = request.job(np.array([min(horizon, _NEVER)]), None)
         work = job, request.runs, request.variation, threads, "Simulating", executor
@@ -236,7 +235,6 @@ def outcomes(
                 raise
             if (horizon := _endemic_horizon(model)) == math.inf:
                 raise
-            found = True
     attrs = request.attributes(job, until=horizon)
     if isinstance(out, np.ndarray):
         columns = _outcome_columns(out, whole=method != "sde")
@@ -246,7 +244,7 @@ def outcomes(
         leading, ended = {"statistic": out.labels}, round(columns["ended"][0] * request.runs)
     if until is None and horizon < math.inf and (cut := request.runs - ended):
         stop, advice = f"the model's 'until {horizon:g}'", "until=math.inf to follow them to the end, or the time"
-        if found:
+        if model.until is None:
             stop, advice = f"time {horizon:g}, a horizon found from the dynamics since the runs do not end", "the until"
         warn(
             f"{cut:,} of {request.runs:,} runs were still going at {stop}, so their size and duration are those so "
