@@ -1,5 +1,6 @@
 """Files that users stored with a release. They stay as they are, and every later release must open them whole."""
 
+import pickle
 from pathlib import Path
 
 import numpy as np
@@ -34,3 +35,13 @@ def test_a_stored_table_reads_as_cases():
     table = km.read_cases(STORED / "school-0.1.csv")
     np.testing.assert_allclose(table["I"], xr.load_dataset(STORED / "school-0.1.nc").I)
     assert list(table) == list(pd.read_csv(STORED / "school-0.1.csv"))
+
+
+@pytest.mark.parametrize("file", sorted(STORED.glob("*.pickle")), ids=lambda file: file.name)
+def test_a_pickled_model_loads_whole(file):
+    (text,) = STORED.glob(f"{file.stem}.epi*")
+    model, twin = pickle.loads(file.read_bytes()), km.load(text)
+    assert type(model) is km.Model
+    assert model == twin
+    assert model.to_text() == twin.to_text()
+    np.testing.assert_array_equal(model.flat.initial_state, twin.flat.initial_state)
