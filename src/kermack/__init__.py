@@ -14,7 +14,7 @@ from kermack._version import __version__ as __version__
 
 if TYPE_CHECKING:
     from kermack import exact as exact, households as households
-    from kermack.deterministic.analysis import (
+    from kermack.analysis import (
         attack_rate as attack_rate,
         attractor as attractor,
         bifurcation as bifurcation,
@@ -31,7 +31,6 @@ if TYPE_CHECKING:
         r0_sensitivity as r0_sensitivity,
         r_effective as r_effective,
     )
-    from kermack.deterministic.solving import solve as solve
     from kermack.distribution import Distribution as Distribution
     from kermack.errors import (
         DataError as DataError,
@@ -44,14 +43,15 @@ if TYPE_CHECKING:
     )
     from kermack.exact import outbreak_probability as outbreak_probability
     from kermack.fitting import Fit as Fit, fit as fit
-    from kermack.formats.loading import catalog as catalog, load as load, parse as parse
+    from kermack.formats.load import catalog as catalog, load as load, parse as parse
     from kermack.formats.sbml import to_sbml as to_sbml
     from kermack.markov import MarkovChain as MarkovChain
     from kermack.model import Model as Model
+    from kermack.ode.api import solve as solve
     from kermack.present.plots import plot as plot
     from kermack.present.reporting import report as report
-    from kermack.stochastic.simulation import outcomes as outcomes, simulate as simulate
-    from kermack.tables.cases import read_cases as read_cases
+    from kermack.stochastic.api import outcomes as outcomes, simulate as simulate
+    from kermack.tables.case_series import read_cases as read_cases
 
 _EXPORTS = {
     "errors": (
@@ -65,12 +65,12 @@ _EXPORTS = {
     ),
     "distribution": ("Distribution",),
     "model": ("Model",),
-    "formats.loading": ("catalog", "load", "parse"),
+    "formats.load": ("catalog", "load", "parse"),
     "formats.sbml": ("to_sbml",),
-    "tables.cases": ("read_cases",),
+    "tables.case_series": ("read_cases",),
     "markov": ("MarkovChain",),
-    "deterministic.solving": ("solve",),
-    "deterministic.analysis": (
+    "ode.api": ("solve",),
+    "analysis": (
         "attack_rate",
         "attractor",
         "bifurcation",
@@ -87,7 +87,7 @@ _EXPORTS = {
         "r0_sensitivity",
         "r_effective",
     ),
-    "stochastic.simulation": ("outcomes", "simulate"),
+    "stochastic.api": ("outcomes", "simulate"),
     "exact": ("outbreak_probability",),
     "fitting": ("Fit", "fit"),
     "present.reporting": ("report",),

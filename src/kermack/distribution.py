@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kermack import drawing
 from kermack.errors import ModelError
+from kermack.plotting import style
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -82,16 +82,16 @@ class Distribution:
         """Draw the probabilities over the values that hold all but a millionth of them."""
         from matplotlib.ticker import MaxNLocator
 
-        ax = drawing.axes(ax)
+        ax = style.axes(ax)
         running = np.cumsum(self.pmf) / self.pmf.sum()
         shown = slice(int(np.searchsorted(running, 5e-7)), int(np.searchsorted(running, 1 - 5e-7)) + 1)
         values, pmf = self.values[shown], self.pmf[shown]
         if len(values) <= 60:
-            ax.bar(values, pmf, color=drawing.colour(0))
+            ax.bar(values, pmf, color=style.colour(0))
         else:
-            ax.fill_between(values, pmf, step="mid", color=drawing.colour(0), linewidth=0.8)
+            ax.fill_between(values, pmf, step="mid", color=style.colour(0), linewidth=0.8)
         ax.xaxis.set_major_locator(MaxNLocator(integer=True))
-        ax.set(xlabel=drawing.literal(self.name), ylabel="probability", ylim=(0, None))
+        ax.set(xlabel=style.literal(self.name), ylabel="probability", ylim=(0, None))
         return ax
 
     def __repr__(self) -> str:

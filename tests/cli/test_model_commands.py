@@ -9,7 +9,7 @@ import xarray as xr
 
 import kermack as km
 from kermack.cli.app import COMMANDS
-from kermack.cli.models import load_model, split_pair
+from kermack.cli.options import load_model, split_pair
 
 
 @pytest.fixture(autouse=True)

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from scipy.integrate import quad
 from scipy.optimize import brentq
-from threshold_models import build, host_vector, sir, two_ages
+from support.threshold_models import build, host_vector, sir, two_ages
 
 import kermack as km
 

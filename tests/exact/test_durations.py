@@ -1,14 +1,14 @@
 import mpmath as mp
 import numpy as np
 import pytest
-from chain_oracles import generator, negated_block, sis_rates
 from numpy.testing import assert_allclose
 from scipy import linalg, stats
-from small_models import birth_death, build, seir, sir, sirs, sis, two_groups
+from support.chain_oracles import generator, negated_block, sis_rates
+from support.small_models import birth_death, build, seir, sir, sirs, sis, two_groups
 
 import kermack as km
 from kermack import exact
-from kermack.markov import enumeration
+from kermack.markov import state_space
 
 CROWDED = birth_death("r * (I - I^2 / (2 * K))", "r * I^2 / (2 * K)", 20)
 CROWDED_DEATHS = birth_death("r * I", "r * I^2 / K", 20)
@@ -198,8 +198,8 @@ def test_sis_is_recognised_by_its_rates_alone():
 
 
 def test_a_hopeless_search_is_given_up_early(monkeypatch):
-    lengths, grown = [], enumeration.grown
-    monkeypatch.setattr(enumeration, "grown", lambda array, length: lengths.append(length) or grown(array, length))
+    lengths, grown = [], state_space.grown
+    monkeypatch.setattr(state_space, "grown", lambda array, length: lengths.append(length) or grown(array, length))
     with pytest.raises(km.LimitError, match="too many states"):
         exact.duration(km.load("geneva-1918-spring"))
     assert max(lengths) < 5_000_000

@@ -1,13 +1,13 @@
 import numpy as np
 import pytest
-from chain_oracles import generator, sis_rates
 from numpy.testing import assert_allclose
 from scipy import linalg, stats
-from small_models import build, sir, sirs, sis, two_groups
+from support.chain_oracles import generator, sis_rates
+from support.small_models import build, sir, sirs, sis, two_groups
 
 import kermack as km
 from kermack import exact
-from kermack.exact.transitions import Transitions
+from kermack.exact.likelihood import Transitions
 
 
 def test_pure_birth_is_geometric():

@@ -1,10 +1,10 @@
 import mpmath as mp
 import numpy as np
 import pytest
-from chain_oracles import ball_final_size
 from numpy.testing import assert_allclose
 from scipy import special
-from small_models import INFECTION, birth_death, build, seir, sir, sirs, sis, two_groups
+from support.chain_oracles import ball_final_size
+from support.small_models import INFECTION, birth_death, build, seir, sir, sirs, sis, two_groups
 
 import kermack as km
 from kermack import exact

@@ -5,7 +5,7 @@ import datetime
 import numpy as np
 import pandas as pd
 import pytest
-from fit_models import REPORTED, SIR, reported, sir
+from support.fit_models import REPORTED, SIR, reported, sir
 
 import kermack as km
 

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
-from fit_models import IN_BED, negbin, sir
 from scipy import optimize, stats
+from support.fit_models import IN_BED, negbin, sir
 
 import kermack as km
 

@@ -5,11 +5,11 @@ import mpmath
 import numpy as np
 import pandas as pd
 import pytest
-from fit_models import REPORTED, SIR, reported, sir
 from scipy import optimize, stats
+from support.fit_models import REPORTED, SIR, reported, sir
 
 import kermack as km
-from kermack.fitting.likelihoods import _negative_binomial
+from kermack.fitting.observation_models import _negative_binomial
 
 DECAY = "parameter gamma = 0.3\ncompartment I = 40\nremoval: I -> @ gamma * I"
 STEADY = "parameter rate = 3\ncompartment X = 0\narrival: -> X @ rate"

@@ -5,8 +5,8 @@ from fractions import Fraction
 import mpmath
 import numpy as np
 import pytest
-from household_oracles import beta_moment, chains_of, expanded_chain, triangular_sizes
 from scipy import stats
+from support.household_oracles import beta_moment, chains_of, expanded_chain, triangular_sizes
 
 import kermack as km
 

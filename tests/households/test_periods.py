@@ -3,27 +3,36 @@ import math
 import numpy as np
 import pandas as pd
 import pytest
-from household_oracles import simulate_pairs
 from scipy import integrate, stats
+from support.household_oracles import simulate_pairs
 
 import kermack as km
-from kermack.households import pairs, waits
+from kermack.households import period_distributions, period_estimation
 
 hh = km.households
 TRUTH = {"beta": 0.3, "latent_mean": 9, "latent_sd": 1.5, "infectious_mean": 5, "infectious_sd": 1.5}
 LATENTS = {
-    "normal": (waits.Normal(9, 1.5), lambda x: math.exp(-((x - 9) ** 2) / 4.5) / math.sqrt(4.5 * math.pi)),
-    "gamma": (waits.Gamma(9, 1.5), lambda x: (x > 0) * 4**36 * x**35 * math.exp(-4 * abs(x)) / math.gamma(36)),
-    "shifted-exponential": (waits.ShiftedExponential(9, 1.5), lambda x: (x > 7.5) * math.exp((7.5 - x) / 1.5) / 1.5),
+    "normal": (
+        period_distributions.Normal(9, 1.5),
+        lambda x: math.exp(-((x - 9) ** 2) / 4.5) / math.sqrt(4.5 * math.pi),
+    ),
+    "gamma": (
+        period_distributions.Gamma(9, 1.5),
+        lambda x: (x > 0) * 4**36 * x**35 * math.exp(-4 * abs(x)) / math.gamma(36),
+    ),
+    "shifted-exponential": (
+        period_distributions.ShiftedExponential(9, 1.5),
+        lambda x: (x > 7.5) * math.exp((7.5 - x) / 1.5) / 1.5,
+    ),
 }
-PERIOD = waits.Gamma(5, 2.5)
+PERIOD = period_distributions.Gamma(5, 2.5)
 
 
 def one(design, primaries, gap, y=4.0):
     """One household, as the difference that it makes to a sample."""
     row = {"primaries": 1, "start1": 0, "end1": y, "start2": 10, "end2": 10 + y}
     other = row | {"primaries": primaries, "start2": gap, "end2": gap + y}
-    return [pairs.read_pairs(pd.DataFrame(rows), design) for rows in ([row, other], [row])]
+    return [period_estimation.read_pairs(pd.DataFrame(rows), design) for rows in ([row, other], [row])]
 
 
 def factor(loglik, samples):
@@ -40,7 +49,7 @@ def test_factors_given_the_period(latent, parabolic):
     wait, density = LATENTS[latent]
 
     def loglik(sample):
-        return pairs.timed_loglik(sample, 0.3, wait, None, parabolic, 1)
+        return period_estimation.timed_loglik(sample, 0.3, wait, None, parabolic, 1)
 
     def passing(z):
         return 0.3 * z * (4 - z) * math.exp(-0.3 * (2 * z**2 - z**3 / 3)) if parabolic else 0.3 * math.exp(-0.3 * z)
@@ -67,7 +76,7 @@ def test_isolation_factors_against_the_direct_integrals(latent):
     remaining = 0.3 * np.exp(0.3 * x) * stats.gamma.sf(x, 4, scale=1 / 1.1) * (0.8 / 1.1) ** 4
 
     def loglik(sample):
-        return pairs.isolation_loglik(sample, 0.3, wait, PERIOD, 1)
+        return period_estimation.isolation_loglik(sample, 0.3, wait, PERIOD, 1)
 
     for gap in (3, 11, 20):
         k = round(gap / step)
@@ -82,8 +91,8 @@ def test_isolation_factors_against_the_direct_integrals(latent):
 def test_chains_integrate_to_the_chance_of_infection(design):
     def loglik(sample):
         if design == "isolation":
-            return pairs.isolation_loglik(sample, 0.3, waits.Normal(9, 1.5), PERIOD, 1)
-        return pairs.timed_loglik(sample, 0.3, waits.Normal(9, 1.5), 5.0, False, 1)
+            return period_estimation.isolation_loglik(sample, 0.3, period_distributions.Normal(9, 1.5), PERIOD, 1)
+        return period_estimation.timed_loglik(sample, 0.3, period_distributions.Normal(9, 1.5), 5.0, False, 1)
 
     total = sum(factor(loglik, one(design, 1, gap)) for gap in range(-20, 45))
     assert total == pytest.approx(1 - factor(loglik, one(design, 1, math.nan)), rel=1e-6)

@@ -1,13 +1,13 @@
 import mpmath as mp
 import numpy as np
 import pytest
-from chain_oracles import generator, negated_block, sis_rates
 from numpy.testing import assert_allclose
 from scipy import linalg, sparse, stats
+from support.chain_oracles import generator, negated_block, sis_rates
 
 import kermack as km
 from kermack import MarkovChain
-from kermack.markov import fill, survival
+from kermack.markov import ordering, phase_type
 
 
 def lattice(side, dimensions, up, down):
@@ -50,7 +50,7 @@ def test_a_hub_does_not_fill_the_chain():
 
 
 def test_too_much_fill_is_refused(monkeypatch):
-    monkeypatch.setattr(fill, "MOST_ENTRIES", 10_000)
+    monkeypatch.setattr(ordering, "MOST_ENTRIES", 10_000)
     with pytest.raises(km.LimitError, match="memory"):
         MarkovChain.from_rates(lattice(14, 3, 1.0, 1.0)).stationary()
 
@@ -89,7 +89,7 @@ def test_a_time_that_may_never_come():
 @pytest.mark.parametrize("beta", [0.8, 1.0, 1.3])
 @pytest.mark.parametrize("dt", [None, 0.002])
 def test_the_resolvent_agrees_with_the_matrix_exponential(monkeypatch, beta, dt):
-    monkeypatch.setattr(survival.Survival, "_cheap_ticks", 0)
+    monkeypatch.setattr(phase_type.Survival, "_cheap_ticks", 0)
     q = generator(sis_rates(150, beta, 1))
     chain = MarkovChain.from_rates(q) if dt is None else MarkovChain(np.eye(151) + dt * q)
     times = np.array([3, 10, 40, 300, 5000])
@@ -102,8 +102,8 @@ def test_the_resolvent_agrees_with_the_matrix_exponential(monkeypatch, beta, dt)
 
 @pytest.mark.parametrize("stages", [2, 300])
 def test_a_chain_with_no_cycles_by_its_laplace_transform(monkeypatch, stages):
-    monkeypatch.setattr(survival.Survival, "_cheap_ticks", 0)
-    monkeypatch.delattr(survival.Survival, "_krylov")
+    monkeypatch.setattr(phase_type.Survival, "_cheap_ticks", 0)
+    monkeypatch.delattr(phase_type.Survival, "_krylov")
     chain = MarkovChain.from_rates(sparse.diags_array([np.ones(stages)], offsets=[1]))
     times = stats.gamma.ppf([0.001, 0.3, 0.5, 0.999], stages)
     assert_allclose(chain.hitting_distribution(stages, 0).cdf(times), [0.001, 0.3, 0.5, 0.999], atol=1e-10, rtol=0)

@@ -3,9 +3,9 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
-from chain_oracles import generator, sis_rates
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import linalg, sparse, stats
+from support.chain_oracles import generator, sis_rates
 
 import kermack as km
 from kermack import MarkovChain

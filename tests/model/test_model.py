@@ -5,8 +5,8 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from generated_models import closed_models, expressions
 from hypothesis import given, settings
+from support.generated_models import closed_models, expressions
 
 import kermack as km
 

@@ -6,12 +6,10 @@ import pytest
 
 import kermack as km
 from kermack.model.syntax import Sum
-from kermack.model.writing import write_expression
-from kermack.present.arrows import arrows
-from kermack.present.diagram import flow_diagram
+from kermack.model.to_text import write_expression
 from kermack.present.equations import Equations
+from kermack.present.flow_diagram import arrows, colours, flow_diagram
 from kermack.present.mathml import mathml
-from kermack.present.symbols import colours
 
 TRAVEL = """
 group place = north, mid, south

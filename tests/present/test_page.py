@@ -5,16 +5,17 @@ import numpy as np
 import pytest
 
 import kermack as km
-from kermack import drawing
-from kermack.present import page, wording
-from kermack.present.grids import round_step, stepped_times
+from kermack import formatting
+from kermack.grids import round_step, stepped_times
+from kermack.plotting import style
+from kermack.present import page
 
 HOSTILE = '<script>alert("x")</script> & $a$'
 
 
 def test_text_stays_text_in_every_block():
-    ax = drawing.axes()
-    ax.set_xlabel(drawing.literal(HOSTILE))
+    ax = style.axes()
+    ax.set_xlabel(style.literal(HOSTILE))
     blocks = [
         HOSTILE,
         page.Note(HOSTILE),
@@ -49,17 +50,17 @@ def test_a_section_that_does_not_apply_gives_its_reason(kind):
 
 def test_numbers_read_well():
     values = [0, 3.0, 0.66666, 99.96, 1234.5678, -2.5, 9.996e11, 2e-7, np.inf]
-    assert [wording.number(each) for each in values] == [
+    assert [formatting.number(each) for each in values] == [
         *("0", "3", "0.667", "100", "1,235", "−2.5"),
         *("1 × 10¹²", "2 × 10⁻⁷", "∞"),
     ]
-    assert wording.power_of_ten(837 + np.log10(1.6855)) == "1.69 × 10⁸³⁷"
+    assert formatting.power_of_ten(837 + np.log10(1.6855)) == "1.69 × 10⁸³⁷"
 
 
 def test_a_share_is_never_rounded_to_none_or_all():
     shares = [0, 1e-9, 0.0004, 0.5, 0.9996, 1 - 1e-9, 1]
     expected = ["0%", "under 0.01%", "0.04%", "50%", "99.96%", "over 99.99%", "100%"]
-    assert [wording.percent(each) for each in shares] == expected
+    assert [formatting.percent(each) for each in shares] == expected
 
 
 def test_output_times_are_round_and_reach_the_end():

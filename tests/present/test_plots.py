@@ -4,9 +4,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 import kermack as km
-from kermack.present.modes import fade_outs
+from kermack.present.fade_outs import fade_outs
+from kermack.present.flow_diagram import colours
 from kermack.present.summaries import flat_table
-from kermack.present.symbols import colours
 
 TIMES = np.linspace(0, 14, 29)
 

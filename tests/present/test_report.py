@@ -7,11 +7,10 @@ import pytest
 
 import kermack as km
 from kermack.formats.epi import read_expression
-from kermack.present.reporting import analysis
-from kermack.present.reporting.assembly import make_report
-from kermack.present.reporting.course import Course
-from kermack.present.reporting.plan import Sampling, choose_plan
-from kermack.present.reporting.quantities import Observed
+from kermack.present.reporting import r0_sections
+from kermack.present.reporting.budget import Sampling, choose_plan
+from kermack.present.reporting.build import make_report
+from kermack.present.reporting.ode_summary import Course, Observed
 
 SIR = km.load("sir")
 
@@ -72,7 +71,7 @@ def test_a_model_with_no_infected_gets_a_page_with_reasons(tmp_path):
 
 
 def test_a_section_that_fails_leaves_the_rest(tmp_path, monkeypatch):
-    monkeypatch.setattr(analysis, "long_run", lambda findings: 1 / 0)
+    monkeypatch.setattr(r0_sections, "long_run", lambda findings: 1 / 0)
     with pytest.warns(km.KermackWarning, match="The long run"):
         text = words(km.report(SIR, tmp_path / "r.html", runs=0))
     assert "This section failed" in text and "R0 = 3" in text and "No runs were asked for" in text

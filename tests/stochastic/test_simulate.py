@@ -9,8 +9,8 @@ import threading
 import numpy as np
 import pytest
 import xarray as xr
-from generated_models import closed_models
 from hypothesis import given, settings
+from support.generated_models import closed_models
 
 import kermack as km
 
@@ -207,7 +207,7 @@ def test_outputs_after_the_last_event():
 
 
 def test_outcomes_find_a_horizon_for_an_infection_that_stays(monkeypatch):
-    monkeypatch.setattr("kermack.stochastic.simulation.MOST_EVENTS", 10**6)  # the default limit, brought within reach
+    monkeypatch.setattr("kermack.stochastic.api.MOST_EVENTS", 10**6)  # the default limit, brought within reach
     with pytest.warns(km.KermackWarning, match="4 of 4 runs .* a horizon found from the dynamics"):
         found = km.outcomes(km.load("sis"), runs=4, seed=1, max_events=10**6)
     assert (found.duration == found.attrs["until"]).all() and not found.ended.any()

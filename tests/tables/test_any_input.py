@@ -8,7 +8,7 @@ import pytest
 from hypothesis import given, settings, strategies as st
 
 from kermack import KermackError, read_cases
-from kermack.tables.edges import read_edges
+from kermack.tables.edge_list import read_edges
 from kermack.tables.frames import read_table
 from kermack.tables.matrices import read_labelled, read_matrix, read_series
 

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 from kermack import DataError, KermackWarning
-from kermack.tables.edges import read_edges
+from kermack.tables.edge_list import read_edges
 
 
 def listed(edges):

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from kermack import DataError, KermackWarning, LimitError, read_cases
-from kermack.tables import splitting, workbooks
+from kermack.tables import delimited, excel
 from kermack.tables.frames import find_column, read_table
 
 
@@ -89,7 +89,7 @@ def test_a_far_corner_is_refused_before_it_is_read(tmp_path):
 
 
 def test_limits_on_size(workbook, save, monkeypatch):
-    monkeypatch.setattr(workbooks, "UNPACKED_LIMIT", 100_000)
+    monkeypatch.setattr(excel, "UNPACKED_LIMIT", 100_000)
     with pytest.raises(LimitError, match="unpacks"):
         path = workbook(Data=[["a"], [1]])
         with zipfile.ZipFile(path, "a", zipfile.ZIP_DEFLATED) as archive:
@@ -100,6 +100,6 @@ def test_limits_on_size(workbook, save, monkeypatch):
         archive.writestr("xl/more/sharedStrings.xml", f"<si><t>{'a' * 20_000}</t></si>" + '<c t="s"/>' * 100)
     with pytest.raises(LimitError, match="too long and many"):
         read_table(path)
-    monkeypatch.setattr(splitting, "CELL_LIMIT", 100)
+    monkeypatch.setattr(delimited, "CELL_LIMIT", 100)
     with pytest.raises(LimitError, match="100 cells"):
         read_table(save("a,b\n" + "1,2\n" * 60))

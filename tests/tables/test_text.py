@@ -5,7 +5,7 @@ import sys
 import pytest
 
 from kermack import DataError, KermackWarning, LimitError
-from kermack.tables.text import read_text
+from kermack.tables.delimited import read_text
 
 TEXT = "Tag,Fälle\n1,3\n2,8\n"
 

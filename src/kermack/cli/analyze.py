@@ -10,12 +10,12 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from kermack.cli.models import InfectedOption, ModelArgument, SetOption, load_model, split_pair
+from kermack.cli.options import InfectedOption, ModelArgument, SetOption, load_model, split_pair
 from kermack.cli.output import JsonOption, check_out, say, say_json, write_csv, write_figure
 from kermack.errors import ModelError, listing
 
 if TYPE_CHECKING:
-    from kermack.deterministic.analysis.overview import Overview
+    from kermack.analysis.overview import Overview
 
 _RANGE = "NAME=LOW:HIGH"
 _MOST_ROWS = 12
@@ -55,8 +55,8 @@ def command(
       kermack analyze sir-vital --set beta=0.8
       kermack analyze sirs-delay --bifurcation w=1:20 --out hopf.png
     """
-    from kermack.deterministic.analysis import dynamics
-    from kermack.deterministic.analysis.overview import gather
+    from kermack.analysis import dynamics
+    from kermack.analysis.overview import gather
 
     model = load_model(source, settings, infected)
     asked = sum(each is not None for each in (bifurcation, forcing, phase))

@@ -21,7 +21,7 @@ def _titles() -> dict[str, str]:
 
 def _text(name: str) -> str:
     """The file as it ships. One that names data files has their numbers put in, so that a copy works anywhere."""
-    from kermack.formats.loading import load
+    from kermack.formats.load import load
 
     path = _catalog.path_of(name)
     if path is None:

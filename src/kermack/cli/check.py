@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from kermack.cli.models import InfectedOption, ModelArgument, SetOption, load_model
+from kermack.cli.options import InfectedOption, ModelArgument, SetOption, load_model
 from kermack.cli.output import JsonOption, check_out, say, say_json
 from kermack.errors import KermackWarning, listing
 from kermack.files import write_text
@@ -19,8 +19,8 @@ if TYPE_CHECKING:
 
 def _code(model: Model) -> str:
     """The LLVM code of the events' rates, before it is optimised."""
-    from kermack.native.plan import Plan
-    from kermack.native.program import sizes, write_module
+    from kermack.codegen.program import sizes, write_module
+    from kermack.codegen.workspace import Plan
 
     return str(write_module(Plan(sizes(model.flat), {"rates": tuple(each.rate for each in model.flat.transitions)})))
 
@@ -53,8 +53,8 @@ def _describe(model: Model) -> dict[str, Any]:
 
 
 def _summary(model: Model, answer: dict[str, Any]) -> str:
+    from kermack.formatting import counted
     from kermack.model.flat import FEATURES
-    from kermack.present.wording import counted
 
     lines = {
         "groups": listing(f"{name} ({counted(len(levels), 'level')})" for name, levels in model.groups.items()),

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from kermack.cli.models import InfectedOption, ModelArgument, SetOption, load_model, split_pair
+from kermack.cli.options import InfectedOption, ModelArgument, SetOption, load_model, split_pair
 from kermack.cli.output import JsonOption, check_out, say, say_json, write_csv, write_figure
 from kermack.errors import KermackError, LimitError, ModelError, NumericalError, UnsupportedError, suggest
 
@@ -50,7 +50,7 @@ def _questions(given: list[str]) -> list[str]:
 
 def _solve(jobs: dict[str, Callable[[], Any]], asked: list[str]) -> tuple[dict[str, Any], dict[str, KermackError]]:
     """Answer what was asked, or else all that can be answered, with the reasons for the rest."""
-    from kermack.exact.sizes import UnboundedError
+    from kermack.exact.outbreak_size import UnboundedError
 
     if asked:
         return {key: jobs[key]() for key in asked}, {}
@@ -109,7 +109,7 @@ def _summary(key: str, result: Any, name: str | None, levels: list[float] | None
 def _text(key: str, result: Any, summary: dict[str, Any], name: str | None) -> str:
     import pandas as pd
 
-    from kermack.markov.wide import show
+    from kermack.formatting import scientific
 
     if key == "distribution":
         columns = {
@@ -127,7 +127,7 @@ def _text(key: str, result: Any, summary: dict[str, Any], name: str | None) -> s
         return lines[0]
     if key == "duration" and summary["levels"]:
         points = zip(summary["levels"], summary["log10_quantiles"], strict=True)
-        lines.append("Over by: " + ", ".join(f"{show(value)} ({100 * level:.10g}%)" for level, value in points))
+        lines.append("Over by: " + ", ".join(f"{scientific(value)} ({100 * level:.10g}%)" for level, value in points))
     elif key == "duration":
         lines.append("For quantiles, which take longer, add --quantile 0.5.")
     elif key == "quasi_stationary" and name:
@@ -158,11 +158,11 @@ def _table(summaries: dict[str, dict[str, Any]]) -> Any:
 
 
 def _figure(results: dict[str, Any], name: str | None) -> Any:
-    from kermack import drawing
+    from kermack.plotting import style
 
     columns = min(len(results), 2)
     rows = -(-len(results) // columns)
-    figure, grid = drawing.new_figure(rows, columns, size=(2 + 4.5 * columns, 3.6 * rows))
+    figure, grid = style.new_figure(rows, columns, size=(2 + 4.5 * columns, 3.6 * rows))
     for ax, (key, result) in zip(grid.flat, results.items(), strict=False):
         if key == "distribution":
             result.plot(ax, name=name)

@@ -8,9 +8,16 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from kermack.cli.models import InfectedOption, ModelArgument, SetOption, load_model, split_pair
+from kermack.cli.options import (
+    OF_SERIES,
+    InfectedOption,
+    ModelArgument,
+    SetOption,
+    load_model,
+    reading_flags,
+    split_pair,
+)
 from kermack.cli.output import JsonOption, check_out, say, say_json, write_csv, write_figure
-from kermack.cli.table_options import OF_SERIES, reading_flags
 from kermack.errors import KermackWarning, ModelError
 
 if TYPE_CHECKING:
@@ -27,7 +34,7 @@ def _option(flag: str, metavar: str, text: str) -> Any:
 
 def read_free(texts: list[str] | None) -> dict[str, tuple[float | None, ...] | None] | None:
     """The ``free`` argument that ``--free`` describes."""
-    from kermack.fitting.unknowns import split_names
+    from kermack.fitting.free_parameters import split_names
 
     free: dict[str, tuple[float | None, ...] | None] = {}
     for text in split_names(",".join(texts or ())):
@@ -65,7 +72,7 @@ def _answer(fit: Fit, forecast: pd.DataFrame | None) -> dict[str, Any]:
 def _write(out: Path, fit: Fit, ahead: float | None) -> None:
     match out.suffix.lower():
         case ".html":
-            from kermack.present.fits import write_fit
+            from kermack.present.fit_page import write_fit
 
             write_fit(out, fit, ahead=ahead)
         case ".epi":
@@ -118,8 +125,8 @@ def command(
       kermack fit boarding-school --out fit.html
       kermack fit school.epi cases.csv --observe in_bed=I --free beta,gamma
     """
-    from kermack.ensemble.arguments import check_positive
     from kermack.fitting import fit
+    from kermack.validation import check_positive
 
     model = load_model(source, settings, infected)
     for out in outs or ():

@@ -8,16 +8,15 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from kermack.cli.output import JsonOption, check_out, say, say_json, write_csv, write_figure
-from kermack.cli.results import names_in
-from kermack.cli.table_options import OF_TABLES, reading_flags
+from kermack.cli.options import OF_TABLES, reading_flags
+from kermack.cli.output import JsonOption, check_out, names_in, say, say_json, write_csv, write_figure
 from kermack.errors import DataError, LimitError, ModelError, listing
 
 if TYPE_CHECKING:
     import pandas as pd
 
     from kermack.households import ChiSquare
-    from kermack.present.households import Study
+    from kermack.present.household_page import Study
 
 
 def _text(metavar: str, help: str) -> Any:
@@ -42,7 +41,7 @@ def _refuse(options: dict[str, Any], reason: str) -> None:
 
 def _study_counts(source: str, table: pd.DataFrame, level: float, options: dict[str, Any]) -> Study:
     from kermack import households as hh
-    from kermack.present.households import Study
+    from kermack.present.household_page import Study
     from kermack.tables.frames import find_column
 
     def pick(*names: str) -> dict[str, Any]:
@@ -114,7 +113,7 @@ def _answer(study: Study) -> dict[str, Any]:
 
 def _write(study: Study, out: Path) -> None:
     from kermack.households import Fit, PeriodFit
-    from kermack.present.households import write_study
+    from kermack.present.household_page import write_study
 
     ending, fit = out.suffix.lower(), study.fit
     if ending == ".html":
@@ -170,7 +169,7 @@ def command(
     check_out(out, (".html", ".csv", ".png", ".svg"), [data])
 
     from kermack import households as hh
-    from kermack.present.households import Study, as_text
+    from kermack.present.household_page import Study, as_text
     from kermack.tables.frames import find_column
 
     table = hh.read(data, columns=_renames(column), **reading)

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from kermack.cli.options import OF_MATRICES, reading_flags
 from kermack.cli.output import JsonOption, check_out, say, say_json, write_csv, write_figure
-from kermack.cli.table_options import OF_MATRICES, reading_flags
 from kermack.errors import ModelError, listing
 
 if TYPE_CHECKING:

@@ -7,11 +7,10 @@ from typing import Annotated, Any
 
 import typer
 
-from kermack.cli import results
+from kermack.cli import output
 from kermack.cli.fit import read_free, read_observe
-from kermack.cli.models import InfectedOption, ModelArgument, SetOption, load_model
+from kermack.cli.options import OF_SERIES, InfectedOption, ModelArgument, SetOption, load_model, reading_flags
 from kermack.cli.output import JsonOption, check_out, say, say_json
-from kermack.cli.table_options import OF_SERIES, reading_flags
 
 
 @reading_flags(OF_SERIES)
@@ -33,7 +32,7 @@ def command(
         str | None, typer.Option("--likelihood", metavar="NAME", help="negbin, poisson, least-squares or exact.")
     ] = None,
     start: Annotated[str | None, typer.Option("--start", metavar="DATE", help="The date of model time 0.")] = None,
-    until: results.UntilOption = None,
+    until: output.UntilOption = None,
     runs: Annotated[
         int | None, typer.Option("--runs", metavar="N", help="By default 10,000, or fewer if those would take long.")
     ] = None,
@@ -41,7 +40,7 @@ def command(
         str | None, typer.Option("--method", metavar="NAME", help="exact, binomial, dtmc or sde. By default, chosen.")
     ] = None,
     seed: Annotated[int, typer.Option("--seed", metavar="N", help="The seed of the random runs.")] = 1,
-    threads: results.ThreadsOption = None,
+    threads: output.ThreadsOption = None,
     out: Annotated[
         Path | None, typer.Option("--out", metavar="FILE", help="The page to write. By default MODEL-report.html.")
     ] = None,
@@ -59,14 +58,14 @@ def command(
       kermack report my-model.epi --set beta=0.4 --out report.html
       kermack report my-model.epi --data cases.csv --observe in_bed=I --free beta,gamma
     """
-    from kermack.present.reporting.assembly import make_report
-    from kermack.present.reporting.plan import Sampling
-    from kermack.present.text import as_text
+    from kermack.present.page import as_text
+    from kermack.present.reporting.budget import Sampling
+    from kermack.present.reporting.build import make_report
 
     model = load_model(source, settings, infected)
     out = out or Path(f"{Path(source).stem}-report.html")
     check_out(out, (".html", ".htm"), [*model.source.files, data])
-    options = results.given(free=read_free(free), likelihood=likelihood, start=start) | reading
+    options = output.given(free=read_free(free), likelihood=likelihood, start=start) | reading
     sampling = Sampling.checked(runs, method, seed, threads)
     made = make_report(model, out, data, read_observe(observe), until, sampling, options)
     if as_json:

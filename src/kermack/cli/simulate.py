@@ -5,8 +5,8 @@ from typing import Annotated
 
 import typer
 
-from kermack.cli import results
-from kermack.cli.models import InfectedOption, ModelArgument, SetOption, load_model
+from kermack.cli import output
+from kermack.cli.options import InfectedOption, ModelArgument, SetOption, load_model
 from kermack.cli.output import JsonOption, write_csv
 from kermack.errors import ModelError, warn
 from kermack.files import check_output
@@ -15,13 +15,13 @@ from kermack.files import check_output
 def command(
     source: ModelArgument,
     settings: SetOption = None,
-    until: results.UntilOption = None,
-    step: results.StepOption = None,
-    points: results.PointsOption = None,
+    until: output.UntilOption = None,
+    step: output.StepOption = None,
+    points: output.PointsOption = None,
     runs: Annotated[int, typer.Option("--runs", metavar="N", help="The number of runs.")] = 1,
-    seed: results.SeedOption = None,
+    seed: output.SeedOption = None,
     method: Annotated[str, typer.Option("--method", metavar="NAME", help="exact, binomial, dtmc or sde.")] = "exact",
-    dt: results.DtOption = None,
+    dt: output.DtOption = None,
     demographic: Annotated[
         bool | None,
         typer.Option("--demographic/--no-demographic", help="Without it, sde keeps only the model's own noise."),
@@ -44,15 +44,15 @@ def command(
         bool,
         typer.Option("--outcomes", help="Keep each run's final size, peak and duration in place of its path."),
     ] = False,
-    record: results.RecordOption = None,
+    record: output.RecordOption = None,
     max_events: Annotated[
         int | None, typer.Option("--max-events", metavar="N", help="Raise the limit on events in one exact run.")
     ] = None,
-    summary: results.SummaryOption = False,
-    threads: results.ThreadsOption = None,
-    scheduler: results.SchedulerOption = None,
+    summary: output.SummaryOption = False,
+    threads: output.ThreadsOption = None,
+    scheduler: output.SchedulerOption = None,
     infected: InfectedOption = None,
-    out: results.OutOption = None,
+    out: output.OutOption = None,
     as_json: JsonOption = False,
 ) -> None:
     """Simulate random runs of a model.
@@ -64,23 +64,23 @@ def command(
       kermack simulate sir --set beta=0.4 --until 200 --runs 1000 --seed 1 --out runs.csv
       kermack simulate sir --outcomes --runs 100000 --out outcomes.png
     """
-    from kermack.ensemble.executors import connected
-    from kermack.stochastic.simulation import outcomes, simulate
+    from kermack.parallel.executors import connected
+    from kermack.stochastic.api import outcomes, simulate
 
     model = load_model(source, settings, infected)
-    results.check_result_out(out, model, network)
+    output.check_result_out(out, model, network)
     if per_node is not None:
         check_output(per_node, [*model.source.files, network])
         if per_node.suffix.lower() != ".csv" or (out is not None and out.resolve() == per_node.resolve()):
             raise ModelError("--per-node needs a .csv file of its own, such as --per-node nodes.csv.")
-    options = results.given(runs=runs, seed=seed, method=method, dt=dt, demographic=demographic)
-    options |= results.given(network=network, max_events=max_events, summary=summary, threads=threads)
-    options |= results.given(directed=directed, first_cases=results.names_in(first_cases), per_node=bool(per_node))
+    options = output.given(runs=runs, seed=seed, method=method, dt=dt, demographic=demographic)
+    options |= output.given(network=network, max_events=max_events, summary=summary, threads=threads)
+    options |= output.given(directed=directed, first_cases=output.names_in(first_cases), per_node=bool(per_node))
     if not as_outcomes:
-        times = results.output_times(model, until, step, points, dt)
+        times = output.output_times(model, until, step, points, dt)
         with connected(scheduler) as client:
-            result = simulate(model, times, record=results.names_in(record), executor=client, **options)
-    elif results.given(step=step, points=points, record=record or None):
+            result = simulate(model, times, record=output.names_in(record), executor=client, **options)
+    elif output.given(step=step, points=points, record=record or None):
         raise ModelError("--outcomes keeps no paths, so --step, --points and --record have no meaning. Leave them out.")
     else:
         with connected(scheduler) as client:
@@ -93,4 +93,4 @@ def command(
     if per_node is not None:
         write_csv(result["infection_probability"].to_series().reset_index(), per_node)
         result = result.drop_dims("node")
-    results.deliver(result, model, out, as_json)
+    output.deliver(result, model, out, as_json)

@@ -4,24 +4,24 @@ from typing import Annotated
 
 import typer
 
-from kermack.cli import results
-from kermack.cli.models import InfectedOption, ModelArgument, SetOption, load_model, varied_values
+from kermack.cli import output
+from kermack.cli.options import InfectedOption, ModelArgument, SetOption, load_model, varied_values
 from kermack.cli.output import JsonOption
 
 
 def command(
     source: ModelArgument,
     settings: SetOption = None,
-    until: results.UntilOption = None,
-    step: results.StepOption = None,
-    points: results.PointsOption = None,
+    until: output.UntilOption = None,
+    step: output.StepOption = None,
+    points: output.PointsOption = None,
     method: Annotated[
         str | None, typer.Option("--method", metavar="NAME", help="'discrete' gives difference equations with --dt.")
     ] = None,
-    dt: results.DtOption = None,
+    dt: output.DtOption = None,
     rtol: Annotated[float | None, typer.Option("--rtol", metavar="ERROR", help="The relative tolerance.")] = None,
     atol: Annotated[float | None, typer.Option("--atol", metavar="ERROR", help="The absolute tolerance.")] = None,
-    record: results.RecordOption = None,
+    record: output.RecordOption = None,
     vary: Annotated[
         list[str] | None,
         typer.Option(
@@ -30,11 +30,11 @@ def command(
             help="Solve once for each value: beta=0.2,0.3 or beta=FIRST:LAST:COUNT. Several are paired in order.",
         ),
     ] = None,
-    summary: results.SummaryOption = False,
-    threads: results.ThreadsOption = None,
-    scheduler: results.SchedulerOption = None,
+    summary: output.SummaryOption = False,
+    threads: output.ThreadsOption = None,
+    scheduler: output.SchedulerOption = None,
     infected: InfectedOption = None,
-    out: results.OutOption = None,
+    out: output.OutOption = None,
     as_json: JsonOption = False,
 ) -> None:
     """Solve a model's differential equations.
@@ -45,13 +45,13 @@ def command(
     Example:
       kermack solve sir --set beta=0.4 --until 160 --step 1 --out solution.csv
     """
-    from kermack.deterministic.solving import solve
-    from kermack.ensemble.executors import connected
+    from kermack.ode.api import solve
+    from kermack.parallel.executors import connected
 
     model = load_model(source, settings, infected)
-    results.check_result_out(out, model)
-    times = results.output_times(model, until, step, points, dt)
-    options = results.given(method=method, dt=dt, rtol=rtol, atol=atol, vary=varied_values(vary), summary=summary)
+    output.check_result_out(out, model)
+    times = output.output_times(model, until, step, points, dt)
+    options = output.given(method=method, dt=dt, rtol=rtol, atol=atol, vary=varied_values(vary), summary=summary)
     with connected(scheduler) as client:
-        result = solve(model, times, record=results.names_in(record), threads=threads, executor=client, **options)
-    results.deliver(result, model, out, as_json)
+        result = solve(model, times, record=output.names_in(record), threads=threads, executor=client, **options)
+    output.deliver(result, model, out, as_json)

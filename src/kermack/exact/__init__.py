@@ -6,11 +6,11 @@ where that is the question. A dict, such as ``{"S": 200, "final_size": 500}``, c
 """
 
 from kermack.exact.branching import outbreak_probability
-from kermack.exact.courses import TimeCourse, distribution
-from kermack.exact.durations import Duration, duration
-from kermack.exact.peaks import peak
-from kermack.exact.quasi import QuasiStationary, quasi_stationary
-from kermack.exact.sizes import final_size
+from kermack.exact.extinction_time import Duration, duration
+from kermack.exact.master_equation import TimeCourse, distribution
+from kermack.exact.outbreak_peak import peak
+from kermack.exact.outbreak_size import final_size
+from kermack.exact.qsd import QuasiStationary, quasi_stationary
 
 __all__ = [
     "Duration",

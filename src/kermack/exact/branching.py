@@ -1,23 +1,156 @@
-"""The probability of a large outbreak (Allen and van den Driessche 2013)."""
+"""The probability of a large outbreak (Allen and van den Driessche 2013).
+
+The multi-type branching process of a few cases, and its chance of going on for ever.
+
+Everything is written for the chance of survival p = 1 − q, with no subtraction of near equals, so that it keeps its
+digits near the threshold, where p is small.
+
+The branching process under periodic rates (Bacaër and Ait Dads 2014).
+"""
 
 from __future__ import annotations
 
+import itertools
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Literal, overload
 
 import numpy as np
 
-from kermack.deterministic.analysis.thresholds import schedule
-from kermack.deterministic.analysis.thresholds.growth import Onset
-from kermack.deterministic.analysis.thresholds.remarks import Note, action_names, on_linearity, warn_of
-from kermack.errors import ModelError, UnsupportedError
-from kermack.exact.branching_process import Process, any_survives, greatest_fixed_point
-from kermack.exact.branching_seasons import seasonal_survival
-from kermack.model import Model
-from kermack.model.value import require_infected
+from kermack.analysis.thresholds import next_generation
+from kermack.analysis.thresholds.disease_free import orbit_at_rest
+from kermack.analysis.thresholds.floquet import periodic_number
+from kermack.analysis.thresholds.growth_rate import Onset
+from kermack.analysis.thresholds.r0_caveats import action_names, on_linearity
+from kermack.analysis.thresholds.structure import Structure, is_response, reach
+from kermack.errors import ModelError, NumericalError, UnsupportedError
+from kermack.model import Model, timeline
+from kermack.model.model import require_infected
+from kermack.notes import Note, warn_of
 
 if TYPE_CHECKING:
     import pandas as pd
+
+
+Map = Callable[[np.ndarray], np.ndarray]
+
+
+def any_survives(counts: np.ndarray, survival: np.ndarray) -> np.ndarray:
+    """1 − Π (1 − p)^count for each row of ``counts`` and each column of ``survival``."""
+    with np.errstate(divide="ignore"):
+        return -np.expm1(counts @ np.maximum(np.log1p(-np.clip(survival, 0, 1)), -800))
+
+
+class Process:
+    """Each case sets off transitions at the rates ``per_case`` (rows, carriers), and they bring ``fresh`` cases.
+
+    The case itself is ``taken`` by a transition or stays. If its fixed clock is carried it goes on, and is not fresh.
+    """
+
+    def __init__(self, structure: Structure, per_case: np.ndarray, parameter: np.ndarray) -> None:
+        self.structure, self.per_case, self.parameter, self.stays = structure, per_case, parameter, structure.stays
+        self.fresh, self.taken = np.maximum(structure.moves, 0), structure.moves < 0
+        for row, _, target in self.stays.carried:
+            self.fresh[row, target] -= 1
+        self.lengths = self.stays.lengths(parameter) if self.stays else np.zeros(len(structure.carriers))
+        self.running = per_case * ~self.stays.ends[:, None]
+
+    def balance(self, running: np.ndarray, lines: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """For each type, the rate at which it starts a lasting line, and that at which it does so or ends."""
+        return running.T @ lines, (running * ~self.taken).T @ lines + (running * self.taken).sum(axis=0)[:, None]
+
+    def generation(self, survival: np.ndarray) -> np.ndarray:
+        """The chance that a new case of each type has a lasting line, given its offspring's; (carriers, batch)."""
+        lines = any_survives(self.fresh, survival)
+        gain, loss = self.balance(self.running, lines)
+        result = np.divide(gain, loss, out=np.zeros_like(gain), where=loss > 0)
+        at_end = (self.per_case - self.running).T @ lines if self.stays else result
+        for group in self.stays.classes:
+            # With s of the stay left, p′(s) = gain − loss·p(s) + moves between levels, from p(0) = at_end.
+            from scipy.linalg import expm
+
+            k, place = len(group), {state: i for i, state in enumerate(group)}
+            system = np.zeros((survival.shape[1], k + 1, k + 1))
+            system[:, range(k), range(k)], system[:, :k, k] = -loss[group].T, gain[group].T
+            for row, source, target in self.stays.carried:
+                if source in place:
+                    system[:, place[source], place[target]] += self.running[row, source] * (1 - lines[row])
+            passed = expm(system * self.lengths[group[0]])
+            result[group] = np.einsum("bij,jb->ib", passed[:, :k, :k], at_end[group]) + passed[:, :k, k].T
+        return result
+
+    def hopeful(self, floor: float = 1 + 1e-14) -> np.ndarray:
+        """The types that lead to a class whose own reproduction number is above ``floor``."""
+        new, moving = next_generation.matrices(self.structure, self.stays.as_rates(self.per_case, self.parameter, 0.0))
+        links, growing = (new != 0) | (moving != 0), np.zeros(len(new), dtype=bool)
+        for group in next_generation.classes(links):
+            block = np.ix_(group, group)
+            growing[group] = next_generation.next_generation_radius(new[block], moving[block]) > floor
+        return reach(links.T, growing)
+
+
+def greatest_fixed_point(step: Map, hopeful: np.ndarray, noise: float = 1e-15) -> np.ndarray:
+    """The greatest p = step(p) that is 0 outside ``hopeful``. ``noise`` is the relative error of ``step``.
+
+    The map is rising and concave, so Newton's method from p = 1 falls to it without overshooting, and gains at least a
+    bit a step even next to the threshold (Esparza, Kiefer and Luttenberger 2010), where plain iteration takes for ever.
+    """
+    survival, types = hopeful.astype(float), np.flatnonzero(hopeful)
+    count, width = len(types), 1e-5
+    for _ in range(200 if count else 0):
+        here = survival[types]
+        nudges = np.eye(len(survival))[:, types] * here * width
+        values = step(survival[:, None] - np.hstack([np.zeros((len(survival), 1)), nudges, 2 * nudges]))[types]
+        image, near, far = values[:, :1], values[:, 1 : 1 + count], values[:, 1 + count :]
+        # In units of each type's own p, which may differ by many powers of ten.
+        slopes = (4 * (image - near) - (image - far)) / (2 * width * here[:, None])
+        excess = image[:, 0] / here - 1
+        if np.abs(excess).max() <= noise:
+            return survival
+        change = np.linalg.lstsq(np.eye(count) - slopes, excess, rcond=1e-15)[0]
+        survival[types] = np.clip(here * (1 + np.maximum(change, -0.99)), 1e-300, 1)
+        if np.abs(change).max() < 100 * noise:
+            return survival
+    if count and np.abs(here * change).max() > 1e-10:
+        raise NumericalError("The outbreak probability did not converge. Estimate it with km.outcomes.")
+    return survival
+
+
+def seasonal_survival(onset: Onset, period: float) -> np.ndarray:
+    """The chance of a lasting line from a case of each type at time 0.
+
+    It is the periodic solution of the backward equations −p′ = gain(t, p) − loss(t, p)·p.
+    """
+    from scipy.integrate import solve_ivp
+
+    structure, parameter = onset.structure, onset.parameter
+    process = Process(structure, onset.slopes.per_case, parameter)
+    edges = [0.0, *timeline.jumps(structure.case_rates, parameter, 0.0, period), period]
+    orbit = orbit_at_rest(structure, onset.state, parameter, edges, min(onset.cycles or [period]))
+    if periodic_number(structure, orbit, np.ones(len(onset.state))).value <= 1:
+        return np.zeros(len(structure.carriers))
+
+    near = np.tile(np.where(structure.carrier, next_generation.TINY, onset.state), 2)
+
+    def one_period_back(survival: np.ndarray) -> np.ndarray:
+        shape = survival.shape
+
+        def field(time: float, values: np.ndarray, low: float, high: float) -> np.ndarray:
+            rates = structure.spread(near, parameter, min(max(time, low), high))[1]
+            gain, loss = process.balance(rates, any_survives(process.fresh, values.reshape(shape)))
+            return loss.ravel() * values - gain.ravel()
+
+        for end, start in itertools.pairwise(reversed(edges)):
+            inside = (start + 1e-11 * period, end - 1e-11 * period)
+            run = solve_ivp(field, (end, start), survival.ravel(), "DOP853", rtol=1e-10, atol=1e-100, args=inside)
+            survival = run.y[:, -1].reshape(shape)
+        return survival
+
+    # Types that cannot infect at all must be held at 0, or one that is never left would count as lasting.
+    times = np.concatenate([np.linspace(a, b, 9)[1:-1] for a, b in itertools.pairwise(edges)])
+    rates = next_generation.linearise(structure, orbit.legs[0].path(times), parameter, times).per_case.max(axis=0)
+    return greatest_fixed_point(one_period_back, Process(structure, rates, parameter).hopeful(floor=0.0), noise=1e-9)
+
 
 _WHAT = "The outbreak probability"
 _INSTEAD = "Estimate it by simulation, with km.outcomes."
@@ -37,7 +170,7 @@ def _survival(onset: Onset) -> np.ndarray:
     if onset.cycles == set():
         process = Process(structure, onset.slopes.per_case, onset.parameter)
         return greatest_fixed_point(process.generation, process.hopeful())
-    if onset.cycles is None or structure.stays or (period := schedule.common_period(onset.cycles)) is None:
+    if onset.cycles is None or structure.stays or (period := timeline.common_period(onset.cycles)) is None:
         feature = "periodic rates together with fixed waits" if onset.cycles else "rates that change without repeating"
         raise UnsupportedError(f"{_WHAT} cannot honour {feature}, which this model has. {_INSTEAD}")
     return seasonal_survival(onset, period)
@@ -55,7 +188,7 @@ def outbreak(model: Model) -> Outbreak:
         raise UnsupportedError(
             f"{_WHAT} cannot honour {structure.events(several)}, which takes several cases at once. {_INSTEAD}"
         )
-    responses = [action for action in onset.actions if schedule.is_response(structure, action)]
+    responses = [action for action in onset.actions if is_response(structure, action)]
     if others := [action for action in onset.actions if action not in responses]:
         raise UnsupportedError(f"{_WHAT} cannot honour {action_names(others)}, which changes the rates. {_INSTEAD}")
     if responses:
@@ -64,7 +197,7 @@ def outbreak(model: Model) -> Outbreak:
     if slopes.imports.any():
         text = f"{_WHAT} is that of the first cases alone. Imports by {structure.events(slopes.imports)} are left out"
         notes.append(Note("imports", f"{text}, and each is a further chance."))
-    if schedule.periods(structure.background.roots, onset.parameter) != set():
+    if timeline.periods(structure.background.roots, onset.parameter) != set():
         text = f"{_WHAT} holds the uninfected as they start, though the rates that act on them change with time."
         notes.append(Note("starting-rates", f"{text} km.outcomes follows them."))
     survival = _survival(onset)

@@ -3,7 +3,7 @@
 For kermack's own use: ``columns.read_columns`` ties data to a model's expressions and clock without fitting.
 """
 
-from kermack.fitting.estimation import fit
+from kermack.fitting.api import fit
 from kermack.fitting.results import Fit
 
 __all__ = ["Fit", "fit"]

@@ -1,172 +1,263 @@
-"""How observations scatter around what the equations expect."""
+"""A fit as a function to be maximised, with what it predicts: on the equations, or on the Markov chain.
+
+What the model's equations expect in each column.
+"""
 
 from __future__ import annotations
 
-import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import special
 
-from kermack.fitting.columns import Column
-from kermack.inference import Parameter
-from kermack.jit import inner, kernel
+from kermack.errors import DataError, ModelError, NumericalError, UnsupportedError, listing
+from kermack.expr import terms
+from kermack.expr.terms import Term
+from kermack.fitting.data import Column, show
+from kermack.fitting.observation_models import SCATTERS
+from kermack.model import Model, settings
+from kermack.model.flat import Flat
+from kermack.ode.solver import Solver
 
-# A mean that underflows is very bad but finite, so that the other rows can still show the search the way.
-LEAST_MEAN = 1e-200
-_FIRST_SIZE = 3.0
-_STIRLING_FROM = 100.0
-# Residuals below this share of the data are the solver's own error, and no evidence.
-_RESOLUTION = 1e-6
+# Differences of the likelihood give its gradient, so the solver's error must lie well below theirs.
+_RTOL = 1e-9
 
 
-class Scatter(ABC):
-    """The law of the observations. ``extra`` are its own parameters, and ``hidden`` counts those profiled out.
+class Expectation:
+    """Called with values for the ``free`` leaves, it gives an array for each column, with a number for each row.
 
-    A ``spread`` is the size of a negative binomial, or the standard deviation of least squares.
+    Columns with the same rows share one solution. Values that the model forbids raise NumericalError.
     """
 
-    title = ""
+    def __init__(self, flat: Flat, columns: Sequence[Column], free: Sequence[Term] = ()) -> None:
+        groups: dict[bytes, list[int]] = {}
+        for k, column in enumerate(columns):
+            grid = np.append(column.opening, column.times) if column.opening else column.times
+            groups.setdefault(grid.tobytes(), []).append(k)
+        self._rows = [len(column.times) for column in columns]
+        self._jobs = [
+            (Solver(flat, [columns[k].term(flat) for k in ks], free=free, rtol=_RTOL), np.frombuffer(grid).copy(), ks)
+            for grid, ks in groups.items()
+        ]
+
+    def __call__(self, values: Any = ()) -> list[np.ndarray]:
+        found: list[Any] = [None] * len(self._rows)
+        for solver, grid, members in self._jobs:
+            try:
+                solution = solver(grid, values)
+            except ModelError as error:
+                raise NumericalError(str(error)) from None
+            for k, row in zip(members, solution, strict=True):
+                found[k] = row[-self._rows[k] :]
+        return found
+
+
+_RUNS = 4000
+
+
+class Prediction(NamedTuple):
+    """For each row of a column: the mean, the standard deviation, and the limits that hold most observations."""
+
+    mean: np.ndarray
+    deviation: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+
+
+class Problem(ABC):
+    """Values are those of the free ``names``, and then of the likelihood's own ``extra`` parameters."""
+
+    title: str
     hidden = 0
 
-    def __init__(self, columns: Sequence[Column], size_name: str = "size") -> None:
-        self._seen = [column.seen for column in columns]
-        self.counts = [column.values[column.seen] for column in columns]
-        self.extra: list[Parameter] = []
+    def __init__(self, model: Model, columns: Sequence[Column], names: Sequence[str]) -> None:
+        self.model, self.columns, self.names = model, columns, names
+        self.leaves = [settings.leaves_of(*settings.find(model.flat, name))[0] for name in names]
+        self.extra: list[Any] = []
+
+    def resolve(self, values: np.ndarray) -> dict[str, list[Any]]:
+        """The model's ``state`` and ``parameter`` vectors at time 0."""
+        try:
+            return self.model.flat.resolve(dict(zip(self.leaves, values, strict=False)))
+        except ModelError as error:
+            raise NumericalError(str(error)) from None
 
     @abstractmethod
-    def loglik(self, means: Sequence[np.ndarray], extra: np.ndarray) -> float: ...
+    def loglik(self, values: np.ndarray) -> float: ...
 
     @abstractmethod
-    def spreads(
-        self, means: Sequence[np.ndarray], extra: np.ndarray, rng: np.random.Generator | None = None
-    ) -> list[float]:
-        """One for each column. With ``rng``, a spread that was profiled out is drawn with its own uncertainty."""
+    def predict(self, values: np.ndarray, level: float) -> list[Prediction]:
+        """The columns as they would be if ``values`` were true."""
 
     @abstractmethod
-    def variance(self, mean: np.ndarray, spread: float) -> np.ndarray: ...
-
-    @abstractmethod
-    def quantile(self, share: float, mean: np.ndarray, spread: float) -> np.ndarray: ...
-
-    @abstractmethod
-    def draw(self, mean: np.ndarray, spread: float, rng: np.random.Generator) -> np.ndarray: ...
-
-    def sum_of_squares(self, means: Sequence[np.ndarray]) -> float:
-        residuals = (mean[seen] - y for mean, seen, y in zip(means, self._seen, self.counts, strict=True))
-        return float(sum(each @ each for each in residuals))
+    def futures(self, draws: np.ndarray, longer: Sequence[Column], rng: np.random.Generator) -> list[np.ndarray]:
+        """For each column, whose rows go on past the data: [its course or its observations, draw, new row]."""
 
 
-class LeastSquares(Scatter):
-    """Normal errors with one variance for all columns, which is profiled out: ln L = −n/2 (ln(2π SS/n) + 1)."""
+class OnEquations(Problem):
+    """Independent observations around the solution of the equations."""
 
-    title = "least squares"
-    hidden = 1
+    def __init__(self, model: Model, columns: Sequence[Column], names: Sequence[str], likelihood: str) -> None:
+        super().__init__(model, columns, names)
+        self.scatter = SCATTERS[likelihood](columns, "negbin_size" if "size" in model.flat.variables else "size")
+        self.title, self.extra, self.hidden = self.scatter.title, self.scatter.extra, self.scatter.hidden
+        self._expect = Expectation(model.flat, columns, self.leaves)
+        self._last: tuple[bytes, list[np.ndarray]] = (b"", [])
 
-    def __init__(self, columns: Sequence[Column], size_name: str = "size") -> None:
-        super().__init__(columns)
-        self._n = sum(map(len, self.counts))
-        self._floor = _RESOLUTION**2 * (sum(float(y @ y) for y in self.counts) or 1.0)
+    def means(self, values: np.ndarray) -> list[np.ndarray]:
+        """A step in the likelihood's own parameters needs no new solution."""
+        own = values[: len(self.names)]
+        if (key := own.tobytes()) != self._last[0]:
+            self._last = key, self._expect(own)
+        return self._last[1]
 
-    def loglik(self, means: Sequence[np.ndarray], extra: np.ndarray) -> float:
-        return -self._n / 2 * (math.log(2 * math.pi * (self.sum_of_squares(means) + self._floor) / self._n) + 1)
+    def loglik(self, values: np.ndarray) -> float:
+        return self.scatter.loglik(self.means(values), values[len(self.names) :])
 
-    def spreads(
-        self, means: Sequence[np.ndarray], extra: np.ndarray, rng: np.random.Generator | None = None
-    ) -> list[float]:
-        rows = self._n if rng is None else rng.chisquare(self._n)
-        return [math.sqrt((self.sum_of_squares(means) + self._floor) / rows)] * len(means)
+    def predict(self, values: np.ndarray, level: float) -> list[Prediction]:
+        scatter, means = self.scatter, self.means(values)
+        return [
+            Prediction(
+                mean,
+                np.sqrt(scatter.variance(mean, spread)),
+                scatter.quantile((1 - level) / 2, mean, spread),
+                scatter.quantile((1 + level) / 2, mean, spread),
+            )
+            for mean, spread in zip(means, scatter.spreads(means, values[len(self.names) :]), strict=True)
+        ]
 
-    def variance(self, mean: np.ndarray, spread: float) -> np.ndarray:
-        return np.full_like(mean, spread**2)
-
-    def quantile(self, share: float, mean: np.ndarray, spread: float) -> np.ndarray:
-        return mean + spread * special.ndtri(share)
-
-    def draw(self, mean: np.ndarray, spread: float, rng: np.random.Generator) -> np.ndarray:
-        return rng.normal(mean, spread)
-
-
-class Poisson(Scatter):
-    """Counts whose variance is their mean."""
-
-    title = "Poisson likelihood"
-
-    def __init__(self, columns: Sequence[Column], size_name: str = "size") -> None:
-        super().__init__(columns)
-        # Each row is measured from its own best value, so that large counts lose no digits to cancellation.
-        self._scales = [np.where(y > 0, y, 1.0) for y in self.counts]
-        self._saturated = sum(float(np.sum(special.xlogy(y, y) - y - special.gammaln(y + 1))) for y in self.counts)
-
-    def _means(self, means: Sequence[np.ndarray]) -> list[np.ndarray]:
-        return [np.maximum(mean[seen], LEAST_MEAN) for mean, seen in zip(means, self._seen, strict=True)]
-
-    def loglik(self, means: Sequence[np.ndarray], extra: np.ndarray) -> float:
-        rows = zip(self.counts, self._scales, self._means(means), strict=True)
-        return self._saturated + sum(float(y @ np.log(mean / scale) + (y - mean).sum()) for y, scale, mean in rows)
-
-    def spreads(
-        self, means: Sequence[np.ndarray], extra: np.ndarray, rng: np.random.Generator | None = None
-    ) -> list[float]:
-        return extra.tolist() or [math.inf] * len(means)
-
-    def variance(self, mean: np.ndarray, spread: float) -> np.ndarray:
-        return np.maximum(mean, LEAST_MEAN) * (1 + np.maximum(mean, 0) / spread)
-
-    def quantile(self, share: float, mean: np.ndarray, spread: float) -> np.ndarray:
-        from scipy import stats
-
-        mean = np.maximum(mean, 1e-6)
-        if spread > 1e4 * mean.max():
-            return stats.poisson.ppf(share, mean)
-        return stats.nbinom.ppf(share, spread, spread / (spread + mean))
-
-    def draw(self, mean: np.ndarray, spread: float, rng: np.random.Generator) -> np.ndarray:
-        mixing = rng.gamma(spread, 1 / spread, len(mean)) if math.isfinite(spread) else 1.0
-        return rng.poisson(np.clip(mean * mixing, 0, 1e18)).astype(float)
+    def futures(self, draws: np.ndarray, longer: Sequence[Column], rng: np.random.Generator) -> list[np.ndarray]:
+        expect, own = Expectation(self.model.flat, longer, self.leaves), len(self.names)
+        rows = [len(column.times) for column in self.columns]
+        found = [np.empty((2, len(draws), len(column.times) - n)) for column, n in zip(longer, rows, strict=True)]
+        for k, values in enumerate(draws):
+            means = expect(values[:own])
+            spreads = self.scatter.spreads([mean[:n] for mean, n in zip(means, rows, strict=True)], values[own:], rng)
+            for out, mean, n, spread in zip(found, means, rows, spreads, strict=True):
+                out[:, k] = mean[n:], self.scatter.draw(mean[n:], spread, rng)
+        return found
 
 
-@inner
-def _stirling_error(x: float) -> float:
-    return (1 / 12 - (1 / 360 - 1 / (1260 * x * x)) / (x * x)) / x
+class OnChain(Problem):
+    """The product of the Markov chain's chances of going from each row to the next.
 
-
-@kernel
-def _negative_binomial(counts: np.ndarray, means: np.ndarray, size: float) -> float:
-    """The log-likelihood, less that of Poisson counts at their own values. A gap in ``counts`` is NaN.
-
-    It needs ln Γ(y + k) − ln Γ(k) − y ln k. The plain form, as in SciPy's nbinom, turns to noise as the size k grows,
-    just where the search must tell whether the counts are Poisson. Stirling's series takes over there.
+    A first row at time 0 is taken as given. Otherwise the first step is from the model's own start.
     """
-    total = 0.0
-    for row in range(len(counts)):
-        y, mean = counts[row], LEAST_MEAN if means[row] < LEAST_MEAN else means[row]
-        if y >= 0:
-            total -= (y + size) * math.log1p(mean / size)
-        if y > 0:
-            if size < _STIRLING_FROM:
-                rising = math.lgamma(y + size) - math.lgamma(size) - y * math.log(size)
-            else:
-                rising = (y + size - 0.5) * math.log1p(y / size) - y + _stirling_error(y + size) - _stirling_error(size)
-            total += rising + y * (math.log(mean / y) + 1)
-    return total
+
+    title = "exact likelihood"
+
+    def __init__(self, model: Model, columns: Sequence[Column], names: Sequence[str]) -> None:
+        from kermack.exact.likelihood import Transitions
+
+        super().__init__(model, columns, names)
+        flat = model.flat
+        self._observed = [column.term(flat) for column in columns]
+        _refuse_free_start(flat, self.leaves, names)
+        self._times, counts = _whole_rows(columns)
+        if self._times[0] > 0 and not terms.leaves(self._observed, "count") + terms.leaves(self._observed, "total"):
+            self._times, counts = np.append(0, self._times), np.vstack([flat.evaluate(self._observed), counts])
+        self._steps = Transitions(model, self._observed, self._times, counts)
+        self._steps.states()
+        self._counts = counts
+        self.starts_elsewhere = not np.array_equal(counts[0], flat.evaluate(self._observed))
+
+    def steps(self, values: np.ndarray) -> np.ndarray:
+        """The logarithm of each step's chance."""
+        return self._steps.log_probabilities(np.array(self.resolve(values)["parameter"], dtype=float))
+
+    def loglik(self, values: np.ndarray) -> float:
+        return float(self.steps(values).sum())
+
+    def refuse_impossible(self, values: np.ndarray) -> None:
+        """Name a step that no sequence of events can take, which would otherwise make every point a bad one."""
+        if (impossible := np.flatnonzero(np.isneginf(self.steps(values)))).size:
+            first, last = (
+                listing(
+                    f"{column.name} = {count:g}" for column, count in zip(self.columns, self._counts[row], strict=True)
+                )
+                + f" at time {self._times[row]:g}"
+                for row in (impossible[0], impossible[0] + 1)
+            )
+            raise DataError(
+                f"The model's events cannot lead from {first} to {last}, so the exact likelihood is zero. Check those "
+                "rows, or allow for errors in them with the likelihood 'negbin' or 'poisson'."
+            )
+
+    def _state(self, row: int) -> np.ndarray:
+        """The whole state at a row, reached from the model's start by its events as far as they can."""
+        from kermack.markov.jump_process import change_matrix
+
+        flat = self.model.flat
+        seen = np.array(terms.evaluate(self._observed, state=np.eye(len(flat.states))))
+        changes = change_matrix(flat, flat.transitions).T
+        state = flat.initial_state
+        for directions in (changes, np.eye(len(state))):
+            state = state + directions @ np.linalg.pinv(seen @ directions) @ (self._counts[row] - seen @ state)
+        return np.maximum(np.rint(state), 0)
+
+    def _runs(self, row: int, spans: np.ndarray, draws: np.ndarray, seed: int) -> np.ndarray:
+        """Runs from the state at a row, one for each draw, as [column, run, time]."""
+        from kermack.stochastic.api import simulate
+
+        flat, start = self.model.flat, dict[str, float]()
+        for entry, value in zip(flat.states, self._state(row), strict=True):
+            start[entry.label] = start.get(entry.label, 0.0) + value
+        runs = simulate(self.model.set(start), spans, seed=seed, vary=dict(zip(self.names, draws.T, strict=True)))
+        state: dict[int, np.ndarray] = {}
+        for name in self.model.compartments:
+            variable = flat.variables[name]
+            cells = runs[name].transpose(*variable.dims, "run", "time").values.reshape(-1, len(draws), len(spans))
+            state.update(zip((leaf.value for leaf in settings.leaves_of(variable, None)), cells, strict=True))
+        return np.array(terms.evaluate(self._observed, state=state), dtype=float)
+
+    def predict(self, values: np.ndarray, level: float) -> list[Prediction]:
+        """Each row from the state at the row before it, by simulation."""
+        draws = np.tile(values, (_RUNS, 1))
+        steps = [self._runs(row, np.array([span]), draws, row) for row, span in enumerate(np.diff(self._times))]
+        runs = np.concatenate([np.repeat(self._counts[0][:, None, None], _RUNS, axis=1), *steps], axis=2)
+        summaries = (runs.mean(1), runs.std(1), *np.quantile(runs, [(1 - level) / 2, (1 + level) / 2], axis=1))
+        return [
+            Prediction(*(np.interp(column.times, self._times, each[k]) for each in summaries))
+            for k, column in enumerate(self.columns)
+        ]
+
+    def futures(self, draws: np.ndarray, longer: Sequence[Column], rng: np.random.Generator) -> list[np.ndarray]:
+        spans = longer[0].times[len(self.columns[0].times) :] - self._times[-1]
+        return [np.array([runs, runs]) for runs in self._runs(-1, spans, draws, int(rng.integers(2**31)))]
 
 
-class NegativeBinomial(Poisson):
-    """Counts with the variance μ + μ²/k, where each column has its own size k."""
-
-    title = "negative binomial likelihood"
-
-    def __init__(self, columns: Sequence[Column], size_name: str = "size") -> None:
-        super().__init__(columns)
-        names = [f"{size_name}[{column.name}]" for column in columns] if len(columns) > 1 else [size_name]
-        self._values = [np.array(column.values) for column in columns]
-        self.extra = [Parameter(name, _FIRST_SIZE, low=0, scale="log") for name in names]
-
-    def loglik(self, means: Sequence[np.ndarray], extra: np.ndarray) -> float:
-        return self._saturated + sum(map(_negative_binomial, self._values, means, extra.tolist()))
+def _refuse_free_start(flat: Flat, leaves: Sequence[terms.Term], names: Sequence[str]) -> None:
+    for leaf, name in zip(leaves, names, strict=True):
+        moved = flat.resolve({leaf: 0.999 * flat.evaluate([leaf])[0]})["state"] if leaf.op == "parameter" else None
+        if moved is None or not np.array_equal(moved, flat.initial_state):
+            raise UnsupportedError(
+                f"The exact likelihood takes the state from the data, so it cannot estimate '{name}', which sets an "
+                "initial value. Leave it out of free, or use the likelihood 'negbin' or 'poisson'."
+            )
 
 
-SCATTERS: dict[str, type[Scatter]] = {"negbin": NegativeBinomial, "poisson": Poisson, "least-squares": LeastSquares}
-LIKELIHOODS = (*SCATTERS, "exact")
+def _whole_rows(columns: Sequence[Column]) -> tuple[np.ndarray, np.ndarray]:
+    """The times at which the state was seen, and the counts at them. A row that is all gaps is passed over."""
+    first = columns[0]
+    for column in columns:
+        if not np.array_equal(column.times, first.times) or not np.array_equal(column.seen, first.seen):
+            odd = np.setxor1d(column.stamps[column.seen], first.stamps[first.seen])
+            raise DataError(
+                f"The exact likelihood needs the whole state in each row, but '{first.name}' and '{column.name}' "
+                f"differ in their rows{f' at {show(odd[0])}' if len(odd) else ''}. Empty the whole row, or use the "
+                "likelihood 'negbin' or 'poisson'."
+            )
+    return first.times[first.seen], np.column_stack([column.values[first.seen] for column in columns])
+
+
+def pose(model: Model, columns: Sequence[Column], names: Sequence[str], likelihood: str) -> Problem:
+    return OnChain(model, columns, names) if likelihood == "exact" else OnEquations(model, columns, names, likelihood)
+
+
+def on_grid(column: Column, times: np.ndarray) -> Column:
+    """The column with further rows, which are gaps."""
+    return replace(
+        column, times=np.append(column.times, times), values=np.append(column.values, np.full(len(times), np.nan))
+    )

@@ -9,12 +9,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from kermack import drawing
 from kermack.errors import ModelError
-from kermack.fitting.clocks import Clock
-from kermack.fitting.columns import Column, Data
-from kermack.fitting.equations import Expectation
-from kermack.tables.units import known_unit
+from kermack.fitting.data import Clock, Column, Data
+from kermack.fitting.likelihoods import Expectation
+from kermack.plotting import style
+from kermack.tables.time_column import known_unit
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -37,8 +36,8 @@ def _course(ax: Axes, fit: Fit, clock: Clock, column: Column, rows: pd.DataFrame
     at, percent = clock.to_data(rows["time"]), f"{100 * fit.level:g}%"
     times, curve = _curve(fit, column, rows)
     labels = ["observed", "from the row before" if fit.likelihood == "exact" else "fit", f"{percent} prediction"]
-    labels = labels if alone else [drawing.literal(column.name), "", ""]
-    dots: dict[str, Any] = {"color": drawing.INK if alone else colour, "ms": 4.5 if len(rows) < 60 else 2.5}
+    labels = labels if alone else [style.literal(column.name), "", ""]
+    dots: dict[str, Any] = {"color": style.INK if alone else colour, "ms": 4.5 if len(rows) < 60 else 2.5}
     ax.plot(at, rows["observed"], "o", zorder=5, clip_on=False, label=labels[0], **dots)
     ax.plot(clock.to_data(times), curve, color=colour, linewidth=1.8, label=labels[1])
     ax.fill_between(at, rows["low"], rows["high"], color=colour, alpha=0.18, linewidth=0, label=labels[2])
@@ -69,14 +68,14 @@ def _time_axis(ax: Axes, clock: Clock, unit: str | None) -> None:
         ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
     says_unit = clock.dated or known_unit(clock.name) or not unit
     ax.set_xlabel(
-        drawing.literal(clock.name if says_unit else f"{clock.name} ({unit}{'s' * (known_unit(unit) == unit)})")
+        style.literal(clock.name if says_unit else f"{clock.name} ({unit}{'s' * (known_unit(unit) == unit)})")
     )
 
 
 def _finish(ax: Axes, columns: list[Column], label: str, legend: bool) -> None:
     if all(np.nanmin(column.values) >= 0 for column in columns):
         ax.set_ylim(bottom=0)
-    ax.set_ylabel(drawing.literal(label))
+    ax.set_ylabel(style.literal(label))
     if legend:
         ax.legend(frameon=False, fontsize="small")
 
@@ -90,21 +89,21 @@ def draw(fit: Fit, data: Data, forecast: pd.DataFrame | None, ax: Axes | None) -
         across = min(len(columns), 2 if len(columns) == 4 else _ABREAST)
         down = math.ceil(len(columns) / across)
         size = (7.0 if across == 1 else 4.2 * across, 4.6 * down)
-        figure, grid = drawing.new_figure(2 * down, across, size=size, sharex=True, height_ratios=[3, 1] * down)
+        figure, grid = style.new_figure(2 * down, across, size=size, sharex=True, height_ratios=[3, 1] * down)
         uppers, lowers = list(grid[::2].flat), list(grid[1::2].flat)
         for spare in (*uppers[len(columns) :], *lowers[len(columns) :]):
             spare.set_visible(False)
     alone = ax is None or len(columns) == 1
     for k, column in enumerate(columns):
         rows, panel = fitted[fitted["column"] == column.name], ax or uppers[k]
-        colour = drawing.colour(0 if alone else k)
+        colour = style.colour(0 if alone else k)
         _course(panel, fit, clock, column, rows, colour, alone)
         if forecast is not None:
             later = forecast[forecast["column"] == column.name]
             last = rows.iloc[-1].to_dict()
             if fit.likelihood == "exact":  # the chain goes on from what was seen
                 last |= dict.fromkeys(("expected", "low", "high"), last["observed"])
-            _ahead(panel, clock, last, later, drawing.colour(1) if alone else colour, "forecast" * alone)
+            _ahead(panel, clock, last, later, style.colour(1) if alone else colour, "forecast" * alone)
         if ax is None:
             _finish(
                 panel, [column], f"{column.name} ({column.text})" if column.text != column.name else column.name, k == 0

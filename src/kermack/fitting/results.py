@@ -11,17 +11,17 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from kermack.ensemble.arguments import check_count, check_positive
 from kermack.errors import ModelError, listing, warn
 from kermack.files import PathLike, check_output, write_text
-from kermack.fitting import forecasts, plots
-from kermack.fitting.columns import Data
-from kermack.fitting.problems import Problem, pose
-from kermack.fitting.reproduction import r0_label
+from kermack.fitting import forecast as forecasts, plots
+from kermack.fitting.data import Data
+from kermack.fitting.likelihoods import Problem, pose
+from kermack.fitting.r0_interval import r0_label
 from kermack.inference import Parameter
 from kermack.model import Model
 from kermack.model.syntax import Observation
-from kermack.model.writing import write_model
+from kermack.model.to_text import write_model
+from kermack.validation import check_count, check_positive
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

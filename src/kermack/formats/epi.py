@@ -13,9 +13,8 @@ from lark.exceptions import VisitError
 
 from kermack import cache
 from kermack.errors import KermackError, LimitError, ModelError, suggest
-from kermack.formats.lines import Statement, description, statements
-from kermack.formats.trees import Builder
-from kermack.model import limits
+from kermack.formats.epi_statements import Builder, Statement, description, statements
+from kermack.model import validate
 from kermack.model.syntax import Expression, Source
 
 # For each first word: the grammar's rule, the field of Source that it fills, and an example.
@@ -115,8 +114,8 @@ def _kind(statement: Statement) -> tuple[str, str, str]:
 def _check_text(text: object, what: str) -> None:
     if not isinstance(text, str):
         raise ModelError(f"{what} must be text, not {type(text).__name__}.")
-    if len(text) > limits.FILE_BYTES:
-        raise LimitError(f"{what} is longer than the limit of {limits.FILE_BYTES:,} characters.")
+    if len(text) > validate.FILE_BYTES:
+        raise LimitError(f"{what} is longer than the limit of {validate.FILE_BYTES:,} characters.")
 
 
 def read_source(text: str, file: str) -> Source:

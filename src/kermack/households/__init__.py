@@ -5,21 +5,12 @@
 0.8838
 """
 
-from kermack.households.comparison import assumptions, compare
-from kermack.households.descriptive import homogeneity, moment_estimates
-from kermack.households.estimation import fit
-from kermack.households.fits import Fit, RegressionFit
-from kermack.households.goodness import ChiSquare
-from kermack.households.models import (
-    Becker,
-    Greenwood,
-    LonginiKoopman,
-    RandomHousehold,
-    RandomInfectivity,
-    ReedFrost,
-)
-from kermack.households.periods import PeriodFit, fit_periods
-from kermack.households.sheets import read
+from kermack.households.comparison import assumptions, compare, homogeneity, moment_estimates
+from kermack.households.data import read
+from kermack.households.estimation import Fit, RegressionFit, fit
+from kermack.households.goodness_of_fit import ChiSquare
+from kermack.households.models import Becker, Greenwood, LonginiKoopman, RandomHousehold, RandomInfectivity, ReedFrost
+from kermack.households.period_estimation import PeriodFit, fit_periods
 
 __all__ = [
     "Becker",

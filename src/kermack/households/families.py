@@ -7,15 +7,19 @@ import numpy as np
 
 from kermack.errors import LimitError, UnsupportedError
 from kermack.households import models
-from kermack.households.arguments import choice
-from kermack.households.base import HouseholdModel
-from kermack.households.chains import steps
-from kermack.households.laws import BinomialLaw, Law, ReedFrostLaw, safe_log
-from kermack.households.mixing import HouseholdMixture, beta_infectivity
-from kermack.households.results import Estimate, rows_of
-from kermack.households.sample import Sample
-from kermack.households.shapes import MOST_CORRELATION, beta_shapes, shape_estimate
+from kermack.households.beta_mixtures import (
+    MOST_CORRELATION,
+    HouseholdMixture,
+    beta_infectivity,
+    beta_shapes,
+    shape_estimate,
+)
+from kermack.households.chain_binomial import BinomialLaw, Law, ReedFrostLaw, safe_log, steps
+from kermack.households.data import Sample
+from kermack.households.models import HouseholdModel
 from kermack.inference import Parameter, Summary
+from kermack.inference.results import Estimate, rows_of
+from kermack.validation import choice
 
 _MOST_BECKER_PARAMETERS = 15
 

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from kermack import drawing
+from kermack.plotting import style
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -25,9 +25,9 @@ def _panel(ax: Axes, cells: pd.DataFrame, kind: str, model: str) -> None:
         ax.set_title(f"the {_MOST_LABELS} commonest of {len(cells):,} outcomes", loc="right", fontsize="small")
         cells = cells.loc[cells[["observed", "expected"]].max(axis=1).nlargest(_MOST_LABELS).index.sort_values()]
     places = cells["outcome"].astype(int).to_numpy() if kind == "size" else np.arange(len(cells))
-    ax.bar(places, cells["observed"], color=drawing.colour(5), label="observed")
+    ax.bar(places, cells["observed"], color=style.colour(5), label="observed")
     size = 6 if len(cells) <= _MOST_LABELS else 2
-    ax.plot(places, cells["expected"], "D", color=drawing.colour(1), markersize=size, label=f"expected: {model}")
+    ax.plot(places, cells["expected"], "D", color=style.colour(1), markersize=size, label=f"expected: {model}")
     if kind == "size":
         ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     else:
@@ -49,7 +49,7 @@ def plot_counts(counts: pd.DataFrame, model: str, ax: Axes | None) -> Axes | Fig
     """A panel for each kind of household, or all of them side by side in ``ax``."""
     kinds = list(counts.groupby(["household", "kind"], sort=False))
     if len(kinds) == 1 or ax is not None:
-        ax = drawing.axes(ax)
+        ax = style.axes(ax)
         if len(kinds) == 1:
             ax.set_title(kinds[0][0][0], loc="left")
             _panel(ax, counts, kinds[0][0][1], model)
@@ -59,7 +59,7 @@ def plot_counts(counts: pd.DataFrame, model: str, ax: Axes | None) -> Axes | Fig
         return ax
     commonest = sorted(range(len(kinds)), key=lambda k: -kinds[k][1]["observed"].sum())[:_MOST_PANELS]
     rows = math.ceil(len(commonest) / 2)
-    figure, grid = drawing.new_figure(rows, 2, size=(9.0, 0.4 + 2.8 * rows))
+    figure, grid = style.new_figure(rows, 2, size=(9.0, 0.4 + 2.8 * rows))
     for panel, k in zip(grid.flat, sorted(commonest), strict=False):
         (household, kind), cells = kinds[k]
         panel.set_title(household, loc="left", fontsize="medium")

@@ -9,8 +9,8 @@
 ``maximise`` is the cheap half, and is enough to compare models. ``summarise`` adds the uncertainty.
 """
 
+from kermack.inference.optimise import Maximum, maximise
 from kermack.inference.parameters import Derived, Parameter
-from kermack.inference.search import Maximum, maximise
-from kermack.inference.summary import Summary, summarise
+from kermack.inference.profile_likelihood import Summary, summarise
 
 __all__ = ["Derived", "Maximum", "Parameter", "Summary", "maximise", "summarise"]

@@ -1,4 +1,7 @@
-"""A finite Markov chain, and the questions that it answers."""
+"""A finite Markov chain, and the questions that it answers.
+
+Sample paths of a chain.
+"""
 
 from __future__ import annotations
 
@@ -10,20 +13,67 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from kermack.ensemble.arguments import check_count
 from kermack.errors import LimitError, ModelError, UnsupportedError, listing, warn
-from kermack.markov import checking, graphs, sampling, wide
-from kermack.markov.hitting import HittingTime
-from kermack.markov.longrun import LongRun
-from kermack.markov.naming import Names
-from kermack.markov.passage import Passage
-from kermack.markov.stepping import MOST_DENSE, Stepper
+from kermack.jit import kernel
+from kermack.markov import extended_range, graphs, inputs
+from kermack.markov.first_passage import HittingTime, Passage
+from kermack.markov.inputs import Names
+from kermack.markov.stationary import LongRun
+from kermack.markov.uniformisation import MOST_DENSE, Stepper
+from kermack.validation import check_count
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.axes import Axes
 
     from kermack.model import Model
+
+
+MOST_MOVES = 50_000_000
+
+
+@kernel
+def _walk(starts: np.ndarray, columns: np.ndarray, weights: np.ndarray, draws: np.ndarray, path: np.ndarray) -> None:
+    """Fill ``path`` after its first entry. A state with an empty row stays."""
+    for step in range(len(draws)):
+        state = path[step]
+        total = 0.0
+        for link in range(starts[state], starts[state + 1]):
+            total += weights[link]
+        left = draws[step] * total
+        for link in range(starts[state], starts[state + 1]):
+            path[step + 1] = columns[link]
+            left -= weights[link]
+            if left < 0:
+                break
+        if total == 0:
+            path[step + 1] = state
+
+
+def walk(weights: sparse.csr_array, first: int, steps: int, generator: np.random.Generator) -> np.ndarray:
+    """``first`` and the states after it, each drawn in proportion to the row of the one before."""
+    path = np.full(steps + 1, first, np.int64)
+    _walk(*graphs.structure(weights), weights.data, generator.random(steps), path)
+    return path
+
+
+def timed_walk(
+    rates: sparse.csr_array, first: int, until: float, generator: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """The times of entry, from 0 to ``until``, and the states entered, in continuous time."""
+    speeds = rates.sum(axis=1)
+    times, states, steps = [np.zeros(1)], [np.array([first])], 256
+    while times[-1][-1] <= until:
+        if steps > MOST_MOVES:
+            raise LimitError(f"The path to time {until:g} has tens of millions of jumps. Ask for a shorter one.")
+        path = walk(rates, states[-1][-1], steps, generator)
+        with np.errstate(divide="ignore"):
+            times.append(times[-1][-1] + np.cumsum(generator.standard_exponential(steps) / speeds[path[:-1]]))
+        states.append(path[1:])
+        steps *= 2
+    entered = np.concatenate(times)
+    return entered[entered <= until], np.concatenate(states)[entered <= until]
+
 
 _MOST_CELLS = 100_000_000
 
@@ -45,19 +95,19 @@ class MarkovChain:
     """For a chain made from a model, the compartments' counts in each state."""
 
     def __init__(self, P: Any, states: Iterable[Hashable] | None = None) -> None:
-        matrix, names = checking.square_matrix(P, states)
-        self._set(checking.transition_matrix(matrix, names, _tolerance(P)), names, 1.0, sparse.issparse(P))
+        matrix, names = inputs.square_matrix(P, states)
+        self._set(inputs.transition_matrix(matrix, names, _tolerance(P)), names, 1.0, sparse.issparse(P))
 
     def _set(self, matrix: sparse.csr_array, names: Sequence[Hashable], dt: float | None, is_sparse: bool) -> None:
         self._matrix, self._names, self.dt, self._sparse = matrix, Names(names), dt, is_sparse
-        self._rates = checking.off_diagonal(matrix) / (dt or 1.0)
+        self._rates = inputs.off_diagonal(matrix) / (dt or 1.0)
 
     @classmethod
     def from_rates(cls, Q: Any, states: Iterable[Hashable] | None = None) -> MarkovChain:
         """A chain in continuous time, with the rate ``Q[i, j]`` from i to j. Rows sum to 0, or the diagonal is 0."""
-        matrix, names = checking.square_matrix(Q, states)
+        matrix, names = inputs.square_matrix(Q, states)
         chain = cls.__new__(cls)
-        chain._set(checking.generator(matrix, names, _tolerance(Q)), names, None, sparse.issparse(Q))
+        chain._set(inputs.generator(matrix, names, _tolerance(Q)), names, None, sparse.issparse(Q))
         return chain
 
     @classmethod
@@ -75,7 +125,7 @@ class MarkovChain:
         units. ``counts`` is a table of the states, so ``chain.counts["I"] == 0`` is a set of targets.
         ``cap`` and ``max_states`` are as in ``kermack.exact``.
         """
-        from kermack.markov.spaces import whole_space
+        from kermack.markov.state_space import whole_space
 
         space = whole_space(model, cap, max_states)
         step = space.checked_step(dt)
@@ -113,7 +163,7 @@ class MarkovChain:
         """The matrix of probabilities of being in j after the time ``t`` (steps, for a plain P) from i."""
         if np.ndim(t):
             raise ModelError("transition takes one time. For several, use distribution(start, times).")
-        (ticks,) = self._stepper.ticks(checking.times(t))
+        (ticks,) = self._stepper.ticks(inputs.times(t))
         if len(self) <= MOST_DENSE or not self._sparse:
             power = self._stepper.dense_power(ticks)
             return sparse.csr_array(power) if self._sparse else power
@@ -129,7 +179,7 @@ class MarkovChain:
 
     def distribution(self, start: Any, t: ArrayLike) -> np.ndarray:
         """The probabilities of the states after the time ``t``; a row for each, if ``t`` is an increasing list."""
-        ticks = self._stepper.ticks(checking.times(t))
+        ticks = self._stepper.ticks(inputs.times(t))
         self._room_for(len(ticks), "The answer", "Ask for fewer times.")
         rows = np.array([row for row, _ in self._stepper.evolve(self._names.distribution(start), ticks)])
         return rows if np.ndim(t) else rows[0]
@@ -157,13 +207,13 @@ class MarkovChain:
 
         generator = np.random.default_rng(None if seed is None else check_count("seed", seed, 0))
         first = int(generator.choice(len(self), p=self._names.distribution(start)))
-        end = checking.times(until)[-1:]
+        end = inputs.times(until)[-1:]
         if self.dt is None:
-            times, places = sampling.timed_walk(self._rates, first, end[0], generator)
+            times, places = timed_walk(self._rates, first, end[0], generator)
         else:
-            steps = check_count("A path's steps", self._stepper.ticks(end)[0].item(), 0, sampling.MOST_MOVES)
+            steps = check_count("A path's steps", self._stepper.ticks(end)[0].item(), 0, MOST_MOVES)
             times = np.arange(steps + 1) * (1 if self.dt == 1 else self.dt)
-            places = sampling.walk(self._matrix, first, steps, generator)
+            places = walk(self._matrix, first, steps, generator)
         states = pd.Series(self.states).to_numpy()[places]
         return pd.Series(states, index=pd.Index(times, name="time"), name="state")
 
@@ -227,10 +277,12 @@ class MarkovChain:
 
     def return_time(self) -> np.ndarray:
         """The mean time between entries to each state, a step in place counting as one; infinite if transient."""
-        frequency = wide.product(self._long_run.shares, wide.array(self._entries_per_time()))
+        frequency = extended_range.product(self._long_run.shares, extended_range.array(self._entries_per_time()))
         returns = frequency.real > 0
         result = np.full(len(self), np.inf)
-        result[returns] = wide.doubles(wide.quotient(np.ones(returns.sum(), complex), frequency[returns]))
+        result[returns] = extended_range.doubles(
+            extended_range.quotient(np.ones(returns.sum(), complex), frequency[returns])
+        )
         return result
 
     def _entries_per_time(self) -> np.ndarray:
@@ -242,7 +294,9 @@ class MarkovChain:
             return np.array([self._totals(state, visits) for state in self._names.states])
         vector, long_run = self._names.distribution(start), self._long_run
         pace = self._entries_per_time() if visits else np.ones(len(self))
-        result = wide.doubles(wide.product(long_run.transient_time(vector), wide.array(pace)))
+        result = extended_range.doubles(
+            extended_range.product(long_run.transient_time(vector), extended_range.array(pace))
+        )
         result[long_run.recurrent & graphs.downstream(self._rates, vector > 0)] = np.inf
         return np.where(pace > 0, result, long_run.entry(vector)) if not pace.all() else result
 
@@ -264,7 +318,7 @@ class MarkovChain:
         long_run = self._long_run
         classes = np.flatnonzero(long_run.closed)
         self._room_for(len(classes), "A row for each recurrent class", "Use occupancy(start), which gives one row.")
-        return (long_run.labels == classes[:, None]) * wide.doubles(long_run.shares)
+        return (long_run.labels == classes[:, None]) * extended_range.doubles(long_run.shares)
 
     def occupancy(self, start: Any = None) -> np.ndarray:
         """The mean share of a long time spent in each state. It exists for periodic chains too."""
@@ -274,7 +328,7 @@ class MarkovChain:
             raise ModelError(
                 f"The long run depends on the start, because the chain has {count:,} recurrent classes. Give a start."
             )
-        return wide.doubles(self._long_run.shares)
+        return extended_range.doubles(self._long_run.shares)
 
     def limit(self, start: Any = None) -> np.ndarray:
         """The limiting distribution. Where there is none, the ModelError gives the reason."""
@@ -311,4 +365,4 @@ class MarkovChain:
 
 def _tolerance(given: Any) -> float:
     """How far a row's sum may be off, which is more for numbers kept in single precision."""
-    return 1e-6 if getattr(given, "dtype", None) == np.float32 else checking.TOLERANCE
+    return 1e-6 if getattr(given, "dtype", None) == np.float32 else inputs.TOLERANCE

@@ -10,15 +10,15 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy import sparse
 
-from kermack import drawing
 from kermack.errors import LimitError
 from kermack.markov import graphs
+from kermack.plotting import style as drawing
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from kermack.markov.hitting import HittingTime
-    from kermack.markov.longrun import LongRun
+    from kermack.markov.first_passage import HittingTime
+    from kermack.markov.stationary import LongRun
 
 _MOST_DRAWN = 40
 _MOST_LABELLED = 60

@@ -1,87 +1,74 @@
-"""Expanding actions, noise and drift over levels."""
+"""What an action does to continuous amounts, as terms and as numbers.
+
+``runtime.actions`` is the compiled counterpart, which also rounds to whole people and draws who leaves each stage.
+"""
+
+from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Iterator
+from functools import lru_cache
 
-from kermack.model import flat, terms
-from kermack.model.events import EventTable
-from kermack.model.flat import Change, Check, Variable, stages_of
-from kermack.model.scope import Context, OffTheEndError, Scope
-from kermack.model.syntax import Action, Effect, Expression
-from kermack.model.terms import Term
-from kermack.model.writing import write_trigger
+import numpy as np
 
-_NEVER = terms.number(math.inf)
+from kermack.errors import NumericalError
+from kermack.expr import terms
+from kermack.expr.terms import Term
+from kermack.model.flat import Action
 
 
-def _contexts(effect: Effect, target: Variable, scope: Scope) -> Iterator[Context]:
-    """A grouped target without indices stands for each of its levels in turn."""
-    if target.groups and not effect.target.indices and not effect.over.bindings:
-        return scope.broadcast(target, Context({}))
-    return (context for _, context in scope.each(effect.over))
+def assignments(action: Action, least: float | None = None) -> dict[Term, Term]:
+    """The value after the action of each state or parameter that it changes, from the values before it.
+
+    People leave stages in proportion. An amount of people below ``least`` counts as ``least``.
+    """
+    after: dict[Term, Term] = {}
+
+    def now(index: int) -> Term:
+        return after.get(terms.state(index), terms.state(index))
+
+    for step in action.steps:
+        arrivals: list[tuple[int, Term]] = []
+        for change, value in zip(step, terms.substitute([change.value for change in step], after), strict=True):
+            if change.parameter is not None:
+                after[change.parameter] = value
+                continue
+            value = value if least is None else terms.apply("max", value, least)
+            if not change.source and len(change.target) == 1:
+                after[terms.state(change.target[0])] = value
+                continue
+            stages = change.source or change.target
+            held = terms.add_up(map(now, stages))
+            leaving = terms.apply("min", value, held) if change.source else terms.apply("max", held - value, 0)
+            if not change.source:
+                arrivals.append((stages[0], terms.apply("max", value - held, 0)))
+            for position, stage in enumerate(stages):
+                amount = leaving if len(stages) == 1 else terms.where(held > 0, leaving / held * now(stage), 0)
+                after[terms.state(stage)] = now(stage) - amount
+                if change.source:
+                    arrivals.append((change.target[position * change.carries], amount))
+        for stage, amount in arrivals:
+            after[terms.state(stage)] = now(stage) + amount
+    return after
 
 
-def _changes(effect: Effect, table: EventTable) -> Iterator[Change]:
-    scope = table.scope
-    variable = scope.variable(effect.target, *(("compartment",) if effect.source else ("parameter", "compartment")))
-    for context in _contexts(effect, variable, scope):
-        source = None
-        try:
-            at = scope.locate(effect.target, variable.groups, context)
-            if effect.source:
-                origin = scope.variable(effect.source, "compartment")
-                source = scope.cell(origin, scope.locate(effect.source, origin.groups, context))
-        except OffTheEndError:
-            continue
-        label, target = scope.label(variable.name, variable.groups, at), scope.cell(variable, at)
-        value = scope.term(effect.value, context)
-        if variable.kind == "parameter":
-            yield Change(label, value, parameter=target)
-        elif source is None:
-            yield Change(label, value, target=stages_of(target))
-        elif source is not target:
-            carries = table.carries(source, target, effect.place)
-            yield Change(label, value, target=stages_of(target), source=stages_of(source), carries=carries)
+def apply_action(
+    action: Action, state: np.ndarray, parameter: np.ndarray, time: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """The state and the parameters after an action."""
+    after = _amounts_after(action)
+    values = terms.evaluate(list(after.values()), state=state, parameter=parameter, time=time)
+    result = {"state": state.copy(), "parameter": parameter.copy()}
+    for leaf, value in zip(after, values, strict=True):
+        if not math.isfinite(value):
+            changes = (change for step in action.steps for change in step)
+            label = next(
+                each.label for each in changes if leaf in (each.parameter, *map(terms.state, each.source + each.target))
+            )
+            raise NumericalError(f"The action '{action.label}' gives {label} a value that is not finite.")
+        result[leaf.op][leaf.value] = value
+    return result["state"], result["parameter"]
 
 
-def expand_action(action: Action, table: EventTable) -> flat.Action:
-    scope, label = table.scope, write_trigger(action)
-    steps = tuple(tuple(_changes(effect, table)) for effect in action.effects)
-    for effect, step in zip(action.effects, steps, strict=True):
-        if effect.source is None and len({change.label for change in step}) < len(step):
-            raise effect.place.error("This sets the same level more than once. Use each index in the target.")
-    if action.kind == "when":
-        condition = scope.term(action.trigger, Context({}, totals=True))
-        return flat.Action(label, "when", _NEVER, _NEVER, _NEVER, condition, steps)
-
-    def time(written: Expression, positive: bool = False) -> Term:
-        term = scope.term(written)
-        if not term.is_static:
-            raise written.place.error("The time of an action can read only parameters. For a condition, use 'when'.")
-        if positive:
-            check = Check(term, lambda x: x > 0, "A period must be above 0, not <value>.", written.place)
-        else:
-            message = "An action is due at <value>, but a model starts at time 0."
-            check = Check(term, lambda x: x >= 0, message, written.place)
-        table.checks.append(check)
-        return term
-
-    if action.kind == "at":
-        return flat.Action(label, "at", time(action.trigger), _NEVER, _NEVER, terms.ZERO, steps)
-    period = time(action.trigger, positive=True)
-    first = period if action.first is None else time(action.first)
-    last = _NEVER if action.last is None else time(action.last)
-    return flat.Action(label, "every", first, period, last, terms.ZERO, steps)
-
-
-def expand_rules(kind: str, rules: Iterable[Effect], scope: Scope) -> list[tuple[Term, Term]]:
-    """Each level of a parameter that has a ``noise`` or ``drift`` statement, with its value."""
-    found: dict[Term, Term] = {}
-    for rule in rules:
-        variable = scope.variable(rule.target, "parameter")
-        for context in _contexts(rule, variable, scope):
-            leaf = scope.cell(variable, scope.locate(rule.target, variable.groups, context))
-            if leaf in found:
-                raise rule.place.error(f"'{variable.name}' already has a {kind}. Remove one of the two.")
-            found[leaf] = scope.term(rule.value, context)
-    return list(found.items())
+@lru_cache(maxsize=64)
+def _amounts_after(action: Action) -> dict[Term, Term]:
+    return assignments(action, least=0)

@@ -13,9 +13,9 @@ from typing import Any
 import numpy as np
 
 from kermack.errors import UnsupportedError, listing
-from kermack.model import terms
+from kermack.expr import terms
+from kermack.expr.terms import Term
 from kermack.model.syntax import Expression, Level, Place
-from kermack.model.terms import Term
 
 
 @dataclass(frozen=True)

@@ -1,24 +1,52 @@
-"""Names and levels: turning the expressions of a model into terms."""
+"""Names and levels: turning the expressions of a model into terms.
+
+``steps(...)`` and ``linear(...)``: values given at knots in time, and held level beyond the first and the last.
+"""
 
 from __future__ import annotations
 
 import functools
 import itertools
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from kermack.errors import KermackError, ModelError, listing, suggest
-from kermack.model import terms
-from kermack.model.algebra import gather_coefficient
+from kermack.expr import terms
+from kermack.expr.calculus import gather_coefficient
+from kermack.expr.terms import TIME, Term, where
 from kermack.model.flat import Variable
-from kermack.model.series import series
 from kermack.model.syntax import Array, Call, Chain, Expression, Level, Name, Number, Over, Sum, Text
-from kermack.model.terms import Term
-from kermack.model.writing import write_level
+from kermack.model.to_text import write_level
+
+
+def series(node: Call, expand: Callable[[Expression], Term]) -> Term:
+    """A look-up where all the knots are numbers; otherwise a chain of conditions, which may read parameters."""
+    table = node.arguments[0]
+    rows = table.items if isinstance(table, Array) else ()
+    pairs = [row.items for row in rows if isinstance(row, Array) and len(row.items) == 2]
+    if not pairs or len(pairs) != len(rows):
+        raise node.place.error(f"{node.function} needs a file name in quotes, or pairs: [[time, value], ...].")
+    knots, values = ([expand(pair[side]) for pair in pairs] for side in (0, 1))
+    for pair, knot in zip(pairs, knots, strict=True):
+        if not knot.is_static:
+            raise pair[0].place.error("The time of a knot can read only parameters.")
+    numbered = [(pair[0], knot.value) for pair, knot in zip(pairs, knots, strict=True) if knot.op == "number"]
+    for (_, earlier), (written, later) in itertools.pairwise(numbered):
+        if not earlier < later:
+            raise written.place.error(f"The times of {node.function} must increase, but {later:g} follows {earlier:g}.")
+    if len(pairs) > 1 and all(each.op == "number" for each in knots + values):
+        return Term(node.function, (TIME,), (tuple(k.value for k in knots), tuple(v.value for v in values)))
+    result = values[0]
+    for i, (knot, value) in enumerate(zip(knots, values, strict=True)):
+        if node.function == "linear" and i + 1 < len(knots):
+            value = value + (values[i + 1] - value) / (knots[i + 1] - knot) * (TIME - knot)
+        result = where(knot <= TIME, value, result)
+    return result
+
 
 # The least and the most arguments of each function.
 ARITY = dict.fromkeys((*terms.FUNCTIONS, "sum", "total", "initial", "next", "previous", "steps", "linear"), (1, 1)) | {

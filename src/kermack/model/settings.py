@@ -12,11 +12,11 @@ from typing import Any
 import numpy as np
 
 from kermack.errors import ModelError, listing, suggest
-from kermack.model import terms
-from kermack.model.expansion import element
+from kermack.expr import terms
+from kermack.expr.terms import Term
+from kermack.model.expand import element
 from kermack.model.flat import Flat, Variable, stages_of
 from kermack.model.syntax import Array, Definition, Expression, Level
-from kermack.model.terms import Term
 
 
 def normalised(name: str) -> str:

@@ -5,8 +5,8 @@ from collections.abc import Iterable
 from markupsafe import Markup
 
 from kermack.model.syntax import Array, Call, Chain, Expression, Name, Number, Over, Sum, Text
-from kermack.model.writing import ATOM, strength, write_number
-from kermack.present.symbols import symbol
+from kermack.model.to_text import ATOM, strength, write_number
+from kermack.present.flow_diagram import symbol
 
 _SIGNS = {"-": "−", "<=": "≤", ">=": "≥", "==": "=", "!=": "≠", "and": "∧", "or": "∨", "not": "¬"}
 _PRODUCT = 6

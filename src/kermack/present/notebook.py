@@ -4,9 +4,9 @@ from markupsafe import Markup
 
 from kermack.errors import LimitError
 from kermack.model import Model
-from kermack.model.writing import write_action, write_effect
-from kermack.present.diagram import MOST_BOXES, flow_diagram
+from kermack.model.to_text import write_action, write_effect
 from kermack.present.equations import equations_html
+from kermack.present.flow_diagram import MOST_BOXES, flow_diagram
 from kermack.present.page import templates
 
 _PHONE_PIXELS = 420

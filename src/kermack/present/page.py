@@ -7,12 +7,15 @@ A section holds blocks. A plain ``str`` is a paragraph, and all text is escaped 
         attempt("Fit", lambda: [figure(fit.plot(), "The data and the fit.", "approximate")]),
     ]
     write_page("fit.html", "A fit", sections)
+
+The blocks of a page as plain text, for a terminal.
 """
 
 from __future__ import annotations
 
 import io
 import re
+import textwrap
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from functools import cache
@@ -21,15 +24,16 @@ from typing import TYPE_CHECKING, Any, Literal
 
 from markupsafe import Markup
 
-from kermack import drawing
 from kermack._version import __version__
 from kermack.errors import KermackError, LimitError, UnsupportedError, warn
 from kermack.files import PathLike, write_text
-from kermack.present.wording import number
+from kermack.formatting import number
+from kermack.plotting import style
 
 if TYPE_CHECKING:
     import pandas as pd
     from jinja2 import Environment
+
 
 Label = Literal["exact", "simulated", "approximate"]
 
@@ -121,7 +125,7 @@ def figure(drawn: Any, caption: str, label: Label | None = None) -> Figure:
     whole, buffer = drawn.figure, io.StringIO()
     with matplotlib.rc_context({"svg.fonttype": "none", "svg.hashsalt": "kermack", "svg.image_inline": True}):
         whole.savefig(buffer, format="svg", dpi=150, metadata=dict.fromkeys(("Creator", "Date", "Format", "Type")))
-    drawing.release(whole)
+    style.release(whole)
     text = buffer.getvalue()
     start = re.search(r'<svg [^>]*(viewBox="[^"]*")[^>]*>', text)
     assert start is not None
@@ -190,3 +194,30 @@ def write_page(
 ) -> None:
     """Write the page, whole or not at all."""
     write_text(path, render_page(title, sections, subtitle=subtitle, footer=footer))
+
+
+_WIDTH = 100
+
+
+def _table(table: Table) -> str:
+    rows = [[str(column) for column in table.columns], *([cell_text(cell) for cell in row] for row in table.rows)]
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    lines = ("  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)) for row in rows)
+    return "\n".join(f"  {line}".rstrip() for line in lines)
+
+
+def _answer(answer: Answer) -> str:
+    sentences = (f"{text} [{label}]" if label else text for text, label in answer.sentences)
+    wrapped = (textwrap.fill(each, _WIDTH, initial_indent="  ", subsequent_indent="  ") for each in sentences)
+    return "\n".join([f"{answer.question} {answer.headline}".rstrip(), *wrapped])
+
+
+def as_text(blocks: Iterable[str | Table | Answer]) -> str:
+    """Sentences line by line, and an empty line before each table and answer."""
+    parts = []
+    for block in blocks:
+        if isinstance(block, str):
+            parts.append(block)
+        else:
+            parts += ["", _table(block) if isinstance(block, Table) else _answer(block)]
+    return "\n".join(parts)

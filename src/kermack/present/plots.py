@@ -1,24 +1,111 @@
-"""``plot``: any result of ``solve``, ``simulate`` or ``outcomes``, in one call."""
+"""``plot``: any result of ``solve``, ``simulate`` or ``outcomes``, in one call.
+
+Results made with ``summary``: their quantiles drawn as bands, and their figures as tables.
+"""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from kermack import drawing
 from kermack.errors import KermackError, ModelError, listing, suggest
 from kermack.formats.epi import read_source
+from kermack.formatting import joined, number
 from kermack.model import Model
-from kermack.present import bands, panels
-from kermack.present.modes import fade_outs
-from kermack.present.symbols import colours
+from kermack.model.to_text import write_level
+from kermack.plotting import primitives, style
+from kermack.present.fade_outs import fade_outs
+from kermack.present.flow_diagram import colours
+from kermack.present.page import Table
 
 if TYPE_CHECKING:
     import xarray as xr
     from matplotlib.axes import Axes
+
+
+def statistics(result: xr.Dataset | xr.DataArray) -> list[str]:
+    return [str(label) for label in result["statistic"].values]
+
+
+def _quantiles(result: xr.Dataset | xr.DataArray) -> list[str]:
+    return sorted((label for label in statistics(result) if label.endswith("%")), key=lambda label: float(label[:-1]))
+
+
+def _pairs(result: xr.Dataset | xr.DataArray) -> list[tuple[str, str]]:
+    """The quantiles paired from the outside in."""
+    labels = _quantiles(result)
+    return list(zip(labels[: len(labels) // 2], reversed(labels), strict=False))
+
+
+def _middle(result: xr.Dataset | xr.DataArray) -> str | None:
+    """The quantile that is in no pair."""
+    labels = _quantiles(result)
+    return labels[len(labels) // 2] if len(labels) % 2 else None
+
+
+def by_level(array: xr.DataArray) -> dict[str, xr.DataArray]:
+    """A variable's levels, by names such as ``I[child]``. Their quantiles cannot be summed."""
+    dims = [dim for dim in array.dims if dim not in ("statistic", "time")]
+    levels = [[write_level(level) for level in array[dim].values.tolist()] for dim in dims]
+    parts = {}
+    for at in np.ndindex(*map(len, levels)):
+        index = ", ".join(names[i] for names, i in zip(levels, at, strict=True))
+        parts[f"{array.name}[{index}]" if at else str(array.name)] = array.isel(dict(zip(dims, at, strict=True)))
+    return parts
+
+
+def draw_over_time(ax: Axes, array: xr.DataArray, colour: str, label: str) -> None:
+    """A band for each pair of quantiles, a line for the middle one, and a dashed line for the mean."""
+    times, name = array["time"].values, style.literal(label)
+    for depth, pair in enumerate(_pairs(array)):
+        low, high = (array.sel(statistic=each).values for each in pair)
+        ax.fill_between(times, low, high, color=colour, alpha=0.24 if depth else 0.16, linewidth=0)
+    lines = {_middle(array): "-", "mean": "--"}
+    for statistic in (each for each in lines if each in statistics(array)):
+        ax.plot(times, array.sel(statistic=statistic).values, lines[statistic], color=colour, linewidth=1.5, label=name)
+        name = "_"
+
+
+def draw_quantiles(ax: Axes, array: xr.DataArray, colour: str) -> None:
+    """An outcome's quantiles as points of its distribution function, and its mean as a dashed line."""
+    labels = _quantiles(array)
+    ax.plot(array.sel(statistic=labels).values, [float(label[:-1]) / 100 for label in labels], "o", color=colour)
+    if "mean" in statistics(array) and math.isfinite(mean := float(array.sel(statistic="mean"))):
+        ax.axvline(mean, color=colour, linestyle="--", linewidth=1.5)
+    ax.set_ylim(-0.03, 1.03)
+
+
+def accuracy(result: xr.Dataset) -> str:
+    error = result.attrs.get("quantile_error")
+    # Rounding to two digits may lose 5% of a number, and a bound must not shrink.
+    return f"Quantiles are approximate, to within {number(105 * error, 2)}%." if error else ""
+
+
+def describe(result: xr.Dataset) -> str:
+    """The key to a figure."""
+    parts = ["Dashed: mean."] if "mean" in statistics(result) else []
+    if "time" not in result.dims:
+        parts.append("Points: quantiles." if _quantiles(result) else "")
+    else:
+        middle, pairs = _middle(result), _pairs(result)
+        parts.append(f"Solid: {'median' if middle == '50%' else f'{middle} quantile'}." if middle else "")
+        parts.append(f"Bands: {joined(f'{low} to {high}' for low, high in pairs)}." if pairs else "")
+    runs = f"Summary of {result.attrs['runs']:,} runs." if "runs" in result.attrs else ""
+    return "\n".join(filter(None, (" ".join(filter(None, line)) for line in (parts, (runs, accuracy(result))))))
+
+
+def statistic_blocks(result: xr.Dataset) -> Iterator[str | Table]:
+    """The statistics of outcomes, or of paths at their last time."""
+    if "time" in result.dims:
+        yield "The table is for the last time. An event is counted since the time before."
+        result = result.isel(time=-1)
+    rows = [[name, *part.values.tolist()] for array in result.values() for name, part in by_level(array).items()]
+    yield Table(["", *statistics(result)], rows)
+    yield from filter(None, [accuracy(result)])
+
 
 MOST_PANELS = 24
 _OUTCOMES = ("final_size", "peak", "duration")
@@ -65,7 +152,7 @@ def infected_in(result: xr.Dataset, model: Model | None) -> xr.Dataset:
 def faded_paths(result: xr.Dataset, model: Model | None) -> np.ndarray:
     """Which runs faded out early, judged by the infections that they record, or else by the infected."""
     runs = result.sizes.get("run", 1)
-    if model is None or runs <= panels.MOST_LINES or result.attrs.get("method") not in _RANDOM:
+    if model is None or runs <= primitives.MOST_LINES or result.attrs.get("method") not in _RANDOM:
         return np.zeros(runs, dtype=bool)
     infected = [summed(each) for each in infected_in(result, model).data_vars.values()]
     events = {each.name for each in model.flat.transitions if each.infections}
@@ -101,10 +188,10 @@ def _grid(count: int, ax: Axes | None) -> list[Axes]:
     if count > MOST_PANELS:
         raise ModelError(f"This plot would need {count} panels. Name what to draw, as in variables=['I'].")
     if count == 1:
-        return [drawing.axes(ax)]
+        return [style.axes(ax)]
     columns = 2 if count in (2, 4) else 3
     rows = math.ceil(count / columns)
-    _, grid = drawing.new_figure(rows, columns, size=(4.2 * columns, 3.1 * rows + 0.5))
+    _, grid = style.new_figure(rows, columns, size=(4.2 * columns, 3.1 * rows + 0.5))
     for spare in grid.flat[count:]:
         spare.remove()
     return list(grid.flat[:count])
@@ -128,14 +215,16 @@ def _plot_outcomes(result: xr.Dataset, variables: Any, ax: Axes | None) -> tuple
     runs = result.sizes["run"]
     ended = result["ended"].values.astype(bool) if "ended" in result else np.ones(runs, dtype=bool)
     faded = faded_outcomes(result)
-    labels = panels.outcome_labels(next((each.attrs.get("time_unit") for each in result.values() if each.attrs), None))
+    labels = primitives.outcome_labels(
+        next((each.attrs.get("time_unit") for each in result.values() if each.attrs), None)
+    )
     grid = _grid(len(names), ax)
     for name, each in zip(names, grid, strict=True):
         values = result[name].values
         values = values.astype(int) if values.dtype == bool else values
-        panels.draw_histogram(each, values, panels.kinds_of_run(faded, ended), labels.get(name, name))
+        primitives.draw_histogram(each, values, primitives.kinds_of_run(faded, ended), labels.get(name, name))
     if faded.any() or not ended.all():
-        panels.legend(grid[0], columns=2)
+        primitives.legend(grid[0], columns=2)
     return grid, f"{runs:,} runs." + ("" if ended.all() else " Runs still going show their figures so far.")
 
 
@@ -146,9 +235,9 @@ def _plot_paths(result: xr.Dataset, variables: Any, by: str | None, ax: Axes | N
     )
     if timeless := [name for name in names if "time" not in result[name].dims]:
         raise ModelError(f"Cannot plot {listing(timeless)}, which does not change over time. Name other variables.")
-    palette = {name: drawing.colour(i) for i, name in enumerate(names)} | (colours(model) if model else {})
+    palette = {name: style.colour(i) for i, name in enumerate(names)} | (colours(model) if model else {})
     times, faded = result["time"].values, faded_paths(result, model)
-    x = panels.time_label(result["time"].attrs.get("time_unit"))
+    x = primitives.time_label(result["time"].attrs.get("time_unit"))
     groups = list(dict.fromkeys(str(dim) for name in names for dim in result[name].dims if dim not in ("run", "time")))
     if by is not None and by not in groups:
         raise ModelError(f"by must be a group of the variables drawn, not {by!r}. {suggest(by, groups)}")
@@ -160,22 +249,22 @@ def _plot_paths(result: xr.Dataset, variables: Any, by: str | None, ax: Axes | N
     if ax is not None and by is None:
         together, split = [names], []
     else:
-        together = panels.share_axes({name: each[~faded].mean(axis=0) for name, each in totals.items()})
+        together = primitives.share_axes({name: each[~faded].mean(axis=0) for name, each in totals.items()})
     grid = _grid(len(together) + len(split), ax)
-    steps = len(faded) <= panels.MOST_LINES and result.attrs.get("method") in _RANDOM[:3] and len(times) > 50
+    steps = len(faded) <= primitives.MOST_LINES and result.attrs.get("method") in _RANDOM[:3] and len(times) > 50
     for panel, each in zip(together, grid, strict=False):
         for name in panel:
-            panels.draw_runs(each, times, totals[name], palette[name], name, faded, steps=steps)
-        panels.label_axes(each, x, _quantity([result[name] for name in panel], model))
-        panels.legend(each, columns=5)
+            primitives.draw_runs(each, times, totals[name], palette[name], name, faded, steps=steps)
+        primitives.label_axes(each, x, _quantity([result[name] for name in panel], model))
+        primitives.legend(each, columns=5)
     for (name, group), each in zip(split, grid[len(together) :], strict=True):
         rows = summed(result[name], group)[~faded].mean(axis=0)
         what = f"{name}{', mean of runs' if len(faded) > 1 else ''}"
-        mapped = panels.draw_levels(each, times, rows, list(result[group].values), palette[name], what)
-        panels.label_axes(each, x, group if mapped else f"{what}, by {group}")
+        mapped = primitives.draw_levels(each, times, rows, list(result[group].values), palette[name], what)
+        primitives.label_axes(each, x, group if mapped else f"{what}, by {group}")
     for each in grid:
         each.set_xmargin(0)
-    return grid, panels.describe_bands(faded)
+    return grid, primitives.describe_bands(faded)
 
 
 def _plot_summary(result: xr.Dataset, variables: Any, by: str | None, ax: Axes | None) -> tuple[list[Axes], str]:
@@ -184,36 +273,36 @@ def _plot_summary(result: xr.Dataset, variables: Any, by: str | None, ax: Axes |
     groups = {str(dim) for name in names for dim in result[name].dims} - {"statistic", "time"}
     if by is not None and by not in groups:
         raise ModelError(f"by must be a group of the variables drawn, not {by!r}. {suggest(by, sorted(groups))}")
-    if bands.statistics(result) == ["variance"]:
+    if statistics(result) == ["variance"]:
         raise ModelError("To draw the variance alone, select it with result.sel(statistic='variance').")
-    parts = {label: part for name in names for label, part in bands.by_level(result[name]).items()}
+    parts = {label: part for name in names for label, part in by_level(result[name]).items()}
     if "time" not in result.dims:
-        labels = panels.outcome_labels(model.unit if model else None)
+        labels = primitives.outcome_labels(model.unit if model else None)
         grid = _grid(len(parts), ax)
         for (label, part), each in zip(parts.items(), grid, strict=True):
-            bands.draw_quantiles(each, part, panels.ENDED)
-            panels.label_axes(each, labels.get(label, label), "share of runs at or below")
-        return grid, bands.describe(result)
+            draw_quantiles(each, part, primitives.ENDED)
+            primitives.label_axes(each, labels.get(label, label), "share of runs at or below")
+        return grid, describe(result)
     own = colours(model) if model and not groups else {}
     if ax is not None:
         together = [list(parts)]
     elif groups:
-        together = [list(bands.by_level(result[name])) for name in names]
+        together = [list(by_level(result[name])) for name in names]
     else:
-        together = panels.share_axes(
+        together = primitives.share_axes(
             {n: each.drop_sel(statistic="variance", errors="ignore").values for n, each in parts.items()}
         )
-    grid, x = _grid(len(together), ax), panels.time_label(result["time"].attrs.get("time_unit"))
+    grid, x = _grid(len(together), ax), primitives.time_label(result["time"].attrs.get("time_unit"))
     for panel, each in zip(together, grid, strict=True):
         for position, label in enumerate(panel):
-            bands.draw_over_time(each, parts[label], own.get(label, drawing.colour(position)), label)
-        panels.label_axes(each, x, _quantity([parts[label] for label in panel], model))
+            draw_over_time(each, parts[label], own.get(label, style.colour(position)), label)
+        primitives.label_axes(each, x, _quantity([parts[label] for label in panel], model))
         each.set_xmargin(0)
         if len(panel) <= MOST_PANELS // 2:
-            panels.legend(each, columns=3 if groups else 5)
+            primitives.legend(each, columns=3 if groups else 5)
         else:
-            each.set_title(drawing.literal(f"{panel[0]} to {panel[-1]}"), fontsize=9.5)
-    return grid, bands.describe(result)
+            each.set_title(style.literal(f"{panel[0]} to {panel[-1]}"), fontsize=9.5)
+    return grid, describe(result)
 
 
 def plot(result: Any, variables: str | Iterable[str] | None = None, *, by: str | None = None, ax: Any = None) -> Any:

@@ -8,12 +8,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from kermack.formatting import counted, number, percent, span
 from kermack.model import Model
-from kermack.model.writing import write_level
-from kermack.present.bands import statistic_blocks
+from kermack.model.to_text import write_level
 from kermack.present.page import Block, Code, Label, Section, Table, attempt, figure
-from kermack.present.plots import faded_outcomes, faded_paths, over_runs, plot, summed
-from kermack.present.wording import counted, number, percent, span
+from kermack.present.plots import faded_outcomes, faded_paths, over_runs, plot, statistic_blocks, summed
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -9,14 +9,14 @@ import numpy as np
 
 from kermack.errors import DataError, listing
 from kermack.files import PathLike
+from kermack.tables.case_series import check_times
 from kermack.tables.cells import fold, kind
-from kermack.tables.decimals import Numbers
-from kermack.tables.grids import Grid, match, read_grid
-from kermack.tables.labels import are_levels, column_order, row_order
-from kermack.tables.layout import TOTAL
+from kermack.tables.find_header import TOTAL
+from kermack.tables.grid import Grid, match, read_grid
+from kermack.tables.levels import are_levels, column_order, row_order
+from kermack.tables.numbers import Numbers
 from kermack.tables.options import check_options
-from kermack.tables.series_checks import check_times
-from kermack.tables.times import Times, time_unit
+from kermack.tables.time_column import Times, time_unit
 
 # A column of group sizes often stands beside a contact matrix, for another call to read.
 _SIZES = {"population", "pop", "size", "n"}

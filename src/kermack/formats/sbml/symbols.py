@@ -5,10 +5,8 @@ from __future__ import annotations
 from typing import Any
 
 from kermack.errors import warn
-from kermack.formats.sbml.document import Document
-from kermack.formats.sbml.expressions import constant, literal
-from kermack.formats.sbml.formulas import Formulas
-from kermack.formats.sbml.labels import Names
+from kermack.formats.sbml.document import Document, Names
+from kermack.formats.sbml.read_math import Formulas, constant, literal
 from kermack.model.syntax import RESERVED, Expression, Name
 
 

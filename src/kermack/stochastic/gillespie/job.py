@@ -9,26 +9,25 @@ from typing import Any
 
 import numpy as np
 
-from kermack.ensemble.actions import FIRST_FREE, Agenda, action_error, action_outputs, action_tables, new_agenda
-from kermack.ensemble.failures import rate_error, situation
-from kermack.ensemble.results import Recording
-from kermack.ensemble.variation import Variation
+from kermack.codegen.program import Program, compile_program
+from kermack.codegen.workspace import STATE
 from kermack.errors import LimitError, NumericalError
-from kermack.model import intervals, terms
-from kermack.model.algebra import hold_conserved
+from kermack.expr import intervals, terms
+from kermack.expr.calculus import hold_conserved
+from kermack.expr.terms import Term, apply
+from kermack.model.equations import whole_rates
 from kermack.model.flat import Flat
-from kermack.model.terms import Term, apply
-from kermack.model.vacancy import whole_rates
-from kermack.native.plan import STATE
-from kermack.native.program import Program, compile_program
-from kermack.native.random import key_of
-from kermack.stochastic.gillespie import ledger
-from kermack.stochastic.gillespie.clocks import Clocks, wait_tables, wait_terms
-from kermack.stochastic.gillespie.lockstep import Lanes, run_lockstep
-from kermack.stochastic.gillespie.scalar import Engine, Run, run_scalar
-from kermack.stochastic.gillespie.updates import plan_updates, split_sums, write_update
-from kermack.stochastic.gillespie.vector import LANES, STEPS, Advance
-from kermack.stochastic.jobs import RandomJob
+from kermack.runtime.actions import FIRST_FREE, Agenda, action_error, action_outputs, action_tables, new_agenda
+from kermack.runtime.recording import Recording
+from kermack.runtime.rng import key_of
+from kermack.runtime.status import rate_error, situation
+from kermack.runtime.vary import Variation
+from kermack.stochastic.gillespie import trace
+from kermack.stochastic.gillespie.delay_heap import Clocks, wait_tables, wait_terms
+from kermack.stochastic.gillespie.dependency_graph import plan_updates, split_sums, write_update
+from kermack.stochastic.gillespie.direct_simd import LANES, STEPS, Advance, Lanes, run_lockstep
+from kermack.stochastic.gillespie.direct_tree import Engine, Run, run_scalar
+from kermack.stochastic.state import RandomJob
 
 MOST_EVENTS = 100_000_000  # reached within about ten seconds, and enough for an SIR outbreak among 50 million
 # The engines draw differently, so the choice rests on the model alone and never on the number of runs.
@@ -56,14 +55,14 @@ def _outputs(flat: Flat, lockstep: bool) -> dict[str, list[Term]]:
     return outputs if lockstep else outputs | {"waits": wait_terms(flat)}
 
 
-def ledger_rules(flat: Flat, program: Program, recording: Recording | None, most_events: float) -> ledger.Rules:
+def ledger_rules(flat: Flat, program: Program, recording: Recording | None, most_events: float) -> trace.Rules:
     """Without a recording, the ledger keeps outcomes."""
     slot, rows = program.slot, []
     for transition in flat.transitions:
         counted = [(slot["count"] + transition.counter, 1)] if transition.counter >= 0 else []
         rows.append([(STATE + state, change) for state, change in transition.changes] + counted)
     gain = [sum(change for state, change in each.changes if flat.infected[state]) for each in flat.transitions]
-    return ledger.Rules(
+    return trace.Rules(
         rates=program.address["rates"],
         rates_slot=slot["rates"],
         spread=program.address.get("spread", 0),
@@ -131,10 +130,10 @@ class ExactJob(RandomJob):
         flat, compiled = self.model.flat, self._compiled
         lanes = Lanes(
             w=np.zeros((LANES, len(compiled.base))),
-            book=np.zeros((LANES, ledger.BOOK)),
+            book=np.zeros((LANES, trace.BOOK)),
             tally=np.zeros((LANES, len(flat.transitions) + 1), np.int64),
             chance=np.zeros((LANES, 4), np.uint64),
-            status=np.full(LANES, ledger.FINISHED, np.int64),
+            status=np.full(LANES, trace.FINISHED, np.int64),
             agenda=new_agenda(flat, LANES),
             vector_w=_aligned(len(compiled.base)),
             generator=_aligned(4, np.uint64),
@@ -144,13 +143,13 @@ class ExactJob(RandomJob):
         lane = run_lockstep(compiled.program.address["advance"], compiled.rules, compiled.actions, lanes, *shared)
         if lane >= 0:
             agenda = Agenda(*(array[lane] for array in lanes.agenda))
-            run = first + int(lanes.book[lane, ledger.ROW])
+            run = first + int(lanes.book[lane, trace.ROW])
             raise failure(flat, lanes.status[lane], lanes.w[lane], agenda, run, self.most_events)
 
     def _scalar(self, shared: tuple[Any, ...], first: int) -> None:
         flat, compiled = self.model.flat, self._compiled
-        room, row, status = 4096, 0, ledger.NO_ROOM
-        while status == ledger.NO_ROOM:  # the run that needed more room for its clocks is made again
+        room, row, status = 4096, 0, trace.NO_ROOM
+        while status == trace.NO_ROOM:  # the run that needed more room for its clocks is made again
             if room * len(flat.waits) > _MOST_CLOCKS:
                 raise LimitError(
                     f"The fixed waits need more than the limit of {_MOST_CLOCKS:,} clocks, one for each person "
@@ -158,7 +157,7 @@ class ExactJob(RandomJob):
                 )
             run = Run(
                 w=np.zeros_like(compiled.base),
-                book=np.zeros(ledger.BOOK),
+                book=np.zeros(trace.BOOK),
                 tally=np.zeros(len(flat.transitions) + 1, np.int64),
                 agenda=new_agenda(flat),
                 ahead=np.zeros_like(compiled.base),
@@ -169,8 +168,8 @@ class ExactJob(RandomJob):
                 which=np.zeros((STEPS, 1), np.int64),
             )
             status = run_scalar(compiled.engine, compiled.rules, compiled.actions, run, row, *shared)
-            room, row = 4 * room, int(run.book[ledger.ROW])
-        if status != ledger.FINISHED:
+            room, row = 4 * room, int(run.book[trace.ROW])
+        if status != trace.FINISHED:
             raise failure(flat, status, run.w, run.agenda, first + row, self.most_events)
 
 
@@ -180,9 +179,9 @@ def failure(flat: Flat, status: int, w: np.ndarray, agenda: Agenda, run: int, mo
     where = situation(flat, w, which)
     if status > FIRST_FREE:
         return action_error(flat, status, agenda, w, which)
-    if status == ledger.BAD_RATE:
+    if status == trace.BAD_RATE:
         return rate_error(flat, w, which, whole=True)
-    if status == ledger.TOO_MANY_EVENTS:
+    if status == trace.TOO_MANY_EVENTS:
         return LimitError(
             f"The limit of {most_events:,.0f} events in one run was reached {where}. The model may grow without bound, "
             "or never end: give an earlier end (until), use method='binomial', or raise max_events (--max-events)."

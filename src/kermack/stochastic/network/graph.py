@@ -88,7 +88,7 @@ def read_graph(network: Any, directed: bool) -> Graph:
 
 
 def _from_file(path: Any, directed: bool) -> Graph:
-    from kermack.tables.edges import read_edges
+    from kermack.tables.edge_list import read_edges
     from kermack.tables.options import without_options
 
     with without_options():

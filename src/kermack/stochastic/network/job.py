@@ -1,25 +1,174 @@
-"""Runs on a network, as a job for threads or workers."""
+"""Runs on a network, as a job for threads or workers.
+
+A model and a population as the arrays that the kernel reads.
+
+Each node's probability of infection.
+
+A job's only product is a row for each run, and a row of nodes for each run would not fit in memory. So the runs are
+made a second time, from the same seed, as a few blocks that each give one row of counts. Whole numbers add up exactly,
+so neither the blocks nor where they run shows in the result.
+"""
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import groupby
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from kermack.ensemble.actions import new_agenda
-from kermack.ensemble.failures import situation
-from kermack.ensemble.variation import Variation
-from kermack.errors import NumericalError
-from kermack.native.random import key_of
-from kermack.stochastic.gillespie import ledger
-from kermack.stochastic.gillespie.job import failure
-from kermack.stochastic.jobs import RandomJob
-from kermack.stochastic.network.channels import NOBODY
-from kermack.stochastic.network.engine import BAD_COEFFICIENT, Run, run_network
-from kermack.stochastic.network.population import Population
-from kermack.stochastic.network.rosters import new_nodes
-from kermack.stochastic.network.tables import Tables
+from kermack.codegen.program import compile_program
+from kermack.errors import LimitError, NumericalError
+from kermack.expr import intervals, terms
+from kermack.expr.calculus import hold_conserved
+from kermack.expr.terms import Term, apply
+from kermack.model.flat import Flat
+from kermack.runtime.actions import action_outputs, action_tables, new_agenda
+from kermack.runtime.recording import Recording
+from kermack.runtime.rng import key_of
+from kermack.runtime.status import DONE, interrupted, situation
+from kermack.runtime.vary import Variation
+from kermack.stochastic.gillespie import trace
+from kermack.stochastic.gillespie.delay_heap import wait_tables, wait_terms
+from kermack.stochastic.gillespie.job import alarm_of, failure, ledger_rules
+from kermack.stochastic.network import node_lists
+from kermack.stochastic.network.edge_rates import NOBODY, Channel, find_channels, move_of
+from kermack.stochastic.network.edge_sampler import issue_tickets
+from kermack.stochastic.network.node_lists import new_nodes
+from kermack.stochastic.network.rejection_ssa import BAD_COEFFICIENT, Engine, Run, run_network
+from kermack.stochastic.network.seeding import NODE, RISK, Population
+from kermack.stochastic.state import RandomJob
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+_MOST_STATES = 5_000
+
+
+class Tables:
+    """All that the runs share. ``channels`` are in the engine's order, and ``numbers`` number their coefficients."""
+
+    def __init__(self, flat: Flat, population: Population, recording: Recording | None, most_events: float) -> None:
+        if len(flat.states) > _MOST_STATES:
+            raise LimitError(
+                f"On a network, the limit is {_MOST_STATES:,} compartments, counting levels and stages. Use fewer."
+            )
+        self.flat, channels = flat, find_channels(flat)
+        changes = [change for action in flat.actions for step in action.steps for change in step]
+        leaving = {each.source for each in channels if each.partner == NOBODY}
+        self.leaving = sorted(leaving.union(*(change.source for change in changes)))
+        self.acting = sorted({each.partner for each in channels} - {NOBODY})
+        self.states = self._states(channels)
+        self.channels = sorted(channels, key=self._cell)
+        distinct: dict[Term, int] = {}
+        self.numbers = [distinct.setdefault(each.coefficient, len(distinct)) for each in self.channels]
+
+        outputs = self._outputs(list(distinct)) | action_outputs(flat)
+        outputs["cells"] = recording.cells(flat) if recording else []
+        self.program = program = compile_program(flat, outputs)
+        self.base = program.workspace(flat)
+        self.rules = ledger_rules(flat, program, recording, most_events)
+        self.actions = action_tables(flat, program, whole=True)
+        self.states[[wait.state for wait in flat.waits], node_lists.WAIT] = program.slot["waits"] + np.arange(
+            len(flat.waits)
+        )
+
+        sizes = {cell: len(list(members)) for cell, members in groupby(self.channels, self._cell)}
+        cells = np.zeros((len(self.leaving) + len(self.acting), len(self.states)), np.int32)
+        for number, cell in enumerate(sizes, 1):
+            cells[cell] = number
+        pairs = [(each.transition, number) for each, number in zip(self.channels, self.numbers, strict=True)]
+        self.engine = Engine(
+            bounds=program.address["bounds"],
+            bounds_slot=program.slot["bounds"],
+            true=program.address["true"],
+            true_slot=program.slot["true"],
+            coefficients=len(distinct),
+            sizes_slot=program.slot["input"] + len(flat.actions),
+            thinning="time" in flat.features,
+            channels=np.array(pairs, dtype=np.int64).reshape(-1, 2),
+            firsts=np.cumsum([0, 0, *sizes.values()], dtype=np.int64),
+            roster_of=np.array([0, *(roster for roster, _ in sizes)], dtype=np.int64),
+            moves=self._moves(outputs["bounds"]),
+            waits=wait_tables(flat, program.address["waits"], program.slot["waits"]),
+        )
+        self.layout = self._layout(population, cells)
+        entered = [*self.engine.moves[:, 0].tolist(), *(state for change in changes for state in change.target)]
+        waking = any(self.states[state, node_lists.RECEIVES] for state in entered if state >= 0)
+        self.tickets = issue_tickets(population.graph, reverse=waking)
+
+    def _states(self, channels: list[Channel]) -> np.ndarray:
+        states = np.full((len(self.flat.states) + 1, 6), -1, dtype=np.int64)
+        states[self.leaving, node_lists.NODE_ROSTER] = range(len(self.leaving))
+        states[self.acting, node_lists.TICKET_ROSTER] = len(self.leaving) + np.arange(len(self.acting))
+        states[:, node_lists.MARK] = [*(self.flat.infected * node_lists.INFECTED), 0]
+        receiving = list({each.source for each in channels if each.partner != NOBODY})
+        states[:, node_lists.RECEIVES] = np.isin(np.arange(len(states)), receiving)
+        return states
+
+    def _cell(self, channel: Channel) -> tuple[int, int]:
+        """The roster whose draws open a channel, and the state of the node that it changes."""
+        if channel.partner == NOBODY:
+            return int(self.states[channel.source, node_lists.NODE_ROSTER]), channel.source
+        return int(self.states[channel.partner, node_lists.TICKET_ROSTER]), channel.source
+
+    def _outputs(self, coefficients: list[Term]) -> dict[str, list[Term]]:
+        """What the engine and the ledger call. The inputs are the conditions' truths, then the rosters' sizes."""
+        flat = self.flat
+        true = hold_conserved(coefficients, (each.changes for each in flat.transitions))
+        bounds = intervals.bounds(true)
+        alarm = alarm_of(flat)
+        sizes = [terms.supplied(len(flat.actions) + i) for i in range(len(self.leaving) + len(self.acting))]
+        outputs = {
+            "rates": [each.whole_rate for each in flat.transitions],
+            "true": true,
+            "bounds": [*(high for _, high in bounds), alarm],
+            "waits": wait_terms(flat),
+            "sizes": sizes,  # never called: it makes room for the inputs
+        }
+        if "time" in flat.features or any(action.condition.reads_time for action in flat.actions):
+            pairs = zip(self.channels, self.numbers, strict=True)
+            parts = dict.fromkeys((bounds[number], sizes[self._cell(each)[0]]) for each, number in pairs)
+            high = terms.add_up(high * size for (_, high), size in parts)
+            low = terms.add_up(apply("max", low, 0) * size for (low, _), size in parts)
+            outputs["spread"] = [high, low, alarm]
+        return outputs
+
+    def _moves(self, bounds: list[Term]) -> np.ndarray:
+        flat, rows = self.flat, []
+        read = {term.value for term in terms.walk(bounds, lambda term: term.reads_state) if term.op == "state"}
+        ending = {k: wait.state for wait in flat.waits for k in wait.transitions}
+        for k, transition in enumerate(flat.transitions):
+            source, target = move_of(flat, transition)
+            if source == NOBODY:  # the node stays as it is, unless it begins its wait again
+                target = ending.get(k, NOBODY)
+            elif target == NOBODY:
+                target = len(flat.states)
+            refreshes = any(state in read for state, _ in transition.changes)
+            rows.append((target, bool(transition.carries), refreshes))
+        return np.array(rows, dtype=np.int64).reshape(-1, 3)
+
+    def _layout(self, population: Population, cells: np.ndarray) -> node_lists.Layout:
+        """A pool's home is its fullest state that needs no tickets, clock or mark; failing that, the vacant one."""
+        states, of_node, of_state = self.states, population.pool_of_node, population.pool_of_state
+        sizes = np.bincount(of_node, minlength=of_state.max() + 1)
+        restful = (states[:-1, node_lists.TICKET_ROSTER] < 0) & (states[:-1, node_lists.WAIT] < 0) & ~self.flat.infected
+        homes = np.full(len(sizes), len(of_state), dtype=np.int64)
+        for state in np.argsort(self.flat.initial_state, kind="stable"):
+            if restful[state] and of_state[state] >= 0:
+                homes[of_state[state]] = state
+        states[:-1, node_lists.POOL] = of_state
+        states[homes, node_lists.POOL] = states[population.named[:, 1], node_lists.POOL] = -1  # these are not drawn
+        pools = np.cumsum([0, *sizes], dtype=np.int64)
+        pooled = np.argsort(of_node, kind="stable")
+        ranks = np.empty(len(pooled), np.uint32)
+        ranks[pooled] = np.arange(len(pooled)) - np.repeat(pools[:-1], sizes)
+        arrays = homes, pools, pooled.astype(np.uint32), ranks, of_node.astype(np.uint32), population.named
+        return node_lists.Layout(states, cells, len(self.leaving), *arrays)
+
 
 _STEPS = 512
 
@@ -47,7 +196,7 @@ class NetworkJob(RandomJob):
         run = Run(
             w=np.zeros_like(tables.base),
             ahead=np.zeros_like(tables.base),
-            book=np.zeros(ledger.BOOK),
+            book=np.zeros(trace.BOOK),
             tally=np.zeros(len(flat.transitions) + 1, np.int64),
             agenda=new_agenda(flat),
             speeds=np.zeros(len(nodes.sizes)),
@@ -61,10 +210,10 @@ class NetworkJob(RandomJob):
             *(variation.starts(flat, len(out)), key_of(self.seed), first, self.times, np.atleast_3d(out)),
             *(control, infections),
         )
-        number = first + int(run.book[ledger.ROW])
+        number = first + int(run.book[trace.ROW])
         if status == BAD_COEFFICIENT:
             raise self._coefficient_error(run.w, number)
-        if status != ledger.FINISHED:
+        if status != trace.FINISHED:
             raise failure(flat, status, run.w, run.agenda, number, self.most_events)
 
     def _coefficient_error(self, w: np.ndarray, run: int) -> NumericalError:
@@ -78,3 +227,39 @@ class NetworkJob(RandomJob):
             f"{situation(flat, w, f' in run {run}')}. On a network each such term is a rate by itself, so it must be "
             "finite and not negative. Correct the formula or the parameters, or simulate without a network."
         )
+
+
+_SCRATCH = 1_000_000
+
+
+@dataclass
+class Census:
+    """A job whose "run" b counts, for each node, the runs of block b that infect it."""
+
+    job: NetworkJob
+    runs: int
+    variation: Variation
+    blocks: int
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (len(self.job.population.graph),)
+
+    def fill(self, out: np.ndarray, first: int, variation: Variation, control: np.ndarray) -> None:
+        most = max(1, _SCRATCH // math.prod(self.job.shape))
+        out[:] = 0
+        for row, counts in enumerate(out):
+            control[DONE] = row
+            low, high = (self.runs * block // self.blocks for block in (first + row, first + row + 1))
+            for start in range(low, high, most):
+                end = min(start + most, high)
+                scratch = np.empty((end - start, *self.job.shape))
+                self.job.follow(scratch, start, self.variation.part(start, end), control, counts)
+                if interrupted(control):
+                    return
+
+    def add_to(self, result: xr.Dataset, counts: np.ndarray) -> xr.Dataset:
+        import pandas as pd
+
+        labels = pd.Index(list(self.job.population.graph.labels), tupleize_cols=False).to_numpy()
+        return result.assign_coords({NODE: labels}).assign({RISK: (NODE, counts.sum(axis=0) / self.runs)})

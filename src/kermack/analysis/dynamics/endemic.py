@@ -1,0 +1,223 @@
+"""``endemic_summary``: what an epidemiologist reads off an endemic equilibrium.
+
+The mean age at first infection in a steady state, from the chain that one newborn follows until then.
+"""
+
+from __future__ import annotations
+
+import math
+from collections import defaultdict
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import linalg
+
+from kermack.analysis.dynamics.equilibria import Equilibrium, Zero, describe_zeros, find_zeros, warn_of_omissions
+from kermack.analysis.dynamics.stability import Linearisation
+from kermack.analysis.dynamics.vector_field import Flow, System
+from kermack.errors import ModelError
+from kermack.expr import terms
+from kermack.expr.autodiff import Tape
+from kermack.expr.calculus import per_head
+from kermack.model import Model
+from kermack.model.model import require_infected
+from kermack.model.timeline import phases_to_average
+
+
+def follow_cohort(system: System, x: np.ndarray, rates: np.ndarray, growth: float) -> tuple[float | None, str | None]:
+    """The mean age, or None, and a note. ``rates`` are those of the system's flows at the equilibrium x.
+
+    With P the chances of the next move, T those times the mean stay before the move, and b the births, the flows of
+    people F and of their ages A into each state solve F = b + P F and A = P A + T F.
+    """
+    size, flows = system.size, [(f, rate) for f, rate in zip(system.flows, rates, strict=True) if not f.rescales]
+    births, leaving, note = np.zeros(size), np.full(size, growth), None
+    paired = set() if any(_is_birth(system, flow) for flow, _ in flows) else _paired_births(system, flows)
+    moves = []
+    for k, (flow, rate) in enumerate(flows):
+        sources, targets = ([i for i, n in flow.changes.items() if sign * n > 0] for sign in (-1, 1))
+        if k in paired or _is_birth(system, flow):
+            births[targets] += rate * np.array([flow.changes[i] for i in targets])
+        for source in (i for i in sources if x[i] > 0):
+            hazard = -flow.changes[source] * rate / x[source]
+            leaving[source] += hazard
+            if not system.infected[source] and k not in paired and (flow.infects or len(sources) == len(targets) == 1):
+                moves.append((source, size if flow.infects else targets[0], hazard, flow.stay))
+    if paired:
+        # The death of a susceptible, paired with a birth, changes nothing, so the model need not have written it.
+        dying = {_ends(flows[k][0])[0]: flows[k][1] for k in paired}
+        mortality = sum(dying.values()) / x[list(dying)].sum()
+        unwritten = np.setdiff1d(np.flatnonzero(system.susceptible), list(dying))
+        births[unwritten] += mortality * x[unwritten]
+        leaving[unwritten] += mortality
+        note = "For the mean age, the events that return everyone to the susceptibles at one rate are read as births."
+    if not births.any():
+        return None, "No event shows a birth, so ages are unknown. The mean wait for infection is 1 / its force."
+    if _populations(system) > 1:
+        return None, "Several kinds of host are infected, so no one mean age at infection is given."
+    leaving[leaving <= 0] = np.inf
+    stays = 1 / leaving
+    durations = system.evaluate(Tape([stay.duration for stay in system.stays]), x, 0.0)
+    for j, stay in enumerate(system.stays):
+        if x[stay.state] > 0:
+            completing = sum(rate for flow, rate in flows if flow.stay == j) / x[stay.state]
+            cut_short = leaving[stay.state] - completing
+            stays[stay.state] = (1 - completing * durations[j]) / cut_short if cut_short else 0
+    chances, waits = np.zeros((2, size + 1, size + 1))
+    for source, target, hazard, ended in moves:
+        chances[target, source] += hazard / leaving[source]
+        waits[target, source] += hazard / leaving[source] * (stays[source] if ended is None else durations[ended])
+    passage = np.linalg.pinv(np.eye(size + 1) - chances)
+    people = passage @ np.r_[births, 0]
+    if people[size] <= 1e-300:
+        return None, "No newborn is infected later in life, so there is no age at infection."
+    return float((passage @ waits @ people)[size] / people[size]), note
+
+
+def _is_birth(system: System, flow: Flow) -> bool:
+    return all(change > 0 and not system.infected[state] for state, change in flow.changes.items())
+
+
+def _ends(flow: Flow) -> list[int]:
+    """The source and the target of a move."""
+    return sorted(flow.changes, key=flow.changes.__getitem__)
+
+
+def _paired_births(system: System, flows: list[tuple[Flow, float]]) -> set[int]:
+    """The moves that take every other state, infected or not, to a susceptible one at one constant rate per head."""
+    by_rate = defaultdict(set)
+    for k, (flow, _) in enumerate(flows):
+        if sorted(flow.changes.values()) == [-1, 1] and flow.stay is None and system.susceptible[_ends(flow)[1]]:
+            rate = per_head(flow.rate, terms.state(_ends(flow)[0]))
+            if rate is not None and rate.is_static:
+                by_rate[rate].add(k)
+    others = set(np.flatnonzero(~system.susceptible).tolist())
+    if system.infected[list(others)].all():
+        return set()  # in SIS such a move cannot be told from recovery
+    return next((ks for ks in by_rate.values() if others <= {_ends(flows[k][0])[0] for k in ks}), set())
+
+
+def _populations(system: System) -> int:
+    """The number of sets of susceptible compartments, by name, between which nobody ever moves."""
+    from scipy.sparse.csgraph import connected_components
+
+    names = np.unique([system.flat.states[state].name for state in system.kept], return_inverse=True)[1]
+    links = np.zeros((names.max() + 1,) * 2)
+    for flow in system.flows:
+        if len(flow.changes) == 2 and not sum(flow.changes.values()):
+            links[tuple(names[list(flow.changes)])] = 1
+    return len(set(connected_components(links, directed=False)[1][names[system.susceptible]]))
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class EndemicSummary:
+    """``prevalence`` and ``susceptible_share`` are shares of the population, and ``incidence`` is infections per head
+    per unit of time. ``force_of_infection`` is infections per susceptible. ``mean_age`` is the mean age at first
+    infection among those who are ever infected. ``period`` is that of small waves about the equilibrium, which shrink
+    by a factor e in ``damping_time``. Each is None where it does not apply, and ``notes`` say why.
+    """
+
+    equilibrium: Equilibrium
+    prevalence: float
+    incidence: float
+    susceptible_share: float | None
+    force_of_infection: float | None
+    mean_age: float | None
+    period: float | None
+    damping_time: float | None
+    unit: str | None
+    notes: tuple[str, ...]
+
+    def to_dict(self) -> dict[str, Any]:
+        return {**vars(self), "equilibrium": self.equilibrium.to_dict()}
+
+    def rows(self) -> list[tuple[str, str]]:
+        """The answers that apply, as names and values in words."""
+        per, span = (f" per {self.unit}", f" {self.unit.removesuffix('s')}s") if self.unit else ("", "")
+        shown = [
+            ("Share infected", self.prevalence, ""),
+            ("Share susceptible", self.susceptible_share, ""),
+            ("Infections per head", self.incidence, per),
+            ("Force of infection", self.force_of_infection, per),
+            ("Mean age at infection", self.mean_age, span),
+            ("Period between epidemics", self.period, span),
+            ("Time for waves to shrink by e", self.damping_time, span),
+        ]
+        return [(name, f"{value:.6g}{unit}") for name, value, unit in shown if value is not None]
+
+    def __repr__(self) -> str:
+        lines = [f"{name}: {value}" for name, value in self.rows()]
+        return "\n  ".join([f"At the {self.equilibrium.description}", *lines, *self.notes])
+
+
+def endemic_summary(model: Model) -> EndemicSummary:
+    """The prevalence, the mean age at infection and the period between epidemics at the endemic equilibrium.
+
+    Where there are several, it is the stable one with the most infected. Periodic rates are averaged, which the notes
+    then say. In SIR with births and deaths at the rate μ, the mean age is 1 / (μ R0), and the period is close to
+    2π √(A D) for a mean age A and an infectious period D (Anderson and May 1991).
+    """
+    flat = require_infected(model, "endemic_summary")
+    system = System(flat, "endemic_summary", phases=phases_to_average(flat, True))
+    zeros = find_zeros(system, 0.0)
+    warn_of_omissions(system)
+    return summarise(system, zeros, describe_zeros(system, zeros), model.unit)
+
+
+def summarise(system: System, zeros: list[Zero], described: list[Equilibrium], unit: str | None) -> EndemicSummary:
+    endemic = [(each, zero.x) for each, zero in zip(described, zeros, strict=True) if each.endemic]
+    if not endemic:
+        raise ModelError(
+            "The model has no endemic equilibrium at these values: either R0 is too low, or nothing replaces the "
+            "susceptibles. For a single outbreak, see attack_rate."
+        )
+    equilibrium, x = max(reversed(endemic), key=lambda pair: pair[0].stable)
+    notes = list(equilibrium.notes)
+    if len(endemic) > 1:
+        notes.append(f"There are {len(endemic)} endemic equilibria; equilibria lists them.")
+    rates = system.evaluate(Tape([flow.rate for flow in system.flows]), x, 0.0)
+    gains = [sum(n for i, n in flow.changes.items() if system.infected[i]) * flow.infects for flow in system.flows]
+    infections, total, exposed = float(rates @ gains), float(x.sum()), float(x[system.susceptible].sum())
+    mean_age, reason = follow_cohort(system, x, rates, equilibrium.growth or 0.0)
+    notes += [reason] if reason else []
+    period = damping_time = None
+    if (wave := _leading_wave(system, x, equilibrium.eigenvalues)) is None:
+        notes.append("Disturbances change without waves, so there is no period between epidemics.")
+    else:
+        period, damping_time = math.tau / wave.imag, -1 / wave.real if wave.real < 0 else None
+    if not equilibrium.stable:
+        notes.append("The solution does not stay at this equilibrium: attractor gives the cycle that it follows.")
+    return EndemicSummary(
+        equilibrium=equilibrium,
+        prevalence=float(x[system.infected].sum()) / total,
+        incidence=infections / total,
+        susceptible_share=exposed / total if system.susceptible.any() else None,
+        force_of_infection=infections / exposed if exposed else None,
+        mean_age=mean_age,
+        period=period,
+        damping_time=damping_time,
+        unit=unit,
+        notes=tuple(notes),
+    )
+
+
+def _leading_wave(system: System, x: np.ndarray, roots: np.ndarray) -> complex | None:
+    """The complex root whose mode holds most of a rise in the number infected, one wave after it.
+
+    The slowest pair would not do: age classes add slow ones in which the infection plays no part. Stages and fixed
+    stays add fast ones, which shuffle the cases and hardly change their number.
+    """
+    matrix = Linearisation(system).matrix(x, 0.0)[0]
+    if not np.isfinite(matrix).all():
+        return None
+    values, left, right = linalg.eig(matrix, left=True)
+    waves = values.imag > 1e-4 * np.abs(values) + 1e-10 * np.abs(values).max()
+    if system.stays:  # only the leading eigenvalues are roots of the delay equation
+        waves &= np.abs(values[:, None] - roots).min(axis=1, initial=np.inf) <= 1e-5 * np.abs(values)
+    values, left, right, cases = values[waves], left[:, waves].conj(), right[:, waves], np.flatnonzero(system.infected)
+    residues = right[cases].sum(axis=0) * (x[cases] @ left[cases]) / x[cases].sum()
+    participation = np.minimum(np.abs(residues) / np.maximum(np.abs((left * right).sum(axis=0)), 1e-300), 1)
+    overtone = ((values.real[:, None] < values.real) & (participation[:, None] < participation)).any(axis=1)
+    kept = ~overtone * participation * np.exp(math.tau * np.minimum(values.real / values.imag, 1))
+    return complex(values[kept.argmax()]) if (participation > 1e-3).any() and kept.max() > 1e-12 else None

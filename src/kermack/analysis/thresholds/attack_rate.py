@@ -1,0 +1,208 @@
+"""The share of a population that an epidemic reaches."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from kermack.analysis.thresholds.baseline import r0_at
+from kermack.analysis.thresholds.growth_rate import Onset
+from kermack.analysis.thresholds.structure import Structure, opening, reach
+from kermack.errors import UnsupportedError
+from kermack.expr import terms
+from kermack.model import Model, timeline
+from kermack.model.flat import Action, Flat
+from kermack.model.model import require_infected
+from kermack.notes import Note, warn_of
+from kermack.validation import check_positive
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+_INSTEAD = "Count up to a time with attack_rate(model, until=...), or see km.equilibria for the endemic state."
+_FLOOR = 1e-20
+_LULL = 1e-4  # the share of its peak to which incidence must fall for a wave to be over
+
+
+def _levels(flat: Flat) -> tuple[dict[str, list], np.ndarray]:
+    """The dimensions that all infected compartments share, and (cells, states) marking who is at each level."""
+    infected = [flat.variables[name] for name in dict.fromkeys(s.name for s in flat.states if s.infected)]
+    coords = {
+        dim: list(flat.groups[group])
+        for dim, group in zip(infected[0].dims, infected[0].groups, strict=True)
+        if all(dim in each.dims for each in infected)
+    }
+    members = np.zeros((*map(len, coords.values()), len(flat.states)))
+    for i, state in enumerate(flat.states):
+        at = dict(zip(flat.variables[state.name].dims, state.levels, strict=True))
+        if state.compartment and at.keys() >= coords.keys():
+            members[(*(levels.index(at[dim]) for dim, levels in coords.items()), i)] = 1
+    return coords, members.reshape(-1, len(flat.states))
+
+
+def _infections(structure: Structure) -> np.ndarray:
+    """(counters, states): the new infections that one occurrence of an event puts in each state, on average."""
+    flat = structure.flat
+    # The branches of one event differ only by their shares, so any state will do to weigh them.
+    weights = flat.evaluate(structure.rates, np.ones(len(flat.states)))
+    made, seen = np.zeros((len(flat.counters), len(flat.states))), np.zeros((len(flat.counters), 1))
+    for transition, weight, changes in zip(flat.transitions, weights, structure.changes, strict=True):
+        if transition.counter >= 0:
+            weight = max(abs(np.nan_to_num(weight, nan=0.0, posinf=0.0, neginf=0.0)), 1e-200)
+            seen[transition.counter] += weight
+            if transition.infections:
+                gains = np.maximum(changes, 0) * flat.infected
+                made[transition.counter] += weight * transition.infections * gains / gains.sum()
+    return made / np.maximum(seen, 1e-300)
+
+
+def _is_renewed(structure: Structure) -> bool:
+    """Whether anyone can be born susceptible or infected, or be infected twice."""
+    flat = structure.flat
+    active = flat.evaluate(structure.rates, np.ones(len(flat.states))) != 0
+    timed = np.array([rate.reads_time for rate in structure.rates], dtype=bool)
+    changes = structure.changes[active | timed]
+    links = (changes > 0).T.astype(float) @ (changes < 0) > 0
+    for change in (change for action in flat.actions for step in action.steps for change in step if change.source):
+        links[np.ix_(change.target, change.source)] = True
+    born = (changes[changes.sum(axis=1) > 0] > 0).any(axis=0)
+    return bool((reach(links, born | structure.carrier) & structure.susceptible).any())
+
+
+def _last_change(flat: Flat) -> float:
+    """The last time that the model names: of an action, in a series, or in a comparison with the time."""
+    moments = [term for action in flat.actions for term in (action.first, action.last)]
+    knots = [0.0]
+    for term in terms.walk([*(each.rate for each in flat.transitions), *(each.condition for each in flat.actions)]):
+        if term.op in ("steps", "linear"):
+            knots.append(term.value[0][-1])
+        elif term.reads_time and not term.reads_state and term.op in (*terms.COMPARISONS, "-"):
+            moments += [arg for arg in term.args if arg.is_static]
+    times = np.array([*knots, *flat.evaluate(moments), flat.evaluate([flat.until or terms.ZERO])[0]])
+    return float(times[np.isfinite(times)].max())
+
+
+def _count(onset: Onset, times: ArrayLike) -> np.ndarray:
+    """The new infections up to each time since the one before, shape (times, states)."""
+    from kermack.ode.solver import Solver
+
+    flat = onset.structure.flat
+    cells = [terms.Term("count", (), counter) for counter in range(len(flat.counters))]
+    return Solver(flat, cells, rtol=1e-10, atol=_FLOOR * _seed(onset))(times).T @ _infections(onset.structure)
+
+
+def _seed(onset: Onset) -> float:
+    return onset.cases.sum() or onset.state.max() or 1.0
+
+
+def _first_horizon(onset: Onset) -> float:
+    flat, slopes = onset.structure.flat, onset.slopes
+    speed = np.abs(slopes.per_case[~slopes.steep & ~onset.structure.stays.ends]).max(initial=0.0)
+    waits = flat.evaluate([wait.duration for wait in flat.waits]).sum()
+    return float(4 * (_last_change(flat) + waits) + 100 / (speed or 1.0))
+
+
+def _first_wave(onset: Onset) -> np.ndarray | None:
+    """The new infections in each state up to the bottom of the first lull, or None if there is no lull."""
+    horizon = _first_horizon(onset)
+    for _ in range(6):
+        counts = _count(onset, np.linspace(0, horizon, 1001)[1:])
+        incidence = counts.sum(axis=1)
+        lull = incidence < _LULL * np.maximum.accumulate(incidence)
+        over = (np.diff(incidence, append=0) >= 0) | (incidence < 1e-14 * incidence.cumsum())
+        if (lull & over).any():
+            return counts[: np.argmax(lull & over) + 1].sum(axis=0)
+        late = incidence[len(incidence) // 2 :]
+        steady = np.ptp(late) <= 1e-3 * late.max()
+        past_trough = np.any(np.diff(incidence[incidence.argmax() :]) > 1e-6 * incidence.max())
+        if steady or past_trough or incidence.sum() > 10 * onset.state.sum():
+            break
+        horizon *= 4
+    return None
+
+
+def _run_out(onset: Onset, renewed: bool) -> np.ndarray:
+    """The new infections in each state by the time that no more come."""
+    horizon = _first_horizon(onset)
+    for _ in range(4 if renewed else 12):
+        counts = _count(onset, [horizon / 2, 3 * horizon / 4, horizon])
+        early, middle, late = counts.sum(axis=1)
+        # A trough before a second wave is quiet too, but its infections are rising.
+        falling = late <= middle or late < 1e3 * _FLOOR * _seed(onset)
+        if falling and middle + late <= 1e-9 * (early + onset.cases.sum()):
+            return counts.sum(axis=0)
+        if late > 1e9 * (onset.state.sum() + _seed(onset)):  # growth without bound, which would overflow
+            break
+        horizon *= 4
+    raise UnsupportedError(f"Infections do not stop in this model, so it has no attack rate. {_INSTEAD}")
+
+
+def attack_rate(model: Model, *, until: float | None = None) -> xr.DataArray:
+    """The share of the population ever infected in the equations' limit, the first cases included; by group if any.
+
+    The equations are followed, with all their actions, until infections stop. Each level's infections are divided by
+    its size at the start. Where slow births or waning bring the infection back after a lull, it is the attack rate of
+    the first wave, with a warning. An infection that stays is refused, unless ``until`` gives a time to count up to.
+    """
+    shares, notes = attack_shares(model, until)
+    warn_of(notes)
+    return shares
+
+
+def attack_shares(model: Model, until: float | None = None) -> tuple[xr.DataArray, list[Note]]:
+    """``attack_rate`` with its remarks as data."""
+    import xarray as xr
+
+    flat = require_infected(model, "The attack rate")
+    if flat.infected.all():
+        raise UnsupportedError("Every compartment counts as infected, so there is nobody to attack.")
+    onset, notes = Onset(flat), []
+    structure = onset.structure
+    coords, members = _levels(flat)
+    renewed = _is_renewed(structure)
+    foreseeable = renewed and until is None and not onset.actions and onset.cycles is not None
+    if until is not None:
+        new = _count(onset, [check_positive("until", until)])[0]
+    elif not foreseeable or (number := r0_at(flat, flat.initial_state, flat.parameter_values)) <= 1:
+        new = _run_out(onset, renewed)
+    elif not onset.cycles and (new := _first_wave(onset)) is not None:
+        text = "This is the attack rate of the first wave. Susceptibles are renewed, so the infection may return later"
+        notes.append(Note("first-wave", f"{text}, and anyone who is infected twice counts twice."))
+    else:
+        raise UnsupportedError(
+            f"The attack rate is for an outbreak that ends. Here susceptibles are renewed and R0 is {number:.4g}, "
+            f"so the infection stays. {_INSTEAD}"
+        )
+    if renewed and not notes:
+        text = (
+            "Susceptibles are renewed in this model, so the attack rate counts infections for each person at the start"
+        )
+        notes.append(Note("renewed", f"{text}, and may count someone twice."))
+    if flat.noises:
+        notes.append(Note("noise", "The attack rate is given without the model's noise. km.outcomes includes it."))
+    first = opening(structure, flat.initial_state, flat.parameter_values, cases_seen=True)[0]
+    cases = new + first * flat.infected
+    if not cases.any():
+        text = "The attack rate is 0 because nobody is infected at the start. Give the model a first case"
+        notes.append(Note("no-cases", f"{text}, however small, with model.set."))
+    if any(action.kind != "at" or timeline.value_of(action.first, first, onset.parameter) for action in _seeding(flat)):
+        notes.append(Note("seeded", "Cases that actions bring in after time 0 are not counted in the attack rate."))
+    between = (members @ structure.changes.T < 0).any(axis=0) & (members @ structure.changes.T > 0).any(axis=0)
+    if between.any():
+        text = "People move between levels, so a level's attack rate is the infections there over its starting size."
+        notes.append(Note("moving", text))
+    with np.errstate(all="ignore"):
+        shares = (members @ cases) / (members @ first)
+    return xr.DataArray(shares.reshape([*map(len, coords.values())]), coords, list(coords), name="attack_rate"), notes
+
+
+def _seeding(flat: Flat) -> list[Action]:
+    return [
+        action
+        for action in flat.actions
+        for step in action.steps
+        for change in step
+        if flat.infected[list(change.target)].any() and not flat.infected[list(change.source)].any()
+    ]

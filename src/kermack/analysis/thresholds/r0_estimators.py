@@ -1,0 +1,68 @@
+"""R0 from one observed figure, by the formulas for an evenly mixed population (Hethcote 2000)."""
+
+from __future__ import annotations
+
+import math
+import numbers
+from typing import Any
+
+from kermack.errors import ModelError
+from kermack.validation import check_positive
+
+
+def check_share(name: str, value: Any, *, whole: bool = False) -> float:
+    real = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    if not real or not (0 < value < 1 or (whole and value == 1)):
+        limit = "at most" if whole else "below"
+        raise ModelError(f"{name} must be a share, above 0 and {limit} 1, not {value!r}.")
+    return float(value)
+
+
+def _from_peak(peak: float) -> float:
+    """The root of peak = 1 − (1 + ln R)/R above 1, found in x = ln R."""
+    from scipy.optimize import brentq
+    from scipy.special import gammainc
+
+    # 1 − (1 + x)e⁻ˣ is the gamma distribution's function of shape 2, which has no cancellation near 0.
+    return math.exp(brentq(lambda x: math.sqrt(gammainc(2, x)) - math.sqrt(peak), 0, 50, xtol=1e-16))
+
+
+def estimate_r0(
+    *,
+    attack_rate: float | None = None,
+    peak: float | None = None,
+    endemic_susceptible: float | None = None,
+    age_at_infection: float | None = None,
+    life_span: float | None = None,
+    initial_susceptible: float | None = None,
+) -> float:
+    """R0 from one of four observations. Shares are of the whole population, and the first cases are taken to be few.
+
+    - ``attack_rate``, the share s₀ − s∞ infected in a closed outbreak: ln(s₀/s∞)/(s₀ − s∞).
+    - ``peak``, the largest share infectious at once in an SIR outbreak: the root of peak = s₀ − (1 + ln R0·s₀)/R0.
+    - ``endemic_susceptible``, the share s still susceptible where the infection is endemic: 1/s.
+    - ``age_at_infection`` A with ``life_span`` L: about L/A, which takes everyone to live to L.
+
+    ``initial_susceptible`` is s₀ for the first two, and 1 by default.
+    """
+    given = [each for each in (attack_rate, peak, endemic_susceptible, age_at_infection) if each is not None]
+    if len(given) != 1 or (age_at_infection is None) != (life_span is None):
+        raise ModelError(
+            "estimate_r0 takes one observation: attack_rate, peak, endemic_susceptible, or age_at_infection with "
+            "life_span. For example: estimate_r0(attack_rate=0.6)."
+        )
+    if attack_rate is None and peak is None:
+        if initial_susceptible is not None:
+            raise ModelError("initial_susceptible goes only with attack_rate or peak. Leave it out.")
+        if endemic_susceptible is not None:
+            return 1 / check_share("endemic_susceptible", endemic_susceptible, whole=True)
+        age, span = check_positive("age_at_infection", age_at_infection), check_positive("life_span", life_span)
+        if age > span:
+            raise ModelError(f"age_at_infection ({age:g}) is above life_span ({span:g}). Give both in the same unit.")
+        return span / age
+    start = 1.0 if initial_susceptible is None else check_share("initial_susceptible", initial_susceptible, whole=True)
+    name = "attack_rate" if peak is None else "peak"
+    share = check_share(name, given[0])
+    if share >= start:
+        raise ModelError(f"{name} ({share:g}) must be below initial_susceptible ({start:g}), the most it could reach.")
+    return -math.log1p(-share / start) / share if peak is None else _from_peak(share / start) / start

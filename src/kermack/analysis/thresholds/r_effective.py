@@ -1,0 +1,156 @@
+"""The reproduction number in the middle of an epidemic."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from kermack.analysis.thresholds import next_generation
+from kermack.analysis.thresholds.structure import Structure, structure_of
+from kermack.errors import ModelError, UnsupportedError, listing, warn
+from kermack.expr import terms
+from kermack.model import Model, settings, timeline
+from kermack.model.actions import apply_action
+from kermack.model.flat import Flat, stages_of
+from kermack.model.model import require_infected
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+def rates_per_case(structure: Structure, states: np.ndarray, parameter: np.ndarray, time: Any) -> np.ndarray:
+    """Each transition's rate shared out among the cases behind it, shape (points, rows, carriers).
+
+    These are secants, not derivatives, so (F − V)x is the true rate of change however incidence saturates, and the
+    number is 1 at an endemic state. Imports are left out.
+    """
+    carriers = structure.carriers
+    states = np.maximum(states, np.where(structure.people, 0, -np.inf)[:, None])
+    cases = np.maximum(states[carriers], 1e-30 * np.abs(states).max(axis=0) + next_generation.TINY)
+    states[carriers] = cases
+    points = np.repeat(np.concatenate([states, states])[:, None], 3, axis=1)
+    points[carriers, 0], points[carriers, 1] = 0.0, cases * 2.0**-100
+    values, slopes = structure.spread(points, parameter, time)
+    taken = structure.moves < 0
+    sole = (taken.sum(axis=1) == 1)[:, None]
+    weights = np.where(sole[:, None], taken[:, :, None], np.maximum(slopes[:, :, 1], 0))
+    due, behind = values[:, 2] - np.where(sole, 0, values[:, 0]), (weights * cases).sum(axis=1)
+    # Beside a far larger import the difference is all rounding, and the slope is the better figure.
+    usable = (behind > 0) & (sole | (due > 1e-6 * values[:, 0]) | (values[:, 0] == 0))
+    return np.moveaxis(weights * np.divide(due, behind, out=np.ones_like(due), where=usable)[:, None], -1, 0)
+
+
+def _numbers(structure: Structure, states: np.ndarray, parameters: np.ndarray, times: np.ndarray) -> np.ndarray:
+    numbers = np.full(len(times), np.nan)
+    for part in np.array_split(np.arange(len(times)), 1 + len(times) * structure.moves.size // 500_000):
+        per_case = rates_per_case(structure, states[:, part], parameters[:, part], times[part])
+        finite = np.isfinite(per_case).all(axis=(1, 2))
+        part, per_case = part[finite], per_case[finite]
+        new, moving = next_generation.matrices(structure, per_case)
+        plain = np.zeros(len(part), dtype=bool)
+        if not structure.stays:
+            # A point by point loop would take minutes on an ensemble. Where V is well conditioned none is needed.
+            with np.errstate(all="ignore"):
+                plain = (np.linalg.cond(moving, 1) < 1e10) & ~(structure.carrier & ~structure.flat.infected).any()
+            generations = np.linalg.solve(moving[plain], new[plain])
+            numbers[part[plain]] = np.abs(np.linalg.eigvals(generations)).max(axis=1, initial=0)
+        for point, slopes in zip(part[~plain], per_case[~plain], strict=True):
+            numbers[point] = next_generation.reproduction_number(structure, slopes, parameters[:, point])
+    return numbers
+
+
+def _parameters_over(flat: Flat, state: np.ndarray, parameter: np.ndarray, times: np.ndarray) -> np.ndarray:
+    """The parameters at each time, (parameters, times), with the scheduled actions replayed."""
+    due = []
+    for order, action in enumerate(flat.actions):
+        if action.kind != "when" and any(change.parameter is not None for step in action.steps for change in step):
+            first, gap, last = (
+                timeline.value_of(x, state, parameter) for x in (action.first, action.period, action.last)
+            )
+            end = min(last, times.max()) * (1 + 1e-14)
+            repeats = int((end - first) // gap) + 1 if end >= first else 0
+            due += [(first + k * gap if k else first, order) for k in range(repeats)]
+    history = [parameter]
+    for time, order in sorted(due):
+        history.append(apply_action(flat.actions[order], state, history[-1], time)[1])
+    return np.array(history)[np.searchsorted(sorted(time for time, _ in due), times * (1 + 1e-14), side="right")].T
+
+
+def _unknown_parameters(structure: Structure) -> dict[int, str]:
+    """The parameters that matter and that actions set from the state, so that only a record of them will do."""
+    flat = structure.flat
+    read = set(terms.walk([*structure.case_rates, *(wait.duration for wait in flat.waits)]))
+    changes = [(action, change) for action in flat.actions for step in action.steps for change in step]
+    unknown: set[terms.Term] = set()
+    for _ in changes:
+        for action, change in changes:
+            follows = action.kind == "when" or change.value.reads_state or unknown & set(terms.walk([change.value]))
+            if change.parameter is not None and change.parameter.op == "parameter" and follows:
+                unknown.add(change.parameter)
+    return {leaf.value: flat.parameters[leaf.value].partition("[")[0] for leaf in unknown & read}
+
+
+def r_effective(model: Model, result: xr.Dataset) -> xr.DataArray:
+    """The effective reproduction number along a result of ``solve`` or ``simulate``, over its times and runs.
+
+    It is the spectral radius of the next-generation matrix with the state and the rates held at their values at each
+    time: R0 · S/N in a plain SIR. Scheduled actions and the values that ``vary`` gave are followed.
+    """
+    import xarray as xr
+
+    flat = require_infected(model, "The effective reproduction number")
+    structure, n = structure_of(flat), len(flat.states)
+    if not isinstance(result, xr.Dataset) or "time" not in result.coords:
+        raise ModelError("r_effective needs the result of km.solve or km.simulate: r_effective(model, result).")
+    read = {i % n for i in terms.leaves(structure.spread.roots, "state")}
+    unknown = _unknown_parameters(structure)
+    if lacking := sorted(set(unknown.values()) - set(result.variables)):
+        raise UnsupportedError(
+            f"Actions set {listing(lacking)} from the state of the epidemic, and the result does not say when. Record "
+            f"it beside the compartments: km.solve(model, times, record=[*model.compartments, '{lacking[0]}'])."
+        )
+    if lacking := sorted({flat.states[i].name for i in read} - set(result.variables)):
+        raise ModelError(
+            f"r_effective needs {listing(lacking)} in the result. Add to record=[...], or leave record out."
+        )
+    dims = [dim for dim in ("run", "time") if dim in result.dims]
+    grid = xr.DataArray(np.zeros([result.sizes[dim] for dim in dims]), dims=dims)
+    times = np.atleast_1d(result["time"].values).astype(float)
+    runs = grid.size // len(times)
+
+    def cells(name: str) -> np.ndarray:
+        """A variable of the result, (cells, runs, times)."""
+        variable, array = flat.variables[name], result[name]
+        levels = {dim: list(flat.groups[group]) for dim, group in zip(variable.dims, variable.groups, strict=True)}
+        try:
+            ordered = array.sel(levels).broadcast_like(grid).transpose(*variable.dims, *dims)
+        except (KeyError, ValueError):
+            raise ModelError(f"The result's {name} does not have this model's groups and levels.") from None
+        return ordered.values.reshape(len(variable.cells), runs, len(times))
+
+    present = [each for each in flat.variables.values() if each.name in result.variables]
+    given: dict[terms.Term, np.ndarray] = {}
+    for variable in (each for each in flat.variables.values() if each.kind == "parameter"):
+        if variable.name in result.coords:
+            given.update(zip(variable.cells, cells(variable.name)[:, :, 0], strict=True))
+    for key in (key for key in map(str, result.coords) if "[" in key):  # one level was varied, as in "beta[child]"
+        (leaf,) = settings.leaves_of(*settings.find(flat, key))
+        given[leaf] = np.atleast_1d(result[key].values)
+    start = np.array([np.broadcast_to(value, runs) for value in flat.resolve(given)["parameter"]]).reshape(-1, runs)
+    histories = [_parameters_over(flat, flat.initial_state, each, times) for each in start.T[: runs if given else 1]]
+    parameters = np.broadcast_to(np.stack(histories, axis=1), (len(start), runs, len(times))).copy()
+    states = np.zeros((n, runs, len(times)))
+    for variable in (each for each in present if each.kind in ("parameter", "compartment")):
+        for cell, values in zip(variable.cells, cells(variable.name), strict=True):
+            if cell.op != "parameter":
+                states[list(stages_of(cell))] = values / len(stages_of(cell))
+            elif variable.name in result.data_vars:
+                parameters[cell.value] = values
+    if flat.noises:
+        warn("The effective reproduction number is given at the mean of each noisy parameter.")
+    numbers = _numbers(
+        structure, states.reshape(n, -1), parameters.reshape(len(start), grid.size), np.tile(times, runs)
+    )
+    coords = {name: each for name, each in result.coords.items() if set(each.dims) <= set(dims)}
+    return xr.DataArray(numbers.reshape(grid.shape), coords, dims, name="r_effective")

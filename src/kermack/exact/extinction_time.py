@@ -1,0 +1,173 @@
+"""The time until nobody is infected.
+
+Large-N approximations to the mean time to extinction of the SIS chain, after Nåsell.
+
+The chain is recognised by its rates, β·i·(N − i)/N up and γ·i down, whatever the model calls them.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from kermack.exact.outbreak_size import cap_note, chance_of_overflow, outbreak_rules, start_note
+from kermack.formatting import scientific
+from kermack.markov import graphs, jump_process
+from kermack.markov.first_passage import HittingTime, Passage
+from kermack.markov.state_space import Space, explore
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from kermack.model import Model
+
+
+_NEAR = 3  # The width of the critical region in ρ = (R0 − 1)√N.
+
+
+@dataclass(frozen=True)
+class Approximation:
+    """An approximate mean time, for large N, in the ``region`` "above", "near" or "below" the threshold R0 = 1."""
+
+    region: str
+    log10_mean: float
+
+    @property
+    def mean(self) -> float:
+        return 10**self.log10_mean if self.log10_mean < 308 else math.inf
+
+    def __repr__(self) -> str:
+        return f"Large-N approximation {self.region} the threshold: mean about {scientific(self.log10_mean, 4)}"
+
+
+def _recognise(space: Space) -> tuple[int, float, float] | None:
+    """N, R0 and γ, if the states are 0 to N cases with the rates of SIS."""
+    cases, n = space.infected, space.size - 1
+    if n < 2 or space.rates.nnz != 2 * n - 1 or not np.array_equal(np.sort(cases), np.arange(n + 1)):
+        return None
+    before, after = cases[graphs.origins(space.rates)], cases[space.rates.indices]
+    up, down = after == before + 1, after == before - 1
+    if (up.sum(), down.sum()) != (n - 1, n) or space.overflow.any():
+        return None
+    beta = space.rates.data[up] * n / (before[up] * (n - before[up]))
+    gamma = space.rates.data[down] / before[down]
+    if any(np.ptp(each) > 1e-9 * each[0] for each in (beta, gamma)):
+        return None
+    return n, float(beta[0] / gamma[0]), float(gamma[0])
+
+
+def _diffusion_decay(rho: float) -> float:
+    """The decay rate of dx = x(ρ − x)dt + √(2x)dW: the least λ in −u″ + ((x − ρ)²/4 − ½)u = λu/x, u(0) = 0."""
+    from scipy.linalg import eigh_tridiagonal
+
+    x, step = np.linspace(0, 16, 4001, retstep=True)
+    x = x[1:]
+    diagonal, beside = x * (2 / step**2 + (x - rho) ** 2 / 4 - 0.5), -np.sqrt(x[:-1] * x[1:]) / step**2
+    return float(eigh_tridiagonal(diagonal, beside, eigvals_only=True, select="i", select_range=(0, 0))[0])
+
+
+def _near_from_one_case(n: int, rho: float) -> float:
+    from scipy.integrate import quad
+
+    integral = quad(lambda x: math.expm1(rho * x) * math.exp(-x * x / 2) / x, 0, 20)[0]
+    return (math.log(2 * n) + np.euler_gamma) / 2 + integral
+
+
+def approximations(space: Space, cases: int | None) -> tuple[Approximation, ...]:
+    """Those that apply from a number of ``cases``, or with None from quasi-stationarity; the most apt first."""
+    if cases == 0 or (found := _recognise(space)) is None:
+        return ()
+    n, r0, gamma = found
+    rho, logs = (r0 - 1) * math.sqrt(n), {}
+    if abs(rho) <= _NEAR and cases in (None, 1):
+        time = _near_from_one_case(n, rho) if cases else math.sqrt(n) / _diffusion_decay(rho)
+        if time > 0:
+            logs["near"] = math.log(time)
+    if rho >= 1:
+        logs["above"] = math.log(math.sqrt(2 * math.pi / n) * r0 / (r0 - 1) ** 2) + n * (math.log(r0) + 1 / r0 - 1)
+        logs["above"] += math.log1p(-(r0**-cases)) if cases else 0
+    if rho <= -1 and cases in (None, 1):
+        logs["below"] = math.log(-math.log1p(-r0) / r0 if cases else 1 / (1 - r0))
+    return tuple(Approximation(region, value / math.log(10) - math.log10(gamma)) for region, value in logs.items())
+
+
+class Duration(HittingTime):
+    """The distribution of the time until nobody is infected, in the model's unit.
+
+    It has ``mean``, ``std``, ``moment(r)``, ``cdf(t)``, ``sf(t)`` and ``quantile(p)``, and ``log10_mean``,
+    ``log10_std`` and ``log10_quantile(p)`` for times past the range of a double. ``probability`` is the chance that
+    the outbreak ends at all, and ``beyond`` the chance that a cap blocks an event first. For an SIS chain,
+    ``approximations`` holds the large-N formulas that apply.
+    """
+
+    name = "duration"
+
+    def __init__(self, space: Space, passage: Passage, unit: str | None, settled: np.ndarray | None = None) -> None:
+        start = space.start if settled is None else settled
+        super().__init__(passage, start)
+        self._space, self.unit = space, unit or ""
+        self.beyond = chance_of_overflow(space, start)
+        self.approximations = approximations(space, int(space.infected[space.first]) if settled is None else None)
+        self.notes = (
+            *cap_note(space.rules, self.beyond, "Such events are blocked, so the times are those of the capped model."),
+            *start_note(space.rules),
+            *map(repr, self.approximations),
+        )
+
+    @property
+    def state_count(self) -> int:
+        """How many states the chain has."""
+        return self._space.size
+
+    @cached_property
+    def _index(self) -> pd.Index:
+        """The states, by as few coordinates as tell them apart, the infected ones for choice."""
+        import pandas as pd
+
+        rules = self._space.rules
+        chosen: list[int] = []
+        for place in np.argsort(-rules.infected, kind="stable").tolist():
+            if np.linalg.matrix_rank(np.vstack([rules.changes, 0 * rules.start])[:, [*chosen, place]]) > len(chosen):
+                chosen.append(place)
+        chosen = sorted(chosen) or [int(np.argmax(rules.infected))]
+        states = [rules.flat.states[rules.kept[place]] for place in chosen]
+        staged = {state.label for state in rules.flat.states if state.stage > 0}
+        names = [f"{state.label} stage {state.stage + 1}" if state.label in staged else state.label for state in states]
+        columns = self._space.states[:, chosen].T
+        return (
+            pd.MultiIndex.from_arrays(columns, names=names) if len(names) > 1 else pd.Index(columns[0], name=names[0])
+        )
+
+    def _by_start(self, log10: bool) -> pd.Series:
+        import pandas as pd
+
+        return pd.Series(
+            self._passage.mean_times(log10), self._index, name="log10_mean" if log10 else "mean"
+        ).sort_index()
+
+    @property
+    def by_start(self) -> pd.Series:
+        """The mean from each state that the model can reach: ``by_start[i]`` for SIS, ``by_start[s, i]`` for SIR."""
+        return self._by_start(log10=False)
+
+    @property
+    def log10_by_start(self) -> pd.Series:
+        """log₁₀ of ``by_start``, right also past the range of a double."""
+        return self._by_start(log10=True)
+
+
+def duration(
+    model: Model, *, dt: float | None = None, cap: jump_process.CapOption = None, max_states: int | None = None
+) -> Duration:
+    """The distribution of the time until nobody is infected, with a small relative error in a mean of any size.
+
+    With ``dt`` the chain moves in steps, each with at most one event, and times are still in the model's unit.
+    ``cap`` blocks the events that would take an unbounded compartment above it.
+    """
+    rules = outbreak_rules(model, "The duration", cap, every_event=dt is not None)
+    space = explore(jump_process.with_caps(rules, cap), max_states)
+    return Duration(space, Passage(space.rates, space.infected == 0, space.checked_step(dt)), model.unit)

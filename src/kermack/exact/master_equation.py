@@ -1,0 +1,161 @@
+"""The distribution of the state over time: the solution of the master equation."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from kermack.errors import LimitError
+from kermack.exact.outbreak_size import cap_note
+from kermack.markov import inputs, jump_process
+from kermack.markov.jump_process import compartment_states, find_compartment, reduce_model
+from kermack.markov.state_space import Space, explore
+from kermack.markov.uniformisation import Stepper, whole_steps
+from kermack.model.model import require_infected, require_model
+from kermack.plotting import style
+
+if TYPE_CHECKING:
+    import xarray as xr
+    from matplotlib.axes import Axes
+
+    from kermack.model import Model
+
+_MOST_CELLS = 200_000_000
+_INFECTED = "number infected"
+
+
+class TimeCourse:
+    """The distribution of each compartment at each of ``times``. See ``distribution``.
+
+    ``error_bound`` bounds the numerical error of any probability, or sum of probabilities, at any one time.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        times: ArrayLike,
+        dt: float | None,
+        cap: jump_process.CapOption,
+        max_states: int | None,
+        wanted: tuple[int, ...] = (),
+    ) -> None:
+        flat = require_model(model)
+        self._model, self._options, self.times = model, (dt, cap, max_states), inputs.times(times)
+        wanted = wanted or tuple(np.flatnonzero(flat.infected).tolist() or range(len(flat.states)))
+        rules = reduce_model(flat, [*wanted, *jump_process.capped_states(flat, cap)], every_event=dt is not None)
+        space = explore(jump_process.with_caps(rules, cap), max_states)
+        step = space.checked_step(dt)
+        counts = {name: each for name in compartment_states(flat) if (each := space.counts(name)) is not None}
+        counts[_INFECTED] = space.infected
+        if len(self.times) * sum(float(np.ptp(each)) + 1 for each in counts.values()) > _MOST_CELLS:
+            raise LimitError(f"The distributions at {len(self.times):,} times would not fit in memory. Ask for fewer.")
+        # A large compartment that hardly changes starts from its least count rather than from 0.
+        self._least = {
+            name: int(each.min()) if each.min() > 10 * np.ptp(each) + 1000 else 0 for name, each in counts.items()
+        }
+        rows: dict[str, list[np.ndarray]] = {name: [] for name in counts}
+        stepper = Stepper(space.rates, step)
+        for vector, self.error_bound in stepper.evolve(space.start, self._ticks(stepper)):  # noqa: B020
+            for name, each in counts.items():
+                rows[name].append(np.bincount(each - self._least[name], vector))
+        self._marginals = {name: np.array(each) for name, each in rows.items()}
+        self._beyond = self._overflow(space, step)
+        self.notes = cap_note(space.rules, self._beyond[-1], "That is by the last time; such events are blocked.")
+
+    def _ticks(self, stepper: Stepper) -> np.ndarray:
+        return stepper.ticks(whole_steps(self.times, stepper.tick) * stepper.tick if stepper.discrete else self.times)
+
+    def _overflow(self, space: Space, dt: float | None) -> np.ndarray:
+        if not space.overflow.any():
+            return np.zeros(len(self.times))
+        # In steps, a blocked event can have no more than the chance that the others leave.
+        overflow = np.clip(1 / dt - space.rates.sum(axis=1), 0, space.overflow) if dt else space.overflow
+        stepper = Stepper(Space(space.rules, space.states, space.rates, overflow).with_sink(), dt)
+        return np.array([vector[-1] for vector, _ in stepper.evolve(np.append(space.start, 0), self._ticks(stepper))])
+
+    def _over_time(self, values: np.ndarray, name: str) -> xr.DataArray:
+        import xarray as xr
+
+        return xr.DataArray(values, {"time": self.times}, name=name)
+
+    def marginal(self, name: str | None = None) -> xr.DataArray:
+        """Probabilities over ``time`` and the count in a compartment ("I", "I[child]"), or the number infected."""
+        import xarray as xr
+
+        if name is None:
+            require_infected(self._model, "The number infected")
+        key = _INFECTED if name is None else find_compartment(self._model.flat, name)
+        if key not in self._marginals:
+            wider = TimeCourse(self._model, self.times, *self._options, compartment_states(self._model.flat)[key])
+            self._marginals[key], self._least[key] = wider._marginals[key], wider._least[key]
+            self._beyond, self.notes = max(
+                (self._beyond, self.notes), (wider._beyond, wider.notes), key=lambda x: x[0][-1]
+            )
+            self.error_bound = max(self.error_bound, wider.error_bound)
+        table = self._marginals[key]
+        coordinates = {"time": self.times, key: self._least[key] + np.arange(table.shape[1])}
+        return xr.DataArray(table.copy(), coordinates, name="probability", attrs={"error_bound": self.error_bound})
+
+    def _table(self, name: str | None) -> tuple[str, np.ndarray, np.ndarray]:
+        marginal = self.marginal(name)
+        return str(marginal.dims[1]), marginal[marginal.dims[1]].to_numpy(), marginal.to_numpy()
+
+    def mean(self, name: str | None = None) -> xr.DataArray:
+        label, values, table = self._table(name)
+        return self._over_time(table @ values, label)
+
+    def std(self, name: str | None = None) -> xr.DataArray:
+        label, values, table = self._table(name)
+        return self._over_time(np.sqrt((table * (values - (table @ values)[:, None]) ** 2).sum(axis=1)), label)
+
+    @property
+    def extinct(self) -> xr.DataArray:
+        """The probability that nobody is infected, at each time."""
+        _, values, table = self._table(None)
+        return self._over_time(table @ (values == 0), "extinct")
+
+    @property
+    def beyond(self) -> xr.DataArray:
+        """The probability that a cap has blocked an event by each time. It bounds the error that the cap causes."""
+        return self._over_time(self._beyond, "beyond")
+
+    def plot(self, ax: Axes | None = None, *, name: str | None = None) -> Axes:
+        """Draw the mean and the central ranges of a compartment, or of the number infected."""
+        if name is None and not self._model.infected:
+            name = self._model.compartments[0]
+        label, values, table = self._table(name)
+        ax, running = style.axes(ax), np.cumsum(table, axis=1)
+        for share, alpha in ((0.95, 0.15), (0.5, 0.3)):
+            low, high = (values[np.argmax(running >= (1 + sign * share) / 2, axis=1)] for sign in (-1, 1))
+            shade = {"color": style.colour(0), "alpha": alpha, "linewidth": 0}
+            ax.fill_between(self.times, low, high, label=f"central {share:.0%}", **shade)  # type: ignore[arg-type]
+        ax.plot(self.times, table @ values, color=style.colour(0), label="mean")
+        unit = f" ({self._model.unit})" if self._model.unit else ""
+        ax.set(xlabel=style.literal(f"time{unit}"), ylabel=style.literal(label), ylim=(self._least[label], None))
+        ax.legend(frameon=False)
+        return ax
+
+    def __repr__(self) -> str:
+        summary = (
+            f"Exact distribution at {len(self.times):,} times from {self.times[0]:g} to {self.times[-1]:g}, "
+            f"with errors below {self.error_bound:.1g}. See .marginal(name), .mean(name) and .extinct."
+        )
+        return "\n".join([summary, *self.notes])
+
+
+def distribution(
+    model: Model,
+    times: ArrayLike,
+    *,
+    dt: float | None = None,
+    cap: jump_process.CapOption = None,
+    max_states: int | None = None,
+) -> TimeCourse:
+    """The distribution of the state at increasing ``times``: ``.marginal("I")``, ``.mean("I")``, ``.extinct``.
+
+    With ``dt`` the chain moves in steps, each with at most one event, and a time shows the last step completed.
+    ``cap`` blocks the events that would take an unbounded compartment above it.
+    """
+    return TimeCourse(model, times, dt, cap, max_states)

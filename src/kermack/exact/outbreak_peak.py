@@ -1,0 +1,119 @@
+"""The greatest number infected at one time."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from kermack.errors import LimitError
+from kermack.exact.outbreak_size import chance_of_overflow, closed_states, outbreak_rules, outcome
+from kermack.jit import kernel
+from kermack.markov import extended_range, graphs, jump_process
+from kermack.markov.first_passage import Passage
+from kermack.markov.gth import Elimination
+from kermack.markov.state_space import Space, explore
+from kermack.markov.uniformisation import NEGLIGIBLE
+from kermack.progress import progress
+
+if TYPE_CHECKING:
+    from kermack.distribution import Distribution
+    from kermack.model import Model
+
+_MOST_WORK = 1e11
+
+
+@kernel
+def _pass(
+    starts: np.ndarray,
+    targets: np.ndarray,
+    chances: np.ndarray,
+    levels: np.ndarray,
+    ends: np.ndarray,
+    base: int,
+    mass: np.ndarray,
+    pmf: np.ndarray,
+) -> float:
+    """One sweep in topological order, which settles the peaks just above ``base`` and returns the chance of more.
+
+    ``mass[state, k]`` is the chance of passing through the state with the peak so far at base + k, or for k = 0 at most
+    that. It comes in holding only the start, and is left empty.
+    """
+    lanes, higher = mass.shape[1], 0.0
+    live = np.zeros(len(levels), np.bool_)
+    live[0] = True
+    for state in range(len(levels)):
+        if not live[state]:
+            continue
+        own = min(max(levels[state] - base, 0), lanes)
+        below = 0.0
+        for lane in range(own):
+            below += mass[state, lane]
+            mass[state, lane] = 0.0
+        if own == lanes:
+            higher += below
+            continue
+        mass[state, own] += below
+        for lane in range(lanes):
+            mass[state, lane] = mass[state, lane] if mass[state, lane] > NEGLIGIBLE else 0.0
+        for link in range(starts[state], starts[state + 1]):
+            target, chance = np.uint64(targets[link]), chances[link]
+            live[target] = True
+            for lane in range(lanes):
+                mass[target, lane] += chance * mass[state, lane]
+        if ends[state]:
+            for lane in range(1, lanes):
+                pmf[base + lane] += mass[state, lane]
+        for lane in range(lanes):
+            mass[state, lane] = 0.0
+    return higher
+
+
+def _by_sweeps(space: Space, labels: np.ndarray, ends: np.ndarray) -> np.ndarray:
+    order = np.argsort(labels)
+    speeds = space.rates.sum(axis=1) + space.overflow
+    jumps = space.rates.copy()
+    jumps.data /= speeds[graphs.origins(jumps)]
+    jumps, levels, ends = jumps[order][:, order], space.infected[order], ends[order]
+    top, lanes = int(levels.max()), int(np.clip(4e7 / space.size, 8, 32))
+    if float(top - levels[0]) * jumps.nnz > _MOST_WORK:
+        raise LimitError(
+            f"The exact peak would take a pass over {space.size:,} states for each of {top:,} levels. "
+            "Use fewer people, or simulate with km.outcomes."
+        )
+    mass, pmf = np.zeros((space.size, lanes)), np.zeros(top + lanes)
+    with progress("Finding the peak", top) as report:
+        for base in range(levels[0] - 1, top, lanes - 1):
+            mass[0, 0] = 1
+            if _pass(*graphs.structure(jumps), jumps.data, levels, ends, base, mass, pmf) == 0:
+                break
+            report(base)
+    return pmf[: top + 1]
+
+
+def _by_elimination(space: Space, labels: np.ndarray, ends: np.ndarray) -> np.ndarray:
+    """Eliminate states by their number infected. A path that enters a closed class will meet its highest level."""
+    highest = np.zeros(labels.max() + 1, np.int64)
+    np.maximum.at(highest, labels, space.infected)
+    levels = np.where(ends, highest[labels], space.infected)
+    rates = graphs.without_moves_from(space.rates, ends)
+    solver = Elimination.of(rates, space.overflow + ends, np.lexsort([*space.states.T, levels]))
+    return np.bincount(
+        levels,
+        extended_range.doubles(solver.by_latest_state(extended_range.array(space.start), extended_range.array(ends))),
+    )
+
+
+def peak(model: Model, *, cap: jump_process.CapOption = None, max_states: int | None = None) -> Distribution:
+    """The distribution of the greatest number infected at one time, the start included, until nobody is.
+
+    A number given as ``cap`` bounds the number infected, and any compartment that nothing else bounds; ``beyond`` is
+    the chance of passing it. Each probability above 1e-290 has a small relative error.
+    """
+    rules = outbreak_rules(model, "The peak", cap)
+    space = explore(jump_process.with_caps(rules, cap, ("peak", rules.infected)), max_states)
+    labels, ends = closed_states(space)
+    pmf = (_by_sweeps if np.bincount(labels).max() == 1 else _by_elimination)(space, labels, ends)
+    stuck = ends & (space.infected > 0)
+    lasting = Passage(space.with_sink(), np.append(stuck, False)).probabilities()[0] if stuck.any() else 0.0
+    return outcome(space.rules, "peak number infected", pmf, chance_of_overflow(space, space.start), lasting)

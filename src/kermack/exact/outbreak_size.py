@@ -1,0 +1,276 @@
+"""The final size of an outbreak.
+
+The distribution of a count at the end of a chain with no cycles, holding only one front of states in memory.
+
+Some linear function of the state, its height, rises by at least 1 with every event. Each round hands the probability
+of the lowest states on to their successors, so a state is met once, after all that lead to it.
+
+What the questions about one outbreak share: its rules, and the notes that go with an answer.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from kermack.distribution import Distribution
+from kermack.errors import LimitError
+from kermack.jit import kernel
+from kermack.markov import graphs, jump_process
+from kermack.markov.first_passage import Passage
+from kermack.markov.jump_process import Rules, reduce_model
+from kermack.markov.state_space import (
+    BAD_RATE,
+    FULL,
+    PAUSED,
+    Compiled,
+    Space,
+    explore,
+    grown,
+    locate,
+    rates_at,
+    state_limit,
+)
+from kermack.markov.stationary import LongRun
+from kermack.markov.uniformisation import NEGLIGIBLE
+from kermack.model.model import require_infected
+from kermack.progress import progress
+
+if TYPE_CHECKING:
+    from kermack.distribution import Distribution
+    from kermack.model import Model
+
+
+MOST_SWEPT = 300_000_000
+_MOVES_BETWEEN_INTERRUPTS = 10_000_000
+_MOST_FRONT_CELLS = 40_000_000
+_PMF_FULL = 3
+
+
+@kernel
+def _sweep(
+    address: int,
+    workspace: np.ndarray,
+    slots: np.ndarray,
+    rates: np.ndarray,
+    changes: np.ndarray,
+    key_changes: np.ndarray,
+    rises: np.ndarray,
+    infected: np.ndarray,
+    fronts: np.ndarray,
+    keys: np.ndarray,
+    masses: np.ndarray,
+    heights: np.ndarray,
+    table: np.ndarray,
+    pmf: np.ndarray,
+    lost: np.ndarray,
+    side: int,
+    count: int,
+    budget: int,
+) -> tuple[int, int, int, int]:
+    """Run rounds on the front ``side`` of the two. The last row of ``changes`` is zero: it carries a state over.
+
+    ``lost`` gathers the mass that passed a cap and the mass that stopped with somebody infected. A round that finds
+    no room has changed nothing, and is run again. Returns the status, the side, its count and the states met.
+    """
+    events, met, size = len(changes) - 1, 0, 16
+    while count > 0 and met < budget:
+        states, old_keys, mass, height = fronts[side], keys[side], masses[side], heights[side]
+        ahead, new_keys, new_mass, new_height = fronts[1 - side], keys[1 - side], masses[1 - side], heights[1 - side]
+        while size < 6 * count and size < len(table):
+            size *= 2
+        slots_in_use = table[:size]
+        for slot in range(size):
+            slots_in_use[slot] = -1
+        lowest = np.inf
+        for row in range(count):
+            lowest = min(lowest, height[row])
+        room, filled, passed, ended = min(size // 2, len(mass)) - events - 1, 0, 0.0, 0
+        for row in range(count):
+            if filled > room:
+                break
+            if mass[row] < NEGLIGIBLE:
+                continue
+            first, last, share = events, events + 1, mass[row]
+            if height[row] < lowest + 0.999:
+                total = rates_at(address, workspace, slots, rates, states, row)
+                if np.isnan(total):
+                    return BAD_RATE, side, count, met
+                if total == 0:
+                    if states[row, states.shape[1] - 1] >= len(pmf):
+                        return _PMF_FULL, side, count, met
+                    ended += 1
+                    new_mass[len(mass) - ended] = row
+                    room = min(room, len(mass) - ended - events - 2)
+                    continue
+                first, last, share = 0, events, mass[row] / total
+                passed += share * rates[events]
+                met += 1
+            for event in range(first, last):
+                flow = share * rates[event] if event < events else share
+                if flow > 0:
+                    key = old_keys[row] + key_changes[event]
+                    to = np.uint64(locate(slots_in_use, ahead, new_keys, filled, key, states, row, changes, event))
+                    if to == np.uint64(filled):
+                        new_mass[to], new_height[to] = 0.0, height[row] + rises[event]
+                        filled += 1
+                    new_mass[to] += flow
+        if filled > room:
+            if size == len(table):
+                return FULL, side, count, met
+            size *= 2
+            continue
+        for each in range(ended):
+            row = int(new_mass[len(mass) - 1 - each])
+            pmf[states[row, states.shape[1] - 1]] += mass[row]
+            for i in range(len(infected)):
+                if infected[i] * states[row, i] > 0:
+                    lost[1] += mass[row]
+                    break
+        lost[0] += passed
+        side, count, size = 1 - side, filled, max(size // 2, 16) if size > 24 * filled else size
+    return PAUSED, side, count, met
+
+
+def sweep(rules: Rules, rises: np.ndarray, limit: int) -> tuple[np.ndarray, float, float]:
+    """The pmf of the last coordinate at the end, the chance of passing a cap, and the chance of never ending."""
+    compiled = Compiled(rules)
+    jumps = (np.pad(rules.changes, ((0, 1), (0, 0))), np.append(compiled.key_changes, 0), np.append(rises, 0.0))
+    front = [rules.start[None], np.array([compiled.first_key]), np.ones(1), np.zeros(1)]
+    pmf, lost = np.zeros(1024), np.zeros(2)
+    status, side, count, met, room, expected = FULL, 0, 1, 0, 1024, 0.0
+    stride = _MOVES_BETWEEN_INTERRUPTS // max(len(rises), 1)
+    with progress("Sweeping the states", 1) as report:
+        while count > 0:
+            if status == FULL:
+                room *= 4
+                if room * (len(rules.start) + 4) > _MOST_FRONT_CELLS * max(1, limit / MOST_SWEPT):
+                    raise jump_process.too_large(rules, limit)
+                pairs = [np.stack([grown(each, room)] * 2) for each in front]
+                table = np.empty(2 * room, np.int32)
+            budget = min(stride, limit + 1 - met)
+            arguments: tuple[Any, ...] = (
+                *compiled.arguments,
+                *jumps,
+                rules.infected,
+                *pairs,
+                table,
+                pmf,
+                lost,
+                side,
+                count,
+                budget,
+            )
+            status, side, count, more = _sweep(*arguments)
+            if status == BAD_RATE:
+                compiled.refuse_rate()
+            if status == _PMF_FULL:
+                pmf = np.pad(pmf, (0, len(pmf)))
+            front, met = [pair[side, :count] for pair in pairs], met + more
+            # States too unlikely for a double are skipped, so a vast space may still be quick: it gets a trial.
+            if count > 0 and met >= stride and not expected:
+                expected = 10 ** min(jump_process.log10_states(rules), 300)
+            if met > limit or (count > 0 and expected > limit and met >= 3 * stride):
+                raise jump_process.too_large(rules, limit)
+            report(met / expected if expected else 0)
+    return pmf, float(lost[0]), float(lost[1])
+
+
+def outbreak_rules(
+    model: object, purpose: str, cap: jump_process.CapOption, *, also: tuple[int, ...] = (), every_event: bool = False
+) -> Rules:
+    """The rules up to the first time that nobody is infected, not yet capped."""
+    flat = require_infected(model, purpose)
+    wanted = [*np.flatnonzero(flat.infected), *jump_process.capped_states(flat, cap), *also]
+    return reduce_model(flat, wanted, stops=True, every_event=every_event)
+
+
+def chance_of_overflow(space: Space, start: np.ndarray) -> float:
+    """The probability that a cap ever blocks an event."""
+    if not space.overflow.any():
+        return 0.0
+    sink = np.arange(space.size + 1) == space.size
+    return min(float(start @ Passage(space.with_sink(), sink).probabilities()[:-1]), 1.0)
+
+
+def cap_note(rules: Rules, beyond: float, consequence: str) -> tuple[str, ...]:
+    if beyond == 0:
+        return ()
+    caps = ", ".join(f"{cap.label} ≤ {cap.limit:,}" for cap in rules.caps[:6])
+    return (f"With probability {beyond:.6g} the process would pass the cap ({caps}). {consequence}",)
+
+
+def start_note(rules: Rules) -> tuple[str, ...]:
+    return () if rules.infected @ rules.start else ("Nobody is infected at the start, so it is all over at time 0.",)
+
+
+def outcome(rules: Rules, name: str, pmf: np.ndarray, beyond: float, lasting: float) -> Distribution:
+    """A final size or a peak, given the chances of passing a cap and of never ending."""
+    if not pmf.any():
+        raise LimitError(
+            f"The outbreak is all but sure to pass the cap, so there is no {name} to report. Raise the cap, unless "
+            "nothing in the model can end the outbreak."
+        )
+    notes = cap_note(rules, beyond, "That probability is `beyond`; the mean and sd leave it out.") + start_note(rules)
+    if lasting > 0:
+        notes += (f"Extinction is not certain: with probability {lasting:.6g} somebody stays infected for ever.",)
+    return Distribution(np.arange(len(pmf)), pmf, name, min(beyond, 1.0), notes)
+
+
+def closed_states(space: Space) -> tuple[np.ndarray, np.ndarray]:
+    """Each state's class, and whether that class can never be left, not even past a cap."""
+    rates = space.with_sink()
+    labels = graphs.classes(rates)
+    return labels[:-1], graphs.closed(rates, labels)[labels][:-1]
+
+
+_MOST_PADDED = 2_000_000
+
+
+class UnboundedError(LimitError):
+    """The final size has no upper bound, and no cap was given."""
+
+
+def _refuse_endless_infections(rules: Rules, max_states: int | None) -> None:
+    """Where the jumps alone do not bound the infections, the rates still may: look for one on a cycle."""
+    space = explore(rules, max_states)
+    labels, _ = closed_states(space)
+    rows, columns = graphs.origins(space.rates), space.rates.indices
+    rises = np.maximum(space.infected[columns] - space.infected[rows], 0)
+    if rises[labels[rows] == labels[columns]].any():
+        raise UnboundedError(
+            "The final size has no upper bound, because infections can recur without end. Give a cap on their number, "
+            "as in cap=1000, cap={'final_size': 1000} or --cap 1000. The result reports the chance of passing it."
+        )
+
+
+def _by_elimination(rules: Rules, max_states: int | None) -> tuple[np.ndarray, float, float]:
+    space = explore(rules, max_states)
+    ends = LongRun(space.with_sink()).entry(np.append(space.start, 0))
+    return np.bincount(space.states[:, -1], ends[:-1]), float(ends[-1]), float(ends[:-1] @ (space.infected > 0))
+
+
+def final_size(model: Model, *, cap: jump_process.CapOption = None, max_states: int | None = None) -> Distribution:
+    """The distribution of the number of new infections until nobody is infected. Initial cases are left out.
+
+    Where infections can recur without end, ``cap`` must bound their number, and ``beyond`` is the chance of passing
+    it. Each probability above 1e-290 has a small relative error. A chain with no cycles is swept front by front, by
+    default up to 300 million states; any other is solved by elimination, up to 5 million.
+    """
+    plain = outbreak_rules(model, "The final size", cap)
+    counting = plain.counting()
+    count = (np.arange(len(counting.start)) == len(plain.start)).astype(np.int64)
+    rules = jump_process.with_caps(counting, cap, ("final_size", count))
+    top = jump_process.highest(rules, count) if plain.infected @ plain.start else 0
+    if top == math.inf:
+        _refuse_endless_infections(jump_process.with_caps(plain, cap), max_states)
+    if (rises := jump_process.potential(rules.changes)) is None:
+        pmf, beyond, lasting = _by_elimination(rules, max_states)
+    else:
+        pmf, beyond, lasting = sweep(rules, rises, state_limit(max_states, MOST_SWEPT))
+    pmf = np.trim_zeros(pmf, "b")
+    if len(pmf) <= top <= _MOST_PADDED:
+        pmf = np.pad(pmf, (0, int(top) + 1 - len(pmf)))
+    return outcome(rules, "final size", pmf, beyond, lasting)

@@ -1,0 +1,108 @@
+"""The quasi-stationary distribution: the state of an outbreak that has lasted long."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from kermack.distribution import Distribution
+from kermack.errors import ModelError, UnsupportedError
+from kermack.exact.extinction_time import Duration
+from kermack.exact.outbreak_size import outbreak_rules
+from kermack.markov import extended_range, jump_process, stationary
+from kermack.markov.first_passage import Passage
+from kermack.markov.jump_process import compartment_states, find_compartment
+from kermack.markov.state_space import explore
+from kermack.markov.stationary import LongRun
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from kermack.model import Model
+
+_APPROXIMATE = "This is an approximation: the stationary distribution of the chain in which the last case cannot end."
+
+
+class QuasiStationary:
+    """The limit of the state's distribution, given that somebody is still infected. See ``quasi_stationary``."""
+
+    def __init__(
+        self,
+        model: Model,
+        approximate: bool,
+        cap: jump_process.CapOption,
+        max_states: int | None,
+        also: tuple[int, ...] = (),
+    ) -> None:
+        self._model, self._options, self.approximate = model, (cap, max_states), approximate
+        rules = outbreak_rules(model, "The quasi-stationary distribution", cap, also=also)
+        self._space = space = explore(jump_process.with_caps(rules, cap), max_states)
+        self._passage = passage = Passage(space.rates, space.infected == 0)
+        if not passage.open.any() and passage.certain.all():
+            raise ModelError("Nobody is infected at the start, so nothing can last. Set an initial case, as in I=1.")
+        if not passage.certain.all():
+            raise UnsupportedError(
+                "Extinction is not certain in this model, so it has no quasi-stationary distribution. "
+                "km.MarkovChain.from_model(model).stationary() gives its stationary ones."
+            )
+        self._pmf = np.zeros(space.size)
+        self._pmf[passage.open] = self._without_exits() if approximate else stationary.quasi_stationary(passage)
+
+    def _without_exits(self) -> np.ndarray:
+        long_run = LongRun(self._passage.rates)
+        if long_run.closed.sum() > 1:
+            raise UnsupportedError(
+                "With the last case unable to end, this chain has several stationary distributions, so the "
+                "approximation is not defined. Leave out approximate=True."
+            )
+        return extended_range.doubles(long_run.shares)
+
+    @cached_property
+    def duration(self) -> Duration:
+        """The time to extinction from this distribution: exponential, unless the distribution is approximate."""
+        return Duration(self._space, self._passage, self._model.unit, self._pmf)
+
+    @property
+    def at_cap(self) -> float:
+        """The probability of the states in which a cap blocks an event."""
+        return float(self._pmf @ (self._space.overflow > 0))
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        capped = f"The states at the cap hold {self.at_cap:.3g} of the probability."
+        return (_APPROXIMATE,) * self.approximate + (capped,) * bool(self._space.overflow.any())
+
+    def marginal(self, name: str | None = None) -> Distribution:
+        """The distribution of a compartment, such as "I" or "I[child]"; by default, of the number infected."""
+        counts: np.ndarray | None = self._space.infected
+        if name is not None:
+            name = find_compartment(self._model.flat, name)
+            counts = self._space.counts(name)
+        if counts is None:
+            also = compartment_states(self._model.flat)[str(name)]
+            return QuasiStationary(self._model, self.approximate, *self._options, also).marginal(name)
+        pmf = np.bincount(counts, self._pmf)
+        return Distribution(np.arange(len(pmf)), pmf, name or "number infected", notes=self.notes)
+
+    def plot(self, ax: Axes | None = None) -> Axes:
+        """Draw the distribution of the number infected."""
+        return self.marginal().plot(ax)
+
+    def __repr__(self) -> str:
+        infected = self.marginal()
+        summary = f"Quasi-stationary number infected: mean {infected.mean:.6g}, sd {infected.std:.6g}"
+        return "\n".join([summary, *self.notes, f"From there: {self.duration!r}"])
+
+
+def quasi_stationary(
+    model: Model, *, approximate: bool = False, cap: jump_process.CapOption = None, max_states: int | None = None
+) -> QuasiStationary:
+    """The limit of the state's distribution given no extinction: ``.marginal("I")``, and ``.duration`` from there.
+
+    ``approximate`` instead removes the events that end the infection (d₁ = 0) and takes the stationary distribution.
+    """
+    if not isinstance(approximate, bool | np.bool_):
+        raise ModelError(f"approximate must be True or False, not {approximate!r:.80}.")
+    return QuasiStationary(model, bool(approximate), cap, max_states)

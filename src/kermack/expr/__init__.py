@@ -1,0 +1,1 @@
+"""Scalar expressions as one shared graph (``terms``), with their calculus, interval bounds and derivatives."""

@@ -1,0 +1,390 @@
+"""Columns of data, each tied to an expression of the model and put on the model's clock.
+
+From the times of a file to the time of a model, and back.
+"""
+
+from __future__ import annotations
+
+import datetime
+import math
+import numbers
+import os
+import re
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from kermack.errors import DataError, ModelError, listing, suggest, warn
+from kermack.expr import terms
+from kermack.expr.terms import Term
+from kermack.formats.epi import read_expression
+from kermack.model import Model
+from kermack.model.flat import Flat
+from kermack.model.syntax import Expression
+from kermack.model.to_text import write_expression
+from kermack.tables.case_series import read_cases
+from kermack.tables.dates import read_dates
+from kermack.tables.frames import find_column
+from kermack.tables.time_column import DAYS, known_unit
+
+_DAY = np.timedelta64(86_400_000_000, "us")
+
+
+def is_dated(times: np.ndarray) -> bool:
+    return times.dtype.kind == "M"
+
+
+def show(moment: Any) -> str:
+    """A time or date for a sentence."""
+    if isinstance(moment, np.datetime64):
+        return str(moment.astype("datetime64[m]")).removesuffix("T00:00").replace("T", " ")
+    return f"{moment:.10g}"
+
+
+@dataclass(frozen=True)
+class Clock:
+    """Model time is (the data's time − ``origin``) / ``scale``, with dates counted in days.
+
+    ``name`` is the header of the times, and ``start`` the date of time 0 where that is known.
+    """
+
+    name: str
+    origin: Any
+    scale: float
+    start: np.datetime64 | None = None
+
+    @property
+    def dated(self) -> bool:
+        return isinstance(self.origin, np.datetime64)
+
+    def to_model(self, times: np.ndarray) -> np.ndarray:
+        return (times - self.origin) / (_DAY if self.dated else 1.0) / self.scale
+
+    def to_data(self, times: Any) -> Any:
+        passed = np.asarray(times) * self.scale
+        return self.origin + (np.rint(passed * 86400).astype("timedelta64[s]") if self.dated else passed)
+
+    def stamped(self, times: np.ndarray) -> dict[str, Any]:
+        """The columns of a table that give model times, with the data's own times beside them where they differ."""
+        if self.dated:
+            return {"time": times, "date": self.to_data(times)}
+        return (
+            {"time": times}
+            if (self.origin, self.scale) == (0, 1)
+            else {"time": times, "data_time": self.to_data(times)}
+        )
+
+
+def _monthly(times: np.ndarray) -> pd.DateOffset | None:
+    """One calendar month, if that is how far apart the rows mostly are."""
+    if not is_dated(times) or len(times) < 2 or not 28 <= np.median(np.diff(times) / _DAY) <= 31:
+        return None
+    index = pd.DatetimeIndex(times)
+    if index.is_month_end.all():
+        return pd.offsets.MonthEnd()
+    return pd.DateOffset(months=1) if index.day.nunique() == 1 else None
+
+
+def _usual_step(times: np.ndarray) -> Any:
+    if len(times) < 2:
+        return _DAY if is_dated(times) else 1.0
+    return np.sort(np.diff(times))[(len(times) - 2) // 2]
+
+
+def stepped(times: np.ndarray, moment: Any, steps: int) -> Any:
+    """``moment`` moved by so many reporting intervals: calendar months, or else the median step between ``times``."""
+    if month := _monthly(times):
+        return (pd.Timestamp(moment) + steps * month).to_datetime64().astype(times.dtype)
+    return moment + steps * _usual_step(times)
+
+
+def _read_start(start: Any, dayfirst: bool | None, period: str | None) -> np.datetime64 | float:
+    def place(_: str) -> str:
+        return "start= / --start"
+
+    if isinstance(start, str) and not re.fullmatch(r"(?:1[6-9]|20)\d{6}", start := start.strip()):
+        with suppress(ValueError):
+            start = float(start)
+    if isinstance(start, numbers.Real) and not isinstance(start, bool) and math.isfinite(start):
+        return float(start)
+    if isinstance(start, str) and start:
+        return np.datetime64(read_dates([start], place, dayfirst=dayfirst, period=period).moments[start], "us")
+    if isinstance(start, datetime.date | np.datetime64) and not pd.isna(start):
+        return pd.Timestamp(start).tz_localize(None).to_datetime64().astype("datetime64[us]")
+    raise ModelError(f"start is the date of model time 0, such as '2020-03-01', or a time in the data, not {start!r}.")
+
+
+def _scale(unit: str | None, name: str, dated: bool, notes: list[str]) -> float:
+    ours, theirs = known_unit(unit), "day" if dated else known_unit(name)
+    if dated and unit is None:
+        notes.append("The model states no unit, so its rates are taken to be per day. If not, add a line: unit week.")
+    elif dated and ours is None:
+        raise DataError(
+            f"The data have dates, but the model's unit, '{unit}', has no length in days. "
+            f"Give the times as numbers, or use one of the units {listing(DAYS)}."
+        )
+    if ours is None or theirs is None or ours == theirs:
+        return 1.0
+    if not dated:
+        notes.append(
+            f"The times in '{name}' are taken as {theirs}s and converted to the model's unit, the {ours}. "
+            "If they are in that unit already, call the column 'time'."
+        )
+    return DAYS[ours] / DAYS[theirs]
+
+
+def set_clock(
+    unit: str | None,
+    frame: pd.DataFrame,
+    start: Any,
+    *,
+    early: bool,
+    conditional: bool,
+    dayfirst: bool | None,
+    notes: list[str],
+) -> Clock:
+    """Choose time 0 for the rows of ``frame``, whose first column is the time, and add to ``notes`` what was chosen.
+
+    ``early`` says that the first row counts events that came before it. A ``conditional`` likelihood takes the first
+    row as given, and needs no time before it.
+    """
+    name, times = str(frame.columns[0]), times_of(frame)
+    dated, first = is_dated(times), times[0]
+    scale = _scale(unit, name, dated, notes)
+    given = None if start is None else _read_start(start, dayfirst, frame.attrs.get("period"))
+    if dated and isinstance(given, float):
+        raise DataError(f"The data have dates, so start must be a date too, such as '{show(first)}', not {start!r}.")
+    if isinstance(given, np.datetime64) and not dated:
+        notes.append(f"Time 0 is {show(given)}, at {name} 0.")
+        return Clock(name, 0.0, scale, given)
+    calendar = dated or (known_unit(name) == "year" and first > 1000)
+    if given is not None:
+        origin, reason = given, "as given"
+    elif calendar and conditional:
+        origin, reason = first, "the first row"
+    elif calendar or (early and first <= 0):
+        origin = stepped(times, first, -1)
+        reason = f"so the model starts one reporting interval before the first row ({show(first)})"
+    elif first < 0:
+        origin, reason = first, "the first row"
+    else:
+        if len(times) > 1 and first > times[-1] - first:
+            notes.append(f"The model starts at {name} 0, long before the first row. To start it later, give start.")
+        return Clock(name, 0.0, scale)
+    notes.append(f"Time 0 is {'' if dated else name + ' '}{show(origin)}, {reason}.")
+    return Clock(name, origin, scale, origin if isinstance(origin, np.datetime64) else None)
+
+
+def times_of(frame: pd.DataFrame) -> np.ndarray:
+    times = frame.iloc[:, 0].to_numpy()
+    return times.astype("datetime64[us]" if is_dated(times) else float)
+
+
+_SELECTION = re.compile(r"(.+?)\s*\[(.+=.+)\]")
+
+
+@dataclass(frozen=True, eq=False)
+class Column:
+    """``values`` at model ``times``, NaN for a gap. The first row's count covers the time from ``opening``.
+
+    ``stamps`` are the times as the data give them. ``is_count`` says that the expression counts events between rows.
+    """
+
+    name: str
+    expression: Expression
+    is_count: bool
+    stamps: np.ndarray
+    times: np.ndarray
+    opening: float
+    values: np.ndarray
+
+    @property
+    def text(self) -> str:
+        return write_expression(self.expression)
+
+    @property
+    def since(self) -> np.ndarray:
+        """Where each row's interval begins."""
+        return np.append(self.opening, self.times[:-1])
+
+    @property
+    def seen(self) -> np.ndarray:
+        return ~np.isnan(self.values)
+
+    def term(self, flat: Flat) -> Term:
+        return flat.observed(self.expression)
+
+
+@dataclass(frozen=True, eq=False)
+class Data:
+    """``notes`` say how the times were understood. ``cautions`` are the warnings that reading has given.
+
+    ``source`` names the data in a sentence, and ``path`` is their file, if they have one of their own.
+    """
+
+    source: str
+    path: str | None
+    clock: Clock
+    columns: tuple[Column, ...]
+    notes: tuple[str, ...]
+    cautions: tuple[str, ...]
+
+
+def _expressions(model: Model, observe: Any) -> dict[str, Expression]:
+    if observe is None:
+        return {each.column: each.value for each in model.source.observations}
+    if not (isinstance(observe, Mapping) and observe and all(isinstance(each, str) for each in observe.values())):
+        raise ModelError(
+            "observe ties columns of the data to expressions of the model, as in observe={'in_bed': 'I'} or "
+            f"{{'cases': 'rho * infection'}}, not {observe!r:.80}."
+        )
+    return {str(column): read_expression(text, f"observe {column}") for column, text in observe.items()}
+
+
+def _own_frames(model: Model, names: list[str]) -> dict[str, pd.DataFrame]:
+    """The rows that the model's ``observe`` statements hold."""
+    own = {each.column: each for each in model.source.observations if each.rows or each.problem}
+    if not own:
+        raise DataError("fit needs data: give a file or a DataFrame, since the model has no 'observe ... from' line.")
+    frames = {}
+    for name in names:
+        if name not in own:
+            raise DataError(f"The model holds no data for '{name}'. {suggest(name, own)} Or give a file of data.")
+        if own[name].problem:
+            raise DataError(own[name].problem)
+        times, values = zip(*own[name].rows, strict=True)
+        header = "date" if isinstance(times[0], str) else own[name].unit or "time"
+        rows = pd.DataFrame({header: times, "values": np.array(values, float)})
+        rows.attrs["time"] = rows.columns[0]
+        frames[name] = read_cases(rows)
+    return frames
+
+
+def _picked(frame: pd.DataFrame, name: str) -> pd.DataFrame:
+    """The times and one column of numbers."""
+    source, column = frame.attrs["source"], find_column(frame, name)
+    if column is None or column == frame.columns[0]:
+        raise DataError(f"{source} has no column of counts named '{name}'. {suggest(name, frame.columns[1:])}")
+    if frame[column].dtype.kind not in "iuf" or frame[column].isna().all():
+        raise DataError(f"{source}: the column '{column}' holds no numbers to fit. Choose another with observe.")
+    return frame[[frame.columns[0], column]]
+
+
+def _file_frames(data: Any, names: list[str], reading: Mapping[str, Any]) -> dict[str, pd.DataFrame]:
+    """A name such as ``cases[age=child]`` picks its own rows of a file that holds several groups."""
+    read: dict[tuple[str, ...], pd.DataFrame] = {}
+    frames, where = {}, reading.get("where")
+    for name in names:
+        column, own = name, {}
+        if selection := _SELECTION.fullmatch(name):
+            shared = [where] if isinstance(where, str) else [] if isinstance(where, Mapping) else list(where or ())
+            pairs = (str(each).partition("=") for each in (*shared, *re.split(r",(?=[^,]*=)", selection[2])))
+            own = (dict(where) if isinstance(where, Mapping) else {}) | {k.strip(): v.strip() for k, _, v in pairs}
+            column = selection[1]
+        if (key := tuple(map(str, own.items()))) not in read:
+            read[key] = read_cases(data, **{**reading, "where": own or where})
+        frames[name] = _picked(read[key], column)
+    return frames
+
+
+def _namesakes(model: Model, frame: pd.DataFrame) -> dict[str, str]:
+    """Without ``observe``, a column stands for the compartment or event that has exactly its name."""
+    found = {name: name for name in frame.columns[1:] if name in (*model.compartments, *model.events)}
+    if not found:
+        raise ModelError(
+            f"Say what the data count, as in observe={{'{frame.columns[-1]}': '{model.compartments[-1]}'}} / --observe "
+            f"COLUMN=EXPRESSION. The columns are {listing(frame.columns[1:])}. The model has the compartments "
+            f"{listing(model.compartments)}, and the events {listing(model.events)} (counted since the previous row)."
+        )
+    return found
+
+
+def _looks_back(flat: Flat, term: Term, value: float) -> bool:
+    """Whether a value at time 0 could only have come from events before then."""
+    if terms.leaves([term], "count"):
+        return not np.isnan(value)
+    totals = {Term("total", (), k): terms.ZERO for k in terms.leaves([term], "total")}
+    return bool(totals and value > 0 and terms.substitute([term], totals)[0] is terms.ZERO)
+
+
+def _column(flat: Flat, name: str, expression: Expression, frame: pd.DataFrame, clock: Clock) -> Column:
+    """The rows from time 0 on. A count needs a whole interval after time 0, or the part of one that has passed."""
+    stamps, values = times_of(frame), frame.iloc[:, 1].to_numpy(float)
+    times, term = clock.to_model(stamps), flat.observed(expression)
+    is_count = bool(terms.leaves([term], "count"))
+    kept = times > 0 if is_count else times >= 0
+    kept &= (times > 0) | np.array([not _looks_back(flat, term, values[np.argmax(kept)])])
+    if not (kept & ~np.isnan(values)).any():
+        raise DataError(f"'{name}' has no value after time 0, which is {show(clock.origin)}. Give an earlier start.")
+    # A first row no further from time 0 than other rows are from each other counts all that came before it.
+    reaches_back = not kept[0] or times[0] <= np.diff(times).max(initial=0) * (1 + 1e-9) or len(times) == 1
+    opening = 0.0 if reaches_back else max(float(clock.to_model(stepped(stamps, stamps[0], -1))), 0.0)
+    return Column(name, expression, is_count, stamps[kept], times[kept], opening, values[kept])
+
+
+def _on_intervals(column: Column, clock: Clock) -> list[str]:
+    notes, steps = [], np.diff(column.times)
+    if column.is_count and column.opening and column.seen[0]:
+        since = show(clock.to_data(column.opening))
+        notes.append(f"The first count covers one reporting interval, from {since}, not all the time since time 0.")
+    if column.is_count and len(steps) and (longer := np.flatnonzero(steps > 1.5 * np.median(steps))).size:
+        notes.append(
+            f"The rows are unevenly spaced, and each count covers all the time since the row before it, as at "
+            f"{listing(map(show, column.stamps[longer + 1]), 3)}. "
+            "Where a report is missing, add a row with an empty cell."
+        )
+    return notes
+
+
+def read_columns(
+    model: Model, data: Any = None, observe: Any = None, *, start: Any = None, conditional: bool = False, **reading: Any
+) -> Data:
+    """Tie ``data`` to the model as ``fit`` does. Without ``data`` or ``observe``, the model's own are used.
+
+    ``reading`` holds the options of ``read_cases``. For ``conditional``, see ``set_clock``.
+    """
+    expressions = _expressions(model, observe)
+    if data is None:
+        if given := [name for name, value in reading.items() if value is not None]:
+            raise DataError(f"{listing(given)} can only apply to a file of data, and none was given. Name the file.")
+        frames, source = _own_frames(model, list(expressions)), "the model's own data"
+    elif not isinstance(data, str | os.PathLike | pd.DataFrame | pd.Series):
+        raise DataError(f"data must be the path of a file or a pandas DataFrame, not {type(data).__name__}.")
+    else:
+        if observe is None and not any(map(_SELECTION.fullmatch, expressions)):
+            table = read_cases(data, **reading)
+            if not any(find_column(table, name) for name in expressions):
+                expressions = _expressions(model, _namesakes(model, table))
+            frames = {name: _picked(table, name) for name in expressions}
+        else:
+            frames = _file_frames(data, list(expressions), reading)
+        source = os.path.basename(data) if isinstance(data, str | os.PathLike) else "a table"
+    if len({is_dated(times_of(frame)) for frame in frames.values()}) > 1:
+        raise DataError(f"Some of {listing(frames)} have dates and some have numbers as times. Use one kind for all.")
+    flat, notes = model.flat, list[str]()
+    first = min(frames.values(), key=lambda frame: times_of(frame)[0])
+    early = any(
+        _looks_back(flat, flat.observed(expressions[name]), frame.iloc[0, 1])
+        for name, frame in frames.items()
+        if frame.iloc[0, 0] == first.iloc[0, 0]
+    )
+    clock = set_clock(
+        model.unit, first, start, early=early, conditional=conditional, dayfirst=reading.get("dayfirst"), notes=notes
+    )
+    columns = tuple(_column(flat, name, expressions[name], frame, clock) for name, frame in frames.items())
+    cautions = [notice for frame in frames.values() for notice in frame.attrs.get("notices", ())]
+    for column in columns:
+        notes += _on_intervals(column, clock)
+        if left := int(frames[column.name].iloc[:, 1].notna().sum() - column.seen.sum()):
+            values = "value is" if left == 1 else "values are"
+            cautions.append(
+                f"{left:,} {values} left out of '{column.name}', from before the model starts (a count covers the "
+                "interval that ends at its row). To keep more, give an earlier start."
+            )
+            warn(cautions[-1])
+    path = os.path.abspath(os.path.expanduser(data)) if isinstance(data, str | os.PathLike) else None
+    return Data(source, path, clock, columns, tuple(dict.fromkeys(notes)), tuple(dict.fromkeys(cautions)))

@@ -1,0 +1,229 @@
+"""What is free in a fit: the names, their bounds, and the scale on which each is searched.
+
+How far the search may carry a parameter before the equations get too fast to solve in good time.
+
+Data often favour a stage of no length at all. Following its rate to 10⁹ would take minutes and change no answer, so a
+value at which the stage is over in an instant stands in for the limit.
+"""
+
+from __future__ import annotations
+
+import math
+import numbers
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from kermack.errors import ModelError, UnsupportedError, listing
+from kermack.expr import terms
+from kermack.expr.terms import Term
+from kermack.inference import Parameter
+from kermack.inference.parameters import LOG_REACH
+from kermack.model import settings
+from kermack.model.flat import Flat, work_out
+
+_FASTEST = 1e4  # turnovers of a compartment within the time that the data cover
+_LEAST_REACH = math.log(30)
+_STEPS_PER_WAIT = 6  # a delay equation takes a step for each wait, where a rate takes one for about six turnovers
+
+
+class Paces:
+    """The fastest rate per head, with people spread evenly over the states, before or after any action."""
+
+    def __init__(self, flat: Flat, span: float) -> None:
+        self._flat, self._span = flat, span
+        self._level = float(np.abs(flat.initial_state).mean()) or 1.0
+        paces = [each.rate / self._level for each in flat.transitions if any(change < 0 for _, change in each.changes)]
+        paces += [_STEPS_PER_WAIT / wait.duration for wait in flat.waits]
+        paces += [_STEPS_PER_WAIT / action.period for action in flat.actions]
+        changes = (change for action in flat.actions for step in action.steps for change in step)
+        later = {each.parameter: each.value for each in changes if each.parameter is not None}
+        self._paces = list(dict.fromkeys([*paces, *terms.substitute(paces, later)]))
+
+    def reach(self, leaf: Term, start: float) -> tuple[float, float]:
+        """The logarithms of the factors by which a positive parameter may fall and rise from ``start``."""
+        flat, steps = self._flat, np.arange(0, LOG_REACH + 0.25, 0.5)
+        with np.errstate(all="ignore"):
+            values = work_out(
+                flat.definitions, len(flat.states), len(flat.parameters), {leaf: start * np.exp([-steps, steps])}
+            )
+            state = [
+                self._level if entry.compartment else x for entry, x in zip(flat.states, values["state"], strict=True)
+            ]
+            fastest = np.zeros((2, len(steps)))
+            for pace in terms.evaluate(self._paces, state=state, parameter=values["parameter"], time=self._span / 2):
+                fastest = np.fmax(fastest, self._span * np.abs(pace))
+        too_fast = (fastest > np.maximum(_FASTEST, 2 * fastest[:, :1])) & (steps >= _LEAST_REACH)
+        down, up = (float(steps[np.argmax(side)]) if side.any() else LOG_REACH for side in too_fast)
+        return down, up
+
+
+_MOST_BY_DEFAULT = 6
+_MOST = 100
+_FROM_ZERO = 0.01  # where the search for a positive parameter starts if the model gives it 0
+
+
+@dataclass(frozen=True)
+class Unknown:
+    """A leaf of the model that is estimated. ``is_moment`` marks the time of an action or of a switch.
+
+    ``is_capped`` marks a factor that was taken to be the share reported, and so held to 1, without being told.
+    """
+
+    leaf: Term
+    parameter: Parameter
+    is_moment: bool
+    is_capped: bool
+
+
+def _dynamics(flat: Flat) -> list[Term]:
+    """Every term that moves the state."""
+    roots = [each.rate for each in flat.transitions] + [slope for _, slope in flat.drifts]
+    roots += [term for wait in flat.waits for term in (wait.duration, *wait.shares)]
+    for action in flat.actions:
+        roots += [action.first, action.period, action.last, action.condition]
+        roots += [change.value for step in action.steps for change in step]
+    return roots
+
+
+def _reached(flat: Flat, roots: Iterable[Term]) -> set[Term]:
+    """All that ``roots`` read, directly or through the definitions of parameters."""
+    reached = set(terms.walk(roots))
+    for leaf, definition in reversed(list(flat.definitions.items())):
+        if leaf in reached and leaf.op == "parameter":
+            reached.update(terms.walk([definition]))
+    return reached
+
+
+def _starting(flat: Flat) -> list[Term]:
+    return [definition for leaf, definition in flat.definitions.items() if leaf.op == "state"]
+
+
+def _moments(flat: Flat) -> set[Term]:
+    """Parameters that are points in time: ``at x``, ``from x``, ``until x``, or ``t < x``."""
+    found = {term for action in flat.actions for term in (action.first, action.last) if term is not action.period}
+    for term in terms.walk(_dynamics(flat)):
+        if term.op in terms.COMPARISONS and terms.TIME in term.args:
+            found.update(term.args)
+    return found
+
+
+def _shares(flat: Flat, observed: Sequence[Term]) -> set[Term]:
+    """Parameters p that cannot pass 1, since 1 − p multiplies something or p is the share of a branch."""
+    found = {share for wait in flat.waits for share in wait.shares}
+    found |= {check.value for check in flat.checks if check.holds(0.5) and not check.holds(1.5)}
+    for term in terms.walk([*_dynamics(flat), *observed, *flat.definitions.values()]):
+        if term.op == "*":
+            found |= {each.args[1] for each in term.args if each.op == "-" and each.args[0] is terms.ONE}
+    return found
+
+
+def _reporting_factors(flat: Flat, observed: Sequence[Term]) -> set[Term]:
+    """Parameters that only multiply what is observed, as rho does in ``rho * infection``."""
+    inside = _reached(flat, [*_dynamics(flat), *_starting(flat)])
+    return {arg for term in observed if term.op == "*" for arg in term.args if arg.op == "parameter"} - inside
+
+
+def _default_names(flat: Flat, observed: Sequence[Term]) -> list[str]:
+    """The parameters that are given as numbers and act on the course, but set no initial value."""
+    acting = _reached(flat, [*_dynamics(flat), *observed]) - _reached(flat, _starting(flat)) - flat.structural
+    leaves = map(terms.parameter, range(len(flat.parameters)))
+    names = [flat.parameters[leaf.value] for leaf in leaves if leaf in acting and flat.definitions[leaf].op == "number"]
+    if not 0 < len(names) <= _MOST_BY_DEFAULT:
+        known = [each.name for each in flat.variables.values() if each.kind in ("parameter", "compartment")]
+        raise ModelError(f"Say what to estimate, with free=[...] / --free. Choose from: {listing(known)}.")
+    return names
+
+
+def split_names(text: str) -> list[str]:
+    """Names split by commas, except those inside brackets, as in ``C[child, adult]``."""
+    return [name.strip() for name in re.split(r",(?![^\[]*\])", text) if name.strip()]
+
+
+def _requested(free: Any) -> list[tuple[Any, Any]]:
+    if isinstance(free, str):
+        free = split_names(free)
+    if isinstance(free, set | frozenset):
+        free = sorted(free, key=str)
+    if not isinstance(free, Iterable) or not (names := list(free)):
+        raise ModelError(
+            f"free lists what to estimate, as in ['beta', 'gamma'] or {{'beta': (0.1, 5)}}, not {free!r:.60}."
+        )
+    return [(name, free[name] if isinstance(free, Mapping) else None) for name in names]
+
+
+def _bounds(name: str, given: Any) -> tuple[float | None, float | None]:
+    pair = (None, None) if given is None else tuple(given) if isinstance(given, list | tuple | np.ndarray) else ()
+    if len(pair) != 2 or not all(end is None or (isinstance(end, numbers.Real) and end == end) for end in pair):
+        raise ModelError(
+            f"The bounds of '{name}' must be a pair such as (0.1, 5), with None for an end that is left to kermack, "
+            f"not {given!r:.60}. To start the search elsewhere, use model.set."
+        )
+    low, high = (None if end is None else float(end) for end in pair)
+    return low, high
+
+
+def _parameter(name: str, start: float, low: float, high: float, size: float | None) -> Parameter:
+    """On the log scale where it cannot be negative, unless it has a ``size``. A start out of bounds is moved in."""
+    if not low < high:
+        raise ModelError(f"The bounds of '{name}' are {low:g} and {high:g}. Give the lower first, and let them differ.")
+    if not low <= start <= high:
+        if math.isfinite(high - low):
+            start = math.sqrt(low * high) if low > 0 and size is None else (low + high) / 2
+        else:
+            start = min(max(start, low), high)
+    if low < 0 or size is not None:
+        return Parameter(name, start, low=low, high=high, size=size)
+    return Parameter(name, start or min(_FROM_ZERO, high / 2), low=low, high=high, scale="log")
+
+
+def choose(flat: Flat, free: Any, observed: Sequence[Term], times: np.ndarray) -> list[Unknown]:
+    """The unknowns that ``free`` names, a grouped name standing for each of its levels. ``times`` are the rows'.
+
+    Unless bounds say otherwise, what starts at or above 0 stays positive, what starts below 0 may have either sign, a
+    share stays at most 1 (as does a reporting factor that starts below 1), and a moment lies between time 0 and the
+    end of the data. The likelihood turns or jumps wherever a moment passes a row. So it does with the length of a
+    fixed wait, which is the moment at which those who start in it leave.
+    """
+    requested = _requested(_default_names(flat, observed) if free is None else free)
+    felt = _reached(flat, [*_dynamics(flat), *observed, *_starting(flat)])
+    moments, shares, factors = _moments(flat), _shares(flat, observed), _reporting_factors(flat, observed)
+    last = float(times[-1])
+    paces = Paces(flat, last)
+    found: dict[Term, Unknown] = {}
+    for key, given in requested:
+        variable, at = settings.find(flat, key)
+        leaves = settings.leaves_of(variable, at)
+        if not flat.structural.isdisjoint(leaves):
+            raise UnsupportedError(
+                f"fit cannot estimate '{key}', which sets a number of stages. Fit the model for each value "
+                "(model.set), and compare their AIC."
+            )
+        if variable.kind == "parameter" and leaves[0].op == "parameter" and felt.isdisjoint(leaves):
+            raise ModelError(f"'{key}' is in no rate, action or observed expression, so the data cannot estimate it.")
+        for leaf in leaves:
+            name = flat.states[leaf.value].label if leaf.op == "state" else flat.parameters[leaf.value]
+            if leaf in found:
+                raise ModelError(f"free names '{name}' twice. Name it once.")
+            start, (low, high) = float(flat.evaluate([leaf])[0]), _bounds(key, given)
+            if variable.kind == "compartment":
+                low, start = max(low or 0.0, 0.0), start or min(1.0, 1e-3 * flat.initial_state.sum()) or 1.0
+            if low is None:
+                low = 0.0 if start >= 0 and (high is None or high > 0) else -math.inf
+            capped = high is None and leaf in factors and 0 <= start < 1 and low < 1
+            if high is None:
+                most = last if leaf in moments else 1.0 if capped or (leaf in shares and start <= 1) else math.inf
+                high = most if most > low else math.inf
+            size = last / 4 if leaf in moments else None
+            parameter = _parameter(name, start, low, high, size)
+            if leaf in moments or any(wait.duration is leaf for wait in flat.waits):
+                parameter = replace(parameter, seams=tuple(times.tolist()))
+            if parameter.scale == "log" and variable.kind == "parameter":
+                parameter = replace(parameter, reach=paces.reach(leaf, parameter.start))
+            found[leaf] = Unknown(leaf, parameter, leaf in moments, capped)
+    if len(found) > _MOST:
+        raise ModelError(f"free names {len(found):,} values, and fit takes at most {_MOST}. Free single levels.")
+    return list(found.values())

@@ -1,0 +1,86 @@
+"""R0 as a function of what is free, so that it gets a profile interval of its own."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+
+import numpy as np
+
+from kermack.analysis.thresholds import r0_at
+from kermack.errors import KermackError, NumericalError
+from kermack.fitting.likelihoods import Problem
+from kermack.inference import Derived, Maximum, Summary, summarise
+
+_AGREEMENT = 1e-9
+
+
+def r0_label(free: Sequence[str]) -> str:
+    """R0's name in tables and notes. A model may have a parameter called R0, which need not be the same number."""
+    return "R0 (derived)" if "R0" in free else "R0"
+
+
+class _Reproduction:
+    """R0 by the next-generation matrix. It remembers its answers, since a step in a size leaves R0 as it was."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem, self.size = problem, len(problem.names)
+        self._known: dict[bytes, float] = {}
+
+    def __call__(self, values: np.ndarray) -> float:
+        if (key := values[: self.size].tobytes()) not in self._known:
+            try:
+                self._known[key] = r0_at(self._problem.model.flat, **self._problem.resolve(values))
+            except KermackError as error:
+                raise NumericalError(str(error)) from None
+        return self._known[key]
+
+
+class _PowerLaw:
+    """R0 as a product of powers of the free values, as β/γ is. That spares a profile some hundred matrices.
+
+    It is only a guess from a few points, so ``agrees`` compares it with the true R0 at the furthest that it was used.
+    """
+
+    def __init__(self, true: _Reproduction, best: np.ndarray) -> None:
+        self._true, self._centre, self._top = true, best[: true.size], true(best)
+        self._used = [0.6 * self._centre]
+        self._powers = -np.log2([true(halved) / self._top for halved in self._centre / (1 + np.eye(true.size))])
+
+    def _value(self, values: np.ndarray) -> float:
+        return self._top * float(((values / self._centre) ** self._powers).prod())
+
+    def __call__(self, values: np.ndarray) -> float:
+        self._used.append(values[: len(self._centre)])
+        return self._value(self._used[-1])
+
+    def agrees(self) -> bool:
+        used = np.array(self._used)
+        ratios = np.prod((used / self._centre) ** self._powers, axis=1)
+        measures = np.column_stack([used, ratios])
+        furthest = used[np.union1d(measures.argmin(axis=0), measures.argmax(axis=0))]
+        return all(math.isclose(self._value(row), self._true(row), rel_tol=_AGREEMENT) for row in furthest)
+
+
+def summarise_with_r0(problem: Problem, maximum: Maximum, level: float, notes: list[str]) -> Summary:
+    """The summary of a maximum, with R0 where the model has one. Where it fails, ``notes`` gets the reason."""
+
+    def summary(number: Callable[[np.ndarray], float]) -> Summary:
+        return summarise(maximum, [Derived(r0_label(problem.names), number, low=0, scale="log")], level=level)
+
+    if not problem.model.flat.infected.any():
+        return summarise(maximum, level=level)
+    true = _Reproduction(problem)
+    try:
+        if not 0 < (value := true(maximum.values)) < math.inf:
+            raise NumericalError(f"It is {value:g} at the estimates.")
+    except NumericalError as error:
+        notes.append(f"R0 is left out. {error}")
+        return summarise(maximum, level=level)
+    with suppress(NumericalError), np.errstate(all="ignore"):
+        if (maximum.values[: true.size] > 0).all() and (law := _PowerLaw(true, maximum.values)).agrees():
+            quick = summary(law)
+            if law.agrees():
+                return quick
+    return summary(true)

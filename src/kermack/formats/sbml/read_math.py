@@ -1,0 +1,339 @@
+"""libsbml's formulas as expression trees, with function definitions written out in place.
+
+MathML's operators in terms of the functions of the model language.
+
+Building expression trees in the form that the parser gives, so that a model's text parses back to them.
+"""
+
+from __future__ import annotations
+
+import functools
+import itertools
+import math
+import re
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+from decimal import Decimal
+from typing import Any
+
+from kermack.errors import KermackError, LimitError
+from kermack.formats.sbml.document import Document
+from kermack.model import syntax, validate
+from kermack.model.syntax import Call, Chain, Expression, Name, Number
+
+_FAMILIES = ({"+", "-"}, {"*", "/"}, {"and"}, {"or"})
+ZERO, ONE = Number(0.0), Number(1.0)
+
+
+def constant(value: float) -> Expression:
+    """Infinity and NaN have no literal, and are written as divisions by 0."""
+    if math.isfinite(value):
+        return syntax.number(float(value))
+    return join("/", 0 if math.isnan(value) else math.copysign(1, value), 0)
+
+
+def literal(node: Expression) -> float | None:
+    """The value of a number with or without a sign; None for anything else."""
+    match node:
+        case Number(value=value):
+            return value
+        case Call(function="-", arguments=(Number(value=value),)):
+            return -value
+    return None
+
+
+def _trees(operands: Iterable[Expression | float]) -> tuple[Expression, ...]:
+    return tuple(constant(each) if isinstance(each, int | float) else each for each in operands)
+
+
+def call(function: str, *arguments: Expression | float) -> Expression:
+    return Call(function, _trees(arguments))
+
+
+def join(operator: str, *operands: Expression | float) -> Expression:
+    """The operands joined from the left. A chain on the left is continued, which keeps the order of the arithmetic."""
+    first, *rest = _trees(operands)
+    if not rest:
+        return first
+    if isinstance(first, Chain) and any({operator, first.operators[0]} <= family for family in _FAMILIES):
+        return Chain((*first.operators, *[operator] * len(rest)), (*first.operands, *rest))
+    return Chain((operator,) * len(rest), (first, *rest))
+
+
+def inside(node: Expression) -> tuple[Expression, ...]:
+    return node.operands if isinstance(node, Chain) else node.arguments if isinstance(node, Call) else ()
+
+
+def replace_names(node: Expression, meaning: Callable[[Name], Expression]) -> Expression:
+    if isinstance(node, Name):
+        return meaning(node)
+    parts = tuple(replace_names(each, meaning) for each in inside(node))
+    if isinstance(node, Chain):
+        return Chain(node.operators, parts)
+    return Call(node.function, parts) if isinstance(node, Call) else node
+
+
+def extent(root: Expression) -> tuple[int, int]:
+    """The size and the depth of a tree when written out, in a time that depends only on its distinct nodes."""
+    known: dict[int, tuple[int, int]] = {}
+    waiting = [root]
+    while waiting:
+        parts = inside(waiting[-1])
+        if unknown := [part for part in parts if id(part) not in known]:
+            waiting += unknown
+            continue
+        sizes, depths = zip((0, 0), *(known[id(part)] for part in parts), strict=True)
+        known[id(waiting.pop())] = 1 + sum(sizes), 1 + max(depths)
+    return known[id(root)]
+
+
+Rule = Callable[..., Expression]
+_MANY = 10**9
+_NESTED_PIECES = 8
+
+
+def _always(value: Expression) -> Rule:
+    return lambda: value
+
+
+def _over(x: Expression) -> Expression:
+    return join("/", 1, x)
+
+
+def _sinh(x: Expression, sign: str = "-") -> Expression:
+    return join("/", join(sign, call("exp", x), call("exp", call("-", x))), 2)
+
+
+def _tanh(x: Expression) -> Expression:
+    """Unlike sinh / cosh, this has the right limit where exp overflows."""
+    return join("-", 1, join("/", 2, join("+", call("exp", join("*", 2, x)), 1)))
+
+
+def _arccosh(x: Expression, sign: str = "-") -> Expression:
+    return call("log", join("+", x, call("sqrt", join(sign, call("^", x, 2), 1))))
+
+
+def _arcsinh(x: Expression) -> Expression:
+    return join("*", call("if", call("<", x, 0), -1, 1), _arccosh(call("abs", x), "+"))
+
+
+def _arctanh(x: Expression) -> Expression:
+    return join("/", call("log", join("/", join("+", 1, x), join("-", 1, x))), 2)
+
+
+def _ceiling(x: Expression) -> Expression:
+    return call("-", call("floor", call("-", x)))
+
+
+def _quotient(a: Expression, b: Expression) -> Expression:
+    ratio = join("/", a, b)
+    return call("if", call("<", ratio, 0), _ceiling(ratio), call("floor", ratio))
+
+
+def _root(degree: Expression, x: Expression) -> Expression:
+    return call("sqrt", x) if literal(degree) == 2 else call("^", x, _over(degree))
+
+
+def _any_of(conditions: tuple[Expression, ...]) -> Expression:
+    """A table of ``x < 1``, ``x < 2``, ... needs only its highest bound."""
+    forms, bounds = set(), []
+    for condition in conditions:
+        match condition:
+            case Call(function="<" | "<=" as sign, arguments=(Name() as x, Number(value=bound))):
+                forms.add((sign, x))
+                bounds.append(bound)
+    is_table = len(forms) == 1 and len(bounds) == len(conditions)
+    return conditions[bounds.index(max(bounds))] if is_table else join("or", *conditions)
+
+
+def _piecewise(*parts: Expression) -> Expression:
+    """Value, condition, value, condition, ..., otherwise. A long list is halved, which keeps the tree shallow."""
+    if len(parts) < 2:
+        return parts[0] if parts else constant(math.nan)
+    pieces = len(parts) // 2
+    if pieces <= _NESTED_PIECES:
+        return call("if", parts[1], parts[0], _piecewise(*parts[2:]))
+    half = pieces // 2 * 2
+    return call("if", _any_of(parts[1:half:2]), _piecewise(*parts[: half - 1]), _piecewise(*parts[half:]))
+
+
+def _relation(operator: str, *sides: Expression) -> Expression:
+    return join("and", *(call(operator, a, b) for a, b in itertools.pairwise(sides)))
+
+
+def _chained(operator: str, empty: Expression) -> tuple[int, int, Rule]:
+    return 0, _MANY, lambda *operands: join(operator, *operands) if operands else empty
+
+
+def _extreme(function: str) -> tuple[int, int, Rule]:
+    return 1, _MANY, lambda *operands: call(function, *operands) if operands[1:] else operands[0]
+
+
+_CONSTANTS: dict[str, Expression] = {
+    "NAME_TIME": Name("t"),
+    "NAME_AVOGADRO": constant(6.02214179e23),  # the value that level 3 fixes
+    "CONSTANT_PI": Name("pi"),
+    "CONSTANT_E": call("exp", 1),
+    "CONSTANT_TRUE": ONE,
+    "CONSTANT_FALSE": ZERO,
+}
+_UNARY: dict[str, Rule] = {
+    **{name.upper(): functools.partial(call, name) for name in ("abs", "exp", "floor", "sin", "cos")},
+    "LN": functools.partial(call, "log"),
+    "CEILING": _ceiling,
+    "TAN": lambda x: join("/", call("sin", x), call("cos", x)),
+    "COT": lambda x: join("/", call("cos", x), call("sin", x)),
+    "SEC": lambda x: _over(call("cos", x)),
+    "CSC": lambda x: _over(call("sin", x)),
+    "SINH": _sinh,
+    "COSH": lambda x: _sinh(x, "+"),
+    "TANH": _tanh,
+    "CSCH": lambda x: _over(_sinh(x)),
+    "SECH": lambda x: _over(_sinh(x, "+")),
+    "COTH": lambda x: _over(_tanh(x)),
+    "ARCSINH": _arcsinh,
+    "ARCCOSH": _arccosh,
+    "ARCTANH": _arctanh,
+    "ARCCSCH": lambda x: _arcsinh(_over(x)),
+    "ARCSECH": lambda x: _arccosh(_over(x)),
+    "ARCCOTH": lambda x: _arctanh(_over(x)),
+}
+_RELATIONS = {"EQ": "==", "NEQ": "!=", "LT": "<", "LEQ": "<=", "GT": ">", "GEQ": ">="}
+
+# By libsbml's name for a node's type, without "AST_": the least and the most arguments, and the translation.
+OPERATORS: dict[str, tuple[int, int, Rule]] = {
+    **{name: (0, 0, _always(value)) for name, value in _CONSTANTS.items()},
+    **{f"FUNCTION_{name}": (1, 1, rule) for name, rule in _UNARY.items()},
+    **{f"RELATIONAL_{name}": (2, _MANY, functools.partial(_relation, sign)) for name, sign in _RELATIONS.items()},
+    "PLUS": _chained("+", ZERO),
+    "TIMES": _chained("*", ONE),
+    "MINUS": (1, 2, lambda *sides: join("-", *sides) if sides[1:] else call("-", *sides)),
+    "DIVIDE": (2, 2, functools.partial(join, "/")),
+    "POWER": (2, 2, functools.partial(call, "^")),
+    "FUNCTION_POWER": (2, 2, functools.partial(call, "^")),
+    "FUNCTION_ROOT": (2, 2, _root),
+    "FUNCTION_LOG": (2, 2, lambda base, x: join("/", call("log", x), call("log", base))),
+    "FUNCTION_QUOTIENT": (2, 2, _quotient),
+    "FUNCTION_REM": (2, 2, lambda a, b: join("-", a, join("*", b, _quotient(a, b)))),
+    "FUNCTION_MIN": _extreme("min"),
+    "FUNCTION_MAX": _extreme("max"),
+    "FUNCTION_PIECEWISE": (0, _MANY, _piecewise),
+    "LOGICAL_AND": _chained("and", ONE),
+    "LOGICAL_OR": _chained("or", ZERO),
+    "LOGICAL_NOT": (1, 1, functools.partial(call, "not")),
+    "LOGICAL_XOR": (0, _MANY, lambda *truths: call("mod", join("+", 0, *(call("!=", x, 0) for x in truths)), 2)),
+    "LOGICAL_IMPLIES": (2, 2, lambda a, b: join("or", call("not", a), b)),
+}
+
+
+# What an id stands for, or None where there is no such id.
+Meaning = Callable[[str], Expression | None]
+
+_DEPTH = validate.NESTING - 15  # concentrations and the splitting of reactions add a few levels
+_FORMULA_SIZE = 60_000
+_MODEL_SIZE = 1_000_000
+
+
+class Formulas:
+    """Each function is translated once, and sizes are counted before anything is written out."""
+
+    def __init__(self, document: Document) -> None:
+        self._document, library = document, document.library
+        self._kinds = {getattr(library, f"AST_{name}"): name for name in (*OPERATORS, "NAME", "FUNCTION", "REAL_E")}
+        self._definitions = {each.getId(): each for each in document.model.getListOfFunctionDefinitions()}
+        self._bodies: dict[str, tuple[Expression, int] | None] = {}
+        self._spent = 0
+
+    def read(self, element: Any, meaning: Meaning) -> Expression:
+        """The formula of a rule, a kinetic law, a trigger or the like."""
+        tree, _ = self._whole(element.getMath(), element, meaning, 0)
+        return replace(tree, place=self._document.place(element))
+
+    def _too_deep(self, element: Any) -> KermackError:
+        message = f"This formula is nested past the limit of {_DEPTH}. Name inner parts with assignment rules."
+        return self._document.place(element).error(message, LimitError)
+
+    def _spend(self, size: int, element: Any) -> None:
+        self._spent += size
+        if size > _FORMULA_SIZE or self._spent > _MODEL_SIZE:
+            raise self._document.place(element).error(
+                f"With its function definitions written out, this passes the limit of {_FORMULA_SIZE:,} terms in a "
+                f"formula, or {_MODEL_SIZE:,} in a model. Name repeated parts with assignment rules.",
+                LimitError,
+            )
+
+    def _whole(self, node: Any, element: Any, meaning: Meaning, depth: int) -> tuple[Expression, int]:
+        tree = self._tree(node, element, meaning, depth)
+        size, nesting = extent(tree)
+        if nesting > _DEPTH:
+            raise self._too_deep(element)
+        self._spend(size, element)
+        return tree, size
+
+    def _tree(self, node: Any, element: Any, meaning: Meaning, depth: int) -> Expression:
+        if depth > _DEPTH:
+            raise self._too_deep(element)
+        kind = self._kinds.get(node.getType())
+        if kind == "REAL_E" and math.isfinite(node.getMantissa()) and abs(node.getExponent()) < 1000:
+            return constant(float(Decimal(repr(node.getMantissa())).scaleb(node.getExponent())))
+        if node.isNumber():
+            return constant(node.getValue())
+        if kind == "NAME":
+            if (found := meaning(node.getName())) is None:
+                raise self._document.place(element).error(
+                    f"This formula reads '{node.getName()}', which is not defined here. Correct it, or declare it."
+                )
+            return found
+        if kind in ("PLUS", "MINUS", "TIMES", "DIVIDE") and node.getNumChildren() == 2:
+            return self._arithmetic(node, element, meaning, depth)
+        operands = [self._tree(node.getChild(i), element, meaning, depth + 1) for i in range(node.getNumChildren())]
+        if kind == "FUNCTION":
+            return self._call(node.getName(), operands, element, depth)
+        if kind is None:
+            return self._other(node, operands, element)
+        least, most, rule = OPERATORS[kind]
+        if not least <= len(operands) <= most:
+            name = kind.rpartition("_")[2].lower()
+            raise self._document.place(element).error(f"<{name}> cannot take {len(operands)} arguments. Correct it.")
+        return rule(*operands)
+
+    def _arithmetic(self, node: Any, element: Any, meaning: Meaning, depth: int) -> Expression:
+        """libsbml holds a long sum or product as a tree that is deep on the left, so that side is a loop."""
+        rights = []
+        while node.isOperator() and node.getCharacter() in "+-*/" and node.getNumChildren() == 2:
+            rights.append((node.getCharacter(), node.getChild(1)))
+            node = node.getChild(0)
+        tree = self._tree(node, element, meaning, depth + 1)
+        for operator, right in reversed(rights):
+            tree = join(operator, tree, self._tree(right, element, meaning, depth + 1))
+        return tree
+
+    def _other(self, node: Any, operands: list[Expression], element: Any) -> Expression:
+        library, kind = self._document.library, node.getType()
+        if kind == library.AST_FUNCTION_FACTORIAL and len(operands) == 1:
+            if (value := literal(operands[0])) in range(171):
+                return constant(float(math.factorial(int(value or 0))))
+            raise self._document.unsupported(element, "the factorial of anything but a whole number written out")
+        # A csymbol's text is the writer's choice, and need not say what it is.
+        symbols = {library.AST_FUNCTION_DELAY: "delay", library.AST_FUNCTION_RATE_OF: "rateOf"}
+        raise self._document.unsupported(element, f"the function '{symbols.get(kind) or node.getName()}'")
+
+    def _call(self, name: str, operands: list[Expression], element: Any, depth: int) -> Expression:
+        definition, place = self._definitions.get(name), self._document.place(element)
+        if definition is None or definition.getBody() is None:
+            raise place.error(f"This formula calls '{name}', which has no function definition. Add one.")
+        arguments = [definition.getArgument(i).getName() for i in range(definition.getNumArguments())]
+        if len(arguments) != len(operands):
+            raise place.error(f"The function '{name}' takes {len(arguments)} arguments, not {len(operands)}.")
+        if name not in self._bodies:
+            if re.search(r"sbml\.org/annotations/(distribution|symbols)", definition.getAnnotationString()):
+                # The body is then only a stand-in, such as the mean in place of a random draw.
+                raise self._document.unsupported(definition, f"the function '{name}', defined by an annotation")
+            self._bodies[name] = None
+            slots = {argument: Name(f"#{i}") for i, argument in enumerate(arguments)}
+            self._bodies[name] = self._whole(definition.getBody(), definition, slots.get, depth + 1)
+        if (body := self._bodies[name]) is None:
+            raise place.error(f"The function '{name}' calls itself, which SBML does not allow.")
+        self._spend(body[1], element)
+        given = {f"#{i}": operand for i, operand in enumerate(operands)}
+        return replace_names(body[0], lambda each: given.get(each.name, each))

@@ -1,0 +1,160 @@
+"""Species, parameters and compartment sizes as kermack's compartments, parameters, lets and drifts.
+
+A species' own name always stands for its amount, and ``<id>_concentration`` for that over its compartment's size.
+"""
+
+from __future__ import annotations
+
+import math
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+from kermack.formats.sbml.read_math import ZERO, constant, join, literal, replace_names
+from kermack.formats.sbml.read_reactions import Reaction, conversion_factor, whole
+from kermack.formats.sbml.symbols import Symbols, references
+from kermack.model.syntax import Call, Definition, Effect, Expression, Name, Over, Source
+from kermack.model.validate import definition_order, moving_names
+
+
+def tracks_concentration(symbols: Symbols, key: str) -> bool:
+    """Whether a species is followed by its concentration, since the slope of its compartment's size is not stated."""
+    if key not in symbols.rated or not symbols.is_concentration(key):
+        return False
+    return symbols.compartment_of(symbols.elements[key]) in symbols.assigned
+
+
+class Quantities:
+    """``source`` gives the declarations. Every other formula must have been read by then, to show what is used."""
+
+    def __init__(self, symbols: Symbols, reactions: Sequence[Reaction]) -> None:
+        self.symbols, self.reactions = symbols, reactions
+        self.sections: dict[str, list[Definition]] = {"parameters": [], "compartments": [], "lets": []}
+        self.drifts: list[Effect] = []
+        self.changes: dict[str, dict[str, Expression]] = defaultdict(dict)
+        for reaction in reactions:
+            for key, change in reaction.changes.items():
+                self.changes[key][reaction.key] = change
+        model = symbols.document.model
+        self.parties = {ref.getSpecies() for each in model.getListOfReactions() for ref, _ in references(each)}
+        self.factors = {conversion_factor(symbols, species) for species in model.getListOfSpecies()}
+
+    def source(self) -> Source:
+        symbols = self.symbols
+        for species in symbols.document.model.getListOfSpecies():
+            self._species(species)
+        others = [key for key in symbols.elements if symbols.kind(key) not in ("species", "reaction")]
+        for key in [key for key in others if not self._scalar(key)]:
+            if key in symbols.used or key in symbols.jumping:
+                self._add("parameters", key, symbols.stand_in(key))
+        for reaction in self.reactions:
+            self.sections["parameters"] += reaction.parameters
+            if (reaction.key, "rate") in symbols.derived:
+                self._add("lets", reaction.key, reaction.rate, "rate")
+        if not self.sections["compartments"]:
+            comment = "a model needs a compartment, and this one has only rules"
+            self.sections["compartments"].append(Definition(symbols.names.fresh("nobody"), Over(), ZERO, comment))
+        sections: dict[str, Any] = {name: tuple(section) for name, section in self.sections.items()}
+        return _frozen(Source(**sections, drifts=tuple(self.drifts)))
+
+    def _add(self, section: str, key: str, value: Expression, suffix: str = "") -> Name:
+        element, symbols = self.symbols.elements[key], self.symbols
+        name, place = symbols.derive(key, suffix).name if suffix else symbols.name(key), symbols.document.place(element)
+        comment = "" if suffix or element.getName() == name else " ".join(element.getName().split())
+        self.sections[section].append(Definition(name, Over(), replace(value, place=place), comment, place=place))
+        return Name(name)
+
+    def _drift(self, key: str, start: Expression, slope: Expression, suffix: str = "") -> None:
+        self.drifts.append(Effect(self._add("parameters", key, start, suffix), slope))
+
+    def _scalar(self, key: str) -> bool:
+        """Declare a parameter, a size or a stoichiometry; False if it has no value."""
+        symbols, stated = self.symbols, self.symbols.stated(key)
+        if key in symbols.assigned:
+            self._add("lets", key, symbols.read(symbols.assigned[key]))
+            return True
+        if key in symbols.initial:
+            start = symbols.read(symbols.initial[key])
+        elif stated is not None and not math.isnan(stated):
+            start = constant(stated)
+        elif key in symbols.rated:
+            start = symbols.stand_in(key)
+        else:
+            return False
+        # A number that is built into the events must not look as though `set` could change it.
+        built_in = key in self.factors or symbols.kind(key) == "speciesReference"
+        value = symbols.fixed_number(key)
+        if key in symbols.rated:
+            self._drift(key, start, symbols.read(symbols.rated[key]))
+        else:
+            self._add("lets" if value is not None and (built_in or math.isinf(value)) else "parameters", key, start)
+        return True
+
+    def _start(self, species: Any) -> Expression:
+        """The amount at time 0."""
+        symbols, key = self.symbols, species.getId()
+        if key in symbols.initial:
+            value, scaled = symbols.read(symbols.initial[key]), symbols.is_concentration(key)
+        elif species.isSetInitialAmount():
+            value, scaled = constant(species.getInitialAmount()), False
+        elif species.isSetInitialConcentration():
+            value, scaled = constant(species.getInitialConcentration()), True
+        else:
+            return symbols.stand_in(key)
+        return join("*", value, symbols.size_of(species)) if scaled and value != ZERO else value
+
+    def _species(self, species: Any) -> None:
+        symbols, key = self.symbols, species.getId()
+        amount, dilute = Name(symbols.name(key)), symbols.is_concentration(key)
+        if dilute and (key in symbols.assigned or tracks_concentration(symbols, key)):
+            size = symbols.size_of(species)
+            if key in symbols.assigned:
+                self._add("lets", key, symbols.read(symbols.assigned[key]), "concentration")
+            else:
+                start = join("/", self._start(species), size)
+                self._drift(key, start, symbols.read(symbols.rated[key]), "concentration")
+            self._add("lets", key, join("*", symbols.derive(key, "concentration"), size))
+            return
+        home = symbols.compartment_of(species)
+        if dilute or symbols.varies(home) or home in symbols.initial or symbols.stated(home) not in (None, 1):
+            self._add("lets", key, join("/", amount, symbols.size_of(species)), "concentration")
+        if key in symbols.assigned:
+            self._add("lets", key, symbols.read(symbols.assigned[key]))
+        elif key in symbols.rated:
+            slope = symbols.read(symbols.rated[key])
+            if dilute:
+                slope = join("*", slope, symbols.size_of(species))
+            if dilute and home in symbols.rated:  # the product rule
+                growth = join("*", symbols.derive(key, "concentration"), symbols.read(symbols.rated[home]))
+                slope = join("+", slope, growth)
+            self._drift(key, self._start(species), slope)
+        else:
+            self._reacting(species, self._start(species))
+
+    def _reacting(self, species: Any, start: Expression) -> None:
+        symbols, key = self.symbols, species.getId()
+        changes = self.changes[key]
+        if species.getBoundaryCondition() or species.getConstant():
+            # A reservoir is no part of the population. An empty source or sink adds nothing to it, and stays in view.
+            placeholder = start == ZERO and key in self.parties and key not in symbols.jumping
+            self._add("compartments" if placeholder else "parameters", key, start)
+        elif None in map(whole, changes.values()) or (literal(start) or 0) < 0:
+            # No count of whole people can follow this, and a drift makes the stochastic methods say so.
+            flows = [join("*", change, symbols.derive(reaction, "rate")) for reaction, change in changes.items()]
+            self._drift(key, start, join("+", *flows or [ZERO]))
+        else:
+            self._add("compartments", key, start)
+
+
+def _frozen(source: Source) -> Source:
+    """Where a parameter's initial assignment reads something that moves, make it read that thing's value at time 0."""
+    moving = moving_names(source, definition_order(source))
+
+    def at_start(name: Name) -> Expression:
+        return Call("initial", (name,)) if name.name in moving else name
+
+    def freeze(definition: Definition) -> Definition:
+        return replace(definition, value=replace(replace_names(definition.value, at_start), place=definition.place))
+
+    return replace(source, parameters=tuple(map(freeze, source.parameters)))

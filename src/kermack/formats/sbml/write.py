@@ -1,0 +1,256 @@
+"""A model as SBML level 3 version 2, written from its flat form.
+
+An action's steps, which run in turn, as SBML's assignments, which all read the state before the event.
+"""
+
+from __future__ import annotations
+
+import os
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Iterator
+from xml.etree import ElementTree
+from xml.etree.ElementTree import Element
+
+import numpy as np
+
+from kermack.errors import ModelError, listing, warn
+from kermack.expr import terms
+from kermack.expr.terms import Term
+from kermack.files import PathLike, check_output, write_text
+from kermack.formats.sbml.document import NAMESPACE, SECONDS, Names
+from kermack.formats.sbml.read_reactions import outlasts
+from kermack.formats.sbml.write_mathml import Markup, element, unwieldy
+from kermack.model import Model
+from kermack.model.actions import assignments
+from kermack.model.flat import Action, Transition, Variable, stages_of
+from kermack.model.model import require_model
+from kermack.model.to_text import write_level
+
+_NOT_XML = re.compile("[^\t\n\r -\ud7ff\ue000-\ufffd\U00010000-\U0010ffff]")
+
+
+def to_sbml(model: Model, path: PathLike | None = None) -> str:
+    """The model as SBML level 3 version 2, which is also written to ``path`` if one is given.
+
+    Each level and each Erlang stage becomes a species (``I_child``, ``E_stage2``), in amounts. Fixed waits and
+    ``noise`` have no counterpart, and raise UnsupportedError. ``observe`` statements are left out.
+    """
+    require_model(model).refuse(
+        "SBML",
+        {
+            "fixed": "Use 'after erlang(mean, stages)', which comes near it, or share model.to_text().",
+            "noise": "Take the noise line out, or share model.to_text().",
+        },
+    )
+    if path is not None:
+        if not isinstance(path, str | os.PathLike):
+            raise ModelError(f"to_sbml takes the path of the file to write, not {type(path).__name__}.")
+        check_output(path, model.source.files)
+    root = element("sbml", _Export(model).content(), xmlns="http://www.sbml.org/sbml/level3/version2/core", level=3)
+    root.set("version", "2")
+    ElementTree.indent(root)
+    text = _NOT_XML.sub(" ", f'<?xml version="1.0" encoding="UTF-8"?>\n{ElementTree.tostring(root, "unicode")}\n')
+    if path is not None:
+        write_text(path, text)
+    return text
+
+
+def _identifier(label: str) -> str:
+    """An SBML id, which is ASCII: Greek letters are spelled out and accents dropped."""
+
+    def spelled(letter: str) -> str:
+        words = unicodedata.name(letter, "").replace("LAMDA", "LAMBDA").split()
+        if words[:1] == ["GREEK"]:
+            return words[-1].title() if letter.isupper() else words[-1].lower()
+        return "" if unicodedata.combining(letter) else letter
+
+    plain = "".join(map(spelled, unicodedata.normalize("NFKD", label)))
+    joined = "_".join(re.findall(r"\w+", plain, re.ASCII))
+    return joined if joined.isidentifier() else f"x{joined}"
+
+
+class _Export:
+    """``starts`` holds the value at time 0 of every leaf, with those that keep the count and the times of actions."""
+
+    def __init__(self, model: Model) -> None:
+        self.model, self.flat = model, model.flat
+        flat = self.flat
+        self.own = {name for name, variable in flat.variables.items() if not variable.groups and name.isascii()}
+        self.names = Names(self.own)  # plain names come first, so that I_child never yields to I[child]
+        self.labels: dict[str, str] = {}
+        self.named: dict[Term, str] = {}
+        self.rules: dict[str, Term] = {}
+        self.unguarded: list[str] = []
+        stages = Counter(state.label for state in flat.states)
+        for index, state in enumerate(flat.states):
+            suffix = f" stage{state.stage + 1}" if stages[state.label] > 1 else ""
+            self.named[terms.state(index)] = self._id(state.label + suffix)
+        for index, label in enumerate(flat.parameters):
+            self.named[terms.parameter(index)] = self._id(label)
+        self.starts = {leaf: flat.definitions.get(leaf, terms.ZERO) for leaf in self.named}
+        self.values = dict(zip(self.named, flat.evaluate(self.named).tolist(), strict=True))
+
+        changes = [assignments(action) for action in flat.actions]
+        self.jumping = {leaf for after in changes for leaf in after}
+        self.events = [self._timed(i, *pair) for i, pair in enumerate(zip(flat.actions, changes, strict=True), 1)]
+        self.rates = [self._guarded(transition) for transition in flat.transitions]
+        roots = [*self.rates, *self.starts.values(), *(slope for _, slope in flat.drifts)]
+        roots += [term for trigger, after in self.events for term in (trigger, *after.values())]
+        self._name_terms(roots)
+        self.markup = Markup(self.named)
+
+    def _id(self, label: str) -> str:
+        key = label if label in self.own and label not in self.labels else self.names.fresh(_identifier(label))
+        self.labels[key] = label
+        return key
+
+    def _cells(self, variable: Variable) -> Iterator[tuple[str, Term]]:
+        for at, cell in zip(np.ndindex(variable.shape), variable.cells, strict=True):
+            levels = ", ".join(write_level(self.flat.groups[g][i]) for g, i in zip(variable.groups, at, strict=True))
+            yield (f"{variable.name}[{levels}]" if at else variable.name), cell
+
+    def _name_terms(self, roots: list[Term]) -> None:
+        """Assignment rules: for the sum of a compartment's stages, for each let, and for any unwieldy part."""
+        variables = sorted(self.flat.variables.values(), key=lambda each: each.kind)
+        for variable in variables:
+            for label, cell in self._cells(variable):
+                if variable.kind == "let" or (variable.kind == "compartment" and cell.args):
+                    self.rules[key := self._id(label)] = cell
+                    if cell.args:
+                        self.named.setdefault(cell, key)
+        for term in list(unwieldy([*roots, *self.rules.values()], self.named)):
+            self.named[term] = key = self._id("part")
+            self.rules[key] = term
+
+    def _extra(self, label: str, start: Term) -> Term:
+        leaf = terms.parameter(len(self.starts))
+        self.named[leaf], self.starts[leaf] = self._id(label), start
+        self.values[leaf] = float(self.flat.evaluate([start])[0])
+        return leaf
+
+    def _timed(self, number: int, action: Action, after: dict[Term, Term]) -> tuple[Term, dict[Term, Term]]:
+        """An action's trigger and assignments. Its times are those at time 0, whatever other actions set."""
+        if action.kind == "when":
+            return action.condition, after
+        first, period, last = (
+            self._extra(f"action{number}_{name}", term) if self.jumping & set(terms.walk([term])) else term
+            for name, term in (("first", action.first), ("period", action.period), ("last", action.last))
+        )
+        if action.kind == "at":
+            return first <= terms.TIME, after
+        self.jumping.add(count := self._extra(f"action{number}_count", terms.ZERO))
+        # Brought forward by a few roundings, since 3 × 0.1 is above 0.3 in doubles and must count as that time.
+        due = (first + count * period) * (1 - 1e-15)
+        ends = [] if last is terms.number(np.inf) else [due <= last]
+        return terms.all_of([due <= terms.TIME, *ends]), after | {count: count + 1}
+
+    def _guarded(self, transition: Transition) -> Term:
+        """The rate, made to stop when what the event uses up is gone, as SBML does not do that itself."""
+        rate, changes = transition.rate, dict(transition.changes)
+        for cell, count in transition.needs:
+            used_up = any(changes.get(stage, 0) < 0 for stage in stages_of(cell))
+            if used_up and outlasts(self.flat, rate, cell):
+                rate = terms.where(cell > 0, rate, 0)
+            if (count > 1 or not used_up) and outlasts(self.flat, rate, cell, count - 1):
+                self.unguarded.append(f"'{transition.name}'")
+        return rate
+
+    def _declare(self, tag: str, key: str, **attributes: object) -> Element:
+        named = {} if self.labels[key] == key else {"name": self.labels[key]}
+        return element(tag, id=key, **named, **attributes)
+
+    def _reaction(self, transition: Transition, rate: Term) -> Element:
+        taken = Counter({cell.value: count for cell, count in transition.needs if not cell.args})
+        taken |= Counter({state: -change for state, change in transition.changes})
+        given = taken.copy()
+        given.update(dict(transition.changes))
+        read = terms.walk([rate], lambda term: term not in self.named)
+        others = [leaf for leaf in read if self._is_species(leaf) and leaf.value not in taken + given]
+
+        def side(counts: Counter[int]) -> list[Element]:
+            return [
+                element("speciesReference", species=self.named[terms.state(state)], stoichiometry=count, constant=True)
+                for state, count in (+counts).items()
+            ]
+
+        step = " step" if transition.counter < 0 else ""
+        reaction = self._declare("reaction", self._id(transition.label + step), reversible=False)
+        modifiers = [element("modifierSpeciesReference", species=self.named[leaf]) for leaf in others]
+        reaction.extend(_lists(Reactants=side(taken), Products=side(given), Modifiers=modifiers))
+        reaction.append(element("kineticLaw", self.markup.math(rate)))
+        return reaction
+
+    def _event(self, number: int, trigger: Term, after: dict[Term, Term]) -> Element:
+        math, key = self.markup.math, self._id(f"action{number + 1}")
+        event = element("event", id=key, name=self.flat.actions[number].label, useValuesFromTriggerTime=False)
+        event.append(element("trigger", math(trigger, truth=True), initialValue=False, persistent=True))
+        if len(self.events) > 1:  # actions that are due together run in file order
+            event.append(element("priority", math(terms.number(len(self.events) - number))))
+        settings = [element("eventAssignment", math(term), variable=self.named[leaf]) for leaf, term in after.items()]
+        event.extend(_lists(EventAssignments=settings))
+        return event
+
+    def _is_species(self, leaf: Term) -> bool:
+        return leaf.op == "state" and self.flat.states[leaf.value].compartment
+
+    def _annotation(self) -> Element:
+        infected = " ".join(self.named[terms.state(i)] for i, state in enumerate(self.flat.states) if state.infected)
+        facts = {"infected": infected, "unit": self.model.unit, "until": self.model.until}
+        given = {key: value for key, value in facts.items() if value}
+        return element("annotation", element("kermack:model", **{"xmlns:kermack": NAMESPACE}, **given))
+
+    def content(self) -> Element:
+        math, home = self.markup.math, self._id("population")
+        counted = {"compartment": home, "hasOnlySubstanceUnits": True, "boundaryCondition": False, "constant": False}
+        species, parameters, initial = [], [], []
+        for leaf, start in self.starts.items():
+            key, value = self.named[leaf], self.values[leaf]
+            if self._is_species(leaf):
+                species.append(self._declare("species", key, initialAmount=value, **counted))
+            else:
+                fixed = leaf.op == "parameter" and leaf not in self.jumping
+                parameters.append(self._declare("parameter", key, value=value, constant=fixed))
+            if start.op != "number":
+                initial.append(element("initialAssignment", math(start), symbol=key))
+        parameters += [self._declare("parameter", key, constant=False) for key in self.rules]
+        rules = [
+            element("assignmentRule", math(term, defining=self.named.get(term) == key), variable=key)
+            for key, term in self.rules.items()
+        ]
+        rules += [
+            element("rateRule", math(slope), variable=self.named[terms.state(i)]) for i, slope in self.flat.drifts
+        ]
+
+        model = element("model", self._annotation(), substanceUnits="item", extentUnits="item")
+        if self.model.title:
+            model.set("name", self.model.title)
+        units = []
+        if (word := (self.model.unit or "").lower().removesuffix("s")) in SECONDS:
+            model.set("timeUnits", word)
+            unit = element("unit", kind="second", exponent=1, scale=0, multiplier=SECONDS[word])
+            units = [element("unitDefinition", *_lists(Units=[unit]), id=word)] * (word != "second")
+        model.extend(
+            _lists(
+                UnitDefinitions=units,
+                Compartments=[element("compartment", id=home, spatialDimensions=3, size=1, constant=True)],
+                Species=species,
+                Parameters=parameters,
+                InitialAssignments=initial,
+                Rules=rules,
+                Reactions=[self._reaction(*pair) for pair in zip(self.flat.transitions, self.rates, strict=True)],
+                Events=[self._event(number, *pair) for number, pair in enumerate(self.events)],
+            )
+        )
+        if self.unguarded:
+            warn(
+                f"SBML cannot say that {listing(dict.fromkeys(self.unguarded))} must wait until its sources hold all "
+                "that it takes, so stochastic runs of the export may differ. Write a rate that is 0 until then, "
+                "such as k * X * (X - 1)."
+            )
+        return model
+
+
+def _lists(**sections: list[Element]) -> list[Element]:
+    return [element(f"listOf{name}", *items) for name, items in sections.items() if items]

@@ -1,0 +1,96 @@
+"""Numbers, shares, times, paragraphs and tables as text."""
+
+import math
+import textwrap
+from collections.abc import Iterable
+
+_SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
+_PLURALS = {unit: f"{unit}s" for unit in ("second", "minute", "hour", "day", "week", "fortnight", "month", "year")}
+_PLURALS |= {"generation": "generations", "step": "steps"}
+
+
+def power_of_ten(log10: float, digits: int = 3) -> str:
+    """The number with this logarithm, which may lie past the range of a double, as in ``2.5 × 10¹²``."""
+    exponent = math.floor(log10)
+    mantissa, carry = f"{10 ** (log10 - exponent):.{digits - 1}e}".split("e")
+    return f"{float(mantissa):g} × 10{str(exponent + int(carry)).translate(_SUPERSCRIPTS)}"
+
+
+def number(value: float, digits: int = 3) -> str:
+    """A number to so many significant digits, but never rounded left of the point while it is below a billion."""
+    if not math.isfinite(value):
+        return "undefined" if math.isnan(value) else "∞" if value > 0 else "−∞"
+    size = abs(value)
+    if size >= 1e9 or 0 < size < 1e-4:
+        text = power_of_ten(math.log10(size), digits)
+    else:
+        text = f"{size:,.0f}" if size >= 10 ** (digits - 1) else f"{size:.{digits}g}"
+    return f"−{text}" if value < 0 else text
+
+
+def percent(share: float) -> str:
+    """A share as a percentage that is 0% or 100% only when it is exactly so."""
+    if 0 < share < 1e-4:
+        return "under 0.01%"
+    if 1 - 1e-4 < share < 1:
+        return "over 99.99%"
+    decimals = 2 if 0 < min(share, 1 - share) < 0.001 else 1
+    return f"{100 * share:.{decimals}f}".removesuffix(".0") + "%"
+
+
+def units(unit: str | None) -> str:
+    """The model's unit of time in the plural."""
+    return _PLURALS.get(unit, unit) if unit else "time units"
+
+
+def span(time: float, unit: str | None) -> str:
+    """A length of time: ``14 days``."""
+    text = number(time)
+    return f"{text} {(unit or 'time unit') if text == '1' else units(unit)}"
+
+
+def joined(words: Iterable[str]) -> str:
+    """``a, b and c``."""
+    *first, last = list(words) or [""]
+    return f"{', '.join(first)} and {last}" if first else last
+
+
+def counted(count: int, noun: str) -> str:
+    """``1 run``, ``1,000 runs``."""
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def scientific(log10_value: float, digits: int = 6) -> str:
+    """A number, given by its logarithm, as ``format`` would print it if doubles had the range."""
+    if not 300 < abs(log10_value) < math.inf:
+        return f"{10**log10_value:.{digits}g}"
+    exponent = math.floor(log10_value)
+    mantissa = f"{10 ** (log10_value - exponent):.{digits}g}"
+    return f"1e{exponent + 1:+d}" if mantissa == "10" else f"{mantissa}e{exponent:+d}"
+
+
+def table_number(value: float, digits: int = 4) -> str:
+    """A number for a table."""
+    return "-" if math.isnan(value) else f"{value:.{digits}g}"
+
+
+def wrap(text: str, width: int = 110, *, indent: str = "", hanging: str = "  ") -> str:
+    """A paragraph in lines that never break at a hyphen or beside an equals sign."""
+    kept = text.replace(" = ", "\xa0=\xa0")
+    lines = textwrap.fill(kept, width, initial_indent=indent, subsequent_indent=hanging, break_on_hyphens=False)
+    return lines.replace("\xa0=\xa0", " = ")
+
+
+def text_table(header: Iterable[str] | None, rows: Iterable[Iterable[str]], *, left: int = 1) -> list[str]:
+    """The lines of a table whose first ``left`` columns are set to the left, and the rest to the right."""
+    from rich.console import Console
+    from rich.table import Table
+    from rich.text import Text
+
+    table = Table(box=None, pad_edge=False, show_header=False)
+    for row in rows if header is None else (header, *rows):
+        table.add_row(*map(Text, row))
+    for column in table.columns[left:]:
+        column.justify = "right"
+    console = Console(width=1_000_000, force_jupyter=False)
+    return ["".join(part.text for part in line).rstrip() for line in console.render_lines(table, pad=False)]

@@ -1,0 +1,305 @@
+"""From a model as written to its flat form: parameters, states and definitions.
+
+Expanding actions, noise and drift over levels.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any
+
+import numpy as np
+
+from kermack.errors import LimitError
+from kermack.expr import terms
+from kermack.expr.terms import Term
+from kermack.model import flat, validate
+from kermack.model.expand_events import EventTable, waiting_cell
+from kermack.model.flat import Change, Check, Flat, State, Variable, stages_of, work_out
+from kermack.model.scope import Context, OffTheEndError, Scope
+from kermack.model.syntax import Action, Array, Definition, Effect, Expression, Place, Source
+from kermack.model.to_text import write_trigger
+from kermack.model.validate import check_size, declared_kinds, definition_order, moving_names, names_read
+
+_NEVER = terms.number(math.inf)
+
+
+def _contexts(effect: Effect, target: Variable, scope: Scope) -> Iterator[Context]:
+    """A grouped target without indices stands for each of its levels in turn."""
+    if target.groups and not effect.target.indices and not effect.over.bindings:
+        return scope.broadcast(target, Context({}))
+    return (context for _, context in scope.each(effect.over))
+
+
+def _changes(effect: Effect, table: EventTable) -> Iterator[Change]:
+    scope = table.scope
+    variable = scope.variable(effect.target, *(("compartment",) if effect.source else ("parameter", "compartment")))
+    for context in _contexts(effect, variable, scope):
+        source = None
+        try:
+            at = scope.locate(effect.target, variable.groups, context)
+            if effect.source:
+                origin = scope.variable(effect.source, "compartment")
+                source = scope.cell(origin, scope.locate(effect.source, origin.groups, context))
+        except OffTheEndError:
+            continue
+        label, target = scope.label(variable.name, variable.groups, at), scope.cell(variable, at)
+        value = scope.term(effect.value, context)
+        if variable.kind == "parameter":
+            yield Change(label, value, parameter=target)
+        elif source is None:
+            yield Change(label, value, target=stages_of(target))
+        elif source is not target:
+            carries = table.carries(source, target, effect.place)
+            yield Change(label, value, target=stages_of(target), source=stages_of(source), carries=carries)
+
+
+def expand_action(action: Action, table: EventTable) -> flat.Action:
+    scope, label = table.scope, write_trigger(action)
+    steps = tuple(tuple(_changes(effect, table)) for effect in action.effects)
+    for effect, step in zip(action.effects, steps, strict=True):
+        if effect.source is None and len({change.label for change in step}) < len(step):
+            raise effect.place.error("This sets the same level more than once. Use each index in the target.")
+    if action.kind == "when":
+        condition = scope.term(action.trigger, Context({}, totals=True))
+        return flat.Action(label, "when", _NEVER, _NEVER, _NEVER, condition, steps)
+
+    def time(written: Expression, positive: bool = False) -> Term:
+        term = scope.term(written)
+        if not term.is_static:
+            raise written.place.error("The time of an action can read only parameters. For a condition, use 'when'.")
+        if positive:
+            check = Check(term, lambda x: x > 0, "A period must be above 0, not <value>.", written.place)
+        else:
+            message = "An action is due at <value>, but a model starts at time 0."
+            check = Check(term, lambda x: x >= 0, message, written.place)
+        table.checks.append(check)
+        return term
+
+    if action.kind == "at":
+        return flat.Action(label, "at", time(action.trigger), _NEVER, _NEVER, terms.ZERO, steps)
+    period = time(action.trigger, positive=True)
+    first = period if action.first is None else time(action.first)
+    last = _NEVER if action.last is None else time(action.last)
+    return flat.Action(label, "every", first, period, last, terms.ZERO, steps)
+
+
+def expand_rules(kind: str, rules: Iterable[Effect], scope: Scope) -> list[tuple[Term, Term]]:
+    """Each level of a parameter that has a ``noise`` or ``drift`` statement, with its value."""
+    found: dict[Term, Term] = {}
+    for rule in rules:
+        variable = scope.variable(rule.target, "parameter")
+        for context in _contexts(rule, variable, scope):
+            leaf = scope.cell(variable, scope.locate(rule.target, variable.groups, context))
+            if leaf in found:
+                raise rule.place.error(f"'{variable.name}' already has a {kind}. Remove one of the two.")
+            found[leaf] = scope.term(rule.value, context)
+    return list(found.items())
+
+
+def expand(source: Source) -> Flat:
+    """Expand and check a model. Every mistake in it is reported here, with its place."""
+    flat = _Expansion(source).flat()
+    flat.initial_state  # noqa: B018 (working the values out runs their checks)
+    return flat
+
+
+class _Expansion:
+    def __init__(self, source: Source) -> None:
+        self.source = source
+        self.scope = Scope({group.name: group.levels for group in source.groups}, declared_kinds(source))
+        check_size(source)
+        self.states: list[State] = []
+        self.parameters: list[str] = []
+        self.definitions: dict[Term, Term] = {}
+        self.checks: list[Check] = []
+        self.structural: set[Term] = set()
+
+    def flat(self) -> Flat:
+        source, scope = self.source, self.scope
+        declared = {each.name: each for each in (*source.parameters, *source.compartments, *source.lets)}
+        order = definition_order(source)
+        moving = moving_names(source, order)
+        for parameter in source.parameters:
+            if order[parameter.name] & moving and (culprits := names_read(parameter, starts=False) & moving):
+                raise parameter.place.error(
+                    f"The parameter '{parameter.name}' reads {min(culprits)}, which changes during a run. Write "
+                    f"'let {parameter.name} = ...' to follow it, or initial({min(culprits)}) for its value at time 0."
+                )
+        late = set(moving)
+        for name, reads in order.items():
+            if reads & late:
+                late.add(name)
+
+        # The number of stages may be a parameter, so parameters are worked out before the states are laid out.
+        for parameter in source.parameters:
+            self._declare_parameter(parameter)
+        for name in order:
+            if name not in late:
+                self._define(declared[name])
+        self._declare_compartments(self._count_stages(late))
+        for name in order:
+            if name not in declared:
+                people = terms.add_up(terms.state(i) for i, state in enumerate(self.states) if state.compartment)
+                scope.variables["N"] = Variable("N", "let", (), (), (people,))
+            elif name in late:
+                self._define(declared[name])
+
+        table = EventTable(scope, self.states, self.checks)
+        table.add_all(source.events)
+        until = None if source.until is None else self._until(source.until)
+
+        def observed(expression: Expression) -> Term:
+            return scope.term(expression, Context({}, totals=True, events=True))
+
+        for observation in source.observations:
+            observed(observation.value)
+        return Flat(
+            groups=scope.groups,
+            variables={name: scope.variables[name] for name, kind in scope.kinds.items() if kind != "group"},
+            states=tuple(self.states),
+            parameters=tuple(self.parameters),
+            counters=tuple(table.counters),
+            definitions=self.definitions,
+            transitions=tuple(table.transitions),
+            waits=tuple(table.waits),
+            actions=tuple(expand_action(action, table) for action in source.actions),
+            noises=tuple(expand_rules("noise", source.noises, scope)),
+            drifts=tuple((leaf.value, slope) for leaf, slope in expand_rules("drift", source.drifts, scope)),
+            until=until,
+            checks=tuple(self.checks),
+            structural=frozenset(self.structural),
+            observed=observed,
+        )
+
+    def _add_variable(self, definition: Definition, cells: list[Term]) -> None:
+        name, groups = definition.name, definition.over.groups
+        if definition.over.condition is not None:
+            raise definition.over.condition.place.error(f"Every level of '{name}' needs a value. Use if(...) instead.")
+        kind = self.scope.kinds[name]
+        self.scope.variables[name] = Variable(name, kind, groups, self.scope.shape(groups), tuple(cells))
+
+    def _positions(self, definition: Definition) -> Iterator[tuple[tuple[int, ...], str]]:
+        groups = definition.over.groups
+        return ((at, self.scope.label(definition.name, groups, at)) for at in np.ndindex(self.scope.shape(groups)))
+
+    def _declare_parameter(self, parameter: Definition) -> None:
+        drifts = any(rule.target.name == parameter.name for rule in self.source.drifts)
+        cells = []
+        for at, label in self._positions(parameter):
+            if drifts:
+                cells.append(terms.state(len(self.states)))
+                levels = self.scope.levels(parameter.over.groups, at)
+                self.states.append(State(parameter.name, label, levels, compartment=False))
+            else:
+                cells.append(terms.parameter(len(self.parameters)))
+                self.parameters.append(label)
+        self._add_variable(parameter, cells)
+
+    def _count_stages(self, late: set[str]) -> dict[str, int]:
+        """The number of stages of each compartment level that has an Erlang wait, by label."""
+        stages: dict[str, int] = {}
+        staged = [event for event in self.source.events if event.timing == "erlang"]
+        values = work_out(self.definitions, len(self.states), len(self.parameters), {}) if staged else {}
+        for event in staged:
+            written = event.arguments[1]
+            if names_read(written) & late:
+                raise written.place.error("The number of stages can read only parameters that read no compartment.")
+            for _, context in self.scope.each(event.over):
+                if (label := waiting_cell(event, self.source, self.scope, context)) is None:
+                    continue
+                term = self.scope.term(written, context)
+                count = float(terms.evaluate([term], **values)[0])
+                if not (count >= 1 and count.is_integer()):
+                    raise written.place.error(
+                        f"The number of stages must be 1, 2, 3, ..., not {count:g}. Write erlang(mean, stages)."
+                    )
+                if count > validate.STAGES:
+                    message = f"{count:,.0f} stages are past the limit of {validate.STAGES:,}. Use 'after fixed(...)'."
+                    raise written.place.error(message, LimitError)
+                stages[label] = int(count)
+                self._refuse_changes(term)
+                waiting = [term]
+                while waiting:
+                    found = {leaf for leaf in terms.walk([waiting.pop()]) if leaf in self.definitions}
+                    waiting += [self.definitions[leaf] for leaf in found - self.structural]
+                    self.structural |= found
+            if sum(stages.values()) > validate.STATES:
+                message = f"With its stages the model passes the limit of {validate.STATES:,} compartments."
+                raise written.place.error(message, LimitError)
+        return stages
+
+    def _refuse_changes(self, stages: Term) -> None:
+        """The stages are laid out once, so an action that set their number would do nothing."""
+        read = set(terms.walk([stages]))
+        for effect in (effect for action in self.source.actions for effect in action.effects):
+            variable = self.scope.variables.get(effect.target.name)
+            if variable is not None and variable.kind == "parameter" and not read.isdisjoint(variable.cells):
+                raise effect.place.error(
+                    f"An action cannot change '{variable.name}', which sets a number of stages. It may change the mean."
+                )
+
+    def _declare_compartments(self, stages: dict[str, int]) -> None:
+        scope = self.scope
+        groups = {each.name: each.over.groups for each in self.source.compartments}
+        infected = set()
+        for name in self.source.infected:
+            if name.name not in groups:
+                scope.variable(name, "compartment")
+            at = scope.locate(name, groups[name.name], Context({})) if name.indices else None
+            infected.add(name.name if at is None else scope.label(name.name, groups[name.name], at))
+        for compartment in self.source.compartments:
+            cells = []
+            for at, label in self._positions(compartment):
+                first, levels = len(self.states), scope.levels(compartment.over.groups, at)
+                carries = compartment.name in infected or label in infected
+                self.states += [State(compartment.name, label, levels, k, carries) for k in range(stages.get(label, 1))]
+                cells.append(terms.add_up(map(terms.state, range(first, len(self.states)))))
+            self._add_variable(compartment, cells)
+
+    def _define(self, definition: Definition) -> None:
+        scope, kind = self.scope, self.scope.kinds[definition.name]
+        shape = scope.shape(definition.over.groups)
+        top = Context({}, starting=kind != "let")
+        written = [(element(definition, shape, at), context) for at, context in scope.each(definition.over, top)]
+        values = [scope.term(expression, context) for expression, context in written]
+        if kind == "let":
+            self._add_variable(definition, values)
+            return
+        for cell, (expression, _), value in zip(scope.variables[definition.name].cells, written, values, strict=True):
+            leaf = terms.state(stages_of(cell)[0]) if cell.reads_state else cell
+            self.definitions[leaf] = terms.substitute([value], {terms.TIME: terms.ZERO})[0] if value.args else value
+            label = self.states[leaf.value].label if leaf.reads_state else self.parameters[leaf.value]
+            if kind == "compartment":
+                message = f"{label} starts at <value>, but a compartment must start at a finite number, 0 or more."
+                self._check(leaf, lambda x: (x >= 0) & (x < np.inf), message, expression.place)
+            else:
+                message = f"The parameter {label} comes to <value>. Give it a finite value."
+                self._check(leaf, np.isfinite, message, expression.place)
+
+    def _check(self, value: Term, holds: Callable[[Any], Any], message: str, place: Place) -> None:
+        self.checks.append(Check(value, holds, message, place))
+
+    def _until(self, written: Expression) -> Term:
+        until = self.scope.term(written)
+        if not until.is_static:
+            raise written.place.error("'until' is a time, and can read only parameters.")
+        self._check(until, lambda x: (x > 0) & (x < np.inf), "'until' must be above 0, not <value>.", written.place)
+        return until
+
+
+def element(definition: Definition, shape: tuple[int, ...], at: tuple[int, ...]) -> Expression:
+    """The expression for one level: an item of nested lists, or the one expression that stands for all."""
+    value = definition.value
+    if not isinstance(value, Array):
+        return value
+    for group, size, position in zip(definition.over.groups, shape, at, strict=True):
+        if not isinstance(value, Array) or len(value.items) != size:
+            found = f"{len(value.items)} values" if isinstance(value, Array) else "a single value"
+            raise value.place.error(
+                f"'{definition.name}' needs a list of {size} here, one for each level of {group}, but has {found}. "
+                "Commas split values; write a decimal comma as a point."
+            )
+        value = value.items[position]
+    return value

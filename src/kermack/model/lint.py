@@ -1,0 +1,60 @@
+"""Warnings about a model that is valid but probably not what was meant.
+
+The check that a model can be counted in whole people.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from kermack.errors import LimitError, ModelError
+from kermack.expr import terms
+from kermack.expr.calculus import vanishes
+from kermack.model.flat import Flat, stages_of
+from kermack.model.model import Model
+from kermack.model.to_text import write_expression
+
+
+def doubts(model: Model) -> list[str]:
+    """A message for each event whose rate does not vanish with its source, as in ``I -> R @ gamma``."""
+    flat = model.flat
+    first = {transition.name: transition for transition in reversed(flat.transitions)}
+    # Any ordinary state will do; uneven values keep differences such as N - S from vanishing by accident.
+    ordinary = flat.initial_state + 1 + np.sqrt(np.arange(2, len(flat.states) + 2)) % 1
+    messages = []
+    for event in model.source.events:
+        if event.timing != "@" or event.name not in first:
+            continue
+        transition = first[event.name]
+        for cell, _ in transition.needs:
+            stages = list(stages_of(cell))
+            if vanishes(transition.rate, set(map(terms.state, stages))):
+                continue
+            state = ordinary.copy()
+            state[stages] = 0
+            if flat.evaluate([transition.rate], state)[0] > 0:
+                name = flat.states[stages[0]].name
+                source = next(write_expression(p.compartment) for p in event.sources if p.compartment.name == name)
+                written = event.arguments[0]
+                messages.append(
+                    written.place.describe(
+                        f"The rate of '{event.name}' does not vanish when {source} is empty. What follows '@' is the "
+                        f"total rate, not that of each person: did you mean {write_expression(written, 6)} * {source}?"
+                    )
+                )
+                break
+    return messages
+
+
+def require_whole_people(flat: Flat, method: str, initial: Sequence[Any] | None = None) -> None:
+    """Refuse fractional starting counts, which may be arrays over runs."""
+    for state, value in zip(flat.states, flat.initial_state if initial is None else initial, strict=True):
+        counts = np.atleast_1d(value)
+        if (wrong := counts != np.rint(counts)).any():
+            raise ModelError(
+                f"{method} counts whole people, but {state.label} starts at {counts[wrong][0]:.15g}. "
+                "Give whole numbers (floor(...) rounds down). For a model in shares, use km.solve, or method='sde'."
+            )
+        if counts.max() > 1e15:
+            raise LimitError(f"{state.label} starts past the limit of 1e15 whole people. Use km.solve.")

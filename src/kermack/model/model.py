@@ -1,0 +1,173 @@
+"""The Model that users hold."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from kermack.errors import ModelError, listing
+from kermack.expr import terms
+from kermack.model import settings, syntax
+from kermack.model.expand import expand
+from kermack.model.flat import Flat
+from kermack.model.syntax import Level, Source
+from kermack.model.to_text import write_expression, write_model
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+@dataclass(frozen=True, repr=False)
+class Model:
+    """An immutable epidemic model. Get one from ``load`` or ``parse``; every method is a function of it.
+
+    ``source`` (the statements) and ``flat`` (their expansion) are for kermack's own use, and may change.
+    """
+
+    source: Source
+    flat: Flat = field(default=None, compare=False)  # type: ignore[assignment]
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.source, Source):
+            raise ModelError("Make a model with km.load(name or path) or km.parse(text).")
+        if self.flat is None:
+            object.__setattr__(self, "flat", expand(self.source))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Model, (self.source,)
+
+    @property
+    def title(self) -> str | None:
+        return self.source.title
+
+    @property
+    def unit(self) -> str | None:
+        """The unit of time."""
+        return self.source.unit
+
+    @property
+    def until(self) -> float | None:
+        """The default horizon, where the model states one."""
+        return None if self.flat.until is None else float(self.flat.evaluate([self.flat.until])[0])
+
+    @property
+    def groups(self) -> dict[str, tuple[Level, ...]]:
+        return dict(self.flat.groups)
+
+    @property
+    def compartments(self) -> tuple[str, ...]:
+        return tuple(each.name for each in self.source.compartments)
+
+    @property
+    def events(self) -> tuple[str, ...]:
+        return tuple(each.name for each in self.source.events)
+
+    @property
+    def infected(self) -> tuple[str, ...]:
+        return tuple(map(write_expression, self.source.infected))
+
+    @property
+    def parameters(self) -> dict[str, Any]:
+        """Each parameter's value at time 0: a float, or an array over its groups."""
+        return self._values("parameter")
+
+    @property
+    def initial(self) -> dict[str, Any]:
+        """Each compartment's value at time 0: a float, or an array over its groups."""
+        return self._values("compartment")
+
+    def _values(self, kind: str) -> dict[str, Any]:
+        chosen = (each for each in self.flat.variables.values() if each.kind == kind)
+        arrays = {each.name: self.flat.evaluate(each.cells).reshape(each.shape) for each in chosen}
+        return {name: array if array.ndim else float(array) for name, array in arrays.items()}
+
+    def set(self, values: Mapping[str, Any] | None = None, /, **named: Any) -> Model:
+        """A model with other parameters or initial values. Those defined from them are worked out again.
+
+        A grouped name takes one number, an array, or labelled values (a dict, pandas or xarray), matched by label.
+        ``{"I[child]": 3}`` changes one level.
+        """
+        if values is not None and not hasattr(values, "items"):
+            raise ModelError("set takes names and values: model.set(beta=0.3) or model.set({'beta': 0.3}).")
+        source = self.source
+        definitions = {each.name: each for each in (*source.parameters, *source.compartments)}
+        changed: dict[terms.Term, terms.Term] = {}
+        only_numbers = True
+        for key, value in [*(() if values is None else values.items()), *named.items()]:
+            variable, at = settings.find(self.flat, key)
+            if isinstance(value, syntax.Node):
+                only_numbers = False
+            else:
+                array, leaves = settings.new_values(self.flat, variable, at, value), settings.leaves_of(variable, at)
+                changed.update(zip(leaves, map(terms.number, np.resize(array, len(leaves))), strict=True))
+                value = syntax.array(array.tolist())
+            definitions[variable.name] = settings.redefine(variable, definitions[variable.name], at, value)
+        parameters = tuple(definitions[each.name] for each in source.parameters)
+        compartments = tuple(definitions[each.name] for each in source.compartments)
+        source = replace(source, parameters=parameters, compartments=compartments)
+        return Model(source, (only_numbers and settings.renumbered(self.flat, changed)) or expand(source))
+
+    def start_from(self, result: xr.Dataset) -> Model:
+        """A model that starts where one run of ``solve`` or ``simulate`` ended.
+
+        Time starts again at 0, and so do the clocks of ``after`` waits, which results do not hold.
+        """
+        missing = [name for name in self.compartments if name not in getattr(result, "data_vars", ())]
+        if missing:
+            raise ModelError(f"start_from needs a result of solve or simulate that holds {listing(missing)}.")
+        if result.sizes.get("run", 1) > 1:
+            raise ModelError("start_from needs one run. Pick it first, as in result.isel(run=0).")
+        end = result.isel({dim: -1 for dim in ("time", "run") if dim in result.dims})
+        return self.set({name: np.maximum(end[name], 0) for name in self.compartments})
+
+    @cached_property
+    def _text(self) -> str:
+        return write_model(self.source)
+
+    def to_text(self) -> str:
+        """The model in the ``.epi`` language, with its tables inline. It parses back to an equal model."""
+        return self._text
+
+    def __repr__(self) -> str:
+        def show(values: dict[str, Any]) -> str:
+            return listing(
+                f"{name}[{', '.join(self.flat.variables[name].groups)}]" if np.ndim(value) else f"{name} = {value:.6g}"
+                for name, value in values.items()
+            )
+
+        lines = {
+            "compartments": show(self.initial),
+            "parameters": show(self.parameters),
+            "events": listing(self.events),
+        }
+        return "\n".join([f"Model: {self.title or 'untitled'}", *(f"  {k}: {v}" for k, v in lines.items() if v)])
+
+    def _repr_html_(self) -> str:
+        from kermack.present.notebook import model_html
+
+        return model_html(self)
+
+
+def require_model(model: object) -> Flat:
+    """The flat form of an argument that must be a Model."""
+    if not isinstance(model, Model):
+        raise ModelError(
+            f"The first argument must be a Model, not {type(model).__name__}. "
+            "Make one with km.load(name or path) or km.parse(text)."
+        )
+    return model.flat
+
+
+def require_infected(model: object, purpose: str) -> Flat:
+    """As ``require_model``, for an answer that rests on who is infected."""
+    flat = require_model(model)
+    if not flat.infected.any():
+        raise ModelError(
+            f"{purpose} needs to know who carries the infection. Add a line such as 'infected E, I' to the model, "
+            "or name them on loading: km.load(..., infected=['E', 'I']), or --infected E,I."
+        )
+    return flat

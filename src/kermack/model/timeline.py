@@ -1,0 +1,145 @@
+"""How a model depends on time: the times that it names, its periods, and where its rates jump."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Sequence
+from fractions import Fraction
+
+import numpy as np
+
+from kermack.errors import ModelError, UnsupportedError
+from kermack.expr import terms
+from kermack.expr.intervals import steady
+from kermack.expr.terms import Term
+from kermack.model.flat import Flat
+
+_MOST_CYCLES = 400
+_NEVER = 1e12  # a later time is a way to switch something off
+
+
+def value_of(term: Term, state: np.ndarray, parameter: np.ndarray, time: float = 0.0) -> float:
+    return float(terms.evaluate([term], state=state, parameter=parameter, time=time)[0])
+
+
+def last_named_time(flat: Flat, cycles: int = 0) -> float:
+    """The last time that the model names: of an action, a knot of a series, or a time that ``t`` is set against.
+
+    What repeats for ever, ``every`` or ``mod(t, ...)``, counts up to the end of so many ``cycles``.
+    """
+    named = []
+    for action in flat.actions:
+        named += [action.first, action.last, terms.apply("min", action.first + cycles * action.period, action.last)]
+    roots = [*(each.rate for each in flat.transitions), *(action.condition for action in flat.actions)]
+    for term in terms.walk([*roots, *(slope for _, slope in flat.drifts)], lambda term: term.reads_time):
+        if term.op in ("steps", "linear"):
+            named.append(terms.number(term.value[0][-1]))
+        elif term.op == "mod" and terms.TIME in term.args:
+            named += [cycles * arg for arg in term.args if arg.is_static]
+        elif term.op in (*terms.COMPARISONS, "-") and any(map(_is_clock, term.args)):
+            named += [arg for arg in term.args if arg.is_static]
+    times = flat.evaluate(named)
+    return float(times[times < _NEVER].max(initial=0))
+
+
+def _is_clock(term: Term) -> bool:
+    """Whether a term is the time itself, perhaps shifted, and not some function of it such as a season."""
+    shifted = term.op in ("+", "-") and any(arg.is_static for arg in term.args) and any(map(_is_clock, term.args))
+    return term is terms.TIME or shifted
+
+
+def periods(roots: Sequence[Term], parameter: np.ndarray) -> set[float] | None:
+    """The periods in ``roots``: none if they are constant in time, and None if they change without repeating.
+
+    Each term is taken as slope × t plus something periodic, so this reads the form of the rates and samples nothing.
+    """
+    found: dict[Term, tuple[float, set[float]] | None] = {terms.TIME: (1.0, set())}
+
+    def constant(term: Term) -> float | None:
+        return value_of(term, parameter[:0], parameter) if term.is_static else None
+
+    def describe(term: Term) -> tuple[float, set[float]] | None:
+        if term.op == "*" and 0 in map(constant, term.args):
+            return 0.0, set()
+        parts = [found.get(arg, (0.0, set())) for arg in term.args]
+        known = [part for part in parts if part is not None]
+        if len(known) < len(parts):
+            return None
+        slopes, cycles = [slope for slope, _ in known], set().union(*(each for _, each in known))
+        slope, other = slopes[0], constant(term.args[-1]) if any(slopes) else None
+        if not any(slopes) or term.op in ("+", "sum"):
+            return sum(slopes), cycles
+        if term.op in ("-", "neg"):
+            return sum(slopes[:-1]) - slopes[-1], cycles
+        if term.op == "*" and (factor := other or constant(term.args[0])):
+            return sum(slopes) * factor, cycles
+        if term.op == "/" and other:
+            return slope / other, cycles
+        if length := {"sin": math.tau, "cos": math.tau, "floor": 1.0, "mod": other}.get(term.op):
+            return slope * (term.op == "floor"), cycles | {abs(length / slope)}
+        return None
+
+    for term in terms.walk(roots, lambda term: term.reads_time):
+        if term.reads_time and term.args:
+            found[term] = describe(term)
+    result: set[float] = set()
+    for part in (found[root] for root in roots if root.reads_time):
+        if part is None or part[0]:
+            return None
+        result |= part[1]
+    return result
+
+
+def common_period(lengths: Iterable[float]) -> float | None:
+    """The least common multiple; None if there is none within a few hundred of the shortest."""
+    shortest, *others = sorted(lengths)
+    cycles = 1
+    for length in others:
+        ratio = Fraction(length / shortest).limit_denominator(_MOST_CYCLES)
+        if abs(ratio * shortest - length) > 1e-10 * length:
+            return None
+        cycles = math.lcm(cycles, ratio.numerator)
+    return shortest * cycles if cycles <= _MOST_CYCLES else None
+
+
+def jumps(roots: Sequence[Term], parameter: np.ndarray, start: float, end: float) -> list[float]:
+    """The times between ``start`` and ``end`` at which a root may jump or bend, by bisection on true bounds."""
+    smooth = steady(roots)
+    lows, width = np.array([start]), end - start
+    while smooth is not terms.ONE and 0 < len(lows) < 20_000 and width > 1e-13 * end:
+        width /= 2
+        lows = np.column_stack([lows, lows + width]).ravel()
+        (holds,) = terms.evaluate([smooth], parameter=parameter, window=(lows, lows + width))
+        lows = lows[np.broadcast_to(holds, lows.shape) == 0]
+    lows = lows[np.diff(lows, prepend=start) > 1e-10 * end]
+    return lows[lows < end * (1 - 1e-10)].tolist()
+
+
+_PHASES = 120  # whole months fall on whole numbers of these
+
+
+def forcing_period(flat: Flat) -> float | None:
+    """The common period of the rates and of the actions that repeat for ever; 0 without any, None if there is none."""
+    lengths = periods([each.rate for each in flat.transitions], flat.parameter_values)
+    if lengths is None:
+        return None
+    for action in flat.actions:
+        period, last = flat.evaluate([action.period, action.last])
+        if action.kind == "every" and math.isinf(last):
+            lengths.add(float(period))
+    return common_period(lengths) if lengths else 0.0
+
+
+def phases_to_average(flat: Flat, average: object) -> np.ndarray | None:
+    """Times spread evenly over one period, if the caller asks for averaged rates and the rates change."""
+    if not isinstance(average, bool | np.bool_):
+        raise ModelError(f"average must be True or False, not {average!r}.")
+    if not average or "time" not in flat.features:
+        return None
+    period = forcing_period(flat)
+    if period is None:
+        raise UnsupportedError(
+            "The rates change with time without repeating, so they have no average. Put in the values that hold in "
+            "the end, or follow the model with solve."
+        )
+    return (np.arange(_PHASES) + 0.5) / _PHASES * (period or 1.0)

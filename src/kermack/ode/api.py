@@ -1,0 +1,151 @@
+"""``solve``: a model's equations, as a Dataset."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from kermack.errors import LimitError, ModelError, warn
+from kermack.model import Model
+from kermack.model.model import require_model
+from kermack.ode import simd
+from kermack.ode.difference import DifferenceEquations
+from kermack.ode.horizon import default_times
+from kermack.ode.solver import MOST_STEPS, Engine
+from kermack.ode.state import EMPTY, ROUGHEST
+from kermack.ode.system import system_of
+from kermack.parallel.executors import check_executor
+from kermack.parallel.job import Job
+from kermack.parallel.scheduler import run_job
+from kermack.parallel.summary import check_summary, summarise, whole_values
+from kermack.runtime.recording import Recording, attributes, build_dataset, run_coordinates
+from kermack.runtime.status import interrupted
+from kermack.runtime.vary import Variation
+from kermack.validation import check_choice, check_positive, check_threads, check_times
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+METHODS = ("adaptive", "discrete")
+_LOST = -1.0  # the note for an infection that sank too deep to follow
+
+
+@dataclass(frozen=True)
+class DifferentialEquations:
+    """The job. ``runs`` is None without ``vary``; ``notes`` gathers the holds that calmed chatter, and ``_LOST``."""
+
+    model: Model
+    times: np.ndarray
+    recording: Recording
+    rtol: float
+    atol: float | None
+    runs: int | None
+    notes: set[float] = field(default_factory=set)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return len(self.recording.cells(self.model.flat)), len(self.times)
+
+    def fill(self, out: np.ndarray, first: int, variation: Variation, control: np.ndarray) -> None:
+        flat = self.model.flat
+        engine = Engine(system_of(flat, self.recording.cells(flat)), flat, self.rtol, self.atol)
+        starts, stretches = variation.starts(flat, len(out)), [(0, len(out))]
+        if simd.suits(engine, self.runs or 1):
+            stretches = [(row, row + 1) for row in simd.run_in_lockstep(engine, starts, self.times, out, control)]
+        for low, high in stretches if len(out) else [(0, 0)]:
+            engine.begin()
+            part = starts._replace(values=starts.values[low:high])
+            if not engine.run(part, self.times, out[low:high], control, first + low if self.runs else None):
+                break
+        if engine.s[ROUGHEST]:
+            self.notes.add(engine.s[ROUGHEST])
+        if self.runs is None and len(out) and not interrupted(control) and engine.lost_trough():
+            self.notes.add(_LOST)
+
+
+def solve(
+    model: Model,
+    times: Any = None,
+    *,
+    rtol: float = 1e-8,
+    atol: float | None = None,
+    method: str = "adaptive",
+    dt: float | None = None,
+    vary: Any = None,
+    record: Any = None,
+    summary: Any = False,
+    threads: int | None = None,
+    executor: Any = None,
+) -> xr.Dataset:
+    """Solve a model's differential equations, or its delay equations if it has fixed waits.
+
+    The Dataset has a variable for each compartment and event over ``time``, and over ``run`` with ``vary``. An event's
+    variable counts its occurrences since the previous time. Without ``times``, an even grid runs to the model's
+    ``until``, or to a horizon found from the dynamics. ``record`` picks variables, ``let`` names included.
+
+    Each step's error in a value y is kept below ``rtol * |y| + atol``. By default the error is relative however small y
+    is, so a deep trough of infection is followed in people and in shares alike, down to 1e-260. Below that a
+    compartment is empty, and a single run warns if its infection could have grown back. The method is Dormand and
+    Prince's of order 8, and stiff stretches go to SciPy's LSODA. It stops at every action, jump in time and threshold.
+
+    ``method="discrete"`` gives the difference equations with the step ``dt`` (1 by default). ``noise`` is left out,
+    with a warning. ``summary`` (with ``vary``) and ``executor`` are as in ``simulate``.
+    """
+    flat = require_model(model)
+    discrete = check_choice("method", method, METHODS) == "discrete"
+    rtol, atol = _check_tolerances(rtol, atol)
+    if discrete:
+        dt = 1.0 if dt is None else check_positive("dt", dt)
+        flat.refuse("method='discrete'", {"fixed": "Leave the method out for the delay equations, or use erlang."})
+    elif dt is not None:
+        raise ModelError("dt is the step of method='discrete'. Add that, or leave dt out and set accuracy with rtol.")
+    recording, variation = Recording.of(flat, record, whole=False, also=model.source.species), Variation.of(flat, vary)
+    levels, threads, executor = check_summary(summary), check_threads(threads), check_executor(executor)
+    if levels is not None and variation.runs is None:
+        raise ModelError("summary reduces many runs, but there is only one. Add vary (--vary), or leave summary out.")
+    times = default_times(model, dt) if times is None else check_times(times)
+    runs, details = variation.runs, dict[str, Any](method=method)
+    job: Job
+    if dt is None:
+        job = DifferentialEquations(model, times, recording, rtol, atol, runs)
+        details |= {"rtol": rtol, "atol": atol}
+    elif times[-1] / dt > 10 * MOST_STEPS:
+        raise LimitError(
+            f"Reaching time {times[-1]:g} with dt = {dt:g} takes more than the limit of {10 * MOST_STEPS:,} steps. "
+            "Use a longer dt or a shorter horizon."
+        )
+    else:
+        job, details["dt"] = DifferenceEquations(model, times, recording, dt, bool(runs)), dt
+    work = job, runs or 1, variation, threads, "Solving", executor
+    out = run_job(*work) if levels is None else summarise(*work, levels, whole=whole_values(model, recording, times))
+    if flat.noises:
+        details["noise"] = "left out"
+        warn("solve leaves this model's noise out. For paths with it, use km.simulate(..., method='sde').")
+    notes = job.notes if isinstance(job, DifferentialEquations) else set()
+    if _LOST in notes:
+        warn(
+            f"The infection fell below {EMPTY:g}, which solve takes for none. The equations themselves would let so "
+            "small a trace grow again, so a later wave may be missing. A small rate of imported cases avoids this."
+        )
+    if notes - {_LOST}:
+        details["dwell"] = float(max(notes))
+        warn(
+            "A rate switches back and forth ever faster at a threshold, so the result is an approximation in which "
+            f"each switch waits up to {details['dwell']:.2g} before it flips again. A smooth rate would avoid this."
+        )
+    if not isinstance(out, np.ndarray):
+        return out.dataset(model, recording, times, attributes(model, **details))
+    arrays = recording.split(flat, out if runs else out[0])
+    leading = run_coordinates(flat, runs, variation, arrays) if runs else {}
+    return build_dataset(model, arrays, times, leading, attributes(model, **details))
+
+
+def _check_tolerances(rtol: Any, atol: Any) -> tuple[float, float | None]:
+    """An ``atol`` of 0 asks for relative errors, as the default does. Doubles cannot meet an ``rtol`` below 1e-14."""
+    rtol = check_positive("rtol", rtol)
+    if not 1e-14 <= rtol < 1:
+        raise ModelError(f"rtol must be at least 1e-14 and below 1, not {rtol:g}. The default is 1e-8.")
+    relative = atol is None or (isinstance(atol, int | float) and atol == 0)
+    return rtol, None if relative else check_positive("atol", atol)

@@ -1,0 +1,185 @@
+"""``method="discrete"``: the difference equations x(t + dt) = x(t) + dt × (flows in − flows out at t).
+
+As in the ``dtmc`` chain, of which these are the mean-field twin, a step also ends at an action or a stated jump in
+time, and an output between two steps shows the state after the earlier one. Rates that do not vanish with their source
+take no more in a step than it holds.
+"""
+
+from __future__ import annotations
+
+import math
+from collections import defaultdict
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from kermack.codegen.program import call, compile_program
+from kermack.codegen.workspace import STATE, TIME
+from kermack.errors import ModelError
+from kermack.expr import terms
+from kermack.expr.terms import Term
+from kermack.jit import borrowing
+from kermack.model import Model
+from kermack.model.equations import counter_rates, flows, made_safe, safe_rates
+from kermack.model.flat import Flat
+from kermack.ode.rates import drains, drift_error, rates_fail, with_rates
+from kermack.ode.state import BAD_RATE, FINISHED, OVERDRAWN, PAUSED
+from kermack.runtime import actions
+from kermack.runtime.actions import SETTLED, Actions, Agenda, next_due, settle, start_agenda
+from kermack.runtime.discontinuities import Window, jump_finder, jump_outputs, last_steady
+from kermack.runtime.recording import Recorder, Recording, record
+from kermack.runtime.status import DONE, keep_going, rate_error, situation
+from kermack.runtime.vary import Starts, Variation, start_run
+
+_SLACK = 1e-12
+
+
+class _Map(NamedTuple):
+    """The output ``flows`` holds a fault, each state's gain, each state's loss, and each counter's rate."""
+
+    flows: int
+    slot: int
+    drifts: int
+    states: int
+    dt: float
+    jumps: Window
+    recorder: Recorder
+
+
+@borrowing
+def _step(rule: _Map, w: np.ndarray, width: float) -> bool:
+    gains, losses = rule.slot + 1, rule.slot + 1 + rule.states
+    for i in range(rule.drifts, rule.states):
+        if width * w[losses + i] > w[STATE + i] * (1 + _SLACK):
+            return False
+    for i in range(rule.states):
+        kept = w[STATE + i] - width * w[losses + i]
+        w[STATE + i] = (kept if i < rule.drifts else max(kept, 0.0)) + width * w[gains + i]
+    for k in range(rule.recorder.counts):
+        w[rule.recorder.count_slot + k] += width * w[losses + rule.states + k]
+    return True
+
+
+@borrowing
+def _iterate(
+    rule: _Map,
+    w: np.ndarray,
+    base: np.ndarray,
+    starts: Starts,
+    times: np.ndarray,
+    out: np.ndarray,
+    control: np.ndarray,
+    tables: Actions,
+    agenda: Agenda,
+    generator: np.ndarray,
+) -> int:
+    dt, last = rule.dt, times[len(times) - 1]
+    for row in range(len(out)):
+        start_run(w, base, starts, row, tables.prepare)
+        start_agenda(tables, agenda, w, times)
+        now, edge, done, column = 0.0, -1.0, 0, 0
+        while column < len(times):
+            if not keep_going(control, row + column / len(times)):
+                return PAUSED
+            w[TIME] = now
+            status = settle(tables, agenda, w, times, generator)
+            if status != SETTLED:
+                return status
+            grid = (done + 1) * dt
+            if len(agenda.timing) or now > edge:
+                edge = last_steady(rule.jumps, w, now, grid + dt if len(agenda.timing) else last + dt)
+            stop = min(next_due(agenda), np.nextafter(edge, np.inf))
+            whole, end = stop >= grid * (1 - _SLACK), stop if stop <= grid * (1 + _SLACK) else grid
+            while column < len(times) and times[column] < end * (1 - _SLACK):
+                w[TIME] = times[column]
+                record(rule.recorder, w, out, row, column)
+                column += 1
+            if column < len(times):
+                w[TIME] = now
+                call(rule.flows, w)
+                if w[rule.slot]:
+                    return BAD_RATE
+                if not _step(rule, w, dt if whole and now <= done * dt * (1 + _SLACK) else end - now):
+                    return OVERDRAWN
+            now, done = end, done + whole
+    return FINISHED
+
+
+def _within_means(flat: Flat, rates: list[Term], dt: float) -> list[Term]:
+    """The rates, with those that would go on taking from an empty state scaled down to what its other exits leave."""
+    exits: dict[int, dict[int, int]] = defaultdict(dict)
+    for k, each in enumerate(flat.transitions):
+        for state, change in each.changes:
+            exits[state][k] = max(-change, 0)
+    rates = list(rates)
+    for state, takers in drains(flat).items():
+        demand = terms.add_up(exits[state][k] * rates[k] for k in takers)
+        others = terms.add_up(size * rates[k] for k, size in exits[state].items() if k not in takers)
+        spare = terms.apply("max", terms.state(state) / dt - others, 0)
+        for k in takers:
+            rates[k] = terms.where(demand > spare, spare * (rates[k] / demand), rates[k])
+    return rates
+
+
+@dataclass(frozen=True)
+class DifferenceEquations:
+    """The job. ``numbered`` says whether messages name a run."""
+
+    model: Model
+    times: np.ndarray
+    recording: Recording
+    dt: float
+    numbered: bool
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return len(self.recording.cells(self.model.flat)), len(self.times)
+
+    def fill(self, out: np.ndarray, first: int, variation: Variation, control: np.ndarray) -> None:
+        flat = self.model.flat
+        rates, drifts = safe_rates(flat), made_safe(flat, [slope for _, slope in flat.drifts])
+        taken = _within_means(flat, rates, self.dt)
+        gains, losses = flows(flat, taken)
+        for (state, _), slope in zip(flat.drifts, drifts, strict=True):
+            gains[state] = slope
+        fault = rates_fail(rates, drifts, terms.number(_SLACK))
+        outputs = {
+            "flows": [fault, *gains, *losses, *counter_rates(flat, taken)],
+            "cells": made_safe(flat, self.recording.cells(flat)),
+            **jump_outputs([*rates, *drifts]),
+            **actions.action_outputs(flat),
+        }
+        program = compile_program(flat, outputs)
+        slot, states, recorder = program.slot["flows"], len(flat.states), self.recording.recorder(flat, program)
+        rule = _Map(program.address["flows"], slot, len(drifts), states, self.dt, jump_finder(program), recorder)
+        base, agenda = program.workspace(flat), actions.new_agenda(flat)
+        w, starts, tables = (
+            base.copy(),
+            variation.starts(flat, len(out)),
+            actions.action_tables(flat, program, whole=False),
+        )
+        status = _iterate(rule, w, base, starts, self.times, out, control, tables, agenda, np.ones(4, np.uint64))
+        if status >= 0:
+            return
+        run = f" in run {first + int(control[DONE])}" if self.numbered else ""
+        if status == OVERDRAWN:
+            raise self._too_long(flat, w, w[slot + 1 + states :][:states], run)
+        if status == BAD_RATE:
+            raise drift_error(flat, w, run) or rate_error(with_rates(flat, rates), w, run, whole=False)
+        raise actions.action_error(flat, status, agenda, w, run)
+
+    def _too_long(self, flat: Flat, w: np.ndarray, losses: np.ndarray, run: str) -> ModelError:
+        held = w[STATE : STATE + len(losses)]
+        lasts = np.divide(held, losses, out=np.full(len(losses), np.inf), where=losses > 0)
+        worst = int(lasts.argmin())
+        advice = "No dt is short enough: make the rates that take from it proportional to it."
+        if lasts[worst] > 1e-300:
+            scale = 10.0 ** (5 - math.floor(math.log10(lasts[worst])))
+            longest = math.floor(lasts[worst] * (1 + _SLACK) * scale) / scale
+            advice = f"The largest valid dt in that state is {longest:.6g}, and later states may need less."
+        return ModelError(
+            f"dt = {self.dt:g} is too long: {situation(flat, w, run)}, a step takes {self.dt * losses[worst]:.6g} from "
+            f"{flat.states[worst].label}, more than it holds. {advice} Leave out method='discrete' for the "
+            "differential equations."
+        )

@@ -1,0 +1,99 @@
+"""Handing a stiff stretch over to SciPy's LSODA.
+
+Each of its steps is rewritten as the driver's polynomial, so outputs, counts, crossings and actions go through the same
+code as ever. At the next stop or crossing, or if LSODA fails, the explicit method takes over again.
+"""
+
+from __future__ import annotations
+
+import ctypes
+import threading
+import warnings
+from collections.abc import Iterator
+from functools import partial
+
+import numpy as np
+
+from kermack.codegen.workspace import STATE, TIME
+from kermack.ode import dop853
+from kermack.ode.dop853 import FLOOR, LEAST, ROUNDING
+from kermack.ode.state import ATOL, DEGREE, EDGE, NOW, RTOL, STOP, TARGET, VALUES, WIDTH
+from kermack.ode.system import System
+from kermack.runtime.discontinuities import holds
+
+# Before SciPy 1.17, LSODA keeps its state in one place for the whole process.
+one_at_a_time = threading.Lock()
+
+_SHARES = (1 - np.cos(np.pi * np.arange(1, DEGREE + 1) / DEGREE)) / 2
+_TO_COEFFICIENTS = np.linalg.inv(np.cumprod([1 - _SHARES if power % 2 else _SHARES for power in range(DEGREE)], axis=0))
+_GAP = np.subtract(dop853.WEIGHTS[dop853.END], (*dop853.WEIGHTS[dop853.END - 1], 0))
+
+
+def _stages(system: System, s: np.ndarray) -> np.ndarray:
+    layout = system.layout
+    return s[layout.slopes : layout.lags].reshape(layout.size, dop853.STAGES)
+
+
+def looks_stiff(system: System, s: np.ndarray) -> bool:
+    """Whether stability, not accuracy, held the last step back (Hairer and Wanner 1996, section IV.2).
+
+    Two stages share the step's end, so their differences estimate the width times the fastest rate of decay.
+    """
+    states = system.layout.states
+    slopes = _stages(system, s)[:states] / (np.abs(s[VALUES : VALUES + states, None]) + LEAST)
+    with np.errstate(all="ignore"):
+        apart = np.abs(slopes[:, : dop853.END] @ _GAP).max()
+        return bool(np.abs(slopes[:, dop853.END] - slopes[:, dop853.END - 1]).max() >= apart)
+
+
+def stiff_steps(system: System, infected: np.ndarray, w: np.ndarray, s: np.ndarray) -> Iterator[None]:
+    """Put one step after another in ``s``, for the caller to take."""
+    from scipy.integrate import LSODA
+
+    layout, program = system.layout, system.program
+    states, start, edge, end = layout.states, s[NOW], s[EDGE], s[STOP]
+    values, found = s[VALUES : VALUES + states], w[program.slot["slopes"] :][: layout.size]
+    polynomials = s[layout.polynomial : layout.slopes].reshape(layout.size, DEGREE)
+    run_slopes = partial(ctypes.CFUNCTYPE(None, ctypes.c_void_p)(program.address["slopes"]), w.ctypes.data)
+
+    def slopes(elapsed: float, y: np.ndarray) -> np.ndarray:
+        w[TIME], w[STATE : STATE + states] = min(start + elapsed, edge), y[:states]
+        run_slopes()
+        return found.copy()
+
+    while end - start > s[WIDTH] and not holds(system.code.calm, w, start, min(end, edge)):
+        end = start + (end - start) / 2
+    if end - start <= s[WIDTH]:
+        return
+    y = np.concatenate([values, np.zeros(layout.size - states)])
+    rtol, carriers = max(s[RTOL] / 20, 1e-13), values[infected].sum()
+    atol = np.full(layout.size, s[ATOL] or FLOOR * np.abs(values).sum() + LEAST)
+    atol[:states][infected] = s[ATOL] or FLOOR * carriers + LEAST
+    atol[states:] += rtol * s[WIDTH] * np.abs(slopes(0, y)[states:])
+    if "noise" in program.slot:
+        program.run("noise", w)
+        atol += ROUNDING * s[WIDTH] * w[program.slot["noise"] :][: layout.size]
+    # Its clock starts at 0, where doubles are dense enough for the short steps with which it begins.
+    solver = LSODA(slopes, 0, y, end - start, rtol=rtol, atol=atol)
+    taken = 0
+    while solver.status == "running":
+        with warnings.catch_warnings(), np.errstate(all="ignore"):
+            warnings.filterwarnings("ignore", "lsoda")
+            solver.step()
+        if solver.status == "failed" or not np.isfinite(solver.y).all():
+            return
+        taken += 1
+        s[TARGET] = end if solver.status == "finished" else min(start + solver.t, end)
+        if s[TARGET] <= s[NOW]:
+            if taken > 1000:
+                return
+            continue
+        path = solver.dense_output()(s[NOW] - start + (s[TARGET] - s[NOW]) * _SHARES)
+        y[:states] = values
+        polynomials[:] = (path - y[:, None]) @ _TO_COEFFICIENTS
+        added, y = path[states:, -1] - y[states:], path[:, -1].copy()
+        yield
+        # Begin again before a count's running total swamps what a step adds, or the infected fall to their floor.
+        swamped = ((added > 0) & (added < 1e-7 * y[states:])).any()
+        if taken > 300 and (swamped or values[infected].sum() < 1e-15 * carriers):
+            return

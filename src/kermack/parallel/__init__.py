@@ -1,0 +1,1 @@
+"""Sharing runs among threads, processes and clusters, and reducing them to summaries as they arrive."""

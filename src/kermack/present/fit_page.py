@@ -1,0 +1,59 @@
+"""A fit to counts over time: as a section of a page, and as a page of its own."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+
+from kermack.files import PathLike
+from kermack.fitting import Fit
+from kermack.formatting import number, span
+from kermack.present import page
+
+_SCATTER = {
+    "negbin": "Counts are taken to scatter independently around the equations, with the variance μ + μ²/size.",
+    "poisson": "Counts are taken to scatter independently around the equations, with a variance equal to their mean.",
+    "least-squares": "Values are taken to scatter independently and normally around the equations, with one variance.",
+    "exact": "Each row is taken as the exact state of the Markov chain.",
+}
+
+
+def _interval(low: float, high: float, digits: int = 4) -> str:
+    return f"{number(low, digits)} to {number(high, digits)}"
+
+
+def fit_blocks(fit: Fit, *, ahead: float | None = None) -> Iterator[page.Block]:
+    """The blocks of a section, for ``page.attempt``. The plot has a forecast for ``ahead`` units of time."""
+    percent = f"{100 * fit.level:g}%"
+    if not math.isnan(fit.r0):
+        yield f"R0 is estimated as {number(fit.r0)} ({percent} interval {_interval(*fit.r0_interval, 3)})."
+    yield f"{fit._heading}. {_SCATTER[fit.likelihood]}"
+    yield from map(page.Note, fit.notes)
+    rows = [[name, value, error, _interval(low, high)] for name, value, error, low, high in fit.to_frame().itertuples()]
+    header = ["quantity", "estimate", "standard error", f"{percent} profile-likelihood interval"]
+    yield page.Table(header, rows, f"The intervals hold for large samples. {fit._scores}", "approximate")
+    caption = f"The data, the fit, and the band that would hold {percent} of observations if the estimates were true."
+    if ahead is not None:
+        caption += f" The forecast for {span(ahead, fit.model.unit)} adds the uncertainty of the estimates."
+    caption += " Below: the residuals, in standard deviations."
+    yield page.figure(fit.plot(ahead=ahead), caption, "simulated" if fit.likelihood == "exact" else "approximate")
+
+
+def _forecast_blocks(fit: Fit, ahead: float) -> Iterator[page.Block]:
+    frame = fit.forecast(ahead)
+    if "date" in frame:
+        frame["date"] = frame["date"].astype(str)
+    caption = (
+        f"Low and high hold {100 * fit.level:g}% of what would be observed; expected low and high, of the course "
+        "itself. Both take the model as true."
+    )
+    yield page.Table.of(frame.rename(columns=lambda name: name.replace("_", " ")), caption, "simulated")
+
+
+def write_fit(path: PathLike, fit: Fit, *, ahead: float | None = None) -> None:
+    """Write the fit as one page."""
+    sections = [page.attempt("The fit", lambda: fit_blocks(fit, ahead=ahead))]
+    if ahead is not None:
+        sections.append(page.attempt("Forecast", lambda: _forecast_blocks(fit, ahead)))
+    sections.append(page.Section("The fitted model", [page.Code(fit._text())]))
+    page.write_page(path, fit.model.title or "A fit", sections, subtitle=f"Fitted to {fit._data.source}")

@@ -1,0 +1,262 @@
+"""``at``, ``every`` and ``when`` inside kernels.
+
+A kernel calls ``start_agenda`` at time 0 and stops at each ``next_due`` time, and wherever a condition may have
+turned. There it calls ``settle``, and only then records an output. A method that keeps a clock for each person runs
+the loop of ``settle`` itself, and reads ``Agenda.transfers`` after each ``apply_step``.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from kermack.codegen.program import Program, call, slot_of
+from kermack.codegen.workspace import STATE, TIME
+from kermack.errors import ModelError, NumericalError, listing
+from kermack.expr.terms import Term, all_of, apply, evaluate, walk
+from kermack.jit import borrowing
+from kermack.model.flat import Check, Flat
+from kermack.runtime.rng import hypergeometric
+from kermack.runtime.status import situation
+
+# What next_action and settle return in place of an action. The methods' own failures count on from FIRST_FREE.
+SETTLED, ENDLESS, BAD_VALUE, FIRST_FREE = -1, -2, -3, -4
+# The columns of Actions.changes and of Agenda.transfers. A transfer's state is -1 for the world outside.
+_SLOT, _TARGET, _TARGETS, _SOURCE, _SOURCES, _CARRIES = range(6)
+FROM, TO, AMOUNT, CARRIED = range(4)
+# Agenda.notes: the transfers logged, the actions fired at this instant, the last change applied, and its value.
+# The change is -1 where the fault is a check that no longer holds.
+LOGGED, _FIRED, _CHANGE, _VALUE = range(4)
+# 3 × 0.1 is not 0.3 in doubles, but an action and an output at those times are at one time.
+_SAME_TIME = 1e-14
+
+
+class Actions(NamedTuple):
+    """A model's actions as arrays. ``steps[a]`` to ``steps[a + 1]`` are action a's; a step's row in ``routines``
+    holds the address and the slot of its values, and its first and last row in ``changes``."""
+
+    prepare: int
+    timing: int
+    timing_slot: int
+    conditions: int
+    conditions_slot: int
+    whole: bool
+    steps: np.ndarray
+    routines: np.ndarray
+    changes: np.ndarray
+
+
+class Agenda(NamedTuple):
+    """One run's standing: per action, ``timing`` is (first, period, last, times fired, next due, truth, pending)."""
+
+    timing: np.ndarray
+    transfers: np.ndarray
+    notes: np.ndarray
+
+
+_FIRST, _PERIOD, _LAST, _COUNT, _DUE, TRUTH, _PENDING = range(7)
+
+
+def _checks_at_risk(flat: Flat) -> list[Check]:
+    """The checks of shares and waits that read a parameter which an action sets."""
+    changed = {change.parameter for action in flat.actions for step in action.steps for change in step}
+    return [check for check in flat.checks if check.lasting and not changed.isdisjoint(walk([check.value]))]
+
+
+def action_outputs(flat: Flat) -> dict[str, list[Term]]:
+    """The outputs that a program needs for ``action_tables``.
+
+    ``conditions`` has a truth for each action, and then whether the model's lasting checks hold.
+    """
+    if not flat.actions:
+        return {}
+    steps = [step for action in flat.actions for step in action.steps]
+    sound = all_of(check.holds(check.value) for check in _checks_at_risk(flat))
+    return {
+        "timing": [term for action in flat.actions for term in (action.first, action.period, action.last)],
+        "conditions": [*(apply("!=", action.condition, 0) for action in flat.actions), sound],
+        **{f"step{i}": [change.value for change in step] for i, step in enumerate(steps)},
+    }
+
+
+def action_tables(flat: Flat, program: Program, *, whole: bool) -> Actions:
+    """With ``whole``, amounts are rounded to whole people, who leave stages at random."""
+    routines = []
+    changes: list[tuple[int, ...]] = []
+    for i, step in enumerate(step for action in flat.actions for step in action.steps):
+        routines.append((program.address[f"step{i}"], program.slot[f"step{i}"], len(changes), len(changes) + len(step)))
+        for change in step:
+            slot = -1 if change.parameter is None else slot_of(flat, change.parameter)
+            target, source = ((min(states, default=0), len(states)) for states in (change.target, change.source))
+            changes.append((slot, *target, *source, change.carries))
+    return Actions(
+        prepare=program.address["prepare"],
+        timing=program.address.get("timing", 0),
+        timing_slot=program.slot.get("timing", 0),
+        conditions=program.address.get("conditions", 0),
+        conditions_slot=program.slot.get("conditions", 0),
+        whole=whole,
+        steps=np.cumsum([0, *(len(action.steps) for action in flat.actions)], dtype=np.int64),
+        routines=np.array(routines, dtype=np.int64).reshape(-1, 4),
+        changes=np.array(changes, dtype=np.int64).reshape(-1, 6),
+    )
+
+
+def new_agenda(flat: Flat, *lanes: int) -> Agenda:
+    """Room for one run, or with a leading axis for several."""
+    steps = [step for action in flat.actions for step in action.steps]
+    transfers = max((sum(len(change.source or change.target) for change in step) for step in steps), default=0)
+    return Agenda(np.zeros((*lanes, len(flat.actions), 7)), np.zeros((*lanes, transfers, 4)), np.zeros((*lanes, 4)))
+
+
+def action_error(flat: Flat, status: int, agenda: Agenda, w: np.ndarray, run: str = "") -> Exception:
+    """The error for ``ENDLESS`` or ``BAD_VALUE``. ``run`` is a phrase such as " in run 3"."""
+    where = situation(flat, w, run)
+    if status == ENDLESS:
+        labels = listing(f"'{action.label}'" for action in flat.actions if action.kind != "at")
+        return ModelError(
+            f"Actions set each other off without end {where}. Look at {labels}, and leave a gap between the level "
+            "that switches something on and the level that switches it off."
+        )
+    if agenda.notes[_CHANGE] < 0:
+        checks = _checks_at_risk(flat)
+        values = evaluate([check.value for check in checks], parameter=w[STATE + len(flat.states) :])
+        check, found = min(zip(checks, values, strict=True), key=lambda pair: bool(pair[0].holds(pair[1])))
+        return check.place.error(f"After the actions {where}: {check.complaint(found)}", NumericalError)
+    changes = [(action, change) for action in flat.actions for step in action.steps for change in step]
+    action, change = changes[int(agenda.notes[_CHANGE])]
+    what = "moves" if change.source else "sets"
+    value = f"{agenda.notes[_VALUE]:.10g}"
+    what += f" {value} to {change.label}" if change.source else f" {change.label} to {value}"
+    need = "finite" if change.parameter is not None else "finite and not negative; max(0, ...) keeps it so"
+    return NumericalError(f"The action '{action.label}' {what} {where}. The value must be {need}.")
+
+
+@borrowing
+def _schedule(timing: np.ndarray, action: int, times: np.ndarray) -> None:
+    """Work out when an action is next due, moved onto an output time that only rounding sets apart from it."""
+    due = timing[action, _FIRST]
+    if timing[action, _COUNT] > 0:
+        due += timing[action, _COUNT] * timing[action, _PERIOD]
+    if due > timing[action, _LAST] * (1 + _SAME_TIME):
+        due = np.inf
+    low, high = 0, len(times)
+    while low < high:
+        middle = (low + high) // 2
+        if times[middle] < due * (1 - _SAME_TIME):
+            low = middle + 1
+        else:
+            high = middle
+    timing[action, _DUE] = times[low] if low < len(times) and times[low] <= due * (1 + _SAME_TIME) else due
+
+
+@borrowing
+def start_agenda(actions: Actions, agenda: Agenda, w: np.ndarray, times: np.ndarray) -> None:
+    """Every condition starts as false, so one that holds at time 0 fires at the first ``settle``."""
+    timing = agenda.timing
+    agenda.notes[_FIRED] = 0
+    if len(timing):
+        call(actions.timing, w)
+    for action in range(len(timing)):
+        for column in range(7):
+            timing[action, column] = w[actions.timing_slot + 3 * action + column] if column < _COUNT else 0.0
+        _schedule(timing, action, times)
+
+
+@borrowing
+def next_due(agenda: Agenda) -> float:
+    """The time of the next ``at`` or ``every``; infinite if there is none."""
+    due = np.inf
+    for action in range(len(agenda.timing)):
+        due = min(due, agenda.timing[action, _DUE])
+    return due
+
+
+@borrowing
+def next_action(actions: Actions, agenda: Agenda, w: np.ndarray, times: np.ndarray) -> int:
+    """The first action in file order that must run now, at ``w[TIME]``; or ``SETTLED``, or a failure."""
+    timing = agenda.timing
+    if len(timing):
+        call(actions.conditions, w)
+    for action in range(len(timing)):
+        truth = w[actions.conditions_slot + action]
+        if truth > timing[action, TRUTH]:
+            timing[action, _PENDING] = 1
+        timing[action, TRUTH] = truth
+    for action in range(len(timing)):
+        if timing[action, _PENDING]:
+            timing[action, _PENDING] = 0
+        elif timing[action, _DUE] <= w[TIME] * (1 + _SAME_TIME):
+            timing[action, _COUNT] += 1
+            _schedule(timing, action, times)
+        else:
+            continue
+        agenda.notes[_FIRED] += 1
+        return ENDLESS if agenda.notes[_FIRED] > 1000 * len(timing) else action
+    if agenda.notes[_FIRED] and not w[actions.conditions_slot + len(timing)]:
+        agenda.notes[_CHANGE] = -1
+        return BAD_VALUE
+    agenda.notes[_FIRED] = 0
+    return SETTLED
+
+
+@borrowing
+def _log(agenda: Agenda, source: int, target: int, amount: float, carried: int) -> None:
+    row = int(agenda.notes[LOGGED])
+    agenda.transfers[row, FROM], agenda.transfers[row, TO] = source, target
+    agenda.transfers[row, AMOUNT], agenda.transfers[row, CARRIED] = amount, carried
+    agenda.notes[LOGGED] += 1
+
+
+@borrowing
+def apply_step(actions: Actions, agenda: Agenda, step: int, w: np.ndarray, generator: np.ndarray) -> bool:
+    """Apply one step and log its transfers; False on a bad value. All who leave do so before any arrive."""
+    call(actions.routines[step, 0], w)
+    agenda.notes[LOGGED] = 0
+    for row in range(actions.routines[step, 2], actions.routines[step, 3]):
+        change = actions.changes[row]
+        value = w[actions.routines[step, 1] + row - actions.routines[step, 2]]
+        agenda.notes[_CHANGE], agenda.notes[_VALUE] = row, value
+        if not np.isfinite(value) or (change[_SLOT] < 0 and value < -1e-9):
+            return False
+        if change[_SLOT] >= 0:
+            w[change[_SLOT]] = value
+            continue
+        value = np.floor(value + 0.5) if actions.whole else max(value, 0.0)
+        moving = change[_SOURCES] > 0
+        first, stages = (change[_SOURCE], change[_SOURCES]) if moving else (change[_TARGET], change[_TARGETS])
+        held = 0.0
+        for state in range(first, first + stages):
+            held += w[STATE + state]
+        if not moving and value >= held:
+            _log(agenda, -1, first, value - held, 0)
+            continue
+        leaving = min(value, held) if moving else held - value
+        for stage in range(stages):
+            here = w[STATE + first + stage]
+            if leaving >= held or stage == stages - 1:
+                amount = min(here, leaving)
+            else:
+                amount = hypergeometric(generator, here, held, leaving) if actions.whole else leaving * here / held
+            held, leaving = held - here, leaving - amount
+            w[STATE + first + stage] -= amount
+            target = change[_TARGET] + stage * change[_CARRIES] if moving else -1
+            _log(agenda, first + stage, target, amount, change[_CARRIES])
+    for row in range(int(agenda.notes[LOGGED])):
+        if agenda.transfers[row, TO] >= 0:
+            w[STATE + int(agenda.transfers[row, TO])] += agenda.transfers[row, AMOUNT]
+    call(actions.prepare, w)
+    return True
+
+
+@borrowing
+def settle(actions: Actions, agenda: Agenda, w: np.ndarray, times: np.ndarray, generator: np.ndarray) -> int:
+    """Run all that is due at ``w[TIME]`` and all that it sets off. Gives ``SETTLED``, ``ENDLESS`` or ``BAD_VALUE``."""
+    while True:
+        action = next_action(actions, agenda, w, times)
+        if action < 0:
+            return action
+        for step in range(actions.steps[action], actions.steps[action + 1]):
+            if not apply_step(actions, agenda, step, w, generator):
+                return BAD_VALUE

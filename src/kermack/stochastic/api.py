@@ -1,0 +1,287 @@
+"""``simulate`` and ``outcomes``."""
+
+from __future__ import annotations
+
+import math
+import secrets
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from kermack.errors import KermackError, LimitError, ModelError, UnsupportedError, warn
+from kermack.model import Model
+from kermack.model.lint import require_whole_people
+from kermack.model.model import require_infected, require_model
+from kermack.parallel.executors import check_executor, count_workers
+from kermack.parallel.job import Job
+from kermack.parallel.scheduler import run_job
+from kermack.parallel.summary import check_summary, summarise, whole_values
+from kermack.runtime.recording import Recording, attributes, build_dataset, run_coordinates
+from kermack.runtime.vary import Variation
+from kermack.stochastic.gillespie.job import MOST_EVENTS, ExactJob
+from kermack.stochastic.gillespie.trace import OUTCOMES
+from kermack.validation import check_choice, check_count, check_positive, check_threads, check_times
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+    from kermack.stochastic.network.seeding import Population
+
+METHODS = ("exact", "binomial", "dtmc", "sde")
+_NEVER = 1e300
+
+
+@dataclass(frozen=True)
+class _Request:
+    """The checked arguments that the two functions share."""
+
+    model: Model
+    runs: int
+    seed: int
+    method: str
+    dt: float | None
+    demographic: bool
+    variation: Variation
+    max_events: int
+    population: Population | None = None
+    per_node: bool = False
+
+    @classmethod
+    def of(
+        cls, model: Model, runs: Any, seed: Any, method: Any, dt: Any, demographic: bool, vary: Any, max_events: Any
+    ) -> _Request:
+        flat, method = require_model(model), check_choice("method", method, METHODS)
+        flat.refuse("Stochastic simulation", {"drift": "Use km.solve."})
+        if method == "exact" and dt is not None:
+            raise ModelError("The exact method takes no steps, so dt has no meaning. Leave it out, or choose a method.")
+        variation = Variation.of(flat, vary)
+        runs = check_count("runs", runs)
+        if variation.runs is not None and runs not in (1, variation.runs):
+            raise ModelError(
+                f"vary has {variation.runs} values, one for each run, but runs is {runs}. "
+                "Leave runs out, or repeat the values with np.repeat."
+            )
+        if method != "sde":
+            flat.refuse(f"Method '{method}'", {"noise": "Use method='sde', or take the noise line out."})
+            require_whole_people(flat, f"Method '{method}'", variation.resolve(flat)["state"])
+            if not demographic:
+                raise UnsupportedError("Only method='sde' can leave out demographic noise. Use it, or km.solve.")
+        return cls(
+            model,
+            variation.runs or runs,
+            secrets.randbits(52) if seed is None else check_count("seed", seed, least=0),
+            method,
+            None if dt is None else check_positive("dt", dt),
+            bool(demographic),
+            variation,
+            check_count("max_events", max_events),
+        )
+
+    def on(self, network: Any, directed: Any, first_cases: Any, node_groups: Any, per_node: Any) -> _Request:
+        """The same request on a contact network, if there is one."""
+        for name, flag in (("directed", directed), ("per_node", per_node)):
+            if not isinstance(flag, bool | np.bool_):
+                raise ModelError(f"{name} must be True or False, not {flag!r:.60}.")
+        if network is None:
+            if directed or per_node or first_cases is not None or node_groups is not None:
+                raise ModelError(
+                    "directed, first_cases, node_groups and per_node need a contact network. Give network= (--network)."
+                )
+            return self
+        if self.method != "exact":
+            raise UnsupportedError(f"Method '{self.method}' cannot honour a network. Use method='exact'.")
+        from kermack.stochastic.network.seeding import populate
+
+        population = populate(self.model, self.variation, network, directed, first_cases, node_groups, per_node)
+        return replace(self, population=population, per_node=bool(per_node))
+
+    def job(self, times: np.ndarray, recording: Recording | None) -> Job:
+        if self.population is not None:
+            from kermack.stochastic.network.job import NetworkJob
+
+            return NetworkJob(self.model, times, recording, self.seed, self.population, self.max_events)
+        if self.method == "exact":
+            return ExactJob(self.model, times, recording, self.seed, bool(self.variation.arrays), self.max_events)
+        from kermack.stochastic.fixed_step import stepped_job
+
+        options = self.seed, self.dt, self.demographic, self.variation
+        return stepped_job(self.model, self.method, times, recording, *options)
+
+    def attributes(self, job: Job, **more: Any) -> dict[str, Any]:
+        seed = self.seed if self.seed < 2**63 else str(self.seed)  # NetCDF holds no larger whole number
+        demographic = int(self.demographic) if self.method == "sde" else None
+        dt = getattr(job, "dt", None)
+        more |= self.population.graph.attributes() if self.population else {}
+        return attributes(self.model, method=self.method, seed=seed, dt=dt, demographic=demographic, **more)
+
+    def with_nodes(self, result: xr.Dataset, job: Any, threads: int, executor: Any) -> xr.Dataset:
+        """The result with each node's probability of infection, if that was asked for."""
+        if not self.per_node:
+            return result
+        from kermack.stochastic.network.job import Census
+
+        workers = count_workers(executor, threads) or threads
+        census = Census(job, self.runs, self.variation, blocks=min(self.runs, 4 * workers))
+        return census.add_to(result, run_job(census, census.blocks, Variation(), threads, "Counting by node", executor))
+
+
+def simulate(
+    model: Model,
+    times: ArrayLike,
+    *,
+    runs: int = 1,
+    seed: int | None = None,
+    method: str = "exact",
+    dt: float | None = None,
+    demographic: bool = True,
+    vary: Mapping[str, ArrayLike] | None = None,
+    record: Iterable[str] | None = None,
+    network: Any = None,
+    directed: bool = False,
+    first_cases: Any = None,
+    node_groups: Mapping[str, Any] | None = None,
+    per_node: bool = False,
+    summary: bool | Iterable[float] = False,
+    threads: int | None = None,
+    executor: Any = None,
+    max_events: int = MOST_EVENTS,
+) -> xr.Dataset:
+    """Random paths of a model, as a Dataset over ``run``, ``time`` and its groups.
+
+    There is a variable for each compartment, and one for each event that counts it since the previous time.
+    ``record`` picks among those and the ``let`` names. ``vary`` gives each run its own values, and sets ``runs``.
+
+    ``method`` is ``"exact"``, or an approximation in steps of ``dt``: ``"binomial"``, ``"dtmc"`` or ``"sde"``, in which
+    ``demographic=False`` keeps only the model's ``noise``. An exact run stops with LimitError after ``max_events``.
+
+    With ``network`` (a NetworkX graph, a SciPy sparse matrix or an edge-list file) each node is one person, and
+    βSI/N becomes the rate β × weight / mean weighted degree along each edge. Entry [i, j] of a matrix lets i infect j,
+    and a file's edges work both ways unless ``directed``. People are placed at random in each run, apart from
+    ``first_cases`` (nodes, or nodes by compartment) and ``node_groups`` (for a group, each node's level).
+    ``per_node`` adds ``infection_probability``: the share of runs in which each node was ever infected.
+
+    ``summary`` (True, or the levels of quantiles) reduces the runs as they are made, in memory that does not grow with
+    them. A dimension ``statistic`` then replaces ``run``: "mean", "variance", "2.5%" and so on. No quantile is off by
+    more than the share ``attrs["quantile_error"]``, which is below 0.8%, and 0 up to 1,024 different values.
+
+    ``executor``, a Dask client or a ``concurrent.futures`` executor, does the work in place of ``threads``.
+
+    Run k depends only on the seed and k, wherever it is made. Without a seed one is drawn: ``attrs["seed"]``.
+    """
+    request = _Request.of(model, runs, seed, method, dt, demographic, vary, max_events)
+    request = request.on(network, directed, first_cases, node_groups, per_node)
+    grid = check_times(times)
+    recording = Recording.of(model.flat, record, whole=method != "sde", also=model.source.species)
+    levels, threads, executor = check_summary(summary), check_threads(threads), check_executor(executor)
+    job = request.job(grid, recording)
+    work = job, request.runs, request.variation, threads, "Simulating", executor
+    if levels is None:
+        arrays = recording.split(model.flat, run_job(*work))
+        leading = run_coordinates(model.flat, request.runs, request.variation, recording.names)
+        result = build_dataset(model, arrays, grid, leading, request.attributes(job))
+    else:
+        reduced = summarise(*work, levels, whole=whole_values(model, recording, grid))
+        result = reduced.dataset(model, recording, grid, request.attributes(job))
+    return request.with_nodes(result, job, threads, executor)
+
+
+def outcomes(
+    model: Model,
+    *,
+    runs: int = 1,
+    seed: int | None = None,
+    until: float | None = None,
+    method: str = "exact",
+    dt: float | None = None,
+    demographic: bool = True,
+    vary: Mapping[str, ArrayLike] | None = None,
+    network: Any = None,
+    directed: bool = False,
+    first_cases: Any = None,
+    node_groups: Mapping[str, Any] | None = None,
+    per_node: bool = False,
+    summary: bool | Iterable[float] = False,
+    threads: int | None = None,
+    executor: Any = None,
+    max_events: int = MOST_EVENTS,
+) -> xr.Dataset:
+    """The ``final_size``, ``peak``, ``peak_time`` and ``duration`` of each run, without storing its path.
+
+    The final size counts new infections, and the peak is the most infected at once. A run ends the first time that
+    nobody is infected. One that is still going at ``until`` has ``ended`` False, and its figures are those so far.
+    ``until`` is by default the model's own, and ``math.inf`` follows every run to its end. So does a model without
+    one, unless its runs pass the limit on events: they are then made again, to a horizon found from the dynamics.
+
+    The other arguments are those of ``simulate``. With the same seed, the exact method follows the same paths.
+    """
+    import xarray as xr
+
+    flat = require_infected(model, "outcomes")
+    request = _Request.of(model, runs, seed, method, dt, demographic, vary, max_events)
+    request = request.on(network, directed, first_cases, node_groups, per_node)
+    horizon = (model.until or math.inf) if until is None else check_positive("until", until, infinite=True)
+    levels, threads, executor = check_summary(summary), check_threads(threads), check_executor(executor)
+    while True:
+        job = request.job(np.array([min(horizon, _NEVER)]), None)
+        work = job, request.runs, request.variation, threads, "Simulating", executor
+        try:
+            out = run_job(*work) if levels is None else summarise(*work, levels, never=_NEVER)
+            break
+        except LimitError:
+            if until is not None or horizon < math.inf or request.max_events != MOST_EVENTS:
+                raise
+            if (horizon := _endemic_horizon(model)) == math.inf:
+                raise
+    attrs = request.attributes(job, until=horizon)
+    if isinstance(out, np.ndarray):
+        columns = _outcome_columns(out, whole=method != "sde")
+        leading, ended = run_coordinates(flat, request.runs, request.variation, OUTCOMES), int(columns["ended"].sum())
+    else:
+        columns, attrs = dict(zip(OUTCOMES, out.values.T, strict=True)), attrs | out.attributes
+        leading, ended = {"statistic": out.labels}, round(columns["ended"][0] * request.runs)
+    if until is None and horizon < math.inf and (cut := request.runs - ended):
+        stop, advice = f"the model's 'until {horizon:g}'", "until=math.inf to follow them to the end, or the time"
+        if model.until is None:
+            stop, advice = f"time {horizon:g}, a horizon found from the dynamics since the runs do not end", "the until"
+        warn(
+            f"{cut:,} of {request.runs:,} runs were still going at {stop}, so their size and duration are those so "
+            f"far. Pass {advice} that you want."
+        )
+    if not (columns["peak"] > 0).any() and (
+        flat.actions or any(each.infections and not each.needs for each in flat.transitions)
+    ):
+        warn(
+            "Nobody is infected at time 0, so every run ends there, before any case is brought in. "
+            "Start with a case, or use km.simulate."
+        )
+    timed = {"time_unit": model.unit} if model.unit else {}
+    axis = next(iter(leading))
+    data = {name: (axis, array, timed if name in ("peak_time", "duration") else {}) for name, array in columns.items()}
+    return request.with_nodes(xr.Dataset(data, leading, attrs), job, threads, executor)
+
+
+def _endemic_horizon(model: Model) -> float:
+    """A horizon for an infection that stays; infinite for a population that grows without bound."""
+    from kermack.ode.horizon import horizon
+    from kermack.ode.solver import follow
+
+    try:
+        end = horizon(model)
+        halfway, last = follow(model.flat, [end / 2, end]).sum(axis=1)
+    except KermackError:
+        return math.inf
+    return end if last <= 2 * halfway else math.inf
+
+
+def _outcome_columns(out: np.ndarray, *, whole: bool) -> dict[str, np.ndarray]:
+    columns = dict(zip(OUTCOMES, out.T, strict=True))
+    columns["ended"] = columns["ended"] != 0
+    columns["duration"][columns["duration"] >= _NEVER] = math.inf
+    if whole:
+        for name in ("final_size", "peak"):  # in place, since ten million runs leave no room for copies
+            columns[name].view(np.int64)[:] = columns[name]
+            columns[name] = columns[name].view(np.int64)
+    return columns

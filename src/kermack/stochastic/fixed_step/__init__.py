@@ -1,0 +1,53 @@
+"""The stochastic methods that advance in steps of dt: ``binomial``, ``dtmc`` and ``sde``."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from kermack.errors import LimitError
+from kermack.model import Model
+from kermack.runtime.recording import Recording
+from kermack.runtime.vary import Variation
+from kermack.stochastic.fixed_step.dtmc import ChainJob, check_step
+from kermack.stochastic.fixed_step.euler_multinomial import BinomialJob
+from kermack.stochastic.fixed_step.loop import SteppedJob
+from kermack.stochastic.fixed_step.sde import DiffusionJob, check_noise
+from kermack.stochastic.fixed_step.step_size import default_step
+
+__all__ = ["stepped_job"]
+
+# dtmc passes over idle steps in one draw, where the others pay for each.
+_MOST_STEPS = {"binomial": 1e10, "sde": 1e10, "dtmc": 1e13}
+
+
+def stepped_job(
+    model: Model,
+    method: str,
+    times: np.ndarray,
+    recording: Recording | None,
+    seed: int,
+    dt: float | None,
+    demographic: bool,
+    variation: Variation,
+) -> SteppedJob:
+    """The job for checked arguments. The default ``dt``, and the check of one for ``dtmc``, allow for ``variation``.
+
+    Without a recording a run gives its final size, peak, peak time, duration and whether it ended, by ``times[0]``.
+    """
+    flat, horizon = model.flat, float(times[-1])
+    if method != "binomial":
+        flat.refuse(f"Method '{method}'", {"fixed": "Use method='exact' or 'binomial', or 'after erlang'."})
+    check_noise(flat)
+    if dt is None:
+        dt = default_step(flat, method, horizon, variation, demographic=demographic)
+    elif method == "dtmc" and variation.runs is None:
+        check_step(flat, dt)
+    if horizon / dt > _MOST_STEPS[method] and recording is not None:
+        raise LimitError(
+            f"Reaching time {horizon:g} with dt = {dt:g} takes {horizon / dt:.3g} steps, past the limit of "
+            f"{_MOST_STEPS[method]:g}. Use a longer dt or a shorter horizon."
+        )
+    common = model, np.array(times, dtype=float), recording, seed, float(dt)
+    if method == "sde":
+        return DiffusionJob(*common, bool(demographic))
+    return {"binomial": BinomialJob, "dtmc": ChainJob}[method](*common)

@@ -1,0 +1,131 @@
+"""The discrete-time chain of Allen (2008): at most one event a step, each with probability rate × dt.
+
+An output shows the state at the last multiple of dt, so outputs never change the chain. Where nothing reads the time,
+the idle steps before the next event are one geometric draw, and a short dt costs nothing.
+"""
+
+from __future__ import annotations
+
+import math
+from functools import lru_cache
+
+import numpy as np
+
+from kermack.codegen.program import call
+from kermack.codegen.workspace import TIME
+from kermack.errors import LimitError, ModelError
+from kermack.expr.terms import Term
+from kermack.jit import borrowing, inner
+from kermack.model.equations import whole_rates
+from kermack.model.flat import Flat
+from kermack.runtime.rng import exponential, uniform
+from kermack.runtime.status import situation
+from kermack.stochastic.fixed_step.loop import (
+    BAD_RATE,
+    BREAK,
+    FINISHED,
+    GOING,
+    TOO_LONG,
+    Course,
+    Diary,
+    Effects,
+    Origin,
+    SteppedJob,
+    act,
+    begin,
+    fire,
+    report,
+    slack,
+    step_end,
+    steps_done,
+)
+
+_MOST_CHECKED = 250_000
+
+
+@lru_cache(maxsize=16)
+def check_step(flat: Flat, dt: float) -> None:
+    """Refuse a dt that is too long in any reachable state, if these can be listed. Runs check those that they visit."""
+    from kermack.markov.jump_process import reduce_model
+    from kermack.markov.state_space import explore
+
+    if flat.features or any(sum(change for _, change in each.changes) > 0 for each in flat.transitions):
+        return
+    try:
+        space = explore(reduce_model(flat, range(len(flat.states))), _MOST_CHECKED)
+    except (LimitError, ModelError):  # too many states, or a bad rate, which a run that meets it explains
+        return
+    space.checked_step(dt)
+
+
+class ChainJob(SteppedJob):
+    def outputs(self) -> dict[str, list[Term]]:
+        return {"rates": whole_rates(self.flat)}
+
+    def run(self, course: Course, origin: Origin, diary: Diary | None) -> int:
+        return _run(course, origin, diary, self.effects, self.program.address["rates"], self._rates(course.w))
+
+    def _rates(self, w: np.ndarray) -> np.ndarray:
+        return w[self.program.slot["rates"] :][: len(self.flat.transitions)]
+
+    def failure(self, status: int, w: np.ndarray, diary: Diary | None, run: str) -> Exception:
+        if status != TOO_LONG:
+            return super().failure(status, w, diary, run)
+        total = self._rates(w).sum()
+        scale = 10.0 ** (5 + math.ceil(math.log10(total)))
+        return ModelError(
+            f"dt = {self.dt:g} is too long: {situation(self.flat, w, run)}, the chances of an event in one step sum to "
+            f"{total * self.dt:.6g}. The largest valid dt in that state is {math.floor(scale / total) / scale:.6g}, "
+            "and other states may need less. Lower dt, or use method='exact' or 'binomial'."
+        )
+
+
+@inner
+def _next_change(course: Course, total: float) -> tuple[float, bool]:
+    """The end of the step in which the next event happens, and True; or how far there is none, and False."""
+    time, dt, stop = course.w[TIME], course.dt, course.marks[BREAK]
+    done = steps_done(time, dt)
+    end = step_end(time, dt, stop)
+    if course.timed or end == stop or time - slack(time, dt) > done * dt:
+        return end, uniform(course.generator) < total * (end - time)
+    steps = done + 1 + np.floor(exponential(course.generator) / abs(math.log1p(-min(total * dt, 1.0))))
+    last = steps_done(stop, dt)
+    end = min(steps, last) * dt
+    return end if end + slack(end, dt) < stop else stop, steps <= last
+
+
+@inner
+def _step(course: Course, effects: Effects, address: int, rates: np.ndarray) -> int:
+    w = course.w
+    call(address, w)
+    total = 0.0
+    for rate in rates:
+        if not 0 <= rate < np.inf:
+            return BAD_RATE
+        total += rate
+    if total * course.dt > 1 + 1e-12:
+        return TOO_LONG
+    end, happens = _next_change(course, total)
+    status = report(course, end - 2 * slack(end, course.dt) if end < np.inf else end)
+    if status == GOING and happens:
+        goal, event, passed = uniform(course.generator) * total, 0, 0.0
+        for rate in rates:
+            passed += rate
+            event += passed <= goal
+        fire(effects, event, 1.0, w)
+    w[TIME] = end
+    return status
+
+
+@borrowing
+def _run(course: Course, origin: Origin, diary: Diary | None, effects: Effects, address: int, rates: np.ndarray) -> int:
+    for row in range(len(course.out)):
+        begin(course, origin, diary, row)
+        status = GOING
+        while status == GOING:
+            status = act(course, diary)
+            if status == GOING:
+                status = _step(course, effects, address, rates)
+        if status != FINISHED:
+            return status
+    return FINISHED

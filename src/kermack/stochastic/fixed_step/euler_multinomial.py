@@ -1,0 +1,260 @@
+"""The Euler-multinomial method (Bretó, He, Ionides and King 2009), for any stoichiometry.
+
+Rates are held at the state at the start of a step and the time at its middle. Each person in a state leaves with
+probability 1 − exp(−h × the sum of the hazards of its exits), and those who leave are shared among the exits in
+proportion. An event that takes several people is an exit of its scarcest source, and finds the others among those
+who are left. An event that takes nobody is Poisson. The error is of order dt.
+
+The transitions of a model as the binomial method draws them.
+
+A channel is a transition as an exit of one state, or as an arrival. The exits of a state are a group. The first exit
+of each group comes first, so that channel g belongs to group g; then come the other exits, and last the arrivals.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from kermack.codegen.program import Program, call
+from kermack.codegen.workspace import STATE, TIME
+from kermack.expr import terms
+from kermack.expr.terms import Term
+from kermack.jit import borrowing, inner
+from kermack.model.equations import whole_rates
+from kermack.model.flat import Flat, Transition
+from kermack.runtime.samplers import Batch, binomial, draw_batch, new_batch, poisson
+from kermack.stochastic.fixed_step.delay_cohorts import (
+    Cohorts,
+    act_on_cohorts,
+    anyone_waiting,
+    follow,
+    new_cohorts,
+    release,
+    start_cohorts,
+)
+from kermack.stochastic.fixed_step.loop import (
+    BAD_RATE,
+    FINISHED,
+    GOING,
+    MOST_PEOPLE,
+    NO_ROOM,
+    TOO_MANY,
+    Course,
+    Diary,
+    Effects,
+    Origin,
+    SteppedJob,
+    act,
+    begin,
+    next_stop,
+    report,
+    step_end,
+)
+from kermack.stochastic.gillespie.delay_heap import wait_tables, wait_terms
+
+
+class Channels(NamedTuple):
+    """The routine at ``address`` fills ``rates``. ``groups`` has each exit's group, and ``slots`` each group's state.
+
+    ``owners`` has the channel of each entry of ``effects``. If any event takes several people, ``turns`` lists the
+    channels with such events last. ``fired``, ``shares`` and ``left`` are scratch.
+    """
+
+    address: int
+    rates: np.ndarray
+    transitions: np.ndarray
+    groups: np.ndarray
+    slots: np.ndarray
+    effects: Effects
+    owners: np.ndarray
+    turns: np.ndarray
+    fired: np.ndarray
+    shares: np.ndarray
+    left: np.ndarray
+
+
+def _taken(transition: Transition) -> dict[int, int]:
+    return {state: -change for state, change in transition.changes if change < 0}
+
+
+def _rate_by_source(transition: Transition, rate: Term) -> dict[int, Term]:
+    """The transition's rate under its scarcest source, the first if several tie, and 0 under the others."""
+    supplies = {state: terms.state(state) / count for state, count in _taken(transition).items()}
+    rates = {}
+    for state, own in supplies.items():
+        wins = (own < other if rival < state else own <= other for rival, other in supplies.items() if rival != state)
+        rates[state] = terms.where(terms.all_of(wins), rate, 0)
+    return rates
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Each channel's transition and rate, and each exit's state."""
+
+    flat: Flat
+    transitions: list[int]
+    rates: list[Term]
+    sources: list[int]
+
+    @classmethod
+    def of(cls, flat: Flat) -> Layout:
+        firsts: dict[int, tuple[int, Term]] = {}
+        others, sources, arrivals = [], [], []
+        for k, (transition, whole) in enumerate(zip(flat.transitions, whole_rates(flat), strict=True)):
+            if transition.rate is terms.ZERO:
+                continue
+            if not _taken(transition):
+                arrivals.append((k, whole))
+            for state, rate in _rate_by_source(transition, whole).items():
+                if state in firsts:
+                    others.append((k, rate))
+                    sources.append(state)
+                else:
+                    firsts[state] = k, rate
+        channels = [*firsts.values(), *others, *arrivals]
+        return cls(flat, [k for k, _ in channels], [rate for _, rate in channels], [*firsts, *sources])
+
+    @property
+    def groups(self) -> int:
+        return len(set(self.sources))
+
+    def channels(self, program: Program, w: np.ndarray, effects: Effects) -> Channels:
+        count, states = len(self.rates), self.sources[: self.groups]
+        group_of = {state: group for group, state in enumerate(states)}
+        several = np.array([sum(_taken(self.flat.transitions[k]).values()) > 1 for k in self.transitions], dtype=bool)
+        return Channels(
+            address=program.address["rates"],
+            rates=w[program.slot["rates"] :][:count],
+            transitions=np.array(self.transitions, dtype=np.int64),
+            groups=np.array([group_of[state] for state in self.sources], dtype=np.uint64),
+            slots=np.array([STATE + state for state in states], dtype=np.uint64),
+            effects=effects,
+            owners=np.repeat(np.arange(count, dtype=np.uint64), np.diff(effects.starts).astype(np.int64)),
+            turns=np.argsort(several, kind="stable")[: count if several.any() else 0],
+            fired=np.zeros(count),
+            shares=np.zeros(count),
+            left=np.zeros(STATE + len(self.flat.states)),
+        )
+
+
+class BinomialJob(SteppedJob):
+    @cached_property
+    def _layout(self) -> Layout:
+        return Layout.of(self.flat)
+
+    def outputs(self) -> dict[str, list[Term]]:
+        return {"rates": self._layout.rates, "waits": wait_terms(self.flat)}
+
+    def run(self, course: Course, origin: Origin, diary: Diary | None) -> int:
+        flat, program, layout = self.flat, self.program, self._layout
+        effects = self.effects_of(flat.transitions[k] for k in layout.transitions)
+        tables = course, origin, diary, layout.channels(program, course.w, effects), new_batch(layout.groups)
+        if not flat.waits:
+            return _run(*tables, None)
+        waits, room = wait_tables(flat, program.address["waits"], program.slot["waits"]), 1024 + len(flat.waits)
+        while (status := _run(*tables, new_cohorts(waits, self.effects, room))) == NO_ROOM:
+            room *= 4
+        return status
+
+
+@inner
+def _draw(channels: Channels, batch: Batch, w: np.ndarray, generator: np.ndarray, h: float) -> bool:
+    """Fill ``fired``. False if arrivals pass the limit on whole numbers."""
+    rates, fired, shares, totals = channels.rates, channels.fired, channels.shares, batch.hazards
+    groups, exits = len(totals), len(channels.groups)
+    for group in range(groups):
+        totals[group], batch.trials[group] = rates[group], w[channels.slots[group]]
+    for channel in range(groups, exits):
+        totals[channels.groups[channel]] += rates[channel]
+        shares[channel] = rates[channel] / totals[channels.groups[channel]]
+    for group in range(groups):
+        batch.hazards[group] = h * totals[group] / max(batch.trials[group], 1.0)
+    draw_batch(generator, batch, fired)
+    for channel in range(exits - 1, groups - 1, -1):
+        group = channels.groups[channel]
+        possible = fired[group] > 0 and rates[channel] > 0
+        fired[channel] = binomial(generator, fired[group], shares[channel]) if possible else 0.0
+        fired[group] -= fired[channel]
+    for channel in range(exits, len(rates)):
+        if h * rates[channel] > MOST_PEOPLE:
+            return False
+        fired[channel] = poisson(generator, h * rates[channel])
+    return True
+
+
+@inner
+def _find_partners(channels: Channels, w: np.ndarray) -> None:
+    """Cut each event that takes several people down to what those who are left allow."""
+    effects, fired, left = channels.effects, channels.fired, channels.left
+    for slot in range(len(left)):
+        left[slot] = w[slot]
+    for channel in channels.turns:
+        first, last = np.int64(effects.starts[channel]), np.int64(effects.starts[channel + 1]) - 1
+        for j in range(first, last):
+            if effects.amounts[j] < 0:
+                fired[channel] = min(fired[channel], np.floor(left[effects.slots[j]] / -effects.amounts[j]))
+        for j in range(first, last):
+            left[effects.slots[j]] += fired[channel] * min(effects.amounts[j], 0.0)
+
+
+@inner
+def _step(course: Course, channels: Channels, batch: Batch, cohorts: Cohorts | None) -> int:
+    w, effects = course.w, channels.effects
+    start, stop = w[TIME], next_stop(course)
+    end = step_end(start, course.dt, stop)
+    w[TIME] = (start + end) / 2
+    call(channels.address, w)
+    valid, moving = True, course.timed
+    for channel in range(len(channels.rates)):
+        valid &= (channels.rates[channel] >= 0) & (channels.rates[channel] < np.inf)
+        moving |= channels.rates[channel] > 0
+    if not valid:
+        return BAD_RATE
+    if cohorts is not None:
+        moving |= anyone_waiting(cohorts)
+    w[TIME] = end if moving else stop
+    if not moving:
+        return GOING
+    fits = _draw(channels, batch, w, course.generator, end - start)
+    if len(channels.turns):
+        _find_partners(channels, w)
+    for j in range(len(effects.slots)):
+        w[effects.slots[j]] += effects.amounts[j] * channels.fired[channels.owners[j]]
+    for state in range(len(channels.left) - STATE):
+        fits &= w[np.uint64(STATE + state)] <= MOST_PEOPLE
+    if not fits:
+        return TOO_MANY
+    if cohorts is not None:
+        for channel in range(len(channels.fired)):
+            if channels.fired[channel] > 0:
+                follow(cohorts, channels.transitions[channel], channels.fired[channel], w, course.generator)
+        if not release(cohorts, w, course.generator, course.dt):
+            return NO_ROOM
+    return GOING
+
+
+@borrowing
+def _run(
+    course: Course, origin: Origin, diary: Diary | None, channels: Channels, batch: Batch, cohorts: Cohorts | None
+) -> int:
+    for row in range(len(course.out)):
+        begin(course, origin, diary, row)
+        if cohorts is not None:
+            start_cohorts(cohorts, course.w, course.dt)
+        status = GOING
+        while status == GOING:
+            if cohorts is None:  # noqa: SIM108 (Numba prunes only a statement)
+                status = act(course, diary)
+            else:
+                status = act_on_cohorts(cohorts, course, diary)
+            if status == GOING:
+                status = report(course, course.w[TIME])
+            if status == GOING:
+                status = _step(course, channels, batch, cohorts)
+        if status != FINISHED:
+            return status
+    return FINISHED

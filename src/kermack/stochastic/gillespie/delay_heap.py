@@ -1,0 +1,174 @@
+"""The clocks of fixed waits: for each wait, a heap of the times at which its people are due to leave."""
+
+from __future__ import annotations
+
+from collections import Counter
+from typing import NamedTuple
+
+import numpy as np
+
+from kermack.expr.terms import Term
+from kermack.jit import borrowing, inner, nonliteral
+from kermack.model.flat import Flat
+from kermack.runtime.actions import AMOUNT, CARRIED, FROM, LOGGED, TO, Agenda
+from kermack.runtime.rng import uniform
+from kermack.stochastic.gillespie.dependency_graph import Ragged, ragged
+
+
+class Waits(NamedTuple):
+    """``slot`` starts the block of ``wait_terms``. A transition's ``moves`` are (from, to, people) triples of waits,
+    with −1 for none; a wait's ``exits`` are (transition, slot of its share) pairs."""
+
+    address: int
+    slot: int
+    of_state: np.ndarray
+    moves: Ragged
+    exits: Ragged
+
+
+class Clocks(NamedTuple):
+    """The last row of ``heaps`` holds clocks in transit during an action."""
+
+    heaps: np.ndarray
+    sizes: np.ndarray
+
+
+def wait_terms(flat: Flat) -> list[Term]:
+    """Each wait's duration, then all the shares."""
+    return [wait.duration for wait in flat.waits] + [share for wait in flat.waits for share in wait.shares]
+
+
+def wait_tables(flat: Flat, address: int, slot: int) -> Waits:
+    of_state = np.full(len(flat.states), -1, dtype=np.int64)
+    of_state[[wait.state for wait in flat.waits]] = range(len(flat.waits))
+    ending = {k: wait.state for wait in flat.waits for k in wait.transitions}
+    moves = []
+    for k, transition in enumerate(flat.transitions):
+        net = Counter(dict(transition.changes))
+        if k in ending:
+            net[ending[k]] += 1  # that clock has run out, and is taken off the top of its heap
+        triples = []
+        for source, target in transition.carries:
+            triples.append((of_state[source], of_state[target], 1))
+            net[source] += 1
+            net[target] -= 1
+        triples += [(of_state[s], -1, -d) if d < 0 else (-1, of_state[s], d) for s, d in net.items() if d]
+        moves.append([number for triple in triples if max(triple[:2]) >= 0 for number in triple])
+    shares = iter(range(slot + len(flat.waits), slot + len(wait_terms(flat))))
+    exits = [[number for k in wait.transitions for number in (k, next(shares))] for wait in flat.waits]
+    return Waits(address, slot, of_state, ragged(moves), ragged(exits))
+
+
+@inner
+def _place(heap: np.ndarray, size: int, hole: int, time: float) -> None:
+    """Put ``time`` in the hole, and move it up or down until the heap is in order."""
+    while hole > 0 and heap[(hole - 1) >> 1] > time:
+        heap[hole] = heap[(hole - 1) >> 1]
+        hole = (hole - 1) >> 1
+    while 2 * hole + 1 < size:
+        child = 2 * hole + 1
+        child += child + 1 < size and heap[child + 1] < heap[child]
+        if heap[child] >= time:
+            break
+        heap[hole] = heap[child]
+        hole = child
+    heap[hole] = time
+
+
+@borrowing
+def push(clocks: Clocks, wait: int, time: float, people: int) -> bool:
+    """Add clocks, or give False where there is no room."""
+    if clocks.sizes[wait] + people > clocks.heaps.shape[1]:
+        return False
+    for _ in range(people):
+        clocks.sizes[wait] += 1
+        _place(clocks.heaps[wait], clocks.sizes[wait], clocks.sizes[wait] - 1, time)
+    return True
+
+
+@borrowing
+def take(clocks: Clocks, wait: int, position: int) -> float:
+    """Remove one clock and give its time. Position 0 is the earliest."""
+    heap, size = clocks.heaps[wait], clocks.sizes[wait] - 1
+    time = heap[position]
+    clocks.sizes[wait] = size
+    if position < size:
+        _place(heap, size, position, heap[size])
+    return time
+
+
+@inner
+def earliest(clocks: Clocks) -> tuple[float, int]:
+    """The next departure, and its wait."""
+    time, which = np.inf, -1
+    for wait in range(len(clocks.sizes)):
+        if clocks.sizes[wait] and clocks.heaps[wait, 0] < time:
+            time, which = clocks.heaps[wait, 0], wait
+    return time, which
+
+
+@inner
+def _take_anyone(clocks: Clocks, wait: int, generator: np.ndarray) -> float:
+    return take(clocks, wait, int(uniform(generator) * clocks.sizes[wait]))
+
+
+@inner
+def _carried(due: float, source: int, target: int, durations: np.ndarray, now: float) -> float:
+    """The time already waited goes along. Someone who is overdue at the new level leaves it at once."""
+    return max(now, due + (durations[target] - durations[source]))
+
+
+@inner
+def follow_transition(waits: Waits, clocks: Clocks, k: int, w: np.ndarray, now: float, generator: np.ndarray) -> bool:
+    """Start, stop and carry the clocks of transition k. False where there is no room."""
+    first, items, durations = waits.moves.first[k], waits.moves.items, w[waits.slot :]
+    room = True
+    for j in range(first + 1, first + 1 + items[first], 3):
+        source, target, people = items[j], items[j + 1], items[j + 2]
+        due = now + durations[max(target, 0)]
+        if source >= 0:
+            for _ in range(people):
+                due = _carried(_take_anyone(clocks, source, generator), source, max(target, 0), durations, now)
+        if target >= 0:
+            room &= push(clocks, target, due, people)
+    return room
+
+
+@borrowing
+def follow_step(waits: Waits, clocks: Clocks, agenda: Agenda, w: np.ndarray, now: float, generator: np.ndarray) -> bool:
+    """The same for the transfers of an action's step: all who leave do so before any arrive."""
+    transit, durations = clocks.heaps[len(clocks.sizes)], w[waits.slot :]
+    for arriving in (False, True):
+        held = 0
+        for row in range(int(agenda.notes[LOGGED])):
+            transfer = agenda.transfers[row]
+            source = waits.of_state[int(transfer[FROM])] if transfer[FROM] >= 0 else -1
+            target = waits.of_state[int(transfer[TO])] if transfer[TO] >= 0 else -1
+            people = int(transfer[AMOUNT])
+            if source >= 0 and transfer[CARRIED]:
+                if held + people > len(transit):
+                    return False
+                for i in range(held, held + people):
+                    if not arriving:
+                        transit[i] = _take_anyone(clocks, source, generator)
+                    elif not push(clocks, target, _carried(transit[i], source, target, durations, now), nonliteral(1)):
+                        return False
+                held += people
+            elif source >= 0 and not arriving:
+                for _ in range(people):
+                    _take_anyone(clocks, source, generator)
+            elif target >= 0 and arriving and not push(clocks, target, now + durations[target], people):
+                return False
+    return True
+
+
+@inner
+def choose_exit(waits: Waits, wait: int, w: np.ndarray, generator: np.ndarray) -> int:
+    """The transition by which someone whose wait is over leaves."""
+    first, items = waits.exits.first[wait], waits.exits.items
+    point, chosen = (uniform(generator) if items[first] > 2 else 0.0), items[first + 1]
+    for j in range(first + 1, first + 1 + items[first], 2):
+        if point >= 0 and w[items[j + 1]] > 0:
+            chosen = items[j]
+        point -= w[items[j + 1]]
+    return chosen

@@ -1,0 +1,239 @@
+"""Driving the lockstep engine: each lane takes the next run as soon as its own is over.
+
+The lockstep engine's inner loop, written for one model with its rates inlined.
+
+Every operation acts on ``LANES`` independent runs at once and there are no branches, so LLVM turns it into whatever
+vector instructions the machine has. The arithmetic is IEEE's throughout, so the instructions do not change the result.
+"""
+
+from __future__ import annotations
+
+import math
+import struct
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from llvmlite import ir
+
+from kermack.codegen.llvm import DOUBLE, WORD, Value, Writer, index, write_routine
+from kermack.codegen.program import call
+from kermack.codegen.workspace import STATE, TIME, Plan
+from kermack.jit import borrowing, inner
+from kermack.runtime.actions import SETTLED, Actions, Agenda, settle, start_agenda
+from kermack.runtime.rng import start_stream
+from kermack.runtime.status import keep_going
+from kermack.runtime.vary import Starts, start_run
+from kermack.stochastic.gillespie.trace import FINISHED, RUNNING, STOPPED, Rules, open_book, replay, resume
+
+
+class Lanes(NamedTuple):
+    """The runs in progress. The ledger's arrays have a row for each lane, and the engine's a column."""
+
+    w: np.ndarray
+    book: np.ndarray
+    tally: np.ndarray
+    chance: np.ndarray  # the streams from which actions draw
+    status: np.ndarray
+    agenda: Agenda
+    vector_w: np.ndarray
+    generator: np.ndarray
+    when: np.ndarray
+    which: np.ndarray
+
+
+@inner
+def _warm(out: np.ndarray, row: int) -> None:
+    """Touch each cache line of a small run's output, so that the misses overlap and are not met one at a time."""
+    if out.shape[1] * out.shape[2] <= 4096:
+        for cell in range(out.shape[1]):
+            for column in range(0, out.shape[2], 8):
+                out[row, cell, column] = 0.0
+
+
+@borrowing
+def run_lockstep(
+    advance: int,
+    rules: Rules,
+    actions: Actions,
+    lanes: Lanes,
+    base: np.ndarray,
+    starts: Starts,
+    key: np.ndarray,
+    first: int,
+    times: np.ndarray,
+    out: np.ndarray,
+    control: np.ndarray,
+) -> int:
+    """Fill ``out``. Gives the lane in which a run failed, whose status says why, or −1."""
+    started, busy = 0, 1
+    while busy and keep_going(control, float(started - busy)):
+        busy = 0
+        for lane in range(len(lanes.status)):
+            w, book, tally, status = lanes.w[lane], lanes.book[lane], lanes.tally[lane], lanes.status[lane]
+            if status == RUNNING:
+                status = replay(rules, w, book, tally, lanes.when, lanes.which, lane, times, out)
+            while status == STOPPED or (status == FINISHED and started < len(out)):
+                agenda = Agenda(lanes.agenda.timing[lane], lanes.agenda.transfers[lane], lanes.agenda.notes[lane])
+                if status == FINISHED:
+                    _warm(out, started)
+                    open_book(book, tally, started)
+                    start_run(w, base, starts, started, rules.prepare)
+                    start_agenda(actions, agenda, w, times)
+                    start_stream(lanes.chance[lane], key[0], first + started)
+                    for i in range(4):
+                        lanes.generator[i, lane] = lanes.chance[lane, i]
+                    start_stream(lanes.chance[lane], key[1], first + started)
+                    started += 1
+                status = settle(actions, agenda, w, times, lanes.chance[lane])
+                if status == SETTLED:
+                    status = resume(rules, agenda, w, book, times, out)
+                for slot in range(len(w)):
+                    lanes.vector_w[slot, lane] = w[slot]
+            lanes.status[lane] = status
+            if status < 0:
+                return lane
+            busy += status == RUNNING
+        call(advance, lanes.vector_w, lanes.generator, lanes.when, lanes.which, base)
+    return -1
+
+
+LANES = 16
+STEPS = 32
+_FEW_CHANGES = 24
+
+
+def _bits_of(number: float) -> int:
+    return struct.unpack("<q", struct.pack("<d", number))[0]
+
+
+def next_word(code: Writer, generator: Value) -> Value:
+    """One step of xoshiro256++ in each lane of ``generator[4, lanes]``; the twin of ``native.random.next_word``."""
+    b = code.ir
+
+    def rotate(word: Value, by: int) -> Value:
+        return b.or_(b.shl(word, code.bits(by)), b.lshr(word, code.bits(64 - by)))
+
+    s0, s1, s2, s3 = (code.load(generator, i) for i in range(4))
+    result = b.add(rotate(b.add(s0, s3), 23), s0)
+    s2, s3 = b.xor(s2, s0), b.xor(s3, s1)
+    for i, word in enumerate((b.xor(s0, s3), b.xor(s1, s2), b.xor(s2, b.shl(s1, code.bits(17))), rotate(s3, 45))):
+        code.store(generator, i, word)
+    return result
+
+
+def _uniform(code: Writer, generator: Value, offset: float = 0.0) -> Value:
+    """A multiple of 2⁻⁵² in [0, 1), plus ``offset``: 52 random bits are put under the exponent of 1."""
+    word = code.ir.or_(code.ir.lshr(next_word(code, generator), code.bits(12)), code.bits(_bits_of(1.0)))
+    return code.ir.fsub(code.ir.bitcast(word, code.real), code.number(1 - offset))
+
+
+def logarithm(code: Writer, x: Value) -> Value:
+    """ln x for positive normal x, to 2 ulp. The C library's has branches, and would be called once for each lane.
+
+    With x = 2ᵏm and m in [√½, √2), ln x = k ln 2 + 2 artanh s, where s = (m − 1)/(m + 1) and s² < 0.03.
+    """
+    b, number = code.ir, code.number
+    shifted = b.add(b.bitcast(x, code.word), code.bits(_bits_of(1.0) - _bits_of(math.sqrt(0.5))))
+    m = b.bitcast(b.add(b.and_(shifted, code.bits(2**52 - 1)), code.bits(_bits_of(math.sqrt(0.5)))), code.real)
+    exponent = b.bitcast(b.or_(b.lshr(shifted, code.bits(52)), code.bits(_bits_of(2.0**52))), code.real)
+    k, f = b.fsub(exponent, number(2.0**52 + 1023)), b.fsub(m, number(1))
+    s = b.fdiv(f, b.fadd(m, number(1)))
+    square, series = b.fmul(s, s), number(2 / 21)
+    for power in range(19, 1, -2):
+        series = code.intrinsic("fma", series, square, number(2 / power))
+    # 2s = f − sf, which leaves the leading term free of the division's rounding.
+    correction = code.intrinsic("fma", series, square, b.fneg(f))
+    return code.intrinsic("fma", k, number(math.log(2)), code.intrinsic("fma", s, correction, f))
+
+
+@dataclass(frozen=True)
+class Advance:
+    """Writes ``advance(w, generator, when, which, base)``, which takes ``STEPS`` steps in every lane and traces them.
+
+    The random numbers are made first, in short loops whose turns overlap in the processor, and wait in the trace.
+    Where the runs are ``alike`` in their parameters throughout, those are read from the workspace ``base``.
+    The ledger describes the trace, and its ``packed`` form.
+    """
+
+    changes: tuple[tuple[tuple[int, int], ...], ...]
+    thinning: bool
+    alike: bool
+    packed: bool
+
+    def __call__(self, module: ir.Module, plan: Plan) -> None:
+        code = Writer(module, "kermack_advance", [DOUBLE, WORD, DOUBLE, WORD, DOUBLE], LANES)
+        b, (w, generator, when, which, base) = code.ir, code.arguments
+        with code.repeat(0, STEPS) as step:
+            code.store(when, step, _uniform(code, generator, 2.0**-53))
+            code.store(which, step, b.bitcast(_uniform(code, generator), code.word))
+        with code.repeat(0, STEPS) as step:
+            code.store(when, step, logarithm(code, code.load(when, step)))
+        latest, counts = code.variable(code.bits(0)), code.variable(code.bits(0))
+        with code.repeat(0, STEPS) as step:
+            now = code.load(w, TIME)
+            write_routine(code, plan, "bounds", w, base if self.alike else None)
+            sums = plan.first["bounds"]
+            total, valid = self._accumulate(code, w, sums)
+            quiet = b.fcmp_ordered("==", code.load(w, sums + len(self.changes)), code.number(0))
+
+            # The sign of a total of −0 would turn an endless wait into a negative one.
+            wait = b.fdiv(code.load(when, step), code.intrinsic("fabs", total))
+            then = traced = b.fsub(now, wait)
+            code.store(w, TIME, then)
+            if self.thinning:
+                write_routine(code, plan, "rates", w)
+                sums = plan.first["rates"]
+                traced = b.select(self._accumulate(code, w, sums)[1], then, b.fneg(then))
+            stamp = b.bitcast(b.select(b.and_(valid, quiet), traced, b.fneg(now)), code.word)
+            b.store(b.select(b.icmp_unsigned(">", stamp, b.load(latest)), stamp, b.load(latest)), latest)
+            code.store(when, step, b.bitcast(b.load(latest), code.real))
+
+            chosen = self._choose(code, w, sums, b.fmul(b.bitcast(code.load(which, step), code.real), total))
+            code.store(which, step, chosen)
+            if sum(map(len, self.changes)) <= _FEW_CHANGES:
+                self._change_by_masks(code, w, chosen)
+            else:
+                self._change_by_lanes(code, w, which, step)
+            if self.packed:
+                b.store(b.add(b.load(counts), b.shl(code.bits(1), b.shl(chosen, code.bits(3)))), counts)
+                code.store(which, step, b.load(counts))
+        code.finish()
+
+    def _accumulate(self, code: Writer, w: Value, first: int) -> tuple[Value, Value]:
+        """Replace rates by their running sums. Gives the total, and whether all were finite and not negative."""
+        b = code.ir
+        total, least = code.variable(code.number(-0.0)), code.variable(code.number(0))
+        with code.repeat(first, first + len(self.changes)) as slot:
+            rate = code.load(w, slot)
+            b.store(b.fadd(b.load(total), rate), total)
+            b.store(b.select(b.fcmp_ordered("<", rate, b.load(least)), rate, b.load(least)), least)
+            code.store(w, slot, b.load(total))
+        finite = b.fcmp_ordered("<", b.load(total), code.number(math.inf))
+        return b.load(total), b.and_(finite, b.fcmp_ordered(">=", b.load(least), code.number(0)))
+
+    def _choose(self, code: Writer, w: Value, first: int, point: Value) -> Value:
+        """The number of running sums up to ``point``. Only thinning can pass the last."""
+        b, count = code.ir, code.variable(code.bits(0))
+        with code.repeat(first, first + max(len(self.changes) - (not self.thinning), 0)) as slot:
+            b.store(b.sub(b.load(count), b.sext(b.fcmp_ordered("<=", code.load(w, slot), point), code.word)), count)
+        return b.load(count)
+
+    def _change_by_masks(self, code: Writer, w: Value, chosen: Value) -> None:
+        b = code.ir
+        for k, changes in enumerate(self.changes):
+            fired = b.icmp_signed("==", chosen, code.bits(k))
+            for state, change in changes:
+                before = code.load(w, STATE + state)
+                code.store(w, STATE + state, b.select(fired, b.fadd(before, code.number(change)), before))
+
+    def _change_by_lanes(self, code: Writer, w: Value, which: Value, step: Value) -> None:
+        """For many transitions a look-up in each lane beats a mask for each. Short rows are padded with zeros."""
+        b, width = code.ir, max(map(len, self.changes))
+        padded = np.array([[*row, *[(0, 0)] * (width - len(row))] for row in (*self.changes, ())])
+        places, amounts = code.table((STATE + padded[..., 0]) * LANES), code.table(padded[..., 1].astype(float))
+        with code.repeat(0, LANES) as lane:
+            row = b.mul(code.look_up(which, b.add(b.mul(step, index(LANES)), lane)), index(width))
+            with code.repeat(row, b.add(row, index(width))) as entry:
+                place = b.gep(w, [b.add(code.look_up(places, entry), lane)])
+                b.store(b.fadd(b.load(place), code.look_up(amounts, entry)), place)

@@ -1,0 +1,103 @@
+"""Checks of the arguments that every method takes.
+
+Checks of the arguments that users give.
+"""
+
+import math
+import numbers
+import os
+from collections.abc import Collection, Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from kermack.errors import LimitError, ModelError, suggest
+
+MOST_TIMES = 100_000_000
+
+
+def check_times(times: Any) -> np.ndarray:
+    """The output times as a new array of increasing, finite numbers from 0."""
+    if isinstance(times, range) and (times.stop - times.start) // times.step > MOST_TIMES:
+        raise LimitError(f"times holds more than the limit of {MOST_TIMES:,} points. Ask for fewer.")
+    example = "such as np.linspace(0, 100, 101)"
+    try:
+        array = np.asarray(times)
+        if array.dtype.kind not in "iufO":
+            raise TypeError
+        array = array.astype(float, order="C")
+    except (TypeError, ValueError):
+        raise ModelError(f"times must be a sequence of numbers in the model's unit, {example}.") from None
+    if array.ndim != 1 or not array.size:
+        raise ModelError(f"times must be a sequence of one or more output times, {example}, not {times!r:.60}.")
+    if not np.isfinite(array).all() or array[0] < 0:
+        raise ModelError("times must be finite and not negative: a model starts at time 0.")
+    if (falls := array[1:] <= array[:-1]).any():
+        i = int(falls.argmax())
+        raise ModelError(f"times must increase, but {array[i + 1]:g} follows {array[i]:g}. Sort them and drop repeats.")
+    return array
+
+
+def check_count(name: str, value: Any, least: int = 1, most: float = math.inf) -> int:
+    """A whole number, which may be written as a float such as 1e6."""
+    whole = isinstance(value, numbers.Integral) or (isinstance(value, numbers.Real) and float(value).is_integer())
+    if not whole or isinstance(value, bool) or not least <= value <= most:
+        span = f"{least} or more" if most == math.inf else f"from {least} to {most:,}"
+        raise ModelError(f"{name} must be a whole number, {span}, not {value!r:.80}.")
+    return int(value)
+
+
+def check_positive(name: str, value: Any, *, infinite: bool = False) -> float:
+    if not isinstance(value, numbers.Real) or not float(value) > 0 or (math.isinf(value) and not infinite):
+        raise ModelError(f"{name} must be a {'' if infinite else 'finite '}number above 0, not {value!r}.")
+    return float(value)
+
+
+def check_choice(name: str, value: Any, choices: Iterable[str]) -> str:
+    known = list(choices)
+    if not isinstance(value, str) or value not in known:
+        raise ModelError(f"{name} cannot be {value!r}. {suggest(value, known)}")
+    return value
+
+
+def check_threads(threads: Any) -> int:
+    """The number of threads; by default, every core that this process may use."""
+    if threads is not None:
+        return check_count("threads", threads)
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, numbers.Real) and not isinstance(value, bool)
+
+
+def probability(name: str, value: Any) -> float:
+    if not (_is_number(value) and 0 <= value <= 1):
+        raise ModelError(f"{name} is a probability, so it must be a number from 0 to 1, not {value!r}.")
+    return float(value)
+
+
+def positive(name: str, value: Any, *, or_zero: bool = False) -> float:
+    if not (_is_number(value) and (0 < value < math.inf or (or_zero and value == 0))):
+        raise ModelError(f"{name} must be a finite number {'from 0 up' if or_zero else 'above 0'}, not {value!r}.")
+    return float(value)
+
+
+def switch(name: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise ModelError(f"{name} must be True or False, not {value!r}.")
+    return bool(value)
+
+
+def sequence(name: str, values: Any, example: str) -> list[Any]:
+    if isinstance(values, str | bytes | Mapping) or not isinstance(values, Iterable) or not getattr(values, "ndim", 1):
+        raise ModelError(f"{name} must be a list such as {example}, not {values!r}.")
+    return list(values)
+
+
+def choice(what: str, value: Any, known: Collection[str]) -> str:
+    """The one of ``known`` that is meant, in any letter case and with any kind of dash."""
+    name = "-".join(str(value).casefold().replace("_", " ").replace("–", " ").split())
+    if name not in known:
+        raise ModelError(f"There is no {what} {value!r}. {suggest(value, known)}")
+    return name

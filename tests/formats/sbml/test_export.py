@@ -1,0 +1,154 @@
+import numpy as np
+import pytest
+from support.sbml_documents import libsbml, roadrunner_solution
+
+import kermack as km
+
+INEXPRESSIBLE = {"sirs-delay": "fixed waits", "sis-noise": "noise"}
+SIR = """
+parameter beta = 1.5
+compartment S = 990
+compartment I = 10
+compartment R = 0
+infection: S -> I @ beta * S * I / N
+"""
+RECOVERY = "recovery: I -> R @ I / 3\n"
+STAGED = "recovery: I -> R after erlang(3, 3)\n"
+WRITTEN = {
+    "actions in turn": SIR
+    + RECOVERY
+    + "parameter T = 2\n"
+    + "at T: beta = beta / 2; S = S * beta; T = 9\nat 2: beta = beta + 1\nat T + 1: I = 5\nat 0: R = 3",
+    "repeats": SIR + RECOVERY + "every 1.3 from 0.5 until 4.4: move 0.2 * S from S to R\nevery 3: move 900 from R to S",
+    "conditions": SIR + RECOVERY + "when I > 100: beta = 0.1\nwhen I < 50 and t > 1: beta = 2\nwhen S: R = 7",
+    "stages": SIR + STAGED + "death: I -> @ 0.1 * I\nat 2: move I / 2 from I to R\nat 4: I = 500\nat 6: I = 20",
+    "series": SIR
+    + "recovery: I -> R @ I * steps([[1, 0.2], [2, 0.5], [5, 0.1]]) * linear([[1, 1], [3, 2], [6, 0.5]])\n"
+    + "waning: R -> S @ R * (mod(t - 4, 3) + (t > 2) + min(t, 2, abs(t - 5)) + floor(t / 4) + sqrt(log(2 + t))) / 9",
+    "drift": SIR + RECOVERY + "drift beta = -beta * I / N",
+    "groups with clocks": """
+        group age = "0-4", "5+"
+        parameter β[age] = [0.4, 0.2]
+        parameter I_5 = 2
+        compartment S[age] = [100, 300]
+        compartment I[age] = I_5
+        infected I
+        let λ[a in age] = β[a] * sum(I) / N
+        infection[a in age]: S[a] -> I[a] @ 5 * λ[a] * S[a]
+        recovery[a in age]: I[a] -> S[a] (0.3) | (0.7) after erlang(2, 2)
+        ageing[a in age]: I[a] -> I[next(a)] @ I[a] / 5
+        every 2.5: move I[a] / 2 from I[a] to I[next(a)] for a in age
+    """,
+}
+
+
+def faults(text):
+    owner = libsbml.readSBMLFromString(text)
+    owner.setConsistencyChecks(libsbml.LIBSBML_CAT_UNITS_CONSISTENCY, False)  # a model states no units of its rates
+    owner.checkConsistency()
+    found = map(owner.getError, range(owner.getNumErrors()))
+    return [each.getMessage() for each in found if each.isError() or each.isFatal()]
+
+
+def check_export(model, times, folder):
+    """The export is valid, and has the model's solution both when loaded again and in libRoadRunner."""
+    text = km.to_sbml(model, folder / "model.xml")
+    assert faults(text) == []
+    again = km.load(folder / "model.xml")
+    assert (again.title, again.unit, again.until) == (model.title, model.unit, model.until)
+    assert again.flat.infected.tolist() == model.flat.infected.tolist()
+    assert km.parse(again.to_text()) == again
+
+    owner = libsbml.readSBMLFromString(text)
+    declared = (*owner.getModel().getListOfSpecies(), *owner.getModel().getListOfParameters())
+    ids = {each.getName().replace('"', "") or each.getId(): each.getId() for each in declared}
+    result, expected = km.solve(model, times, rtol=1e-10), {}
+    for name in model.compartments:
+        dims = result[name].dims[1:]
+        for at in np.ndindex(result[name].shape[1:]):
+            levels = ", ".join(str(result[dim].values[i]) for dim, i in zip(dims, at, strict=True))
+            expected[ids[f"{name}[{levels}]" if at else name]] = result[name].values[:, *at]
+
+    def compare(found):
+        for key, values in expected.items():
+            np.testing.assert_allclose(found[key], values, rtol=1e-6, atol=1e-6 * values.max() + 1e-12, err_msg=key)
+
+    compare(km.solve(again, times, record=list(expected), rtol=1e-10))
+    compare(roadrunner_solution(text, times, expected))
+
+
+@pytest.mark.parametrize("name", [name for name in km.catalog() if name not in INEXPRESSIBLE])
+def test_catalogue_models(name, tmp_path):
+    model = km.load(name)
+    check_export(model, np.linspace(0, min(model.until or 10, 5 if model.unit == "year" else 200), 24), tmp_path)
+
+
+@pytest.mark.parametrize("text", WRITTEN.values(), ids=WRITTEN)
+def test_features(text, tmp_path):
+    check_export(km.parse(text), np.linspace(0, 8, 24), tmp_path)
+
+
+@pytest.mark.parametrize("name", INEXPRESSIBLE)
+def test_what_sbml_cannot_express_is_refused_by_name(name, tmp_path):
+    with pytest.raises(km.UnsupportedError, match=INEXPRESSIBLE[name]):
+        km.to_sbml(km.load(name), tmp_path / "model.xml")
+    assert not list(tmp_path.iterdir())
+
+
+def reloaded(model, folder):
+    km.to_sbml(model, folder / "model.xml")
+    return km.load(folder / "model.xml")
+
+
+def test_numbers_text_and_definitions_survive(tmp_path):
+    head = 'title "<R&D> \\"flu\\" in Genève"\nunit fortnight\n'
+    head += "parameter R0 = 0.30000000000000004\nparameter tiny = 3e-300\n"
+    model = km.parse(head + SIR.replace("1.5", "R0 / 3") + STAGED + "infected I")
+    again = reloaded(model, tmp_path)
+    assert (again.title, again.unit) == ('<R&D> "flu" in Genève', "fortnight")
+    assert again.parameters.items() >= model.parameters.items()
+    assert km.r0(again.set(R0=4)) == pytest.approx(4)
+
+
+def test_an_output_at_the_time_of_a_repeat_shows_it(tmp_path):
+    again = reloaded(km.parse(SIR + "every 0.1 until 0.3: R = R + 1"), tmp_path)
+    times = [0.1, 0.2, 0.3, 0.4]
+    assert km.solve(again, times).R.values.tolist() == [1, 2, 3, 3]
+    assert km.simulate(again, times, seed=1).R.values.tolist() == [[1, 2, 3, 3]]
+
+
+def test_a_rate_that_outlasts_its_source_is_stopped(tmp_path):
+    with pytest.warns(km.KermackWarning, match="does not vanish"):
+        model = km.parse("compartment A = 3\ncompartment B = 0\nflow: A -> B @ 2")
+    found = roadrunner_solution(km.to_sbml(model), [0, 1, 4], ["B"])
+    np.testing.assert_allclose(found["B"], [0, 2, 3], atol=1e-6)
+
+
+def test_a_guard_that_sbml_cannot_state_draws_a_warning():
+    with pytest.warns(km.KermackWarning, match="'fight' must wait"):
+        km.to_sbml(km.parse("compartment X = 9\nfight: 2 X -> X @ X^2"))
+    km.to_sbml(km.parse("compartment X = 9\nfight: 2 X -> X @ X * (X - 1)"))
+
+
+def test_shared_and_deep_parts_stay_small(tmp_path):
+    model = km.parse(SIR + "at 1: " + "; ".join(["beta = beta * (3 - beta)"] * 200))
+    assert len(km.to_sbml(model)) < 1_000_000
+    expected = km.solve(model, [2], record="beta").beta.item()
+    assert km.solve(reloaded(model, tmp_path), [2], record="beta").beta.item() == pytest.approx(expected)
+
+
+def test_a_long_series_loads_again(tmp_path):
+    days, times = np.arange(3000.0), np.array([0.5, 1234, 2998.5, 4000])
+    model = km.parse(f"compartment X = 0\nlet y = steps({np.column_stack([days, days % 7]).tolist()})")
+    flat = reloaded(model, tmp_path).flat
+    found = flat.evaluate(flat.variables["y"].cells, time=times)[0]
+    np.testing.assert_array_equal(found, np.floor(np.minimum(times, 2999)) % 7)
+
+
+def test_bad_arguments(tmp_path):
+    with pytest.raises(km.ModelError, match="must be a Model"):
+        km.to_sbml("sir")
+    with pytest.raises(km.ModelError, match="path"):
+        km.to_sbml(km.load("sir"), 3)
+    with pytest.raises(km.DataError, match="one of the inputs"):
+        km.to_sbml(reloaded(km.load("sir"), tmp_path), tmp_path / "model.xml")
