@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from kermack.ode.solver import Solver
 from kermack.runtime.recording import Recording
 
 _TIDY = (1, 1.2, 1.5, 2, 2.5, 3, 4, 5, 6, 8, 10)
+_GROWTH = 4
 _WAVES = 6
 _POINTS = 512
 _TRIALS = 24
@@ -45,6 +47,12 @@ def default_times(model: Model, dt: float | None = None) -> np.ndarray:
         step = dt * max(1, math.floor(step / dt))
     times = np.array([float(f"{k * step:.12g}") for k in range(math.ceil(end / step * (1 - 1e-9)))])
     return np.append(times, end if dt is None else math.ceil(end / dt * (1 - 1e-9)) * dt)
+
+
+def lengthening(first: float, trials: int) -> Iterator[float]:
+    """The spans for solving for longer and longer: ``first``, then each four times the last, ``trials`` in all."""
+    for trial in range(trials):
+        yield first * _GROWTH**trial
 
 
 def _tidy(time: float) -> float:
