@@ -60,8 +60,7 @@ class Distribution:
     def quantile(self, p: ArrayLike) -> Any:
         """The least value whose cdf reaches ``p``; infinite where that lies in ``beyond``."""
         levels = np.asarray(p, dtype=float)
-        if not np.all((levels >= 0) & (levels <= 1)):
-            raise ModelError(f"A quantile needs a probability from 0 to 1, not {levels}. For 95%, give 0.95.")
+        check_quantile_levels(levels)
         possible = self.pmf > 0
         values, running = self.values[possible], np.cumsum(self.pmf[possible])
         # The allowance keeps a level that a sum meets exactly, such as 0.8 = 0.7 + 0.1, on that value.
@@ -101,3 +100,8 @@ class Distribution:
             f"median {median:.10g}, 95% from {low:.10g} to {high:.10g}"
         )
         return "\n".join([summary, *self.notes])
+
+
+def check_quantile_levels(levels: np.ndarray) -> None:
+    if not np.all((levels >= 0) & (levels <= 1)):
+        raise ModelError(f"A quantile needs a probability from 0 to 1, not {levels}. For 95%, give 0.95.")

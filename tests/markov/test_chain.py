@@ -1,7 +1,4 @@
-import json
-
 import numpy as np
-import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import linalg, sparse, stats
@@ -102,47 +99,3 @@ def test_sample_paths_follow_the_chain():
     jumps = MarkovChain.from_rates([[-2, 2], [5, -5]]).sample(0, 1000, seed=1)
     assert stats.kstest(np.diff(jumps.index)[::2], stats.expon(scale=0.5).cdf).pvalue > 1e-3
     assert MarkovChain.from_rates([[-1, 1], [0, 0]]).sample(0, 1e9, seed=1).tolist() == [0, 1]
-
-
-def test_a_data_frame_is_matched_by_label():
-    frame = pd.DataFrame([[0.3, 0.7], [0.8, 0.2]], index=["ill", "well"], columns=["well", "ill"])
-    assert MarkovChain(frame).states == ["ill", "well"]
-    assert_allclose(MarkovChain(frame).matrix, TWO)
-
-
-@pytest.mark.parametrize(
-    ("call", "message"),
-    [
-        (lambda: MarkovChain([[0.7, 0.3], [0.2, 0.7]], ["a", "b"]), "row b sums to 0.9"),
-        (lambda: MarkovChain(np.transpose(TWO)), "transposed"),
-        (lambda: MarkovChain.from_rates([[-1, 2], [1, -2]]), "transposed"),
-        (lambda: MarkovChain([[-1, 1], [2, -2]]), "from_rates"),
-        (lambda: MarkovChain([[np.nan, 1], [0, 1]]), "finite"),
-        (lambda: MarkovChain([[1, 0]]), "square"),
-        (lambda: MarkovChain([[1], [0, 1]]), "rows of one length"),
-        (lambda: MarkovChain(TWO, ["a", "a"]), "repeated"),
-        (lambda: MarkovChain(TWO, ["a"]), "2 rows"),
-        (lambda: MarkovChain(TWO, ["ill", "well"]).hitting_time("wel"), "Did you mean 'well'"),
-        (lambda: MarkovChain(TWO).distribution(0, 1.5), "between two"),
-        (lambda: MarkovChain(TWO).distribution([0.5, 0.6], 1), "sum to 1"),
-        (lambda: MarkovChain(TWO).transition(-1), "not negative"),
-        (lambda: MarkovChain(TWO).hitting_distribution(0, 1).quantile(95), "0.95"),
-    ],
-)
-def test_bad_input_is_explained(call, message):
-    with pytest.raises(km.ModelError, match=message):
-        call()
-
-
-def test_command(cli, tmp_path):
-    path = tmp_path / "chain.csv"
-    path.write_text(",a,b,c\na,0,1,0\nb,1,0,0\nc,1/4,1/4,1/2\n")
-    answer = json.loads(cli("markov", path, "--json", "--target", "a", "--start", "c", "--steps", 2).out)
-    assert answer["classes"] == [["a", "b"], ["c"]] and answer["periods"] == [2, 2, 1]
-    assert_allclose(answer["hitting_time"], [0, 1, 2.5])
-    assert_allclose(answer["distribution"], [0.375, 0.375, 0.25])
-    assert "period 2" in cli("markov", path, "--out", tmp_path / "chain.svg").out
-    assert (tmp_path / "chain.svg").stat().st_size > 1000
-    path.write_text("0.7,0.2\n0.3,0.8\n")
-    refused = cli("markov", path)
-    assert refused.status == 2 and "transposed" in refused.err

@@ -22,13 +22,3 @@ def negated_block(rates, kept):
     for place, state in enumerate(kept):
         block[place, place] = mp.fsum(rate for other, rate in enumerate(rates[state].tolist()) if other != state)
     return block
-
-
-def ball_final_size(susceptibles, initial, transform):
-    """Ball's (1986) triangular system. `transform(k)` is the chance that one case infects none of k susceptibles."""
-    n, chances = susceptibles, []
-    for j in range(n + 1):
-        escape = transform(n - j)
-        known = mp.fsum(mp.binomial(n - k, j - k) * p / escape ** (k + initial) for k, p in enumerate(chances))
-        chances.append((mp.binomial(n, j) - known) * escape ** (j + initial))
-    return np.array(chances, float)

@@ -1,8 +1,7 @@
-"""The time until nobody is infected.
+"""The time to extinction: the hitting time of the states in which nobody is infected.
 
-Large-N approximations to the mean time to extinction of the SIS chain, after Nåsell.
-
-The chain is recognised by its rates, β·i·(N − i)/N up and γ·i down, whatever the model calls them.
+For the logistic SIS chain it comes with the large-N approximations to the mean in Nåsell (2011). That chain is
+recognised by its rates, β·i·(N − i)/N up and γ·i down, whatever the model calls them.
 """
 
 from __future__ import annotations
@@ -14,11 +13,11 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from kermack.exact.outbreak_size import cap_note, chance_of_overflow, outbreak_rules, start_note
+from kermack.exact.outbreak import cap_note, outbreak_process, overflow_probability, start_note
 from kermack.formatting import scientific
 from kermack.markov import graphs, jump_process
-from kermack.markov.first_passage import HittingTime, Passage
-from kermack.markov.state_space import Space, explore
+from kermack.markov.first_passage import FirstPassage, HittingTime
+from kermack.markov.state_space import StateSpace, explore
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -44,12 +43,12 @@ class Approximation:
         return f"Large-N approximation {self.region} the threshold: mean about {scientific(self.log10_mean, 4)}"
 
 
-def _recognise(space: Space) -> tuple[int, float, float] | None:
+def _recognise_sis(space: StateSpace) -> tuple[int, float, float] | None:
     """N, R0 and γ, if the states are 0 to N cases with the rates of SIS."""
     cases, n = space.infected, space.size - 1
     if n < 2 or space.rates.nnz != 2 * n - 1 or not np.array_equal(np.sort(cases), np.arange(n + 1)):
         return None
-    before, after = cases[graphs.origins(space.rates)], cases[space.rates.indices]
+    before, after = cases[graphs.entry_rows(space.rates)], cases[space.rates.indices]
     up, down = after == before + 1, after == before - 1
     if (up.sum(), down.sum()) != (n - 1, n) or space.overflow.any():
         return None
@@ -77,9 +76,9 @@ def _near_from_one_case(n: int, rho: float) -> float:
     return (math.log(2 * n) + np.euler_gamma) / 2 + integral
 
 
-def approximations(space: Space, cases: int | None) -> tuple[Approximation, ...]:
+def _approximations(space: StateSpace, cases: int | None) -> tuple[Approximation, ...]:
     """Those that apply from a number of ``cases``, or with None from quasi-stationarity; the most apt first."""
-    if cases == 0 or (found := _recognise(space)) is None:
+    if cases == 0 or (found := _recognise_sis(space)) is None:
         return ()
     n, r0, gamma = found
     rho, logs = (r0 - 1) * math.sqrt(n), {}
@@ -106,15 +105,19 @@ class Duration(HittingTime):
 
     name = "duration"
 
-    def __init__(self, space: Space, passage: Passage, unit: str | None, settled: np.ndarray | None = None) -> None:
-        start = space.start if settled is None else settled
+    def __init__(
+        self, space: StateSpace, passage: FirstPassage, unit: str | None, qsd: np.ndarray | None = None
+    ) -> None:
+        start = space.start if qsd is None else qsd
         super().__init__(passage, start)
         self._space, self.unit = space, unit or ""
-        self.beyond = chance_of_overflow(space, start)
-        self.approximations = approximations(space, int(space.infected[space.first]) if settled is None else None)
+        self.beyond = overflow_probability(space, start)
+        self.approximations = _approximations(space, int(space.infected[space.first]) if qsd is None else None)
         self.notes = (
-            *cap_note(space.rules, self.beyond, "Such events are blocked, so the times are those of the capped model."),
-            *start_note(space.rules),
+            *cap_note(
+                space.process, self.beyond, "Such events are blocked, so the times are those of the capped model."
+            ),
+            *start_note(space.process),
             *map(repr, self.approximations),
         )
 
@@ -128,14 +131,16 @@ class Duration(HittingTime):
         """The states, by as few coordinates as tell them apart, the infected ones for choice."""
         import pandas as pd
 
-        rules = self._space.rules
+        process = self._space.process
         chosen: list[int] = []
-        for place in np.argsort(-rules.infected, kind="stable").tolist():
-            if np.linalg.matrix_rank(np.vstack([rules.changes, 0 * rules.start])[:, [*chosen, place]]) > len(chosen):
+        for place in np.argsort(-process.infected, kind="stable").tolist():
+            if np.linalg.matrix_rank(np.vstack([process.changes, 0 * process.start])[:, [*chosen, place]]) > len(
+                chosen
+            ):
                 chosen.append(place)
-        chosen = sorted(chosen) or [int(np.argmax(rules.infected))]
-        states = [rules.flat.states[rules.kept[place]] for place in chosen]
-        staged = {state.label for state in rules.flat.states if state.stage > 0}
+        chosen = sorted(chosen) or [int(np.argmax(process.infected))]
+        states = [process.flat.states[process.kept[place]] for place in chosen]
+        staged = {state.label for state in process.flat.states if state.stage > 0}
         names = [f"{state.label} stage {state.stage + 1}" if state.label in staged else state.label for state in states]
         columns = self._space.states[:, chosen].T
         return (
@@ -165,9 +170,22 @@ def duration(
 ) -> Duration:
     """The distribution of the time until nobody is infected, with a small relative error in a mean of any size.
 
-    With ``dt`` the chain moves in steps, each with at most one event, and times are still in the model's unit.
-    ``cap`` blocks the events that would take an unbounded compartment above it.
+    Parameters
+    ----------
+    model : Model
+        A model of whole people whose rates do not change with time.
+    dt : float, optional
+        The chain then moves in steps of this length, each with at most one event. Times are still in the model's unit.
+    cap : int or dict, optional
+        Blocks the events that would take an unbounded compartment above it. A dict caps just what it names.
+    max_states : int, optional
+        The number of states past which the question is refused with ``LimitError``.
+
+    Returns
+    -------
+    Duration
+        Its moments, distribution function and quantiles.
     """
-    rules = outbreak_rules(model, "The duration", cap, every_event=dt is not None)
-    space = explore(jump_process.with_caps(rules, cap), max_states)
-    return Duration(space, Passage(space.rates, space.infected == 0, space.checked_step(dt)), model.unit)
+    process = outbreak_process(model, "The duration", cap, every_event=dt is not None)
+    space = explore(jump_process.with_caps(process, cap), max_states)
+    return Duration(space, FirstPassage(space.rates, space.infected == 0, space.checked_step(dt)), model.unit)

@@ -1,8 +1,8 @@
-"""The probability of going from each observed state to the next: the likelihood of exact counts.
+"""The likelihood of a discretely observed Markov jump process: transition probabilities between exact counts.
 
-Only the states that can lie between two observations are kept, and they are found once. Each new set of parameters
-then costs one evaluation of the rates and a uniformisation, which is repeated in wide numbers if the probability is
-tiny. One of any size therefore has a small relative error.
+Only the states that can lie between two observations, the bridge, are kept, and they are found once. Each new set of
+parameters then costs one evaluation of the rates and a uniformisation, which is repeated in extended-range floats if
+the probability is tiny. One of any size therefore has a small relative error.
 """
 
 from __future__ import annotations
@@ -19,10 +19,10 @@ from kermack.expr import terms
 from kermack.expr.terms import Term
 from kermack.jit import kernel
 from kermack.markov import extended_range, graphs, jump_process
-from kermack.markov.extended_range import plus, times, widen
-from kermack.markov.jump_process import Cap, Rules, change_matrix, drivers, refuse_change_over_time
+from kermack.markov.extended_range import add, from_double, multiply
+from kermack.markov.jump_process import Cap, JumpProcess, change_matrix, dependency_closure, require_time_homogeneous
 from kermack.markov.state_space import enumerate_states
-from kermack.markov.uniformisation import poisson_weights, tick_through
+from kermack.markov.uniformisation import multiply_repeatedly, poisson_weights
 from kermack.model.equations import whole_rates
 from kermack.model.flat import Flat
 
@@ -36,26 +36,26 @@ _TOLERANCE = 1e-10
 
 
 @kernel
-def _series(
+def _in_extended_range(
     sources: np.ndarray, targets: np.ndarray, weights: np.ndarray, stay: np.ndarray, goal: int, ticks: float, most: int
 ) -> complex:
     """Σₖ (Mᵏ/k!)[0, goal] for the non-negative M = t(Q + Λ), whose rows sum to at most ``ticks``; −1 if too slow."""
     now, following = np.zeros(len(stay), np.complex128), np.zeros(len(stay), np.complex128)
     now[0], result = 1.0, 0j
     for k in range(1, most):
-        result = plus(result, now[goal])
-        held, shrink = 0j, widen(1 / k)
+        result = add(result, now[goal])
+        mass, shrink = 0j, from_double(1 / k)
         for state in range(len(stay)):
-            now[state] = times(now[state], shrink)
-            held = plus(held, now[state])
-            following[state] = times(now[state], stay[state])
-        if held.real == 0:
+            now[state] = multiply(now[state], shrink)
+            mass = add(mass, now[state])
+            following[state] = multiply(now[state], stay[state])
+        if mass.real == 0:
             return result
-        if k > ticks and plus(result, times(held, widen(ticks * k / (k - ticks)))) == result:
+        if k > ticks and add(result, multiply(mass, from_double(ticks * k / (k - ticks)))) == result:
             return result
         for link in range(len(weights)):
             to = np.uint64(targets[link])
-            following[to] = plus(following[to], times(now[np.uint64(sources[link])], weights[link]))
+            following[to] = add(following[to], multiply(now[np.uint64(sources[link])], weights[link]))
         now, following = following, now
     return -1 + 0j
 
@@ -72,13 +72,13 @@ class _Bridge:
     complete: bool
 
 
-def _build_bridge(rules: Rules, last: np.ndarray, margin: int) -> _Bridge | None:
+def _build_bridge(process: JumpProcess, last: np.ndarray, margin: int) -> _Bridge | None:
     """Search a box that holds every path; where events can cancel, one no more than ``margin`` around the two ends."""
-    changes, first = rules.changes, rules.start
+    changes, first = process.changes, process.start
     both = np.hstack([changes.T, changes.T])
     rows = np.vstack([both, -both, np.hstack([-changes.T, 0 * changes.T])])
     limits = np.concatenate([last - first, first - last, first])
-    cyclic, complete, caps = jump_process.potential(changes) is None, True, []
+    cyclic, complete, caps = jump_process.potential_rises(changes) is None, True, []
     for axis in (*np.eye(len(first), dtype=np.int64), *-np.eye(len(first), dtype=np.int64)):
         reach = jump_process.maximise(np.append(changes @ axis, np.zeros(len(changes))), rows, limits)[0]
         if reach == -math.inf:
@@ -87,13 +87,13 @@ def _build_bridge(rules: Rules, last: np.ndarray, margin: int) -> _Bridge | None
         if cyclic and near < bound:
             bound, complete = near, False
         caps.append(Cap("the path", axis, int(bound)))
-    states, links, _ = enumerate_states(replace(rules, caps=tuple(caps)), _MOST_STATES)
+    states, links, _ = enumerate_states(replace(process, caps=tuple(caps)), _MOST_STATES)
     ends = (states == last).all(axis=1)
     if not ends.any():
-        return None if complete or margin > 64 else _build_bridge(rules, last, 2 * margin)
-    kept = graphs.upstream(links, ends)
-    states, links = states[kept], graphs.among(links, kept)
-    sources, targets = graphs.origins(links), links.indices.astype(np.int64)
+        return None if complete or margin > 64 else _build_bridge(process, last, 2 * margin)
+    kept = graphs.can_reach(links, ends)
+    states, links = states[kept], graphs.submatrix(links, kept)
+    sources, targets = graphs.entry_rows(links), links.indices.astype(np.int64)
     jumps = states[targets] - states[sources]
     matches = [np.flatnonzero((jumps == change).all(axis=1)) for change in changes]
     moves = np.concatenate([np.zeros(0, np.int64), *matches])
@@ -110,11 +110,13 @@ def _in_doubles(bridge: _Bridge, rates: np.ndarray, stay: np.ndarray, ticks: flo
     vector, goal, record = np.zeros(size), np.zeros(size), np.empty((first + len(weights), 2))
     vector[0] = goal[bridge.goal] = 1
     starts = np.searchsorted(bridge.targets, np.arange(size + 1))
-    tick_through(starts, bridge.sources, rates, stay, vector, np.zeros(len(record)), np.zeros(size), goal, record)
+    multiply_repeatedly(
+        starts, bridge.sources, rates, stay, vector, np.zeros(len(record)), np.zeros(size), goal, record
+    )
     return float(weights @ record[first:, 1])
 
 
-def _weights(flat: Flat, observed: Sequence[Term]) -> np.ndarray:
+def _observation_matrix(flat: Flat, observed: Sequence[Term]) -> np.ndarray:
     """A row of weights on the states for each observed term, which must be a sum of compartments."""
     for term in terms.walk(observed):
         if term.op not in ("state", "sum", "+"):
@@ -134,16 +136,16 @@ class Transitions:
 
     def __init__(self, model: Model, observed: Sequence[Term], times: np.ndarray, counts: np.ndarray) -> None:
         self._flat = flat = model.flat
-        refuse_change_over_time(flat)
-        self._seen, self._times = _weights(flat, observed), np.asarray(times, float)
+        require_time_homogeneous(flat)
+        self._observation, self._times = _observation_matrix(flat, observed), np.asarray(times, float)
         self._counts = np.asarray(counts, float).reshape(len(self._times), -1)
         changes, rates = change_matrix(flat, flat.transitions), whole_rates(flat)
-        acting, needed = drivers(changes, rates, np.any(self._seen, axis=0))
+        acting, needed = dependency_closure(changes, rates, np.any(self._observation, axis=0))
         self._events = tuple(flat.transitions[event] for event in np.flatnonzero(acting))
         self._rates = whole_rates(flat, self._events)
         self._kept = np.flatnonzero(needed)
         self._changes = np.ascontiguousarray(changes[acting][:, needed])
-        self._effects = self._changes @ self._seen[:, needed].T
+        self._effects = self._changes @ self._observation[:, needed].T
         self._gain = np.linalg.pinv(self._effects) @ self._changes
         if (unknown := np.abs(self._effects @ self._gain - self._changes).max(axis=0, initial=0) > 1e-9).any():
             raise UnsupportedError(
@@ -156,14 +158,14 @@ class Transitions:
     def states(self, initial_state: np.ndarray | None = None) -> np.ndarray:
         """The needed states at each observation. What the data leave to conservation comes from ``initial_state``."""
         start = (self._flat.initial_state if initial_state is None else np.asarray(initial_state, float))[self._kept]
-        seen = self._seen[:, self._kept]
+        observation = self._observation[:, self._kept]
         # Totals that the data themselves fix are taken from the first row, and the others from the model.
-        anchor = start + (self._counts[0] - seen @ start) @ self._gain
-        anchor += np.linalg.pinv(seen) @ (self._counts[0] - seen @ anchor)
+        anchor = start + (self._counts[0] - observation @ start) @ self._gain
+        anchor += np.linalg.pinv(observation) @ (self._counts[0] - observation @ anchor)
         states = anchor + (self._counts - self._counts[0]) @ self._gain
         whole = np.rint(states)
         good = (np.abs(states - whole) < 1e-6).all(axis=1) & (whole >= 0).all(axis=1)
-        good &= (np.abs(whole @ seen.T - self._counts) < 1e-6).all(axis=1)
+        good &= (np.abs(whole @ observation.T - self._counts) < 1e-6).all(axis=1)
         if not good.all():
             raise DataError(
                 f"The counts at time {self._times[np.argmin(good)]:g} fit no state of the model: they must be whole "
@@ -176,11 +178,11 @@ class Transitions:
         if key not in self._bridges:
             possible = tuple(replace(event, rate=terms.ONE).whole_rate for event in self._events)
             kept, nobody = tuple(self._kept.tolist()), np.zeros(len(first), np.int64)
-            rules = Rules(self._flat, kept, first, self._events, self._changes, possible, np.zeros(0), nobody)
-            self._bridges[key] = _build_bridge(rules, last, margin)
+            process = JumpProcess(self._flat, kept, first, self._events, self._changes, possible, np.zeros(0), nobody)
+            self._bridges[key] = _build_bridge(process, last, margin)
         return self._bridges[key]
 
-    def _along(self, bridge: _Bridge | None, span: float, parameters: np.ndarray) -> float:
+    def _log_probability_on(self, bridge: _Bridge | None, span: float, parameters: np.ndarray) -> float:
         if bridge is None:
             return -math.inf
         size = len(bridge.states)
@@ -190,22 +192,15 @@ class Transitions:
             row[:] = span * values
         if not np.all((rates >= 0) & (rates < np.inf)):
             return math.nan
-        speeds = rates.sum(axis=0)
-        ticks, most = 1.02 * float(speeds.max()) or 1.0, int(_MOST_WORK / (len(bridge.events) + 3 * size + 100))
+        total_rates = rates.sum(axis=0)
+        ticks, most = 1.02 * float(total_rates.max()) or 1.0, int(_MOST_WORK / (len(bridge.events) + 3 * size + 100))
         total = -1 + 0j
         if ticks < most:
-            moving, stay = rates[bridge.events, bridge.sources], ticks - speeds
-            if (chance := _in_doubles(bridge, moving / ticks, stay / ticks, ticks)) > 1e-27:
-                return min(math.log(chance), 0.0)
-            total = _series(
-                bridge.sources,
-                bridge.targets,
-                extended_range.array(moving),
-                extended_range.array(stay),
-                bridge.goal,
-                ticks,
-                most,
-            )
+            moving, stay = rates[bridge.events, bridge.sources], ticks - total_rates
+            if (probability := _in_doubles(bridge, moving / ticks, stay / ticks, ticks)) > 1e-27:
+                return min(math.log(probability), 0.0)
+            moving, stay = extended_range.array(moving), extended_range.array(stay)
+            total = _in_extended_range(bridge.sources, bridge.targets, moving, stay, bridge.goal, ticks, most)
         if total.real < 0:
             raise LimitError(
                 f"The exact likelihood would follow {size:,} states through {ticks:.2g} events between two "
@@ -213,11 +208,11 @@ class Transitions:
             )
         return min(float(extended_range.log10(np.array(total))) * math.log(10) - ticks, 0.0)
 
-    def _step(self, first: np.ndarray, last: np.ndarray, span: float, parameters: np.ndarray) -> float:
+    def _log_probability(self, first: np.ndarray, last: np.ndarray, span: float, parameters: np.ndarray) -> float:
         margin, previous = _FIRST_MARGIN, math.nan
         while True:
             bridge = self._bridge(first, last, margin)
-            value = self._along(bridge, span, parameters)
+            value = self._log_probability_on(bridge, span, parameters)
             if bridge is None or bridge.complete or math.isnan(value) or value <= previous + _TOLERANCE:
                 return value
             margin, previous = 2 * margin, value
@@ -230,4 +225,4 @@ class Transitions:
         """
         states = self.states(initial_state)
         steps = zip(states[:-1], states[1:], np.diff(self._times), strict=True)
-        return np.array([self._step(first, last, span, parameters) for first, last, span in steps])
+        return np.array([self._log_probability(first, last, span, parameters) for first, last, span in steps])

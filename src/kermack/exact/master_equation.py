@@ -1,4 +1,8 @@
-"""The distribution of the state over time: the solution of the master equation."""
+"""The master equation (Kolmogorov's forward equation), solved by uniformisation: the state's distribution over time.
+
+The error that a cap causes is bounded by the mass in an absorbing sink, as in finite state projection (Munsky and
+Khammash 2006).
+"""
 
 from __future__ import annotations
 
@@ -8,13 +12,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from kermack.errors import LimitError
-from kermack.exact.outbreak_size import cap_note
+from kermack.exact.outbreak import cap_note
 from kermack.markov import inputs, jump_process
 from kermack.markov.jump_process import compartment_states, find_compartment, reduce_model
-from kermack.markov.state_space import Space, explore
-from kermack.markov.uniformisation import Stepper, whole_steps
+from kermack.markov.state_space import StateSpace, explore
+from kermack.markov.uniformisation import UniformisedChain, whole_steps
 from kermack.model.model import require_infected, require_model
 from kermack.plotting import style
+from kermack.plotting.primitives import band
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -44,8 +49,8 @@ class TimeCourse:
         flat = require_model(model)
         self._model, self._options, self.times = model, (dt, cap, max_states), inputs.times(times)
         wanted = wanted or tuple(np.flatnonzero(flat.infected).tolist() or range(len(flat.states)))
-        rules = reduce_model(flat, [*wanted, *jump_process.capped_states(flat, cap)], every_event=dt is not None)
-        space = explore(jump_process.with_caps(rules, cap), max_states)
+        process = reduce_model(flat, [*wanted, *jump_process.capped_states(flat, cap)], every_event=dt is not None)
+        space = explore(jump_process.with_caps(process, cap), max_states)
         step = space.checked_step(dt)
         counts = {name: each for name in compartment_states(flat) if (each := space.counts(name)) is not None}
         counts[_INFECTED] = space.infected
@@ -56,24 +61,28 @@ class TimeCourse:
             name: int(each.min()) if each.min() > 10 * np.ptp(each) + 1000 else 0 for name, each in counts.items()
         }
         rows: dict[str, list[np.ndarray]] = {name: [] for name in counts}
-        stepper = Stepper(space.rates, step)
-        for vector, self.error_bound in stepper.evolve(space.start, self._ticks(stepper)):  # noqa: B020
+        uniformised = UniformisedChain(space.rates, step)
+        for vector, self.error_bound in uniformised.evolve(space.start, self._ticks(uniformised)):  # noqa: B020
             for name, each in counts.items():
                 rows[name].append(np.bincount(each - self._least[name], vector))
         self._marginals = {name: np.array(each) for name, each in rows.items()}
         self._beyond = self._overflow(space, step)
-        self.notes = cap_note(space.rules, self._beyond[-1], "That is by the last time; such events are blocked.")
+        self.notes = cap_note(space.process, self._beyond[-1], "That is by the last time; such events are blocked.")
 
-    def _ticks(self, stepper: Stepper) -> np.ndarray:
-        return stepper.ticks(whole_steps(self.times, stepper.tick) * stepper.tick if stepper.discrete else self.times)
+    def _ticks(self, uniformised: UniformisedChain) -> np.ndarray:
+        return uniformised.ticks(
+            whole_steps(self.times, uniformised.tick) * uniformised.tick if uniformised.discrete else self.times
+        )
 
-    def _overflow(self, space: Space, dt: float | None) -> np.ndarray:
+    def _overflow(self, space: StateSpace, dt: float | None) -> np.ndarray:
         if not space.overflow.any():
             return np.zeros(len(self.times))
         # In steps, a blocked event can have no more than the chance that the others leave.
         overflow = np.clip(1 / dt - space.rates.sum(axis=1), 0, space.overflow) if dt else space.overflow
-        stepper = Stepper(Space(space.rules, space.states, space.rates, overflow).with_sink(), dt)
-        return np.array([vector[-1] for vector, _ in stepper.evolve(np.append(space.start, 0), self._ticks(stepper))])
+        uniformised = UniformisedChain(StateSpace(space.process, space.states, space.rates, overflow).with_sink(), dt)
+        return np.array(
+            [vector[-1] for vector, _ in uniformised.evolve(np.append(space.start, 0), self._ticks(uniformised))]
+        )
 
     def _over_time(self, values: np.ndarray, name: str) -> xr.DataArray:
         import xarray as xr
@@ -129,8 +138,7 @@ class TimeCourse:
         ax, running = style.axes(ax), np.cumsum(table, axis=1)
         for share, alpha in ((0.95, 0.15), (0.5, 0.3)):
             low, high = (values[np.argmax(running >= (1 + sign * share) / 2, axis=1)] for sign in (-1, 1))
-            shade = {"color": style.colour(0), "alpha": alpha, "linewidth": 0}
-            ax.fill_between(self.times, low, high, label=f"central {share:.0%}", **shade)  # type: ignore[arg-type]
+            band(ax, self.times, low, high, style.colour(0), alpha, label=f"central {share:.0%}")
         ax.plot(self.times, table @ values, color=style.colour(0), label="mean")
         unit = f" ({self._model.unit})" if self._model.unit else ""
         ax.set(xlabel=style.literal(f"time{unit}"), ylabel=style.literal(label), ylim=(self._least[label], None))
@@ -153,9 +161,24 @@ def distribution(
     cap: jump_process.CapOption = None,
     max_states: int | None = None,
 ) -> TimeCourse:
-    """The distribution of the state at increasing ``times``: ``.marginal("I")``, ``.mean("I")``, ``.extinct``.
+    """The distribution of the state over time: the solution of the master equation.
 
-    With ``dt`` the chain moves in steps, each with at most one event, and a time shows the last step completed.
-    ``cap`` blocks the events that would take an unbounded compartment above it.
+    Parameters
+    ----------
+    model : Model
+        A model of whole people whose rates do not change with time.
+    times : array_like
+        Increasing times, from 0 on.
+    dt : float, optional
+        The chain then moves in steps, each with at most one event, and a time shows the last step completed.
+    cap : int or dict, optional
+        Blocks the events that would take an unbounded compartment above it. A dict caps just what it names.
+    max_states : int, optional
+        The number of states past which the question is refused with ``LimitError``.
+
+    Returns
+    -------
+    TimeCourse
+        See ``.marginal("I")``, ``.mean("I")`` and ``.extinct``.
     """
     return TimeCourse(model, times, dt, cap, max_states)

@@ -1,4 +1,8 @@
-"""The greatest number infected at one time."""
+"""The distribution of peak prevalence: the greatest number infected at one time.
+
+An acyclic chain is swept in topological order with the running maximum as a further coordinate, several of its values
+at a time. Any other takes one GTH elimination in order of prevalence, whose leading blocks serve every level at once.
+"""
 
 from __future__ import annotations
 
@@ -7,12 +11,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from kermack.errors import LimitError
-from kermack.exact.outbreak_size import chance_of_overflow, closed_states, outbreak_rules, outcome
+from kermack.exact.outbreak import closed_states, outbreak_process, outcome_distribution, overflow_probability
 from kermack.jit import kernel
 from kermack.markov import extended_range, graphs, jump_process
-from kermack.markov.first_passage import Passage
-from kermack.markov.gth import Elimination
-from kermack.markov.state_space import Space, explore
+from kermack.markov.first_passage import FirstPassage
+from kermack.markov.gth import GTHSolver
+from kermack.markov.state_space import StateSpace, explore
 from kermack.markov.uniformisation import NEGLIGIBLE
 from kermack.progress import progress
 
@@ -24,10 +28,10 @@ _MOST_WORK = 1e11
 
 
 @kernel
-def _pass(
+def _sweep(
     starts: np.ndarray,
     targets: np.ndarray,
-    chances: np.ndarray,
+    probabilities: np.ndarray,
     levels: np.ndarray,
     ends: np.ndarray,
     base: int,
@@ -57,10 +61,10 @@ def _pass(
         for lane in range(lanes):
             mass[state, lane] = mass[state, lane] if mass[state, lane] > NEGLIGIBLE else 0.0
         for link in range(starts[state], starts[state + 1]):
-            target, chance = np.uint64(targets[link]), chances[link]
+            target, probability = np.uint64(targets[link]), probabilities[link]
             live[target] = True
             for lane in range(lanes):
-                mass[target, lane] += chance * mass[state, lane]
+                mass[target, lane] += probability * mass[state, lane]
         if ends[state]:
             for lane in range(1, lanes):
                 pmf[base + lane] += mass[state, lane]
@@ -69,11 +73,11 @@ def _pass(
     return higher
 
 
-def _by_sweeps(space: Space, labels: np.ndarray, ends: np.ndarray) -> np.ndarray:
+def _by_sweeps(space: StateSpace, labels: np.ndarray, ends: np.ndarray) -> np.ndarray:
     order = np.argsort(labels)
-    speeds = space.rates.sum(axis=1) + space.overflow
+    total_rates = space.rates.sum(axis=1) + space.overflow
     jumps = space.rates.copy()
-    jumps.data /= speeds[graphs.origins(jumps)]
+    jumps.data /= total_rates[graphs.entry_rows(jumps)]
     jumps, levels, ends = jumps[order][:, order], space.infected[order], ends[order]
     top, lanes = int(levels.max()), int(np.clip(4e7 / space.size, 8, 32))
     if float(top - levels[0]) * jumps.nnz > _MOST_WORK:
@@ -85,35 +89,45 @@ def _by_sweeps(space: Space, labels: np.ndarray, ends: np.ndarray) -> np.ndarray
     with progress("Finding the peak", top) as report:
         for base in range(levels[0] - 1, top, lanes - 1):
             mass[0, 0] = 1
-            if _pass(*graphs.structure(jumps), jumps.data, levels, ends, base, mass, pmf) == 0:
+            if _sweep(*graphs.structure(jumps), jumps.data, levels, ends, base, mass, pmf) == 0:
                 break
             report(base)
     return pmf[: top + 1]
 
 
-def _by_elimination(space: Space, labels: np.ndarray, ends: np.ndarray) -> np.ndarray:
+def _by_elimination(space: StateSpace, labels: np.ndarray, ends: np.ndarray) -> np.ndarray:
     """Eliminate states by their number infected. A path that enters a closed class will meet its highest level."""
     highest = np.zeros(labels.max() + 1, np.int64)
     np.maximum.at(highest, labels, space.infected)
     levels = np.where(ends, highest[labels], space.infected)
-    rates = graphs.without_moves_from(space.rates, ends)
-    solver = Elimination.of(rates, space.overflow + ends, np.lexsort([*space.states.T, levels]))
-    return np.bincount(
-        levels,
-        extended_range.doubles(solver.by_latest_state(extended_range.array(space.start), extended_range.array(ends))),
-    )
+    rates = graphs.made_absorbing(space.rates, ends)
+    solver = GTHSolver.of(rates, space.overflow + ends, np.lexsort([*space.states.T, levels]))
+    parts = solver.split_by_latest_state(extended_range.array(space.start), extended_range.array(ends))
+    return np.bincount(levels, extended_range.doubles(parts))
 
 
 def peak(model: Model, *, cap: jump_process.CapOption = None, max_states: int | None = None) -> Distribution:
     """The distribution of the greatest number infected at one time, the start included, until nobody is.
 
-    A number given as ``cap`` bounds the number infected, and any compartment that nothing else bounds; ``beyond`` is
-    the chance of passing it. Each probability above 1e-290 has a small relative error.
+    Parameters
+    ----------
+    model : Model
+        A model of whole people whose rates do not change with time.
+    cap : int or dict, optional
+        A number bounds the number infected, and any compartment that nothing else bounds. A dict caps what it names.
+    max_states : int, optional
+        The number of states past which the question is refused with ``LimitError``.
+
+    Returns
+    -------
+    Distribution
+        Each probability above 1e-290 has a small relative error. ``beyond`` is the chance of passing the cap.
     """
-    rules = outbreak_rules(model, "The peak", cap)
-    space = explore(jump_process.with_caps(rules, cap, ("peak", rules.infected)), max_states)
+    process = outbreak_process(model, "The peak", cap)
+    space = explore(jump_process.with_caps(process, cap, ("peak", process.infected)), max_states)
     labels, ends = closed_states(space)
     pmf = (_by_sweeps if np.bincount(labels).max() == 1 else _by_elimination)(space, labels, ends)
-    stuck = ends & (space.infected > 0)
-    lasting = Passage(space.with_sink(), np.append(stuck, False)).probabilities()[0] if stuck.any() else 0.0
-    return outcome(space.rules, "peak number infected", pmf, chance_of_overflow(space, space.start), lasting)
+    endemic = ends & (space.infected > 0)
+    never_ends = FirstPassage(space.with_sink(), np.append(endemic, False)).probabilities()[0] if endemic.any() else 0.0
+    beyond = overflow_probability(space, space.start)
+    return outcome_distribution(space.process, "peak number infected", pmf, beyond, never_ends)

@@ -1,11 +1,9 @@
-"""The final size of an outbreak.
+"""The final size distribution: the number of infections at absorption, carried as one more coordinate of the chain.
 
-The distribution of a count at the end of a chain with no cycles, holding only one front of states in memory.
-
-Some linear function of the state, its height, rises by at least 1 with every event. Each round hands the probability
-of the lowest states on to their successors, so a state is met once, after all that lead to it.
-
-What the questions about one outbreak share: its rules, and the notes that go with an answer.
+An acyclic chain is solved by forward substitution on its embedded jump chain, holding only one front of states in
+memory. Some linear function of the state, its height, rises by at least 1 with every event. Each round of the sweep
+hands the probability of the lowest states on to their successors, so a state is met once, after all that lead to it.
+A chain with cycles is enumerated and solved by GTH elimination.
 """
 
 from __future__ import annotations
@@ -17,36 +15,37 @@ import numpy as np
 
 from kermack.distribution import Distribution
 from kermack.errors import LimitError
+from kermack.exact.outbreak import closed_states, outbreak_process, outcome_distribution
 from kermack.jit import kernel
 from kermack.markov import graphs, jump_process
-from kermack.markov.first_passage import Passage
-from kermack.markov.jump_process import Rules, reduce_model
+from kermack.markov.jump_process import JumpProcess
 from kermack.markov.state_space import (
     BAD_RATE,
     FULL,
     PAUSED,
-    Compiled,
-    Space,
+    CompiledRates,
     explore,
     grown,
     locate,
     rates_at,
     state_limit,
 )
-from kermack.markov.stationary import LongRun
+from kermack.markov.stationary import ErgodicDecomposition
 from kermack.markov.uniformisation import NEGLIGIBLE
-from kermack.model.model import require_infected
 from kermack.progress import progress
 
 if TYPE_CHECKING:
-    from kermack.distribution import Distribution
     from kermack.model import Model
 
-
-MOST_SWEPT = 300_000_000
+_MOST_SWEPT = 300_000_000
 _MOVES_BETWEEN_INTERRUPTS = 10_000_000
 _MOST_FRONT_CELLS = 40_000_000
 _PMF_FULL = 3
+_MOST_PADDED = 2_000_000
+
+
+class UnboundedError(LimitError):
+    """The final size has no upper bound, and no cap was given."""
 
 
 @kernel
@@ -134,11 +133,11 @@ def _sweep(
     return PAUSED, side, count, met
 
 
-def sweep(rules: Rules, rises: np.ndarray, limit: int) -> tuple[np.ndarray, float, float]:
+def _by_sweep(process: JumpProcess, rises: np.ndarray, limit: int) -> tuple[np.ndarray, float, float]:
     """The pmf of the last coordinate at the end, the chance of passing a cap, and the chance of never ending."""
-    compiled = Compiled(rules)
-    jumps = (np.pad(rules.changes, ((0, 1), (0, 0))), np.append(compiled.key_changes, 0), np.append(rises, 0.0))
-    front = [rules.start[None], np.array([compiled.first_key]), np.ones(1), np.zeros(1)]
+    compiled = CompiledRates(process)
+    jumps = (np.pad(process.changes, ((0, 1), (0, 0))), np.append(compiled.key_changes, 0), np.append(rises, 0.0))
+    front = [process.start[None], np.array([compiled.first_key]), np.ones(1), np.zeros(1)]
     pmf, lost = np.zeros(1024), np.zeros(2)
     status, side, count, met, room, expected = FULL, 0, 1, 0, 1024, 0.0
     stride = _MOVES_BETWEEN_INTERRUPTS // max(len(rises), 1)
@@ -146,23 +145,13 @@ def sweep(rules: Rules, rises: np.ndarray, limit: int) -> tuple[np.ndarray, floa
         while count > 0:
             if status == FULL:
                 room *= 4
-                if room * (len(rules.start) + 4) > _MOST_FRONT_CELLS * max(1, limit / MOST_SWEPT):
-                    raise jump_process.too_large(rules, limit)
+                if room * (len(process.start) + 4) > _MOST_FRONT_CELLS * max(1, limit / _MOST_SWEPT):
+                    raise jump_process.too_large(process, limit)
                 pairs = [np.stack([grown(each, room)] * 2) for each in front]
                 table = np.empty(2 * room, np.int32)
             budget = min(stride, limit + 1 - met)
-            arguments: tuple[Any, ...] = (
-                *compiled.arguments,
-                *jumps,
-                rules.infected,
-                *pairs,
-                table,
-                pmf,
-                lost,
-                side,
-                count,
-                budget,
-            )
+            arrays = (*compiled.arguments, *jumps, process.infected, *pairs, table, pmf, lost)
+            arguments: tuple[Any, ...] = (*arrays, side, count, budget)
             status, side, count, more = _sweep(*arguments)
             if status == BAD_RATE:
                 compiled.refuse_rate()
@@ -171,73 +160,18 @@ def sweep(rules: Rules, rises: np.ndarray, limit: int) -> tuple[np.ndarray, floa
             front, met = [pair[side, :count] for pair in pairs], met + more
             # States too unlikely for a double are skipped, so a vast space may still be quick: it gets a trial.
             if count > 0 and met >= stride and not expected:
-                expected = 10 ** min(jump_process.log10_states(rules), 300)
+                expected = 10 ** min(jump_process.log10_states(process), 300)
             if met > limit or (count > 0 and expected > limit and met >= 3 * stride):
-                raise jump_process.too_large(rules, limit)
+                raise jump_process.too_large(process, limit)
             report(met / expected if expected else 0)
     return pmf, float(lost[0]), float(lost[1])
 
 
-def outbreak_rules(
-    model: object, purpose: str, cap: jump_process.CapOption, *, also: tuple[int, ...] = (), every_event: bool = False
-) -> Rules:
-    """The rules up to the first time that nobody is infected, not yet capped."""
-    flat = require_infected(model, purpose)
-    wanted = [*np.flatnonzero(flat.infected), *jump_process.capped_states(flat, cap), *also]
-    return reduce_model(flat, wanted, stops=True, every_event=every_event)
-
-
-def chance_of_overflow(space: Space, start: np.ndarray) -> float:
-    """The probability that a cap ever blocks an event."""
-    if not space.overflow.any():
-        return 0.0
-    sink = np.arange(space.size + 1) == space.size
-    return min(float(start @ Passage(space.with_sink(), sink).probabilities()[:-1]), 1.0)
-
-
-def cap_note(rules: Rules, beyond: float, consequence: str) -> tuple[str, ...]:
-    if beyond == 0:
-        return ()
-    caps = ", ".join(f"{cap.label} ≤ {cap.limit:,}" for cap in rules.caps[:6])
-    return (f"With probability {beyond:.6g} the process would pass the cap ({caps}). {consequence}",)
-
-
-def start_note(rules: Rules) -> tuple[str, ...]:
-    return () if rules.infected @ rules.start else ("Nobody is infected at the start, so it is all over at time 0.",)
-
-
-def outcome(rules: Rules, name: str, pmf: np.ndarray, beyond: float, lasting: float) -> Distribution:
-    """A final size or a peak, given the chances of passing a cap and of never ending."""
-    if not pmf.any():
-        raise LimitError(
-            f"The outbreak is all but sure to pass the cap, so there is no {name} to report. Raise the cap, unless "
-            "nothing in the model can end the outbreak."
-        )
-    notes = cap_note(rules, beyond, "That probability is `beyond`; the mean and sd leave it out.") + start_note(rules)
-    if lasting > 0:
-        notes += (f"Extinction is not certain: with probability {lasting:.6g} somebody stays infected for ever.",)
-    return Distribution(np.arange(len(pmf)), pmf, name, min(beyond, 1.0), notes)
-
-
-def closed_states(space: Space) -> tuple[np.ndarray, np.ndarray]:
-    """Each state's class, and whether that class can never be left, not even past a cap."""
-    rates = space.with_sink()
-    labels = graphs.classes(rates)
-    return labels[:-1], graphs.closed(rates, labels)[labels][:-1]
-
-
-_MOST_PADDED = 2_000_000
-
-
-class UnboundedError(LimitError):
-    """The final size has no upper bound, and no cap was given."""
-
-
-def _refuse_endless_infections(rules: Rules, max_states: int | None) -> None:
+def _refuse_endless_infections(process: JumpProcess, max_states: int | None) -> None:
     """Where the jumps alone do not bound the infections, the rates still may: look for one on a cycle."""
-    space = explore(rules, max_states)
+    space = explore(process, max_states)
     labels, _ = closed_states(space)
-    rows, columns = graphs.origins(space.rates), space.rates.indices
+    rows, columns = graphs.entry_rows(space.rates), space.rates.indices
     rises = np.maximum(space.infected[columns] - space.infected[rows], 0)
     if rises[labels[rows] == labels[columns]].any():
         raise UnboundedError(
@@ -246,31 +180,42 @@ def _refuse_endless_infections(rules: Rules, max_states: int | None) -> None:
         )
 
 
-def _by_elimination(rules: Rules, max_states: int | None) -> tuple[np.ndarray, float, float]:
-    space = explore(rules, max_states)
-    ends = LongRun(space.with_sink()).entry(np.append(space.start, 0))
+def _by_elimination(process: JumpProcess, max_states: int | None) -> tuple[np.ndarray, float, float]:
+    space = explore(process, max_states)
+    ends = ErgodicDecomposition(space.with_sink()).entry(np.append(space.start, 0))
     return np.bincount(space.states[:, -1], ends[:-1]), float(ends[-1]), float(ends[:-1] @ (space.infected > 0))
 
 
 def final_size(model: Model, *, cap: jump_process.CapOption = None, max_states: int | None = None) -> Distribution:
     """The distribution of the number of new infections until nobody is infected. Initial cases are left out.
 
-    Where infections can recur without end, ``cap`` must bound their number, and ``beyond`` is the chance of passing
-    it. Each probability above 1e-290 has a small relative error. A chain with no cycles is swept front by front, by
-    default up to 300 million states; any other is solved by elimination, up to 5 million.
+    Parameters
+    ----------
+    model : Model
+        A model of whole people whose rates do not change with time.
+    cap : int or dict, optional
+        Where infections can recur without end, it must bound their number. A dict caps just what it names.
+    max_states : int, optional
+        The number of states past which the question is refused with ``LimitError``.
+        By default it is 300 million for a chain with no cycles, which is swept, and 5 million for any other.
+
+    Returns
+    -------
+    Distribution
+        Each probability above 1e-290 has a small relative error. ``beyond`` is the chance of passing the cap.
     """
-    plain = outbreak_rules(model, "The final size", cap)
-    counting = plain.counting()
-    count = (np.arange(len(counting.start)) == len(plain.start)).astype(np.int64)
-    rules = jump_process.with_caps(counting, cap, ("final_size", count))
-    top = jump_process.highest(rules, count) if plain.infected @ plain.start else 0
+    uncounted = outbreak_process(model, "The final size", cap)
+    counting = uncounted.counting()
+    count = (np.arange(len(counting.start)) == len(uncounted.start)).astype(np.int64)
+    process = jump_process.with_caps(counting, cap, ("final_size", count))
+    top = jump_process.upper_bound(process, count) if uncounted.infected @ uncounted.start else 0
     if top == math.inf:
-        _refuse_endless_infections(jump_process.with_caps(plain, cap), max_states)
-    if (rises := jump_process.potential(rules.changes)) is None:
-        pmf, beyond, lasting = _by_elimination(rules, max_states)
+        _refuse_endless_infections(jump_process.with_caps(uncounted, cap), max_states)
+    if (rises := jump_process.potential_rises(process.changes)) is None:
+        pmf, beyond, never_ends = _by_elimination(process, max_states)
     else:
-        pmf, beyond, lasting = sweep(rules, rises, state_limit(max_states, MOST_SWEPT))
+        pmf, beyond, never_ends = _by_sweep(process, rises, state_limit(max_states, _MOST_SWEPT))
     pmf = np.trim_zeros(pmf, "b")
     if len(pmf) <= top <= _MOST_PADDED:
         pmf = np.pad(pmf, (0, int(top) + 1 - len(pmf)))
-    return outcome(rules, "final size", pmf, beyond, lasting)
+    return outcome_distribution(process, "final size", pmf, beyond, never_ends)

@@ -1,4 +1,4 @@
-"""The quasi-stationary distribution: the state of an outbreak that has lasted long."""
+"""A model's quasi-stationary distribution: the state of an outbreak that has lasted long. See ``markov.stationary``."""
 
 from __future__ import annotations
 
@@ -10,12 +10,13 @@ import numpy as np
 from kermack.distribution import Distribution
 from kermack.errors import ModelError, UnsupportedError
 from kermack.exact.extinction_time import Duration
-from kermack.exact.outbreak_size import outbreak_rules
+from kermack.exact.outbreak import outbreak_process
 from kermack.markov import extended_range, jump_process, stationary
-from kermack.markov.first_passage import Passage
+from kermack.markov.first_passage import FirstPassage
 from kermack.markov.jump_process import compartment_states, find_compartment
 from kermack.markov.state_space import explore
-from kermack.markov.stationary import LongRun
+from kermack.markov.stationary import ErgodicDecomposition
+from kermack.validation import switch
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -37,9 +38,9 @@ class QuasiStationary:
         also: tuple[int, ...] = (),
     ) -> None:
         self._model, self._options, self.approximate = model, (cap, max_states), approximate
-        rules = outbreak_rules(model, "The quasi-stationary distribution", cap, also=also)
-        self._space = space = explore(jump_process.with_caps(rules, cap), max_states)
-        self._passage = passage = Passage(space.rates, space.infected == 0)
+        process = outbreak_process(model, "The quasi-stationary distribution", cap, also=also)
+        self._space = space = explore(jump_process.with_caps(process, cap), max_states)
+        self._passage = passage = FirstPassage(space.rates, space.infected == 0)
         if not passage.open.any() and passage.certain.all():
             raise ModelError("Nobody is infected at the start, so nothing can last. Set an initial case, as in I=1.")
         if not passage.certain.all():
@@ -51,13 +52,13 @@ class QuasiStationary:
         self._pmf[passage.open] = self._without_exits() if approximate else stationary.quasi_stationary(passage)
 
     def _without_exits(self) -> np.ndarray:
-        long_run = LongRun(self._passage.rates)
-        if long_run.closed.sum() > 1:
+        decomposition = ErgodicDecomposition(self._passage.rates)
+        if decomposition.closed.sum() > 1:
             raise UnsupportedError(
                 "With the last case unable to end, this chain has several stationary distributions, so the "
                 "approximation is not defined. Leave out approximate=True."
             )
-        return extended_range.doubles(long_run.shares)
+        return extended_range.doubles(decomposition.stationary)
 
     @cached_property
     def duration(self) -> Duration:
@@ -99,10 +100,22 @@ class QuasiStationary:
 def quasi_stationary(
     model: Model, *, approximate: bool = False, cap: jump_process.CapOption = None, max_states: int | None = None
 ) -> QuasiStationary:
-    """The limit of the state's distribution given no extinction: ``.marginal("I")``, and ``.duration`` from there.
+    """The limit of the state's distribution, given no extinction.
 
-    ``approximate`` instead removes the events that end the infection (d₁ = 0) and takes the stationary distribution.
+    Parameters
+    ----------
+    model : Model
+        A model of whole people whose rates do not change with time.
+    approximate : bool
+        Instead remove the events that end the infection (d₁ = 0), and take the stationary distribution.
+    cap : int or dict, optional
+        Blocks the events that would take an unbounded compartment above it. A dict caps just what it names.
+    max_states : int, optional
+        The number of states past which the question is refused with ``LimitError``.
+
+    Returns
+    -------
+    QuasiStationary
+        See ``.marginal("I")``, and ``.duration`` for the time to extinction from there.
     """
-    if not isinstance(approximate, bool | np.bool_):
-        raise ModelError(f"approximate must be True or False, not {approximate!r:.80}.")
-    return QuasiStationary(model, bool(approximate), cap, max_states)
+    return QuasiStationary(model, switch("approximate", approximate), cap, max_states)

@@ -1,13 +1,15 @@
-"""A finite Markov chain, and the questions that it answers.
+"""``MarkovChain``: a finite chain with named states, the questions that it answers, and its sample paths.
 
-Sample paths of a chain.
+It checks arguments and leaves the linear algebra to its neighbours, which know no names. A chain in discrete time is
+held as the rates P[i, j] / dt off the diagonal, so one code serves both clocks. A sample path in continuous time is
+the embedded jump chain with exponential holding times.
 """
 
 from __future__ import annotations
 
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,66 +18,26 @@ from scipy import sparse
 from kermack.errors import LimitError, ModelError, UnsupportedError, listing, warn
 from kermack.jit import kernel
 from kermack.markov import extended_range, graphs, inputs
-from kermack.markov.first_passage import HittingTime, Passage
-from kermack.markov.inputs import Names
-from kermack.markov.stationary import LongRun
-from kermack.markov.uniformisation import MOST_DENSE, Stepper
+from kermack.markov.first_passage import FirstPassage, HittingTime
+from kermack.markov.inputs import StateIndex
+from kermack.markov.stationary import ErgodicDecomposition
+from kermack.markov.uniformisation import MOST_DENSE, UniformisedChain
 from kermack.validation import check_count
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.axes import Axes
 
+    from kermack.markov.jump_process import CapOption
     from kermack.model import Model
 
-
-MOST_MOVES = 50_000_000
-
-
-@kernel
-def _walk(starts: np.ndarray, columns: np.ndarray, weights: np.ndarray, draws: np.ndarray, path: np.ndarray) -> None:
-    """Fill ``path`` after its first entry. A state with an empty row stays."""
-    for step in range(len(draws)):
-        state = path[step]
-        total = 0.0
-        for link in range(starts[state], starts[state + 1]):
-            total += weights[link]
-        left = draws[step] * total
-        for link in range(starts[state], starts[state + 1]):
-            path[step + 1] = columns[link]
-            left -= weights[link]
-            if left < 0:
-                break
-        if total == 0:
-            path[step + 1] = state
-
-
-def walk(weights: sparse.csr_array, first: int, steps: int, generator: np.random.Generator) -> np.ndarray:
-    """``first`` and the states after it, each drawn in proportion to the row of the one before."""
-    path = np.full(steps + 1, first, np.int64)
-    _walk(*graphs.structure(weights), weights.data, generator.random(steps), path)
-    return path
-
-
-def timed_walk(
-    rates: sparse.csr_array, first: int, until: float, generator: np.random.Generator
-) -> tuple[np.ndarray, np.ndarray]:
-    """The times of entry, from 0 to ``until``, and the states entered, in continuous time."""
-    speeds = rates.sum(axis=1)
-    times, states, steps = [np.zeros(1)], [np.array([first])], 256
-    while times[-1][-1] <= until:
-        if steps > MOST_MOVES:
-            raise LimitError(f"The path to time {until:g} has tens of millions of jumps. Ask for a shorter one.")
-        path = walk(rates, states[-1][-1], steps, generator)
-        with np.errstate(divide="ignore"):
-            times.append(times[-1][-1] + np.cumsum(generator.standard_exponential(steps) / speeds[path[:-1]]))
-        states.append(path[1:])
-        steps *= 2
-    entered = np.concatenate(times)
-    return entered[entered <= until], np.concatenate(states)[entered <= until]
-
-
+_MOST_JUMPS = 50_000_000
 _MOST_CELLS = 100_000_000
+
+Matrix: TypeAlias = ArrayLike | sparse.sparray | sparse.spmatrix
+States: TypeAlias = Hashable | Iterable[Hashable]  # one state, several, or a boolean mask
+StateValues: TypeAlias = ArrayLike | Mapping[Any, float]  # Any, since Mapping is invariant in its keys
+Start: TypeAlias = Hashable | StateValues
 
 
 class MarkovChain:
@@ -94,20 +56,20 @@ class MarkovChain:
     counts: pd.DataFrame | None = None
     """For a chain made from a model, the compartments' counts in each state."""
 
-    def __init__(self, P: Any, states: Iterable[Hashable] | None = None) -> None:
+    def __init__(self, P: Matrix, states: Iterable[Hashable] | None = None) -> None:
         matrix, names = inputs.square_matrix(P, states)
-        self._set(inputs.transition_matrix(matrix, names, _tolerance(P)), names, 1.0, sparse.issparse(P))
+        self._set(inputs.transition_matrix(matrix, names, inputs.row_sum_tolerance(P)), names, 1.0, sparse.issparse(P))
 
     def _set(self, matrix: sparse.csr_array, names: Sequence[Hashable], dt: float | None, is_sparse: bool) -> None:
-        self._matrix, self._names, self.dt, self._sparse = matrix, Names(names), dt, is_sparse
+        self._matrix, self._names, self.dt, self._sparse = matrix, StateIndex(names), dt, is_sparse
         self._rates = inputs.off_diagonal(matrix) / (dt or 1.0)
 
     @classmethod
-    def from_rates(cls, Q: Any, states: Iterable[Hashable] | None = None) -> MarkovChain:
+    def from_rates(cls, Q: Matrix, states: Iterable[Hashable] | None = None) -> MarkovChain:
         """A chain in continuous time, with the rate ``Q[i, j]`` from i to j. Rows sum to 0, or the diagonal is 0."""
         matrix, names = inputs.square_matrix(Q, states)
         chain = cls.__new__(cls)
-        chain._set(inputs.generator(matrix, names, _tolerance(Q)), names, None, sparse.issparse(Q))
+        chain._set(inputs.generator(matrix, names, inputs.row_sum_tolerance(Q)), names, None, sparse.issparse(Q))
         return chain
 
     @classmethod
@@ -116,7 +78,7 @@ class MarkovChain:
         model: Model,
         dt: float | None = None,
         *,
-        cap: int | Mapping[str, int] | None = None,
+        cap: CapOption = None,
         max_states: int | None = None,
     ) -> MarkovChain:
         """The sparse chain on the states that a model can reach, each a tuple of counts, in increasing order.
@@ -149,23 +111,23 @@ class MarkovChain:
     def __len__(self) -> int:
         return int(self._matrix.shape[0])
 
-    def _room_for(self, rows: int, what: str, advice: str) -> None:
+    def _check_dense_size(self, rows: int, what: str, advice: str) -> None:
         if rows * len(self) > _MOST_CELLS:
             raise LimitError(f"{what} would be a dense array of {rows:,} by {len(self):,} numbers. {advice}")
 
     # Over time
 
     @cached_property
-    def _stepper(self) -> Stepper:
-        return Stepper(self._rates, self.dt, stay=self._matrix.diagonal() if self.dt else None)
+    def _uniformised(self) -> UniformisedChain:
+        return UniformisedChain(self._rates, self.dt, stay=self._matrix.diagonal() if self.dt else None)
 
     def transition(self, t: float) -> Any:
         """The matrix of probabilities of being in j after the time ``t`` (steps, for a plain P) from i."""
         if np.ndim(t):
             raise ModelError("transition takes one time. For several, use distribution(start, times).")
-        (ticks,) = self._stepper.ticks(inputs.times(t))
+        (ticks,) = self._uniformised.ticks(inputs.times(t))
         if len(self) <= MOST_DENSE or not self._sparse:
-            power = self._stepper.dense_power(ticks)
+            power = self._uniformised.dense_power(ticks)
             return sparse.csr_array(power) if self._sparse else power
         power, steps = sparse.eye_array(len(self), format="csr"), 0
         while self.dt and steps < ticks <= 10_000 and np.diff(self._matrix.indptr)[power.indices].sum() < _MOST_CELLS:
@@ -177,31 +139,31 @@ class MarkovChain:
             )
         return power
 
-    def distribution(self, start: Any, t: ArrayLike) -> np.ndarray:
+    def distribution(self, start: Start, t: ArrayLike) -> np.ndarray:
         """The probabilities of the states after the time ``t``; a row for each, if ``t`` is an increasing list."""
-        ticks = self._stepper.ticks(inputs.times(t))
-        self._room_for(len(ticks), "The answer", "Ask for fewer times.")
-        rows = np.array([row for row, _ in self._stepper.evolve(self._names.distribution(start), ticks)])
+        ticks = self._uniformised.ticks(inputs.times(t))
+        self._check_dense_size(len(ticks), "The answer", "Ask for fewer times.")
+        rows = np.array([row for row, _ in self._uniformised.evolve(self._names.distribution(start), ticks)])
         return rows if np.ndim(t) else rows[0]
 
-    def path_probability(self, path: Iterable[Hashable], *, start: Any = None, log: bool = False) -> float:
+    def path_probability(self, path: Iterable[Hashable], *, start: Start | None = None, log: bool = False) -> float:
         """The probability of a sequence of states, given the first unless ``start`` says how that is drawn.
 
         In continuous time it is the probability of that sequence of jumps, whenever they happen. ``log`` gives the
         natural logarithm, which a long path needs.
         """
-        places = self._names.places(path)
-        if len(places) == 0:
+        indices = self._names.indices(path)
+        if len(indices) == 0:
             raise ModelError("A path needs at least one state.")
-        chances = [1.0 if start is None else self._names.distribution(start)[places[0]]]
-        if len(places) > 1:
+        probabilities = [1.0 if start is None else self._names.distribution(start)[indices[0]]]
+        if len(indices) > 1:
             weights = self._matrix if self.dt else self._rates
-            moves = weights[places[:-1], places[1:]]
-            chances.extend(moves / np.where(moves > 0, weights.sum(axis=1)[places[:-1]], 1))
+            moves = weights[indices[:-1], indices[1:]]
+            probabilities.extend(moves / np.where(moves > 0, weights.sum(axis=1)[indices[:-1]], 1))
         with np.errstate(divide="ignore"):
-            return float(np.log(chances).sum() if log else np.prod(chances))
+            return float(np.log(probabilities).sum() if log else np.prod(probabilities))
 
-    def sample(self, start: Any, until: float, *, seed: int | None = None) -> pd.Series:
+    def sample(self, start: Start, until: float, *, seed: int | None = None) -> pd.Series:
         """A random path as states indexed by time: one for each step, or in continuous time for each jump."""
         import pandas as pd
 
@@ -209,41 +171,41 @@ class MarkovChain:
         first = int(generator.choice(len(self), p=self._names.distribution(start)))
         end = inputs.times(until)[-1:]
         if self.dt is None:
-            times, places = timed_walk(self._rates, first, end[0], generator)
+            times, indices = _sample_jumps(self._rates, first, end[0], generator)
         else:
-            steps = check_count("A path's steps", self._stepper.ticks(end)[0].item(), 0, MOST_MOVES)
+            steps = check_count("A path's steps", self._uniformised.ticks(end)[0].item(), 0, _MOST_JUMPS)
             times = np.arange(steps + 1) * (1 if self.dt == 1 else self.dt)
-            places = walk(self._matrix, first, steps, generator)
-        states = pd.Series(self.states).to_numpy()[places]
+            indices = _sample_steps(self._matrix, first, steps, generator)
+        states = pd.Series(self.states).to_numpy()[indices]
         return pd.Series(states, index=pd.Index(times, name="time"), name="state")
 
     # Structure
 
     @cached_property
-    def _long_run(self) -> LongRun:
-        return LongRun(self._rates)
+    def _decomposition(self) -> ErgodicDecomposition:
+        return ErgodicDecomposition(self._rates)
 
     def classes(self) -> list[list[Hashable]]:
         """The communicating classes, in the order of their first states."""
-        return self._names.grouped(self._long_run.labels)
+        return self._names.grouped(self._decomposition.labels)
 
     def recurrent_classes(self) -> list[list[Hashable]]:
         """The closed classes, which in a finite chain are the recurrent ones."""
-        return [members for members, closed in zip(self.classes(), self._long_run.closed, strict=True) if closed]
+        return [members for members, closed in zip(self.classes(), self._decomposition.closed, strict=True) if closed]
 
     def recurrent_states(self) -> list[Hashable]:
-        return self._names.marked(self._long_run.recurrent)
+        return self._names.marked(self._decomposition.recurrent)
 
     def transient_states(self) -> list[Hashable]:
-        return self._names.marked(~self._long_run.recurrent)
+        return self._names.marked(~self._decomposition.recurrent)
 
     def absorbing_states(self) -> list[Hashable]:
         return self._names.marked(np.diff(self._rates.indptr) == 0)
 
     def is_irreducible(self) -> bool:
-        return len(self._long_run.closed) == 1
+        return len(self._decomposition.closed) == 1
 
-    def is_closed(self, states: Any) -> bool:
+    def is_closed(self, states: States) -> bool:
         """Whether the chain can never leave this set of states."""
         inside = self._names.mask(states)
         return not graphs.flow_into(self._rates, ~inside)[inside].any()
@@ -252,62 +214,64 @@ class MarkovChain:
         """The period of each state in steps; 0 for a state to which there is no return."""
         if self.dt is None:
             raise UnsupportedError("A chain in continuous time has no periods: limit() always exists, given a start.")
-        return graphs.phases(self._matrix, self._long_run.labels)[0][self._long_run.labels]
+        return graphs.phases(self._matrix, self._decomposition.labels)[0][self._decomposition.labels]
 
     # Passages
 
-    def hitting_probability(self, targets: Any) -> np.ndarray:
+    def hitting_probability(self, targets: States) -> np.ndarray:
         """From each state, the probability of ever being in ``targets``; 1 for the targets themselves."""
-        return Passage(self._rates, self._names.mask(targets), self.dt).probabilities()
+        return FirstPassage(self._rates, self._names.mask(targets), self.dt).probabilities()
 
-    def hitting_time(self, targets: Any, *, log10: bool = False) -> np.ndarray:
+    def hitting_time(self, targets: States, *, log10: bool = False) -> np.ndarray:
         """From each state, the mean time to be in ``targets``: 0 for these, infinite where arrival is not certain.
 
         ``log10`` gives the logarithms, which stay right past the range of a double.
         """
-        passage = Passage(self._rates, self._names.mask(targets), self.dt)
+        passage = FirstPassage(self._rates, self._names.mask(targets), self.dt)
         means = passage.mean_times(log10)
         if np.any(means[passage.certain] == np.inf):
             warn("Some mean times are finite but past 1e308, and show as inf. Give log10=True for their logarithms.")
         return means
 
-    def hitting_distribution(self, targets: Any, start: Any) -> HittingTime:
+    def hitting_distribution(self, targets: States, start: Start) -> HittingTime:
         """The distribution of the time to be in ``targets``: its moments, distribution function and quantiles."""
-        return HittingTime(Passage(self._rates, self._names.mask(targets), self.dt), self._names.distribution(start))
+        return HittingTime(
+            FirstPassage(self._rates, self._names.mask(targets), self.dt), self._names.distribution(start)
+        )
 
     def return_time(self) -> np.ndarray:
         """The mean time between entries to each state, a step in place counting as one; infinite if transient."""
-        frequency = extended_range.product(self._long_run.shares, extended_range.array(self._entries_per_time()))
+        frequency = extended_range.product(
+            self._decomposition.stationary, extended_range.array(self._entries_per_time())
+        )
         returns = frequency.real > 0
         result = np.full(len(self), np.inf)
-        result[returns] = extended_range.doubles(
-            extended_range.quotient(np.ones(returns.sum(), complex), frequency[returns])
-        )
+        result[returns] = extended_range.ratio(np.ones(returns.sum(), complex), frequency[returns])
         return result
 
     def _entries_per_time(self) -> np.ndarray:
         return np.full(len(self), 1 / self.dt) if self.dt else self._rates.sum(axis=1)
 
-    def _totals(self, start: Any, visits: bool) -> np.ndarray:
+    def _totals(self, start: Start | None, visits: bool) -> np.ndarray:
         if start is None:
-            self._room_for(len(self), "The answer for every start", "Give one start.")
+            self._check_dense_size(len(self), "The answer for every start", "Give one start.")
             return np.array([self._totals(state, visits) for state in self._names.states])
-        vector, long_run = self._names.distribution(start), self._long_run
-        pace = self._entries_per_time() if visits else np.ones(len(self))
+        vector, decomposition = self._names.distribution(start), self._decomposition
+        entry_rates = self._entries_per_time() if visits else np.ones(len(self))
         result = extended_range.doubles(
-            extended_range.product(long_run.transient_time(vector), extended_range.array(pace))
+            extended_range.product(decomposition.transient_time(vector), extended_range.array(entry_rates))
         )
-        result[long_run.recurrent & graphs.downstream(self._rates, vector > 0)] = np.inf
-        return np.where(pace > 0, result, long_run.entry(vector)) if not pace.all() else result
+        result[decomposition.recurrent & graphs.reachable_from(self._rates, vector > 0)] = np.inf
+        return np.where(entry_rates > 0, result, decomposition.entry(vector)) if not entry_rates.all() else result
 
-    def expected_visits(self, start: Any = None) -> np.ndarray:
+    def expected_visits(self, start: Start | None = None) -> np.ndarray:
         """The mean number of visits to each state, the start included; without ``start``, a row for each state.
 
         It is infinite for a recurrent state that can be reached. In continuous time a visit is an unbroken stay.
         """
         return self._totals(start, visits=True)
 
-    def expected_time(self, start: Any = None) -> np.ndarray:
+    def expected_time(self, start: Start | None = None) -> np.ndarray:
         """As ``expected_visits``, for the total time spent in each state."""
         return self._totals(start, visits=False)
 
@@ -315,38 +279,42 @@ class MarkovChain:
 
     def stationary(self) -> np.ndarray:
         """The stationary distributions: a row for each of ``recurrent_classes()``, even if there is only one."""
-        long_run = self._long_run
-        classes = np.flatnonzero(long_run.closed)
-        self._room_for(len(classes), "A row for each recurrent class", "Use occupancy(start), which gives one row.")
-        return (long_run.labels == classes[:, None]) * extended_range.doubles(long_run.shares)
+        decomposition = self._decomposition
+        classes = np.flatnonzero(decomposition.closed)
+        self._check_dense_size(
+            len(classes), "A row for each recurrent class", "Use occupancy(start), which gives one row."
+        )
+        return (decomposition.labels == classes[:, None]) * extended_range.doubles(decomposition.stationary)
 
-    def occupancy(self, start: Any = None) -> np.ndarray:
+    def occupancy(self, start: Start | None = None) -> np.ndarray:
         """The mean share of a long time spent in each state. It exists for periodic chains too."""
         if start is not None:
-            return self._long_run.occupancy(self._names.distribution(start))
-        if (count := self._long_run.closed.sum()) > 1:
+            return self._decomposition.occupancy(self._names.distribution(start))
+        if (count := self._decomposition.closed.sum()) > 1:
             raise ModelError(
                 f"The long run depends on the start, because the chain has {count:,} recurrent classes. Give a start."
             )
-        return extended_range.doubles(self._long_run.shares)
+        return extended_range.doubles(self._decomposition.stationary)
 
-    def limit(self, start: Any = None) -> np.ndarray:
+    def limit(self, start: Start | None = None) -> np.ndarray:
         """The limiting distribution. Where there is none, the ModelError gives the reason."""
-        result, long_run = self.occupancy(start), self._long_run
+        result, decomposition = self.occupancy(start), self._decomposition
         if self.dt is not None:
-            periods, phases = graphs.phases(self._matrix, long_run.labels)
-            cycling = long_run.closed & (periods > 1)
+            periods, phases = graphs.phases(self._matrix, decomposition.labels)
+            cycling = decomposition.closed & (periods > 1)
             if start is not None:
-                cycling &= long_run.swing(self._names.distribution(start), self._matrix, periods, phases) > 1e-12
+                vector = self._names.distribution(start)
+                cycling &= decomposition.phase_imbalance(vector, self._matrix, periods, phases) > 1e-12
             if cycling.any():
                 label = int(np.argmax(cycling))
+                members = self._names.marked(decomposition.labels == label)
                 raise ModelError(
-                    f"There is no limit: the class of {listing(self._names.marked(long_run.labels == label), 6)} has "
+                    f"There is no limit: the class of {listing(members, 6)} has "
                     f"period {periods[label]}, so the probabilities cycle for ever. Their average is occupancy()."
                 )
         return result
 
-    def long_run_average(self, values: ArrayLike | Mapping[Hashable, float], start: Any = None) -> float:
+    def long_run_average(self, values: StateValues, start: Start | None = None) -> float:
         """The mean over a long time of a value for each state: a vector, or a dict in which the rest are 0."""
         return float(self.occupancy(start) @ self._names.vector(values, "values"))
 
@@ -355,7 +323,7 @@ class MarkovChain:
         from kermack.markov.plots import plot_diagram
 
         weights = self._matrix if self.dt else self._rates
-        return plot_diagram(weights, self._names.states, self._long_run, ax)
+        return plot_diagram(weights, self._names.states, self._decomposition, ax)
 
     def __repr__(self) -> str:
         clock = "continuous time" if self.dt is None else "discrete time" if self.dt == 1 else f"steps of {self.dt:g}"
@@ -363,6 +331,46 @@ class MarkovChain:
         return f"MarkovChain of {len(self):,} state{'s' * (len(self) != 1)} in {clock}: {shown}"
 
 
-def _tolerance(given: Any) -> float:
-    """How far a row's sum may be off, which is more for numbers kept in single precision."""
-    return 1e-6 if getattr(given, "dtype", None) == np.float32 else inputs.TOLERANCE
+@kernel
+def _fill_path(
+    starts: np.ndarray, columns: np.ndarray, weights: np.ndarray, draws: np.ndarray, path: np.ndarray
+) -> None:
+    """Fill ``path`` after its first entry. A state with an empty row stays."""
+    for step in range(len(draws)):
+        state = path[step]
+        total = 0.0
+        for link in range(starts[state], starts[state + 1]):
+            total += weights[link]
+        left = draws[step] * total
+        for link in range(starts[state], starts[state + 1]):
+            path[step + 1] = columns[link]
+            left -= weights[link]
+            if left < 0:
+                break
+        if total == 0:
+            path[step + 1] = state
+
+
+def _sample_steps(weights: sparse.csr_array, first: int, steps: int, generator: np.random.Generator) -> np.ndarray:
+    """``first`` and the states after it, each drawn in proportion to the row of the one before."""
+    path = np.full(steps + 1, first, np.int64)
+    _fill_path(*graphs.structure(weights), weights.data, generator.random(steps), path)
+    return path
+
+
+def _sample_jumps(
+    rates: sparse.csr_array, first: int, until: float, generator: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """The times of entry, from 0 to ``until``, and the states entered, in continuous time."""
+    total_rates = rates.sum(axis=1)
+    times, states, steps = [np.zeros(1)], [np.array([first])], 256
+    while times[-1][-1] <= until:
+        if steps > _MOST_JUMPS:
+            raise LimitError(f"The path to time {until:g} has tens of millions of jumps. Ask for a shorter one.")
+        path = _sample_steps(rates, states[-1][-1], steps, generator)
+        with np.errstate(divide="ignore"):
+            times.append(times[-1][-1] + np.cumsum(generator.standard_exponential(steps) / total_rates[path[:-1]]))
+        states.append(path[1:])
+        steps *= 2
+    entered = np.concatenate(times)
+    return entered[entered <= until], np.concatenate(states)[entered <= until]

@@ -1,8 +1,10 @@
-"""Non-negative numbers with a double's precision and no practical limit on range.
+"""Extended-range floating point: non-negative numbers with a double's precision and no practical limit on range.
 
-A wide number m · 2^(256 k) travels as the complex number m + ik, so that NumPy and Numba store and pass it as one
+The float m · 2^(256 k) travels as the complex number m + ik, so that NumPy and Numba store and pass it as one
 value. The mantissa m lies in [2⁻¹²⁸, 2¹²⁸), or m = k = 0. Everyday numbers have k = 0 and cost one comparison more
 than a double. Logarithms would do the same job, but lose a digit for each factor of ten in the exponent.
+
+``add``, ``multiply`` and ``divide`` work on scalars inside kernels. ``array`` and what follows it work on vectors.
 """
 
 import math
@@ -18,7 +20,7 @@ _LOG10_UP = 256 * math.log10(2)
 
 
 @inner
-def _normal(mantissa: float, exponent: float) -> complex:
+def _renormalise(mantissa: float, exponent: float) -> complex:
     if mantissa >= _HIGH:
         return complex(mantissa * _DOWN, exponent + 1)
     if mantissa >= _LOW:
@@ -27,7 +29,7 @@ def _normal(mantissa: float, exponent: float) -> complex:
 
 
 @inner
-def widen(x: float) -> complex:
+def from_double(x: float) -> complex:
     exponent = 0.0
     while x >= _HIGH and exponent < 5:
         x, exponent = x * _DOWN, exponent + 1
@@ -37,7 +39,7 @@ def widen(x: float) -> complex:
 
 
 @inner
-def plain(a: complex) -> float:
+def as_safe_double(a: complex) -> float:
     """``a`` as a double, or −1 if a product of two such doubles might leave their range."""
     if a.imag == 0:
         return a.real
@@ -45,48 +47,48 @@ def plain(a: complex) -> float:
 
 
 @inner
-def times(a: complex, b: complex) -> complex:
-    return _normal(a.real * b.real, a.imag + b.imag)
+def multiply(a: complex, b: complex) -> complex:
+    return _renormalise(a.real * b.real, a.imag + b.imag)
 
 
 @inner
-def over(a: complex, b: complex) -> complex:
-    return _normal(a.real / b.real, a.imag - b.imag)
+def divide(a: complex, b: complex) -> complex:
+    return _renormalise(a.real / b.real, a.imag - b.imag)
 
 
 @inner
-def plus(a: complex, b: complex) -> complex:
+def add(a: complex, b: complex) -> complex:
     if a.imag == b.imag:
-        return _normal(a.real + b.real, a.imag)
+        return _renormalise(a.real + b.real, a.imag)
     if b.real > 0 and (a.real == 0 or a.imag < b.imag):
         a, b = b, a
-    return _normal(a.real + b.real * _DOWN, a.imag) if a.imag == b.imag + 1 else a
+    return _renormalise(a.real + b.real * _DOWN, a.imag) if a.imag == b.imag + 1 else a
 
 
 @kernel
-def _widen_all(values: np.ndarray, out: np.ndarray) -> None:
+def _convert(values: np.ndarray, out: np.ndarray) -> None:
     for i in range(len(values)):
-        out[i] = widen(values[i])
+        out[i] = from_double(values[i])
 
 
 @kernel
 def _scale(a: np.ndarray, b: np.ndarray, inverse: bool, out: np.ndarray) -> None:
     for i in range(len(a)):
         factor = b[i if len(b) > 1 else 0]
-        out[i] = over(a[i], factor) if inverse else times(a[i], factor)
+        out[i] = divide(a[i], factor) if inverse else multiply(a[i], factor)
 
 
 @kernel
 def _gather(values: np.ndarray, labels: np.ndarray, out: np.ndarray) -> None:
     for i in range(len(values)):
-        out[labels[i]] = plus(out[labels[i]], values[i])
+        out[labels[i]] = add(out[labels[i]], values[i])
 
 
 def array(values: ArrayLike) -> np.ndarray:
-    """Finite, non-negative doubles as a vector of wide numbers."""
+    """Finite, non-negative doubles as a vector of extended-range floats."""
     doubles = np.array(values, dtype=float).ravel()
     out = np.empty(len(doubles), complex)
-    _widen_all(doubles, out)
+    _convert(doubles, out)
     return out
 
 
@@ -115,6 +117,11 @@ def quotient(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     return out
 
 
+def ratio(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """``quotient`` as doubles."""
+    return doubles(quotient(a, b))
+
+
 def totals(a: np.ndarray, labels: np.ndarray, count: int) -> np.ndarray:
     """The sum of the entries that bear each of ``count`` labels."""
     out = np.zeros(count, complex)
@@ -131,6 +138,6 @@ def dot(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     return total(product(a, b))
 
 
-def shares(a: np.ndarray) -> np.ndarray:
+def normalised(a: np.ndarray) -> np.ndarray:
     """Doubles in proportion to ``a`` that sum to one."""
-    return doubles(quotient(a, total(a)))
+    return ratio(a, total(a))

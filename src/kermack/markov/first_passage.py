@@ -1,6 +1,8 @@
-"""Whether a chain enters a set of states, and how soon on average, from every start.
+"""First passage into a set of states: hitting probabilities, mean hitting times, and the hitting time's distribution.
 
-The distribution of the time at which a chain first enters a set of states.
+Probabilities and moments come from the fundamental matrix A⁻¹ (Kemeny and Snell 1960), applied by GTH elimination.
+Given arrival, the time has a phase-type distribution, which ``phase_type`` evaluates. Quantiles invert it by Brent's
+method or, in discrete time, by bisection; where the slowest mode dominates, they have a closed form.
 """
 
 from __future__ import annotations
@@ -16,41 +18,45 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from kermack.errors import ModelError, NumericalError, warn
+from kermack.distribution import check_quantile_levels
+from kermack.errors import NumericalError, warn
 from kermack.formatting import scientific
 from kermack.markov import extended_range, graphs, inputs
-from kermack.markov.gth import Elimination
-from kermack.markov.phase_type import Survival, decay
-from kermack.markov.uniformisation import Stepper, whole_steps
+from kermack.markov.gth import GTHSolver
+from kermack.markov.phase_type import PhaseType, exponential_tail
+from kermack.markov.uniformisation import UniformisedChain, whole_steps
 from kermack.validation import check_count
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+_LATEST = 1e300
+_HIGHEST_MOMENT = 100
 
-class Passage:
-    """The passage into ``targets`` from every state, for rates with an empty diagonal.
 
-    In discrete time the rates are the chances of moving in a step, over its length ``dt``. The ``open`` states are
-    those outside the targets that lead to them, and vectors of wide numbers run over these alone.
+class FirstPassage:
+    """The first passage into ``targets`` from every state, for rates with an empty diagonal.
+
+    In discrete time the rates are the probabilities of moving in a step, over its length ``dt``. The ``open`` states
+    are those outside the targets that lead to them, and vectors of extended-range floats run over these alone.
     """
 
     def __init__(self, rates: sparse.csr_array, targets: np.ndarray, dt: float | None = None) -> None:
-        rates = graphs.without_moves_from(rates, targets)
-        leading = graphs.upstream(rates, targets)
+        rates = graphs.made_absorbing(rates, targets)
+        leading = graphs.can_reach(rates, targets)
         self.targets, self.dt, self.open = targets, dt, leading & ~targets
-        self.certain = np.ones(len(targets), bool) if leading.all() else ~graphs.upstream(rates, ~leading)
-        self.rates = graphs.among(rates, self.open)
+        self.certain = np.ones(len(targets), bool) if leading.all() else ~graphs.can_reach(rates, ~leading)
+        self.rates = graphs.submatrix(rates, self.open)
         self.arrivals = graphs.flow_into(rates, targets)[self.open]
         self.exits = self.arrivals + graphs.flow_into(rates, ~leading)[self.open]
 
     @cached_property
-    def solver(self) -> Elimination:
-        return Elimination.of(self.rates, self.exits)
+    def solver(self) -> GTHSolver:
+        return GTHSolver.of(self.rates, self.exits)
 
     @cached_property
-    def chances(self) -> np.ndarray:
-        """The chance of arriving, from each open state."""
+    def hitting(self) -> np.ndarray:
+        """The hitting probability from each open state."""
         certain = self.certain[self.open]
         if certain.all():
             return np.ones(len(certain), complex)
@@ -59,11 +65,11 @@ class Passage:
     @cached_property
     def means(self) -> np.ndarray:
         """E[T; T < ∞] from each open state."""
-        return self.solver.expected(self.chances)
+        return self.solver.expected(self.hitting)
 
     def probabilities(self) -> np.ndarray:
         result = self.targets.astype(float)
-        result[self.open] = np.minimum(extended_range.doubles(self.chances), 1)
+        result[self.open] = np.minimum(extended_range.doubles(self.hitting), 1)
         return result
 
     def mean_times(self, log10: bool = False) -> np.ndarray:
@@ -74,16 +80,22 @@ class Passage:
         return np.where(self.certain, result, np.inf)
 
 
-_LATEST = 1e300
-_HIGHEST_MOMENT = 100
-
-
 class HittingTime:
     """The distribution of the time T at which a chain first enters a set of states.
 
-    ``probability`` is the chance that it ever does. Where that is below one, the moments are infinite and ``cdf``
-    rises only to ``probability``. A value past the range of a double is infinite too, while ``log10_mean``,
-    ``log10_quantile`` and the printed form stay right. Moments have a small relative error at any size.
+    ``MarkovChain.hitting_distribution`` makes one. A value past the range of a double is infinite, while
+    ``log10_mean``, ``log10_std``, ``log10_quantile`` and the printed form stay right. Moments have a small relative
+    error at any size.
+
+    Attributes
+    ----------
+    probability : float
+        The chance that the chain ever arrives. Where it is below one, the moments are infinite and ``cdf`` rises only
+        this far.
+    name, unit : str
+        What the time is called, and its unit if it has one, in print and on plots.
+    notes : tuple of str
+        What a reader must know about the numbers.
     """
 
     name = "hitting time"
@@ -91,25 +103,25 @@ class HittingTime:
     notes: tuple[str, ...] = ()
     _rough = False
 
-    def __init__(self, passage: Passage, start: np.ndarray) -> None:
+    def __init__(self, passage: FirstPassage, start: np.ndarray) -> None:
         self._passage, self._dt = passage, passage.dt
         self._start = extended_range.array(start[passage.open])
-        self._at_once = float(start[passage.targets].sum())
+        self._atom = float(start[passage.targets].sum())  # P(T = 0)
         self._certain = bool(passage.certain[start > 0].all())
-        self._later = extended_range.dot(self._start, passage.chances)
+        self._delayed = extended_range.dot(self._start, passage.hitting)  # P(0 < T < ∞)
         self._powers: list[np.ndarray] = []
         self._quantiles: dict[float, float] = {}
         self.probability = (
-            1.0 if self._certain else min(self._at_once + float(extended_range.doubles(self._later)[0]), 1.0)
+            1.0 if self._certain else min(self._atom + float(extended_range.doubles(self._delayed)[0]), 1.0)
         )
 
     def _power(self, order: int) -> np.ndarray:
-        """start · A^−order · (chance of arriving): in continuous time, E[T^order; T < ∞] / order!."""
+        """start · A^−order · (hitting probability): in continuous time, E[T^order; T < ∞] / order!."""
         while len(self._powers) < order:
-            self._front: np.ndarray = (
-                self._passage.solver.expected(self._front) if self._powers else self._passage.means
+            self._iterate: np.ndarray = (
+                self._passage.solver.expected(self._iterate) if self._powers else self._passage.means
             )
-            self._powers.append(extended_range.dot(self._start, self._front))
+            self._powers.append(extended_range.dot(self._start, self._iterate))
         return self._powers[order - 1]
 
     def _moment(self, order: int) -> np.ndarray:
@@ -135,10 +147,12 @@ class HittingTime:
 
     @property
     def mean(self) -> float:
+        """E[T]."""
         return self.moment(1)
 
     @property
     def log10_mean(self) -> float:
+        """log₁₀ of ``mean``, right also past the range of a double."""
         return float(extended_range.log10(self._power(1))[0]) if self._certain else math.inf
 
     def _std(self) -> np.ndarray:
@@ -153,90 +167,92 @@ class HittingTime:
 
     @property
     def std(self) -> float:
+        """The standard deviation."""
         return float(extended_range.doubles(self._std())[0]) if self._certain else math.inf
 
     @property
     def log10_std(self) -> float:
+        """log₁₀ of ``std``, right also past the range of a double."""
         return float(extended_range.log10(self._std())[0]) if self._certain else math.inf
 
     @cached_property
-    def _slowest(self) -> tuple[float, float] | None:
+    def _slowest_mode(self) -> tuple[float, float] | None:
         """The weight c and log₁₀ of the mean 1/λ of the slowest mode, if it alone makes up the first four moments.
 
         Then P(T > t) = c · exp(−λt), given a later arrival, but for times that are tiny beside 1/λ.
         """
         means = [extended_range.quotient(self._power(order + 1), self._power(order)) for order in (1, 2, 3)]
-        if any(
-            abs(extended_range.doubles(extended_range.quotient(each, means[-1]))[0] - 1) > 1e-12 for each in means[:-1]
-        ):
+        if any(abs(extended_range.ratio(each, means[-1])[0] - 1) > 1e-12 for each in means[:-1]):
             return None
-        weight = extended_range.quotient(extended_range.quotient(self._power(1), means[0]), self._later)
+        weight = extended_range.quotient(extended_range.quotient(self._power(1), means[0]), self._delayed)
         return float(extended_range.doubles(weight)[0]), float(extended_range.log10(means[0])[0])
 
     @cached_property
-    def _survival(self) -> Survival:
-        """The curve given a later arrival. Doob's transform by the chance of arriving makes that arrival certain."""
-        passage, chances = self._passage, self._passage.chances
+    def _phase_type(self) -> PhaseType:
+        """The distribution given 0 < T < ∞: Doob's h-transform by the hitting probability makes arrival certain."""
+        passage, hitting = self._passage, self._passage.hitting
         rates = passage.rates.copy()
-        tilt = extended_range.quotient(chances[rates.indices], chances[graphs.origins(rates)])
-        rates.data = extended_range.doubles(extended_range.product(extended_range.array(rates.data), tilt))
-        exits = extended_range.doubles(extended_range.quotient(extended_range.array(passage.arrivals), chances))
-        start = extended_range.shares(extended_range.product(self._start, chances))
-        return Survival(passage.solver.plan, rates, exits, start, Stepper(rates, self._dt, exits), self._rough)
+        doob = extended_range.quotient(hitting[rates.indices], hitting[graphs.entry_rows(rates)])
+        rates.data = extended_range.doubles(extended_range.product(extended_range.array(rates.data), doob))
+        exits = extended_range.ratio(extended_range.array(passage.arrivals), hitting)
+        start = extended_range.normalised(extended_range.product(self._start, hitting))
+        return PhaseType(
+            passage.solver.symbolic, rates, exits, start, UniformisedChain(rates, self._dt, exits), self._rough
+        )
 
-    def _split(self, t: float) -> tuple[float, float]:
-        """The chances of arriving by ``t`` and after it, given an arrival later than time 0."""
+    def _tails(self, t: float) -> tuple[float, float]:
+        """P(T ≤ t) and P(T > t), given 0 < T < ∞."""
         if self._dt is not None and t < _LATEST * self._dt:
             t = float(whole_steps(np.array(t), self._dt)) * self._dt
         if t <= 0 or t == math.inf:
             return (0.0, 1.0) if t <= 0 else (1.0, 0.0)
-        if self._slowest and self._slowest[0] > 0 and math.log10(t) > min(self._slowest[1] - 3, 300):
-            return decay(math.log(self._slowest[0]), 10 ** -self._slowest[1], self._dt)(t)
+        if self._slowest_mode and self._slowest_mode[0] > 0 and math.log10(t) > min(self._slowest_mode[1] - 3, 300):
+            return exponential_tail(math.log(self._slowest_mode[0]), 10 ** -self._slowest_mode[1], self._dt)(t)
         if t > _LATEST and extended_range.log10(self._power(1))[0] < 280:
             return 1.0, 0.0
         if t > _LATEST:
             raise NumericalError(f"The time {t:g} is too late to follow: more than one slow mode shapes this chain.")
-        return self._survival(t)
+        return self._phase_type(t)
 
-    def _chance(self, t: ArrayLike, side: int) -> Any:
+    def _tail(self, t: ArrayLike, side: int) -> Any:
         times = inputs.numbers(t, "A time")
-        later = float(extended_range.doubles(self._later)[0])
-        parts = [self._split(each)[side] if later and not math.isnan(each) else 0 for each in times.ravel().tolist()]
-        base = (self._at_once, 1 - self.probability)[side]
+        later = float(extended_range.doubles(self._delayed)[0])
+        parts = [self._tails(each)[side] if later and not math.isnan(each) else 0 for each in times.ravel().tolist()]
+        base = (self._atom, 1 - self.probability)[side]
         result = np.minimum(base + later * np.reshape(parts, times.shape), 1.0)
         result = np.where(np.isnan(times), np.nan, np.where(times < 0, float(side), result))
         return result if result.ndim else float(result)
 
     def cdf(self, t: ArrayLike) -> Any:
         """P(T ≤ t), for a number or an array."""
-        return self._chance(t, 0)
+        return self._tail(t, 0)
 
     def sf(self, t: ArrayLike) -> Any:
         """P(T > t), for a number or an array."""
-        return self._chance(t, 1)
+        return self._tail(t, 1)
 
     def _log10_quantile(self, p: float) -> float:
-        if p <= self._at_once:
+        if p <= self._atom:
             return -math.inf
-        if p > self.probability or self._later[0] == 0:
+        if p > self.probability or self._delayed[0] == 0:
             return math.inf
         if p == self.probability:
             return self._log10_longest()
-        later = float(extended_range.doubles(self._later)[0])
-        below, above = (p - self._at_once) / later, (self.probability - p) / later
-        if self._slowest and (self._dt is None or self._slowest[1] > 250):
-            weight, log10_mean = self._slowest
+        later = float(extended_range.doubles(self._delayed)[0])
+        below, above = (p - self._atom) / later, (self.probability - p) / later
+        if self._slowest_mode and (self._dt is None or self._slowest_mode[1] > 250):
+            weight, log10_mean = self._slowest_mode
             if weight > above * 1.002:
                 return log10_mean + math.log10(math.log(weight / above))
-            if log10_mean > 300 and (early := self._split(_LATEST)[0]) < below:
+            if log10_mean > 300 and (early := self._tails(_LATEST)[0]) < below:
                 return log10_mean + math.log10(math.log1p(-early) - math.log1p(-below) + 10 ** (300 - log10_mean))
 
         def excess(log10_time: float) -> float:
-            gone, held = self._split(10**log10_time)
-            return gone - below * (1 - 1e-13) if below < 0.5 else above * (1 + 1e-13) - held
+            cdf, sf = self._tails(10**log10_time)
+            return cdf - below * (1 - 1e-13) if below < 0.5 else above * (1 + 1e-13) - sf
 
         root = self._root(excess, above)
-        if min(below, above) < 1e-7 and "_survival" in vars(self) and self._survival.subtracted:
+        if min(below, above) < 1e-7 and "_phase_type" in vars(self) and self._phase_type.subtracted:
             warn(
                 f"The quantile at {p!r} is rough: in a chain this large, the distribution function has errors of 1e-10."
             )
@@ -246,10 +262,14 @@ class HittingTime:
         """Only a chain in discrete time that can neither stay nor return has a longest time."""
         passage = self._passage
         held = self._start.real > 0
-        reached = graphs.downstream(passage.rates, held)
-        rates = graphs.among(passage.rates, reached)
-        speeds = rates.sum(axis=1) + passage.exits[reached]
-        if self._dt is None or speeds.min() * self._dt < 1 - 1e-15 or graphs.classes(rates).max() + 1 < len(speeds):
+        reached = graphs.reachable_from(passage.rates, held)
+        rates = graphs.submatrix(passage.rates, reached)
+        total_rates = rates.sum(axis=1) + passage.exits[reached]
+        if (
+            self._dt is None
+            or total_rates.min() * self._dt < 1 - 1e-15
+            or graphs.classes(rates).max() + 1 < len(total_rates)
+        ):
             return math.inf
         steps, held = 0, held[reached]
         while held.any():
@@ -260,11 +280,13 @@ class HittingTime:
         """The least log₁₀ t at which ``excess`` is not negative. Late times cost more, so the search starts early."""
         from scipy.optimize import brentq
 
-        mean = float(extended_range.log10(extended_range.quotient(self._power(1), self._later))[0])
+        mean = float(extended_range.log10(extended_range.quotient(self._power(1), self._delayed))[0])
         latest = min(mean - math.log10(above) + 0.01, math.log10(_LATEST))  # Markov's inequality
-        speeds = extended_range.array(self._passage.rates.sum(axis=1) + self._passage.exits)
-        first_move = extended_range.quotient(extended_range.total(self._start), extended_range.dot(self._start, speeds))
-        square = float(extended_range.log10(extended_range.quotient(self._power(2), self._later))[0]) + math.log10(2)
+        total_rates = extended_range.array(self._passage.rates.sum(axis=1) + self._passage.exits)
+        first_move = extended_range.quotient(
+            extended_range.total(self._start), extended_range.dot(self._start, total_rates)
+        )
+        square = float(extended_range.log10(extended_range.quotient(self._power(2), self._delayed))[0]) + math.log10(2)
         spread = math.sqrt(max(10 ** min(square - 2 * mean, 100) - 1, 0) * above / max(1 - above, 1e-16))
         earliest = mean + math.log10(1 - spread) if spread < 1 else -math.inf  # Cantelli's inequality
         low = high = min(max(float(extended_range.log10(first_move)[0]), earliest), latest)
@@ -290,8 +312,7 @@ class HittingTime:
     def log10_quantile(self, p: ArrayLike) -> Any:
         """log₁₀ of ``quantile(p)``, right also past the range of a double."""
         levels = inputs.numbers(p, "The level of a quantile")
-        if not np.all((levels >= 0) & (levels <= 1)):
-            raise ModelError(f"A quantile needs a probability from 0 to 1, not {levels}. For 95%, give 0.95.")
+        check_quantile_levels(levels)
         for level in sorted(set(levels.ravel().tolist()) - self._quantiles.keys()):
             self._quantiles[level] = self._log10_quantile(level)
         result = np.reshape([self._quantiles[level] for level in levels.ravel().tolist()], levels.shape)
@@ -310,7 +331,7 @@ class HittingTime:
         from kermack.markov.plots import plot_hitting_time
 
         sketch = copy.copy(self)
-        vars(sketch).pop("_survival", None)
+        vars(sketch).pop("_phase_type", None)
         sketch._rough, sketch._powers, sketch._quantiles = True, list(self._powers), {}
         return plot_hitting_time(sketch, ax, steps=self._dt is not None)
 
@@ -318,7 +339,7 @@ class HittingTime:
         title = self.name.capitalize() + (f" ({self.unit})" if self.unit else "")
         if self._certain:
             summary = f"{title}: mean {scientific(self.log10_mean)}, sd {scientific(self.log10_std)}"
-        elif self._later[0] == 0 and self._at_once == 0:
+        elif self._delayed[0] == 0 and self._atom == 0:
             summary = f"{title}: infinite, because the end cannot be reached"
         else:
             summary = f"{title}: finite with probability {self.probability:.6g} only, so the mean is infinite"

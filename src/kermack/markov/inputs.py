@@ -1,7 +1,4 @@
-"""Checks on what users give a chain: its matrix, the names of its states, and numbers.
-
-From the states that users name to places in vectors, and back.
-"""
+"""Checks on what users give a chain, and the translation between the names of states and their indices."""
 
 from collections import Counter
 from collections.abc import Hashable, Iterable, Sequence
@@ -16,7 +13,7 @@ from kermack.errors import ModelError, listing, suggest
 from kermack.markov import graphs
 from kermack.validation import check_times
 
-TOLERANCE = 1e-8
+_TOLERANCE = 1e-8
 
 
 def numbers(given: Any, what: str) -> np.ndarray:
@@ -78,9 +75,14 @@ def _names(states: Any, size: int) -> Sequence[Hashable]:
     return names
 
 
+def row_sum_tolerance(given: Any) -> float:
+    """How far a row's sum may be off, which is more for numbers kept in single precision."""
+    return 1e-6 if getattr(given, "dtype", None) == np.float32 else _TOLERANCE
+
+
 def off_diagonal(matrix: sparse.csr_array) -> sparse.csr_array:
     result = matrix.copy()
-    result.data[graphs.origins(matrix) == matrix.indices] = 0
+    result.data[graphs.entry_rows(matrix) == matrix.indices] = 0
     result.eliminate_zeros()
     return result
 
@@ -88,7 +90,7 @@ def off_diagonal(matrix: sparse.csr_array) -> sparse.csr_array:
 def _check_entries(matrix: sparse.csr_array, bad: np.ndarray, states: Sequence[Hashable], advice: str) -> None:
     if bad.any():
         at = int(np.argmax(bad))
-        row, column = states[graphs.origins(matrix)[at]], states[matrix.indices[at]]
+        row, column = states[graphs.entry_rows(matrix)[at]], states[matrix.indices[at]]
         raise ModelError(f"The entry in row {row}, column {column} is {matrix.data[at]:g}. {advice}")
 
 
@@ -110,12 +112,12 @@ def transition_matrix(matrix: sparse.csr_array, states: Sequence[Hashable], tole
     advice = "A probability cannot be negative. For rates, use MarkovChain.from_rates, or --rates on the command line."
     _check_entries(matrix, matrix.data < 0, states, advice)
     _check_sums(matrix, 1, states, tolerance, "Correct the entries, or divide each row by its sum.")
-    matrix.data /= matrix.sum(axis=1)[graphs.origins(matrix)]
+    matrix.data /= matrix.sum(axis=1)[graphs.entry_rows(matrix)]
     return matrix
 
 
 def generator(matrix: sparse.csr_array, states: Sequence[Hashable], tolerance: float) -> sparse.csr_array:
-    """Rates, with minus the total of each row on the diagonal, which may also have been left empty."""
+    """The generator Q. Its diagonal, minus the total rate of each row, may have been left empty."""
     _check_entries(matrix, ~np.isfinite(matrix.data), states, "Every entry must be a finite number.")
     rates = off_diagonal(matrix)
     _check_entries(rates, rates.data < 0, states, "The rate from one state to another cannot be negative.")
@@ -125,17 +127,19 @@ def generator(matrix: sparse.csr_array, states: Sequence[Hashable], tolerance: f
     return (rates - sparse.diags_array(rates.sum(axis=1))).tocsr()
 
 
-class Names:
+class StateIndex:
+    """The names of a chain's states, and the indices, masks and vectors that users mean by them."""
+
     def __init__(self, states: Sequence[Hashable]) -> None:
         self.states = states
 
     @cached_property
-    def _places(self) -> dict[Hashable, int]:
-        return {state: place for place, state in enumerate(self.states)}
+    def _indices(self) -> dict[Hashable, int]:
+        return {state: index for index, state in enumerate(self.states)}
 
     def _is_state(self, given: Any) -> bool:
         try:
-            return given in self._places
+            return given in self._indices
         except TypeError:
             return False
 
@@ -143,34 +147,34 @@ class Names:
         single = isinstance(given, str) or getattr(given, "ndim", 1) == 0 or self._is_state(given)
         return isinstance(given, Iterable) and not single
 
-    def place(self, state: Any) -> int:
+    def index(self, state: Any) -> int:
         if not self._is_state(state):
             hint = suggest(state, self.states[:1000]) if isinstance(state, str) else self._examples()
             raise ModelError(f"The chain has no state {state!r:.80}. {hint}")
-        return self._places[state]
+        return self._indices[state]
 
     def _examples(self) -> str:
         return f"Its states run from {self.states[0]!r} to {self.states[-1]!r}."
 
-    def places(self, states: Any) -> np.ndarray:
-        """The places of one state or of several."""
-        return np.array([self.place(each) for each in (states if self._is_collection(states) else [states])], np.int64)
+    def indices(self, states: Any) -> np.ndarray:
+        """The indices of one state or of several."""
+        return np.array([self.index(each) for each in (states if self._is_collection(states) else [states])], np.int64)
 
     def mask(self, states: Any) -> np.ndarray:
         """Marks for a state, several states, or a truth value for each state."""
         if self._is_collection(states):
             states = states.tolist() if hasattr(states, "tolist") else list(states)
-            if states and all(isinstance(each, bool | np.bool_) for each in states) and not self._are_truths():
+            if states and all(isinstance(each, bool | np.bool_) for each in states) and not self._has_boolean_states():
                 if len(states) != len(self.states):
                     raise ModelError(
                         f"A mask needs {len(self.states):,} values, one for each state, not {len(states)}."
                     )
                 return np.array(states)
         result = np.zeros(len(self.states), bool)
-        result[self.places(states)] = True
+        result[self.indices(states)] = True
         return result
 
-    def _are_truths(self) -> bool:
+    def _has_boolean_states(self) -> bool:
         return isinstance(self.states[0], bool)
 
     def vector(self, given: Any, what: str) -> np.ndarray:
@@ -179,7 +183,7 @@ class Names:
             result = np.zeros(len(self.states))
             for state, value in given.items():
                 number = numbers(value, f"Each entry of {what}")
-                result[self.place(state)] = np.nan if number.ndim else number
+                result[self.index(state)] = np.nan if number.ndim else number
         else:
             result = numbers(given, f"Each entry of {what}")
         if result.shape != (len(self.states),) or not np.isfinite(result).all():
@@ -191,7 +195,7 @@ class Names:
         if not self._is_collection(start) or (isinstance(start, tuple) and isinstance(self.states[0], tuple)):
             return self.mask([start]).astype(float)
         result = self.vector(start, "start")
-        if result.min() < 0 or abs(result.sum() - 1) > TOLERANCE:
+        if result.min() < 0 or abs(result.sum() - 1) > _TOLERANCE:
             raise ModelError(
                 f"The probabilities of start must sum to 1 with none negative, but they sum to {result.sum():.10g} "
                 f"and the least is {result.min():g}."
@@ -199,7 +203,7 @@ class Names:
         return result / result.sum()
 
     def marked(self, mask: np.ndarray) -> list[Hashable]:
-        return [self.states[place] for place in np.flatnonzero(mask).tolist()]
+        return [self.states[index] for index in np.flatnonzero(mask).tolist()]
 
     def grouped(self, labels: np.ndarray) -> list[list[Hashable]]:
         groups: list[list[Hashable]] = [[] for _ in range(labels.max() + 1)]

@@ -1,6 +1,8 @@
-"""A model as the rules of a chain: whole-number coordinates, the jumps between them, and their rates.
+"""A model as a Markov jump process: whole-number coordinates, the stoichiometry of its events, and their rates.
 
-How far a chain can range, from its jumps alone: bounds by linear programming, caps, and the number of states.
+``reduce_model`` keeps only the coordinates and events on which a question depends, and ``with_caps`` truncates the
+process. How far it can range follows from the stoichiometry alone, by linear programming over the numbers of events
+(the state equation of a Petri net). That shows which compartments need a cap, and bounds the number of states.
 """
 
 from __future__ import annotations
@@ -20,7 +22,7 @@ from kermack.expr import terms
 from kermack.expr.calculus import factors
 from kermack.expr.terms import Term
 from kermack.formatting import scientific
-from kermack.model.equations import whole_rates
+from kermack.model.equations import changes_of, stoichiometry, whole_rates
 from kermack.model.flat import FEATURES, Flat, Transition, stages_of
 from kermack.model.lint import require_whole_people
 from kermack.validation import check_count
@@ -32,6 +34,10 @@ _INSTEAD = dict.fromkeys(FEATURES, _SIMULATE) | {
     "drift": "Use km.solve, which can.",
 }
 _MOST_CELLS = 4_000_000
+_OUTCOMES = ("final_size", "peak")
+_MOST_RANGED = 40
+
+CapOption = int | Mapping[str, int] | None
 
 
 class Cap(NamedTuple):
@@ -43,7 +49,7 @@ class Cap(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Rules:
+class JumpProcess:
     """Coordinate i is the model's state ``kept[i]``; a count of infections may follow as the last.
 
     Event e adds the row ``changes[e]`` at ``rates[e]``, a term whose inputs are the ``constants``. ``infected``
@@ -61,7 +67,7 @@ class Rules:
     caps: tuple[Cap, ...] = ()
     stops: bool = False
 
-    def counting(self) -> Rules:
+    def counting(self) -> JumpProcess:
         """The same, with the number of new infections as a further coordinate."""
         rises = np.array([event.infections for event in self.events], np.int64)
         return replace(
@@ -71,7 +77,7 @@ class Rules:
             infected=np.append(self.infected, 0),
         )
 
-    def capped(self, label: str, weights: np.ndarray, limit: int) -> Rules:
+    def capped(self, label: str, weights: np.ndarray, limit: int) -> JumpProcess:
         if (first := weights @ self.start) > limit:
             raise ModelError(
                 f"{label} starts at {first:,}, above its cap of {limit:,}. Raise the cap, or give each its own, "
@@ -83,11 +89,11 @@ class Rules:
         """1 for each coordinate that is among the model's ``states``."""
         return np.pad(np.isin(self.kept, states), (0, len(self.start) - len(self.kept))).astype(np.int64)
 
-    def reading(self, states: Sequence[int]) -> tuple[np.ndarray, float] | None:
+    def linear_form(self, states: Sequence[int]) -> tuple[np.ndarray, float] | None:
         """The (w, c) for which the sum of the model's ``states`` is always w · coordinates + c, if there are any."""
         if set(states) <= set(self.kept):
             return self.weights(states), 0
-        changes = change_matrix(self.flat, possible_events(self.flat))
+        changes = change_matrix(self.flat, _possible_events(self.flat))
         wanted = changes[:, list(states)].sum(axis=1)
         weights = np.linalg.lstsq(changes[:, list(self.kept)], wanted)[0]
         if not np.allclose(changes[:, list(self.kept)] @ weights, wanted, atol=1e-9):
@@ -105,7 +111,7 @@ class Rules:
         def weighted(weights: np.ndarray) -> Term:
             return terms.add_up(int(weight) * leaf for weight, leaf in zip(weights, self.leaves, strict=True))
 
-        going = weighted(self.infected) > 0 if self.stops else terms.ONE
+        ongoing = weighted(self.infected) > 0 if self.stops else terms.ONE
         limits = [Term("input", (), len(self.constants) + place) for place in range(len(self.caps))]
         allowed, blocked = [], []
         for change, rate in zip(self.changes, self.rates, strict=True):
@@ -114,9 +120,9 @@ class Rules:
                 for cap, limit in zip(self.caps, limits, strict=True)
                 if (rise := cap.weights @ change) > 0
             )
-            allowed.append(terms.where(terms.all_of([going, room]), rate, 0))
+            allowed.append(terms.where(terms.all_of([ongoing, room]), rate, 0))
             blocked.append(terms.where(room, 0, terms.apply("max", rate, 0)))
-        overflow = terms.where(going, terms.add_up(blocked), 0)
+        overflow = terms.where(ongoing, terms.add_up(blocked), 0)
         return [*allowed, overflow], np.append(self.constants, [cap.limit for cap in self.caps])
 
     def describe(self, state: np.ndarray) -> str:
@@ -146,7 +152,7 @@ def find_compartment(flat: Flat, name: object) -> str:
     return known[key]
 
 
-def possible_events(flat: Flat) -> list[Transition]:
+def _possible_events(flat: Flat) -> list[Transition]:
     """The events that change the state, less those that a parameter of 0 has switched off."""
 
     def is_off(event: Transition) -> bool:
@@ -156,19 +162,16 @@ def possible_events(flat: Flat) -> list[Transition]:
 
 
 def change_matrix(flat: Flat, events: Sequence[Transition]) -> np.ndarray:
+    """The stoichiometry matrix in whole numbers, a row for each event. Refuses one too large for exact methods."""
     if len(events) * len(flat.states) > _MOST_CELLS:
         raise LimitError(
             f"A model with {len(flat.states):,} compartments and stages and {len(events):,} events is too large for "
             "exact methods. Use km.outcomes or km.simulate."
         )
-    changes = np.zeros((len(events), len(flat.states)), np.int64)
-    for row, event in zip(changes, events, strict=True):
-        for state, change in event.changes:
-            row[state] = change
-    return changes
+    return stoichiometry(changes_of(events), len(flat.states), np.int64)
 
 
-def refuse_change_over_time(flat: Flat) -> None:
+def require_time_homogeneous(flat: Flat) -> None:
     flat.refuse("An exact method", _INSTEAD)
 
 
@@ -183,8 +186,8 @@ def _conserved_sums(rates: Sequence[Term], changes: np.ndarray) -> list[Term]:
     return [term for term, drift in drifts.items() if not drift.any()]
 
 
-def drivers(changes: np.ndarray, rates: Sequence[Term], wanted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Masks of the events that the ``wanted`` states feel, even indirectly, and of the states wanted or read."""
+def dependency_closure(changes: np.ndarray, rates: Sequence[Term], wanted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Masks of the events that affect the ``wanted`` states, even indirectly, and of the states wanted or read."""
     needed, acting = wanted.copy(), np.zeros(len(rates), bool)
     while (fresh := np.flatnonzero(changes[:, needed].any(axis=1) & ~acting)).size:
         acting[fresh] = True
@@ -192,19 +195,19 @@ def drivers(changes: np.ndarray, rates: Sequence[Term], wanted: np.ndarray) -> t
     return acting, needed
 
 
-def reduce_model(flat: Flat, wanted: Iterable[int], *, stops: bool = False, every_event: bool = False) -> Rules:
-    """The rules for the ``wanted`` states and all that drive them. What these never feel is left out."""
-    refuse_change_over_time(flat)
+def reduce_model(flat: Flat, wanted: Iterable[int], *, stops: bool = False, every_event: bool = False) -> JumpProcess:
+    """The process of the ``wanted`` states and all on which they depend. The rest is left out."""
+    require_time_homogeneous(flat)
     require_whole_people(flat, "An exact method")
-    start, events = flat.initial_state.astype(np.int64), possible_events(flat)
+    start, events = flat.initial_state.astype(np.int64), _possible_events(flat)
     changes = change_matrix(flat, events)
     rates = whole_rates(flat, events)
     constants = _conserved_sums(rates, changes)
     rates = terms.substitute(rates, {term: Term("input", (), i) for i, term in enumerate(constants)})
     asked = np.isin(np.arange(len(start)), list(wanted)) | (every_event & changes.any(axis=0))
-    acting, needed = drivers(changes, rates, asked)
+    acting, needed = dependency_closure(changes, rates, asked)
     kept, chosen = np.flatnonzero(needed).tolist(), np.flatnonzero(acting).tolist()
-    return Rules(
+    return JumpProcess(
         flat,
         tuple(kept),
         start[kept],
@@ -217,11 +220,6 @@ def reduce_model(flat: Flat, wanted: Iterable[int], *, stops: bool = False, ever
     )
 
 
-CapOption = int | Mapping[str, int] | None
-OUTCOMES = ("final_size", "peak")
-_MOST_RANGED = 40
-
-
 def maximise(gains: np.ndarray, rows: np.ndarray, limits: np.ndarray, lower: float = 0) -> tuple[float, Any]:
     """The greatest gains · x with rows · x ≤ limits and x ≥ lower (∞ if unbounded, −∞ if impossible), and x."""
     from scipy.optimize import linprog
@@ -232,104 +230,104 @@ def maximise(gains: np.ndarray, rows: np.ndarray, limits: np.ndarray, lower: flo
     return (-result.fun if result.status == 0 else -math.inf if result.status == 2 else math.inf), result.x
 
 
-def highest(rules: Rules, weights: np.ndarray) -> float:
+def upper_bound(process: JumpProcess, weights: np.ndarray) -> float:
     """An upper bound on ``weights · state``: the best that any numbers of events can do, in whatever order."""
-    rows = np.vstack([-rules.changes.T, *(rules.changes @ cap.weights for cap in rules.caps)])
-    limits = np.append(rules.start, [cap.limit - cap.weights @ rules.start for cap in rules.caps])
-    gains = rules.changes @ weights
+    rows = np.vstack([-process.changes.T, *(process.changes @ cap.weights for cap in process.caps)])
+    limits = np.append(process.start, [cap.limit - cap.weights @ process.start for cap in process.caps])
+    gains = process.changes @ weights
     rise = maximise(gains, rows, limits)[0] if (gains > 0).any() else 0
-    return float(np.floor(weights @ rules.start + rise + 1e-6))
+    return float(np.floor(weights @ process.start + rise + 1e-6))
 
 
-def potential(changes: np.ndarray) -> np.ndarray | None:
+def potential_rises(changes: np.ndarray) -> np.ndarray | None:
     """The steps, each at least 1, by which events raise some linear function. One exists if no events can cancel."""
     gain, weights = maximise(-changes.sum(axis=0), -changes, -np.ones(len(changes)), lower=-math.inf)
     return changes @ weights if math.isfinite(gain) else None
 
 
-def unbounded(rules: Rules) -> dict[str, np.ndarray]:
+def _unbounded(process: JumpProcess) -> dict[str, np.ndarray]:
     """The levels of compartments that neither conservation nor a cap holds down, with their weights."""
-    people = rules.weights(rules.kept)
-    if not (rules.changes @ people > 0).any():
+    people = process.weights(process.kept)
+    if not (process.changes @ people > 0).any():
         return {}
-    states = compartment_states(rules.flat)
-    cells = {label: rules.weights(states[label]) for label in (rules.flat.states[i].label for i in rules.kept)}
-    return {label: weights for label, weights in cells.items() if highest(rules, weights) == math.inf}
+    states = compartment_states(process.flat)
+    cells = {label: process.weights(states[label]) for label in (process.flat.states[i].label for i in process.kept)}
+    return {label: weights for label, weights in cells.items() if upper_bound(process, weights) == math.inf}
 
 
-def with_caps(rules: Rules, cap: CapOption, outcome: tuple[str, np.ndarray] | None = None) -> Rules:
+def with_caps(process: JumpProcess, cap: CapOption, outcome: tuple[str, np.ndarray] | None = None) -> JumpProcess:
     """Apply the user's ``cap``. A number caps the ``outcome``, if any, and then whatever is still unbounded."""
     if cap is None:
-        return rules
+        return process
     if not isinstance(cap, Mapping):
         if isinstance(cap, str | list | tuple):
             raise ModelError(f"cap must be a whole number, or a dict such as {{'I': 200}}, not {cap!r:.80}.")
         limit = check_count("cap", cap, 0, 10**15)
-        rules = rules.capped(*outcome, limit) if outcome else rules
-        for label, weights in unbounded(rules).items():
-            rules = rules.capped(label, weights, limit)
-        return rules
-    states = compartment_states(rules.flat)
+        process = process.capped(*outcome, limit) if outcome else process
+        for label, weights in _unbounded(process).items():
+            process = process.capped(label, weights, limit)
+        return process
+    states = compartment_states(process.flat)
     for name, given in cap.items():
         limit = check_count(f"The cap on {name}", given, 0, 10**15)
-        if name not in OUTCOMES or name in states:
-            label = find_compartment(rules.flat, name)
-            rules = rules.capped(label, rules.weights(states[label]), limit)
+        if name not in _OUTCOMES or name in states:
+            label = find_compartment(process.flat, name)
+            process = process.capped(label, process.weights(states[label]), limit)
         elif outcome and name == outcome[0]:
-            rules = rules.capped(*outcome, limit)
-    return rules
+            process = process.capped(*outcome, limit)
+    return process
 
 
 def capped_states(flat: Flat, cap: CapOption) -> list[int]:
     """The states that ``cap`` names, which must stay in the chain."""
     states = compartment_states(flat)
-    names = [name for name in cap if name not in OUTCOMES or name in states] if isinstance(cap, Mapping) else []
+    names = [name for name in cap if name not in _OUTCOMES or name in states] if isinstance(cap, Mapping) else []
     return [state for name in names for state in states[find_compartment(flat, name)]]
 
 
-def _log10_box(rules: Rules, coordinates: np.ndarray) -> float:
+def _log10_box(process: JumpProcess, coordinates: np.ndarray) -> float:
     """Count by the ranges of the narrowest coordinates that fix the others."""
-    axes = np.eye(len(rules.start), dtype=np.int64)[coordinates]
-    widths = np.array([highest(rules, axis) + highest(rules, -axis) + 1 for axis in axes])
+    axes = np.eye(len(process.start), dtype=np.int64)[coordinates]
+    widths = np.array([upper_bound(process, axis) + upper_bound(process, -axis) + 1 for axis in axes])
     basis: list[int] = []
     for place in np.argsort(widths):
-        if np.linalg.matrix_rank(rules.changes[:, coordinates[[*basis, place]]]) > len(basis):
+        if np.linalg.matrix_rank(process.changes[:, coordinates[[*basis, place]]]) > len(basis):
             basis.append(place)
     return float(np.log10(widths[basis]).sum())
 
 
-def _log10_simplex(rules: Rules, coordinates: np.ndarray) -> float:
+def _log10_simplex(process: JumpProcess, coordinates: np.ndarray) -> float:
     """Count the ways to share people among compartments."""
-    weights = np.isin(np.arange(len(rules.start)), coordinates).astype(np.int64)
-    people, free = highest(rules, weights), len(coordinates) - (not (rules.changes @ weights).any())
+    weights = np.isin(np.arange(len(process.start)), coordinates).astype(np.int64)
+    people, free = upper_bound(process, weights), len(coordinates) - (not (process.changes @ weights).any())
     return sum(math.log10((people + k) / k) for k in range(1, free + 1))
 
 
-def log10_states(rules: Rules) -> float:
+def log10_states(process: JumpProcess) -> float:
     """log₁₀ of an upper bound on the number of states, which is close for the usual models."""
-    people = len(rules.kept)
-    touched = sparse.csr_array(rules.changes[:, :people] != 0)
+    people = len(process.kept)
+    touched = sparse.csr_array(process.changes[:, :people] != 0)
     count, blocks = csgraph.connected_components(touched.T @ touched, directed=False)
     ranged = people <= _MOST_RANGED
     result = 0.0
     for block in range(count):
         members = np.flatnonzero(blocks == block)
-        result += min(_log10_simplex(rules, members), _log10_box(rules, members) if ranged else math.inf)
-    if len(rules.start) > people:
-        if np.linalg.matrix_rank(rules.changes) > np.linalg.matrix_rank(rules.changes[:, :people]):
-            result += _log10_box(rules, np.array([people]))
-        result = min(result, _log10_box(rules, np.arange(people + 1)) if ranged else math.inf)
+        result += min(_log10_simplex(process, members), _log10_box(process, members) if ranged else math.inf)
+    if len(process.start) > people:
+        if np.linalg.matrix_rank(process.changes) > np.linalg.matrix_rank(process.changes[:, :people]):
+            result += _log10_box(process, np.array([people]))
+        result = min(result, _log10_box(process, np.arange(people + 1)) if ranged else math.inf)
     return result
 
 
-def too_large(rules: Rules, limit: int) -> LimitError:
+def too_large(process: JumpProcess, limit: int) -> LimitError:
     simulate = "km.outcomes or 'kermack simulate'"
-    if loose := unbounded(rules):
+    if uncapped := _unbounded(process):
         return LimitError(
-            f"Nothing bounds {listing(loose)}, so the model has too many states, and perhaps no end of them. "
+            f"Nothing bounds {listing(uncapped)}, so the model has too many states, and perhaps no end of them. "
             f"Give a cap, as in cap=200 or --cap 200, or simulate with {simulate}."
         )
     return LimitError(
-        f"The model has too many states for an exact answer: up to about {scientific(log10_states(rules), 2)}, and "
+        f"The model has too many states for an exact answer: up to about {scientific(log10_states(process), 2)}, and "
         f"the limit is {limit:,}. Use fewer people, groups or stages, or simulate with {simulate}."
     )

@@ -1,9 +1,7 @@
-"""The states that a model can reach, and the rates between them.
+"""The reachable state space of a jump process and its sparse rate matrix, by compiled breadth-first search.
 
-Compiled search of the states that some rules can reach.
-
-States are rows of an integer array, found again through an open-addressed table. A row's key is a random linear
-function of it, so a jump changes the key by a constant; rows are still compared in full.
+States are rows of an integer array, found again through a hash table with linear probing. A row's key is a random
+linear function of it, so a jump changes the key by a constant; rows are still compared in full.
 """
 
 from __future__ import annotations
@@ -20,44 +18,44 @@ from kermack.errors import ModelError
 from kermack.expr import terms
 from kermack.jit import inner, kernel
 from kermack.markov import jump_process
-from kermack.markov.jump_process import Rules, compartment_states, reduce_model
+from kermack.markov.jump_process import JumpProcess, compartment_states, reduce_model
 from kermack.model.model import require_model
 from kermack.validation import check_count, check_positive
 
 if TYPE_CHECKING:
     import pandas as pd
 
-
 PAUSED, FULL, BAD_RATE = 0, 1, 2
 # The limit on states falls where each has more coordinates or moves than this.
 _CELLS_A_STATE, _MOVES_A_STATE = 10, 6
 _TRIAL = 200_000  # the states met before a search may be given up
+_MOST_STATES = 5_000_000
 
 
-class Compiled:
-    """The rates of some rules as machine code. ``arguments`` is what a kernel passes on to ``rates_at``."""
+class CompiledRates:
+    """The rates of a process as machine code. ``arguments`` is what a kernel passes on to ``rates_at``."""
 
-    def __init__(self, rules: Rules) -> None:
-        self.rules = rules
-        outputs, inputs = rules.outputs()
-        self._program = program = compile_program(rules.flat, {"rates": outputs})
-        workspace = program.workspace(rules.flat)
+    def __init__(self, process: JumpProcess) -> None:
+        self.process = process
+        outputs, inputs = process.outputs()
+        self._program = program = compile_program(process.flat, {"rates": outputs})
+        workspace = program.workspace(process.flat)
         for index in terms.leaves(outputs, "input"):
             workspace[program.slot["input"] + index] = inputs[index]
         program.run("prepare", workspace)
-        slots = np.array([program.slot[leaf.op] + leaf.value for leaf in rules.leaves], np.int64)
+        slots = np.array([program.slot[leaf.op] + leaf.value for leaf in process.leaves], np.int64)
         self._rates = workspace[program.slot["rates"] :][: len(outputs)]
         self.arguments = (program.address["rates"], workspace, slots, self._rates)
-        mixer = np.random.default_rng(0).integers(-(2**63), 2**63, len(rules.start))
-        self.first_key, self.key_changes = (rules.start[None] @ mixer)[0], rules.changes @ mixer
+        hash_weights = np.random.default_rng(0).integers(-(2**63), 2**63, len(process.start))
+        self.first_key, self.key_changes = (process.start[None] @ hash_weights)[0], process.changes @ hash_weights
 
     def refuse_rate(self) -> NoReturn:
         """Explain the rate at which a kernel has just stopped."""
         _, workspace, slots, rates = self.arguments
         event = int(np.argmin(np.where(np.isfinite(rates), rates, -np.inf)))
-        label = self.rules.events[event].label if event < len(self.rules.events) else "an event at the cap"
+        label = self.process.events[event].label if event < len(self.process.events) else "an event at the cap"
         raise ModelError(
-            f"The rate of {label} is {rates[event]:g} at {self.rules.describe(workspace[slots].astype(np.int64))}, "
+            f"The rate of {label} is {rates[event]:g} at {self.process.describe(workspace[slots].astype(np.int64))}, "
             "a state that the model can reach. A rate must be finite and not negative: guard it with max(0, ...) "
             "or if(...)."
         )
@@ -116,7 +114,7 @@ def locate(
 
 
 @kernel
-def _search(
+def _breadth_first(
     address: int,
     workspace: np.ndarray,
     slots: np.ndarray,
@@ -168,18 +166,18 @@ def grown(array: np.ndarray, length: int) -> np.ndarray:
     return larger
 
 
-def _is_hopeless(rules: Rules, done: int, count: int, limit: int) -> bool:
+def _is_hopeless(process: JumpProcess, done: int, count: int, limit: int) -> bool:
     """Whether the search still fans out in many directions, with only the rates left to stop it short of the limit."""
     fanning = count > max(_TRIAL, limit / 25) and count - done > count / 100
-    return fanning and jump_process.log10_states(rules) > math.log10(20 * limit)
+    return fanning and jump_process.log10_states(process) > math.log10(20 * limit)
 
 
-def enumerate_states(rules: Rules, limit: int) -> tuple[np.ndarray, sparse.csr_array, np.ndarray]:
+def enumerate_states(process: JumpProcess, limit: int) -> tuple[np.ndarray, sparse.csr_array, np.ndarray]:
     """The reachable states, the start first; the rates between them; and the rate that caps block in each."""
-    compiled, (events, width) = Compiled(rules), rules.changes.shape
+    compiled, (events, width) = CompiledRates(process), process.changes.shape
     limit = min(limit, max(limit, 5_000_000) * _CELLS_A_STATE // max(width, _CELLS_A_STATE), 2**30)
     most_links = max(limit, 5_000_000) * _MOVES_A_STATE
-    states, keys, starts = rules.start[None].copy(), np.array([compiled.first_key]), np.zeros(2, np.int64)
+    states, keys, starts = process.start[None].copy(), np.array([compiled.first_key]), np.zeros(2, np.int64)
     overflow, targets, values = np.zeros(1), np.zeros(0, np.int64), np.zeros(0)
     done, count = 0, 1
     while done < count <= limit and starts[done] <= most_links:
@@ -192,27 +190,26 @@ def enumerate_states(rules: Rules, limit: int) -> tuple[np.ndarray, sparse.csr_a
                 grown(each, min(max(4 * len(each), 16_384), most_links) + events) for each in (targets, values)
             )
         arrays = (states, keys, starts, overflow, targets, values)
-        status, done, count = _search(*compiled.arguments, rules.changes, compiled.key_changes, *arrays, done, count)
+        status, done, count = _breadth_first(
+            *compiled.arguments, process.changes, compiled.key_changes, *arrays, done, count
+        )
         if status == BAD_RATE:
             compiled.refuse_rate()
-        if _is_hopeless(rules, done, count, limit):
-            raise jump_process.too_large(rules, limit)
+        if _is_hopeless(process, done, count, limit):
+            raise jump_process.too_large(process, limit)
     if done < count or count > limit:
-        raise jump_process.too_large(rules, min(limit, count))
+        raise jump_process.too_large(process, min(limit, count))
     links = slice(starts[count])
     rates = sparse.csr_array((values[links], targets[links], starts[: count + 1]), shape=(count, count), copy=True)
     rates.sum_duplicates()
     return states[:count].copy(), rates, overflow[:count].copy()
 
 
-MOST_STATES = 5_000_000
-
-
 @dataclass(frozen=True, eq=False)
-class Space:
+class StateSpace:
     """``states`` has a row of coordinates for each state. ``overflow`` is the rate of the events that caps block."""
 
-    rules: Rules
+    process: JumpProcess
     states: np.ndarray
     rates: sparse.csr_array
     overflow: np.ndarray
@@ -230,7 +227,7 @@ class Space:
     @property
     def infected(self) -> np.ndarray:
         """The number infected in each state."""
-        return self.states @ self.rules.infected
+        return self.states @ self.process.infected
 
     def with_sink(self) -> sparse.csr_array:
         """The rates with one more state, the last, to which the blocked events lead."""
@@ -240,40 +237,41 @@ class Space:
 
     def counts(self, name: str) -> np.ndarray | None:
         """A compartment's count in each state, unless the coordinates leave it open."""
-        reading = self.rules.reading(compartment_states(self.rules.flat)[name])
-        return None if reading is None else np.rint(self.states @ reading[0] + reading[1]).astype(np.int64)
+        linear_form = self.process.linear_form(compartment_states(self.process.flat)[name])
+        return None if linear_form is None else np.rint(self.states @ linear_form[0] + linear_form[1]).astype(np.int64)
 
     def table(self) -> pd.DataFrame:
         """The count at each level of each compartment, stages summed, for a space that leaves nothing out."""
         import pandas as pd
 
-        return pd.DataFrame({state.label: self.counts(state.label) for state in self.rules.flat.states})
+        return pd.DataFrame({state.label: self.counts(state.label) for state in self.process.flat.states})
 
     def checked_step(self, dt: float | None) -> float | None:
         """``dt``, if the chances of the events in one step nowhere sum above 1."""
         if dt is None:
             return None
-        dt, speeds = check_positive("dt", dt), self.rates.sum(axis=1)
-        fastest = int(np.argmax(speeds))
-        if dt * speeds[fastest] > 1 + 1e-12:
-            scale = 10.0 ** (5 + math.ceil(math.log10(speeds[fastest])))
+        dt, total_rates = check_positive("dt", dt), self.rates.sum(axis=1)
+        fastest = int(np.argmax(total_rates))
+        if dt * total_rates[fastest] > 1 + 1e-12:
+            scale = 10.0 ** (5 + math.ceil(math.log10(total_rates[fastest])))
             raise ModelError(
-                f"dt = {dt:g} is too long: at {self.rules.describe(self.states[fastest])} the chances of an event in "
-                f"one step sum to {dt * speeds[fastest]:.6g}. The largest valid dt is "
-                f"{math.floor(scale / speeds[fastest] * (1 + 1e-13)) / scale:.6g}."
+                f"dt = {dt:g} is too long: at {self.process.describe(self.states[fastest])} the chances of an event in "
+                f"one step sum to {dt * total_rates[fastest]:.6g}. The largest valid dt is "
+                f"{math.floor(scale / total_rates[fastest] * (1 + 1e-13)) / scale:.6g}."
             )
         return dt
 
 
-def state_limit(max_states: int | None, default: int = MOST_STATES) -> int:
+def state_limit(max_states: int | None, default: int = _MOST_STATES) -> int:
     return default if max_states is None else check_count("max_states", max_states, 1)
 
 
-def explore(rules: Rules, max_states: int | None) -> Space:
-    return Space(rules, *enumerate_states(rules, state_limit(max_states)))
+def explore(process: JumpProcess, max_states: int | None) -> StateSpace:
+    """The state space that a process can reach from its start."""
+    return StateSpace(process, *enumerate_states(process, state_limit(max_states)))
 
 
-def whole_space(model: object, cap: jump_process.CapOption, max_states: int | None) -> Space:
+def whole_space(model: object, cap: jump_process.CapOption, max_states: int | None) -> StateSpace:
     """The space with every compartment, its states in increasing order."""
     flat = require_model(model)
     space = explore(jump_process.with_caps(reduce_model(flat, range(len(flat.states))), cap), max_states)

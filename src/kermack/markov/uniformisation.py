@@ -1,7 +1,8 @@
-"""The distribution of a chain at later times, from sums and products of non-negative numbers only.
+"""Uniformisation (Jensen 1953): transient distributions from sums and products of non-negative numbers only.
 
-In continuous time the chain is watched at the ticks of a Poisson clock that is faster than any state
-(uniformisation; Jensen 1953). A small chain over a long time goes by repeated squaring instead.
+In continuous time the chain is watched at the ticks of a Poisson clock that is faster than any state, and the steps
+of the resulting discrete chain are mixed with Poisson weights. In discrete time a tick is simply a step. A small chain
+over a long time goes by repeated squaring of the dense matrix instead.
 """
 
 import math
@@ -22,7 +23,7 @@ _EPSILON = 2.0**-53
 NEGLIGIBLE = 1e-305  # Arithmetic just below this is a hundred times slower.
 
 
-def poisson_reach(mean: float, digits: float) -> float:
+def _poisson_truncation(mean: float, digits: float) -> float:
     """A distance from the mean beyond which each tail holds less than 10^−digits, by Bernstein's inequality."""
     level = digits * math.log(10)
     return level / 3 + math.sqrt(level**2 / 9 + 2 * level * mean)
@@ -32,7 +33,7 @@ def poisson_weights(mean: float, digits: float) -> tuple[int, np.ndarray]:
     """The first count worth keeping, and the Poisson probabilities from there, built outwards from the mode."""
     if mean == 0:
         return 0, np.ones(1)
-    reach, mode = poisson_reach(mean, digits), int(mean)
+    reach, mode = _poisson_truncation(mean, digits), int(mean)
     first, last = max(0, int(mean - reach)), int(mean + reach) + 1
     below = np.cumprod(np.arange(mode, first, -1) / mean)[::-1]
     weights = np.concatenate([below, [1.0], np.cumprod(mean / np.arange(mode + 1, last + 1))])
@@ -40,10 +41,10 @@ def poisson_weights(mean: float, digits: float) -> tuple[int, np.ndarray]:
 
 
 @kernel
-def tick_through(
+def multiply_repeatedly(
     starts: np.ndarray,
     sources: np.ndarray,
-    chances: np.ndarray,
+    probabilities: np.ndarray,
     stay: np.ndarray,
     vector: np.ndarray,
     weights: np.ndarray,
@@ -51,28 +52,28 @@ def tick_through(
     exits: np.ndarray,
     record: np.ndarray,
 ) -> None:
-    """The loop of ``Stepper.advance``. The chances of arriving in each state are listed with their ``sources``."""
+    """The loop of ``UniformisedChain.advance``. Each state lists its ``sources`` and their ``probabilities``."""
     now, following = vector, np.empty(len(vector))
     for step in range(len(weights)):
-        weight, held, leaving = weights[step], 0.0, 0.0
+        weight, surviving, leaving = weights[step], 0.0, 0.0
         for state in range(len(now)):
             value = now[state] * stay[state]
             for link in range(np.uint64(starts[state]), np.uint64(starts[state + 1])):
-                value += chances[link] * now[np.uint64(sources[link])]
+                value += probabilities[link] * now[np.uint64(sources[link])]
             following[state] = value if value > NEGLIGIBLE else 0.0
-            held += now[state]
+            surviving += now[state]
             leaving += now[state] * exits[state]
         if weight > 0:
             for state in range(len(now)):
                 mixture[state] += weight * now[state]
-        record[step, 0], record[step, 1] = held, leaving
+        record[step, 0], record[step, 1] = surviving, leaving
         now, following = following, now
     for state in range(len(now)):
         vector[state] = now[state]
 
 
-class Stepper:
-    """One tick of a chain with the given rates between states and, perhaps, out of them.
+class UniformisedChain:
+    """The discrete chain I + tick · Q, for the given rates between states and, perhaps, ``exits`` out of them.
 
     A tick lasts ``dt`` in discrete time, where ``stay`` may give the exact chances of not moving.
     """
@@ -82,10 +83,10 @@ class Stepper:
     ) -> None:
         self.size, self.discrete = rates.shape[0], dt is not None
         exits = np.zeros(self.size) if exits is None else exits
-        speeds = rates.sum(axis=1) + exits
+        total_rates = rates.sum(axis=1) + exits
         # The margin keeps the chance of staying clear of zero, where it would have no correct digits.
-        self.tick = dt or 1 / (1.02 * float(speeds.max(initial=0)) or 1.0)
-        self.stay = np.maximum(1 - speeds * self.tick, 0) if stay is None else stay
+        self.tick = dt or 1 / (1.02 * float(total_rates.max(initial=0)) or 1.0)
+        self.stay = np.maximum(1 - total_rates * self.tick, 0) if stay is None else stay
         self._arrivals = (rates.T * self.tick).tocsr()
         self._structure = graphs.structure(self._arrivals)
         self._exits = exits * self.tick
@@ -94,7 +95,7 @@ class Stepper:
     def advance(self, vector: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Move ``vector``, in place, by a tick for each weight.
 
-        Returns the weighted sum of the vectors before each tick, and for each the mass held and the mass that left.
+        Returns the weighted sum of the vectors before each tick, and for each the mass that remains and that leaves.
         """
         mixture, record = np.zeros(self.size), np.empty((len(weights), 2))
         stride = int(_WORK_BETWEEN_INTERRUPTS / self.cost) + 1
@@ -102,7 +103,7 @@ class Stepper:
             for first in range(0, len(weights), stride):
                 span = slice(first, first + stride)
                 arrays = (vector, weights[span], mixture, self._exits, record[span])
-                tick_through(*self._structure, self._arrivals.data, self.stay, *arrays)
+                multiply_repeatedly(*self._structure, self._arrivals.data, self.stay, *arrays)
                 report(first)
         return mixture, record
 
@@ -140,9 +141,9 @@ class Stepper:
             base, result = self._dense_mixture(step, 1.0), self._dense_mixture(step, ticks - whole)
         while whole:
             if whole & 1:
-                result = _stochastic(result @ base)
+                result = _row_normalised(result @ base)
             if whole := whole >> 1:
-                base = _stochastic(base @ base)
+                base = _row_normalised(base @ base)
         return result
 
     def _dense_mixture(self, step: sparse.sparray | np.ndarray, ticks: float) -> np.ndarray:
@@ -184,7 +185,7 @@ class Stepper:
             yield vector.copy(), error
 
 
-def _stochastic(matrix: np.ndarray) -> np.ndarray:
+def _row_normalised(matrix: np.ndarray) -> np.ndarray:
     matrix[matrix < NEGLIGIBLE] = 0
     return matrix / matrix.sum(axis=1, keepdims=True)
 

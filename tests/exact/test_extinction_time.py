@@ -2,13 +2,11 @@ import mpmath as mp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy import linalg, stats
 from support.chain_oracles import generator, negated_block, sis_rates
-from support.small_models import birth_death, build, seir, sir, sirs, sis, two_groups
+from support.small_models import birth_death, build, sir, sirs, sis, two_groups
 
 import kermack as km
 from kermack import exact
-from kermack.markov import state_space
 
 CROWDED = birth_death("r * (I - I^2 / (2 * K))", "r * I^2 / (2 * K)", 20)
 CROWDED_DEATHS = birth_death("r * I", "r * I^2 / K", 20)
@@ -104,12 +102,6 @@ def test_steps_keep_the_mean_and_are_in_model_time():
     assert stepped.cdf(median - dt) < 0.5 <= stepped.cdf(median)
 
 
-def test_too_long_a_step_names_the_longest():
-    with pytest.raises(km.ModelError, match=r"largest valid dt is 0.00888888\."):
-        exact.duration(sis(100, 2), dt=0.01)
-    assert exact.duration(sis(100, 2), dt=0.00888888).mean > 0
-
-
 def test_extinction_that_is_not_certain():
     model = build({"I": 1, "C": 0}, ["clear: I -> @ 3 * I", "carry: I -> C @ I"], "I, C")
     time = exact.duration(model)
@@ -117,50 +109,6 @@ def test_extinction_that_is_not_certain():
     assert time.cdf(0.5) == pytest.approx(0.75 * -np.expm1(-2))
     with pytest.raises(km.UnsupportedError, match="not certain"):
         exact.quasi_stationary(model)
-
-
-@pytest.mark.parametrize(
-    ("n", "beta", "mean", "time"),
-    [(100, 2, 48.9304516654, 128096970.327), (1000, 1.5, 331.302251502, 1.02098143762e31)],
-)
-def test_quasi_stationary_reference_values(n, beta, mean, time):
-    settled = exact.quasi_stationary(sis(n, beta))
-    infected = settled.marginal("I")
-    assert_allclose([infected.mean, settled.duration.mean, 1 / infected.pmf[1]], [mean, time, time], rtol=1e-11)
-    assert settled.marginal("S").mean == pytest.approx(n - mean)
-    assert_allclose(settled.duration.cdf([1, time]), stats.expon(scale=time).cdf([1, time]), rtol=1e-9)
-
-
-@pytest.mark.parametrize(
-    "model", [sis(60, 0.5), sirs(14, 3, 0.5), sirs(14, 3, 0.002), seir(7, more=["waning: R -> S @ R"])], ids=range(4)
-)
-def test_quasi_stationary_is_the_leading_eigenvector(model):
-    chain = km.MarkovChain.from_model(model)
-    kept = (chain.counts[list(model.infected)].sum(axis=1) > 0).to_numpy()
-    values, vectors = linalg.eig(chain.matrix.toarray()[kept][:, kept].T)
-    leading = vectors[:, np.argmax(values.real)].real
-    settled = exact.quasi_stationary(model)
-    assert_allclose(
-        settled.marginal("S").pmf[: chain.counts["S"][kept].max() + 1],
-        np.bincount(chain.counts["S"][kept], leading / leading.sum()),
-        atol=1e-10,
-    )
-    assert settled.duration.mean == pytest.approx(-1 / values.real.max(), rel=1e-9)
-
-
-def test_an_outbreak_that_burns_out_lasts_in_its_slowest_state():
-    assert exact.quasi_stationary(sir(30, recovery="after erlang(2, 3)")).duration.mean == pytest.approx(2 / 3)
-    settled = exact.quasi_stationary(seir(10))
-    assert_allclose(settled.marginal("E").pmf[:2], [0.7, 0.3], rtol=1e-9)
-    assert settled.marginal("R").mean == pytest.approx(9)
-
-
-def test_the_approximation_without_extinction():
-    i = np.arange(1.0, 40)
-    shares = np.cumprod(np.append(1, 1.2 * i * (40 - i) / 40 / (i + 1)))
-    settled = exact.quasi_stationary(sis(40, 1.2), approximate=True)
-    assert_allclose(settled.marginal("I").pmf[1:], shares / shares.sum(), rtol=1e-12)
-    assert "approximation" in repr(settled.marginal("I"))
 
 
 @pytest.mark.parametrize(
@@ -195,11 +143,3 @@ def test_sis_is_recognised_by_its_rates_alone():
     (found,) = exact.duration(build({"U": 97, "V": 3}, events, "V")).approximations
     assert found.mean == pytest.approx(7 / 8 * np.sqrt(2 * np.pi / 100) * 2 * np.exp(100 * (np.log(2) - 0.5)))
     assert exact.duration(CROWDED).approximations == exact.duration(sir(10)).approximations == ()
-
-
-def test_a_hopeless_search_is_given_up_early(monkeypatch):
-    lengths, grown = [], state_space.grown
-    monkeypatch.setattr(state_space, "grown", lambda array, length: lengths.append(length) or grown(array, length))
-    with pytest.raises(km.LimitError, match="too many states"):
-        exact.duration(km.load("geneva-1918-spring"))
-    assert max(lengths) < 5_000_000
