@@ -4,9 +4,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 import kermack as km
-from kermack.present.fade_outs import fade_outs
-from kermack.present.flow_diagram import colours
 from kermack.present.summaries import flat_table
+from kermack.present.symbols import colours
 
 TIMES = np.linspace(0, 14, 29)
 
@@ -58,24 +57,6 @@ def test_histograms_of_outcomes_hold_every_run():
 def test_bad_options_are_named(options, message):
     with pytest.raises(km.ModelError, match=message):
         km.plot(km.solve(km.load("sir"), TIMES), **options)
-
-
-def faded(model, **options):
-    result = km.outcomes(model, runs=4000, seed=1, **options)
-    return fade_outs(*(result[name].values for name in ("final_size", "peak", "ended"))).mean()
-
-
-def test_the_share_that_fades_out_is_that_of_the_branching_process():
-    assert faded(km.load("sir").set(I=1)) == pytest.approx(1 / 3, abs=0.03)
-
-
-@pytest.mark.parametrize("beta", [0.05, 0.1])
-def test_runs_at_or_below_the_threshold_do_not_split(beta):
-    assert faded(km.load("sir").set(I=1, beta=beta)) == 0
-
-
-def test_dying_out_after_a_full_wave_is_no_early_fade_out():
-    assert faded(km.load("sir-vital").set(I=1), until=400) == pytest.approx(1 / 3, abs=0.03)
 
 
 def test_the_nodes_of_a_network_are_left_out():

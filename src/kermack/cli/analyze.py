@@ -3,22 +3,23 @@
 from __future__ import annotations
 
 import math
-import textwrap
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from kermack.cli.options import InfectedOption, ModelArgument, SetOption, load_model, split_pair
-from kermack.cli.output import JsonOption, check_out, say, say_json, write_csv, write_figure
+from kermack.cli.options import InfectedOption, JsonOption, ModelArgument, SetOption, load_model, split_pair
+from kermack.cli.output import check_out, say, say_json, write_csv, write_figure
 from kermack.errors import ModelError, listing
+from kermack.formatting import wrap
 
 if TYPE_CHECKING:
     from kermack.analysis.overview import Overview
 
 _RANGE = "NAME=LOW:HIGH"
 _MOST_ROWS = 12
+_WIDTH = 100
 
 
 def command(
@@ -110,9 +111,7 @@ def _complex(value: complex) -> str:
 
 
 def _wrapped(texts: Iterable[str], indent: int = 2) -> list[str]:
-    """Lines of up to 100 characters, which never break beside an equals sign."""
-    filled = (textwrap.fill(text.replace(" = ", "\xa0=\xa0"), 100 - indent).replace("\xa0", " ") for text in texts)
-    return [textwrap.indent(text, " " * indent) for text in filled]
+    return [wrap(text, _WIDTH, indent=" " * indent, hanging=" " * indent) for text in texts]
 
 
 def _lines(found: Overview) -> Iterator[str]:

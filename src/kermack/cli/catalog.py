@@ -6,9 +6,11 @@ from typing import Annotated
 import typer
 
 from kermack import _catalog
-from kermack.cli.output import JsonOption, check_out, say, say_json
+from kermack.cli.options import JsonOption
+from kermack.cli.output import check_out, say, say_json
 from kermack.errors import ModelError, suggest
 from kermack.files import write_text
+from kermack.formatting import text_table
 
 
 def _titles() -> dict[str, str]:
@@ -49,8 +51,7 @@ def command(
         if as_json:
             say_json({"models": [{"name": each, "title": title} for each, title in titles.items()]})
         else:
-            width = max(map(len, titles))
-            say("\n".join(f"{each:{width}}  {title}" for each, title in titles.items()))
+            say("\n".join(text_table(None, titles.items(), left=2)))
         return
     text = _text(name)
     check_out(out, (".epi",), [_catalog.path_of(name)])

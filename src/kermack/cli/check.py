@@ -8,10 +8,11 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from kermack.cli.options import InfectedOption, ModelArgument, SetOption, load_model
-from kermack.cli.output import JsonOption, check_out, say, say_json
+from kermack.cli.options import InfectedOption, JsonOption, ModelArgument, SetOption, load_model
+from kermack.cli.output import check_out, say, say_json
 from kermack.errors import KermackWarning, listing
 from kermack.files import write_text
+from kermack.formatting import counted
 
 if TYPE_CHECKING:
     from kermack.model import Model
@@ -53,7 +54,6 @@ def _describe(model: Model) -> dict[str, Any]:
 
 
 def _summary(model: Model, answer: dict[str, Any]) -> str:
-    from kermack.formatting import counted
     from kermack.model.flat import FEATURES
 
     lines = {
@@ -64,8 +64,8 @@ def _summary(model: Model, answer: dict[str, Any]) -> str:
         "observed": listing(f"{column} ({counted(rows, 'row')})" for column, rows in answer["observed"].items()),
         "expands to": f"{counted(answer['states'], 'state')} and {counted(answer['transitions'], 'transition')}",
     }
-    doubts = len(answer["warnings"])
-    verdict = f"The model is valid, with {counted(doubts, 'warning')}." if doubts else "The model is valid."
+    warned = len(answer["warnings"])
+    verdict = f"The model is valid, with {counted(warned, 'warning')}." if warned else "The model is valid."
     return "\n".join([repr(model), *(f"  {name}: {text}" for name, text in lines.items() if text), verdict])
 
 
@@ -92,11 +92,11 @@ def command(
         check_out(out, (".epi", ".xml", ".sbml"), model.source.files)
         if out is not None:
             _export(model, out)
-    doubts = [str(each.message) for each in caught if issubclass(each.category, KermackWarning)]
-    doubts += [each.problem for each in model.source.observations if each.problem]
-    answer = _describe(model) | {"warnings": doubts, "code": _code(model) if code else None, "out": out}
-    for doubt in doubts:
-        say(f"Warning: {doubt}", err=True)
+    warned = [str(each.message) for each in caught if issubclass(each.category, KermackWarning)]
+    warned += [each.problem for each in model.source.observations if each.problem]
+    answer = _describe(model) | {"warnings": warned, "code": _code(model) if code else None, "out": out}
+    for text in warned:
+        say(f"Warning: {text}", err=True)
     if as_json:
         say_json(answer)
     else:

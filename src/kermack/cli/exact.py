@@ -8,9 +8,10 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from kermack.cli.options import InfectedOption, ModelArgument, SetOption, load_model, split_pair
-from kermack.cli.output import JsonOption, check_out, say, say_json, write_csv, write_figure
+from kermack.cli.options import InfectedOption, JsonOption, ModelArgument, SetOption, load_model, split_pair
+from kermack.cli.output import check_out, frame_text, say, say_json, write_csv, write_figure
 from kermack.errors import KermackError, LimitError, ModelError, NumericalError, UnsupportedError, suggest
+from kermack.formatting import scientific
 
 if TYPE_CHECKING:
     from kermack.distribution import Distribution
@@ -109,8 +110,6 @@ def _summary(key: str, result: Any, name: str | None, levels: list[float] | None
 def _text(key: str, result: Any, summary: dict[str, Any], name: str | None) -> str:
     import pandas as pd
 
-    from kermack.formatting import scientific
-
     if key == "distribution":
         columns = {
             "time": result.times,
@@ -119,7 +118,7 @@ def _text(key: str, result: Any, summary: dict[str, Any], name: str | None) -> s
             "P(nobody infected)": summary["extinct"],
         }
         shown = pd.DataFrame(columns).dropna(axis=1).iloc[:: max(1, (len(result.times) - 1) // 20)]
-        table = shown.to_string(index=False, float_format="{:.6g}".format)
+        table = frame_text(shown, 6)
         heading = f"{name or 'Number infected'} over time, with errors in probability below {result.error_bound:.1g}:"
         return "\n".join([heading, table, *result.notes])
     lines = [repr(result)]

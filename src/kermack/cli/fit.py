@@ -11,14 +11,16 @@ import typer
 from kermack.cli.options import (
     OF_SERIES,
     InfectedOption,
+    JsonOption,
     ModelArgument,
     SetOption,
     load_model,
+    read_free,
+    read_observe,
     reading_flags,
-    split_pair,
 )
-from kermack.cli.output import JsonOption, check_out, say, say_json, write_csv, write_figure
-from kermack.errors import KermackWarning, ModelError
+from kermack.cli.output import check_out, frame_text, say, say_json, write_csv, write_figure
+from kermack.errors import KermackWarning
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -30,31 +32,6 @@ _ENDINGS = (".html", ".png", ".svg", ".csv", ".epi")
 
 def _option(flag: str, metavar: str, text: str) -> Any:
     return typer.Option(flag, metavar=metavar, help=text)
-
-
-def read_free(texts: list[str] | None) -> dict[str, tuple[float | None, ...] | None] | None:
-    """The ``free`` argument that ``--free`` describes."""
-    from kermack.fitting.free_parameters import split_names
-
-    free: dict[str, tuple[float | None, ...] | None] = {}
-    for text in split_names(",".join(texts or ())):
-        name, bounds = split_pair(text, "--free", "rho=0:1") if "=" in text.rpartition("]")[2] else (text, None)
-        try:
-            low, high = (None, None) if bounds is None else (float(e) if e.strip() else None for e in bounds.split(":"))
-        except ValueError:
-            raise ModelError(
-                f"Cannot read --free {text!r}. Bounds are written as {name}=0.1:5, and a first guess as --set {name}=2."
-            ) from None
-        free[name] = low, high
-    return free if texts else None
-
-
-def read_observe(texts: list[str] | None) -> dict[str, str] | None:
-    """The ``observe`` argument that ``--observe`` describes."""
-    pairs = [split_pair(text, "--observe", "in_bed=I") for text in texts or ()]
-    if len(dict(pairs)) < len(pairs):
-        raise ModelError("--observe names a column twice. Give each column one expression.")
-    return dict(pairs) or None
 
 
 def _answer(fit: Fit, forecast: pd.DataFrame | None) -> dict[str, Any]:
@@ -154,6 +131,6 @@ def command(
         return
     say(repr(found))
     if forecast is not None:
-        say(f"\nForecast\n{forecast.to_string(index=False, float_format='{:.5g}'.format)}")
+        say(f"\nForecast\n{frame_text(forecast, 5)}")
     for out in outs or ():
         say(f"Wrote {out}")

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from kermack.cli.options import OF_TABLES, reading_flags
-from kermack.cli.output import JsonOption, check_out, names_in, say, say_json, write_csv, write_figure
+from kermack.cli.options import OF_TABLES, JsonOption, given, names_in, reading_flags
+from kermack.cli.output import check_out, say, say_json, write_csv, write_figure
 from kermack.errors import DataError, LimitError, ModelError, listing
 
 if TYPE_CHECKING:
@@ -21,10 +21,6 @@ if TYPE_CHECKING:
 
 def _text(metavar: str, help: str) -> Any:
     return typer.Option(metavar=metavar, help=help, show_default=False)
-
-
-def _given(**options: Any) -> dict[str, Any]:
-    return {name: value for name, value in options.items() if value is not None and value is not False}
 
 
 def _renames(pairs: list[str] | None) -> dict[str, str]:
@@ -173,11 +169,9 @@ def command(
     from kermack.tables.frames import find_column
 
     table = hh.read(data, columns=_renames(column), **reading)
-    counts = _given(
-        model=names_in(model), covariates=names_in(covariates), categorical=names_in(categorical), link=link
-    )
-    counts |= _given(by=by, affected_only=affected_only, min_expected=min_expected)
-    times = _given(design=design, latent=latent, infectious=infectious, infectiousness=infectiousness)
+    counts = given(model=names_in(model), covariates=names_in(covariates), categorical=names_in(categorical), link=link)
+    counts |= given(by=by, affected_only=affected_only or None, min_expected=min_expected)
+    times = given(design=design, latent=latent, infectious=infectious, infectiousness=infectiousness)
     timed = find_column(table, "end1") or find_column(table, "start1")
     if timed and (times or not find_column(table, "susceptibles")):
         _refuse(counts, "the table holds times in households of two, not counts")

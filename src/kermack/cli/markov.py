@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from kermack.cli.options import OF_MATRICES, reading_flags
-from kermack.cli.output import JsonOption, check_out, say, say_json, write_csv, write_figure
+from kermack.cli.options import OF_MATRICES, JsonOption, reading_flags
+from kermack.cli.output import check_out, frame_text, say, say_json, write_csv, write_figure
 from kermack.errors import ModelError, listing
 
 if TYPE_CHECKING:
@@ -122,12 +122,7 @@ def command(
     if as_json:
         say_json(answer)
         return
-    lines = [
-        *_describe(answer),
-        "",
-        table.to_string(index=False, max_rows=_MOST_ROWS, float_format="{:.6g}".format),
-        "",
-    ]
+    lines = [*_describe(answer), "", frame_text(table, 6, _MOST_ROWS), ""]
     if len(answer["stationary"]) > 1:
         lines.append("Each recurrent class has a stationary distribution of its own; the column holds them all.")
     if "targets" in answer:

@@ -1,6 +1,6 @@
-"""The argument and the flags of every command that takes a model.
+"""The arguments and flags that commands share, and how their text becomes the library's arguments.
 
-The flags that settle what a data file leaves open, declared once for every command that reads one.
+The flags that settle what a data file leaves open are declared once, and ``reading_flags`` gives them to a command.
 """
 
 from __future__ import annotations
@@ -8,15 +8,17 @@ from __future__ import annotations
 import functools
 import inspect
 from collections.abc import Callable
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from kermack.errors import ModelError
+from kermack.errors import LimitError, ModelError
 
 if TYPE_CHECKING:
-    from kermack.model import Model
+    import numpy as np
 
+    from kermack.model import Model
 
 ModelArgument = Annotated[
     str, typer.Argument(metavar="MODEL", help="A catalogue name, or the path of an .epi or SBML file.")
@@ -33,6 +35,61 @@ InfectedOption = Annotated[
     str | None,
     typer.Option("--infected", metavar="NAMES", help="The compartments that carry the infection, such as E,I."),
 ]
+JsonOption = Annotated[bool, typer.Option("--json", help="Print one JSON object and nothing else.")]
+UntilOption = Annotated[
+    float | None,
+    typer.Option("--until", metavar="TIME", help="The last time. By default the model's own, or one that suits it."),
+]
+StepOption = Annotated[float | None, typer.Option("--step", metavar="TIME", help="The time between outputs.")]
+PointsOption = Annotated[
+    int | None, typer.Option("--points", metavar="N", help="The number of output times, in place of --step.")
+]
+DtOption = Annotated[float | None, typer.Option("--dt", metavar="TIME", help="The step of a method that takes steps.")]
+RecordOption = Annotated[
+    list[str] | None,
+    typer.Option("--record", metavar="NAMES", help="Keep only these compartments, events or let names, such as I,R."),
+]
+SeedOption = Annotated[int | None, typer.Option("--seed", metavar="N", help="The seed of the random runs.")]
+ThreadsOption = Annotated[int | None, typer.Option("--threads", metavar="N", help="By default, one for each core.")]
+SchedulerOption = Annotated[
+    str | None,
+    typer.Option("--scheduler", metavar="ADDRESS", help="Do the runs on this Dask cluster: tcp://HOST:8786."),
+]
+SummaryOption = Annotated[
+    bool, typer.Option("--summary", help="Keep only the runs' mean, variance and quantiles, in constant memory.")
+]
+OutOption = Annotated[
+    Path | None, typer.Option("--out", metavar="FILE", help="Write the result as .csv, .nc, .png, .svg or .html.")
+]
+
+# For each argument of the readers: its type, flag, metavar and help.
+_READING_FLAGS: dict[str, tuple[Any, str, str | None, str]] = {
+    "time": (str, "--time", "COLUMN", "The column of times or dates."),
+    "where": (list[str], "--where", "COLUMN=VALUE", "Keep only these rows. Repeatable."),
+    "dayfirst": (bool, "--day-first/--month-first", None, "Whether 01/02/2020 is 1 February or 2 January."),
+    "period": (str, "--period", "KIND", "What 202003 is: week (ISO), mmwr-week or month."),
+    "decimal": (str, "--decimal", "MARK", "Decimal mark: point or comma."),
+    "missing": (list[str], "--missing", "TEXT", "A further text that means a gap. Repeatable."),
+    "encoding": (str, "--encoding", "NAME", "The file's encoding, such as cp1252."),
+    "delimiter": (str, "--delimiter", "MARK", "comma, semicolon, tab, space or one character."),
+    "header": (int, "--header", "LINE", "The header's line, counted from 1, or 0 for none."),
+    "sheet": (str, "--sheet", "NAME", "The spreadsheet's sheet, by name or number."),
+}
+OF_MATRICES = ("decimal", "encoding", "delimiter", "header", "sheet")
+OF_TABLES = ("where", "missing", *OF_MATRICES)
+OF_SERIES = tuple(_READING_FLAGS)
+
+_Command = Callable[..., None]
+
+
+def given(**options: Any) -> dict[str, Any]:
+    """The options that the user gave, so that the library's own defaults hold for the rest."""
+    return {name: value for name, value in options.items() if value is not None}
+
+
+def names_in(options: list[str] | None) -> list[str] | None:
+    """The names in a repeatable option whose values may hold commas."""
+    return [name.strip() for each in options for name in each.split(",") if name.strip()] if options else None
 
 
 def split_pair(text: str, flag: str, example: str) -> tuple[str, str]:
@@ -48,7 +105,24 @@ def split_pair(text: str, flag: str, example: str) -> tuple[str, str]:
     raise ModelError(f"Cannot read {flag} {text!r}. Write a name, '=' and a value, as in: {flag} {example}")
 
 
-def varied_values(options: list[str] | None) -> dict[str, Any] | None:
+def load_model(source: str, settings: list[str] | None = None, infected: str | None = None) -> Model:
+    """The model that MODEL, ``--set`` and ``--infected`` describe.
+
+    No output may overwrite its ``source.files``: pass them to ``check_out`` as the inputs.
+    """
+    from kermack.formats.epi import read_expression
+    from kermack.formats.load import load
+
+    model = load(source, infected=infected)
+    values: dict[str, object] = {}
+    for setting in settings or ():
+        name, value = split_pair(setting, "--set", "beta=0.4")
+        values.pop(name, None)  # The last one given is applied last.
+        values[name] = read_expression(value, f"--set {name}")
+    return model.set(values) if values else model
+
+
+def read_vary(options: list[str] | None) -> dict[str, Any] | None:
     """The ``vary`` argument that ``--vary`` describes."""
     import numpy as np
 
@@ -71,54 +145,69 @@ def varied_values(options: list[str] | None) -> dict[str, Any] | None:
     return values or None
 
 
-def load_model(source: str, settings: list[str] | None = None, infected: str | None = None) -> Model:
-    """The model that MODEL, ``--set`` and ``--infected`` describe.
+def output_times(
+    model: Model, until: float | None, step: float | None, points: int | None, dt: float | None
+) -> np.ndarray:
+    """The times that the flags ask for; by default 200 to 500 round steps, each a whole number of ``dt``."""
+    import numpy as np
 
-    No output may overwrite its ``source.files``: pass them to ``check_out`` as the inputs.
-    """
-    from kermack.formats.epi import read_expression
-    from kermack.formats.load import load
+    from kermack.grids import round_step, stepped_times
+    from kermack.ode.horizon import default_times, horizon
+    from kermack.validation import MOST_TIMES, check_count, check_positive
 
-    model = load(source, infected=infected)
-    values: dict[str, object] = {}
-    for setting in settings or ():
-        name, value = split_pair(setting, "--set", "beta=0.4")
-        values.pop(name, None)  # The last one given is applied last.
-        values[name] = read_expression(value, f"--set {name}")
-    return model.set(values) if values else model
+    if step is not None and points is not None:
+        raise ModelError("--step and --points both set the output times. Give only one of them.")
+    if dt is not None:
+        check_positive("--dt", dt)
+    if until is None and step is None and points is None:
+        return default_times(model, dt)
+    end = horizon(model) if until is None else check_positive("--until", until)
+    if points is not None:
+        if check_count("--points", points, least=2) > MOST_TIMES:
+            raise LimitError(f"--points is past the limit of {MOST_TIMES:,} output times. Ask for fewer.")
+        return np.linspace(0, end, points)
+    if step is None:
+        step = round_step(end, 200)
+        step = step if dt is None else dt * max(1.0, step // dt)
+    return stepped_times(end, check_positive("--step", step))
 
 
-Command = Callable[..., None]
+def read_free(texts: list[str] | None) -> dict[str, tuple[float | None, ...] | None] | None:
+    """The ``free`` argument that ``--free`` describes."""
+    from kermack.fitting.free_parameters import split_names
+
+    free: dict[str, tuple[float | None, ...] | None] = {}
+    for text in split_names(",".join(texts or ())):
+        name, bounds = split_pair(text, "--free", "rho=0:1") if "=" in text.rpartition("]")[2] else (text, None)
+        try:
+            low, high = (None, None) if bounds is None else (float(e) if e.strip() else None for e in bounds.split(":"))
+        except ValueError:
+            raise ModelError(
+                f"Cannot read --free {text!r}. Bounds are written as {name}=0.1:5, and a first guess as --set {name}=2."
+            ) from None
+        free[name] = low, high
+    return free if texts else None
+
+
+def read_observe(texts: list[str] | None) -> dict[str, str] | None:
+    """The ``observe`` argument that ``--observe`` describes."""
+    pairs = [split_pair(text, "--observe", "in_bed=I") for text in texts or ()]
+    if len(dict(pairs)) < len(pairs):
+        raise ModelError("--observe names a column twice. Give each column one expression.")
+    return dict(pairs) or None
 
 
 def _flag(kind: Any, flag: str, metavar: str | None, text: str) -> Any:
     return Annotated[kind | None, typer.Option(flag, metavar=metavar, help=text)]
 
 
-_FLAGS = {
-    "time": _flag(str, "--time", "COLUMN", "The column of times or dates."),
-    "where": _flag(list[str], "--where", "COLUMN=VALUE", "Keep only these rows. Repeatable."),
-    "dayfirst": _flag(bool, "--day-first/--month-first", None, "Whether 01/02/2020 is 1 February or 2 January."),
-    "period": _flag(str, "--period", "KIND", "What 202003 is: week (ISO), mmwr-week or month."),
-    "decimal": _flag(str, "--decimal", "MARK", "Decimal mark: point or comma."),
-    "missing": _flag(list[str], "--missing", "TEXT", "A further text that means a gap. Repeatable."),
-    "encoding": _flag(str, "--encoding", "NAME", "The file's encoding, such as cp1252."),
-    "delimiter": _flag(str, "--delimiter", "MARK", "comma, semicolon, tab, space or one character."),
-    "header": _flag(int, "--header", "LINE", "The header's line, counted from 1, or 0 for none."),
-    "sheet": _flag(str, "--sheet", "NAME", "The spreadsheet's sheet, by name or number."),
-}
-OF_MATRICES = ("decimal", "encoding", "delimiter", "header", "sheet")
-OF_TABLES = ("where", "missing", *OF_MATRICES)
-OF_SERIES = tuple(_FLAGS)
-
-
-def reading_flags(names: tuple[str, ...]) -> Callable[[Command], Command]:
+def reading_flags(names: tuple[str, ...]) -> Callable[[_Command], _Command]:
     """Give a command these flags. Its keyword ``reading`` gets those that were given, named as in ``read_cases``.
 
     Typer has no groups of options, so they are written into the signature that it reads.
     """
 
-    def decorate(command: Command) -> Command:
+    def decorate(command: _Command) -> _Command:
         @functools.wraps(command)
         def gathering(**options: Any) -> None:
             reading = {name: value for name in names if (value := options.pop(name)) not in (None, [])}
@@ -126,7 +215,9 @@ def reading_flags(names: tuple[str, ...]) -> Callable[[Command], Command]:
 
         signature, keyword = inspect.signature(command, eval_str=True), inspect.Parameter.KEYWORD_ONLY
         own = [each for each in signature.parameters.values() if each.name != "reading"]
-        flags = [inspect.Parameter(name, keyword, default=None, annotation=_FLAGS[name]) for name in names]
+        flags = [
+            inspect.Parameter(name, keyword, default=None, annotation=_flag(*_READING_FLAGS[name])) for name in names
+        ]
         vars(gathering)["__signature__"] = signature.replace(parameters=[*own, *flags])
         return gathering
 

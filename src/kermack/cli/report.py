@@ -7,10 +7,21 @@ from typing import Annotated, Any
 
 import typer
 
-from kermack.cli import output
-from kermack.cli.fit import read_free, read_observe
-from kermack.cli.options import OF_SERIES, InfectedOption, ModelArgument, SetOption, load_model, reading_flags
-from kermack.cli.output import JsonOption, check_out, say, say_json
+from kermack.cli.options import (
+    OF_SERIES,
+    InfectedOption,
+    JsonOption,
+    ModelArgument,
+    SetOption,
+    ThreadsOption,
+    UntilOption,
+    given,
+    load_model,
+    read_free,
+    read_observe,
+    reading_flags,
+)
+from kermack.cli.output import check_out, say, say_json
 
 
 @reading_flags(OF_SERIES)
@@ -32,7 +43,7 @@ def command(
         str | None, typer.Option("--likelihood", metavar="NAME", help="negbin, poisson, least-squares or exact.")
     ] = None,
     start: Annotated[str | None, typer.Option("--start", metavar="DATE", help="The date of model time 0.")] = None,
-    until: output.UntilOption = None,
+    until: UntilOption = None,
     runs: Annotated[
         int | None, typer.Option("--runs", metavar="N", help="By default 10,000, or fewer if those would take long.")
     ] = None,
@@ -40,7 +51,7 @@ def command(
         str | None, typer.Option("--method", metavar="NAME", help="exact, binomial, dtmc or sde. By default, chosen.")
     ] = None,
     seed: Annotated[int, typer.Option("--seed", metavar="N", help="The seed of the random runs.")] = 1,
-    threads: output.ThreadsOption = None,
+    threads: ThreadsOption = None,
     out: Annotated[
         Path | None, typer.Option("--out", metavar="FILE", help="The page to write. By default MODEL-report.html.")
     ] = None,
@@ -65,7 +76,7 @@ def command(
     model = load_model(source, settings, infected)
     out = out or Path(f"{Path(source).stem}-report.html")
     check_out(out, (".html", ".htm"), [*model.source.files, data])
-    options = output.given(free=read_free(free), likelihood=likelihood, start=start) | reading
+    options = given(free=read_free(free), likelihood=likelihood, start=start) | reading
     sampling = Sampling.checked(runs, method, seed, threads)
     made = make_report(model, out, data, read_observe(observe), until, sampling, options)
     if as_json:

@@ -5,9 +5,27 @@ from typing import Annotated
 
 import typer
 
-from kermack.cli import output
-from kermack.cli.options import InfectedOption, ModelArgument, SetOption, load_model
-from kermack.cli.output import JsonOption, write_csv
+from kermack.cli.options import (
+    DtOption,
+    InfectedOption,
+    JsonOption,
+    ModelArgument,
+    OutOption,
+    PointsOption,
+    RecordOption,
+    SchedulerOption,
+    SeedOption,
+    SetOption,
+    StepOption,
+    SummaryOption,
+    ThreadsOption,
+    UntilOption,
+    given,
+    load_model,
+    names_in,
+    output_times,
+)
+from kermack.cli.output import check_result_out, deliver, write_csv
 from kermack.errors import ModelError, warn
 from kermack.files import check_output
 
@@ -15,13 +33,13 @@ from kermack.files import check_output
 def command(
     source: ModelArgument,
     settings: SetOption = None,
-    until: output.UntilOption = None,
-    step: output.StepOption = None,
-    points: output.PointsOption = None,
+    until: UntilOption = None,
+    step: StepOption = None,
+    points: PointsOption = None,
     runs: Annotated[int, typer.Option("--runs", metavar="N", help="The number of runs.")] = 1,
-    seed: output.SeedOption = None,
+    seed: SeedOption = None,
     method: Annotated[str, typer.Option("--method", metavar="NAME", help="exact, binomial, dtmc or sde.")] = "exact",
-    dt: output.DtOption = None,
+    dt: DtOption = None,
     demographic: Annotated[
         bool | None,
         typer.Option("--demographic/--no-demographic", help="Without it, sde keeps only the model's own noise."),
@@ -44,15 +62,15 @@ def command(
         bool,
         typer.Option("--outcomes", help="Keep each run's final size, peak and duration in place of its path."),
     ] = False,
-    record: output.RecordOption = None,
+    record: RecordOption = None,
     max_events: Annotated[
         int | None, typer.Option("--max-events", metavar="N", help="Raise the limit on events in one exact run.")
     ] = None,
-    summary: output.SummaryOption = False,
-    threads: output.ThreadsOption = None,
-    scheduler: output.SchedulerOption = None,
+    summary: SummaryOption = False,
+    threads: ThreadsOption = None,
+    scheduler: SchedulerOption = None,
     infected: InfectedOption = None,
-    out: output.OutOption = None,
+    out: OutOption = None,
     as_json: JsonOption = False,
 ) -> None:
     """Simulate random runs of a model.
@@ -68,19 +86,19 @@ def command(
     from kermack.stochastic.api import outcomes, simulate
 
     model = load_model(source, settings, infected)
-    output.check_result_out(out, model, network)
+    check_result_out(out, model, network)
     if per_node is not None:
         check_output(per_node, [*model.source.files, network])
         if per_node.suffix.lower() != ".csv" or (out is not None and out.resolve() == per_node.resolve()):
             raise ModelError("--per-node needs a .csv file of its own, such as --per-node nodes.csv.")
-    options = output.given(runs=runs, seed=seed, method=method, dt=dt, demographic=demographic)
-    options |= output.given(network=network, max_events=max_events, summary=summary, threads=threads)
-    options |= output.given(directed=directed, first_cases=output.names_in(first_cases), per_node=bool(per_node))
+    options = given(runs=runs, seed=seed, method=method, dt=dt, demographic=demographic)
+    options |= given(network=network, max_events=max_events, summary=summary, threads=threads)
+    options |= given(directed=directed, first_cases=names_in(first_cases), per_node=bool(per_node))
     if not as_outcomes:
-        times = output.output_times(model, until, step, points, dt)
+        times = output_times(model, until, step, points, dt)
         with connected(scheduler) as client:
-            result = simulate(model, times, record=output.names_in(record), executor=client, **options)
-    elif output.given(step=step, points=points, record=record or None):
+            result = simulate(model, times, record=names_in(record), executor=client, **options)
+    elif given(step=step, points=points, record=record or None):
         raise ModelError("--outcomes keeps no paths, so --step, --points and --record have no meaning. Leave them out.")
     else:
         with connected(scheduler) as client:
@@ -93,4 +111,4 @@ def command(
     if per_node is not None:
         write_csv(result["infection_probability"].to_series().reset_index(), per_node)
         result = result.drop_dims("node")
-    output.deliver(result, model, out, as_json)
+    deliver(result, model, out, as_json)

@@ -4,24 +4,42 @@ from typing import Annotated
 
 import typer
 
-from kermack.cli import output
-from kermack.cli.options import InfectedOption, ModelArgument, SetOption, load_model, varied_values
-from kermack.cli.output import JsonOption
+from kermack.cli.options import (
+    DtOption,
+    InfectedOption,
+    JsonOption,
+    ModelArgument,
+    OutOption,
+    PointsOption,
+    RecordOption,
+    SchedulerOption,
+    SetOption,
+    StepOption,
+    SummaryOption,
+    ThreadsOption,
+    UntilOption,
+    given,
+    load_model,
+    names_in,
+    output_times,
+    read_vary,
+)
+from kermack.cli.output import check_result_out, deliver
 
 
 def command(
     source: ModelArgument,
     settings: SetOption = None,
-    until: output.UntilOption = None,
-    step: output.StepOption = None,
-    points: output.PointsOption = None,
+    until: UntilOption = None,
+    step: StepOption = None,
+    points: PointsOption = None,
     method: Annotated[
         str | None, typer.Option("--method", metavar="NAME", help="'discrete' gives difference equations with --dt.")
     ] = None,
-    dt: output.DtOption = None,
+    dt: DtOption = None,
     rtol: Annotated[float | None, typer.Option("--rtol", metavar="ERROR", help="The relative tolerance.")] = None,
     atol: Annotated[float | None, typer.Option("--atol", metavar="ERROR", help="The absolute tolerance.")] = None,
-    record: output.RecordOption = None,
+    record: RecordOption = None,
     vary: Annotated[
         list[str] | None,
         typer.Option(
@@ -30,11 +48,11 @@ def command(
             help="Solve once for each value: beta=0.2,0.3 or beta=FIRST:LAST:COUNT. Several are paired in order.",
         ),
     ] = None,
-    summary: output.SummaryOption = False,
-    threads: output.ThreadsOption = None,
-    scheduler: output.SchedulerOption = None,
+    summary: SummaryOption = False,
+    threads: ThreadsOption = None,
+    scheduler: SchedulerOption = None,
     infected: InfectedOption = None,
-    out: output.OutOption = None,
+    out: OutOption = None,
     as_json: JsonOption = False,
 ) -> None:
     """Solve a model's differential equations.
@@ -49,9 +67,9 @@ def command(
     from kermack.parallel.executors import connected
 
     model = load_model(source, settings, infected)
-    output.check_result_out(out, model)
-    times = output.output_times(model, until, step, points, dt)
-    options = output.given(method=method, dt=dt, rtol=rtol, atol=atol, vary=varied_values(vary), summary=summary)
+    check_result_out(out, model)
+    times = output_times(model, until, step, points, dt)
+    options = given(method=method, dt=dt, rtol=rtol, atol=atol, vary=read_vary(vary), summary=summary)
     with connected(scheduler) as client:
-        result = solve(model, times, record=output.names_in(record), threads=threads, executor=client, **options)
-    output.deliver(result, model, out, as_json)
+        result = solve(model, times, record=names_in(record), threads=threads, executor=client, **options)
+    deliver(result, model, out, as_json)

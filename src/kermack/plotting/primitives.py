@@ -10,14 +10,14 @@ import numpy as np
 
 from kermack.formatting import counted, number, percent, units
 from kermack.grids import round_step
-from kermack.plotting import style as drawing
+from kermack.plotting import style
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 QUANTILES = (0.025, 0.25, 0.5, 0.75, 0.975)
 MOST_LINES = 20
-FADED, ENDED, GOING = "#999999", drawing.colour(7), drawing.colour(5)
+FADED, ENDED, GOING = "#999999", style.colour(7), style.colour(5)
 _MOST_LEVELS = 6
 _DASHES = ("-", (0, (5, 1.5)), (0, (1.2, 1.2)))
 
@@ -31,7 +31,7 @@ def _tick(value: float, _: Any) -> str:
 
 def label_axes(ax: Axes, x: str, y: str) -> None:
     """Name the axes, and write ticks in full, since an offset in the corner is easily missed."""
-    ax.set(xlabel=drawing.literal(x), ylabel=drawing.literal(y))
+    ax.set(xlabel=style.literal(x), ylabel=style.literal(y))
     for axis in (ax.xaxis, ax.yaxis):
         if axis.get_scale() == "linear" and type(axis.get_major_formatter()).__name__ == "ScalarFormatter":
             axis.set_major_formatter(_tick)
@@ -87,10 +87,10 @@ def draw_runs(
     ax: Axes, times: np.ndarray, runs: np.ndarray, colour: str, label: str, faded: np.ndarray, *, steps: bool = False
 ) -> None:
     """A few of ``runs[run, time]`` as lines, or many as bands. Those that ``faded`` get only a dotted median."""
-    label = drawing.literal(label)
+    label = style.literal(label)
     if len(runs) <= MOST_LINES:
-        style: dict[str, Any] = {"linewidth": 1.8} if len(runs) == 1 else {"linewidth": 1.0, "alpha": 0.65}
-        lines = ax.plot(times, runs.T, color=colour, drawstyle="steps-post" if steps else "default", **style)
+        look: dict[str, Any] = {"linewidth": 1.8} if len(runs) == 1 else {"linewidth": 1.0, "alpha": 0.65}
+        lines = ax.plot(times, runs.T, color=colour, drawstyle="steps-post" if steps else "default", **look)
         lines[0].set(label=label, marker="o" if len(times) == 1 else "")
         return
     draw_bands(ax, times, _quantiles(runs, ~faded), colour, label)
@@ -119,14 +119,14 @@ def draw_levels(ax: Axes, times: np.ndarray, rows: np.ndarray, levels: Sequence[
     if len(levels) <= _MOST_LEVELS or len(times) < 2:
         for position, (level, row) in enumerate(zip(levels, rows, strict=True)):
             shade = shades(0.6 if len(levels) == 1 else 0.35 + 0.6 * position / (len(levels) - 1))
-            ax.plot(times, row, color=shade, linestyle=_DASHES[position % 3], label=drawing.literal(level))
+            ax.plot(times, row, color=shade, linestyle=_DASHES[position % 3], label=style.literal(level))
         legend(ax)
         return False
     mesh = ax.pcolormesh(times, np.arange(len(levels)), rows, cmap=shades, vmin=0, shading="nearest", rasterized=True)
     shown = range(0, len(levels), math.ceil(len(levels) / 11))
-    ax.set_yticks(list(shown), [drawing.literal(levels[i])[:20] for i in shown])
+    ax.set_yticks(list(shown), [style.literal(levels[i])[:20] for i in shown])
     ax.grid(False)
-    ax.figure.colorbar(mesh, ax=ax, label=drawing.literal(name), format=_tick, pad=0.02)
+    ax.figure.colorbar(mesh, ax=ax, label=style.literal(name), format=_tick, pad=0.02)
     return True
 
 

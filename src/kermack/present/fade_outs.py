@@ -1,4 +1,7 @@
-"""Telling early fade-outs from large outbreaks, since a median across both describes neither."""
+"""Telling early fade-outs (minor outbreaks) from large (major) ones, since a median across both describes neither.
+
+The cut-off is the antimode of the bimodal sample of final sizes.
+"""
 
 import math
 
@@ -7,7 +10,7 @@ import numpy as np
 _BINS_PER_DOUBLING = 3
 
 
-def _valley(sizes: np.ndarray) -> int | None:
+def _antimode(sizes: np.ndarray) -> int | None:
     """A round size in the valley between two modes of a sample of sizes, or None where it has no such valley.
 
     Per unit of log size, minor outbreaks thin out steadily, as k^(−1/2) e^(−ck), while large ones form a bump. So the
@@ -29,24 +32,24 @@ def _valley(sizes: np.ndarray) -> int | None:
     return step * round(size / step)
 
 
-def early_divide(sizes: np.ndarray, peaks: np.ndarray, ended: np.ndarray) -> int | None:
+def fade_out_cutoff(sizes: np.ndarray, peaks: np.ndarray, ended: np.ndarray) -> int | None:
     """The size up to which a run counts as an early fade-out, or None if the runs do not split in that way.
 
     The runs below a valley must have ended, and must never have come near the others' peaks: those that die out after
     a full first wave did take off. Below such a valley, another is sought.
     """
     rises, among = peaks - peaks.min(), np.ones(len(sizes), dtype=bool)
-    while (divide := _valley(sizes[among])) is not None:
-        small = sizes <= divide
+    while (cutoff := _antimode(sizes[among])) is not None:
+        small = sizes <= cutoff
         if not small.any() or small[among].all():
             break
         if ended[small].mean() >= 0.8 and np.quantile(rises[small], 0.9) < 0.5 * np.median(rises[~small]):
-            return divide
+            return cutoff
         among = small
     return None
 
 
 def fade_outs(sizes: np.ndarray, peaks: np.ndarray, ended: np.ndarray) -> np.ndarray:
     """A mask of the runs that faded out early. It is all False unless the runs split in two."""
-    divide = early_divide(sizes, peaks, ended)
-    return np.zeros(len(sizes), dtype=bool) if divide is None else (sizes <= divide) & ended
+    cutoff = fade_out_cutoff(sizes, peaks, ended)
+    return np.zeros(len(sizes), dtype=bool) if cutoff is None else (sizes <= cutoff) & ended

@@ -10,7 +10,7 @@ from kermack.fitting import Fit
 from kermack.formatting import number, span
 from kermack.present import page
 
-_SCATTER = {
+_OBSERVATION_MODELS = {
     "negbin": "Counts are taken to scatter independently around the equations, with the variance μ + μ²/size.",
     "poisson": "Counts are taken to scatter independently around the equations, with a variance equal to their mean.",
     "least-squares": "Values are taken to scatter independently and normally around the equations, with one variance.",
@@ -27,8 +27,8 @@ def fit_blocks(fit: Fit, *, ahead: float | None = None) -> Iterator[page.Block]:
     percent = f"{100 * fit.level:g}%"
     if not math.isnan(fit.r0):
         yield f"R0 is estimated as {number(fit.r0)} ({percent} interval {_interval(*fit.r0_interval, 3)})."
-    yield f"{fit._heading}. {_SCATTER[fit.likelihood]}"
-    yield from map(page.Note, fit.notes)
+    yield f"{fit._heading}. {_OBSERVATION_MODELS[fit.likelihood]}"
+    yield from map(page.Caveat, fit.notes)
     rows = [[name, value, error, _interval(low, high)] for name, value, error, low, high in fit.to_frame().itertuples()]
     header = ["quantity", "estimate", "standard error", f"{percent} profile-likelihood interval"]
     yield page.Table(header, rows, f"The intervals hold for large samples. {fit._scores}", "approximate")

@@ -1,8 +1,7 @@
 """A model's flow diagram as SVG, from left to right or, for a narrow screen, from top to bottom.
 
-The arrows of a model's flow diagram: who goes where, with the groups folded.
-
-How a model's names look: ``beta0`` as β₀, and each compartment in a colour that it keeps throughout.
+``arrows`` reads who goes where from the model's statements, with the groups folded. ``sugiyama`` places the boxes and
+the arrows between them. An arrival, a departure or a loop is a *stub*: a short arrow at the side of its box.
 """
 
 from __future__ import annotations
@@ -12,48 +11,58 @@ import re
 import unicodedata
 from collections import Counter
 from dataclasses import dataclass, field
+from typing import Literal
 
 from markupsafe import Markup
 
 from kermack.errors import LimitError
-from kermack.expr import terms
 from kermack.model import Model
 from kermack.model.syntax import Branch, Event, Expression, Name
 from kermack.model.to_text import write_expression, write_trigger
-from kermack.plotting import style as drawing
-from kermack.present.sugiyama import Item, Link, arrange
+from kermack.present.sugiyama import Edge, Vertex, arrange
+from kermack.present.symbols import colours, symbol
 
+MOST_BOXES, _MOST_ARROWS = 40, 150
 _LONGEST_FORMULA = 24
+_LINE, _STUB, _HEAD, _MARGIN = 15.0, 24.0, 8.0, 6.0
+_DASHES = {"rate": "none", "wait": "6 3", "action": "1.5 3"}
+_GREY = "#555"
+_SIDES = ((-1, ("in", "loop")), (1, ("out",)))
+# A name with any indices, a power that is one name or number, or any other mark.
+_PIECES = re.compile(r"([^\W\d]\w*)(?:\[([^\]]*)\])?|\^([\w.]++)(?![(\[^])|(.)")
+
+Point = tuple[float, float]
 
 
 @dataclass(frozen=True)
 class Arrow:
-    """``source`` is None for an arrival, and ``target`` for a departure. ``kind`` is rate, wait or action."""
+    """``source`` is None for an arrival, and ``target`` for a departure."""
 
     source: str | None
     target: str | None
     name: str
     formula: str
-    kind: str
+    kind: Literal["rate", "wait", "action"]
 
 
-def _short(text: str) -> str:
+def _if_short(text: str) -> str:
     """The text, or nothing where it is too long to stand beside an arrow."""
     return text if len(re.sub(r"\s|\*|(?<=[a-z]{2})[a-z]+", "", text)) <= _LONGEST_FORMULA else ""
 
 
-def _formula_arrows(event: Event, share: Expression | None) -> str:
+def _rate_label(event: Event, share: Expression | None) -> str:
+    """The rate or the wait of one branch of an event, as it stands beside its arrow."""
     first = event.arguments[0]
     if event.timing == "@":
-        return _short(" * ".join(write_expression(part, 6 if share else 0) for part in (share, first) if part))
+        return _if_short(" * ".join(write_expression(part, 6 if share else 0) for part in (share, first) if part))
     wait = f"after {write_expression(first)}"
     if event.timing == "erlang":
         wait = f"mean {write_expression(first)}, {write_expression(event.arguments[1])} stages"
     chance = "" if share is None else f"share {write_expression(share)}, "
-    return _short(chance + wait) or _short(wait)
+    return _if_short(chance + wait) or _if_short(wait)
 
 
-def _moves(event: Event, branch: Branch) -> list[tuple[str | None, str | None]]:
+def _ends(event: Event, branch: Branch) -> list[tuple[str | None, str | None]]:
     """Pairs of compartments, once those who are on both sides are taken out: ``S + I -> 2 I`` is S to I."""
     net: Counter[Name] = Counter()
     for sign, parties in ((-1, event.sources), (1, branch.targets)):
@@ -74,72 +83,20 @@ def arrows(model: Model) -> list[Arrow]:
             target,
             event.name,
             # Stubs crowd a grouped box, and its rates are long.
-            ""
-            if model.groups and (source == target or not source or not target)
-            else _formula_arrows(event, branch.share),
+            "" if model.groups and (source == target or not source or not target) else _rate_label(event, branch.share),
             "rate" if event.timing == "@" else "wait",
         )
         for event in model.source.events
         for branch in event.branches
-        for source, target in _moves(event, branch)
+        for source, target in _ends(event, branch)
     ]
     found += [
-        Arrow(effect.source.name, effect.target.name, write_trigger(action), _short(amount), "action")
+        Arrow(effect.source.name, effect.target.name, write_trigger(action), _if_short(amount), "action")
         for action in model.source.actions
         for effect in action.effects
         if effect.source and (amount := write_expression(effect.value))
     ]
     return list(dict.fromkeys(found))
-
-
-_GREEK = (
-    "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi rho sigma tau upsilon phi chi psi omega"
-)
-_LETTERS = {word: unicodedata.lookup(f"GREEK SMALL LETTER {word.replace('mbd', 'md')}") for word in _GREEK.split()}
-_LETTERS |= {word.capitalize(): _LETTERS[word].upper() for word in ("gamma", "delta", "lambda", "phi", "psi", "omega")}
-
-_WARM = (1, 3, 4, 6)
-_COOL = (0, 2, 5, 7, 9, 8)
-
-
-def symbol(name: str) -> tuple[str, str]:
-    """The letter and the subscript that stand for a name. A name that is a word stays as it is."""
-    parts = re.fullmatch(r"([^\W\d_]+)(?:_?(\d+)|_([^\W_]+))?", name)
-    if parts is None or (len(parts[1]) > 1 and parts[1] not in _LETTERS):
-        return name, ""
-    return _LETTERS.get(parts[1], parts[1]), parts[2] or parts[3] or ""
-
-
-def colours(model: Model) -> dict[str, str]:
-    """A colour for each compartment and event. The infected are warm, the susceptible blue, the removed green."""
-    flat = model.flat
-    infections = [transition for transition in flat.transitions if transition.infections]
-    infected = {state.name for state in flat.states if state.infected}
-    drained = {flat.states[i].name for each in infections for i, change in each.changes if change < 0}
-    # Rates that read N read everyone, so those who are past a first infected stage are taken as the infectious.
-    entered = {flat.states[i].name for each in infections for i, change in each.changes if change > 0}
-    read = {flat.states[i].name for i in terms.leaves([each.rate for each in infections], "state")}
-    warm = sorted((n for n in model.compartments if n in infected), key=lambda n: (n not in read, n in entered))
-    cool = [name for name in model.compartments if name not in infected]
-    susceptible = next((name for name in cool if name in drained), None)
-    exits = [each for each in flat.transitions if sum(change for i, change in each.changes if flat.infected[i]) < 0]
-    removed = {flat.states[i].name for each in exits for i, change in each.changes if change > 0}
-    cool.sort(key=lambda name: (name != susceptible, name not in removed))
-    chosen = dict(zip(warm, _WARM, strict=False)) | dict(zip(cool, _COOL, strict=False))
-    spare = [index for index in range(len(drawing.PALETTE)) if index not in chosen.values()]
-    for position, name in enumerate(name for name in (*model.compartments, *model.events) if name not in chosen):
-        chosen[name] = spare[position] if position < len(spare) else position - len(spare)
-    return {name: drawing.colour(index) for name, index in chosen.items()}
-
-
-MOST_BOXES, MOST_ARROWS = 40, 150
-_LINE, _STUB, _HEAD, _MARGIN = 15.0, 24.0, 8.0, 6.0
-_DASHES = {"rate": "none", "wait": "6 3", "action": "1.5 3"}
-_GREY = "#555"
-# A name with any indices, a power that is one name or number, or any other mark.
-_PIECES = re.compile(r"([^\W\d]\w*)(?:\[([^\]]*)\])?|\^([\w.]++)(?![(\[^])|(.)")
-
-Point = tuple[float, float]
 
 
 def _width(text: str, size: float) -> float:
@@ -167,7 +124,7 @@ def _product(match: re.Match[str]) -> str:
     return match[1] + ("·" if words or match[2][:1].isdecimal() else " ")
 
 
-def _formula(text: str) -> _Text:
+def _typeset(text: str) -> _Text:
     """An expression's text with Greek letters, subscripts and no signs for products."""
     markup, width = Markup(), 0.0
     text = re.sub(r"(\w*) \* (?=(\w*))", _product, text).replace(" / ", "/").replace(" ^ ", "^")
@@ -184,10 +141,10 @@ def _formula(text: str) -> _Text:
     return _Text(markup, width, Markup('font-size="13.5" fill="#222" font-family="Cambria, Georgia, Times, serif"'))
 
 
-def _lines(group: list[Arrow]) -> list[_Text]:
+def _label(group: list[Arrow]) -> list[_Text]:
     """The label of one arrow, or the names of several that share a stub."""
     if len(group) == 1:
-        return [_word(group[0].name), *([_formula(group[0].formula)] if group[0].formula else [])]
+        return [_word(group[0].name), *([_typeset(group[0].formula)] if group[0].formula else [])]
     names = list(dict.fromkeys(arrow.name for arrow in group))
     return [_word(name) for name in (names if len(names) <= 4 else [*names[:3], f"and {len(names) - 3} more"])]
 
@@ -200,7 +157,7 @@ class _Box:
     colour: str
     infected: bool
     stubs: dict[str, list[Arrow]]
-    item: Item = field(default_factory=Item)
+    vertex: Vertex = field(default_factory=Vertex)
 
     @property
     def size(self) -> Point:
@@ -240,24 +197,21 @@ class _Canvas:
 
 
 def _slots(canvas: _Canvas, box: _Box, kinds: tuple[str, ...]) -> list[tuple[str, list[_Text], Point]]:
-    labels = [(kind, _lines(box.stubs[kind])) for kind in kinds if box.stubs[kind]]
+    labels = [(kind, _label(box.stubs[kind])) for kind in kinds if box.stubs[kind]]
     return [(kind, lines, canvas.extent(lines)) for kind, lines in labels]
-
-
-_SIDES = ((-1, ("in", "loop")), (1, ("out",)))
 
 
 def _measure(canvas: _Canvas, box: _Box) -> None:
     length, breadth = canvas.turn(box.size)
     near, far = (_slots(canvas, box, kinds) for _, kinds in _SIDES)
-    box.item.length = max(length, *(sum(size[0] + 6 for _, _, size in side) for side in (near, far)))
-    box.item.before, box.item.after = (
+    box.vertex.length = max(length, *(sum(size[0] + 6 for _, _, size in side) for side in (near, far)))
+    box.vertex.before, box.vertex.after = (
         breadth / 2 + max((_STUB + 4 + size[1] for _, _, size in side), default=0) for side in (near, far)
     )
 
 
 def _draw_box(canvas: _Canvas, box: _Box) -> None:
-    u, v, (width, height) = box.item.along, box.item.across, box.size
+    u, v, (width, height) = box.vertex.along, box.vertex.across, box.size
     x, y = canvas.turn((u, v))
     rectangle = Markup(
         '<rect x="{:.1f}" y="{:.1f}" width="{:.1f}" height="{}" rx="7" fill="{}" fill-opacity="0.16" stroke="{}" '
@@ -283,24 +237,24 @@ def _draw_box(canvas: _Canvas, box: _Box) -> None:
                 canvas.arrow(f"M{canvas.xy((at, tail), (at, tip - _HEAD))}", (at, tip), (0, 1), style)
 
 
-def _port(box: _Box, link: Link, links: list[Link], end: int, breadth: float) -> float:
-    """Where a link meets a box. Links fan out in the order of their next waypoints, and a straight one stays so."""
+def _port(box: _Box, edge: Edge, edges: list[Edge], end: int, breadth: float) -> float:
+    """Where an edge meets a box. Edges fan out in the order of their next vertices, and a straight one stays so."""
     neighbour = 1 if end == 0 else -2
-    fan = sorted((each for each in links if each.path[end] is box.item), key=lambda each: each.path[neighbour].across)
-    offsets = [each.path[neighbour].across - box.item.across for each in fan]
+    fan = sorted((each for each in edges if each.path[end] is box.vertex), key=lambda each: each.path[neighbour].across)
+    offsets = [each.path[neighbour].across - box.vertex.across for each in fan]
     centre = next((i for i, offset in enumerate(offsets) if abs(offset) < 1), (len(fan) - 1) / 2)
     step = min(11.0, (breadth / 2 - 6) / max(centre, len(fan) - 1 - centre, 1))
-    return box.item.across + step * (fan.index(link) - centre)
+    return box.vertex.across + step * (fan.index(edge) - centre)
 
 
-def _draw_link(canvas: _Canvas, link: Link, arrow: Arrow, ends: list[Point]) -> None:
-    direction = -1 if link.back else 1
+def _draw_edge(canvas: _Canvas, edge: Edge, arrow: Arrow, ends: list[Point]) -> None:
+    direction = -1 if edge.back else 1
     tail, tip = ends[::direction]
-    first, *_, last = link.path[::direction]
-    # A link bends only between layers, where no label stands.
+    first, *_, last = edge.path[::direction]
+    # An edge bends only between layers, where no label stands.
     here = (first.along + direction * first.length / 2, tail[1])
     path = f"M{canvas.xy(tail)} L{canvas.xy(here)}"
-    stops = [(item.along, item.across, item.length / 2) for item in link.path[1:-1][::direction]]
+    stops = [(vertex.along, vertex.across, vertex.length / 2) for vertex in edge.path[1:-1][::direction]]
     straight = max(last.length / 2 - abs(tip[0] - last.along) - _HEAD, 0) / 2
     for u, v, half in [*stops, (tip[0] - direction * (_HEAD + straight), tip[1], straight)]:
         entry = u - direction * half
@@ -308,7 +262,7 @@ def _draw_link(canvas: _Canvas, link: Link, arrow: Arrow, ends: list[Point]) -> 
         path += f" C{canvas.xy((middle, here[1]), (middle, v), (entry, v))} L{canvas.xy((u + direction * half, v))}"
         here = (u + direction * half, v)
     canvas.arrow(path, tip, (direction, 0), arrow.kind)
-    lines, label = _lines([arrow]), link.label
+    lines, label = _label([arrow]), edge.label
     if canvas.upright:
         canvas.text(lines, (label.along, label.across + label.after / 2 + 2))
     else:
@@ -318,8 +272,10 @@ def _draw_link(canvas: _Canvas, link: Link, arrow: Arrow, ends: list[Point]) -> 
 def flow_diagram(model: Model, *, upright: bool = False) -> tuple[Markup, float]:
     """The SVG and its width in pixels. Infected boxes have a heavy outline; waits are dashed and actions dotted."""
     found, canvas, palette = arrows(model), _Canvas(upright), colours(model)
-    if len(model.compartments) > MOST_BOXES or len(found) > MOST_ARROWS:
-        raise LimitError(f"A diagram of more than {MOST_BOXES} compartments or {MOST_ARROWS} arrows could not be read.")
+    if len(model.compartments) > MOST_BOXES or len(found) > _MOST_ARROWS:
+        raise LimitError(
+            f"A diagram of more than {MOST_BOXES} compartments or {_MOST_ARROWS} arrows could not be read."
+        )
     infected, boxes = {state.name for state in model.flat.states if state.infected}, {}
     for name in model.compartments:
         groups = ", ".join(model.flat.variables[name].groups)
@@ -331,18 +287,18 @@ def flow_diagram(model: Model, *, upright: bool = False) -> tuple[Markup, float]
     drawn = {}
     for arrow in found:
         if arrow.source and arrow.target and arrow.source != arrow.target:
-            length, breadth = canvas.extent(_lines([arrow]))
-            label = Item(length, 2, breadth + 6) if upright else Item(length, 18, 18 if arrow.formula else 2)
-            drawn[Link(boxes[arrow.source].item, boxes[arrow.target].item, label)] = arrow
-    links, by_item = list(drawn), {box.item: box for box in boxes.values()}
-    width, height = (size + 2 * _MARGIN for size in canvas.turn(arrange(list(by_item), links)))
-    for link, arrow in drawn.items():
+            length, breadth = canvas.extent(_label([arrow]))
+            label = Vertex(length, 2, breadth + 6) if upright else Vertex(length, 18, 18 if arrow.formula else 2)
+            drawn[Edge(boxes[arrow.source].vertex, boxes[arrow.target].vertex, label)] = arrow
+    edges, by_vertex = list(drawn), {box.vertex: box for box in boxes.values()}
+    width, height = (size + 2 * _MARGIN for size in canvas.turn(arrange(list(by_vertex), edges)))
+    for edge, arrow in drawn.items():
         points = []
         for end, side in ((0, 1), (-1, -1)):
-            box = by_item[link.path[end]]
+            box = by_vertex[edge.path[end]]
             length, breadth = canvas.turn(box.size)
-            points.append((box.item.along + side * (length / 2 + 1.5), _port(box, link, links, end, breadth)))
-        _draw_link(canvas, link, arrow, points)
+            points.append((box.vertex.along + side * (length / 2 + 1.5), _port(box, edge, edges, end, breadth)))
+        _draw_edge(canvas, edge, arrow, points)
     for box in boxes.values():
         _draw_box(canvas, box)
     frame = Markup(

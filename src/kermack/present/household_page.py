@@ -1,6 +1,5 @@
 """A household study in plain words: as text for a terminal, and as an HTML page."""
 
-import textwrap
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
@@ -8,11 +7,10 @@ import pandas as pd
 
 from kermack.errors import listing
 from kermack.files import PathLike
-from kermack.formatting import table_number
+from kermack.formatting import table_number, text_table, wrap
 from kermack.households import ChiSquare, Fit, PeriodFit, RegressionFit
 from kermack.households.families import FAMILIES
 from kermack.households.goodness_of_fit import p_text
-from kermack.inference.results import aligned
 from kermack.present import page
 
 _SIGNIFICANT = 0.05
@@ -37,8 +35,8 @@ class Study:
 def _ranking(table: pd.DataFrame) -> str:
     best = FAMILIES[table.index[0]]
     close = table.index[1:][table["delta_aic"].iloc[1:] < _CLOSE_AIC]
-    doubt = f" But {listing(close)} fit{'s' * (len(close) == 1)} about as well (AIC within 2)." if len(close) else ""
-    return f"The best fit by AIC is {best.name}: {best.meaning}.{doubt}"
+    rivals = f" But {listing(close)} fit{'s' * (len(close) == 1)} about as well (AIC within 2)." if len(close) else ""
+    return f"The best fit by AIC is {best.name}: {best.meaning}.{rivals}"
 
 
 def _attack_rate(fit: Fit | PeriodFit) -> str:
@@ -56,7 +54,7 @@ def _adequacy(test: ChiSquare) -> str:
     return f"The counts {'agree with the model' if agrees else 'differ from the model by more than chance'} ({test})."
 
 
-def findings(study: Study) -> Iterator[str]:
+def _findings(study: Study) -> Iterator[str]:
     """The answers, a sentence or two each."""
     fit = study.fit
     if study.comparison is not None:
@@ -83,7 +81,7 @@ def findings(study: Study) -> Iterator[str]:
         yield f"The sizes of outbreaks {verdict} by {study.by} ({test})."
 
 
-def _caveats(study: Study) -> list[str]:
+def _notes(study: Study) -> list[str]:
     return [*study.notes, *(note for test in (study.goodness, study.homogeneity) if test for note in test.notes)]
 
 
@@ -107,16 +105,14 @@ def _model_notes(study: Study) -> list[str]:
 
 
 def _wrapped(sentences: Iterable[str], prefix: str = "") -> str:
-    return "\n".join(
-        textwrap.fill(prefix + each, 110, subsequent_indent="  ", break_on_hyphens=False) for each in sentences
-    )
+    return "\n".join(wrap(prefix + each) for each in sentences)
 
 
 def as_text(study: Study) -> str:
-    parts = [_wrapped(findings(study))]
+    parts = [_wrapped(_findings(study))]
     if study.comparison is not None:
-        parts += ["\n".join(aligned(*_comparison(study.comparison))), _wrapped(_model_notes(study))]
-    parts += [repr(study.fit), _wrapped(_caveats(study), "Note: ")]
+        parts += ["\n".join(text_table(*_comparison(study.comparison))), _wrapped(_model_notes(study))]
+    parts += [repr(study.fit), _wrapped(_notes(study), "Note: ")]
     return "\n\n".join(filter(None, parts))
 
 
@@ -128,30 +124,30 @@ def _table(frame: pd.DataFrame, caption: str) -> page.Table:
 
 def _sections(study: Study) -> Iterator[page.Section]:
     fit = study.fit
-    yield page.Section("Findings", [*findings(study), *map(page.Note, study.notes)])
+    yield page.Section("Findings", [*_findings(study), *map(page.Caveat, study.notes)])
     if study.comparison is not None:
         caption = (
             "A lower AIC is better. χ² tests each model against the counts; the likelihood-ratio (LR) test asks "
             "whether it improves on the simpler model that it contains."
         )
         ranks = page.Table(*_comparison(study.comparison), caption)
-        yield page.Section("Models compared", [ranks, *map(page.Note, _model_notes(study))])
+        yield page.Section("Models compared", [ranks, *map(page.Caveat, _model_notes(study))])
     caption = f"{100 * fit.level:g}% profile-likelihood intervals. Log-likelihood {fit.loglik:.3f}, AIC {fit.aic:.2f}."
     blocks: list[page.Block] = [f"{fit.title}.", _table(fit.to_frame().reset_index(), caption)]
     if isinstance(fit, RegressionFit):
         blocks.append(_table(fit.effects().reset_index(), "Effects for each unit, or against the reference level."))
-    yield page.Section("Estimates", [*blocks, *map(page.Note, fit.notes)])
+    yield page.Section("Estimates", [*blocks, *map(page.Caveat, fit.notes)])
     if study.goodness is not None and not isinstance(fit, PeriodFit):
         drawn = page.figure(fit.plot(), "Households observed, and expected under the fitted model.")
         counts = _table(fit.expected(), "Every outcome, before pooling.")
-        blocks = [_adequacy(study.goodness), *map(page.Note, study.goodness.notes), drawn, counts]
+        blocks = [_adequacy(study.goodness), *map(page.Caveat, study.goodness.notes), drawn, counts]
         yield page.Section("Observed against expected", blocks)
     if study.assumptions is not None:
         caption = "q1 and q2 are the probabilities of escaping one and two infectives, in Becker's general model."
         yield page.Section("The classical assumptions", [_table(study.assumptions, caption)])
     if (test := study.homogeneity) is not None:
         counts = _table(test.table, "Households by the size of their outbreak.")
-        yield page.Section(f"Differences by {study.by}", [f"{test}.", *map(page.Note, test.notes), counts])
+        yield page.Section(f"Differences by {study.by}", [f"{test}.", *map(page.Caveat, test.notes), counts])
 
 
 def write_study(path: PathLike, study: Study) -> None:

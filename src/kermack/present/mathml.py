@@ -6,7 +6,7 @@ from markupsafe import Markup
 
 from kermack.model.syntax import Array, Call, Chain, Expression, Name, Number, Over, Sum, Text
 from kermack.model.to_text import ATOM, strength, write_number
-from kermack.present.flow_diagram import symbol
+from kermack.present.symbols import symbol
 
 _SIGNS = {"-": "−", "<=": "≤", ">=": "≥", "==": "=", "!=": "≠", "and": "∧", "or": "∨", "not": "¬"}
 _PRODUCT = 6

@@ -8,14 +8,13 @@ A section holds blocks. A plain ``str`` is a paragraph, and all text is escaped 
     ]
     write_page("fit.html", "A fit", sections)
 
-The blocks of a page as plain text, for a terminal.
+``as_text`` gives the same sentences, tables and answers for a terminal.
 """
 
 from __future__ import annotations
 
 import io
 import re
-import textwrap
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from functools import cache
@@ -27,24 +26,24 @@ from markupsafe import Markup
 from kermack._version import __version__
 from kermack.errors import KermackError, LimitError, UnsupportedError, warn
 from kermack.files import PathLike, write_text
-from kermack.formatting import number
+from kermack.formatting import number, text_table, wrap
 from kermack.plotting import style
 
 if TYPE_CHECKING:
     import pandas as pd
     from jinja2 import Environment
 
-
 Label = Literal["exact", "simulated", "approximate"]
 
 PANEL = (4.5, 3.1)  # Inches. Figures of this size stand two abreast on a desktop, and stay legible on a phone.
 _WIDEST_PANEL = 5.2
 _NARROW_CHARACTERS = 60
+_TEXT_WIDTH = 100
 
 
 @dataclass(frozen=True)
-class Note:
-    """A caveat, set apart from the text."""
+class Caveat:
+    """What a reader must know beside an answer, set apart from the text."""
 
     text: str
 
@@ -84,7 +83,7 @@ class Table:
     def wide(self) -> bool:
         """Whether it needs more than half the page."""
         columns = zip(self.columns, *self.rows, strict=False)
-        return sum(2 + max(len(cell_text(cell)) for cell in column) for column in columns) > _NARROW_CHARACTERS
+        return sum(2 + max(len(_cell_text(cell)) for cell in column) for column in columns) > _NARROW_CHARACTERS
 
 
 @dataclass(frozen=True)
@@ -101,7 +100,7 @@ class Figure:
         return self.width > _WIDEST_PANEL
 
 
-Block = str | Note | Code | Answer | Table | Figure
+Block = str | Caveat | Code | Answer | Table | Figure
 
 
 @dataclass(frozen=True)
@@ -158,7 +157,7 @@ def attempt(title: str, build: Callable[[], Iterable[Block]]) -> Section:
     return Section(title, blocks)
 
 
-def cell_text(value: Any) -> str:
+def _cell_text(value: Any) -> str:
     value = value.item() if hasattr(value, "item") else value
     if isinstance(value, bool):
         return "yes" if value else "no"
@@ -179,7 +178,7 @@ def templates() -> Environment:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.filters |= {"cell": cell_text, "kind": lambda block: type(block).__name__}
+    environment.filters |= {"cell": _cell_text, "kind": lambda block: type(block).__name__}
     return environment
 
 
@@ -196,19 +195,14 @@ def write_page(
     write_text(path, render_page(title, sections, subtitle=subtitle, footer=footer))
 
 
-_WIDTH = 100
+def _table_text(table: Table) -> str:
+    rows = (map(_cell_text, row) for row in table.rows)
+    return "\n".join(f"  {line}" for line in text_table(map(str, table.columns), rows, left=len(table.columns)))
 
 
-def _table(table: Table) -> str:
-    rows = [[str(column) for column in table.columns], *([cell_text(cell) for cell in row] for row in table.rows)]
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    lines = ("  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)) for row in rows)
-    return "\n".join(f"  {line}".rstrip() for line in lines)
-
-
-def _answer(answer: Answer) -> str:
+def _answer_text(answer: Answer) -> str:
     sentences = (f"{text} [{label}]" if label else text for text, label in answer.sentences)
-    wrapped = (textwrap.fill(each, _WIDTH, initial_indent="  ", subsequent_indent="  ") for each in sentences)
+    wrapped = (wrap(each, _TEXT_WIDTH, indent="  ") for each in sentences)
     return "\n".join([f"{answer.question} {answer.headline}".rstrip(), *wrapped])
 
 
@@ -219,5 +213,5 @@ def as_text(blocks: Iterable[str | Table | Answer]) -> str:
         if isinstance(block, str):
             parts.append(block)
         else:
-            parts += ["", _table(block) if isinstance(block, Table) else _answer(block)]
+            parts += ["", _table_text(block) if isinstance(block, Table) else _answer_text(block)]
     return "\n".join(parts)

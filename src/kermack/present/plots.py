@@ -1,173 +1,41 @@
 """``plot``: any result of ``solve``, ``simulate`` or ``outcomes``, in one call.
 
-Results made with ``summary``: their quantiles drawn as bands, and their figures as tables.
+Paths are drawn as lines or bands, outcomes as histograms, and a ``summary`` as its own mean and quantiles.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from kermack.errors import KermackError, ModelError, listing, suggest
-from kermack.formats.epi import read_source
-from kermack.formatting import joined, number
+from kermack.errors import ModelError, listing, suggest
+from kermack.formatting import joined
 from kermack.model import Model
-from kermack.model.to_text import write_level
 from kermack.plotting import primitives, style
-from kermack.present.fade_outs import fade_outs
-from kermack.present.flow_diagram import colours
-from kermack.present.page import Table
+from kermack.present.results import (
+    WHOLE_METHODS,
+    accuracy,
+    by_level,
+    counted_in,
+    faded_outcomes,
+    faded_paths,
+    infected_in,
+    model_of,
+    over_runs,
+    statistics,
+    summed,
+)
+from kermack.present.symbols import colours
 
 if TYPE_CHECKING:
     import xarray as xr
     from matplotlib.axes import Axes
 
-
-def statistics(result: xr.Dataset | xr.DataArray) -> list[str]:
-    return [str(label) for label in result["statistic"].values]
-
-
-def _quantiles(result: xr.Dataset | xr.DataArray) -> list[str]:
-    return sorted((label for label in statistics(result) if label.endswith("%")), key=lambda label: float(label[:-1]))
-
-
-def _pairs(result: xr.Dataset | xr.DataArray) -> list[tuple[str, str]]:
-    """The quantiles paired from the outside in."""
-    labels = _quantiles(result)
-    return list(zip(labels[: len(labels) // 2], reversed(labels), strict=False))
-
-
-def _middle(result: xr.Dataset | xr.DataArray) -> str | None:
-    """The quantile that is in no pair."""
-    labels = _quantiles(result)
-    return labels[len(labels) // 2] if len(labels) % 2 else None
-
-
-def by_level(array: xr.DataArray) -> dict[str, xr.DataArray]:
-    """A variable's levels, by names such as ``I[child]``. Their quantiles cannot be summed."""
-    dims = [dim for dim in array.dims if dim not in ("statistic", "time")]
-    levels = [[write_level(level) for level in array[dim].values.tolist()] for dim in dims]
-    parts = {}
-    for at in np.ndindex(*map(len, levels)):
-        index = ", ".join(names[i] for names, i in zip(levels, at, strict=True))
-        parts[f"{array.name}[{index}]" if at else str(array.name)] = array.isel(dict(zip(dims, at, strict=True)))
-    return parts
-
-
-def draw_over_time(ax: Axes, array: xr.DataArray, colour: str, label: str) -> None:
-    """A band for each pair of quantiles, a line for the middle one, and a dashed line for the mean."""
-    times, name = array["time"].values, style.literal(label)
-    for depth, pair in enumerate(_pairs(array)):
-        low, high = (array.sel(statistic=each).values for each in pair)
-        ax.fill_between(times, low, high, color=colour, alpha=0.24 if depth else 0.16, linewidth=0)
-    lines = {_middle(array): "-", "mean": "--"}
-    for statistic in (each for each in lines if each in statistics(array)):
-        ax.plot(times, array.sel(statistic=statistic).values, lines[statistic], color=colour, linewidth=1.5, label=name)
-        name = "_"
-
-
-def draw_quantiles(ax: Axes, array: xr.DataArray, colour: str) -> None:
-    """An outcome's quantiles as points of its distribution function, and its mean as a dashed line."""
-    labels = _quantiles(array)
-    ax.plot(array.sel(statistic=labels).values, [float(label[:-1]) / 100 for label in labels], "o", color=colour)
-    if "mean" in statistics(array) and math.isfinite(mean := float(array.sel(statistic="mean"))):
-        ax.axvline(mean, color=colour, linestyle="--", linewidth=1.5)
-    ax.set_ylim(-0.03, 1.03)
-
-
-def accuracy(result: xr.Dataset) -> str:
-    error = result.attrs.get("quantile_error")
-    # Rounding to two digits may lose 5% of a number, and a bound must not shrink.
-    return f"Quantiles are approximate, to within {number(105 * error, 2)}%." if error else ""
-
-
-def describe(result: xr.Dataset) -> str:
-    """The key to a figure."""
-    parts = ["Dashed: mean."] if "mean" in statistics(result) else []
-    if "time" not in result.dims:
-        parts.append("Points: quantiles." if _quantiles(result) else "")
-    else:
-        middle, pairs = _middle(result), _pairs(result)
-        parts.append(f"Solid: {'median' if middle == '50%' else f'{middle} quantile'}." if middle else "")
-        parts.append(f"Bands: {joined(f'{low} to {high}' for low, high in pairs)}." if pairs else "")
-    runs = f"Summary of {result.attrs['runs']:,} runs." if "runs" in result.attrs else ""
-    return "\n".join(filter(None, (" ".join(filter(None, line)) for line in (parts, (runs, accuracy(result))))))
-
-
-def statistic_blocks(result: xr.Dataset) -> Iterator[str | Table]:
-    """The statistics of outcomes, or of paths at their last time."""
-    if "time" in result.dims:
-        yield "The table is for the last time. An event is counted since the time before."
-        result = result.isel(time=-1)
-    rows = [[name, *part.values.tolist()] for array in result.values() for name, part in by_level(array).items()]
-    yield Table(["", *statistics(result)], rows)
-    yield from filter(None, [accuracy(result)])
-
-
-MOST_PANELS = 24
+_MOST_PANELS = 24
 _OUTCOMES = ("final_size", "peak", "duration")
-_RANDOM = ("exact", "binomial", "dtmc", "sde")
-
-
-def model_of(result: xr.Dataset) -> Model | None:
-    """The model that a result carries. Arithmetic on a Dataset may have dropped it."""
-    try:
-        return Model(read_source(result.attrs["model"], "the result's model"))
-    except (KeyError, KermackError):
-        return None
-
-
-def over_runs(result: xr.Dataset) -> xr.Dataset:
-    """Only the variables over times, runs or their statistics. That leaves out each node's probability of infection."""
-    return result[[name for name, each in result.items() if {"time", "run", "statistic"} & set(each.dims)]]
-
-
-def summed(array: xr.DataArray, *kept: str) -> np.ndarray:
-    """Values over (run, *kept, time), summed over the other groups. A result without runs counts as one."""
-    array = array if "run" in array.dims else array.expand_dims("run")
-    order = ("run", *kept, "time")
-    return array.sum([dim for dim in array.dims if dim not in order], skipna=False).transpose(*order).values
-
-
-def infected_in(result: xr.Dataset, model: Model | None) -> xr.Dataset:
-    """The infected compartments that the result holds, with zeros at any level that is not infected."""
-    import xarray as xr
-
-    parts = {}
-    for name in () if model is None else (name for name in model.compartments if name in result):
-        assert model is not None
-        flat, variable = model.flat, model.flat.variables[name]
-        mask = np.array([state.infected for state in flat.states if state.name == name and not state.stage])
-        if mask.all():
-            parts[name] = result[name]
-        elif mask.any() and set(variable.dims) <= set(result[name].dims):
-            levels = {dim: list(flat.groups[group]) for dim, group in zip(variable.dims, variable.groups, strict=True)}
-            parts[name] = result[name] * xr.DataArray(mask.reshape(variable.shape), levels, variable.dims)
-    return xr.Dataset(parts)
-
-
-def faded_paths(result: xr.Dataset, model: Model | None) -> np.ndarray:
-    """Which runs faded out early, judged by the infections that they record, or else by the infected."""
-    runs = result.sizes.get("run", 1)
-    if model is None or runs <= primitives.MOST_LINES or result.attrs.get("method") not in _RANDOM:
-        return np.zeros(runs, dtype=bool)
-    infected = [summed(each) for each in infected_in(result, model).data_vars.values()]
-    events = {each.name for each in model.flat.transitions if each.infections}
-    counted = [summed(result[name]) for name in model.events if name in events and name in result]
-    if not infected and not counted:
-        return np.zeros(runs, dtype=bool)
-    levels = np.sum(infected or counted, axis=0)
-    peaks = levels.max(axis=1)
-    return fade_outs(np.sum(counted, axis=(0, 2)) if counted else peaks, peaks, levels[:, -1] <= 0)
-
-
-def faded_outcomes(result: xr.Dataset) -> np.ndarray:
-    if not {"final_size", "peak", "ended"} <= set(result):
-        return np.zeros(result.sizes["run"], dtype=bool)
-    return fade_outs(result["final_size"].values, result["peak"].values, result["ended"].values.astype(bool))
 
 
 def _chosen(result: xr.Dataset, variables: Any, default: list[str]) -> list[str]:
@@ -185,7 +53,7 @@ def _grid(count: int, ax: Axes | None) -> list[Axes]:
         raise ModelError(
             "This plot needs several panels, so it cannot go on one ax. Name one variable, or leave ax out."
         )
-    if count > MOST_PANELS:
+    if count > _MOST_PANELS:
         raise ModelError(f"This plot would need {count} panels. Name what to draw, as in variables=['I'].")
     if count == 1:
         return [style.axes(ax)]
@@ -200,14 +68,8 @@ def _grid(count: int, ax: Axes | None) -> list[Axes]:
 def _quantity(arrays: list[xr.DataArray], model: Model | None) -> str:
     kinds = {array.attrs.get("kind") for array in arrays}
     if kinds == {"compartment"}:
-        return "number" if model is None else headcount(model)
+        return "number" if model is None else counted_in(model)
     return "events since the previous time" if kinds == {"event"} else "value"
-
-
-def headcount(model: Model) -> str:
-    """What compartments hold: a model that starts with fractions that sum to 1 is in shares."""
-    start = model.flat.initial_state[[state.compartment for state in model.flat.states]]
-    return "share" if abs(start.sum() - 1) < 0.05 and (start % 1).any() else "number"
 
 
 def _plot_outcomes(result: xr.Dataset, variables: Any, ax: Axes | None) -> tuple[list[Axes], str]:
@@ -251,7 +113,7 @@ def _plot_paths(result: xr.Dataset, variables: Any, by: str | None, ax: Axes | N
     else:
         together = primitives.share_axes({name: each[~faded].mean(axis=0) for name, each in totals.items()})
     grid = _grid(len(together) + len(split), ax)
-    steps = len(faded) <= primitives.MOST_LINES and result.attrs.get("method") in _RANDOM[:3] and len(times) > 50
+    steps = len(faded) <= primitives.MOST_LINES and result.attrs.get("method") in WHOLE_METHODS and len(times) > 50
     for panel, each in zip(together, grid, strict=False):
         for name in panel:
             primitives.draw_runs(each, times, totals[name], palette[name], name, faded, steps=steps)
@@ -267,6 +129,56 @@ def _plot_paths(result: xr.Dataset, variables: Any, by: str | None, ax: Axes | N
     return grid, primitives.describe_bands(faded)
 
 
+def _quantiles(result: xr.Dataset | xr.DataArray) -> list[str]:
+    return sorted((label for label in statistics(result) if label.endswith("%")), key=lambda label: float(label[:-1]))
+
+
+def _pairs(result: xr.Dataset | xr.DataArray) -> list[tuple[str, str]]:
+    """The quantiles paired from the outside in."""
+    labels = _quantiles(result)
+    return list(zip(labels[: len(labels) // 2], reversed(labels), strict=False))
+
+
+def _middle(result: xr.Dataset | xr.DataArray) -> str | None:
+    """The quantile that is in no pair."""
+    labels = _quantiles(result)
+    return labels[len(labels) // 2] if len(labels) % 2 else None
+
+
+def _draw_over_time(ax: Axes, array: xr.DataArray, colour: str, label: str) -> None:
+    """A band for each pair of quantiles, a line for the middle one, and a dashed line for the mean."""
+    times, name = array["time"].values, style.literal(label)
+    for depth, pair in enumerate(_pairs(array)):
+        low, high = (array.sel(statistic=each).values for each in pair)
+        primitives.band(ax, times, low, high, colour, 0.24 if depth else 0.16)
+    lines = {_middle(array): "-", "mean": "--"}
+    for statistic in (each for each in lines if each in statistics(array)):
+        ax.plot(times, array.sel(statistic=statistic).values, lines[statistic], color=colour, linewidth=1.5, label=name)
+        name = "_"
+
+
+def _draw_quantiles(ax: Axes, array: xr.DataArray, colour: str) -> None:
+    """An outcome's quantiles as points of its distribution function, and its mean as a dashed line."""
+    labels = _quantiles(array)
+    ax.plot(array.sel(statistic=labels).values, [float(label[:-1]) / 100 for label in labels], "o", color=colour)
+    if "mean" in statistics(array) and math.isfinite(mean := float(array.sel(statistic="mean"))):
+        ax.axvline(mean, color=colour, linestyle="--", linewidth=1.5)
+    ax.set_ylim(-0.03, 1.03)
+
+
+def _summary_key(result: xr.Dataset) -> str:
+    """The key to a figure."""
+    parts = ["Dashed: mean."] if "mean" in statistics(result) else []
+    if "time" not in result.dims:
+        parts.append("Points: quantiles." if _quantiles(result) else "")
+    else:
+        middle, pairs = _middle(result), _pairs(result)
+        parts.append(f"Solid: {'median' if middle == '50%' else f'{middle} quantile'}." if middle else "")
+        parts.append(f"Bands: {joined(f'{low} to {high}' for low, high in pairs)}." if pairs else "")
+    runs = f"Summary of {result.attrs['runs']:,} runs." if "runs" in result.attrs else ""
+    return "\n".join(filter(None, (" ".join(filter(None, line)) for line in (parts, (runs, accuracy(result))))))
+
+
 def _plot_summary(result: xr.Dataset, variables: Any, by: str | None, ax: Axes | None) -> tuple[list[Axes], str]:
     usual = [str(n) for n, each in result.items() if each.attrs.get("kind") == "compartment" or n in _OUTCOMES]
     names, model = _chosen(result, variables, usual), model_of(result)
@@ -280,9 +192,9 @@ def _plot_summary(result: xr.Dataset, variables: Any, by: str | None, ax: Axes |
         labels = primitives.outcome_labels(model.unit if model else None)
         grid = _grid(len(parts), ax)
         for (label, part), each in zip(parts.items(), grid, strict=True):
-            draw_quantiles(each, part, primitives.ENDED)
+            _draw_quantiles(each, part, primitives.ENDED)
             primitives.label_axes(each, labels.get(label, label), "share of runs at or below")
-        return grid, describe(result)
+        return grid, _summary_key(result)
     own = colours(model) if model and not groups else {}
     if ax is not None:
         together = [list(parts)]
@@ -295,17 +207,23 @@ def _plot_summary(result: xr.Dataset, variables: Any, by: str | None, ax: Axes |
     grid, x = _grid(len(together), ax), primitives.time_label(result["time"].attrs.get("time_unit"))
     for panel, each in zip(together, grid, strict=True):
         for position, label in enumerate(panel):
-            draw_over_time(each, parts[label], own.get(label, style.colour(position)), label)
+            _draw_over_time(each, parts[label], own.get(label, style.colour(position)), label)
         primitives.label_axes(each, x, _quantity([parts[label] for label in panel], model))
         each.set_xmargin(0)
-        if len(panel) <= MOST_PANELS // 2:
+        if len(panel) <= _MOST_PANELS // 2:
             primitives.legend(each, columns=3 if groups else 5)
         else:
             each.set_title(style.literal(f"{panel[0]} to {panel[-1]}"), fontsize=9.5)
-    return grid, describe(result)
+    return grid, _summary_key(result)
 
 
-def plot(result: Any, variables: str | Iterable[str] | None = None, *, by: str | None = None, ax: Any = None) -> Any:
+def plot(
+    result: xr.Dataset | xr.DataArray,
+    variables: str | Iterable[str] | None = None,
+    *,
+    by: str | None = None,
+    ax: Axes | None = None,
+) -> Any:
     """Draw a result of ``solve``, ``simulate`` or ``outcomes``. Returns Axes, or a Figure if it takes several panels.
 
     ``variables`` picks what to draw; by default, the compartments. Curves of very different size get panels of their

@@ -12,7 +12,16 @@ from kermack.formatting import counted, number, percent, span
 from kermack.model import Model
 from kermack.model.to_text import write_level
 from kermack.present.page import Block, Code, Label, Section, Table, attempt, figure
-from kermack.present.plots import faded_outcomes, faded_paths, over_runs, plot, statistic_blocks, summed
+from kermack.present.plots import plot
+from kermack.present.results import (
+    accuracy,
+    by_level,
+    faded_outcomes,
+    faded_paths,
+    over_runs,
+    statistics,
+    summed,
+)
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -40,7 +49,7 @@ def flat_table(result: xr.Dataset) -> pd.DataFrame:
     return pd.DataFrame(columns, copy=False)
 
 
-def spread(values: np.ndarray, digits: int = 4) -> str:
+def median_and_range(values: np.ndarray, digits: int = 4) -> str:
     """The median of a sample, with its middle 95%."""
     low, median, high = (number(x, digits) for x in np.quantile(values, (0.025, 0.5, 0.975), method="inverted_cdf"))
     return median if low == high else f"{median} ({low} to {high})"
@@ -53,7 +62,7 @@ def mean_and_error(values: np.ndarray) -> tuple[float, float]:
     return float(values.mean()), float(values.std(ddof=1) / math.sqrt(len(values)))
 
 
-def label_of(result: xr.Dataset) -> Label:
+def _label_of(result: xr.Dataset) -> Label:
     return "simulated" if result.attrs.get("method") == "exact" and "seed" in result.attrs else "approximate"
 
 
@@ -74,8 +83,8 @@ def _outcome_blocks(result: xr.Dataset, model: Model) -> Iterator[str | Table]:
         until = span(result.attrs["until"], model.unit)
         yield f"{counted(going, 'run')} had not ended after {until}, and their figures are those so far."
     samples = {name: result[name].values[~faded] for name in ("final_size", "peak", "peak_time", "duration")}
-    rows = [[name, *mean_and_error(values), spread(values)] for name, values in samples.items()]
-    yield Table(["", "mean", "its standard error", "median (middle 95%)"], rows, label=label_of(result))
+    rows = [[name, *mean_and_error(values), median_and_range(values)] for name, values in samples.items()]
+    yield Table(["", "mean", "its standard error", "median (middle 95%)"], rows, label=_label_of(result))
 
 
 def _path_blocks(result: xr.Dataset, model: Model) -> Iterator[str | Table]:
@@ -90,13 +99,25 @@ def _path_blocks(result: xr.Dataset, model: Model) -> Iterator[str | Table]:
     for name, array in result.items():
         runs = summed(array)[~faded]
         if array.attrs.get("kind") == "event":
-            events.append([name, spread(runs.sum(axis=1))])
+            events.append([name, median_and_range(runs.sum(axis=1))])
         else:
-            levels.append([name, *map(spread, (runs[:, 0], runs.max(axis=1), times[runs.argmax(axis=1)], runs[:, -1]))])
+            levels.append(
+                [name, *map(median_and_range, (runs[:, 0], runs.max(axis=1), times[runs.argmax(axis=1)], runs[:, -1]))]
+            )
     if levels:
         yield Table(["", "first", "highest output", "at time", "last"], levels)
     if events:
         yield Table(["event", "occurrences"], events)
+
+
+def _statistic_blocks(result: xr.Dataset) -> Iterator[str | Table]:
+    """The statistics of outcomes, or of paths at their last time."""
+    if "time" in result.dims:
+        yield "The table is for the last time. An event is counted since the time before."
+        result = result.isel(time=-1)
+    rows = [[name, *part.values.tolist()] for array in result.values() for name, part in by_level(array).items()]
+    yield Table(["", *statistics(result)], rows)
+    yield from filter(None, [accuracy(result)])
 
 
 def summary_blocks(result: xr.Dataset, model: Model) -> Iterator[str | Table]:
@@ -111,7 +132,7 @@ def summary_blocks(result: xr.Dataset, model: Model) -> Iterator[str | Table]:
     else:
         yield f"{counted(runs, 'solution') if runs else 'The solution'}{until} ({how})."
     if "statistic" in result.dims:
-        yield from statistic_blocks(result)
+        yield from _statistic_blocks(result)
     else:
         yield from (_path_blocks if "time" in result.dims else _outcome_blocks)(result, model)
 
@@ -122,7 +143,7 @@ def result_sections(result: xr.Dataset, model: Model) -> list[Section]:
     def drawn() -> list[Block]:
         if "seed" not in result.attrs:
             return [figure(plot(result), "The solution of the equations.", "approximate")]
-        return [figure(plot(result), "The runs.", label_of(result))]
+        return [figure(plot(result), "The runs.", _label_of(result))]
 
     return [
         Section("Summary", list(summary_blocks(result, model))),

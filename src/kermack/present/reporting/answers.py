@@ -1,44 +1,50 @@
-"""The report's opening answers on thresholds: will it take off, and how many to vaccinate.
+"""The report's opening answers in plain words: will it take off, how big, how long, and how many to vaccinate.
 
-The report's opening answers on the outbreak itself: how big, and how long.
-
-Phrases that carry a figure together with its uncertainty.
+Each is made from the findings alone. Every figure comes with its uncertainty, and with a label that says how it was
+found.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from kermack.analysis.overview import Overview
 from kermack.analysis.thresholds.structure import structure_of
 from kermack.distribution import Distribution
+from kermack.errors import warn
 from kermack.formatting import joined, number, percent, power_of_ten, span, units
 from kermack.model import Model
-from kermack.present.page import Label
-from kermack.present.plots import headcount
+from kermack.present.page import Answer, Label, describe_failure
 from kermack.present.reporting.budget import Plan
-from kermack.present.reporting.compute import Findings, Outcomes
-from kermack.present.reporting.ode_summary import Course
+from kermack.present.reporting.compute import NOBODY_NAMED, Findings, Outcomes
+from kermack.present.reporting.ode_summary import OdeSummary, compartment_terms
+from kermack.present.results import counted_in
 from kermack.present.summaries import mean_and_error
+
+if TYPE_CHECKING:
+    from kermack.fitting import Fit
 
 # An answer is a headline, which is a plain string, and sentences with their labels.
 Sentence = tuple[str, Label | None]
 
+_MOST_ESTIMATES = 6
 
-def amount(model: Model, value: float) -> str:
+
+def _amount(model: Model, value: float) -> str:
     """A number of people, or a percentage for a model in shares."""
-    return f"{number(100 * value)}%" if headcount(model) == "share" else number(value)
+    return f"{number(100 * value)}%" if counted_in(model) == "share" else number(value)
 
 
-def about(value: float) -> float:
+def _about(value: float) -> float:
     """A value to the two digits that a headline needs."""
     return float(f"{value:.2g}")
 
 
-def with_error(value: float, error: float, unit: str = "") -> str:
+def _with_error(value: float, error: float, unit: str = "") -> str:
     """``736.1 ± 0.2``: the error to one digit, or two if it starts with 1, and the value to the same place."""
     if not error > 1e-6 * abs(value):
         return number(value, 5) + unit
@@ -49,16 +55,16 @@ def with_error(value: float, error: float, unit: str = "") -> str:
 
 
 def mean_of(values: np.ndarray) -> str:
-    return with_error(*mean_and_error(values))
+    return _with_error(*mean_and_error(values))
 
 
-def between(low: float, high: float) -> str:
+def _between(low: float, high: float) -> str:
     return "" if low == high else f" (95% from {number(low)} to {number(high)})"
 
 
-def range_of(values: np.ndarray) -> str:
+def _range_of(values: np.ndarray) -> str:
     """The middle 95% of a sample, in brackets; nothing if the sample is too small to tell."""
-    return between(*np.quantile(values, (0.025, 0.975), method="inverted_cdf")) if len(values) >= 40 else ""
+    return _between(*np.quantile(values, (0.025, 0.975), method="inverted_cdf")) if len(values) >= 40 else ""
 
 
 def share_of_runs(mask: np.ndarray, plan: Plan) -> str:
@@ -68,7 +74,7 @@ def share_of_runs(mask: np.ndarray, plan: Plan) -> str:
         return f"{'All' if count else 'None of'} {plan.name}"
     if min(count, len(mask) - count) < 10:
         return f"{count:,} of {plan.name}"
-    return f"{with_error(100 * share, 100 * math.sqrt(share * (1 - share) / len(mask)), '%')} of {plan.name}"
+    return f"{_with_error(100 * share, 100 * math.sqrt(share * (1 - share) / len(mask)), '%')} of {plan.name}"
 
 
 def r0_label(found: Overview) -> Label:
@@ -90,21 +96,19 @@ def _chance(findings: Findings) -> float | None:
 
 
 def _only_falls(findings: Findings) -> bool:
-    return findings.course is not None and findings.course.peak <= 1.001 * findings.course.infected[0]
+    return findings.ode is not None and findings.ode.peak <= 1.001 * findings.ode.infected[0]
 
 
 def _verdict(findings: Findings, effective: float) -> str:
-    course = findings.course
+    ode = findings.ode
     if math.isclose(effective, 1, rel_tol=1e-9):
         return "It is on the threshold."
     if effective < 1:
-        returns = (
-            course is not None and (course.infected > 1.5 * np.minimum.accumulate(course.infected) + course.floor).any()
-        )
+        returns = ode is not None and (ode.infected > 1.5 * np.minimum.accumulate(ode.infected) + ode.floor).any()
         return "Not at first." if returns else "No."
     if _only_falls(findings):
         return "It does not grow from this start."
-    is_stopped = course is not None and course.end is not None and course.peak < 3 * course.infected[0]
+    is_stopped = ode is not None and ode.end is not None and ode.peak < 3 * ode.infected[0]
     if is_stopped and findings.model.flat.features & {"time", "schedule", "when"}:
         return "It grows only briefly."
     chance = _chance(findings)
@@ -134,19 +138,19 @@ def _reproduction(findings: Findings, found: Overview) -> Sentence:
 
 
 def _without_threshold(findings: Findings, found: Overview) -> Iterator[str | Sentence]:
-    model, course = findings.model, findings.need("course")
+    model, ode = findings.model, findings.need("ode")
     if model.flat.noises and found.r0 is not None:
         yield "It depends on the noise." if found.r0 > 1 else "Not without the noise."
         yield f"R0 is {_beside_one(found.r0)} without the model's noise, which can change the outcome.", "exact"
         return
     grows = not _only_falls(findings)
     yield "It grows from this start." if grows else "It does not grow from this start."
-    later = f"they climb to {amount(model, course.peak)}" if grows else "there are never more"
-    yield f"From {amount(model, course.infected[0])} infected at the start, {later} in the equations.", "approximate"
+    later = f"they climb to {_amount(model, ode.peak)}" if grows else "there are never more"
+    yield f"From {_amount(model, ode.infected[0])} infected at the start, {later} in the equations.", "approximate"
     yield "No reproduction number settles the question in this model, as the section on R0 explains.", None
 
 
-def taking_off(findings: Findings) -> Iterator[str | Sentence]:
+def _taking_off(findings: Findings) -> Iterator[str | Sentence]:
     found, flat = findings.need("overview"), findings.model.flat
     if found.effective is None:
         yield f"No reproduction number could be found. {found.missing['r0']}", None
@@ -165,9 +169,9 @@ def taking_off(findings: Findings) -> Iterator[str | Sentence]:
     if outcomes and plan and outcomes.faded.any():
         yield f"{share_of_runs(~outcomes.faded, plan)} took off, and the rest faded out early by chance.", plan.label
     chance = findings.branching.probability if findings.branching else None
-    if findings.size_law and outcomes and outcomes.divide is not None:
-        text = f"The chance of more than {outcomes.divide:,} new infections is"
-        yield f"{text} {percent(findings.size_law.sf(outcomes.divide))}.", "exact"
+    if findings.size_law and outcomes and outcomes.cutoff is not None:
+        text = f"The chance of more than {outcomes.cutoff:,} new infections is"
+        yield f"{text} {percent(findings.size_law.sf(outcomes.cutoff))}.", "exact"
     elif chance and not _only_falls(findings):
         chance = chance if math.isinf(found.effective or 0) else min(chance, 1 - 1e-9)  # It may round to 1.
         cases = flat.initial_state[flat.infected].sum()
@@ -176,7 +180,170 @@ def taking_off(findings: Findings) -> Iterator[str | Sentence]:
         yield text, "approximate"
 
 
-def vaccinating(findings: Findings) -> Iterator[str | Sentence]:
+def _exact_size(law: Distribution, outcomes: Outcomes | None) -> Sentence:
+    cutoff = outcomes.cutoff if outcomes else None
+    if cutoff is None:
+        return f"On average {number(law.mean)} new infections{_between(*law.quantile([0.025, 0.975]))}.", "exact"
+    pmf = np.where(law.values > cutoff, law.pmf, 0)
+    large = Distribution(law.values, pmf / pmf.sum())
+    text = (
+        f"A large outbreak has {number(large.mean)} new infections on average"
+        f"{_between(*large.quantile([0.025, 0.975]))}."
+    )
+    overall = f" With the early fade-outs the mean is {number(law.mean)}."
+    return text + overall * (number(law.mean) != number(large.mean)), "exact"
+
+
+def _size_in_equations(findings: Findings, ode: OdeSummary) -> Sentence:
+    model, flat = findings.model, findings.model.flat
+    shares, peak = counted_in(model) == "share", _amount(model, ode.peak)
+    total = "" if ode.size is None else f"{number(ode.size)} new infections{' per head' * shares}"
+    if ode.end is None:
+        total = total and f"{total} within {span(ode.until, model.unit)}"
+    elif ode.size is not None:
+        people = flat.initial_state[[state.compartment for state in flat.states]].sum()
+        if ode.size <= people - ode.infected[0]:
+            total += f", equal to {percent(ode.size / people)} of the population"
+    top = f"a peak of {peak} infected at once after {span(ode.peak_time, model.unit)}"
+    if ode.peak <= ode.infected[0] * (1 + 1e-6):
+        top = f"never more infected than the {peak} at the start"
+    elif ode.end is None and ode.infected[-1] >= 0.999 * ode.peak:
+        top = f"a rise to {peak} infected"
+    return f"The equations give {f'{total}, and ' if total else ''}{top}.", "approximate"
+
+
+def _size_headline(findings: Findings, ode: OdeSummary) -> str:
+    model, outcomes = findings.model, findings.outcomes
+    if not ode.infected.any():
+        return "Nobody is infected."
+    if ode.end is None and not (outcomes and outcomes.ended.all()):
+        if model.flat.noises:
+            return "It depends on the noise."
+        peak = outcomes.peak[~outcomes.faded].mean() if outcomes else ode.peak
+        rising = ode.peak_time == ode.until and ode.trend != "steady"
+        return f"About {_amount(model, _about(peak))} infected {'and rising' if rising else 'at the peak'}."
+    size = outcomes.final_size[~outcomes.faded].mean() if outcomes else ode.size
+    if size is None:
+        return ""
+    condition = ", if it takes off" if outcomes and outcomes.faded.mean() >= 0.01 else ""
+    return f"About {number(_about(size))} infections{' per head' * (counted_in(model) == 'share')}{condition}."
+
+
+def _how_big(findings: Findings) -> Iterator[str | Sentence]:
+    ode, outcomes, plan, unit = findings.need("ode"), findings.outcomes, findings.plan, findings.model.unit
+    yield _size_headline(findings, ode)
+    if findings.size_law:
+        yield _exact_size(findings.size_law, outcomes)
+    if outcomes and plan:
+        kept, split = ~outcomes.faded, outcomes.faded.any()
+        sizes, peaks = outcomes.final_size[kept], outcomes.peak[kept]
+        if not findings.size_law:
+            text = f"{mean_of(sizes)} new infections{_range_of(sizes)}"
+            text = f"A large outbreak has on average {text}" if split else f"On average {text}"
+            yield text + ("." if outcomes.ended.all() else f" within {span(outcomes.until, unit)}."), plan.label
+        if (law := findings.peak_law) and not split:
+            middle = _between(*law.quantile([0.025, 0.975]))
+            yield f"Its peak averages {number(law.mean)} infected at once{middle}.", "exact"
+        else:
+            when = f", after {mean_of(outcomes.peak_time[kept])} {units(unit)}" if ode.end is not None else ""
+            yield f"Its peak averages {mean_of(peaks)} infected at once{_range_of(peaks)}{when}.", plan.label
+    elif findings.paths and plan and ode.size:
+        faded = findings.paths.faded
+        sizes = findings.paths.sizes[~faded]
+        text = f"{share_of_runs(~faded, plan)} take off, and" if faded.any() else plan.name
+        yield (
+            f"{text} average {mean_of(sizes)} new infections{_range_of(sizes)} within {span(ode.until, unit)}.",
+            plan.label,
+        )
+    if findings.paths and plan and plan.dt:
+        yield f"The runs take steps of {plan.dt:g}, whose own error is not in the ±.", None
+    yield _size_in_equations(findings, ode)
+
+
+def _length_in_equations(findings: Findings, ode: OdeSummary) -> Sentence:
+    model = findings.model
+    horizon, last = span(ode.until, model.unit), _amount(model, ode.infected[-1])
+    if ode.end is not None:
+        floor = "half a case" if ode.floor == 0.5 else "a thousandth of its peak"
+        return (
+            f"In the equations the number infected falls below {floor} after {span(ode.end, model.unit)}.",
+            "approximate",
+        )
+    if not ode.infected.any():
+        return f"In the equations nobody is infected within {horizon}.", "approximate"
+    low, high = (_amount(model, each) for each in (ode.late.min(), ode.late.max()))
+    text = {
+        "steady": f"it persists: the number infected levels off near {last} within {horizon}",
+        "waves": f"it comes in waves: in the second half of the {horizon} there are from {low} to {high} infected",
+        "rising": f"it is not over after {horizon}, with {last} infected and rising",
+        "falling": f"it is not over after {horizon}, with {last} infected and falling",
+    }[ode.trend]
+    if ode.floor == 0.5 and ode.trough < 0.5:
+        text += f". It passes through a trough of {number(ode.trough, 2)} cases, which whole people would not survive"
+    return f"In the equations{', without noise,' * bool(model.flat.noises)} {text}.", "approximate"
+
+
+def _length_in_runs(findings: Findings, outcomes: Outcomes) -> Iterator[Sentence]:
+    plan, unit = findings.need("plan"), findings.model.unit
+    split, over = outcomes.faded.any(), outcomes.ended & ~outcomes.faded
+    times = outcomes.duration[over]
+    if outcomes.ended.all():
+        subject = "A large outbreak lasts" if split else "It lasts"
+        yield f"{subject} {mean_of(times)} {units(unit)} on average{_range_of(times)}.", plan.label
+    else:
+        going = share_of_runs(~outcomes.ended, plan)
+        text = f"{going} still had someone infected after {span(outcomes.until, unit)}."
+        if len(times) >= 10:
+            text += f" Half of {'the large outbreaks' if split else 'those'} that ended did so within "
+            text += f"{span(float(np.median(times)), unit)}."
+        yield text, plan.label
+    if outcomes.faded.sum() >= 10:
+        early = outcomes.duration[outcomes.faded]
+        yield f"An early fade-out is over in {mean_of(early)} {units(unit)} on average.", plan.label
+    imports = findings.overview and any(note.startswith("Imports") for note in findings.overview.notes.get("r0", ()))
+    if imports and outcomes.ended.any():
+        yield "That counts to the first time that nobody is infected; imports can bring the infection back.", None
+
+
+def _length_headline(findings: Findings, ode: OdeSummary) -> str:
+    outcomes, unit = findings.outcomes, findings.model.unit
+    if outcomes is None:
+        if findings.model.flat.noises:
+            return "It depends on the noise."
+        return f"More than {span(ode.until, unit)}." if ode.end is None else f"About {span(_about(ode.end), unit)}."
+    times, ended = outcomes.duration[~outcomes.faded], outcomes.ended[~outcomes.faded]
+    condition = ", if it takes off" * bool(outcomes.faded.mean() >= 0.01)
+    if ended.mean() > 0.5:
+        return f"About {span(_about(times.mean() if ended.all() else np.median(times)), unit)}{condition}."
+    return f"{'Usually more than' if ended.mean() > 0.05 else 'More than'} {span(outcomes.until, unit)}{condition}."
+
+
+def _how_long(findings: Findings) -> Iterator[str | Sentence]:
+    ode, law, unit = findings.need("ode"), findings.duration_law, findings.model.unit
+    if ode.infected.any():
+        yield _length_headline(findings, ode)
+    if findings.outcomes:
+        yield from _length_in_runs(findings, findings.outcomes)
+    elif findings.paths and findings.plan and ode.end is None and ode.infected.any():
+        low, median, high = (
+            _amount(findings.model, x) for x in np.quantile(findings.paths.infected[:, -1], (0.025, 0.5, 0.975))
+        )
+        text = f"After {span(ode.until, unit)} the median of {findings.plan.name} has {median} infected"
+        yield f"{text} (95% from {low} to {high}).", findings.plan.label
+    if law and math.isfinite(law.log10_mean):
+        mean = span(law.mean, unit) if law.log10_mean < 9 else f"{power_of_ten(law.log10_mean)} {units(unit)}"
+        every = ", early fade-outs included," * bool(findings.outcomes and findings.outcomes.faded.any())
+        never = ": in practice, never" * (law.log10_mean > math.log10(ode.until) + 6)
+        yield f"The mean time until nobody is infected{every} is {mean}{never}.", "exact"
+    elif law and law.log10_mean > 0:
+        yield (
+            f"The chance that it ever ends is {percent(law.probability)}." if law.probability else "It never ends.",
+            "exact",
+        )
+    yield _length_in_equations(findings, ode)
+
+
+def _vaccinating(findings: Findings) -> Iterator[str | Sentence]:
     found, flat = findings.need("overview"), findings.model.flat
     share = found.herd_immunity
     if share is None:
@@ -195,7 +362,7 @@ def vaccinating(findings: Findings) -> Iterator[str | Sentence]:
         same = math.isclose(found.effective, found.r0, rel_tol=1e-6)
         susceptible = structure_of(flat).susceptible
         heads, count = flat.initial_state[susceptible].sum(), ""
-        if same and headcount(findings.model) == "number" and heads >= 20:
+        if same and counted_in(findings.model) == "number" and heads >= 20:
             count = f", about {number(math.ceil(share * heads))} of the {number(heads)} at the start,"
         yield f"{percent(share)} of the susceptible."
         text = f"Immunising that share{count} brings R0 down to 1"
@@ -216,170 +383,57 @@ def vaccinating(findings: Findings) -> Iterator[str | Sentence]:
             yield f"No vaccine that protects fewer than {percent(share)} can bring R0 to 1 alone.", r0_label(found)
 
 
-def _exact_size(law: Distribution, outcomes: Outcomes | None) -> Sentence:
-    divide = outcomes.divide if outcomes else None
-    if divide is None:
-        return f"On average {number(law.mean)} new infections{between(*law.quantile([0.025, 0.975]))}.", "exact"
-    pmf = np.where(law.values > divide, law.pmf, 0)
-    large = Distribution(law.values, pmf / pmf.sum())
-    text = (
-        f"A large outbreak has {number(large.mean)} new infections on average"
-        f"{between(*large.quantile([0.025, 0.975]))}."
+def _without_infected(findings: Findings) -> Iterator[str | Sentence]:
+    ode, model = findings.need("ode"), findings.model
+    for name, term in compartment_terms(model.flat).items():
+        path = ode.recorded[term][0]
+        text = f"{name} goes from {number(path[0])} to {number(path[-1])} in {span(ode.until, model.unit)}"
+        if path.max() > 1.01 * max(path[0], path[-1]):
+            text += f", with a peak of {number(path.max())}"
+        yield f"{text}.", "approximate"
+    yield f"There are no answers about outbreaks. {NOBODY_NAMED}", None
+
+
+def _estimates(fit: Fit) -> Answer:
+    level, said = f"{100 * fit.level:g}% interval", list[Sentence]()
+    for name in fit.free[:_MOST_ESTIMATES]:
+        low, high = fit.intervals[name]
+        said.append(
+            (f"{name} is {number(fit.estimates[name])} ({level} {number(low)} to {number(high)}).", "approximate")
+        )
+    doubtful = not fit.converged or fit.at_bound or fit.unidentified
+    said.append(
+        ("The fit is in doubt: see its notes. " * bool(doubtful) + "The other answers use the values given.", None)
     )
-    overall = f" With the early fade-outs the mean is {number(law.mean)}."
-    return text + overall * (number(law.mean) != number(large.mean)), "exact"
+    interval = " to ".join(map(number, fit.r0_interval))
+    headline = "" if math.isnan(fit.r0) else f"R0 is about {number(fit.r0)} ({interval})."
+    return Answer("What do the data say?", headline, said)
 
 
-def _size_in_equations(findings: Findings, course: Course) -> Sentence:
-    model, flat = findings.model, findings.model.flat
-    shares, peak = headcount(model) == "share", amount(model, course.peak)
-    total = "" if course.size is None else f"{number(course.size)} new infections{' per head' * shares}"
-    if course.end is None:
-        total = total and f"{total} within {span(course.until, model.unit)}"
-    elif course.size is not None:
-        people = flat.initial_state[[state.compartment for state in flat.states]].sum()
-        if course.size <= people - course.infected[0]:
-            total += f", equal to {percent(course.size / people)} of the population"
-    top = f"a peak of {peak} infected at once after {span(course.peak_time, model.unit)}"
-    if course.peak <= course.infected[0] * (1 + 1e-6):
-        top = f"never more infected than the {peak} at the start"
-    elif course.end is None and course.infected[-1] >= 0.999 * course.peak:
-        top = f"a rise to {peak} infected"
-    return f"The equations give {f'{total}, and ' if total else ''}{top}.", "approximate"
+def _answer(question: str, parts: Iterable[str | Sentence], findings: Findings) -> Answer:
+    headline, said = "", []
+    try:
+        for part in parts:
+            if isinstance(part, str):
+                headline = part
+            else:
+                said.append(part)
+    except Exception as error:
+        if error not in findings.problems.values():  # The section that rests on a finding warns of it.
+            warn(f"The answer to '{question}' failed: {describe_failure(error)}")
+        said.append((f"This answer failed. {describe_failure(error)}", None))
+    return Answer(question, headline, said)
 
 
-def _size_headline(findings: Findings, course: Course) -> str:
-    model, outcomes = findings.model, findings.outcomes
-    if not course.infected.any():
-        return "Nobody is infected."
-    if course.end is None and not (outcomes and outcomes.ended.all()):
-        if model.flat.noises:
-            return "It depends on the noise."
-        peak = outcomes.peak[~outcomes.faded].mean() if outcomes else course.peak
-        rising = course.peak_time == course.until and course.trend != "steady"
-        return f"About {amount(model, about(peak))} infected {'and rising' if rising else 'at the peak'}."
-    size = outcomes.final_size[~outcomes.faded].mean() if outcomes else course.size
-    if size is None:
-        return ""
-    condition = ", if it takes off" if outcomes and outcomes.faded.mean() >= 0.01 else ""
-    return f"About {number(about(size))} infections{' per head' * (headcount(model) == 'share')}{condition}."
-
-
-def how_big(findings: Findings) -> Iterator[str | Sentence]:
-    course, outcomes, plan, unit = findings.need("course"), findings.outcomes, findings.plan, findings.model.unit
-    yield _size_headline(findings, course)
-    if findings.size_law:
-        yield _exact_size(findings.size_law, outcomes)
-    if outcomes and plan:
-        kept, split = ~outcomes.faded, outcomes.faded.any()
-        sizes, peaks = outcomes.final_size[kept], outcomes.peak[kept]
-        if not findings.size_law:
-            text = f"{mean_of(sizes)} new infections{range_of(sizes)}"
-            text = f"A large outbreak has on average {text}" if split else f"On average {text}"
-            yield text + ("." if outcomes.ended.all() else f" within {span(outcomes.until, unit)}."), plan.label
-        if (law := findings.peak_law) and not split:
-            middle = between(*law.quantile([0.025, 0.975]))
-            yield f"Its peak averages {number(law.mean)} infected at once{middle}.", "exact"
-        else:
-            when = f", after {mean_of(outcomes.peak_time[kept])} {units(unit)}" if course.end is not None else ""
-            yield f"Its peak averages {mean_of(peaks)} infected at once{range_of(peaks)}{when}.", plan.label
-    elif findings.paths and plan and course.size:
-        faded = findings.paths.faded
-        sizes = findings.paths.sizes[~faded]
-        text = f"{share_of_runs(~faded, plan)} take off, and" if faded.any() else plan.name
-        yield (
-            f"{text} average {mean_of(sizes)} new infections{range_of(sizes)} within {span(course.until, unit)}.",
-            plan.label,
-        )
-    if findings.paths and plan and plan.dt:
-        yield f"The runs take steps of {plan.dt:g}, whose own error is not in the ±.", None
-    yield _size_in_equations(findings, course)
-
-
-def _length_in_equations(findings: Findings, course: Course) -> Sentence:
-    model = findings.model
-    horizon, last = span(course.until, model.unit), amount(model, course.infected[-1])
-    if course.end is not None:
-        floor = "half a case" if course.floor == 0.5 else "a thousandth of its peak"
-        return (
-            f"In the equations the number infected falls below {floor} after {span(course.end, model.unit)}.",
-            "approximate",
-        )
-    if not course.infected.any():
-        return f"In the equations nobody is infected within {horizon}.", "approximate"
-    low, high = (amount(model, each) for each in (course.late.min(), course.late.max()))
-    text = {
-        "steady": f"it persists: the number infected levels off near {last} within {horizon}",
-        "waves": f"it comes in waves: in the second half of the {horizon} there are from {low} to {high} infected",
-        "rising": f"it is not over after {horizon}, with {last} infected and rising",
-        "falling": f"it is not over after {horizon}, with {last} infected and falling",
-    }[course.trend]
-    if course.floor == 0.5 and course.trough < 0.5:
-        text += (
-            f". It passes through a trough of {number(course.trough, 2)} cases, which whole people would not survive"
-        )
-    return f"In the equations{', without noise,' * bool(model.flat.noises)} {text}.", "approximate"
-
-
-def _length_in_runs(findings: Findings, outcomes: Outcomes) -> Iterator[Sentence]:
-    plan, unit = findings.need("plan"), findings.model.unit
-    split, over = outcomes.faded.any(), outcomes.ended & ~outcomes.faded
-    times = outcomes.duration[over]
-    if outcomes.ended.all():
-        subject = "A large outbreak lasts" if split else "It lasts"
-        yield f"{subject} {mean_of(times)} {units(unit)} on average{range_of(times)}.", plan.label
-    else:
-        going = share_of_runs(~outcomes.ended, plan)
-        text = f"{going} still had someone infected after {span(outcomes.until, unit)}."
-        if len(times) >= 10:
-            text += f" Half of {'the large outbreaks' if split else 'those'} that ended did so within "
-            text += f"{span(float(np.median(times)), unit)}."
-        yield text, plan.label
-    if outcomes.faded.sum() >= 10:
-        early = outcomes.duration[outcomes.faded]
-        yield f"An early fade-out is over in {mean_of(early)} {units(unit)} on average.", plan.label
-    imports = findings.overview and any(note.startswith("Imports") for note in findings.overview.notes.get("r0", ()))
-    if imports and outcomes.ended.any():
-        yield "That counts to the first time that nobody is infected; imports can bring the infection back.", None
-
-
-def _length_headline(findings: Findings, course: Course) -> str:
-    outcomes, unit = findings.outcomes, findings.model.unit
-    if outcomes is None:
-        if findings.model.flat.noises:
-            return "It depends on the noise."
-        return (
-            f"More than {span(course.until, unit)}."
-            if course.end is None
-            else f"About {span(about(course.end), unit)}."
-        )
-    times, ended = outcomes.duration[~outcomes.faded], outcomes.ended[~outcomes.faded]
-    condition = ", if it takes off" * bool(outcomes.faded.mean() >= 0.01)
-    if ended.mean() > 0.5:
-        return f"About {span(about(times.mean() if ended.all() else np.median(times)), unit)}{condition}."
-    return f"{'Usually more than' if ended.mean() > 0.05 else 'More than'} {span(outcomes.until, unit)}{condition}."
-
-
-def how_long(findings: Findings) -> Iterator[str | Sentence]:
-    course, law, unit = findings.need("course"), findings.duration_law, findings.model.unit
-    if course.infected.any():
-        yield _length_headline(findings, course)
-    if findings.outcomes:
-        yield from _length_in_runs(findings, findings.outcomes)
-    elif findings.paths and findings.plan and course.end is None and course.infected.any():
-        low, median, high = (
-            amount(findings.model, x) for x in np.quantile(findings.paths.infected[:, -1], (0.025, 0.5, 0.975))
-        )
-        text = f"After {span(course.until, unit)} the median of {findings.plan.name} has {median} infected"
-        yield f"{text} (95% from {low} to {high}).", findings.plan.label
-    if law and math.isfinite(law.log10_mean):
-        mean = span(law.mean, unit) if law.log10_mean < 9 else f"{power_of_ten(law.log10_mean)} {units(unit)}"
-        every = ", early fade-outs included," * bool(findings.outcomes and findings.outcomes.faded.any())
-        never = ": in practice, never" * (law.log10_mean > math.log10(course.until) + 6)
-        yield f"The mean time until nobody is infected{every} is {mean}{never}.", "exact"
-    elif law and law.log10_mean > 0:
-        yield (
-            f"The chance that it ever ends is {percent(law.probability)}." if law.probability else "It never ends.",
-            "exact",
-        )
-    yield _length_in_equations(findings, course)
+def answers_from(findings: Findings) -> list[Answer]:
+    """The answers that apply, in order. One that fails says so."""
+    questions = {
+        "Will it take off?": _taking_off,
+        "How big will it be?": _how_big,
+        "How long will it last?": _how_long,
+        "How many to vaccinate?": _vaccinating,
+    }
+    if not findings.model.infected:
+        questions = {"What do the equations do?": _without_infected}
+    answers = [_answer(question, ask(findings), findings) for question, ask in questions.items()]
+    return [*answers, _estimates(findings.data.fit)] if findings.data.fit else answers

@@ -15,16 +15,17 @@ from kermack.expr import terms
 from kermack.formatting import counted, number
 from kermack.grids import round_step
 from kermack.model import Model
+from kermack.model.equations import flows, safe_rates
 from kermack.ode.solver import Solver
 from kermack.present.page import Label, LeftOut
-from kermack.present.plots import headcount
-from kermack.present.reporting.ode_summary import Course, is_whole
+from kermack.present.reporting.ode_summary import OdeSummary, is_whole
+from kermack.present.results import counted_in
 from kermack.runtime.vary import Variation
 from kermack.stochastic.api import METHODS
 from kermack.validation import check_choice, check_count, check_threads
 
-RUNS = 10_000
-_CHOICES = (RUNS, 5000, 2000, 1000, 500, 200, 100, 50)
+_RUNS = 10_000
+_CHOICES = (_RUNS, 5000, 2000, 1000, 500, 200, 100, 50)
 _SLOW = ("^", "exp", "log")
 _NANOSECONDS = 5e9  # of one core, for the paths; the outcomes take as long again
 
@@ -70,69 +71,65 @@ class Plan:
         return f"{counted(self.runs, 'run')} of the {self.method} method"
 
 
-def _nanoseconds(model: Model, course: Course, method: str, dt: float | None) -> float:
+def _nanoseconds(model: Model, ode: OdeSummary, method: str, dt: float | None) -> float:
     """About how long one run takes. The constants are rough fits to timings of the catalogue."""
     flat = model.flat
     graph = terms.walk([each.rate for each in flat.transitions])
     size, channels = len(graph), len(flat.transitions)
     if dt is not None:
         per_step = {"sde": 40 + 15 * size + 50 * channels, "binomial": 30 + size + 35 * channels}.get(method, 20 + size)
-        return max(course.until, course.end or 0) / dt * per_step
+        return max(ode.until, ode.end or 0) / dt * per_step
     per_event = 60 + 0.2 * size if flat.waits else min(3 + 0.1 * size + 0.4 * channels + 0.02 * channels**2, 400)
     per_event += 12 * sum(term.op in _SLOW and not term.is_static for term in graph)
     hidden_steps = 1 + max(state.stage for state in flat.states) / 3
-    return (course.events + 100) * per_event * hidden_steps * (3 if "time" in flat.features else 1)
+    return (ode.events + 100) * per_event * hidden_steps * (3 if "time" in flat.features else 1)
 
 
 def _long_step(model: Model, until: float) -> float:
     """A step in which a fifth, at most, of any compartment leaves it along the solution."""
     flat, times = model.flat, np.linspace(0, until, 200)
     states = Solver(flat, [terms.state(i) for i in range(len(flat.states))])(times)
-    leaving = np.zeros_like(states)
-    for each, rate in zip(
-        flat.transitions, flat.evaluate([t.rate for t in flat.transitions], states, times), strict=True
-    ):
-        for state, change in each.changes:
-            leaving[state] += max(-change, 0) * rate
+    _, outflows = flows(flat, safe_rates(flat))
+    leaving = flat.evaluate(outflows, states, times)
     fastest = np.nanmax(leaving / np.maximum(states, 1e-3), initial=0)
     return round_step(until, max(500, int(5 * fastest * until)))
 
 
-def _candidates(model: Model, course: Course, method: str | None) -> Iterator[Plan]:
+def _candidates(model: Model, ode: OdeSummary, method: str | None) -> Iterator[Plan]:
     """Ways to simulate, the most faithful first."""
     flat = model.flat
     if method == "exact" or (method is None and not flat.noises):
-        yield Plan("exact", RUNS)
+        yield Plan("exact", _RUNS)
     from kermack.stochastic.fixed_step.step_size import default_step
 
     stepped = method or ("sde" if flat.noises else "binomial")
     if stepped != "exact":
         demographic = not (stepped == "sde" and flat.noises)
         yield Plan(
-            stepped, RUNS, default_step(flat, stepped, course.until, Variation(), demographic=demographic), demographic
+            stepped, _RUNS, default_step(flat, stepped, ode.until, Variation(), demographic=demographic), demographic
         )
     if method is None and not flat.noises and not flat.waits:
-        yield Plan("sde", RUNS, _long_step(model, course.until))
+        yield Plan("sde", _RUNS, _long_step(model, ode.until))
 
 
-def choose_plan(model: Model, course: Course, asked: Sampling) -> Plan:
+def choose_plan(model: Model, ode: OdeSummary, asked: Sampling) -> Plan:
     """The first way that affords 50 runs, or else the last, at up to twice the usual time. What was asked for holds."""
     flat, runs, method = model.flat, asked.runs, asked.method
     if runs == 0:
         raise LeftOut("No runs were asked for.")
     if flat.drifts:
         raise LeftOut("A model with 'drift' has only its equations: no random method can honour it.")
-    if not is_whole(model) and not flat.noises and (method != "sde" or headcount(model) == "share"):
-        kind = "is written in shares" if headcount(model) == "share" else "does not start with whole numbers"
+    if not is_whole(model) and not flat.noises and (method != "sde" or counted_in(model) == "share"):
+        kind = "is written in shares" if counted_in(model) == "share" else "does not start with whole numbers"
         raise LeftOut(
             f"The model {kind}, so it has no individuals whose chances could be drawn. "
             "Give whole numbers as initial values to see what chance does."
         )
-    for plan in _candidates(model, course, method):
-        affordable = _NANOSECONDS / _nanoseconds(model, course, plan.method, plan.dt)
+    for plan in _candidates(model, ode, method):
+        affordable = _NANOSECONDS / _nanoseconds(model, ode, plan.method, plan.dt)
         if affordable >= 50:
             break
-    busy = f"One run has about {number(float(f'{course.events:.2g}'))} events"
+    busy = f"One run has about {number(float(f'{ode.events:.2g}'))} events"
     if runs is None and affordable < _CHOICES[-1] / 2 and method is None:
         raise LeftOut(f"{busy}, too many to simulate in a report. Insist with --runs 100, or shorten --until.")
     count = runs or next(
@@ -143,6 +140,6 @@ def choose_plan(model: Model, course: Course, asked: Sampling) -> Plan:
         reason = "The runs hold the model's own noise, and not the chance that comes from counting whole people."
     elif plan.method != "exact" and method is None:
         reason = f"{busy}, too many for exact runs here, so the report takes steps of {plan.dt:g}; see --method."
-    elif runs is None and count < RUNS:
-        reason = f"{busy}, so the report makes {count:,} runs in place of {RUNS:,}; see --runs."
+    elif runs is None and count < _RUNS:
+        reason = f"{busy}, so the report makes {count:,} runs in place of {_RUNS:,}; see --runs."
     return replace(plan, runs=count, reason=reason)

@@ -1,6 +1,6 @@
 """What a model's equations do over the report's horizon: the peak, the size, and whether it all ends.
 
-What the report follows over time, in the solution and in the runs alike.
+The terms that the report follows over time are defined here too, so that the solution and the runs record the same.
 """
 
 from __future__ import annotations
@@ -8,7 +8,7 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -19,8 +19,10 @@ from kermack.model import Model
 from kermack.model.flat import Flat
 from kermack.ode.solver import Solver
 
-MOST_COMPARTMENTS = 12
+_MOST_COMPARTMENTS = 12
 _EVENTS = ("count", "total")
+_POINTS = 1000
+_FURTHER = 6  # times the horizon, in one further solve: a later end is of no use to a page about the horizon
 
 
 def infected_term(flat: Flat) -> Term:
@@ -42,7 +44,7 @@ def compartment_terms(flat: Flat) -> dict[str, Term]:
     """Each compartment summed over its groups. Where there are too many to draw, the infected come first."""
     names = [name for name, variable in flat.variables.items() if variable.kind == "compartment"]
     infected = {state.name for state in flat.states if state.infected}
-    kept = sorted(names, key=lambda name: name not in infected)[:MOST_COMPARTMENTS]
+    kept = sorted(names, key=lambda name: name not in infected)[:_MOST_COMPARTMENTS]
     return {name: terms.add_up(flat.variables[name].cells) for name in names if name in kept}
 
 
@@ -111,16 +113,12 @@ def with_rows(grid: np.ndarray, observed: Sequence[Observed]) -> np.ndarray:
     return np.union1d(grid[(np.abs(grid - nearest) > 1e-6 * grid[-1]) | (grid == 0)], needed)
 
 
-_POINTS = 1000
-_FURTHER = 6
-
-
 def is_whole(model: Model) -> bool:
     """Whether the model starts with whole people, and so can be simulated event by event."""
     return not (model.flat.initial_state % 1).any()
 
 
-class Course:
+class OdeSummary:
     """The solution up to ``until``, as ``recorded[term][0, time]``.
 
     ``end`` is the time at which the number infected falls for good below ``floor``: half a case, or for a model that
@@ -171,8 +169,8 @@ class Course:
         return self.infected[self.times >= self.until / 2]
 
     @property
-    def trend(self) -> str:
-        """How the horizon closes: ``steady``, ``waves``, ``rising`` or ``falling``."""
+    def trend(self) -> Literal["steady", "waves", "rising", "falling"]:
+        """How the horizon closes."""
         late = self.late
         closing = late[-len(late) // 4 :]
         swing = np.abs(np.diff(late)).sum() - abs(late[-1] - late[0])

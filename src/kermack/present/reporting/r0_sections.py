@@ -16,7 +16,7 @@ from kermack.formats.epi import read_expression
 from kermack.formatting import number, percent, span
 from kermack.model import Model
 from kermack.present.mathml import inline, mathml, operator, tag
-from kermack.present.page import Block, Code, Label, LeftOut, Note, Table
+from kermack.present.page import Block, Caveat, Code, Label, LeftOut, Table
 from kermack.present.reporting.answers import r0_label
 from kermack.present.reporting.compute import NOBODY_NAMED, Findings
 
@@ -24,9 +24,9 @@ _MOST_ROWS = 12
 _LONGEST_FORMULA = 400
 
 
-def _notes(found: Overview, *names: str) -> Iterator[Note]:
+def _notes(found: Overview, *names: str) -> Iterator[Caveat]:
     if texts := dict.fromkeys(text for name in names for text in found.notes.get(name, ())):
-        yield Note(" ".join(texts))
+        yield Caveat(" ".join(texts))
 
 
 def _formula(found: Overview) -> Iterator[Block]:
@@ -126,4 +126,4 @@ def long_run(findings: Findings) -> Iterator[Block]:
         yield Table(["quantity", "value"], rows, f"At the {found.endemic.equilibrium.description}.", label)
         notes += found.endemic.notes
     if notes:
-        yield Note(" ".join(dict.fromkeys(notes)))
+        yield Caveat(" ".join(dict.fromkeys(notes)))

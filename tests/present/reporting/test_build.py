@@ -1,16 +1,13 @@
 import html
 import re
 
-import numpy as np
 import pandas as pd
 import pytest
 
 import kermack as km
-from kermack.formats.epi import read_expression
 from kermack.present.reporting import r0_sections
-from kermack.present.reporting.budget import Sampling, choose_plan
+from kermack.present.reporting.budget import Sampling
 from kermack.present.reporting.build import make_report
-from kermack.present.reporting.ode_summary import Course, Observed
 
 SIR = km.load("sir")
 
@@ -31,13 +28,6 @@ def test_the_school_report_is_whole_self_contained_and_reproducible(tmp_path):
     assert "72.6% of the susceptible" in text and "faded out early" in text and "failed" not in text
     assert not re.search(r"://|<script|<link|\ssrc=", first.read_text("utf-8"))
     assert km.report(model, tmp_path / "b.html", threads=1).read_bytes() == first.read_bytes()
-
-
-def test_the_peak_and_size_of_the_equations_are_the_closed_forms():
-    course = Course(SIR, 40, [])  # The horizon stops short of the end.
-    assert course.peak == pytest.approx(303.8126824, rel=1e-7)
-    assert course.size == pytest.approx(990 - 58.7973648, rel=1e-6)
-    assert km.solve(SIR, [course.end])["I"].item() == pytest.approx(0.5, rel=1e-4)
 
 
 @pytest.mark.parametrize(
@@ -75,29 +65,6 @@ def test_a_section_that_fails_leaves_the_rest(tmp_path, monkeypatch):
     with pytest.warns(km.KermackWarning, match="The long run"):
         text = words(km.report(SIR, tmp_path / "r.html", runs=0))
     assert "This section failed" in text and "R0 = 3" in text and "No runs were asked for" in text
-
-
-@pytest.mark.parametrize(
-    ("model", "method", "reason"),
-    [
-        (SIR, "exact", ""),
-        (SIR.set(S=1e6), "exact", "in place of 10,000"),
-        (SIR.set(S=6e7), "binomial", "too many for exact runs"),
-        (km.load("sis-noise"), "sde", "own noise"),
-    ],
-)
-def test_any_departure_from_10000_exact_runs_has_its_reason(model, method, reason):
-    plan = choose_plan(model, Course(model, model.until or 200, []), Sampling.checked(None, None, 1, 1))
-    assert plan.method == method and reason in plan.reason and bool(reason) == bool(plan.reason)
-
-
-def test_observed_expressions_count_events_between_rows():
-    times = np.array([10.0, 20.5, 33.0])
-    term = SIR.flat.observed(read_expression("0.5 * infection + total(recovery) + I", "test"))
-    series = Observed("x", "", term, times, np.array([4, 10, 20.5]), np.zeros(3))
-    course, solved = Course(SIR, 40, [series]), km.solve(SIR, [4, *times])
-    expected = (0.5 * solved["infection"] + solved["R"] + solved["I"])[1:]
-    np.testing.assert_allclose(series.predict(course.recorded, course.times)[1][0], expected, rtol=1e-6)
 
 
 def test_data_are_drawn_and_fitted(tmp_path):

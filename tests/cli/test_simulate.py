@@ -1,0 +1,31 @@
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+import kermack as km
+
+
+def test_simulate_gives_the_library_runs_in_each_format(cli):
+    common = ("simulate", "sir", "--until", 20, "--points", 5, "--runs", 3, "--seed", 7)
+    expected = km.simulate(km.load("sir"), np.linspace(0, 20, 5), runs=3, seed=7)
+    assert json.loads(cli(*common, "--json").out)["variables"]["I"] == expected["I"].values.tolist()
+    cli(*common, "--out", "r.csv")
+    np.testing.assert_array_equal(pd.read_csv("r.csv").pivot(index="run", columns="time", values="I"), expected["I"])
+    cli(*common, "--out", "r.nc")
+    xr.testing.assert_equal(xr.load_dataset("r.nc"), expected)
+
+
+@pytest.mark.parametrize(("out", "start"), [("o.png", b"\x89PNG"), ("o.svg", b"<?xml"), ("o.html", b"<!DOCTYPE")])
+def test_outcomes_are_summarised_and_drawn(cli, folder, out, start):
+    done = cli("simulate", "sir", "--set", "I=1", "--outcomes", "--runs", 200, "--seed", 1, "--out", out)
+    assert "faded out early" in done.out and (folder / out).read_bytes().lstrip().startswith(start)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"), [("sir --set I=0.5", "whole people"), ("sir --outcomes --step 1", "no meaning")]
+)
+def test_bad_input(refusal, arguments, message):
+    assert message in refusal(f"simulate {arguments}")
