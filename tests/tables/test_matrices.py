@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from kermack import DataError, KermackWarning, parse
+from kermack import DataError, KermackWarning
 from kermack.tables.matrices import read_labelled, read_matrix, read_series
 
 AGE = ["child", "adult"]
@@ -138,18 +138,3 @@ def test_a_series(save):
         read_series(save("date,value\n2020-03-01,1\n"))
     with pytest.raises(DataError, match="repeated"):
         read_series(save("time,value\n0,1\n0,2\n"))
-
-
-@pytest.mark.parametrize(
-    ("text", "advice"),
-    [
-        ("time;x\n0;1.260\n1;980\n", "no thousands separators"),
-        ("time,x\n0,1\n1,2\n2,many\n", "Correct it"),
-        ("time,x\n0,1\n1,2,3\n2,4\n", "as many cells"),
-        ("time,x\n0,1\n0,2\n", "one row for each time"),
-    ],
-)
-def test_a_model_is_told_to_change_the_file_since_it_has_no_reading_options(save, text, advice):
-    with pytest.raises(DataError, match=advice) as caught:
-        parse(f'compartment X = 1\nlet x = steps("{save(text).as_posix()}")')
-    assert " / --" not in str(caught.value)

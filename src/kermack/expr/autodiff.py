@@ -1,4 +1,4 @@
-"""Values and first derivatives of many terms at once, with nothing to compile.
+"""Forward-mode automatic differentiation: values and Jacobians of many terms at once, with nothing to compile.
 
 The graph is sorted by depth, and all operations of one kind at one depth are one NumPy call. Derivatives go through it
 in forward mode (Griewank and Walther 2008), so they are exact up to rounding, and a model with hundreds of states
@@ -25,7 +25,7 @@ def _indices(values: Any) -> np.ndarray:
     return np.array(values, dtype=np.intp)
 
 
-def _series(term: Term, argument: np.ndarray) -> np.ndarray:
+def _interpolate(term: Term, argument: np.ndarray) -> np.ndarray:
     return terms.evaluate([Term(term.op, (terms.TIME,), term.value)], time=argument)[0]
 
 
@@ -59,7 +59,7 @@ class Tape:
                 summands = _indices([slot[arg] for term in members for arg in term.args])
                 self._steps.append((slots, partial(_sums, starts), [summands]))
             else:
-                function = terms.OPERATIONS.get(op) or partial(_series, members[0])
+                function = terms.OPERATIONS.get(op) or partial(_interpolate, members[0])
                 self._steps.append((slots, function, list(_indices([[slot[a] for a in t.args] for t in members]).T)))
 
     def __call__(self, state: Any, parameter: Any, time: Any = 0.0) -> np.ndarray:
@@ -94,20 +94,20 @@ class Jacobian:
         levels: dict[int, list[tuple[int, list[tuple[int, Term]]]]] = defaultdict(list)
         for term in terms.walk(self.roots):
             if any(arg in row for arg in term.args):
-                links = [(a, p) for a, p in zip(term.args, partials(term), strict=True) if a in row and p is not ZERO]
-                if links:
-                    row[term], depth[term] = len(row) + 1, 1 + max(depth[arg] for arg, _ in links)
-                    levels[depth[term]].append((row[term], [(row[arg], slope) for arg, slope in links]))
-        slopes: list[Term] = []
+                edges = [(a, p) for a, p in zip(term.args, partials(term), strict=True) if a in row and p is not ZERO]
+                if edges:
+                    row[term], depth[term] = len(row) + 1, 1 + max(depth[arg] for arg, _ in edges)
+                    levels[depth[term]].append((row[term], [(row[arg], derivative) for arg, derivative in edges]))
+        local_derivatives: list[Term] = []
         self._levels = []
         for _, members in sorted(levels.items()):
-            first = len(self.roots) + len(slopes)
-            slopes += [slope for _, links in members for _, slope in links]
-            sources = _indices([source for _, links in members for source, _ in links])
-            starts = np.cumsum([0, *(len(links) for _, links in members[:-1])])
+            first = len(self.roots) + len(local_derivatives)
+            local_derivatives += [derivative for _, edges in members for _, derivative in edges]
+            sources = _indices([source for _, edges in members for source, _ in edges])
+            starts = np.cumsum([0, *(len(edges) for _, edges in members[:-1])])
             targets = _indices([target for target, _ in members])
             self._levels.append((targets, sources, starts, slice(first, first + len(sources))))
-        self._tape = Tape([*self.roots, *slopes])
+        self._tape = Tape([*self.roots, *local_derivatives])
         self._rows, self._results = len(row) + 1, _indices([row.get(root, 0) for root in self.roots])
 
     @cached_property
@@ -118,17 +118,17 @@ class Jacobian:
         values = self._tape(state, parameter, time)
         batch = values.shape[1:]
         result = np.empty((len(self.roots), len(self.by), *batch))
-        width = max(1, _MOST_TANGENTS // (self._rows * max(1, values[:1].size)))
+        per_pass = max(1, _MOST_TANGENTS // (self._rows * max(1, values[:1].size)))
         with np.errstate(all="ignore"):
-            for first in range(0, len(self.by), width):
-                columns = np.arange(min(width, len(self.by) - first))
+            for first in range(0, len(self.by), per_pass):
+                columns = np.arange(min(per_pass, len(self.by) - first))
                 tangents = np.zeros((self._rows, len(columns), *batch))
                 tangents[1 + first + columns, columns] = 1
                 for targets, sources, starts, where in self._levels:
-                    slopes, incoming = values[where, None], tangents[sources]
-                    products = slopes * incoming
+                    local_derivatives, incoming = values[where, None], tangents[sources]
+                    products = local_derivatives * incoming
                     if np.isnan(products.sum()):
-                        products[(slopes == 0) | (incoming == 0)] = 0
+                        products[(local_derivatives == 0) | (incoming == 0)] = 0
                     tangents[targets] = _sums(starts, products)
-                result[:, first : first + width] = tangents[self._results]
+                result[:, first : first + per_pass] = tangents[self._results]
         return values[: len(self.roots)], result

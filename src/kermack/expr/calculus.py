@@ -1,4 +1,4 @@
-"""Calculus and factors of terms, without a computer algebra system."""
+"""Symbolic differentiation and factoring of terms, without a computer algebra system."""
 
 import functools
 from collections import Counter, defaultdict
@@ -55,14 +55,14 @@ def partials(term: Term) -> list[Term]:
 def differentiate(roots: Sequence[Term], leaf: Term) -> list[Term]:
     """The derivatives of ``roots`` by one state, parameter or the time."""
 
-    def rule(term: Term, slopes: list[Term]) -> Term:
+    def rule(term: Term, derivatives: list[Term]) -> Term:
         if term is leaf:
             return ONE
-        if all(slope is ZERO for slope in slopes):
+        if all(derivative is ZERO for derivative in derivatives):
             return ZERO
         if term.op == "if":  # selecting, not multiplying by 0, keeps a NaN in the other branch out
-            return where(term.args[0], slopes[1], slopes[2])
-        return add_up(partial * slope for partial, slope in zip(partials(term), slopes, strict=True))
+            return where(term.args[0], derivatives[1], derivatives[2])
+        return add_up(partial * derivative for partial, derivative in zip(partials(term), derivatives, strict=True))
 
     return rewrite(roots, rule)
 
@@ -70,16 +70,16 @@ def differentiate(roots: Sequence[Term], leaf: Term) -> list[Term]:
 def factors(term: Term, whole: Term | None = None) -> tuple[list[Term], list[Term]]:
     """The factors above and below the line of a product. Parts that read no state, and ``whole``, stay whole."""
     sides: tuple[list[Term], list[Term]] = ([], [])
-    waiting = [(term, 0)]
+    pending = [(term, 0)]
     for _ in range(200):  # shared parts can make a small graph into a vast product
-        if not waiting:
+        if not pending:
             break
-        part, side = waiting.pop()
+        part, side = pending.pop()
         if part.op in ("*", "/") and part.reads_state and part is not whole:
-            waiting += [(part.args[1], side ^ (part.op == "/")), (part.args[0], side)]
+            pending += [(part.args[1], side ^ (part.op == "/")), (part.args[0], side)]
         else:
             sides[side].append(part)
-    return ([term], []) if waiting else sides
+    return ([term], []) if pending else sides
 
 
 def product(above: Sequence[Term], below: Sequence[Term] = ()) -> Term:
@@ -111,10 +111,10 @@ def hold_conserved(roots: Sequence[Term], changes: Iterable[Iterable[tuple[int, 
 
     def conserved(term: Term) -> bool:
         net: Counter[int] = Counter()
-        waiting = [term]
-        while waiting:
-            part = waiting.pop()
-            waiting += part.args
+        pending = [term]
+        while pending:
+            part = pending.pop()
+            pending += part.args
             for k, amount in effects.get(part.value, ()):
                 net[k] += amount
         return not any(net.values())

@@ -57,11 +57,11 @@ def _corners(op: str, a: Bounds, b: Bounds) -> Bounds:
     return _hull(*(apply(op, x, y) for x in a for y in b))
 
 
-def _either(condition: Term, a: Bounds | tuple[float, float], b: Bounds | tuple[float, float]) -> Bounds:
+def _select(condition: Term, a: Bounds | tuple[float, float], b: Bounds | tuple[float, float]) -> Bounds:
     return where(condition, a[0], b[0]), where(condition, a[1], b[1])
 
 
-def _holds_zero(a: Bounds) -> Term:
+def _contains_zero(a: Bounds) -> Term:
     return apply("and", a[0] <= 0, a[1] >= 0)
 
 
@@ -96,39 +96,39 @@ def _bound(term: Term, args: list[Bounds]) -> Bounds:
             return _power(a, b)
         case "abs":
             low, high = _hull(apply("abs", a[0]), apply("abs", a[1]))
-            return where(_holds_zero(a), 0, low), high
+            return where(_contains_zero(a), 0, low), high
         case "sin" | "cos":
-            return _wave(op, a)
+            return _sinusoid(op, a)
         case "mod":
             turns = [apply("floor", end) for end in _quotient(a, b)]
             within = _hull(*(x - y * turns[0] for x in a for y in b))
-            return _either(apply("==", *turns), within, (apply("min", b[0], 0), apply("max", b[1], 0)))
+            return _select(apply("==", *turns), within, (apply("min", b[0], 0), apply("max", b[1], 0)))
         case "if":
             surely, maybe = truth(a)
             chosen = args[1]
             either = apply("min", chosen[0], b[0]), apply("max", chosen[1], b[1])
-            return _either(surely, chosen, b if maybe is surely else _either(maybe, either, b))
-    return _series(term, a)
+            return _select(surely, chosen, b if maybe is surely else _select(maybe, either, b))
+    return _interpolation(term, a)
 
 
 def _quotient(a: Bounds, b: Bounds) -> Bounds:
     corners = _corners("/", a, b)
-    return corners if b[0] is b[1] else _either(_holds_zero(b), (-math.inf, math.inf), corners)
+    return corners if b[0] is b[1] else _select(_contains_zero(b), (-math.inf, math.inf), corners)
 
 
 def _power(base: Bounds, exponent: Bounds) -> Bounds:
     clipped = apply("max", base[0], 0), apply("max", base[1], 0)
     positive = _corners("^", clipped, exponent)
     if exponent[0] is not exponent[1]:
-        return _either(base[0] < 0, (-math.inf, math.inf), positive)
+        return _select(base[0] < 0, (-math.inf, math.inf), positive)
     power = exponent[0]
     ends = _corners("^", base, exponent)
-    through_zero = _either(power < 0, (-math.inf, math.inf), (apply("min", ends[0], 0), ends[1]))
-    whole = _either(_holds_zero(base), through_zero, ends)
-    return _either(apply("==", apply("floor", power), power), whole, positive)
+    through_zero = _select(power < 0, (-math.inf, math.inf), (apply("min", ends[0], 0), ends[1]))
+    whole = _select(_contains_zero(base), through_zero, ends)
+    return _select(apply("==", apply("floor", power), power), whole, positive)
 
 
-def _wave(op: str, angle: Bounds) -> Bounds:
+def _sinusoid(op: str, angle: Bounds) -> Bounds:
     def passes(phase: float) -> Term:
         low, high = (apply("floor", (end - phase) / math.tau) for end in angle)
         return low < high
@@ -138,7 +138,7 @@ def _wave(op: str, angle: Bounds) -> Bounds:
     return where(passes(crest + math.pi), -1, low), where(passes(crest), 1, high)
 
 
-def _series(term: Term, time: Bounds) -> Bounds:
+def _interpolation(term: Term, time: Bounds) -> Bounds:
     """The value at the window's start, less all that it falls and plus all that it rises within the window."""
     knots, values = term.value
     changes = np.diff(values, prepend=values[0])

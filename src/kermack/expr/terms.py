@@ -1,7 +1,8 @@
 """Scalar expressions: what rates become once groups and ``let`` names are expanded.
 
-Terms are interned, so equal terms are the same object and a set of terms is a graph with shared parts. Build them with
-Python's operators and ``apply``; go through them with ``walk`` or ``rewrite``, which use no recursion.
+Terms are interned (hash-consed), so equal terms are the same object and a set of terms is a directed acyclic graph with
+shared parts. Build them with Python's operators and ``apply``; go through them with ``walk`` or ``rewrite``, which use
+no recursion.
 
 Leaves (``value`` is the number or the index): ``number``, ``state``, ``parameter``, ``time``, ``count`` (an event's
 occurrences since the last output) and ``total`` (since time 0). Methods add two of their own: ``window`` (the two ends
@@ -183,16 +184,16 @@ def walk(roots: Iterable[Term], descend: Callable[[Term], bool] | None = None) -
     """Every term under ``roots``, once, each after its arguments. ``descend`` says whose arguments to visit."""
     order: list[Term] = []
     seen: set[Term] = set()
-    waiting = [(root, False) for root in roots][::-1]
-    while waiting:
-        term, ready = waiting.pop()
+    pending = [(root, False) for root in roots][::-1]
+    while pending:
+        term, ready = pending.pop()
         if ready:
             order.append(term)
         elif term not in seen:
             seen.add(term)
-            waiting.append((term, True))
+            pending.append((term, True))
             if term.args and (descend is None or descend(term)):
-                waiting += [(arg, False) for arg in reversed(term.args) if arg not in seen]
+                pending += [(arg, False) for arg in reversed(term.args) if arg not in seen]
     return order
 
 

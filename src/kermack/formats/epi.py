@@ -1,4 +1,8 @@
-"""Reading the ``.epi`` language into statements. Nothing in the text is ever run."""
+"""The parser of the ``.epi`` language: from text to a syntax tree. Nothing in the text is ever run.
+
+``epi_statements`` splits the text, Lark's LALR(1) parser reads each statement by the grammar in ``epi.lark``, and
+``epi_transformer`` builds the nodes. ``model.to_text`` goes the other way.
+"""
 
 import io
 import re
@@ -13,9 +17,10 @@ from lark.exceptions import VisitError
 
 from kermack import cache
 from kermack.errors import KermackError, LimitError, ModelError, suggest
-from kermack.formats.epi_statements import Builder, Statement, description, statements
-from kermack.model import validate
+from kermack.formats.epi_statements import Statement, description, statements
+from kermack.formats.epi_transformer import StatementTransformer
 from kermack.model.syntax import Expression, Source
+from kermack.model.validate import MAX_FILE_BYTES
 
 # For each first word: the grammar's rule, the field of Source that it fills, and an example.
 _STATEMENTS = {
@@ -36,6 +41,68 @@ _STATEMENTS = {
 }
 _EVENT = ("event", "events", "recovery: I -> R @ gamma * I")
 _SINGLE = ("title", "unit", "until")
+
+
+def read_source(text: str, file: str) -> Source:
+    """The statements of a model. ``file`` is the name that messages give it."""
+    _check_text(text, "A model")
+    fields: dict[str, Any] = {}
+    for statement in statements(text, file):
+        rule, field, example = _kind(statement)
+        if field in _SINGLE and field in fields:
+            raise statement.place().error(f"The model has a second '{field}'. Remove one of the two.")
+        node = _parse(statement, rule, example)
+        if field in _SINGLE:
+            fields[field] = node
+        else:
+            fields.setdefault(field, []).extend(node if field == "infected" else [node])
+    whole: dict[str, Any] = {field: value if field in _SINGLE else tuple(value) for field, value in fields.items()}
+    return Source(**whole, description=description(text))
+
+
+def read_expression(text: str, origin: str) -> Expression:
+    """One expression, such as a value of ``--set``. ``origin`` is the name that messages give it."""
+    _check_text(text, origin)
+    found = list(statements(text, origin))
+    if len(found) != 1:
+        raise ModelError(f"{origin} must be one expression, such as 0.3 or rho * infection, not {text!r}.")
+    return _parse(found[0], "lone", "0.3, or 1 / 7, or rho * infection")
+
+
+def _check_text(text: object, what: str) -> None:
+    if not isinstance(text, str):
+        raise ModelError(f"{what} must be text, not {type(text).__name__}.")
+    if len(text) > MAX_FILE_BYTES:
+        raise LimitError(f"{what} is longer than the limit of {MAX_FILE_BYTES:,} characters.")
+
+
+def _kind(statement: Statement) -> tuple[str, str, str]:
+    text = statement.text.lstrip()
+    word = re.split(r"[^\w]", text, maxsplit=1)[0]
+    if re.match(r"[^\s:[(]+\s*[:[]", text) and (word not in _STATEMENTS or "->" in text):
+        return _EVENT
+    if word in _STATEMENTS:
+        return _STATEMENTS[word]
+    place = statement.place(1, len(statement.text) - len(text) + 1)
+    if "->" in text:
+        raise place.error(f"An event starts with a one-word name and a colon, as in: {_EVENT[2]}")
+    if re.match(r"\w+\s*=", text):
+        raise place.error(f"Say what '{word}' is: start the line with 'parameter', 'compartment' or 'let'.")
+    raise place.error(f"A statement cannot start with {word or text[0]!r}. {suggest(word, _STATEMENTS)}")
+
+
+def _parse(statement: Statement, rule: str, example: str) -> Any:
+    try:
+        return StatementTransformer(statement).transform(_parser().parse(statement.text, start=rule))
+    except UnexpectedInput as error:
+        place = statement.place(error.line, error.column)
+        if isinstance(error, UnexpectedToken) and error.token.type == "$END":
+            place = statement.place(len(statement.lines), len(statement.lines[-1]) + 1)
+        raise ModelError(f"{place.describe(_cause(statement, error, rule))}\nThe form is: {example}") from None
+    except VisitError as error:
+        if isinstance(error.orig_exc, KermackError):
+            raise error.orig_exc from None
+        raise
 
 
 @memoise
@@ -80,65 +147,3 @@ def _cause(statement: Statement, error: UnexpectedInput, rule: str) -> str:
     if in_expression and rule != "group" and found not in advice and re.match(r"[\w)\]] [\w(]", f"{before} {found}"):
         advice[found] = "If it is a product, write '*' between the factors."
     return f"Did not expect {found[:40]!r} here. {advice.get(found, '')}".strip()
-
-
-def _parse(statement: Statement, rule: str, example: str) -> Any:
-    try:
-        return Builder(statement).transform(_parser().parse(statement.text, start=rule))
-    except UnexpectedInput as error:
-        place = statement.place(error.line, error.column)
-        if isinstance(error, UnexpectedToken) and error.token.type == "$END":
-            place = statement.place(len(statement.lines), len(statement.lines[-1]) + 1)
-        raise ModelError(f"{place.describe(_cause(statement, error, rule))}\nThe form is: {example}") from None
-    except VisitError as error:
-        if isinstance(error.orig_exc, KermackError):
-            raise error.orig_exc from None
-        raise
-
-
-def _kind(statement: Statement) -> tuple[str, str, str]:
-    text = statement.text.lstrip()
-    word = re.split(r"[^\w]", text, maxsplit=1)[0]
-    if re.match(r"[^\s:[(]+\s*[:[]", text) and (word not in _STATEMENTS or "->" in text):
-        return _EVENT
-    if word in _STATEMENTS:
-        return _STATEMENTS[word]
-    place = statement.place(1, len(statement.text) - len(text) + 1)
-    if "->" in text:
-        raise place.error(f"An event starts with a one-word name and a colon, as in: {_EVENT[2]}")
-    if re.match(r"\w+\s*=", text):
-        raise place.error(f"Say what '{word}' is: start the line with 'parameter', 'compartment' or 'let'.")
-    raise place.error(f"A statement cannot start with {word or text[0]!r}. {suggest(word, _STATEMENTS)}")
-
-
-def _check_text(text: object, what: str) -> None:
-    if not isinstance(text, str):
-        raise ModelError(f"{what} must be text, not {type(text).__name__}.")
-    if len(text) > validate.FILE_BYTES:
-        raise LimitError(f"{what} is longer than the limit of {validate.FILE_BYTES:,} characters.")
-
-
-def read_source(text: str, file: str) -> Source:
-    """The statements of a model. ``file`` is the name that messages give it."""
-    _check_text(text, "A model")
-    fields: dict[str, Any] = {}
-    for statement in statements(text, file):
-        rule, field, example = _kind(statement)
-        if field in _SINGLE and field in fields:
-            raise statement.place().error(f"The model has a second '{field}'. Remove one of the two.")
-        node = _parse(statement, rule, example)
-        if field in _SINGLE:
-            fields[field] = node
-        else:
-            fields.setdefault(field, []).extend(node if field == "infected" else [node])
-    whole: dict[str, Any] = {field: value if field in _SINGLE else tuple(value) for field, value in fields.items()}
-    return Source(**whole, description=description(text))
-
-
-def read_expression(text: str, origin: str) -> Expression:
-    """One expression, such as a value of ``--set``. ``origin`` is the name that messages give it."""
-    _check_text(text, origin)
-    found = list(statements(text, origin))
-    if len(found) != 1:
-        raise ModelError(f"{origin} must be one expression, such as 0.3 or rho * infection, not {text!r}.")
-    return _parse(found[0], "lone", "0.3, or 1 / 7, or rho * infection")

@@ -1,6 +1,7 @@
-"""From a model as written to its flat form: parameters, states and definitions.
+"""Expansion: from a model's syntax tree (``syntax.Source``) to its flat form (``flat.Flat``).
 
-Expanding actions, noise and drift over levels.
+Parameters and states are laid out and defined first. Then the events (see ``expand_events``), the actions, and the
+``noise`` and ``drift`` statements are expanded over their levels.
 """
 
 from __future__ import annotations
@@ -14,95 +15,46 @@ import numpy as np
 from kermack.errors import LimitError
 from kermack.expr import terms
 from kermack.expr.terms import Term
-from kermack.model import flat, validate
-from kermack.model.expand_events import EventTable, waiting_cell
-from kermack.model.flat import Change, Check, Flat, State, Variable, stages_of, work_out
+from kermack.model import flat
+from kermack.model.expand_events import EventTable, delay_source
+from kermack.model.flat import Change, Check, Flat, State, Variable, evaluate_definitions, stages_of
 from kermack.model.scope import Context, OffTheEndError, Scope
 from kermack.model.syntax import Action, Array, Definition, Effect, Expression, Place, Source
 from kermack.model.to_text import write_trigger
-from kermack.model.validate import check_size, declared_kinds, definition_order, moving_names, names_read
+from kermack.model.validate import (
+    MAX_STAGES,
+    MAX_STATES,
+    check_size,
+    declared_kinds,
+    definition_order,
+    names_read,
+    time_varying_names,
+)
 
 _NEVER = terms.number(math.inf)
 
 
-def _contexts(effect: Effect, target: Variable, scope: Scope) -> Iterator[Context]:
-    """A grouped target without indices stands for each of its levels in turn."""
-    if target.groups and not effect.target.indices and not effect.over.bindings:
-        return scope.broadcast(target, Context({}))
-    return (context for _, context in scope.each(effect.over))
-
-
-def _changes(effect: Effect, table: EventTable) -> Iterator[Change]:
-    scope = table.scope
-    variable = scope.variable(effect.target, *(("compartment",) if effect.source else ("parameter", "compartment")))
-    for context in _contexts(effect, variable, scope):
-        source = None
-        try:
-            at = scope.locate(effect.target, variable.groups, context)
-            if effect.source:
-                origin = scope.variable(effect.source, "compartment")
-                source = scope.cell(origin, scope.locate(effect.source, origin.groups, context))
-        except OffTheEndError:
-            continue
-        label, target = scope.label(variable.name, variable.groups, at), scope.cell(variable, at)
-        value = scope.term(effect.value, context)
-        if variable.kind == "parameter":
-            yield Change(label, value, parameter=target)
-        elif source is None:
-            yield Change(label, value, target=stages_of(target))
-        elif source is not target:
-            carries = table.carries(source, target, effect.place)
-            yield Change(label, value, target=stages_of(target), source=stages_of(source), carries=carries)
-
-
-def expand_action(action: Action, table: EventTable) -> flat.Action:
-    scope, label = table.scope, write_trigger(action)
-    steps = tuple(tuple(_changes(effect, table)) for effect in action.effects)
-    for effect, step in zip(action.effects, steps, strict=True):
-        if effect.source is None and len({change.label for change in step}) < len(step):
-            raise effect.place.error("This sets the same level more than once. Use each index in the target.")
-    if action.kind == "when":
-        condition = scope.term(action.trigger, Context({}, totals=True))
-        return flat.Action(label, "when", _NEVER, _NEVER, _NEVER, condition, steps)
-
-    def time(written: Expression, positive: bool = False) -> Term:
-        term = scope.term(written)
-        if not term.is_static:
-            raise written.place.error("The time of an action can read only parameters. For a condition, use 'when'.")
-        if positive:
-            check = Check(term, lambda x: x > 0, "A period must be above 0, not <value>.", written.place)
-        else:
-            message = "An action is due at <value>, but a model starts at time 0."
-            check = Check(term, lambda x: x >= 0, message, written.place)
-        table.checks.append(check)
-        return term
-
-    if action.kind == "at":
-        return flat.Action(label, "at", time(action.trigger), _NEVER, _NEVER, terms.ZERO, steps)
-    period = time(action.trigger, positive=True)
-    first = period if action.first is None else time(action.first)
-    last = _NEVER if action.last is None else time(action.last)
-    return flat.Action(label, "every", first, period, last, terms.ZERO, steps)
-
-
-def expand_rules(kind: str, rules: Iterable[Effect], scope: Scope) -> list[tuple[Term, Term]]:
-    """Each level of a parameter that has a ``noise`` or ``drift`` statement, with its value."""
-    found: dict[Term, Term] = {}
-    for rule in rules:
-        variable = scope.variable(rule.target, "parameter")
-        for context in _contexts(rule, variable, scope):
-            leaf = scope.cell(variable, scope.locate(rule.target, variable.groups, context))
-            if leaf in found:
-                raise rule.place.error(f"'{variable.name}' already has a {kind}. Remove one of the two.")
-            found[leaf] = scope.term(rule.value, context)
-    return list(found.items())
-
-
 def expand(source: Source) -> Flat:
     """Expand and check a model. Every mistake in it is reported here, with its place."""
-    flat = _Expansion(source).flat()
-    flat.initial_state  # noqa: B018 (working the values out runs their checks)
-    return flat
+    expanded = _Expansion(source).build()
+    expanded.initial_state  # noqa: B018 (evaluating it runs the checks)
+    return expanded
+
+
+def element(definition: Definition, shape: tuple[int, ...], at: tuple[int, ...]) -> Expression:
+    """The expression for one level: an item of nested lists, or the one expression that stands for all."""
+    value = definition.value
+    if not isinstance(value, Array):
+        return value
+    for group, size, position in zip(definition.over.groups, shape, at, strict=True):
+        if not isinstance(value, Array) or len(value.items) != size:
+            found = f"{len(value.items)} values" if isinstance(value, Array) else "a single value"
+            raise value.place.error(
+                f"'{definition.name}' needs a list of {size} here, one for each level of {group}, but has {found}. "
+                "Commas split values; write a decimal comma as a point."
+            )
+        value = value.items[position]
+    return value
 
 
 class _Expansion:
@@ -116,18 +68,18 @@ class _Expansion:
         self.checks: list[Check] = []
         self.structural: set[Term] = set()
 
-    def flat(self) -> Flat:
+    def build(self) -> Flat:
         source, scope = self.source, self.scope
         declared = {each.name: each for each in (*source.parameters, *source.compartments, *source.lets)}
         order = definition_order(source)
-        moving = moving_names(source, order)
+        varying = time_varying_names(source, order)
         for parameter in source.parameters:
-            if order[parameter.name] & moving and (culprits := names_read(parameter, starts=False) & moving):
+            if order[parameter.name] & varying and (culprits := names_read(parameter, starts=False) & varying):
                 raise parameter.place.error(
                     f"The parameter '{parameter.name}' reads {min(culprits)}, which changes during a run. Write "
                     f"'let {parameter.name} = ...' to follow it, or initial({min(culprits)}) for its value at time 0."
                 )
-        late = set(moving)
+        late = set(varying)  # the names that can be defined only once the states are laid out
         for name, reads in order.items():
             if reads & late:
                 late.add(name)
@@ -164,9 +116,9 @@ class _Expansion:
             definitions=self.definitions,
             transitions=tuple(table.transitions),
             waits=tuple(table.waits),
-            actions=tuple(expand_action(action, table) for action in source.actions),
-            noises=tuple(expand_rules("noise", source.noises, scope)),
-            drifts=tuple((leaf.value, slope) for leaf, slope in expand_rules("drift", source.drifts, scope)),
+            actions=tuple(_expand_action(action, table) for action in source.actions),
+            noises=tuple(_expand_rules("noise", source.noises, scope)),
+            drifts=tuple((leaf.value, derivative) for leaf, derivative in _expand_rules("drift", source.drifts, scope)),
             until=until,
             checks=tuple(self.checks),
             structural=frozenset(self.structural),
@@ -201,13 +153,13 @@ class _Expansion:
         """The number of stages of each compartment level that has an Erlang wait, by label."""
         stages: dict[str, int] = {}
         staged = [event for event in self.source.events if event.timing == "erlang"]
-        values = work_out(self.definitions, len(self.states), len(self.parameters), {}) if staged else {}
+        values = evaluate_definitions(self.definitions, len(self.states), len(self.parameters), {}) if staged else {}
         for event in staged:
             written = event.arguments[1]
             if names_read(written) & late:
                 raise written.place.error("The number of stages can read only parameters that read no compartment.")
             for _, context in self.scope.each(event.over):
-                if (label := waiting_cell(event, self.source, self.scope, context)) is None:
+                if (label := delay_source(event, self.source, self.scope, context)) is None:
                     continue
                 term = self.scope.term(written, context)
                 count = float(terms.evaluate([term], **values)[0])
@@ -215,18 +167,18 @@ class _Expansion:
                     raise written.place.error(
                         f"The number of stages must be 1, 2, 3, ..., not {count:g}. Write erlang(mean, stages)."
                     )
-                if count > validate.STAGES:
-                    message = f"{count:,.0f} stages are past the limit of {validate.STAGES:,}. Use 'after fixed(...)'."
+                if count > MAX_STAGES:
+                    message = f"{count:,.0f} stages are past the limit of {MAX_STAGES:,}. Use 'after fixed(...)'."
                     raise written.place.error(message, LimitError)
                 stages[label] = int(count)
                 self._refuse_changes(term)
-                waiting = [term]
-                while waiting:
-                    found = {leaf for leaf in terms.walk([waiting.pop()]) if leaf in self.definitions}
-                    waiting += [self.definitions[leaf] for leaf in found - self.structural]
+                pending = [term]
+                while pending:
+                    found = {leaf for leaf in terms.walk([pending.pop()]) if leaf in self.definitions}
+                    pending += [self.definitions[leaf] for leaf in found - self.structural]
                     self.structural |= found
-            if sum(stages.values()) > validate.STATES:
-                message = f"With its stages the model passes the limit of {validate.STATES:,} compartments."
+            if sum(stages.values()) > MAX_STATES:
+                message = f"With its stages the model passes the limit of {MAX_STATES:,} compartments."
                 raise written.place.error(message, LimitError)
         return stages
 
@@ -253,8 +205,8 @@ class _Expansion:
             cells = []
             for at, label in self._positions(compartment):
                 first, levels = len(self.states), scope.levels(compartment.over.groups, at)
-                carries = compartment.name in infected or label in infected
-                self.states += [State(compartment.name, label, levels, k, carries) for k in range(stages.get(label, 1))]
+                is_infected, count = compartment.name in infected or label in infected, stages.get(label, 1)
+                self.states += [State(compartment.name, label, levels, k, is_infected) for k in range(count)]
                 cells.append(terms.add_up(map(terms.state, range(first, len(self.states)))))
             self._add_variable(compartment, cells)
 
@@ -289,17 +241,74 @@ class _Expansion:
         return until
 
 
-def element(definition: Definition, shape: tuple[int, ...], at: tuple[int, ...]) -> Expression:
-    """The expression for one level: an item of nested lists, or the one expression that stands for all."""
-    value = definition.value
-    if not isinstance(value, Array):
-        return value
-    for group, size, position in zip(definition.over.groups, shape, at, strict=True):
-        if not isinstance(value, Array) or len(value.items) != size:
-            found = f"{len(value.items)} values" if isinstance(value, Array) else "a single value"
-            raise value.place.error(
-                f"'{definition.name}' needs a list of {size} here, one for each level of {group}, but has {found}. "
-                "Commas split values; write a decimal comma as a point."
-            )
-        value = value.items[position]
-    return value
+def _expand_action(action: Action, table: EventTable) -> flat.Action:
+    scope, label = table.scope, write_trigger(action)
+    steps = tuple(tuple(_changes(effect, table)) for effect in action.effects)
+    for effect, step in zip(action.effects, steps, strict=True):
+        if effect.source is None and len({change.label for change in step}) < len(step):
+            raise effect.place.error("This sets the same level more than once. Use each index in the target.")
+    if action.kind == "when":
+        condition = scope.term(action.trigger, Context({}, totals=True))
+        return flat.Action(label, "when", _NEVER, _NEVER, _NEVER, condition, steps)
+
+    def time(written: Expression, positive: bool = False) -> Term:
+        term = scope.term(written)
+        if not term.is_static:
+            raise written.place.error("The time of an action can read only parameters. For a condition, use 'when'.")
+        if positive:
+            check = Check(term, lambda x: x > 0, "A period must be above 0, not <value>.", written.place)
+        else:
+            message = "An action is due at <value>, but a model starts at time 0."
+            check = Check(term, lambda x: x >= 0, message, written.place)
+        table.checks.append(check)
+        return term
+
+    if action.kind == "at":
+        return flat.Action(label, "at", time(action.trigger), _NEVER, _NEVER, terms.ZERO, steps)
+    period = time(action.trigger, positive=True)
+    first = period if action.first is None else time(action.first)
+    last = _NEVER if action.last is None else time(action.last)
+    return flat.Action(label, "every", first, period, last, terms.ZERO, steps)
+
+
+def _changes(effect: Effect, table: EventTable) -> Iterator[Change]:
+    scope = table.scope
+    variable = scope.variable(effect.target, *(("compartment",) if effect.source else ("parameter", "compartment")))
+    for context in _contexts(effect, variable, scope):
+        source = None
+        try:
+            at = scope.locate(effect.target, variable.groups, context)
+            if effect.source:
+                origin = scope.variable(effect.source, "compartment")
+                source = scope.cell(origin, scope.locate(effect.source, origin.groups, context))
+        except OffTheEndError:
+            continue
+        label, target = scope.label(variable.name, variable.groups, at), scope.cell(variable, at)
+        value = scope.term(effect.value, context)
+        if variable.kind == "parameter":
+            yield Change(label, value, parameter=target)
+        elif source is None:
+            yield Change(label, value, target=stages_of(target))
+        elif source is not target:
+            carries = table.carries(source, target, effect.place)
+            yield Change(label, value, target=stages_of(target), source=stages_of(source), carries=carries)
+
+
+def _expand_rules(kind: str, rules: Iterable[Effect], scope: Scope) -> list[tuple[Term, Term]]:
+    """Each level of a parameter that has a ``noise`` or ``drift`` statement, with its value."""
+    found: dict[Term, Term] = {}
+    for rule in rules:
+        variable = scope.variable(rule.target, "parameter")
+        for context in _contexts(rule, variable, scope):
+            leaf = scope.cell(variable, scope.locate(rule.target, variable.groups, context))
+            if leaf in found:
+                raise rule.place.error(f"'{variable.name}' already has a {kind}. Remove one of the two.")
+            found[leaf] = scope.term(rule.value, context)
+    return list(found.items())
+
+
+def _contexts(effect: Effect, target: Variable, scope: Scope) -> Iterator[Context]:
+    """A grouped target without indices stands for each of its levels in turn."""
+    if target.groups and not effect.target.indices and not effect.over.bindings:
+        return scope.broadcast(target, Context({}))
+    return (context for _, context in scope.each(effect.over))

@@ -1,4 +1,8 @@
-"""Expanding events over levels, stages and destinations into transitions."""
+"""Expanding events over levels, stages and destinations into transitions.
+
+An Erlang delay becomes a chain of exponential stages (the linear chain trick). A fixed delay becomes a ``Wait``.
+A "clock" is the time that one person has already spent in a delay.
+"""
 
 from __future__ import annotations
 
@@ -13,13 +17,13 @@ from kermack.errors import LimitError
 from kermack.expr import terms
 from kermack.expr.calculus import per_head
 from kermack.expr.terms import Term
-from kermack.model import validate
 from kermack.model.flat import Check, State, Transition, Variable, Wait, stages_of
 from kermack.model.scope import Context, OffTheEndError, Scope
 from kermack.model.syntax import Event, Party, Place, Source
+from kermack.model.validate import MAX_EVENTS
 
 
-def waiting_cell(event: Event, source: Source, scope: Scope, context: Context) -> str | None:
+def delay_source(event: Event, source: Source, scope: Scope, context: Context) -> str | None:
     """The label of the compartment in which an ``after`` event's people wait; None where the event is left out."""
     groups = {each.name: each.over.groups for each in source.compartments}
     labels = []
@@ -54,7 +58,7 @@ class EventTable:
         self.counters: list[str] = []
         self.transitions: list[Transition] = []
         self.waits: list[Wait] = []
-        self._clocks: dict[Term, Event] = {}
+        self._delay_of: dict[Term, Event] = {}
 
     def add_all(self, events: Iterable[Event]) -> None:
         instances = [instance for event in events for instance in self._instances(event)]
@@ -62,14 +66,14 @@ class EventTable:
             event = instance.event
             if event.timing != "@":
                 (cell,) = instance.sources
-                if cell in self._clocks:
+                if cell in self._delay_of:
                     raise event.place.error(
-                        f"{self.state(cell).label} already has a wait, in '{self._clocks[cell].name}', and can have "
+                        f"{self.state(cell).label} already has a wait, in '{self._delay_of[cell].name}', and can have "
                         "only one. Give that a choice of destination, A (p) | B (1 - p), or give this event a rate."
                     )
-                self._clocks[cell] = event
+                self._delay_of[cell] = event
         for instance in instances:
-            (self._add_rate if instance.event.timing == "@" else self._add_wait)(instance, self._shares(instance))
+            (self._add_rate if instance.event.timing == "@" else self._add_delay)(instance, self._shares(instance))
 
     def state(self, cell: Term) -> State:
         return self.states[stages_of(cell)[0]]
@@ -77,9 +81,9 @@ class EventTable:
     def carries(self, source: Term, target: Term, place: Place) -> bool:
         """Whether a clock goes with someone who moves between these cells."""
         a, b = self.state(source), self.state(target)
-        if a.name != b.name or source not in self._clocks or target not in self._clocks:
+        if a.name != b.name or source not in self._delay_of or target not in self._delay_of:
             return False
-        if self._clocks[source].timing != self._clocks[target].timing or len(source.args) != len(target.args):
+        if self._delay_of[source].timing != self._delay_of[target].timing or len(source.args) != len(target.args):
             raise place.error(
                 f"A clock cannot go with someone from {a.label} to {b.label}, because their waits differ in kind or "
                 "in their number of stages. Give both the same; their means may differ."
@@ -101,13 +105,13 @@ class EventTable:
             instances.append(_Instance(event, label, len(self.counters), context, sources, targets))
             cells[at] = Term("count", (), len(self.counters))
             self.counters.append(label)
-            self._check_room(len(self.counters), event)
+            self._check_limit(len(self.counters), event)
         scope.variables[event.name] = Variable(event.name, "event", groups, shape, tuple(cells.flat))
         return instances
 
-    def _check_room(self, count: int, event: Event) -> None:
-        if count > validate.EVENTS:
-            message = f"The model expands past the limit of {validate.EVENTS:,} events. Use fewer levels or stages."
+    def _check_limit(self, count: int, event: Event) -> None:
+        if count > MAX_EVENTS:
+            message = f"The model expands past the limit of {MAX_EVENTS:,} events. Use fewer levels or stages."
             raise event.place.error(message, LimitError)
 
     def _side(self, parties: Iterable[Party], context: Context) -> Counter[Term]:
@@ -153,7 +157,7 @@ class EventTable:
                 instance.event.name, instance.label, counter, rate, net, tuple(needs), tuple(carries), infections
             )
         )
-        self._check_room(len(self.transitions), instance.event)
+        self._check_limit(len(self.transitions), instance.event)
 
     def _add_rate(self, instance: _Instance, shares: list[Term]) -> None:
         """Whoever stands on both sides stays, clock and all. Those who leave are drawn evenly from their stages."""
@@ -193,7 +197,7 @@ class EventTable:
                     needs = [need for need in needs if need != (cell, 1)] + [(cell.args[pick], 1)]
                 self._add(instance, part, changes, needs, carried)
 
-    def _add_wait(self, instance: _Instance, shares: list[Term]) -> None:
+    def _add_delay(self, instance: _Instance, shares: list[Term]) -> None:
         event = instance.event
         (cell,) = instance.sources
         stages, written = stages_of(cell), event.arguments[0]
@@ -204,15 +208,15 @@ class EventTable:
             self.checks.append(Check(duration, np.isfinite, message, written.place))
         elif event.timing == "fixed":
             raise written.place.error("A fixed wait can read only parameters. For one that varies, use erlang.")
-        speed = len(stages) / duration if event.timing == "erlang" else terms.ZERO
+        stage_rate = len(stages) / duration if event.timing == "erlang" else terms.ZERO
         for here, onward in itertools.pairwise(stages):
             leaf = terms.state(here)
-            self._add(instance, speed * leaf, Counter({here: -1, onward: 1}), [(leaf, 1)], hidden=True)
+            self._add(instance, stage_rate * leaf, Counter({here: -1, onward: 1}), [(leaf, 1)], hidden=True)
         first, last = len(self.transitions), terms.state(stages[-1])
         for targets, share in zip(instance.targets, shares, strict=True):
             changes = Counter({stages_of(target)[0]: count for target, count in targets.items()})
             changes[stages[-1]] -= 1
-            self._add(instance, share * speed * last, changes, [(last, 1)])
+            self._add(instance, share * stage_rate * last, changes, [(last, 1)])
         if event.timing == "fixed":
             exits = tuple(range(first, len(self.transitions)))
             self.waits.append(Wait(instance.label, stages[0], duration, exits, tuple(shares)))

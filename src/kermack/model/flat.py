@@ -156,7 +156,7 @@ FEATURES = {
 
 @dataclass(frozen=True, eq=False)
 class Flat:
-    """See the module's description.
+    """The expanded model.
 
     ``parameters`` and ``counters`` hold labels. ``definitions`` gives each parameter and first-stage state its value
     at time 0, each after those that it reads. ``noises`` pairs a parameter with its σ, and ``drifts`` a state with its
@@ -182,7 +182,7 @@ class Flat:
 
     def resolve(self, given: Mapping[Term, Any] | None = None) -> dict[str, list[Any]]:
         """The ``state`` and ``parameter`` values at time 0, checked, with leaves ``given`` as numbers or arrays."""
-        values = work_out(self.definitions, len(self.states), len(self.parameters), given or {})
+        values = evaluate_definitions(self.definitions, len(self.states), len(self.parameters), given or {})
         results = terms.evaluate([check.value for check in self.checks], **values)
         for check, result in zip(self.checks, results, strict=True):
             if not (holds := np.asarray(check.holds(result))).all():
@@ -245,7 +245,7 @@ class Flat:
         return listing(f"{label} = {value:.10g}" for label, value in totals.items())
 
 
-def work_out(
+def evaluate_definitions(
     definitions: Mapping[Term, Term], states: int, parameters: int, given: Mapping[Term, Any]
 ) -> dict[str, list[Any]]:
     """Evaluate definitions in order, except those of the leaves that are ``given``."""

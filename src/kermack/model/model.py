@@ -85,11 +85,20 @@ class Model:
         arrays = {each.name: self.flat.evaluate(each.cells).reshape(each.shape) for each in chosen}
         return {name: array if array.ndim else float(array) for name, array in arrays.items()}
 
-    def set(self, values: Mapping[str, Any] | None = None, /, **named: Any) -> Model:
+    def set(self, values: Mapping[str, settings.Value] | None = None, /, **named: settings.Value) -> Model:
         """A model with other parameters or initial values. Those defined from them are worked out again.
 
-        A grouped name takes one number, an array, or labelled values (a dict, pandas or xarray), matched by label.
-        ``{"I[child]": 3}`` changes one level.
+        Parameters
+        ----------
+        values, **named
+            The new value for each name. A grouped name takes one number, an array, or labelled values (a dict, pandas
+            or xarray), matched by label. ``{"I[child]": 3}`` changes one level.
+
+        Examples
+        --------
+        >>> import kermack as km
+        >>> km.load("sir").set(beta=0.4).parameters["beta"]
+        0.4
         """
         if values is not None and not hasattr(values, "items"):
             raise ModelError("set takes names and values: model.set(beta=0.3) or model.set({'beta': 0.3}).")
@@ -109,7 +118,7 @@ class Model:
         parameters = tuple(definitions[each.name] for each in source.parameters)
         compartments = tuple(definitions[each.name] for each in source.compartments)
         source = replace(source, parameters=parameters, compartments=compartments)
-        return Model(source, (only_numbers and settings.renumbered(self.flat, changed)) or expand(source))
+        return Model(source, (only_numbers and settings.with_numbers(self.flat, changed)) or expand(source))
 
     def start_from(self, result: xr.Dataset) -> Model:
         """A model that starts where one run of ``solve`` or ``simulate`` ended.

@@ -1,7 +1,4 @@
-"""Names and levels: turning the expressions of a model into terms.
-
-``steps(...)`` and ``linear(...)``: values given at knots in time, and held level beyond the first and the last.
-"""
+"""Name resolution: turning the expressions of a model into terms, at one level of each group at a time."""
 
 from __future__ import annotations
 
@@ -17,39 +14,13 @@ import numpy as np
 from kermack.errors import KermackError, ModelError, listing, suggest
 from kermack.expr import terms
 from kermack.expr.calculus import gather_coefficient
-from kermack.expr.terms import TIME, Term, where
+from kermack.expr.terms import TIME, Term
 from kermack.model.flat import Variable
 from kermack.model.syntax import Array, Call, Chain, Expression, Level, Name, Number, Over, Sum, Text
 from kermack.model.to_text import write_level
 
-
-def series(node: Call, expand: Callable[[Expression], Term]) -> Term:
-    """A look-up where all the knots are numbers; otherwise a chain of conditions, which may read parameters."""
-    table = node.arguments[0]
-    rows = table.items if isinstance(table, Array) else ()
-    pairs = [row.items for row in rows if isinstance(row, Array) and len(row.items) == 2]
-    if not pairs or len(pairs) != len(rows):
-        raise node.place.error(f"{node.function} needs a file name in quotes, or pairs: [[time, value], ...].")
-    knots, values = ([expand(pair[side]) for pair in pairs] for side in (0, 1))
-    for pair, knot in zip(pairs, knots, strict=True):
-        if not knot.is_static:
-            raise pair[0].place.error("The time of a knot can read only parameters.")
-    numbered = [(pair[0], knot.value) for pair, knot in zip(pairs, knots, strict=True) if knot.op == "number"]
-    for (_, earlier), (written, later) in itertools.pairwise(numbered):
-        if not earlier < later:
-            raise written.place.error(f"The times of {node.function} must increase, but {later:g} follows {earlier:g}.")
-    if len(pairs) > 1 and all(each.op == "number" for each in knots + values):
-        return Term(node.function, (TIME,), (tuple(k.value for k in knots), tuple(v.value for v in values)))
-    result = values[0]
-    for i, (knot, value) in enumerate(zip(knots, values, strict=True)):
-        if node.function == "linear" and i + 1 < len(knots):
-            value = value + (values[i + 1] - value) / (knots[i + 1] - knot) * (TIME - knot)
-        result = where(knot <= TIME, value, result)
-    return result
-
-
 # The least and the most arguments of each function.
-ARITY = dict.fromkeys((*terms.FUNCTIONS, "sum", "total", "initial", "next", "previous", "steps", "linear"), (1, 1)) | {
+_ARITY = dict.fromkeys((*terms.FUNCTIONS, "sum", "total", "initial", "next", "previous", "steps", "linear"), (1, 1)) | {
     "mod": (2, 2),
     "if": (3, 3),
     "min": (2, 10_000),
@@ -77,7 +48,7 @@ class Context:
     starting: bool = False
 
 
-TOP = Context({})
+_TOP_LEVEL = Context({})
 
 
 class Scope:
@@ -97,7 +68,7 @@ class Scope:
     def label(self, name: str, groups: tuple[str, ...], at: tuple[int, ...]) -> str:
         return f"{name}[{', '.join(map(write_level, self.levels(groups, at)))}]" if groups else name
 
-    def each(self, over: Over, context: Context = TOP) -> Iterator[tuple[tuple[int, ...], Context]]:
+    def each(self, over: Over, context: Context = _TOP_LEVEL) -> Iterator[tuple[tuple[int, ...], Context]]:
         """The positions that ``over`` ranges over and its filter lets through, each with its context."""
         groups = over.groups
         unnamed = bool(groups) and not any(binding.variable for binding in over.bindings)
@@ -119,10 +90,10 @@ class Scope:
         """Which level of ``group`` an index names."""
         levels = self.groups[group]
         if isinstance(index, Name) and index.name in context.bound:
-            home, position = context.bound[index.name]
-            if home != group and self.groups[home] != levels:
+            own_group, position = context.bound[index.name]
+            if own_group != group and self.groups[own_group] != levels:
                 raise index.place.error(
-                    f"'{index.name}' runs over {home}, but this index must be a level of {group}. Check the order."
+                    f"'{index.name}' runs over {own_group}, but this index must be a level of {group}. Check the order."
                 )
             return position
         if isinstance(index, Call) and index.function in ("next", "previous") and len(index.arguments) == 1:
@@ -182,7 +153,7 @@ class Scope:
             offset = offset * size + position
         return variable.cells[offset]
 
-    def term(self, node: Expression, context: Context = TOP) -> Term:
+    def term(self, node: Expression, context: Context = _TOP_LEVEL) -> Term:
         match node:
             case Number():
                 return terms.number(node.value)
@@ -241,7 +212,7 @@ class Scope:
             _check_arity(node)
         first = arguments[0]
         if function in ("steps", "linear"):
-            return series(node, lambda each: self.term(each, context))
+            return _interpolation(node, lambda each: self.term(each, context))
         if function == "sum":
             if not isinstance(first, Name) or first.indices:
                 raise node.place.error("Say what the sum runs over, as in sum(I[a] for a in age), or write sum(I).")
@@ -298,16 +269,44 @@ class Scope:
 
 
 def _check_arity(node: Call) -> None:
-    if node.function not in ARITY:
+    if node.function not in _ARITY:
         advice = {"ln": "The natural logarithm is log.", "pow": "Write a ^ b."}.get(node.function)
         if node.function == "table":
             advice = "table(...) must be the whole value of a parameter, compartment or let."
-        advice = advice or f"{suggest(node.function, ARITY)} To multiply, write '*' before the bracket."
+        advice = advice or f"{suggest(node.function, _ARITY)} To multiply, write '*' before the bracket."
         raise node.place.error(f"There is no function '{node.function}' here. {advice}")
-    least, most = ARITY[node.function]
+    least, most = _ARITY[node.function]
     if not least <= len(node.arguments) <= most:
         wanted = f"{least}{' or more' * (most > least)} argument{'s' * (least > 1)}"
         raise node.place.error(
             f"{node.function} takes {wanted}, not {len(node.arguments)}. "
             "Commas split arguments; write a decimal comma as a point."
         )
+
+
+def _interpolation(node: Call, expand: Callable[[Expression], Term]) -> Term:
+    """``steps(...)`` or ``linear(...)``: values given at knots in time, and held level beyond the first and the last.
+
+    It is a look-up where all the knots are numbers; otherwise a chain of conditions, which may read parameters.
+    """
+    table = node.arguments[0]
+    rows = table.items if isinstance(table, Array) else ()
+    pairs = [row.items for row in rows if isinstance(row, Array) and len(row.items) == 2]
+    if not pairs or len(pairs) != len(rows):
+        raise node.place.error(f"{node.function} needs a file name in quotes, or pairs: [[time, value], ...].")
+    knots, values = ([expand(pair[side]) for pair in pairs] for side in (0, 1))
+    for pair, knot in zip(pairs, knots, strict=True):
+        if not knot.is_static:
+            raise pair[0].place.error("The time of a knot can read only parameters.")
+    numbered = [(pair[0], knot.value) for pair, knot in zip(pairs, knots, strict=True) if knot.op == "number"]
+    for (_, earlier), (written, later) in itertools.pairwise(numbered):
+        if not earlier < later:
+            raise written.place.error(f"The times of {node.function} must increase, but {later:g} follows {earlier:g}.")
+    if len(pairs) > 1 and all(each.op == "number" for each in knots + values):
+        return Term(node.function, (TIME,), (tuple(k.value for k in knots), tuple(v.value for v in values)))
+    result = values[0]
+    for i, (knot, value) in enumerate(zip(knots, values, strict=True)):
+        if node.function == "linear" and i + 1 < len(knots):
+            value = value + (values[i + 1] - value) / (knots[i + 1] - knot) * (TIME - knot)
+        result = terms.where(knot <= TIME, value, result)
+    return result

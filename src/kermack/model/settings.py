@@ -7,9 +7,10 @@ import math
 import unicodedata
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from kermack.errors import ModelError, listing, suggest
 from kermack.expr import terms
@@ -17,6 +18,9 @@ from kermack.expr.terms import Term
 from kermack.model.expand import element
 from kermack.model.flat import Flat, Variable, stages_of
 from kermack.model.syntax import Array, Definition, Expression, Level
+
+# What a name can be set to: numbers, numbers by level, or (from ``--set``) a parsed expression.
+Value: TypeAlias = "ArrayLike | Mapping[str, Value] | Mapping[int, Value] | Expression"
 
 
 def normalised(name: str) -> str:
@@ -114,13 +118,13 @@ def new_values(flat: Flat, variable: Variable, at: tuple[int, ...] | None, value
     return array
 
 
-def renumbered(flat: Flat, changed: Mapping[Term, Term]) -> Flat | None:
+def with_numbers(flat: Flat, changed: Mapping[Term, Term]) -> Flat | None:
     """The flat form with numbers for some leaves; None where only a new expansion gives it, or its error's place."""
     if not flat.structural.isdisjoint(changed):
         return None
     new = replace(flat, definitions={**flat.definitions, **changed})
     try:
-        new.initial_state  # noqa: B018 (working the values out runs their checks)
+        new.initial_state  # noqa: B018 (evaluating it runs the checks)
     except ModelError:
         return None
     return new

@@ -1,4 +1,7 @@
-"""A model as it was written: expression trees and declarations, with groups not yet expanded."""
+"""The abstract syntax tree: a model as it was written, with groups not yet expanded.
+
+Pickled models name this module, its classes and their fields. Rename none, and add fields only with defaults.
+"""
 
 from __future__ import annotations
 
@@ -235,15 +238,25 @@ def children(node: Node) -> Iterator[Node]:
 
 def descendants(node: Node) -> Iterator[Any]:
     """``node`` and everything inside it."""
-    waiting = [node]
-    while waiting:
-        yield (node := waiting.pop())
-        waiting += children(node)
+    pending = [node]
+    while pending:
+        yield (node := pending.pop())
+        pending += children(node)
 
 
 def number(value: float) -> Expression:
     """The tree that parsing gives for a number, in which a sign is a call."""
     return Call("-", (Number(-value),)) if value < 0 else Number(value + 0.0)
+
+
+def literal(node: Expression) -> float | None:
+    """The value of a number with or without a sign; None for anything else. It undoes ``number``."""
+    match node:
+        case Number(value=value):
+            return value
+        case Call(function="-", arguments=(Number(value=value),)):
+            return -value
+    return None
 
 
 def array(values: Any) -> Expression:

@@ -1,6 +1,6 @@
-"""Checks that need no expansion: names, sizes, and an order in which definitions can be worked out.
+"""Checks that need no expansion: names, sizes, and a topological order of the definitions.
 
-Limits on the size of a model. They lie well above real use, and exist so that a refusal is quick.
+The limits on a model's size lie well above real use, and exist so that a refusal is quick.
 """
 
 import graphlib
@@ -24,13 +24,13 @@ from kermack.model.syntax import (
     descendants,
 )
 
-FILE_BYTES = 5_000_000
-NESTING = 100
-LEVELS = 100_000
-STATES = 100_000
-EVENTS = 300_000
-TERMS = 6_000_000
-STAGES = 1_000
+MAX_FILE_BYTES = 5_000_000
+MAX_NESTING = 100
+MAX_LEVELS = 100_000
+MAX_STATES = 100_000
+MAX_EVENTS = 300_000
+MAX_TERMS = 6_000_000
+MAX_STAGES = 1_000
 
 
 def declared_kinds(source: Source) -> dict[str, str]:
@@ -97,8 +97,8 @@ def check_size(source: Source) -> None:
         return repeats * (1 + sum(map(cost, inside)))
 
     budgets: list[tuple[str, int, list[tuple[Node, int]]]] = [
-        ("compartments", STATES, [(each, cells[each.name]) for each in source.compartments]),
-        ("terms", TERMS, [(each, cost(each)) for each in statements(source)]),
+        ("compartments", MAX_STATES, [(each, cells[each.name]) for each in source.compartments]),
+        ("terms", MAX_TERMS, [(each, cost(each)) for each in _statements(source)]),
     ]
     for what, limit, parts in budgets:
         if (total := sum(size for _, size in parts)) > limit:
@@ -107,7 +107,7 @@ def check_size(source: Source) -> None:
             )
 
 
-def statements(source: Source) -> list[Node]:
+def _statements(source: Source) -> list[Node]:
     """Every statement that holds an expression."""
     found = [each for value in vars(source).values() if isinstance(value, tuple) for each in value]
     return [each for each in (*found, source.until) if isinstance(each, Node)]
@@ -130,14 +130,14 @@ def names_read(node: Node, *, starts: bool = True) -> set[str]:
     return names
 
 
-def moving_names(source: Source, order: Mapping[str, set[str]]) -> set[str]:
+def time_varying_names(source: Source, order: Mapping[str, set[str]]) -> set[str]:
     """``t``, the compartments, and the lets that follow either."""
     parameters = {each.name for each in source.parameters}
-    moving = {"t"} | {each.name for each in source.compartments}
+    varying = {"t"} | {each.name for each in source.compartments}
     for name, reads in order.items():
-        if name not in parameters and reads & moving:
-            moving.add(name)
-    return moving
+        if name not in parameters and reads & varying:
+            varying.add(name)
+    return varying
 
 
 def definition_order(source: Source) -> dict[str, set[str]]:

@@ -13,9 +13,9 @@ from datetime import date, datetime, timedelta
 from typing import NamedTuple
 
 from kermack.errors import DataError
+from kermack.tables.options import advice
 
-PERIODS = ("week", "mmwr-week", "month")
-
+_ORDER_OPTIONS = "dayfirst=True / --day-first, or dayfirst=False / --month-first"
 # English, German, French, Spanish, Italian, Portuguese and Dutch, without accents.
 _MONTHS = (
     "january januar janner janvier enero gennaio janeiro januari",
@@ -187,7 +187,7 @@ def _period(parts: dict[str, _Parts], place: Callable[[str], str], given: str | 
         return "month"
     raise DataError(
         f"{place(cell_of['packed'])}: {cell_of['packed']!r} could be a week or a month. "
-        'Say which with period="week" / --period week, or period="month" / --period month.'
+        + advice("period", 'Say which with period="week" / --period week, or period="month" / --period month.')
     )
 
 
@@ -206,7 +206,7 @@ def _day_comes_first(parts: dict[str, _Parts], place: Callable[[str], str]) -> b
     if cell := next((cell for cell, each in unsure.items() if each.form == "either"), None):
         raise DataError(
             f"{place(cell)}: the date {cell!r} is ambiguous, since every date fits with the day first and with the "
-            "month first. Say which with dayfirst=True / --day-first, or dayfirst=False / --month-first."
+            "month first. " + advice("dayfirst", f"Say which with {_ORDER_OPTIONS}.")
         )
     return True
 
@@ -233,13 +233,12 @@ def _day(parts: _Parts, dayfirst: bool, period: str | None) -> date:
 
 def _impossible(cell: str, parts: _Parts, dayfirst: bool, period: str | None) -> str:
     if period == "week":
-        return (
-            f"{parts.year} has no ISO week {parts.b}. Correct it, or if these are the Sunday-to-Saturday weeks "
-            'of the CDC, give period="mmwr-week" / --period mmwr-week.'
+        return f"{parts.year} has no ISO week {parts.b}. " + advice(
+            "period",
+            "Correct it, or if these are the Sunday-to-Saturday weeks of the CDC, "
+            'give period="mmwr-week" / --period mmwr-week.',
         )
     if parts.form in ("either", "dotted"):
-        return (
-            f"{cell!r} is not a date with the {'day' if dayfirst else 'month'} first. Correct it, or set the order "
-            "with dayfirst=True / --day-first, or dayfirst=False / --month-first."
-        )
+        fix = advice("dayfirst", f"Correct it, or set the order with {_ORDER_OPTIONS}.")
+        return f"{cell!r} is not a date with the {'day' if dayfirst else 'month'} first. {fix}"
     return f"there is no {period or 'date'} {cell!r} in the calendar. Correct it."

@@ -2,7 +2,7 @@
 
 import io
 from dataclasses import dataclass
-from typing import Any
+from typing import Unpack
 
 import numpy as np
 import pandas as pd
@@ -15,7 +15,7 @@ from kermack.tables.find_header import TOTAL
 from kermack.tables.grid import Grid, read_content, to_grid
 from kermack.tables.levels import warn_of_near_twins
 from kermack.tables.numbers import Numbers
-from kermack.tables.options import Options, check_options
+from kermack.tables.options import Options, ReadingOptions, check_options, check_the_delimiter
 from kermack.tables.time_column import time_unit
 
 _HEAD_LINES = 300
@@ -41,7 +41,7 @@ class Edges:
     nodes: tuple[str, ...]
 
 
-def read_edges(path: PathLike, *, weight: str | None = None, **options: Any) -> Edges:
+def read_edges(path: PathLike, *, weight: str | None = None, **options: Unpack[ReadingOptions]) -> Edges:
     """Read two columns of nodes and perhaps one of weights. Repeated edges and loops are kept as they stand."""
     chosen, name = check_options(options), str(path)
     content = read_content(path, chosen)
@@ -62,7 +62,7 @@ def _read_any(grid: Grid, weight: str | None) -> Edges:
     if weights is not None:
         for row in np.flatnonzero(~(weights >= 0))[:1].tolist():
             raise DataError(f"{grid.place(row, third)}: a weight must be a number, 0 or more. Correct it.")
-    grid.announce()
+    grid.warn_of_notices()
     return edges
 
 
@@ -134,7 +134,7 @@ def _columns(grid: Grid, weight: str | None) -> tuple[int, int, int | None]:
     # A column with no heading holds row numbers.
     free = [k for k in range(grid.width) if (not grid.header or grid.header[k]) and names[k] != "weight"]
     if len(free) < 2:
-        raise DataError(f"{grid.name} needs two columns of nodes, one edge to a row. Check delimiter= / --delimiter.")
+        raise DataError(f"{grid.name} needs two columns of nodes, one edge to a row. {check_the_delimiter()}")
     pair = next(([names.index(a), names.index(b)] for a, b in _ENDS if a in names and b in names), None)
     first, second = pair or free[:2]
     if weight is not None:

@@ -10,6 +10,7 @@ from typing import Any
 from kermack.errors import DataError, KermackError, LimitError, listing, suggest
 from kermack.tables.cells import as_cell, fold, is_number
 from kermack.tables.delimited import CELL_LIMIT, Rows
+from kermack.tables.options import advice
 
 UNPACKED_LIMIT = 200 * 2**20
 
@@ -42,7 +43,7 @@ def read_sheet(data: bytes, name: str, sheet: str | int | None) -> Rows:
     if len(tables) > 1:
         raise DataError(
             f"{name} has several sheets with data: {listing(tables)}. "
-            f'Choose one, as in sheet="{tables[0]}" / --sheet "{tables[0]}".'
+            + advice("sheet", f'Choose one, as in sheet="{tables[0]}" / --sheet "{tables[0]}".')
         )
     return sheets[tables[0]] if tables else {}
 

@@ -21,7 +21,7 @@ _YEAR = re.compile(r"(?:19|20)\d\d")
 _VALUES = ("number", "date")
 
 
-def extent(row: list[str]) -> int:
+def filled_width(row: list[str]) -> int:
     """The number of cells up to the last that is filled."""
     return next((k for k in range(len(row), 0, -1) if row[k - 1]), 0)
 
@@ -127,11 +127,11 @@ def _find_header(rows: Rows, kinds: list[Kind]) -> int | None:
                 continue
         elif fitting and not wrong and _filled(row) >= (min(2, used) if best else used):
             # "Measles, 1960" over a header has the form of a row of data.
-            dated_title = not best and kind(row[0]) == "text" and _YEAR.fullmatch(row[extent(row) - 1])
+            dated_title = not best and kind(row[0]) == "text" and _YEAR.fullmatch(row[filled_width(row) - 1])
             if not (dated_title and _misfits(after, kinds)):
                 break
         # A sentence that commas cut into more cells than the table has is a title.
-        score = (extent(names) <= len(kinds), wrong)
+        score = (filled_width(names) <= len(kinds), wrong)
         if not wrong or score < best_score or not _could_head(names, kinds):
             continue
         if score == best_score and (fitting or _is_spoilt_data(row, [each for k, each in head if k > line])):

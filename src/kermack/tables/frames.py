@@ -1,10 +1,7 @@
-"""Any table with a header, as a DataFrame.
-
-Choosing one region or age group from a file that holds several.
-"""
+"""Any table with a header as a DataFrame, with ``where`` to choose one region or age group among several."""
 
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 import pandas as pd
@@ -14,25 +11,60 @@ from kermack.files import PathLike
 from kermack.tables.cells import as_cell, fold, is_number, to_number
 from kermack.tables.grid import Grid, headed_grid, match
 from kermack.tables.numbers import Numbers, narrow
-from kermack.tables.options import check_options
-
-Where = Mapping[str, Any] | str | list[str] | tuple[str, ...] | None
+from kermack.tables.options import ReadingOptions, Where, check_options
 
 
-def _conditions(where: Where) -> list[tuple[Any, Any]]:
-    if where is None or isinstance(where, Mapping):
-        return list((where or {}).items())
-    texts = where if isinstance(where, list | tuple) else [where]
-    for text in texts:
-        if not isinstance(text, str) or "=" not in text:
-            raise DataError(
-                f'Cannot choose rows by {text!r}. Give a column and its value, as in where={{"region": "North"}} / '
-                "--where region=North."
-            )
-    return [(name.strip(), value) for name, _, value in (text.partition("=") for text in texts)]
+def read_table(
+    source: PathLike | pd.DataFrame,
+    *,
+    where: Where = None,
+    text_columns: Iterable[str] = (),
+    **options: Unpack[ReadingOptions],
+) -> pd.DataFrame:
+    """A file or DataFrame with numbers as numbers and NaN for what is missing.
+
+    The columns named in ``text_columns`` stay as typed, a spreadsheet's dates as ISO text. Where a column of numbers
+    holds a few words, both are kept, so that a caller that needs the column can name the cell. The index holds each
+    row's line in the file, or its label in the DataFrame; ``attrs`` holds ``source`` and ``notices``.
+    """
+    grid = headed_grid(source, check_options(options))
+    as_text = {fold(name) for name in text_columns}
+    names = grid.names
+    shares = {k: grid.number_share(k) for k, name in enumerate(names) if fold(name) not in as_text}
+    numeric = [k for k, share in shares.items() if share >= 0.5]
+    numbers = Numbers(grid, numeric)  # The decimal mark is judged before rows are chosen.
+    grid = grid.keep(select_rows(grid, where)[0])
+    columns = {}
+    for k, name in enumerate(names):
+        if k not in numeric:
+            columns[name] = text_column(grid, k)
+        elif shares[k] == 1:
+            columns[name] = narrow(numbers.column(grid, k))
+        else:
+            rows = [row for row, cell in enumerate(grid.column(k)) if is_number(cell)]
+            columns[name] = text_column(grid, k)
+            columns[name][rows] = narrow(numbers.column(grid.keep(rows), k)).tolist()
+    frame = pd.DataFrame(columns, index=pd.Index(grid.lines))
+    frame.attrs.update(source=grid.name, notices=list(grid.notices))
+    grid.warn_of_notices()
+    return frame
 
 
-def select(grid: Grid, where: Where) -> tuple[list[int], list[int]]:
+def find_column(frame: pd.DataFrame, name: str) -> str | None:
+    """The header that is ``name``, in any letter case and with any padding, or None."""
+    return match(frame.columns, name)
+
+
+def text_column(grid: Grid, k: int) -> np.ndarray:
+    """A column as typed, with NaN where it is missing. Among labels, X and None are labels."""
+    cells = grid.column(k)
+    kept = {"x", "none"} - set(grid.options.missing)
+    if not any(cell[:1].isalpha() and not grid.is_missing(cell) for cell in cells):
+        kept = set()
+    return np.array([np.nan if grid.is_missing(c) and c.casefold() not in kept else str(c) for c in cells], object)
+
+
+def select_rows(grid: Grid, where: Where) -> tuple[list[int], list[int]]:
     """The rows that meet every condition, and the columns that the conditions name.
 
     A value is matched as typed, or else in any letter case, or else as a number. A list matches any of its values.
@@ -57,54 +89,21 @@ def select(grid: Grid, where: Where) -> tuple[list[int], list[int]]:
     return rows, columns
 
 
+def _conditions(where: Where) -> list[tuple[Any, Any]]:
+    if where is None or isinstance(where, Mapping):
+        return list((where or {}).items())
+    texts = where if isinstance(where, list | tuple) else [where]
+    for text in texts:
+        if not isinstance(text, str) or "=" not in text:
+            raise DataError(
+                f'Cannot choose rows by {text!r}. Give a column and its value, as in where={{"region": "North"}} / '
+                "--where region=North."
+            )
+    return [(name.strip(), value) for name, _, value in (text.partition("=") for text in texts)]
+
+
 def _matches(cell: str, present: list[str]) -> list[str]:
     # Other spellings are taken too, or a row typed "north" would vanish from "North" without a word.
     found = [each for each in present if fold(each) == fold(cell)]
     number = to_number(cell)
     return found or [each for each in present if number is not None and to_number(each) == number]
-
-
-def read_table(
-    source: PathLike | pd.DataFrame, *, where: Where = None, text_columns: Iterable[str] = (), **options: Any
-) -> pd.DataFrame:
-    """A file or DataFrame with numbers as numbers and NaN for what is missing.
-
-    The columns named in ``text_columns`` stay as typed, a spreadsheet's dates as ISO text. Where a column of numbers
-    holds a few words, both are kept, so that a caller that needs the column can name the cell. The index holds each
-    row's line in the file, or its label in the DataFrame; ``attrs`` holds ``source`` and ``notices``.
-    """
-    grid = headed_grid(source, check_options(options))
-    as_text = {fold(name) for name in text_columns}
-    names = grid.names
-    shares = {k: grid.number_share(k) for k, name in enumerate(names) if fold(name) not in as_text}
-    numeric = [k for k, share in shares.items() if share >= 0.5]
-    numbers = Numbers(grid, numeric)  # The decimal mark is judged before rows are chosen.
-    grid = grid.keep(select(grid, where)[0])
-    columns = {}
-    for k, name in enumerate(names):
-        if k not in numeric:
-            columns[name] = text_column(grid, k)
-        elif shares[k] == 1:
-            columns[name] = narrow(numbers.column(grid, k))
-        else:
-            rows = [row for row, cell in enumerate(grid.column(k)) if is_number(cell)]
-            columns[name] = text_column(grid, k)
-            columns[name][rows] = narrow(numbers.column(grid.keep(rows), k)).tolist()
-    frame = pd.DataFrame(columns, index=pd.Index(grid.lines))
-    frame.attrs.update(source=grid.name, notices=list(grid.notices))
-    grid.announce()
-    return frame
-
-
-def text_column(grid: Grid, k: int) -> np.ndarray:
-    """A column as typed, with NaN where it is missing. Among labels, X and None are labels."""
-    cells = grid.column(k)
-    kept = {"x", "none"} - set(grid.options.missing)
-    if not any(cell[:1].isalpha() and not grid.is_missing(cell) for cell in cells):
-        kept = set()
-    return np.array([np.nan if grid.is_missing(c) and c.casefold() not in kept else str(c) for c in cells], object)
-
-
-def find_column(frame: pd.DataFrame, name: str) -> str | None:
-    """The header that is ``name``, in any letter case and with any padding, or None."""
-    return match(frame.columns, name)

@@ -12,10 +12,11 @@ from typing import TYPE_CHECKING, Any
 from kermack.errors import DataError, listing, suggest, warn
 from kermack.files import PathLike
 from kermack.tables.cells import MISSING, as_cell, fold, is_number, kind
-from kermack.tables.delimited import GAP, SPACE, Rows, check_cells, decode, find_delimiter, read_bytes, split_rows
+from kermack.tables.delimited import GAP, SPACE, Rows, check_cells, find_delimiter, split_rows
+from kermack.tables.encoding import decode, read_bytes
 from kermack.tables.excel import is_workbook, read_sheet
-from kermack.tables.find_header import extent, find_table, uncomment
-from kermack.tables.options import Options
+from kermack.tables.find_header import filled_width, find_table, uncomment
+from kermack.tables.options import Options, advice
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -64,7 +65,7 @@ class Grid:
     def place(self, row: int, k: int | None = None) -> str:
         """Where a row or cell stands, for messages."""
         column = "" if k is None else f", column {self.names[k]!r}" if self.header else f", column {k + 1}"
-        if self.row_word == "column":  # The table was turned, so its columns are the file's rows.
+        if self.row_word == "column":  # The table was transposed, so its columns are the file's rows.
             column = f", row {self.names[k]!r}" if k else ""
         return f"{self.name}, {self.row_word} {self.lines[row]}{column}"
 
@@ -91,7 +92,7 @@ class Grid:
             raise DataError(f"{self.name} has a header but no rows of data below it.")
         return replace(self, header=self.rows[0], rows=self.rows[1:], lines=self.lines[1:])
 
-    def announce(self) -> None:
+    def warn_of_notices(self) -> None:
         """Give the notices as warnings, once the reading has succeeded."""
         for notice in dict.fromkeys(self.notices):
             warn(notice)
@@ -146,11 +147,15 @@ def _grid(rows: Rows, name: str, options: Options, delimiter: str | None) -> Gri
     check_cells(width * len(body), name)
     for number, row in body.items():
         if len(row) != width:
-            if extent(row) > width or (aligned and len(row) < width):
+            if filled_width(row) > width or (aligned and len(row) < width):
+                fix = advice(
+                    "delimiter",
+                    'Put quotation marks round a cell that holds the delimiter, as in "1,260", and write NA '
+                    "for a gap; or set delimiter= / --delimiter, or the header's line with header= / --header.",
+                )
                 raise DataError(
-                    f"{name}, line {number}: this row has {extent(row)} cells, but line {line or next(iter(body))} has "
-                    f'{width}. Put quotation marks round a cell that holds the delimiter, as in "1,260", and write NA '
-                    "for a gap; or set delimiter= / --delimiter, or the header's line with header= / --header."
+                    f"{name}, line {number}: this row has {filled_width(row)} cells, "
+                    f"but line {line or next(iter(body))} has {width}. {fix}"
                 )
             row[:] = row[:width] + [""] * (width - len(row))
     cells = list(body.values())

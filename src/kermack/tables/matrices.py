@@ -3,20 +3,19 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from math import prod
-from typing import Any
+from typing import Unpack
 
 import numpy as np
 
 from kermack.errors import DataError, listing
 from kermack.files import PathLike
-from kermack.tables.case_series import check_times
 from kermack.tables.cells import fold, kind
 from kermack.tables.find_header import TOTAL
 from kermack.tables.grid import Grid, match, read_grid
 from kermack.tables.levels import are_levels, column_order, row_order
 from kermack.tables.numbers import Numbers
-from kermack.tables.options import check_options
-from kermack.tables.time_column import Times, time_unit
+from kermack.tables.options import ReadingOptions, check_options, check_the_delimiter
+from kermack.tables.time_column import Times, check_row_times, time_unit
 
 # A column of group sizes often stands beside a contact matrix, for another call to read.
 _SIZES = {"population", "pop", "size", "n"}
@@ -32,7 +31,7 @@ class Matrix:
     corner: str | None
 
 
-def read_matrix(path: PathLike, *, labels: Sequence[str] | None = None, **options: Any) -> Matrix:
+def read_matrix(path: PathLike, *, labels: Sequence[str] | None = None, **options: Unpack[ReadingOptions]) -> Matrix:
     """A matrix or vector with no gaps. Cells may be fractions, such as 1/3.
 
     ``labels``, the names that are expected, lets labels that are numbers be told from values.
@@ -44,12 +43,12 @@ def read_matrix(path: PathLike, *, labels: Sequence[str] | None = None, **option
     if side and top and len(spelling := {fold(label): label for label in side}) == len(side):
         top = tuple(spelling.get(fold(label), label) for label in top)
     matrix = Matrix(_values(grid, columns), side, top, (grid.header[0] or None) if grid.header and labelled else None)
-    grid.announce()
+    grid.warn_of_notices()
     return matrix
 
 
 def read_labelled(
-    path: PathLike, levels: Sequence[Sequence[str]], *, column: str | None = None, **options: Any
+    path: PathLike, levels: Sequence[Sequence[str]], *, column: str | None = None, **options: Unpack[ReadingOptions]
 ) -> np.ndarray:
     """An array with an axis for each group of ``levels``, matched by label, or by position in a file with none.
 
@@ -75,11 +74,13 @@ def read_labelled(
     if values.shape != (shape := tuple(map(len, levels))):
         found, wanted = (" by ".join(map(str, each)) for each in (values.shape, shape))
         raise DataError(f"{grid.name} holds {found} values, but {wanted} are needed: one for each level.")
-    grid.announce()
+    grid.warn_of_notices()
     return values
 
 
-def read_series(path: PathLike, *, column: str | None = None, **options: Any) -> tuple[np.ndarray, np.ndarray]:
+def read_series(
+    path: PathLike, *, column: str | None = None, **options: Unpack[ReadingOptions]
+) -> tuple[np.ndarray, np.ndarray]:
     """The times and values of a table whose first column, or the one named like a time, holds model times."""
     grid = read_grid(path, check_options(options))
     named = [k for k, name in enumerate(grid.names) if time_unit(name) and name != column]
@@ -90,15 +91,15 @@ def read_series(path: PathLike, *, column: str | None = None, **options: Any) ->
             "Add a column called time, counted from the model's start in the model's unit."
         )
     times, values = _values(grid, [time, _value_column(grid, [time], column)]).T
-    check_times(grid, Times(times, [time]))
-    grid.announce()
+    check_row_times(grid, Times(times, [time]))
+    grid.warn_of_notices()
     order = np.argsort(times)
     return times[order], values[order]
 
 
 def _values(grid: Grid, columns: Sequence[int]) -> np.ndarray:
     if not len(columns):
-        raise DataError(f"{grid.name} has labels but no column of numbers. Check delimiter= / --delimiter.")
+        raise DataError(f"{grid.name} has labels but no column of numbers. {check_the_delimiter()}")
     numbers = Numbers(grid, range(grid.width))
     values = np.column_stack([numbers.column(grid, k, fractions=True) for k in columns])
     for row, k in np.argwhere(np.isnan(values))[:1]:
@@ -111,7 +112,7 @@ def _holds_labels(cells: Sequence[str]) -> bool:
     return 2 * sum(kind(cell) in ("text", "date") or cell in ("x", "X") for cell in cells) >= max(len(cells), 1)
 
 
-def _numbers_head(grid: Grid, rows: Sequence[str] | None, columns: Sequence[str] | None) -> bool:
+def _first_row_is_header(grid: Grid, rows: Sequence[str] | None, columns: Sequence[str] | None) -> bool:
     """Whether the first row is a header, though no text over numbers shows it."""
     top, side = grid.rows[0], grid.column(0)
     if kind(top[0]) != "number" and len(top) > 2 and are_levels(top[1:], side[1:]):
@@ -129,7 +130,7 @@ def _arrange(grid: Grid, rows: Sequence[str] | None, columns: Sequence[str] | No
         grid.header is None
         and grid.options.header is None
         and len(grid.rows) > 1
-        and _numbers_head(grid, rows, columns)
+        and _first_row_is_header(grid, rows, columns)
     ):
         grid = grid.with_header()
     header = grid.header

@@ -7,6 +7,7 @@ import numpy as np
 from kermack.errors import DataError
 from kermack.tables.cells import Exact, fraction, is_number, to_number
 from kermack.tables.grid import Grid
+from kermack.tables.options import advice
 
 _FIX = (
     'Say which is the decimal mark with decimal="." / --decimal point, or decimal="," / --decimal comma. '
@@ -55,7 +56,8 @@ class Numbers:
         cell = unsure[0]
         raise DataError(
             f"{grid.place(cells.index(cell), k)}: {cell!r} is ambiguous: it is {to_number(cell):.10g} with a decimal "
-            f"point and {to_number(cell, ','):.10g} with a decimal comma, and the file does not show which. {_FIX}"
+            f"point and {to_number(cell, ','):.10g} with a decimal comma, and the file does not show which. "
+            + advice("decimal", _FIX)
         )
 
 
@@ -89,12 +91,10 @@ def _reads_as_plain_csv(cells: list[str], unsure: list[str]) -> bool:
 
 def _not_a_number(cell: str, mark: str) -> str:
     if is_number(cell):
-        return f"{cell!r} is not a number with the decimal mark {mark!r}. {_FIX}"
+        return f"{cell!r} is not a number with the decimal mark {mark!r}. " + advice("decimal", _FIX)
     shown = cell[:40]
-    return (
-        f'{shown!r} is not a number. Correct it, or if it stands for a gap, give missing="{shown}" / '
-        f'--missing "{shown}".'
-    )
+    fix = advice("missing", f'Correct it, or if it stands for a gap, give missing="{shown}" / --missing "{shown}".')
+    return f"{shown!r} is not a number. {fix}"
 
 
 def narrow(values: np.ndarray) -> np.ndarray:

@@ -1,33 +1,50 @@
-"""The choices that settle what a file leaves open."""
+"""The reading options, which settle what a file leaves open, and what errors advise where none can be given."""
 
-import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence, Set
 from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass, fields
-from typing import Any
+from typing import Any, Literal, TypedDict, get_args
 
 from kermack.errors import DataError, listing, suggest
 
+DecimalMark = Literal[".", ",", "point", "comma"]
+Missing = str | float | Sequence[str | float] | Set[str | float]
+Period = Literal["week", "mmwr-week", "month"]
+Where = Mapping[str, object] | str | Sequence[str] | None
+
+PERIODS = get_args(Period)
+
 _DELIMITERS = {"comma": ",", "semicolon": ";", "tab": "\t", "\\t": "\t", "space": " "}
 _DECIMALS = {"point": ".", "comma": ","}
-_OPTION = re.compile(r"\b(\w+)=(?:\"[^\"]*\"|\{.*\}|\w*) / --")
 _CHANGES_TO_THE_FILE = {
     "dayfirst": "Write the dates as in 2020-03-31.",
     "decimal": "Save the file with commas between the cells, decimal points and no thousands separators.",
     "delimiter": "Save the file with commas between the cells, and as many cells in each row.",
     "encoding": "Save the file as UTF-8.",
-    "header": "Start the file with one line that names its columns.",
     "missing": "Correct it.",
     "period": "Write dates as in 2020-03-31, or ISO weeks as in 2020-W14.",
     "sheet": "Save the sheet that you need as a file of its own.",
     "time": "Call the column of times 'time'.",
     "where": "Keep one row for each time in the file.",
 }
+_options_offered = ContextVar("options_offered", default=True)
+
+
+class ReadingOptions(TypedDict, total=False):
+    """The keyword arguments that every reader takes, as a user gives them. ``read_cases`` describes each."""
+
+    encoding: str | None
+    delimiter: str | None
+    decimal: DecimalMark | None
+    sheet: str | int | None
+    header: int | None
+    missing: Missing | None
 
 
 @dataclass(frozen=True)
 class Options:
-    """How to read a file. None leaves the matter to be judged from the file."""
+    """``ReadingOptions`` once checked. None leaves the matter to be judged from the file."""
 
     encoding: str | None = None
     delimiter: str | None = None
@@ -38,17 +55,17 @@ class Options:
     missing: tuple[str, ...] = ()
 
 
-def check_options(given: dict[str, Any]) -> Options:
+def check_options(given: ReadingOptions) -> Options:
     """Options from keyword arguments, in which None stands for the default."""
     known = [field.name for field in fields(Options)]
     for name in given:
         if name not in known:
             raise DataError(f"There is no reading option '{name}'. {suggest(name, known)}")
-    chosen = {name: value for name, value in given.items() if value is not None}
+    chosen: dict[str, Any] = {name: value for name, value in given.items() if value is not None}
 
     def require(name: str, valid: bool, wanted: str) -> None:
         if name in chosen and not valid:
-            raise DataError(f"{name}= / --{name} must be {wanted}, not {given[name]!r}.")
+            raise DataError(f"{name}= / --{name} must be {wanted}, not {given.get(name)!r}.")
 
     for name, words in (("delimiter", _DELIMITERS), ("decimal", _DECIMALS)):
         if isinstance(chosen.get(name), str):
@@ -69,14 +86,22 @@ def check_options(given: dict[str, Any]) -> Options:
     return Options(**chosen)
 
 
+def advice(option: str, with_option: str) -> str:
+    """The end of an error that ``option`` would settle: ``with_option``, or else how to change the file."""
+    by_editing = _CHANGES_TO_THE_FILE[option]
+    return with_option if _options_offered.get() else by_editing
+
+
+def check_the_delimiter() -> str:
+    """The advice for a table with too few columns."""
+    return advice("delimiter", "Check delimiter= / --delimiter.")
+
+
 @contextmanager
 def without_options() -> Iterator[None]:
-    """Where the user has no way to give reading options, errors say how to change the file instead."""
+    """Within this block the user has no way to give reading options, so ``advice`` says how to change the file."""
+    token = _options_offered.set(False)
     try:
         yield
-    except DataError as error:
-        cause, *advice = re.split(r"(?<=\.) (?=[A-Z])", str(error))
-        for count, sentence in enumerate(advice):
-            if (option := _OPTION.search(sentence)) and option[1] in _CHANGES_TO_THE_FILE:
-                raise DataError(" ".join([cause, *advice[:count], _CHANGES_TO_THE_FILE[option[1]]])) from None
-        raise
+    finally:
+        _options_offered.reset(token)

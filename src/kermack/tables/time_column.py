@@ -1,7 +1,4 @@
-"""Finding and reading the time of each row of a case series.
-
-The units of time that a model or a column's header can name.
-"""
+"""Finding, reading and checking the time of each row of a series."""
 
 import re
 from collections.abc import Callable
@@ -15,6 +12,7 @@ from kermack.tables.cells import fold, is_number, kind
 from kermack.tables.dates import is_clock, looks_like_date, month_number, read_dates
 from kermack.tables.grid import Grid
 from kermack.tables.numbers import Numbers, narrow
+from kermack.tables.options import advice
 
 _WORDS = {
     "date": r"dates?|\w*datum|fecha|datetime|timestamp|daterep",
@@ -28,6 +26,9 @@ _WORDS = {
 PACKED = re.compile(r"(?:1[6-9]|20)\d\d(?:0[1-9]|[1-4]\d|5[0-3])(?:[0-3]\d)?")
 # A header such as "cases per day" or "7-day mean" names a count, not a time.
 _MEASURE = re.compile(r"\b(?:per|pro|par|por|cases|deaths|mean|average|avg|rate|incidence|count|\d+)\b")
+
+DAYS = {"second": 1 / 86400, "minute": 1 / 1440, "hour": 1 / 24, "day": 1.0, "week": 7.0, "fortnight": 14.0}
+DAYS |= {"month": 365.25 / 12, "year": 365.25}
 
 
 @dataclass
@@ -69,10 +70,10 @@ def read_times(grid: Grid, time: str | None, dayfirst: bool | None, period: str 
         return Times(narrow(Numbers(grid, others).column(grid, k)), columns)
     elif counted := _counted(present):
         return Times(narrow(np.array([counted.get(cell, np.nan) for cell in cells], float)), columns)
-    return dated(grid, cells, place, columns, dayfirst, period)
+    return _dated(grid, cells, place, columns, dayfirst, period)
 
 
-def dated(
+def _dated(
     grid: Grid,
     cells: list[str],
     place: Callable[[str], str],
@@ -144,7 +145,7 @@ def _find_column(grid: Grid, units: list[str | None]) -> int:
         return 0
     raise DataError(
         f"{grid.name}: no column holds dates or is named like a time (date, day, week, time). "
-        f"Add one, or name it with time= / --time. The columns are: {listing(names)}."
+        + advice("time", f"Add one, or name it with time= / --time. The columns are: {listing(names)}.")
     )
 
 
@@ -183,11 +184,52 @@ def _joined(grid: Grid, units: list[str | None], k: int) -> tuple[list[str], lis
     return cells_of(k), [k]
 
 
-DAYS = {"second": 1 / 86400, "minute": 1 / 1440, "hour": 1 / 24, "day": 1.0, "week": 7.0, "fortnight": 14.0}
-DAYS |= {"month": 365.25 / 12, "year": 365.25}
-
-
 def known_unit(word: str | None) -> str | None:
     """The unit of time that a model's ``unit`` or a header such as "Weeks" or "day since onset" names."""
     found = re.fullmatch(r"([a-z]+?)s?(?:[ _](?:since|after|from|number|no)(?:[ _].*)?)?", (word or "").strip().lower())
     return found[1] if found and found[1] in DAYS else None
+
+
+def check_row_times(grid: Grid, times: Times) -> None:
+    """Refuse a row with no time, a time that occurs twice, and week numbers that start again."""
+    k, values = times.columns[0], times.values
+    if (gaps := np.flatnonzero(values != values)).size:
+        raise DataError(f"{grid.place(gaps[0], k)}: this row has no time. Give it one, or delete the row.")
+    _, first, counts = np.unique(values, return_index=True, return_counts=True)
+    if (repeated := np.sort(first[counts > 1])).size:
+        rows = np.flatnonzero(values == values[repeated[0]])
+        shown = [" ".join(grid.rows[row][each] for each in reversed(times.columns)) for row in repeated]
+        raise DataError(
+            f"{grid.name}: times are repeated in {grid.names[k]!r}: {listing(shown, 4)}. The first is on "
+            f"{grid.row_word}s {listing((grid.lines[row] for row in rows), 6)}. {_how_to_choose(grid, times, rows)}"
+        )
+    if values.dtype.kind != "M" and time_unit(grid.names[k]) in ("week", "month") and len(values) > 2:
+        steps = np.diff(values)
+        year = 52 if time_unit(grid.names[k]) == "week" else 12
+        odd = np.flatnonzero(np.sign(steps) != np.sign(np.median(steps)))
+        if len(odd) == 1 and abs(steps[odd[0]]) >= year - 3 and values.max() <= year + 1:
+            raise DataError(
+                f"{grid.place(odd[0] + 1, k)}: the count starts again here, as at a new year, so the order of the rows "
+                "is in doubt. Add a column called year."
+            )
+
+
+def _how_to_choose(grid: Grid, times: Times, rows: np.ndarray) -> str:
+    def is_group(k: int) -> bool:
+        few = 2 * len(set(grid.column(k))) <= len(grid.rows)
+        return k not in times.columns and len({grid.rows[row][k] for row in rows}) > 1 and (few or is_text(k))
+
+    def is_text(k: int) -> bool:
+        return grid.number_share(k) < 1
+
+    groups = list(filter(is_group, range(grid.width)))
+    groups = list(filter(is_text, groups)) or groups[:1]
+    if not groups:
+        return advice(
+            "where", "Rows are never summed: keep one for each time, or choose a group with where= / --where."
+        )
+    name, value = grid.names[groups[0]], grid.rows[rows[0]][groups[0]]
+    levels = "; ".join(f"{grid.names[k]} is {listing(dict.fromkeys(grid.column(k)), 8)}" for k in groups[:4])
+    return f"The file holds several series ({levels}). " + advice(
+        "where", f'Choose one, as in where={{"{name}": "{value}"}} / --where "{name}={value}".'
+    )

@@ -1,45 +1,18 @@
 """From text to a libsbml model that holds nothing kermack would have to ignore.
 
-What reading and exporting share: unique names, units of time, and kermack's own annotation.
+libsbml is optional, so it is imported when a ``Document`` is made, and other modules reach it as ``library``.
 """
 
 from __future__ import annotations
 
 import math
 import re
-from collections.abc import Iterable
 from typing import Any
 from xml.parsers import expat
 
 from kermack.errors import KermackError, LimitError, ModelError, UnsupportedError, import_extra
+from kermack.formats.sbml.common import NAMESPACE, SECONDS
 from kermack.model.syntax import Place
-
-NAMESPACE = "urn:kermack:sbml:1"
-SECONDS = {
-    "second": 1.0,
-    "minute": 60.0,
-    "hour": 3600.0,
-    "day": 86400.0,
-    "week": 7 * 86400.0,
-    "month": 365.25 / 12 * 86400,
-    "year": 365.25 * 86400,
-}
-
-
-class Names:
-    """Hands out names that differ from each other and from those already ``taken``."""
-
-    def __init__(self, taken: Iterable[str] = ()) -> None:
-        self._taken = set(taken)
-
-    def fresh(self, wanted: str) -> str:
-        name, repeat = wanted, 1
-        while name in self._taken:
-            repeat += 1
-            name = f"{wanted}_{repeat}"
-        self._taken.add(name)
-        return name
-
 
 # libsbml recurses through the elements, and turns a long sum into a deep tree, so either could overflow its stack.
 _XML_DEPTH = 500

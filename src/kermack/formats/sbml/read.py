@@ -5,9 +5,9 @@ from dataclasses import replace
 
 from kermack.errors import ModelError
 from kermack.formats.sbml.document import Document
-from kermack.formats.sbml.read_events import read_jumps, with_actions
-from kermack.formats.sbml.read_reactions import Directions, read_reaction
-from kermack.formats.sbml.read_species import Quantities
+from kermack.formats.sbml.read_events import read_events, with_actions
+from kermack.formats.sbml.read_reactions import ReactionSplitter, read_reaction
+from kermack.formats.sbml.read_species import Declarations
 from kermack.formats.sbml.symbols import Symbols
 from kermack.model.syntax import Name, Number, Source
 
@@ -22,11 +22,11 @@ def read_sbml(text: str, file: str) -> Source:
     if not symbols.elements:
         raise ModelError(f"{file} holds an SBML model with no species and no parameters.")
     reactions = [read_reaction(symbols, each) for each in document.model.getListOfReactions()]
-    jumps = read_jumps(symbols)
-    source = with_actions(Quantities(symbols, reactions).source(), symbols, jumps)
-    directions = Directions(symbols, source)
-    events = tuple(event for reaction in reactions for event in directions.events(reaction))
-    directions.warn_of_guards()
+    sbml_events = read_events(symbols)
+    source = with_actions(Declarations(symbols, reactions).source(), symbols, sbml_events)
+    splitter = ReactionSplitter(symbols, source)
+    events = tuple(event for reaction in reactions for event in splitter.events(reaction))
+    splitter.warn_of_guards()
     return replace(
         source,
         title=document.title,

@@ -1,8 +1,6 @@
-"""libsbml's formulas as expression trees, with function definitions written out in place.
+"""MathML, as libsbml holds it, into syntax trees.
 
-MathML's operators in terms of the functions of the model language.
-
-Building expression trees in the form that the parser gives, so that a model's text parses back to them.
+Each operator is written in the functions of the model language (``_OPERATORS``), and function definitions are inlined.
 """
 
 from __future__ import annotations
@@ -11,92 +9,33 @@ import functools
 import itertools
 import math
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import replace
 from decimal import Decimal
 from typing import Any
 
 from kermack.errors import KermackError, LimitError
 from kermack.formats.sbml.document import Document
-from kermack.model import syntax, validate
-from kermack.model.syntax import Call, Chain, Expression, Name, Number
+from kermack.formats.sbml.trees import ONE, ZERO, call, constant, join, replace_names, size_and_depth
+from kermack.model.syntax import Call, Expression, Name, Number, literal
+from kermack.model.validate import MAX_NESTING
 
-_FAMILIES = ({"+", "-"}, {"*", "/"}, {"and"}, {"or"})
-ZERO, ONE = Number(0.0), Number(1.0)
-
-
-def constant(value: float) -> Expression:
-    """Infinity and NaN have no literal, and are written as divisions by 0."""
-    if math.isfinite(value):
-        return syntax.number(float(value))
-    return join("/", 0 if math.isnan(value) else math.copysign(1, value), 0)
-
-
-def literal(node: Expression) -> float | None:
-    """The value of a number with or without a sign; None for anything else."""
-    match node:
-        case Number(value=value):
-            return value
-        case Call(function="-", arguments=(Number(value=value),)):
-            return -value
-    return None
-
-
-def _trees(operands: Iterable[Expression | float]) -> tuple[Expression, ...]:
-    return tuple(constant(each) if isinstance(each, int | float) else each for each in operands)
-
-
-def call(function: str, *arguments: Expression | float) -> Expression:
-    return Call(function, _trees(arguments))
-
-
-def join(operator: str, *operands: Expression | float) -> Expression:
-    """The operands joined from the left. A chain on the left is continued, which keeps the order of the arithmetic."""
-    first, *rest = _trees(operands)
-    if not rest:
-        return first
-    if isinstance(first, Chain) and any({operator, first.operators[0]} <= family for family in _FAMILIES):
-        return Chain((*first.operators, *[operator] * len(rest)), (*first.operands, *rest))
-    return Chain((operator,) * len(rest), (first, *rest))
-
-
-def inside(node: Expression) -> tuple[Expression, ...]:
-    return node.operands if isinstance(node, Chain) else node.arguments if isinstance(node, Call) else ()
-
-
-def replace_names(node: Expression, meaning: Callable[[Name], Expression]) -> Expression:
-    if isinstance(node, Name):
-        return meaning(node)
-    parts = tuple(replace_names(each, meaning) for each in inside(node))
-    if isinstance(node, Chain):
-        return Chain(node.operators, parts)
-    return Call(node.function, parts) if isinstance(node, Call) else node
-
-
-def extent(root: Expression) -> tuple[int, int]:
-    """The size and the depth of a tree when written out, in a time that depends only on its distinct nodes."""
-    known: dict[int, tuple[int, int]] = {}
-    waiting = [root]
-    while waiting:
-        parts = inside(waiting[-1])
-        if unknown := [part for part in parts if id(part) not in known]:
-            waiting += unknown
-            continue
-        sizes, depths = zip((0, 0), *(known[id(part)] for part in parts), strict=True)
-        known[id(waiting.pop())] = 1 + sum(sizes), 1 + max(depths)
-    return known[id(root)]
-
-
-Rule = Callable[..., Expression]
+_Rule = Callable[..., Expression]
+# What an id stands for, or None where there is no such id.
+Meaning = Callable[[str], Expression | None]
 _MANY = 10**9
 _NESTED_PIECES = 8
 
+_MAX_DEPTH = MAX_NESTING - 15  # concentrations and the splitting of reactions add a few levels
+_MAX_FORMULA_SIZE = 60_000
+_MAX_MODEL_SIZE = 1_000_000
 
-def _always(value: Expression) -> Rule:
+
+def _always(value: Expression) -> _Rule:
     return lambda: value
 
 
-def _over(x: Expression) -> Expression:
+def _reciprocal(x: Expression) -> Expression:
     return join("/", 1, x)
 
 
@@ -131,7 +70,7 @@ def _quotient(a: Expression, b: Expression) -> Expression:
 
 
 def _root(degree: Expression, x: Expression) -> Expression:
-    return call("sqrt", x) if literal(degree) == 2 else call("^", x, _over(degree))
+    return call("sqrt", x) if literal(degree) == 2 else call("^", x, _reciprocal(degree))
 
 
 def _any_of(conditions: tuple[Expression, ...]) -> Expression:
@@ -161,11 +100,11 @@ def _relation(operator: str, *sides: Expression) -> Expression:
     return join("and", *(call(operator, a, b) for a, b in itertools.pairwise(sides)))
 
 
-def _chained(operator: str, empty: Expression) -> tuple[int, int, Rule]:
+def _chained(operator: str, empty: Expression) -> tuple[int, int, _Rule]:
     return 0, _MANY, lambda *operands: join(operator, *operands) if operands else empty
 
 
-def _extreme(function: str) -> tuple[int, int, Rule]:
+def _extreme(function: str) -> tuple[int, int, _Rule]:
     return 1, _MANY, lambda *operands: call(function, *operands) if operands[1:] else operands[0]
 
 
@@ -177,31 +116,31 @@ _CONSTANTS: dict[str, Expression] = {
     "CONSTANT_TRUE": ONE,
     "CONSTANT_FALSE": ZERO,
 }
-_UNARY: dict[str, Rule] = {
+_UNARY: dict[str, _Rule] = {
     **{name.upper(): functools.partial(call, name) for name in ("abs", "exp", "floor", "sin", "cos")},
     "LN": functools.partial(call, "log"),
     "CEILING": _ceiling,
     "TAN": lambda x: join("/", call("sin", x), call("cos", x)),
     "COT": lambda x: join("/", call("cos", x), call("sin", x)),
-    "SEC": lambda x: _over(call("cos", x)),
-    "CSC": lambda x: _over(call("sin", x)),
+    "SEC": lambda x: _reciprocal(call("cos", x)),
+    "CSC": lambda x: _reciprocal(call("sin", x)),
     "SINH": _sinh,
     "COSH": lambda x: _sinh(x, "+"),
     "TANH": _tanh,
-    "CSCH": lambda x: _over(_sinh(x)),
-    "SECH": lambda x: _over(_sinh(x, "+")),
-    "COTH": lambda x: _over(_tanh(x)),
+    "CSCH": lambda x: _reciprocal(_sinh(x)),
+    "SECH": lambda x: _reciprocal(_sinh(x, "+")),
+    "COTH": lambda x: _reciprocal(_tanh(x)),
     "ARCSINH": _arcsinh,
     "ARCCOSH": _arccosh,
     "ARCTANH": _arctanh,
-    "ARCCSCH": lambda x: _arcsinh(_over(x)),
-    "ARCSECH": lambda x: _arccosh(_over(x)),
-    "ARCCOTH": lambda x: _arctanh(_over(x)),
+    "ARCCSCH": lambda x: _arcsinh(_reciprocal(x)),
+    "ARCSECH": lambda x: _arccosh(_reciprocal(x)),
+    "ARCCOTH": lambda x: _arctanh(_reciprocal(x)),
 }
 _RELATIONS = {"EQ": "==", "NEQ": "!=", "LT": "<", "LEQ": "<=", "GT": ">", "GEQ": ">="}
 
 # By libsbml's name for a node's type, without "AST_": the least and the most arguments, and the translation.
-OPERATORS: dict[str, tuple[int, int, Rule]] = {
+_OPERATORS: dict[str, tuple[int, int, _Rule]] = {
     **{name: (0, 0, _always(value)) for name, value in _CONSTANTS.items()},
     **{f"FUNCTION_{name}": (1, 1, rule) for name, rule in _UNARY.items()},
     **{f"RELATIONAL_{name}": (2, _MANY, functools.partial(_relation, sign)) for name, sign in _RELATIONS.items()},
@@ -226,52 +165,44 @@ OPERATORS: dict[str, tuple[int, int, Rule]] = {
 }
 
 
-# What an id stands for, or None where there is no such id.
-Meaning = Callable[[str], Expression | None]
-
-_DEPTH = validate.NESTING - 15  # concentrations and the splitting of reactions add a few levels
-_FORMULA_SIZE = 60_000
-_MODEL_SIZE = 1_000_000
-
-
 class Formulas:
     """Each function is translated once, and sizes are counted before anything is written out."""
 
     def __init__(self, document: Document) -> None:
         self._document, library = document, document.library
-        self._kinds = {getattr(library, f"AST_{name}"): name for name in (*OPERATORS, "NAME", "FUNCTION", "REAL_E")}
+        self._kinds = {getattr(library, f"AST_{name}"): name for name in (*_OPERATORS, "NAME", "FUNCTION", "REAL_E")}
         self._definitions = {each.getId(): each for each in document.model.getListOfFunctionDefinitions()}
         self._bodies: dict[str, tuple[Expression, int] | None] = {}
-        self._spent = 0
+        self._total_size = 0
 
     def read(self, element: Any, meaning: Meaning) -> Expression:
         """The formula of a rule, a kinetic law, a trigger or the like."""
-        tree, _ = self._whole(element.getMath(), element, meaning, 0)
+        tree, _ = self._checked_tree(element.getMath(), element, meaning, 0)
         return replace(tree, place=self._document.place(element))
 
     def _too_deep(self, element: Any) -> KermackError:
-        message = f"This formula is nested past the limit of {_DEPTH}. Name inner parts with assignment rules."
+        message = f"This formula is nested past the limit of {_MAX_DEPTH}. Name inner parts with assignment rules."
         return self._document.place(element).error(message, LimitError)
 
-    def _spend(self, size: int, element: Any) -> None:
-        self._spent += size
-        if size > _FORMULA_SIZE or self._spent > _MODEL_SIZE:
+    def _count_size(self, size: int, element: Any) -> None:
+        self._total_size += size
+        if size > _MAX_FORMULA_SIZE or self._total_size > _MAX_MODEL_SIZE:
             raise self._document.place(element).error(
-                f"With its function definitions written out, this passes the limit of {_FORMULA_SIZE:,} terms in a "
-                f"formula, or {_MODEL_SIZE:,} in a model. Name repeated parts with assignment rules.",
+                f"With its function definitions written out, this passes the limit of {_MAX_FORMULA_SIZE:,} terms in a "
+                f"formula, or {_MAX_MODEL_SIZE:,} in a model. Name repeated parts with assignment rules.",
                 LimitError,
             )
 
-    def _whole(self, node: Any, element: Any, meaning: Meaning, depth: int) -> tuple[Expression, int]:
+    def _checked_tree(self, node: Any, element: Any, meaning: Meaning, depth: int) -> tuple[Expression, int]:
         tree = self._tree(node, element, meaning, depth)
-        size, nesting = extent(tree)
-        if nesting > _DEPTH:
+        size, nesting = size_and_depth(tree)
+        if nesting > _MAX_DEPTH:
             raise self._too_deep(element)
-        self._spend(size, element)
+        self._count_size(size, element)
         return tree, size
 
     def _tree(self, node: Any, element: Any, meaning: Meaning, depth: int) -> Expression:
-        if depth > _DEPTH:
+        if depth > _MAX_DEPTH:
             raise self._too_deep(element)
         kind = self._kinds.get(node.getType())
         if kind == "REAL_E" and math.isfinite(node.getMantissa()) and abs(node.getExponent()) < 1000:
@@ -291,7 +222,7 @@ class Formulas:
             return self._call(node.getName(), operands, element, depth)
         if kind is None:
             return self._other(node, operands, element)
-        least, most, rule = OPERATORS[kind]
+        least, most, rule = _OPERATORS[kind]
         if not least <= len(operands) <= most:
             name = kind.rpartition("_")[2].lower()
             raise self._document.place(element).error(f"<{name}> cannot take {len(operands)} arguments. Correct it.")
@@ -331,9 +262,9 @@ class Formulas:
                 raise self._document.unsupported(definition, f"the function '{name}', defined by an annotation")
             self._bodies[name] = None
             slots = {argument: Name(f"#{i}") for i, argument in enumerate(arguments)}
-            self._bodies[name] = self._whole(definition.getBody(), definition, slots.get, depth + 1)
+            self._bodies[name] = self._checked_tree(definition.getBody(), definition, slots.get, depth + 1)
         if (body := self._bodies[name]) is None:
             raise place.error(f"The function '{name}' calls itself, which SBML does not allow.")
-        self._spend(body[1], element)
+        self._count_size(body[1], element)
         given = {f"#{i}": operand for i, operand in enumerate(operands)}
         return replace_names(body[0], lambda each: given.get(each.name, each))

@@ -1,12 +1,10 @@
-"""What each reaction does: its rate, and the net change in each species.
+"""SBML's reactions as events, whose rates are never negative.
 
-Reactions as events, whose rates are never negative.
+``read_reaction`` gives a reaction's kinetic law and its net stoichiometry, and ``ReactionSplitter`` its events.
 
 A reversible law is a net rate, and stochastic runs need the two gross rates. Where the law is a difference F − B in
 which F stops without the reactants and B without the products, those are the two. Otherwise only the net rate v is
 known, and the events have the rates max(v, 0) and max(−v, 0). Either way the equations are those of the file.
-
-Where kermack's rule that an event needs its sources, which SBML lacks, could make a difference.
 """
 
 from __future__ import annotations
@@ -15,20 +13,35 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
-import numpy as np
-
 from kermack.errors import listing, warn
 from kermack.expr import terms
-from kermack.expr.calculus import vanishes
 from kermack.expr.terms import Term
-from kermack.formats.sbml.read_math import ZERO, call, constant, extent, join, literal
+from kermack.formats.sbml.common import rate_persists
 from kermack.formats.sbml.symbols import Symbols, references, stated_stoichiometry
-from kermack.model import validate
+from kermack.formats.sbml.trees import ZERO, call, constant, join, size_and_depth
 from kermack.model.expand import expand
-from kermack.model.flat import Flat, stages_of
-from kermack.model.syntax import Branch, Call, Chain, Definition, Event, Expression, Name, Over, Party, Place, Source
+from kermack.model.syntax import (
+    Branch,
+    Call,
+    Chain,
+    Definition,
+    Event,
+    Expression,
+    Name,
+    Over,
+    Party,
+    Place,
+    Source,
+    literal,
+)
+from kermack.model.validate import MAX_NESTING
 
-_MOST_TAKEN = 1e9
+_MAX_STOICHIOMETRY = 1e9
+
+_Side = tuple[Party, ...]
+_Parts = tuple[list[Expression], list[Expression]]
+_NEVER_NEGATIVE = {"exp", "abs", "sqrt", "and", "or", "not", "time", *terms.COMPARISONS}
+_KEEP_SIGN = {"+", "sum", "*", "/", "min", "floor", "mod"}
 
 
 @dataclass(frozen=True)
@@ -44,64 +57,6 @@ class Reaction:
     changes: dict[str, Expression]
     parameters: tuple[Definition, ...]
     place: Place
-
-
-def whole(change: Expression) -> int | None:
-    """A change as a whole number, where it is one."""
-    value = literal(change)
-    return int(value) if value is not None and value.is_integer() and abs(value) <= _MOST_TAKEN else None
-
-
-def conversion_factor(symbols: Symbols, species: Any) -> str:
-    """The id of the parameter that scales the changes in a species; empty if there is none."""
-    key = species.getConversionFactor() or symbols.document.model.getConversionFactor()
-    if key and symbols.kind(key) != "parameter":
-        raise symbols.document.place(species).error(f"The conversion factor '{key}' is no parameter. Declare it.")
-    return key
-
-
-def _value(symbols: Symbols, key: str) -> Expression:
-    symbols.used.add(key)
-    value = symbols.fixed_number(key)
-    return Name(symbols.name(key)) if value is None else constant(value)
-
-
-def _stoichiometry(symbols: Symbols, reference: Any) -> Expression:
-    if reference.isSetStoichiometryMath():
-        return symbols.read(reference.getStoichiometryMath())
-    if reference.isSetId():
-        return _value(symbols, reference.getId())
-    if (value := stated_stoichiometry(reference)) is None:
-        message = f"The stoichiometry of '{reference.getSpecies()}' is missing. Level 3 has no default: give it one."
-        raise symbols.document.place(reference).error(message)
-    return constant(value)
-
-
-def _folded(operator: str, a: Expression, b: Expression) -> Expression:
-    x, y = literal(a), literal(b)
-    return join(operator, a, b) if x is None or y is None else constant(x + y if operator == "+" else x * y)
-
-
-def _changes(symbols: Symbols, reaction: Any) -> dict[str, Expression]:
-    changes: dict[str, Expression] = {}
-    for reference, sign in references(reaction):
-        key, place = reference.getSpecies(), symbols.document.place(reference)
-        if symbols.kind(key) != "species":
-            raise place.error(f"The reaction '{reaction.getId()}' names '{key}', which is no species. Declare it.")
-        species = symbols.elements[key]
-        if species.getBoundaryCondition() or species.getConstant():
-            continue
-        if key in symbols.assigned or key in symbols.rated:
-            raise place.error(
-                f"Both a rule and a reaction change '{key}'. Make it a boundary species, or drop the rule."
-            )
-        change = _stoichiometry(symbols, reference)
-        if sign < 0:
-            change = call("-", change) if (value := literal(change)) is None else constant(-value)
-        if factor := conversion_factor(symbols, species):
-            change = _folded("*", change, _value(symbols, factor))
-        changes[key] = _folded("+", changes[key], change) if key in changes else change
-    return {key: change for key, change in changes.items() if literal(change) != 0}
 
 
 def read_reaction(symbols: Symbols, reaction: Any) -> Reaction:
@@ -125,57 +80,83 @@ def read_reaction(symbols: Symbols, reaction: Any) -> Reaction:
     return Reaction(key, rate, reaction.getReversible(), changes, (*parameters.values(),), document.place(reaction))
 
 
-_PROBES = 48
+def whole_stoichiometry(change: Expression) -> int | None:
+    """A change as a whole number, where it is one."""
+    value = literal(change)
+    return int(value) if value is not None and value.is_integer() and abs(value) <= _MAX_STOICHIOMETRY else None
 
 
-def outlasts(flat: Flat, rate: Term, cell: Term, held: int = 0) -> bool:
-    """Whether ``rate`` is seen to be positive while the compartment ``cell`` holds only ``held``.
-
-    Where the form of the rate does not settle it, states and times of many sizes are tried. Parameters that are 0 are
-    tried at other values too, since they are often switches.
-    """
-    stages = stages_of(cell)
-    if vanishes(rate, set(map(terms.state, stages))) and not held:
-        return False
-    random = np.random.default_rng(0)
-
-    def sizes() -> np.ndarray:
-        return 10 ** random.uniform(0, 4, _PROBES) * np.linspace(1e-3, 1, _PROBES)
-
-    state = {
-        i: np.ceil(flat.initial_state[i] * random.random(_PROBES) + sizes()) for i in terms.leaves([rate], "state")
-    }
-    state |= {stage: np.full(_PROBES, held * (stage == stages[0]), float) for stage in stages}
-    switches = random.random(_PROBES) * (np.arange(_PROBES) % 2)
-    parameter = {i: flat.parameter_values[i] or switches for i in terms.leaves([rate], "parameter")}
-    return bool(np.any(terms.evaluate([rate], state=state, parameter=parameter, time=sizes())[0] > 0))
+def conversion_factor(symbols: Symbols, species: Any) -> str:
+    """The id of the parameter that scales the changes in a species; empty if there is none."""
+    key = species.getConversionFactor() or symbols.document.model.getConversionFactor()
+    if key and symbols.kind(key) != "parameter":
+        raise symbols.document.place(species).error(f"The conversion factor '{key}' is no parameter. Declare it.")
+    return key
 
 
-Side = tuple[Party, ...]
-Parts = tuple[list[Expression], list[Expression]]
-_NEVER_NEGATIVE = {"exp", "abs", "sqrt", "and", "or", "not", "time", *terms.COMPARISONS}
-_KEEP_SIGN = {"+", "sum", "*", "/", "min", "floor", "mod"}
+def _changes(symbols: Symbols, reaction: Any) -> dict[str, Expression]:
+    changes: dict[str, Expression] = {}
+    for reference, sign in references(reaction):
+        key, place = reference.getSpecies(), symbols.document.place(reference)
+        if symbols.kind(key) != "species":
+            raise place.error(f"The reaction '{reaction.getId()}' names '{key}', which is no species. Declare it.")
+        species = symbols.elements[key]
+        if species.getBoundaryCondition() or species.getConstant():
+            continue
+        if key in symbols.assignment_rules or key in symbols.rate_rules:
+            raise place.error(
+                f"Both a rule and a reaction change '{key}'. Make it a boundary species, or drop the rule."
+            )
+        change = _stoichiometry(symbols, reference)
+        if sign < 0:
+            change = call("-", change) if (value := literal(change)) is None else constant(-value)
+        if factor := conversion_factor(symbols, species):
+            change = _folded("*", change, _value(symbols, factor))
+        changes[key] = _folded("+", changes[key], change) if key in changes else change
+    return {key: change for key, change in changes.items() if literal(change) != 0}
 
 
-class Directions:
-    """``source`` holds everything but the events."""
+def _stoichiometry(symbols: Symbols, reference: Any) -> Expression:
+    if reference.isSetStoichiometryMath():
+        return symbols.read(reference.getStoichiometryMath())
+    if reference.isSetId():
+        return _value(symbols, reference.getId())
+    if (value := stated_stoichiometry(reference)) is None:
+        message = f"The stoichiometry of '{reference.getSpecies()}' is missing. Level 3 has no default: give it one."
+        raise symbols.document.place(reference).error(message)
+    return constant(value)
+
+
+def _value(symbols: Symbols, key: str) -> Expression:
+    symbols.used.add(key)
+    value = symbols.fixed_number(key)
+    return Name(symbols.name(key)) if value is None else constant(value)
+
+
+def _folded(operator: str, a: Expression, b: Expression) -> Expression:
+    x, y = literal(a), literal(b)
+    return join(operator, a, b) if x is None or y is None else constant(x + y if operator == "+" else x * y)
+
+
+class ReactionSplitter:
+    """Splits each reaction into a forward event and perhaps a reverse one. ``source`` holds all but the events."""
 
     def __init__(self, symbols: Symbols, source: Source) -> None:
         self.symbols, self.flat = symbols, expand(source)
         self.lets = {each.name: each.value for each in source.lets}
         self.compartments = {each.name for each in source.compartments}
         self.unguarded: list[str] = []
-        self._room = 0  # the levels of nesting that writing out lets may still add to a rate
+        self._nesting_left = 0  # the levels of nesting that writing out lets may still add to a rate
         changes = [change for action in self.flat.actions for step in action.steps for change in step]
         settings = [(change.parameter, change.value) for change in changes if change.parameter is not None]
-        self.jumping = {leaf for leaf, _ in settings}
+        self.set_by_actions = {leaf for leaf, _ in settings}
         # By induction over the actions: a parameter stays at 0 or more if it starts so and is only set so.
         self.signed: set[Term] = set()
         while found := {leaf for leaf, value in settings if not self._never_negative(value)} - self.signed:
             self.signed |= found
 
-    def _moves(self, term: Term) -> bool:
-        return not term.is_static or not self.jumping.isdisjoint(terms.walk([term]))
+    def _varies(self, term: Term) -> bool:
+        return not term.is_static or not self.set_by_actions.isdisjoint(terms.walk([term]))
 
     def _never_negative(self, root: Term) -> bool:
         """Whether the form of a term shows this, at the model's own parameter values."""
@@ -183,7 +164,7 @@ class Directions:
         starts = dict(zip(nodes, self.flat.evaluate(nodes), strict=True))
 
         def rule(term: Term, args: list[tuple[bool, bool]]) -> tuple[bool, bool]:
-            if term.is_static and term not in self.jumping and all(fixed for fixed, _ in args):
+            if term.is_static and term not in self.set_by_actions and all(fixed for fixed, _ in args):
                 return True, starts[term] >= 0
             signs = [sign for _, sign in args]
             match term.op:
@@ -201,16 +182,18 @@ class Directions:
 
         return terms.rewrite([root], rule)[0][1]
 
-    def _plain(self, node: Expression) -> bool:
+    def _is_nonnegative(self, node: Expression) -> bool:
         return self._never_negative(self.flat.observed(node))
 
-    def _parts(self, node: Expression) -> Parts:
+    def _parts(self, node: Expression) -> _Parts:
         """The terms added and the terms taken away in the outermost difference, with common factors multiplied in."""
-        if self._plain(node):
+        if self._is_nonnegative(node):
             return [node], []
         match node:
-            case Name(name=name) if name in self.lets and (depth := extent(self.lets[name])[1]) < self._room:
-                self._room -= depth
+            case Name(name=name) if (
+                name in self.lets and (depth := size_and_depth(self.lets[name])[1]) < self._nesting_left
+            ):
+                self._nesting_left -= depth
                 return self._parts(self.lets[name])
             case Call(function="-", arguments=(inner,)):
                 return self._parts(inner)[::-1]
@@ -219,7 +202,7 @@ class Directions:
                 added, taken = ([call("if", condition, _total(x), _total(y))] if x or y else [] for x, y in branches)
                 return added, taken
             case Chain(operators=("+" | "-", *_)):
-                parts: Parts = ([], [])
+                parts: _Parts = ([], [])
                 for sign, operand in zip(("+", *node.operators), node.operands, strict=True):
                     # Within a difference, a product such as k * A * (A - 1) is one term.
                     product = isinstance(operand, Chain) and operand.operators[0] in "*/" and "-" in node.operators
@@ -228,11 +211,13 @@ class Directions:
                 return parts
             case Chain(operators=("*" | "/", *_)):
                 return self._distributed(node)
-        return ([node], []) if self._moves(self.flat.observed(node)) else ([], [call("-", node)])
+        return ([node], []) if self._varies(self.flat.observed(node)) else ([], [call("-", node)])
 
-    def _distributed(self, node: Chain) -> Parts:
+    def _distributed(self, node: Chain) -> _Parts:
         signed = [
-            i for i, each in enumerate(node.operands) if ("*", *node.operators)[i] == "*" and not self._plain(each)
+            i
+            for i, each in enumerate(node.operands)
+            if ("*", *node.operators)[i] == "*" and not self._is_nonnegative(each)
         ]
         if not signed:
             return [node], []
@@ -245,19 +230,20 @@ class Directions:
         )
         return list(added), list(taken)
 
-    def _outlasted(self, rate: Expression, side: Side) -> list[str]:
+    def _not_needed(self, rate: Expression, side: _Side) -> list[str]:
+        """Those of a side without which the rate stays positive."""
         term, names = self.flat.observed(rate), [party.compartment for party in side]
-        return [name.name for name in names if outlasts(self.flat, term, self.flat.observed(name))]
+        return [name.name for name in names if rate_persists(self.flat, term, self.flat.observed(name))]
 
-    def _gross(self, reaction: Reaction, reactants: Side, products: Side) -> tuple[Expression, Expression]:
+    def _gross(self, reaction: Reaction, reactants: _Side, products: _Side) -> tuple[Expression, Expression]:
         """F and B; or v and 0 where the law's difference is not one of two directions, as in k·S·I·(1 − I/N)."""
-        self._room = validate.NESTING - 10 - extent(reaction.rate)[1]
+        self._nesting_left = MAX_NESTING - 10 - size_and_depth(reaction.rate)[1]
         added, taken = self._parts(reaction.rate)
         forward, backward = _total(added), _total(taken)
-        needs_reactants = len(self._outlasted(backward, reactants)) < len(reactants)
-        if taken and not (added and (needs_reactants or self._outlasted(backward, products))):
+        needs_reactants = len(self._not_needed(backward, reactants)) < len(reactants)
+        if taken and not (added and (needs_reactants or self._not_needed(backward, products))):
             return forward, backward
-        if self._outlasted(call("-", reaction.rate), reactants):
+        if self._not_needed(call("-", reaction.rate), reactants):
             warn(
                 reaction.place.describe(
                     f"The law of '{reaction.key}' does not separate into a forward and a backward rate. The equations "
@@ -267,12 +253,12 @@ class Directions:
         return reaction.rate, ZERO
 
     def _one_way(self, own: Expression, opposite: Expression) -> list[Expression]:
-        parts = [] if own == ZERO else [own if self._plain(own) else call("max", own, 0)]
-        return parts if self._plain(opposite) else [*parts, call("max", call("-", opposite), 0)]
+        parts = [] if own == ZERO else [own if self._is_nonnegative(own) else call("max", own, 0)]
+        return parts if self._is_nonnegative(opposite) else [*parts, call("max", call("-", opposite), 0)]
 
     def events(self, reaction: Reaction) -> Iterator[Event]:
         """None for a reaction that changes no compartment."""
-        named = {self.symbols.name(key): whole(change) or 0 for key, change in reaction.changes.items()}
+        named = {self.symbols.name(key): whole_stoichiometry(change) or 0 for key, change in reaction.changes.items()}
         counts = {name: count for name, count in named.items() if name in self.compartments}
         reactants, products = (
             tuple(Party(abs(count), Name(name)) for name, count in counts.items() if count * sign > 0)
@@ -290,8 +276,8 @@ class Directions:
             name = self.symbols.derive(reaction.key, "reverse").name
             yield self._event(reaction, name, products, reactants, _total(back))
 
-    def _event(self, reaction: Reaction, name: str, sources: Side, targets: Side, rate: Expression) -> Event:
-        self.unguarded += [f"'{name}' without {source}" for source in self._outlasted(rate, sources)]
+    def _event(self, reaction: Reaction, name: str, sources: _Side, targets: _Side, rate: Expression) -> Event:
+        self.unguarded += [f"'{name}' without {source}" for source in self._not_needed(rate, sources)]
         rate = replace(rate, place=reaction.place)
         return Event(name, Over(), sources, (Branch(targets),), "@", (rate,), place=reaction.place)
 

@@ -11,21 +11,21 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
-from kermack.formats.sbml.read_math import ZERO, constant, join, literal, replace_names
-from kermack.formats.sbml.read_reactions import Reaction, conversion_factor, whole
+from kermack.formats.sbml.read_reactions import Reaction, conversion_factor, whole_stoichiometry
 from kermack.formats.sbml.symbols import Symbols, references
-from kermack.model.syntax import Call, Definition, Effect, Expression, Name, Over, Source
-from kermack.model.validate import definition_order, moving_names
+from kermack.formats.sbml.trees import ZERO, constant, join, replace_names
+from kermack.model.syntax import Call, Definition, Effect, Expression, Name, Over, Source, literal
+from kermack.model.validate import definition_order, time_varying_names
 
 
 def tracks_concentration(symbols: Symbols, key: str) -> bool:
-    """Whether a species is followed by its concentration, since the slope of its compartment's size is not stated."""
-    if key not in symbols.rated or not symbols.is_concentration(key):
+    """Whether a species is followed by its concentration, since its compartment's size has no stated derivative."""
+    if key not in symbols.rate_rules or not symbols.is_concentration(key):
         return False
-    return symbols.compartment_of(symbols.elements[key]) in symbols.assigned
+    return symbols.compartment_of(symbols.elements[key]) in symbols.assignment_rules
 
 
-class Quantities:
+class Declarations:
     """``source`` gives the declarations. Every other formula must have been read by then, to show what is used."""
 
     def __init__(self, symbols: Symbols, reactions: Sequence[Reaction]) -> None:
@@ -37,7 +37,7 @@ class Quantities:
             for key, change in reaction.changes.items():
                 self.changes[key][reaction.key] = change
         model = symbols.document.model
-        self.parties = {ref.getSpecies() for each in model.getListOfReactions() for ref, _ in references(each)}
+        self.in_reactions = {ref.getSpecies() for each in model.getListOfReactions() for ref, _ in references(each)}
         self.factors = {conversion_factor(symbols, species) for species in model.getListOfSpecies()}
 
     def source(self) -> Source:
@@ -46,8 +46,8 @@ class Quantities:
             self._species(species)
         others = [key for key in symbols.elements if symbols.kind(key) not in ("species", "reaction")]
         for key in [key for key in others if not self._scalar(key)]:
-            if key in symbols.used or key in symbols.jumping:
-                self._add("parameters", key, symbols.stand_in(key))
+            if key in symbols.used or key in symbols.event_targets:
+                self._add("parameters", key, symbols.default_value(key))
         for reaction in self.reactions:
             self.sections["parameters"] += reaction.parameters
             if (reaction.key, "rate") in symbols.derived:
@@ -56,7 +56,7 @@ class Quantities:
             comment = "a model needs a compartment, and this one has only rules"
             self.sections["compartments"].append(Definition(symbols.names.fresh("nobody"), Over(), ZERO, comment))
         sections: dict[str, Any] = {name: tuple(section) for name, section in self.sections.items()}
-        return _frozen(Source(**sections, drifts=tuple(self.drifts)))
+        return _with_initial_reads(Source(**sections, drifts=tuple(self.drifts)))
 
     def _add(self, section: str, key: str, value: Expression, suffix: str = "") -> Name:
         element, symbols = self.symbols.elements[key], self.symbols
@@ -65,28 +65,28 @@ class Quantities:
         self.sections[section].append(Definition(name, Over(), replace(value, place=place), comment, place=place))
         return Name(name)
 
-    def _drift(self, key: str, start: Expression, slope: Expression, suffix: str = "") -> None:
-        self.drifts.append(Effect(self._add("parameters", key, start, suffix), slope))
+    def _drift(self, key: str, start: Expression, derivative: Expression, suffix: str = "") -> None:
+        self.drifts.append(Effect(self._add("parameters", key, start, suffix), derivative))
 
     def _scalar(self, key: str) -> bool:
         """Declare a parameter, a size or a stoichiometry; False if it has no value."""
         symbols, stated = self.symbols, self.symbols.stated(key)
-        if key in symbols.assigned:
-            self._add("lets", key, symbols.read(symbols.assigned[key]))
+        if key in symbols.assignment_rules:
+            self._add("lets", key, symbols.read(symbols.assignment_rules[key]))
             return True
-        if key in symbols.initial:
-            start = symbols.read(symbols.initial[key])
+        if key in symbols.initial_assignments:
+            start = symbols.read(symbols.initial_assignments[key])
         elif stated is not None and not math.isnan(stated):
             start = constant(stated)
-        elif key in symbols.rated:
-            start = symbols.stand_in(key)
+        elif key in symbols.rate_rules:
+            start = symbols.default_value(key)
         else:
             return False
         # A number that is built into the events must not look as though `set` could change it.
         built_in = key in self.factors or symbols.kind(key) == "speciesReference"
         value = symbols.fixed_number(key)
-        if key in symbols.rated:
-            self._drift(key, start, symbols.read(symbols.rated[key]))
+        if key in symbols.rate_rules:
+            self._drift(key, start, symbols.read(symbols.rate_rules[key]))
         else:
             self._add("lets" if value is not None and (built_in or math.isinf(value)) else "parameters", key, start)
         return True
@@ -94,41 +94,46 @@ class Quantities:
     def _start(self, species: Any) -> Expression:
         """The amount at time 0."""
         symbols, key = self.symbols, species.getId()
-        if key in symbols.initial:
-            value, scaled = symbols.read(symbols.initial[key]), symbols.is_concentration(key)
+        if key in symbols.initial_assignments:
+            value, scaled = symbols.read(symbols.initial_assignments[key]), symbols.is_concentration(key)
         elif species.isSetInitialAmount():
             value, scaled = constant(species.getInitialAmount()), False
         elif species.isSetInitialConcentration():
             value, scaled = constant(species.getInitialConcentration()), True
         else:
-            return symbols.stand_in(key)
+            return symbols.default_value(key)
         return join("*", value, symbols.size_of(species)) if scaled and value != ZERO else value
 
     def _species(self, species: Any) -> None:
         symbols, key = self.symbols, species.getId()
-        amount, dilute = Name(symbols.name(key)), symbols.is_concentration(key)
-        if dilute and (key in symbols.assigned or tracks_concentration(symbols, key)):
+        amount, in_concentration = Name(symbols.name(key)), symbols.is_concentration(key)
+        if in_concentration and (key in symbols.assignment_rules or tracks_concentration(symbols, key)):
             size = symbols.size_of(species)
-            if key in symbols.assigned:
-                self._add("lets", key, symbols.read(symbols.assigned[key]), "concentration")
+            if key in symbols.assignment_rules:
+                self._add("lets", key, symbols.read(symbols.assignment_rules[key]), "concentration")
             else:
                 start = join("/", self._start(species), size)
-                self._drift(key, start, symbols.read(symbols.rated[key]), "concentration")
+                self._drift(key, start, symbols.read(symbols.rate_rules[key]), "concentration")
             self._add("lets", key, join("*", symbols.derive(key, "concentration"), size))
             return
-        home = symbols.compartment_of(species)
-        if dilute or symbols.varies(home) or home in symbols.initial or symbols.stated(home) not in (None, 1):
+        compartment = symbols.compartment_of(species)
+        if (
+            in_concentration
+            or symbols.varies(compartment)
+            or compartment in symbols.initial_assignments
+            or symbols.stated(compartment) not in (None, 1)
+        ):
             self._add("lets", key, join("/", amount, symbols.size_of(species)), "concentration")
-        if key in symbols.assigned:
-            self._add("lets", key, symbols.read(symbols.assigned[key]))
-        elif key in symbols.rated:
-            slope = symbols.read(symbols.rated[key])
-            if dilute:
-                slope = join("*", slope, symbols.size_of(species))
-            if dilute and home in symbols.rated:  # the product rule
-                growth = join("*", symbols.derive(key, "concentration"), symbols.read(symbols.rated[home]))
-                slope = join("+", slope, growth)
-            self._drift(key, self._start(species), slope)
+        if key in symbols.assignment_rules:
+            self._add("lets", key, symbols.read(symbols.assignment_rules[key]))
+        elif key in symbols.rate_rules:
+            derivative = symbols.read(symbols.rate_rules[key])
+            if in_concentration:
+                derivative = join("*", derivative, symbols.size_of(species))
+            if in_concentration and compartment in symbols.rate_rules:  # the product rule
+                growth = join("*", symbols.derive(key, "concentration"), symbols.read(symbols.rate_rules[compartment]))
+                derivative = join("+", derivative, growth)
+            self._drift(key, self._start(species), derivative)
         else:
             self._reacting(species, self._start(species))
 
@@ -137,9 +142,9 @@ class Quantities:
         changes = self.changes[key]
         if species.getBoundaryCondition() or species.getConstant():
             # A reservoir is no part of the population. An empty source or sink adds nothing to it, and stays in view.
-            placeholder = start == ZERO and key in self.parties and key not in symbols.jumping
+            placeholder = start == ZERO and key in self.in_reactions and key not in symbols.event_targets
             self._add("compartments" if placeholder else "parameters", key, start)
-        elif None in map(whole, changes.values()) or (literal(start) or 0) < 0:
+        elif None in map(whole_stoichiometry, changes.values()) or (literal(start) or 0) < 0:
             # No count of whole people can follow this, and a drift makes the stochastic methods say so.
             flows = [join("*", change, symbols.derive(reaction, "rate")) for reaction, change in changes.items()]
             self._drift(key, start, join("+", *flows or [ZERO]))
@@ -147,12 +152,12 @@ class Quantities:
             self._add("compartments", key, start)
 
 
-def _frozen(source: Source) -> Source:
-    """Where a parameter's initial assignment reads something that moves, make it read that thing's value at time 0."""
-    moving = moving_names(source, definition_order(source))
+def _with_initial_reads(source: Source) -> Source:
+    """Where a parameter's initial assignment reads something that varies, make it read its value at time 0."""
+    varying = time_varying_names(source, definition_order(source))
 
     def at_start(name: Name) -> Expression:
-        return Call("initial", (name,)) if name.name in moving else name
+        return Call("initial", (name,)) if name.name in varying else name
 
     def freeze(definition: Definition) -> Definition:
         return replace(definition, value=replace(replace_names(definition.value, at_start), place=definition.place))

@@ -5,9 +5,11 @@ from __future__ import annotations
 from typing import Any
 
 from kermack.errors import warn
-from kermack.formats.sbml.document import Document, Names
-from kermack.formats.sbml.read_math import Formulas, constant, literal
-from kermack.model.syntax import RESERVED, Expression, Name
+from kermack.formats.sbml.common import UniqueNames
+from kermack.formats.sbml.document import Document
+from kermack.formats.sbml.read_math import Formulas
+from kermack.formats.sbml.trees import constant
+from kermack.model.syntax import RESERVED, Expression, Name, literal
 
 
 def references(reaction: Any) -> list[tuple[Any, int]]:
@@ -17,10 +19,10 @@ def references(reaction: Any) -> list[tuple[Any, int]]:
 
 
 class Symbols:
-    """``initial``, ``assigned`` and ``rated`` hold the initial assignments and the two kinds of rule, by id.
+    """The symbol table. ``initial_assignments``, ``assignment_rules`` and ``rate_rules`` hold libsbml's, by id.
 
-    ``jumping`` holds the ids that events set. ``used`` gathers those that formulas read, and ``derived`` the names
-    that have been made from ids, by (id, suffix).
+    ``event_targets`` holds the ids that events set. ``used`` gathers those that formulas read, and ``derived`` the
+    names that have been made from ids, by (id, suffix).
     """
 
     def __init__(self, document: Document) -> None:
@@ -32,7 +34,7 @@ class Symbols:
         for element in (each for elements in lists for each in elements):
             if self.elements.setdefault(self.checked_id(element), element) is not element:
                 raise document.place(element).error(f"The id '{element.getId()}' is used twice. Rename one of the two.")
-        self.names = Names(self.elements)
+        self.names = UniqueNames(self.elements)
         self._renamed = {
             key: self.names.fresh(f"{key}_")
             for key in self.elements
@@ -43,13 +45,13 @@ class Symbols:
 
         rules = [rule for rule in model.getListOfRules() if rule.isSetMath()]
         ruled = self.by_target(rules)
-        self.assigned = {key: rule for key, rule in ruled.items() if rule.isAssignment()}
-        self.rated = {key: rule for key, rule in ruled.items() if rule.isRate()}
-        self.initial = self.by_target(model.getListOfInitialAssignments())
+        self.assignment_rules = {key: rule for key, rule in ruled.items() if rule.isAssignment()}
+        self.rate_rules = {key: rule for key, rule in ruled.items() if rule.isRate()}
+        self.initial_assignments = self.by_target(model.getListOfInitialAssignments())
         events = model.getListOfEvents()
-        self.jumping = {key for event in events for key in self.by_target(event.getListOfEventAssignments())}
-        for key, rule in self.assigned.items():
-            if key in self.jumping or key in self.initial:
+        self.event_targets = {key for event in events for key in self.by_target(event.getListOfEventAssignments())}
+        for key, rule in self.assignment_rules.items():
+            if key in self.event_targets or key in self.initial_assignments:
                 raise document.place(rule).error(
                     f"'{key}' has an assignment rule, so no event or initial assignment may set it. Remove one."
                 )
@@ -83,7 +85,7 @@ class Symbols:
         return Name(self.derived[key, suffix])
 
     def varies(self, key: str) -> bool:
-        return key in self.assigned or key in self.rated or key in self.jumping
+        return key in self.assignment_rules or key in self.rate_rules or key in self.event_targets
 
     def stated(self, key: str) -> float | None:
         """The value that the attributes of a compartment, a parameter or a stoichiometry give."""
@@ -98,7 +100,9 @@ class Symbols:
         """The same, where that or another plain number holds for the whole run."""
         if self.varies(key):
             return None
-        return literal(self.read(self.initial[key])) if key in self.initial else self.stated(key)
+        return (
+            literal(self.read(self.initial_assignments[key])) if key in self.initial_assignments else self.stated(key)
+        )
 
     def compartment_of(self, species: Any) -> str:
         if self.kind(key := species.getCompartment()) != "compartment":
@@ -127,7 +131,7 @@ class Symbols:
     def read(self, element: Any) -> Expression:
         return self.formulas.read(element, self.meaning)
 
-    def stand_in(self, key: str) -> Expression:
+    def default_value(self, key: str) -> Expression:
         """The value of something that is needed but has none: 1 for a size, as simulators agree; else an error."""
         place = self.document.place(self.elements[key])
         if self.kind(key) != "compartment":

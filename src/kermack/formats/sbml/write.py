@@ -1,6 +1,7 @@
 """A model as SBML level 3 version 2, written from its flat form.
 
-An action's steps, which run in turn, as SBML's assignments, which all read the state before the event.
+An action's steps run in turn, while SBML's event assignments all read the state before the event, so the steps are
+composed first (``model.actions.assignments``).
 """
 
 from __future__ import annotations
@@ -19,9 +20,8 @@ from kermack.errors import ModelError, listing, warn
 from kermack.expr import terms
 from kermack.expr.terms import Term
 from kermack.files import PathLike, check_output, write_text
-from kermack.formats.sbml.document import NAMESPACE, SECONDS, Names
-from kermack.formats.sbml.read_reactions import outlasts
-from kermack.formats.sbml.write_mathml import Markup, element, unwieldy
+from kermack.formats.sbml.common import NAMESPACE, SECONDS, UniqueNames, rate_persists
+from kermack.formats.sbml.write_mathml import MathMLWriter, element, terms_to_name
 from kermack.model import Model
 from kermack.model.actions import assignments
 from kermack.model.flat import Action, Transition, Variable, stages_of
@@ -36,6 +36,12 @@ def to_sbml(model: Model, path: PathLike | None = None) -> str:
 
     Each level and each Erlang stage becomes a species (``I_child``, ``E_stage2``), in amounts. Fixed waits and
     ``noise`` have no counterpart, and raise UnsupportedError. ``observe`` statements are left out.
+
+    Examples
+    --------
+    >>> import kermack as km
+    >>> '<species id="I"' in km.to_sbml(km.load("sir"))
+    True
     """
     require_model(model).refuse(
         "SBML",
@@ -48,7 +54,7 @@ def to_sbml(model: Model, path: PathLike | None = None) -> str:
         if not isinstance(path, str | os.PathLike):
             raise ModelError(f"to_sbml takes the path of the file to write, not {type(path).__name__}.")
         check_output(path, model.source.files)
-    root = element("sbml", _Export(model).content(), xmlns="http://www.sbml.org/sbml/level3/version2/core", level=3)
+    root = element("sbml", _Writer(model).content(), xmlns="http://www.sbml.org/sbml/level3/version2/core", level=3)
     root.set("version", "2")
     ElementTree.indent(root)
     text = _NOT_XML.sub(" ", f'<?xml version="1.0" encoding="UTF-8"?>\n{ElementTree.tostring(root, "unicode")}\n')
@@ -71,14 +77,14 @@ def _identifier(label: str) -> str:
     return joined if joined.isidentifier() else f"x{joined}"
 
 
-class _Export:
+class _Writer:
     """``starts`` holds the value at time 0 of every leaf, with those that keep the count and the times of actions."""
 
     def __init__(self, model: Model) -> None:
         self.model, self.flat = model, model.flat
         flat = self.flat
         self.own = {name for name, variable in flat.variables.items() if not variable.groups and name.isascii()}
-        self.names = Names(self.own)  # plain names come first, so that I_child never yields to I[child]
+        self.names = UniqueNames(self.own)  # plain names come first, so that I_child never yields to I[child]
         self.labels: dict[str, str] = {}
         self.named: dict[Term, str] = {}
         self.rules: dict[str, Term] = {}
@@ -93,13 +99,15 @@ class _Export:
         self.values = dict(zip(self.named, flat.evaluate(self.named).tolist(), strict=True))
 
         changes = [assignments(action) for action in flat.actions]
-        self.jumping = {leaf for after in changes for leaf in after}
-        self.events = [self._timed(i, *pair) for i, pair in enumerate(zip(flat.actions, changes, strict=True), 1)]
+        self.event_targets = {leaf for after in changes for leaf in after}
+        self.events = [
+            self._trigger_and_assignments(i, *pair) for i, pair in enumerate(zip(flat.actions, changes, strict=True), 1)
+        ]
         self.rates = [self._guarded(transition) for transition in flat.transitions]
-        roots = [*self.rates, *self.starts.values(), *(slope for _, slope in flat.drifts)]
+        roots = [*self.rates, *self.starts.values(), *(derivative for _, derivative in flat.drifts)]
         roots += [term for trigger, after in self.events for term in (trigger, *after.values())]
         self._name_terms(roots)
-        self.markup = Markup(self.named)
+        self.mathml = MathMLWriter(self.named)
 
     def _id(self, label: str) -> str:
         key = label if label in self.own and label not in self.labels else self.names.fresh(_identifier(label))
@@ -120,27 +128,31 @@ class _Export:
                     self.rules[key := self._id(label)] = cell
                     if cell.args:
                         self.named.setdefault(cell, key)
-        for term in list(unwieldy([*roots, *self.rules.values()], self.named)):
+        for term in list(terms_to_name([*roots, *self.rules.values()], self.named)):
             self.named[term] = key = self._id("part")
             self.rules[key] = term
 
-    def _extra(self, label: str, start: Term) -> Term:
+    def _auxiliary_parameter(self, label: str, start: Term) -> Term:
         leaf = terms.parameter(len(self.starts))
         self.named[leaf], self.starts[leaf] = self._id(label), start
         self.values[leaf] = float(self.flat.evaluate([start])[0])
         return leaf
 
-    def _timed(self, number: int, action: Action, after: dict[Term, Term]) -> tuple[Term, dict[Term, Term]]:
+    def _trigger_and_assignments(
+        self, number: int, action: Action, after: dict[Term, Term]
+    ) -> tuple[Term, dict[Term, Term]]:
         """An action's trigger and assignments. Its times are those at time 0, whatever other actions set."""
         if action.kind == "when":
             return action.condition, after
         first, period, last = (
-            self._extra(f"action{number}_{name}", term) if self.jumping & set(terms.walk([term])) else term
+            self._auxiliary_parameter(f"action{number}_{name}", term)
+            if self.event_targets & set(terms.walk([term]))
+            else term
             for name, term in (("first", action.first), ("period", action.period), ("last", action.last))
         )
         if action.kind == "at":
             return first <= terms.TIME, after
-        self.jumping.add(count := self._extra(f"action{number}_count", terms.ZERO))
+        self.event_targets.add(count := self._auxiliary_parameter(f"action{number}_count", terms.ZERO))
         # Brought forward by a few roundings, since 3 × 0.1 is above 0.3 in doubles and must count as that time.
         due = (first + count * period) * (1 - 1e-15)
         ends = [] if last is terms.number(np.inf) else [due <= last]
@@ -151,9 +163,9 @@ class _Export:
         rate, changes = transition.rate, dict(transition.changes)
         for cell, count in transition.needs:
             used_up = any(changes.get(stage, 0) < 0 for stage in stages_of(cell))
-            if used_up and outlasts(self.flat, rate, cell):
+            if used_up and rate_persists(self.flat, rate, cell):
                 rate = terms.where(cell > 0, rate, 0)
-            if (count > 1 or not used_up) and outlasts(self.flat, rate, cell, count - 1):
+            if (count > 1 or not used_up) and rate_persists(self.flat, rate, cell, count - 1):
                 self.unguarded.append(f"'{transition.name}'")
         return rate
 
@@ -179,11 +191,11 @@ class _Export:
         reaction = self._declare("reaction", self._id(transition.label + step), reversible=False)
         modifiers = [element("modifierSpeciesReference", species=self.named[leaf]) for leaf in others]
         reaction.extend(_lists(Reactants=side(taken), Products=side(given), Modifiers=modifiers))
-        reaction.append(element("kineticLaw", self.markup.math(rate)))
+        reaction.append(element("kineticLaw", self.mathml.math(rate)))
         return reaction
 
     def _event(self, number: int, trigger: Term, after: dict[Term, Term]) -> Element:
-        math, key = self.markup.math, self._id(f"action{number + 1}")
+        math, key = self.mathml.math, self._id(f"action{number + 1}")
         event = element("event", id=key, name=self.flat.actions[number].label, useValuesFromTriggerTime=False)
         event.append(element("trigger", math(trigger, truth=True), initialValue=False, persistent=True))
         if len(self.events) > 1:  # actions that are due together run in file order
@@ -202,15 +214,20 @@ class _Export:
         return element("annotation", element("kermack:model", **{"xmlns:kermack": NAMESPACE}, **given))
 
     def content(self) -> Element:
-        math, home = self.markup.math, self._id("population")
-        counted = {"compartment": home, "hasOnlySubstanceUnits": True, "boundaryCondition": False, "constant": False}
+        math, compartment = self.mathml.math, self._id("population")
+        counted = {
+            "compartment": compartment,
+            "hasOnlySubstanceUnits": True,
+            "boundaryCondition": False,
+            "constant": False,
+        }
         species, parameters, initial = [], [], []
         for leaf, start in self.starts.items():
             key, value = self.named[leaf], self.values[leaf]
             if self._is_species(leaf):
                 species.append(self._declare("species", key, initialAmount=value, **counted))
             else:
-                fixed = leaf.op == "parameter" and leaf not in self.jumping
+                fixed = leaf.op == "parameter" and leaf not in self.event_targets
                 parameters.append(self._declare("parameter", key, value=value, constant=fixed))
             if start.op != "number":
                 initial.append(element("initialAssignment", math(start), symbol=key))
@@ -220,7 +237,8 @@ class _Export:
             for key, term in self.rules.items()
         ]
         rules += [
-            element("rateRule", math(slope), variable=self.named[terms.state(i)]) for i, slope in self.flat.drifts
+            element("rateRule", math(derivative), variable=self.named[terms.state(i)])
+            for i, derivative in self.flat.drifts
         ]
 
         model = element("model", self._annotation(), substanceUnits="item", extentUnits="item")
@@ -234,7 +252,7 @@ class _Export:
         model.extend(
             _lists(
                 UnitDefinitions=units,
-                Compartments=[element("compartment", id=home, spatialDimensions=3, size=1, constant=True)],
+                Compartments=[element("compartment", id=compartment, spatialDimensions=3, size=1, constant=True)],
                 Species=species,
                 Parameters=parameters,
                 InitialAssignments=initial,

@@ -20,9 +20,9 @@ _RELATIONS = {"<": "lt", "<=": "leq", ">": "gt", ">=": "geq", "==": "eq", "!=": 
 _LOGIC = ("and", "or", "not")
 _TAGS = {"+": "plus", "sum": "plus", "-": "minus", "neg": "minus", "*": "times", "/": "divide", "^": "power"}
 _TAGS |= {"log": "ln", "sqrt": "root", **_RELATIONS}
-_LARGE = 40
-_DEEP = 25
-_WIDE = 1_000
+_MAX_REPEATED_SIZE = 40
+_MAX_DEPTH = 25
+_MAX_SIZE = 1_000
 
 
 def element(tag: str, *children: Element, **attributes: object) -> Element:
@@ -54,7 +54,7 @@ def _piecewise(pieces: Sequence[tuple[Element, Element]], otherwise: Element) ->
     return element("piecewise", *(element("piece", *piece) for piece in pieces), element("otherwise", otherwise))
 
 
-def unwieldy(roots: Sequence[Term], named: Mapping[Term, str]) -> Iterator[Term]:
+def terms_to_name(roots: Sequence[Term], named: Mapping[Term, str]) -> Iterator[Term]:
     """The terms that need names of their own for no formula to be deep, or to repeat a large part."""
     order = terms.walk(roots)
     uses = Counter(arg for term in order for arg in (term.args * 2 if term.op == "mod" else term.args))
@@ -64,7 +64,9 @@ def unwieldy(roots: Sequence[Term], named: Mapping[Term, str]) -> Iterator[Term]
         size = 1 + sum(extents[arg][0] for arg in term.args) + (4 * len(term.value[0]) if _is_series(term) else 0)
         depths = (extents[arg][1] + (not (i == 0 and _continues(term))) for i, arg in enumerate(term.args))
         depth = max(depths, default=0)
-        needs_name = term not in named and ((size > _LARGE and uses[term] > 1) or depth > _DEEP or size > _WIDE)
+        needs_name = term not in named and (
+            (size > _MAX_REPEATED_SIZE and uses[term] > 1) or depth > _MAX_DEPTH or size > _MAX_SIZE
+        )
         extents[term] = (1, 0) if needs_name or term in named else (size, depth)
         if needs_name:
             yield term
@@ -79,7 +81,7 @@ def _continues(term: Term) -> bool:
     return term.op in ("+", "*") and term.args[0].op == term.op
 
 
-class Markup:
+class MathMLWriter:
     """``named`` gives the id of each state and parameter, and of each term that has an assignment rule."""
 
     def __init__(self, named: Mapping[Term, str]) -> None:

@@ -1,19 +1,7 @@
-import math
-
 import pytest
+from support.epi_texts import AGES, SIR
 
 import kermack as km
-
-SIR = """title "An outbreak – of flu"
-parameter beta = 0.3
-parameter gamma = 0.1
-compartment S = 99
-compartment I = 1
-infected I
-infection: S -> I @ beta * S * I / N
-recovery: I -> @ gamma * I - 0
-"""
-AGES = "group age = young, old\ncompartment X[age] = 1\n"
 
 
 @pytest.mark.parametrize(
@@ -141,51 +129,3 @@ def test_nesting_up_to_the_limit_works():
     model = km.parse("compartment X = " + "abs(" * 99 + "2" + ")" * 99)
     assert km.parse(model.to_text()) == model
     assert km.simulate(model, [1], seed=1).X.item() == 2
-
-
-def test_a_rate_that_does_not_vanish_draws_a_warning():
-    with pytest.warns(km.KermackWarning, match=r"did you mean gamma \* I"):
-        km.parse(SIR.replace("gamma * I - 0", "gamma"))
-    assert km.parse(SIR.replace("gamma * I - 0", "1 - exp(-I)")).events == ("infection", "recovery")
-
-
-@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "utf-16-be"])
-def test_files_as_editors_save_them(encoding, tmp_path):
-    pasted = SIR.replace("->", "→").replace(" - 0", " − 0").replace(" = ", "\u00a0=\u00a0").replace("\n", "\r\n")
-    (tmp_path / "m.epi").write_bytes(pasted.replace('"A', "“A").replace('u"', "u”").encode(encoding))
-    assert km.load(tmp_path / "m.epi") == km.parse(SIR)
-
-
-def test_a_legacy_code_page(tmp_path, recwarn):
-    text = SIR.replace("An outbreak", "Grippe à Genève")
-    (tmp_path / "m.epi").write_bytes(text.encode("cp1252"))
-    assert km.load(tmp_path / "m.epi") == km.parse(text)
-
-
-def test_tables_are_read_beside_the_model_and_kept_inline(tmp_path):
-    (tmp_path / "c.csv").write_text(",old,young\nold,4,3\nyoung,2,1\n")
-    (tmp_path / "m.csv").write_text("time,value\n0,1\n10,-0.5\n")
-    (tmp_path / "d.csv").write_text("day,seen\n1,3\n2,\n3,5\n")
-    lines = 'parameter C[age, age] = table("c.csv")\nlet m = linear("m.csv")\nobserve seen = X from "d.csv"'
-    (tmp_path / "m.epi").write_text(AGES + lines)
-    model = km.load(tmp_path / "m.epi")
-    assert model.parameters["C"].tolist() == [[1, 2], [3, 4]]
-    assert model.source.observations[0].rows == ((1, 3), (2, None), (3, 5))
-    assert km.parse(model.to_text()) == model
-    assert km.simulate(model, [5, 20], record="m", seed=1).m.values.tolist() == [[0.25, -0.5]]
-
-
-def test_a_missing_file_is_an_error_for_a_table_but_waits_for_an_observation():
-    with pytest.raises(km.DataError, match=r"(?s)line 3.*absent\.csv"):
-        km.parse(AGES + 'parameter p[age] = table("absent.csv")')
-    assert "absent.csv" in km.parse(AGES + 'observe x = X from "absent.csv"').source.observations[0].problem
-
-
-def test_loading():
-    assert km.load("seir", infected="E, I") == km.load("seir", infected=["E", "I"]) != km.load("seir", infected="I")
-    assert km.load("boarding-school").parameters["gamma"] == 1 / 2.2
-    assert math.isclose(km.load("boarding-school").until, 14)
-    with pytest.raises(km.ModelError, match="Did you mean 'boarding-school'"):
-        km.load("boardingschool")
-    with pytest.raises(km.ModelError, match=r"km\.parse"):
-        km.load(SIR)

@@ -5,7 +5,7 @@ import sys
 import pytest
 
 from kermack import DataError, KermackWarning, LimitError
-from kermack.tables.delimited import read_text
+from kermack.tables.encoding import read_text
 
 TEXT = "Tag,Fälle\n1,3\n2,8\n"
 
@@ -55,5 +55,5 @@ def test_what_cannot_be_read(save, tmp_path):
 
 
 def test_reading_text_loads_nothing_heavy():
-    code = "import sys, kermack.tables.text; print({'numpy', 'pandas', 'charset_normalizer'} & set(sys.modules))"
+    code = "import sys, kermack.tables.encoding; print({'numpy', 'pandas', 'charset_normalizer'} & set(sys.modules))"
     assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout == "set()\n"

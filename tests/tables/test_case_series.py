@@ -126,34 +126,6 @@ def test_faults_are_named(save, text, cause):
         read_cases(save(text))
 
 
-@pytest.mark.parametrize(
-    "option",
-    [
-        {"where": 3},
-        {"where": "north"},
-        {"time": "dya"},
-        {"dayfirst": "yes"},
-        {"period": "year"},
-        {"decimal": ";"},
-        {"delimiter": "ab"},
-        {"header": -1},
-        {"header": 40},
-        {"sheet": 1.5},
-        {"encoding": 8},
-        {"missing": {"a": 1}},
-    ],
-)
-def test_bad_options(save, option):
-    with pytest.raises(DataError, match=next(iter(option))):
-        read_cases(save("day,cases\n1,3\n"), **option)
-
-
-def test_options_overrule_the_file(save):
-    frame = read_cases(save("a!b\nn!k\n7!-99\n4!<5\n5!2\n"), delimiter="!", header=2, time="N", missing=["<5", -99])
-    np.testing.assert_equal(frame.values, [[4, np.nan], [5, 2], [7, np.nan]])
-    assert frame.attrs["lines"] == [4, 5, 3]
-
-
 def test_a_file_with_no_header(save):
     with pytest.warns(KermackWarning, match="no header"):
         assert read_cases(save("1,3\n2,8\n")).values.tolist() == [[1, 3], [2, 8]]

@@ -1,0 +1,105 @@
+"""Inlining the data files that a model names. They are read once, on loading, so a Model needs no files afterwards."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from kermack.errors import DataError, KermackError
+from kermack.model import syntax
+from kermack.model.syntax import Call, Definition, Node, Observation, Source, Text
+from kermack.tables.options import without_options
+from kermack.tables.time_column import known_unit
+
+
+def inline_data(source: Source, folder: Path) -> Source:
+    """Put the numbers of ``table``, ``steps``, ``linear`` and ``observe`` files in place of their names."""
+    inliner = _Inliner(source, folder)
+    fields = {name: inliner.visit(value) for name, value in vars(source).items()}
+    return replace(Source(**fields), files=(*source.files, *inliner.files))
+
+
+class _Inliner:
+    def __init__(self, source: Source, folder: Path) -> None:
+        self.levels = {group.name: [str(level) for level in group.levels] for group in source.groups}
+        self.folder, self.unit = folder, source.unit
+        self.files: list[str] = []
+
+    def visit(self, node: Any) -> Any:
+        if isinstance(node, tuple):
+            return tuple(map(self.visit, node))
+        if not isinstance(node, Node) or isinstance(node, syntax.Number):
+            return node
+        if isinstance(node, Observation) and node.file is not None:
+            node = self._observation(node, node.file)
+        if isinstance(node, Definition) and isinstance(node.value, Call) and node.value.function == "table":
+            return replace(node, value=self._table(node, node.value))
+        if isinstance(node, Call) and node.function in ("steps", "linear") and isinstance(node.arguments[0], Text):
+            return replace(node, arguments=(self._series(node),))
+        return replace(node, **{name: self.visit(value) for name, value in vars(node).items()})
+
+    def _path(self, name: str) -> Path:
+        self.files.append(str(path := self.folder / name))
+        return path
+
+    def _file(self, call: Call) -> tuple[Path, str | None]:
+        names = [each.value for each in call.arguments if isinstance(each, Text)]
+        if len(names) != len(call.arguments) or len(names) > 2:
+            raise call.place.error(f'Write {call.function}("file.csv"), or {call.function}("file.csv", "column").')
+        return self._path(names[0]), names[1] if len(names) == 2 else None
+
+    def _table(self, definition: Definition, call: Call) -> syntax.Expression:
+        from kermack.tables.matrices import read_labelled
+
+        groups = definition.over.groups
+        if not groups or not set(groups) <= set(self.levels):
+            raise definition.place.error(
+                f"A table fills the levels of groups, as in: parameter {definition.name}[age, age] = table(...)"
+            )
+        path, column = self._file(call)
+        with _reading_for(call):
+            values = read_labelled(path, [self.levels[group] for group in groups], column=column)
+        return replace(syntax.array(values.tolist()), place=call.place)
+
+    def _series(self, call: Call) -> syntax.Expression:
+        from kermack.tables.matrices import read_series
+
+        path, column = self._file(call)
+        with _reading_for(call):
+            times, values = read_series(path, column=column)
+        return syntax.array([[time, value] for time, value in zip(times, values, strict=True)])
+
+    def _observation(self, observation: Observation, file: str) -> Observation:
+        """Most answers need no observations, so a file that cannot be read is an error only where it is used."""
+        import pandas as pd
+
+        from kermack.tables.case_series import read_cases
+        from kermack.tables.frames import find_column
+
+        try:
+            with without_options():
+                frame = read_cases(self._path(file))
+            column = find_column(frame, observation.column)
+            if column is None or frame[column].dtype.kind not in "iuf" or frame[column].isna().all():
+                known = ", ".join(map(str, frame.columns))
+                raise DataError(f"{file} has no column of numbers named '{observation.column}'. It has: {known}.")
+        except KermackError as error:
+            return replace(observation, problem=observation.place.describe(str(error)))
+        times = (t.isoformat() if isinstance(t, pd.Timestamp) else float(t) for t in frame[frame.attrs["time"]])
+        values = (None if pd.isna(value) else float(value) for value in frame[column])
+        rows, unit = tuple(zip(times, values, strict=True)), known_unit(frame.attrs["time"])
+        own_unit = not isinstance(rows[0][0], str) and (unit == "year" or unit != known_unit(self.unit))
+        return replace(observation, rows=rows, unit=unit if own_unit else None, file=None)
+
+
+@contextmanager
+def _reading_for(call: Call) -> Iterator[None]:
+    """An error in the file is shown at the call that names it."""
+    try:
+        with without_options():
+            yield
+    except KermackError as error:
+        raise call.place.error(str(error), type(error)) from None

@@ -1,0 +1,76 @@
+import numpy as np
+import pytest
+
+from kermack import DataError, parse, read_cases
+from kermack.tables.frames import read_table
+from kermack.tables.options import without_options
+
+
+@pytest.mark.parametrize(
+    "option",
+    [
+        {"where": 3},
+        {"where": "north"},
+        {"time": "dya"},
+        {"dayfirst": "yes"},
+        {"period": "year"},
+        {"decimal": ";"},
+        {"delimiter": "ab"},
+        {"header": -1},
+        {"header": 40},
+        {"sheet": 1.5},
+        {"encoding": 8},
+        {"missing": {"a": 1}},
+    ],
+)
+def test_bad_options(save, option):
+    with pytest.raises(DataError, match=next(iter(option))):
+        read_cases(save("day,cases\n1,3\n"), **option)
+
+
+def test_options_overrule_the_file(save):
+    frame = read_cases(save("a!b\nn!k\n7!-99\n4!<5\n5!2\n"), delimiter="!", header=2, time="N", missing=["<5", -99])
+    np.testing.assert_equal(frame.values, [[4, np.nan], [5, 2], [7, np.nan]])
+    assert frame.attrs["lines"] == [4, 5, 3]
+
+
+def test_an_unknown_option(save):
+    with pytest.raises(DataError, match="Did you mean 'decimal'"):
+        read_table(save("a\n1\n"), decimals=",")
+
+
+@pytest.mark.parametrize(
+    ("text", "advice"),
+    [
+        ("time;x\n0;1.260\n1;980\n", "no thousands separators"),
+        ("time,x\n0,1\n1,2\n2,many\n", "Correct it"),
+        ("time,x\n0,1\n1,2,3\n2,4\n", "as many cells"),
+        ("time,x\n0,1\n0,2\n", "one row for each time"),
+    ],
+)
+def test_a_model_is_told_to_change_the_file_since_it_has_no_reading_options(save, text, advice):
+    with pytest.raises(DataError, match=advice) as caught:
+        parse(f'compartment X = 1\nlet x = steps("{save(text).as_posix()}")')
+    assert " / --" not in str(caught.value)
+
+
+@pytest.mark.parametrize(
+    ("text", "change"),
+    [
+        ("date,cases\n01/02/2020,3\n02/03/2020,4\n", "Write the dates as in 2020-03-31."),
+        ("date,cases\n13/02/2020,3\n31/02/2020,4\n", "Write the dates as in 2020-03-31."),
+        ("time,cases\n202003,3\n202004,4\n", "ISO weeks as in 2020-W14."),
+        ("week,cases\n2021-W52,3\n2021-W53,4\n", "ISO weeks as in 2020-W14."),
+        ("S,I\n762,1\n740,20\n650,90\n", "Call the column of times 'time'."),
+        ("day\n1\n2\n", "as many cells in each row."),
+        ("day,place,cases\n1,North,3\n1,South,4\n", "Keep one row for each time in the file."),
+        ("day,cases\n1,3\n2,N. B.\n3,5\n", "'N. B.' is not a number. Correct it."),
+    ],
+)
+def test_advice_names_an_option_only_where_one_can_be_given(save, text, change):
+    with pytest.raises(DataError) as caught, without_options():
+        read_cases(save(text))
+    assert str(caught.value).endswith(change)
+    assert " / --" not in str(caught.value)
+    with pytest.raises(DataError, match=" / --"):
+        read_cases(save(text))
