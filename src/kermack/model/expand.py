@@ -17,7 +17,7 @@ from kermack.expr import terms
 from kermack.expr.terms import Term
 from kermack.model import flat
 from kermack.model.expand_events import EventTable, delay_source
-from kermack.model.flat import Change, Check, Flat, State, Variable, evaluate_definitions, stages_of
+from kermack.model.flat import Change, Check, Flat, State, Variable, stages_of, work_out
 from kermack.model.scope import Context, OffTheEndError, Scope
 from kermack.model.syntax import Action, Array, Definition, Effect, Expression, Place, Source
 from kermack.model.to_text import write_trigger
@@ -153,7 +153,7 @@ class _Expansion:
         """The number of stages of each compartment level that has an Erlang wait, by label."""
         stages: dict[str, int] = {}
         staged = [event for event in self.source.events if event.timing == "erlang"]
-        values = evaluate_definitions(self.definitions, len(self.states), len(self.parameters), {}) if staged else {}
+        values = work_out(self.definitions, len(self.states), len(self.parameters), {}) if staged else {}
         for event in staged:
             written = event.arguments[1]
             if names_read(written) & late:

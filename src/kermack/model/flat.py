@@ -182,7 +182,7 @@ class Flat:
 
     def resolve(self, given: Mapping[Term, Any] | None = None) -> dict[str, list[Any]]:
         """The ``state`` and ``parameter`` values at time 0, checked, with leaves ``given`` as numbers or arrays."""
-        values = evaluate_definitions(self.definitions, len(self.states), len(self.parameters), given or {})
+        values = work_out(self.definitions, len(self.states), len(self.parameters), given or {})
         results = terms.evaluate([check.value for check in self.checks], **values)
         for check, result in zip(self.checks, results, strict=True):
             if not (holds := np.asarray(check.holds(result))).all():
@@ -245,7 +245,7 @@ class Flat:
         return listing(f"{label} = {value:.10g}" for label, value in totals.items())
 
 
-def evaluate_definitions(
+def work_out(
     definitions: Mapping[Term, Term], states: int, parameters: int, given: Mapping[Term, Any]
 ) -> dict[str, list[Any]]:
     """Evaluate definitions in order, except those of the leaves that are ``given``."""

@@ -85,7 +85,7 @@ class Model:
         arrays = {each.name: self.flat.evaluate(each.cells).reshape(each.shape) for each in chosen}
         return {name: array if array.ndim else float(array) for name, array in arrays.items()}
 
-    def set(self, values: Mapping[str, settings.Value] | None = None, /, **named: settings.Value) -> Model:
+    def set(self, values: Mapping[str, Any] | None = None, /, **named: settings.Value) -> Model:
         """A model with other parameters or initial values. Those defined from them are worked out again.
 
         Parameters
@@ -108,7 +108,7 @@ class Model:
         only_numbers = True
         for key, value in [*(() if values is None else values.items()), *named.items()]:
             variable, at = settings.find(self.flat, key)
-            if isinstance(value, syntax.Node):
+            if isinstance(value, syntax.Expression):
                 only_numbers = False
             else:
                 array, leaves = settings.new_values(self.flat, variable, at, value), settings.leaves_of(variable, at)

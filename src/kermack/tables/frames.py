@@ -1,6 +1,6 @@
 """Any table with a header as a DataFrame, with ``where`` to choose one region or age group among several."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, Unpack
 
 import numpy as np
@@ -92,14 +92,17 @@ def select_rows(grid: Grid, where: Where) -> tuple[list[int], list[int]]:
 def _conditions(where: Where) -> list[tuple[Any, Any]]:
     if where is None or isinstance(where, Mapping):
         return list((where or {}).items())
-    texts = where if isinstance(where, list | tuple) else [where]
+    texts: Sequence[object] = where if isinstance(where, list | tuple) else [where]
+    conditions = []
     for text in texts:
         if not isinstance(text, str) or "=" not in text:
             raise DataError(
                 f'Cannot choose rows by {text!r}. Give a column and its value, as in where={{"region": "North"}} / '
                 "--where region=North."
             )
-    return [(name.strip(), value) for name, _, value in (text.partition("=") for text in texts)]
+        name, _, value = text.partition("=")
+        conditions.append((name.strip(), value))
+    return conditions
 
 
 def _matches(cell: str, present: list[str]) -> list[str]:

@@ -14,19 +14,12 @@ from kermack.expr import terms
 from kermack.expr.calculus import vanishes
 from kermack.expr.terms import Term
 from kermack.model.flat import Flat, stages_of
-
-_PROBES = 48
+from kermack.tables.time_column import DAYS
 
 NAMESPACE = "urn:kermack:sbml:1"
-SECONDS = {
-    "second": 1.0,
-    "minute": 60.0,
-    "hour": 3600.0,
-    "day": 86400.0,
-    "week": 7 * 86400.0,
-    "month": 365.25 / 12 * 86400,
-    "year": 365.25 * 86400,
-}
+# The units that are written to, and recognised in, a file's unit definitions.
+SECONDS = {unit: float(round(days * 86400)) for unit, days in DAYS.items() if unit != "fortnight"}
+_PROBES = 48
 
 
 class UniqueNames:
