@@ -2,6 +2,19 @@
 
 import kermack as km
 
+GROUPS = """
+group age = young, middle, old
+parameter size[age] = 1000
+parameter M[age, age] = [[3e-3, 1e-3, 0], [1e-3, 1e-3, 5e-4], [0, 5e-4, 5e-4]]
+parameter u[age] = 1
+compartment S[a in age] = size[a] * (1 - 1e-12)
+compartment I[a in age] = size[a] * 1e-12
+compartment R[age] = 0
+infected I
+infection[a in age]: S[a] -> I[a] @ u[a] * S[a] * sum(M[a, b] * I[b] for b in age)
+recovery[a in age]: I[a] -> R[a] @ I[a]
+"""
+
 
 def build(parameters, compartments, infected, *lines):
     """``build("beta=0.3", "S=99 I=1", "I", "S -> I @ ...")``. Events are named e0, e1, ... unless they have a name."""
@@ -56,3 +69,12 @@ def two_ages(wait, ageing=0.2):
         "grow: I[child] -> I[adult] @ k * I[child]",
         f"end[a in age]: I[a] -> R after {wait}",
     )
+
+
+def parse(text):
+    return km.parse(text.replace(";", "\n"))
+
+
+def endemic(model, **options):
+    (found,) = [each for each in km.equilibria(model, **options) if each.endemic]
+    return found

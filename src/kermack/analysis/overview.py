@@ -14,13 +14,13 @@ from kermack.analysis import thresholds
 from kermack.analysis.dynamics.attractors import Attractor, find_attractor
 from kermack.analysis.dynamics.endemic import EndemicSummary, summarise
 from kermack.analysis.dynamics.equilibria import Equilibrium, describe_zeros, find_zeros
-from kermack.analysis.dynamics.vector_field import System
+from kermack.analysis.dynamics.vector_field import VectorField
 from kermack.analysis.thresholds.herd_immunity import chosen_states
 from kermack.analysis.thresholds.r0_estimators import check_share
 from kermack.errors import KermackError, UnsupportedError
 from kermack.model import Model
 from kermack.model.model import require_model
-from kermack.model.timeline import phases_to_average
+from kermack.notes import Note
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -35,8 +35,9 @@ _MOST_PARAMETERS = 30  # each costs two more calculations of R0
 class Overview:
     """An answer is None where it does not apply, and ``missing`` then has the reason under the same name.
 
-    ``notes`` holds, under the same names, what must be said beside an answer. ``effective``, ``growth_rate`` and
-    ``doubling_time`` are for the starting state, and share the name ``growth_rate``. Numbers may be infinite.
+    ``notes`` holds, under the same names, the texts of what must be said beside an answer; ``has_note`` tests their
+    kinds. ``effective``, ``growth_rate`` and ``doubling_time`` are for the starting state, and share the name
+    ``growth_rate``. Numbers may be infinite.
     """
 
     title: str | None
@@ -54,8 +55,16 @@ class Overview:
     equilibria: list[Equilibrium] | None = None
     endemic: EndemicSummary | None = None
     attractor: Attractor | None = None
-    notes: dict[str, list[str]] = field(default_factory=dict)
+    _notes: dict[str, list[Note]] = field(default_factory=dict)
     missing: dict[str, str] = field(default_factory=dict)
+
+    @property
+    def notes(self) -> dict[str, list[str]]:
+        return {name: [note.text for note in notes] for name, notes in self._notes.items()}
+
+    def has_note(self, name: str, *kinds: str) -> bool:
+        """Whether the answer ``name`` has a note of any of these kinds."""
+        return any(note.kind in kinds for note in self._notes.get(name, ()))
 
     @property
     def r0_latex(self) -> str | None:
@@ -76,7 +85,7 @@ class Overview:
     def to_dict(self) -> dict[str, Any]:
         """Plain values, for JSON."""
         attack = self.attack_by_level()
-        renamed = {"effective": "r_effective", "missing": "left_out"}
+        renamed = {"effective": "r_effective", "_notes": "notes", "missing": "left_out"}
         return {renamed.get(name, name): value for name, value in vars(self).items()} | {
             "r0_formula": None if self.r0_formula is None else str(self.r0_formula),
             "r0_latex": self.r0_latex,
@@ -85,6 +94,7 @@ class Overview:
             "equilibria": None if self.equilibria is None else [each.to_dict() for each in self.equilibria],
             "endemic": self.endemic and self.endemic.to_dict(),
             "attractor": self.attractor and self.attractor.to_dict(),
+            "notes": self.notes,
         }
 
     @contextmanager
@@ -94,12 +104,14 @@ class Overview:
         except KermackError as error:
             self.missing |= dict.fromkeys(names, str(error))
 
-    def _note(self, name: str, texts: Iterable[str]) -> None:
-        if said := list(dict.fromkeys([*self.notes.get(name, ()), *texts])):
-            self.notes[name] = said
+    def _note(self, name: str, notes: Iterable[Note]) -> None:
+        if said := list(dict.fromkeys([*self._notes.get(name, ()), *notes])):
+            self._notes[name] = said
 
 
-def gather(model: Model, *, among: Any = None, efficacy: float = 1.0, skip: Iterable[str] = ()) -> Overview:
+def gather(
+    model: Model, *, among: str | Iterable[str] | None = None, efficacy: float = 1.0, skip: Iterable[str] = ()
+) -> Overview:
     """Work out all that applies. Only a bad argument raises, and nothing warns.
 
     ``among`` and ``efficacy`` are those of ``herd_immunity``. ``skip`` names answers to leave out for speed, from
@@ -115,17 +127,17 @@ def gather(model: Model, *, among: Any = None, efficacy: float = 1.0, skip: Iter
             start.growth_rate,
             start.doubling_time,
         )
-        found._note("r0", (note.text for note in start.notes))
-        found._note("growth_rate", (note.text for note in start.growth_notes))
+        found._note("r0", start.notes)
+        found._note("growth_rate", start.growth_notes)
     if found.r0 is not None:
         _follow_from_r0(found, model, found.r0, among, skipped)
     averaged = False
     if "equilibria" not in skipped:
         with found._answering("equilibria", "endemic"):
-            system = System(flat, "The search for equilibria", phases=phases_to_average(flat, True))
+            system = VectorField(flat, "The search for equilibria", average=True)
             zeros, averaged = find_zeros(system, 0.0), system.phases is not None
             found.equilibria = describe_zeros(system, zeros)
-            found._note("equilibria", [*system.notes(), *system.cautions])
+            found._note("equilibria", system.notes)
             with found._answering("endemic"):
                 summary = summarise(system, zeros, found.equilibria, model.unit)
                 if not summary.force_of_infection:
@@ -138,7 +150,7 @@ def gather(model: Model, *, among: Any = None, efficacy: float = 1.0, skip: Iter
                     "The infection can stay, so it may have none. km.attack_rate follows this start."
                 )
             found.attack_rate, notes = thresholds.attack_shares(model)
-            found._note("attack_rate", (note.text for note in notes))
+            found._note("attack_rate", notes)
     if "attractor" not in skipped:
         with found._answering("attractor"):
             if not averaged and any(each.stable or each.continuum for each in found.equilibria or ()):
@@ -149,16 +161,20 @@ def gather(model: Model, *, among: Any = None, efficacy: float = 1.0, skip: Iter
     return found
 
 
-def _follow_from_r0(found: Overview, model: Model, number: float, among: Any, skipped: set[str]) -> None:
+def _follow_from_r0(
+    found: Overview, model: Model, number: float, among: str | Iterable[str] | None, skipped: set[str]
+) -> None:
     baseline = thresholds.baseline_of(model, "R0")
     chosen = chosen_states(baseline.structure, among)
     if "r0_formula" not in skipped:
+        from kermack.analysis.thresholds.r0_symbolic import closed_form
+
         with found._answering("r0_formula"):
-            formula, notes = thresholds.closed_form(baseline)
-            if reason := next((note.text for note in notes if note.kind == "no-formula"), None):
-                raise UnsupportedError(reason.removesuffix(" The number is given in its place."))
+            formula, notes = closed_form(baseline)
+            if formula is None:
+                raise UnsupportedError(notes[0].text)
             found.r0_formula = formula
-            found._note("r0_formula", (note.text for note in notes))
+            found._note("r0_formula", notes)
     with found._answering("herd_immunity"):
         if not chosen.any():
             raise UnsupportedError("No infection takes anyone from a susceptible compartment.")
@@ -166,7 +182,8 @@ def _follow_from_r0(found: Overview, model: Model, number: float, among: Any, sk
             raise UnsupportedError("R0 is no threshold here, so bringing it to 1 does not mark herd immunity.")
         found.herd_immunity = thresholds.critical_share(baseline, chosen) / found.efficacy
         if found.herd_immunity > 1:
-            found._note("herd_immunity", ["Herd immunity is out of reach: even full coverage leaves R0 above 1."])
+            text = "Herd immunity is out of reach: even full coverage leaves R0 above 1."
+            found._note("herd_immunity", [Note("out-of-reach", text)])
     if "sensitivity" not in skipped:
         with found._answering("sensitivity"):
             if not 0 < number < math.inf:
@@ -177,5 +194,6 @@ def _follow_from_r0(found: Overview, model: Model, number: float, among: Any, sk
                     each for each in model.flat.variables.values() if each.kind == "parameter" and not each.groups
                 )
                 names = [each.name for each in single if each.cells[0] not in model.flat.structural]
-                found._note("sensitivity", ["Grouped parameters are left out here; km.r0_sensitivity has them all."])
+                text = "Grouped parameters are left out here; km.r0_sensitivity has them all."
+                found._note("sensitivity", [Note("ungrouped-only", text, caution=False)])
             found.sensitivity = thresholds.sensitivities(model.flat, number, names)

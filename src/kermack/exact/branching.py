@@ -1,11 +1,9 @@
-"""The probability of a large outbreak (Allen and van den Driessche 2013).
+"""The probability of a large outbreak, from a multi-type branching process (Allen and van den Driessche 2013).
 
-The multi-type branching process of a few cases, and its chance of going on for ever.
-
-Everything is written for the chance of survival p = 1 − q, with no subtraction of near equals, so that it keeps its
-digits near the threshold, where p is small.
-
-The branching process under periodic rates (Bacaër and Ait Dads 2014).
+The chance of extinction q is the least fixed point of the offspring generating function. Everything here is written for
+the chance of survival p = 1 − q, with no subtraction of near equals, so that it keeps its digits near the threshold,
+where p is small. Under periodic rates p is the periodic solution of the Kolmogorov backward equations (Bacaër and
+Ait Dads 2014).
 """
 
 from __future__ import annotations
@@ -18,11 +16,11 @@ from typing import TYPE_CHECKING, Literal, overload
 import numpy as np
 
 from kermack.analysis.thresholds import next_generation
-from kermack.analysis.thresholds.disease_free import orbit_at_rest
-from kermack.analysis.thresholds.floquet import periodic_number
+from kermack.analysis.thresholds.disease_free import constant_orbit
+from kermack.analysis.thresholds.floquet import periodic_r0
 from kermack.analysis.thresholds.growth_rate import Onset
-from kermack.analysis.thresholds.r0_caveats import action_names, on_linearity
-from kermack.analysis.thresholds.structure import Structure, is_response, reach
+from kermack.analysis.thresholds.r0_caveats import action_names, notes_on_linearity
+from kermack.analysis.thresholds.structure import Structure, is_response, reachable
 from kermack.errors import ModelError, NumericalError, UnsupportedError
 from kermack.model import Model, timeline
 from kermack.model.model import require_infected
@@ -31,29 +29,30 @@ from kermack.notes import Note, warn_of
 if TYPE_CHECKING:
     import pandas as pd
 
+_Map = Callable[[np.ndarray], np.ndarray]
+_WHAT = "The outbreak probability"
+_INSTEAD = "Estimate it by simulation, with km.outcomes."
 
-Map = Callable[[np.ndarray], np.ndarray]
 
-
-def any_survives(counts: np.ndarray, survival: np.ndarray) -> np.ndarray:
+def _any_survives(counts: np.ndarray, survival: np.ndarray) -> np.ndarray:
     """1 − Π (1 − p)^count for each row of ``counts`` and each column of ``survival``."""
     with np.errstate(divide="ignore"):
         return -np.expm1(counts @ np.maximum(np.log1p(-np.clip(survival, 0, 1)), -800))
 
 
-class Process:
+class _BranchingProcess:
     """Each case sets off transitions at the rates ``per_case`` (rows, carriers), and they bring ``fresh`` cases.
 
     The case itself is ``taken`` by a transition or stays. If its fixed clock is carried it goes on, and is not fresh.
     """
 
     def __init__(self, structure: Structure, per_case: np.ndarray, parameter: np.ndarray) -> None:
-        self.structure, self.per_case, self.parameter, self.stays = structure, per_case, parameter, structure.stays
+        self.structure, self.per_case, self.parameter, self.delays = structure, per_case, parameter, structure.delays
         self.fresh, self.taken = np.maximum(structure.moves, 0), structure.moves < 0
-        for row, _, target in self.stays.carried:
+        for row, _, target in self.delays.carried:
             self.fresh[row, target] -= 1
-        self.lengths = self.stays.lengths(parameter) if self.stays else np.zeros(len(structure.carriers))
-        self.running = per_case * ~self.stays.ends[:, None]
+        self.lengths = self.delays.lengths(parameter) if self.delays else np.zeros(len(structure.carriers))
+        self.running = per_case * ~self.delays.ends[:, None]
 
     def balance(self, running: np.ndarray, lines: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """For each type, the rate at which it starts a lasting line, and that at which it does so or ends."""
@@ -61,41 +60,41 @@ class Process:
 
     def generation(self, survival: np.ndarray) -> np.ndarray:
         """The chance that a new case of each type has a lasting line, given its offspring's; (carriers, batch)."""
-        lines = any_survives(self.fresh, survival)
+        lines = _any_survives(self.fresh, survival)
         gain, loss = self.balance(self.running, lines)
         result = np.divide(gain, loss, out=np.zeros_like(gain), where=loss > 0)
-        at_end = (self.per_case - self.running).T @ lines if self.stays else result
-        for group in self.stays.classes:
-            # With s of the stay left, p′(s) = gain − loss·p(s) + moves between levels, from p(0) = at_end.
+        at_end = (self.per_case - self.running).T @ lines if self.delays else result
+        for group in self.delays.classes:
+            # With s of the delay left, p′(s) = gain − loss·p(s) + moves between levels, from p(0) = at_end.
             from scipy.linalg import expm
 
             k, place = len(group), {state: i for i, state in enumerate(group)}
             system = np.zeros((survival.shape[1], k + 1, k + 1))
             system[:, range(k), range(k)], system[:, :k, k] = -loss[group].T, gain[group].T
-            for row, source, target in self.stays.carried:
+            for row, source, target in self.delays.carried:
                 if source in place:
                     system[:, place[source], place[target]] += self.running[row, source] * (1 - lines[row])
             passed = expm(system * self.lengths[group[0]])
             result[group] = np.einsum("bij,jb->ib", passed[:, :k, :k], at_end[group]) + passed[:, :k, k].T
         return result
 
-    def hopeful(self, floor: float = 1 + 1e-14) -> np.ndarray:
+    def supercritical(self, floor: float = 1 + 1e-14) -> np.ndarray:
         """The types that lead to a class whose own reproduction number is above ``floor``."""
-        new, moving = next_generation.matrices(self.structure, self.stays.as_rates(self.per_case, self.parameter, 0.0))
+        new, moving = next_generation.matrices(self.structure, self.delays.as_rates(self.per_case, self.parameter, 0.0))
         links, growing = (new != 0) | (moving != 0), np.zeros(len(new), dtype=bool)
-        for group in next_generation.classes(links):
+        for group in next_generation.strong_components(links):
             block = np.ix_(group, group)
             growing[group] = next_generation.next_generation_radius(new[block], moving[block]) > floor
-        return reach(links.T, growing)
+        return reachable(links.T, growing)
 
 
-def greatest_fixed_point(step: Map, hopeful: np.ndarray, noise: float = 1e-15) -> np.ndarray:
-    """The greatest p = step(p) that is 0 outside ``hopeful``. ``noise`` is the relative error of ``step``.
+def _greatest_fixed_point(step: _Map, support: np.ndarray, noise: float = 1e-15) -> np.ndarray:
+    """The greatest p = step(p) that is 0 outside ``support``. ``noise`` is the relative error of ``step``.
 
     The map is rising and concave, so Newton's method from p = 1 falls to it without overshooting, and gains at least a
     bit a step even next to the threshold (Esparza, Kiefer and Luttenberger 2010), where plain iteration takes for ever.
     """
-    survival, types = hopeful.astype(float), np.flatnonzero(hopeful)
+    survival, types = support.astype(float), np.flatnonzero(support)
     count, width = len(types), 1e-5
     for _ in range(200 if count else 0):
         here = survival[types]
@@ -103,11 +102,11 @@ def greatest_fixed_point(step: Map, hopeful: np.ndarray, noise: float = 1e-15) -
         values = step(survival[:, None] - np.hstack([np.zeros((len(survival), 1)), nudges, 2 * nudges]))[types]
         image, near, far = values[:, :1], values[:, 1 : 1 + count], values[:, 1 + count :]
         # In units of each type's own p, which may differ by many powers of ten.
-        slopes = (4 * (image - near) - (image - far)) / (2 * width * here[:, None])
+        jacobian = (4 * (image - near) - (image - far)) / (2 * width * here[:, None])
         excess = image[:, 0] / here - 1
         if np.abs(excess).max() <= noise:
             return survival
-        change = np.linalg.lstsq(np.eye(count) - slopes, excess, rcond=1e-15)[0]
+        change = np.linalg.lstsq(np.eye(count) - jacobian, excess, rcond=1e-15)[0]
         survival[types] = np.clip(here * (1 + np.maximum(change, -0.99)), 1e-300, 1)
         if np.abs(change).max() < 100 * noise:
             return survival
@@ -116,7 +115,7 @@ def greatest_fixed_point(step: Map, hopeful: np.ndarray, noise: float = 1e-15) -
     return survival
 
 
-def seasonal_survival(onset: Onset, period: float) -> np.ndarray:
+def _periodic_survival(onset: Onset, period: float) -> np.ndarray:
     """The chance of a lasting line from a case of each type at time 0.
 
     It is the periodic solution of the backward equations −p′ = gain(t, p) − loss(t, p)·p.
@@ -124,10 +123,10 @@ def seasonal_survival(onset: Onset, period: float) -> np.ndarray:
     from scipy.integrate import solve_ivp
 
     structure, parameter = onset.structure, onset.parameter
-    process = Process(structure, onset.slopes.per_case, parameter)
+    process = _BranchingProcess(structure, onset.linear.per_case, parameter)
     edges = [0.0, *timeline.jumps(structure.case_rates, parameter, 0.0, period), period]
-    orbit = orbit_at_rest(structure, onset.state, parameter, edges, min(onset.cycles or [period]))
-    if periodic_number(structure, orbit, np.ones(len(onset.state))).value <= 1:
+    orbit = constant_orbit(structure, onset.state, parameter, edges, min(onset.cycles or [period]))
+    if periodic_r0(structure, orbit, np.ones(len(onset.state))).value <= 1:
         return np.zeros(len(structure.carriers))
 
     near = np.tile(np.where(structure.carrier, next_generation.TINY, onset.state), 2)
@@ -135,25 +134,23 @@ def seasonal_survival(onset: Onset, period: float) -> np.ndarray:
     def one_period_back(survival: np.ndarray) -> np.ndarray:
         shape = survival.shape
 
-        def field(time: float, values: np.ndarray, low: float, high: float) -> np.ndarray:
-            rates = structure.spread(near, parameter, min(max(time, low), high))[1]
-            gain, loss = process.balance(rates, any_survives(process.fresh, values.reshape(shape)))
+        def rhs(time: float, values: np.ndarray, low: float, high: float) -> np.ndarray:
+            rates = structure.subsystem(near, parameter, min(max(time, low), high))[1]
+            gain, loss = process.balance(rates, _any_survives(process.fresh, values.reshape(shape)))
             return loss.ravel() * values - gain.ravel()
 
         for end, start in itertools.pairwise(reversed(edges)):
             inside = (start + 1e-11 * period, end - 1e-11 * period)
-            run = solve_ivp(field, (end, start), survival.ravel(), "DOP853", rtol=1e-10, atol=1e-100, args=inside)
+            run = solve_ivp(rhs, (end, start), survival.ravel(), "DOP853", rtol=1e-10, atol=1e-100, args=inside)
             survival = run.y[:, -1].reshape(shape)
         return survival
 
     # Types that cannot infect at all must be held at 0, or one that is never left would count as lasting.
     times = np.concatenate([np.linspace(a, b, 9)[1:-1] for a, b in itertools.pairwise(edges)])
-    rates = next_generation.linearise(structure, orbit.legs[0].path(times), parameter, times).per_case.max(axis=0)
-    return greatest_fixed_point(one_period_back, Process(structure, rates, parameter).hopeful(floor=0.0), noise=1e-9)
-
-
-_WHAT = "The outbreak probability"
-_INSTEAD = "Estimate it by simulation, with km.outcomes."
+    rates = next_generation.linearise(structure, orbit.pieces[0].path(times), parameter, times).per_case.max(axis=0)
+    return _greatest_fixed_point(
+        one_period_back, _BranchingProcess(structure, rates, parameter).supercritical(floor=0.0), noise=1e-9
+    )
 
 
 @dataclass(frozen=True)
@@ -168,23 +165,23 @@ class Outbreak:
 def _survival(onset: Onset) -> np.ndarray:
     structure = onset.structure
     if onset.cycles == set():
-        process = Process(structure, onset.slopes.per_case, onset.parameter)
-        return greatest_fixed_point(process.generation, process.hopeful())
-    if onset.cycles is None or structure.stays or (period := timeline.common_period(onset.cycles)) is None:
+        process = _BranchingProcess(structure, onset.linear.per_case, onset.parameter)
+        return _greatest_fixed_point(process.generation, process.supercritical())
+    if onset.cycles is None or structure.delays or (period := timeline.common_period(onset.cycles)) is None:
         feature = "periodic rates together with fixed waits" if onset.cycles else "rates that change without repeating"
         raise UnsupportedError(f"{_WHAT} cannot honour {feature}, which this model has. {_INSTEAD}")
-    return seasonal_survival(onset, period)
+    return _periodic_survival(onset, period)
 
 
 def outbreak(model: Model) -> Outbreak:
-    """``outbreak_probability`` both ways, with its remarks as data."""
+    """``outbreak_probability`` both ways, with its notes as data."""
     flat = require_infected(model, _WHAT)
     flat.refuse(_WHAT, {"noise": "Simulate it with km.simulate(method='sde').", "drift": "Use km.solve."})
     onset, notes = Onset(flat), []
-    structure, slopes = onset.structure, onset.slopes
-    for note in on_linearity(structure, slopes, onset.state, onset.parameter, "R0"):
-        raise UnsupportedError(f"{_WHAT} needs cases that act independently. {note.text.split('. See')[0]}. {_INSTEAD}")
-    if (several := (slopes.per_case > 0).any(axis=1) & (np.minimum(structure.moves, 0).sum(axis=1) < -1)).any():
+    structure, linear = onset.structure, onset.linear
+    for note in notes_on_linearity(structure, linear, onset.state, onset.parameter, "R0", see=""):
+        raise UnsupportedError(f"{_WHAT} needs cases that act independently. {note.text} {_INSTEAD}")
+    if (several := (linear.per_case > 0).any(axis=1) & (np.minimum(structure.moves, 0).sum(axis=1) < -1)).any():
         raise UnsupportedError(
             f"{_WHAT} cannot honour {structure.events(several)}, which takes several cases at once. {_INSTEAD}"
         )
@@ -194,8 +191,8 @@ def outbreak(model: Model) -> Outbreak:
     if responses:
         text = f"{_WHAT} is for the first few cases, and leaves out any later response by {action_names(responses)}."
         notes.append(Note("actions", f"{text} km.outcomes includes it."))
-    if slopes.imports.any():
-        text = f"{_WHAT} is that of the first cases alone. Imports by {structure.events(slopes.imports)} are left out"
+    if linear.imports.any():
+        text = f"{_WHAT} is that of the first cases alone. Imports by {structure.events(linear.imports)} are left out"
         notes.append(Note("imports", f"{text}, and each is a further chance."))
     if timeline.periods(structure.background.roots, onset.parameter) != set():
         text = f"{_WHAT} holds the uninfected as they start, though the rates that act on them change with time."
@@ -204,7 +201,7 @@ def outbreak(model: Model) -> Outbreak:
     states = [flat.states[i] for i in structure.carriers]
     by_type = {state.label: float(p) for state, p in zip(states, survival, strict=True) if state.stage == 0}
     whole = np.allclose(onset.cases, np.round(onset.cases), rtol=1e-12, atol=0)
-    probability = float(any_survives(onset.cases, survival)) + 0.0 if whole else None
+    probability = float(_any_survives(onset.cases, survival)) + 0.0 if whole else None
     return Outbreak(probability, by_type, tuple(notes))
 
 
@@ -216,8 +213,8 @@ def outbreak_probability(model: Model, *, by_type: bool = False) -> float | pd.S
     """The probability that the model's first cases start a large outbreak: 1 − R0^(−i₀) in a plain SIR.
 
     It is the chance that the multi-type branching process at the starting state never dies out, which is the limit for
-    a large population. Stages, fixed stays, choices and periodic rates are all honoured. The uninfected are held as
-    they start, with the first cases handed back. With ``by_type`` the result is a Series: the probability from a
+    a large population. Stages, fixed delays, choices and periodic rates are all honoured. The uninfected are held
+    as they start, with the first cases handed back. With ``by_type`` the result is a Series: the probability from a
     single new case in each infected compartment and level.
     """
     if not isinstance(by_type, bool | np.bool_):

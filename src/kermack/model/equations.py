@@ -5,7 +5,9 @@ own transitions and any that a method derives from them.
 
 A share such as I / N in an empty population or group counts as 0. ``safe_rates`` applies that rule to continuous
 amounts, which a solver may also carry slightly below 0. ``whole_rates`` applies it to whole people, where a guard costs
-time in the hot loop and so only a division that can really be 0 / 0 gets one.
+time in the hot loop and so only a division that can really be 0 / 0 gets one. Either guard is an ``if`` whose other
+branch has the derivative 0, which would hide invasion from a Jacobian. Stability analysis therefore takes the rule as a
+limit, with ``nearly_empty`` and ``drop_residue``.
 """
 
 import sys
@@ -22,9 +24,13 @@ from kermack.expr.terms import ZERO, Term, add_up, apply, where
 from kermack.model.flat import Flat, Transition
 
 _ROUNDING = 1e-9
-
+_NEARLY_EMPTY = 1e-100
 
 Changes = Iterable[tuple[int, float]]
+
+
+def value_of(term: Term, state: np.ndarray, parameter: np.ndarray, time: float = 0.0) -> float:
+    return float(terms.evaluate([term], state=state, parameter=parameter, time=time)[0])
 
 
 def changes_of(transitions: Iterable[Transition]) -> list[Changes]:
@@ -149,6 +155,20 @@ def safe_rates(flat: Flat) -> list[Term]:
             above, below = factors(each.rate)
             (rates[k],) = made_safe(flat, [product(above) / product(below)])
     return rates
+
+
+def nearly_empty(state: np.ndarray, infected: np.ndarray, occupied: np.ndarray) -> np.ndarray:
+    """The states, (n, *batch), with a trace in place of each 0, so that 0 / 0 takes its limit without infection.
+
+    The masks say which states are infected, and which are ``occupied`` at the start. Those hold nearly all the trace.
+    """
+    trace = _NEARLY_EMPTY * np.where(infected, 1e-40, np.where(occupied, 1, 1e-20))
+    return np.where(state == 0, trace.reshape(-1, *[1] * (state.ndim - 1)), state)
+
+
+def drop_residue(flows: np.ndarray) -> np.ndarray:
+    """Flows worked out at ``nearly_empty`` states, with 0 for those that only the trace causes."""
+    return np.where(np.abs(flows) < 1e20 * _NEARLY_EMPTY, 0.0, flows)
 
 
 def magnitudes(roots: Sequence[Term]) -> list[Term]:

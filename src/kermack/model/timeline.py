@@ -3,23 +3,20 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Container, Iterable, Sequence
 from fractions import Fraction
 
 import numpy as np
 
-from kermack.errors import ModelError, UnsupportedError
 from kermack.expr import terms
 from kermack.expr.intervals import steady
 from kermack.expr.terms import Term
+from kermack.model.equations import value_of
 from kermack.model.flat import Flat
 
 _MOST_CYCLES = 400
 _NEVER = 1e12  # a later time is a way to switch something off
-
-
-def value_of(term: Term, state: np.ndarray, parameter: np.ndarray, time: float = 0.0) -> float:
-    return float(terms.evaluate([term], state=state, parameter=parameter, time=time)[0])
+_INVERSES = {"+": "-", "-": "+", "*": "/", "/": "*"}
 
 
 def last_named_time(flat: Flat, cycles: int = 0) -> float:
@@ -36,16 +33,32 @@ def last_named_time(flat: Flat, cycles: int = 0) -> float:
             named.append(terms.number(term.value[0][-1]))
         elif term.op == "mod" and terms.TIME in term.args:
             named += [cycles * arg for arg in term.args if arg.is_static]
-        elif term.op in (*terms.COMPARISONS, "-") and any(map(_is_clock, term.args)):
-            named += [arg for arg in term.args if arg.is_static]
+        elif term.op in (*terms.COMPARISONS, "-"):
+            # The difference 1 - t / 1e6 is a slow trend, and names no time.
+            undone = ("+", "-") if term.op == "-" else _INVERSES
+            for clock, value in (term.args, term.args[::-1]):
+                named += _time_when(clock, value, undone) if value.is_static else []
     times = flat.evaluate(named)
     return float(times[times < _NEVER].max(initial=0))
 
 
-def _is_clock(term: Term) -> bool:
-    """Whether a term is the time itself, perhaps shifted, and not some function of it such as a season."""
-    shifted = term.op in ("+", "-") and any(arg.is_static for arg in term.args) and any(map(_is_clock, term.args))
-    return term is terms.TIME or shifted
+def _time_when(clock: Term, value: Term, undone: Container[str]) -> list[Term]:
+    """When ``clock`` reaches ``value``, if it is the time under ``floor`` and these operations with constants.
+
+    The list is empty for any other function of the time, such as a season.
+    """
+    if clock is terms.TIME:
+        return [value]
+    if clock.op == "floor":
+        return _time_when(clock.args[0], value, undone)
+    if clock.op not in undone:
+        return []
+    (left, right), inverse = clock.args, _INVERSES[clock.op]
+    if right.is_static:
+        return _time_when(left, terms.apply(inverse, value, right), undone)
+    if left.is_static and clock.op != "/":
+        return _time_when(right, left - value if clock.op == "-" else terms.apply(inverse, value, left), undone)
+    return []
 
 
 def periods(roots: Sequence[Term], parameter: np.ndarray) -> set[float] | None:
@@ -115,9 +128,6 @@ def jumps(roots: Sequence[Term], parameter: np.ndarray, start: float, end: float
     return lows[lows < end * (1 - 1e-10)].tolist()
 
 
-_PHASES = 120  # whole months fall on whole numbers of these
-
-
 def forcing_period(flat: Flat) -> float | None:
     """The common period of the rates and of the actions that repeat for ever; 0 without any, None if there is none."""
     lengths = periods([each.rate for each in flat.transitions], flat.parameter_values)
@@ -128,18 +138,3 @@ def forcing_period(flat: Flat) -> float | None:
         if action.kind == "every" and math.isinf(last):
             lengths.add(float(period))
     return common_period(lengths) if lengths else 0.0
-
-
-def phases_to_average(flat: Flat, average: object) -> np.ndarray | None:
-    """Times spread evenly over one period, if the caller asks for averaged rates and the rates change."""
-    if not isinstance(average, bool | np.bool_):
-        raise ModelError(f"average must be True or False, not {average!r}.")
-    if not average or "time" not in flat.features:
-        return None
-    period = forcing_period(flat)
-    if period is None:
-        raise UnsupportedError(
-            "The rates change with time without repeating, so they have no average. Put in the values that hold in "
-            "the end, or follow the model with solve."
-        )
-    return (np.arange(_PHASES) + 0.5) / _PHASES * (period or 1.0)

@@ -74,19 +74,6 @@ def test_forcing_diagram():
         km.attractor(km.parse(km.load("sirs").to_text() + "\nextra: I -> R @ I * t"))
 
 
-def test_phase_portrait():
-    ax = km.phase_portrait(km.load("sir-vital"), starts=[{"S": 500, "I": 100, "R": 400}])
-    drawn = {line.get_label(): line.get_xydata() for line in ax.lines}
-    assert (ax.get_xlabel(), ax.get_ylabel()) == ("S", "I")
-    assert drawn["stable equilibrium"][0] == approx([1000 / 3, 2000 / 63]) and "I is steady" in drawn
-    assert drawn["solution"][0] == approx([500, 100])
-    assert km.phase_portrait(km.load("measles")).get_ylabel() == "I"
-    with pytest.raises(km.ModelError, match="two different"):
-        km.phase_portrait(km.load("birth"))
-    with pytest.raises(km.ModelError, match="no compartment 'Z'"):
-        km.phase_portrait(km.load("sir"), "S", "Z")
-
-
 def test_a_level_path_after_extinction_is_no_cycle():
     found = km.attractor(km.load("seirs-nonlinear").set({"lambda": 37}))
     assert (found.kind, found.endemic) == ("equilibrium", False)

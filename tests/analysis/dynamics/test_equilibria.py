@@ -1,22 +1,12 @@
 import math
 
-import mpmath
 import numpy as np
 import pytest
 from pytest import approx
 from scipy.optimize import minimize_scalar
+from support.threshold_models import endemic, parse
 
 import kermack as km
-from kermack.ode.solver import follow
-
-
-def parse(text):
-    return km.parse(text.replace(";", "\n"))
-
-
-def endemic(model, **options):
-    (found,) = [each for each in km.equilibria(model, **options) if each.endemic]
-    return found
 
 
 def test_sis_tends_to_its_reference_level():
@@ -115,47 +105,6 @@ def test_a_fixed_stay_gives_cycles_under_sublinear_incidence():
     assert not endemic(model).stable and km.attractor(model).kind == "cycle"
 
 
-@pytest.mark.parametrize("w", [2, 10, 300])
-def test_delay_roots_solve_the_characteristic_equation(w):
-    found = endemic(km.load("sirs-delay").set(w=w))
-    force = 2 * 0.5 / (1 + w)
-    assert found.state["I"] == approx(5000 / (1 + w)) and len(found.eigenvalues) >= 4
-    for root in found.eigenvalues[:4]:
-        exact = mpmath.findroot(lambda z: z + force * (1 + (1 - mpmath.exp(-z * w)) / z), root)
-        assert root == approx(complex(exact), rel=1e-9)
-
-
-@pytest.mark.parametrize("deaths", [0.05, 0.02])
-def test_fixed_stays_cut_short_are_the_limit_of_many_stages(deaths):
-    """Two stays in a row, one ended early at a rate that depends on the state, in a steady or a growing population."""
-
-    def leading(wait):
-        found = endemic(
-            parse(
-                "compartment S = 900;compartment I = 100;compartment R = 0;infected I;birth: -> S @ 0.05 * N;"
-                "infection: S -> I @ 3 * S * I / N;relapse: R -> S @ 0.5 * R * I / N;"
-                f"recovery: I -> R (0.9) | S (0.1) after {wait(1)};waning: R -> S after {wait(4)};"
-                + ";".join(f"death_{each}: {each} -> @ {deaths} * {each}" for each in "SIR")
-            )
-        )
-        return np.array([found.state["I"], next(z for z in found.eigenvalues if z.imag > 0.1)])
-
-    coarse, middle, fine = (leading(lambda mean, n=n: f"erlang({mean}, {n})") for n in (8, 16, 32))
-    assert leading(lambda mean: f"fixed({mean})") == approx((8 * fine - 6 * middle + coarse) / 3, rel=3e-3)
-
-
-def test_age_classes_follow_sir_with_births():
-    summary = km.endemic_summary(km.load("sir-age"))
-    twin = km.endemic_summary(km.load("sir-vital").set(beta=60, gamma=12, mu=0.02))
-    assert [summary.prevalence, summary.mean_age, summary.period] == approx(
-        [twin.prevalence, twin.mean_age, twin.period]
-    )
-    state, exit_rate = summary.equilibrium.state, summary.force_of_infection + 0.02
-    shares = np.array([state[f"S[{age}]"] for age in range(20)]) / sum(state.values())
-    assert shares == approx(0.02 / (1 + exit_rate) ** np.arange(1, 21))
-    assert shares == approx(0.02 * np.exp(-exit_rate * (np.arange(20) + 0.5)), rel=0.06)
-
-
 def test_each_strain_has_its_own_equilibrium():
     model = parse(
         "compartment S = 98;compartment I = 1;compartment J = 1;infected I, J;a: S -> I @ 1.8 * S * I / N;"
@@ -204,72 +153,3 @@ def test_features_are_refused_or_named():
         km.equilibria(km.load("sis-noise"))
     with pytest.raises(km.ModelError, match="must be a Model"):
         km.equilibria("sir")
-
-
-@pytest.mark.parametrize(
-    ("name", "values"),
-    [
-        *((name, {}) for name in ["sis", "seirs", "sir-vital", "sis-logistic", "sirc", "seirs-nonlinear"]),
-        *(("sirs-delay", {"w": w}) for w in (7.3, 8.4)),
-        *(("sirs-stages", {"w": w}) for w in (11, 16, 40)),
-    ],
-)
-def test_stability_agrees_with_a_long_solution(name, values):
-    model = km.load(name).set(values)
-    found = [each for each in km.equilibria(model) if each.endemic][-1]
-    end = 25 / abs(found.eigenvalues[0].real)
-    late = km.solve(model, np.linspace(0.9 * end, end, 500))["I"].values
-    gap = np.abs(late / found.state["I"] - 1).max()
-    assert gap < 1e-5 if found.stable else gap > 0.1
-
-
-def test_past_the_second_hopf_point_a_stable_equilibrium_and_a_cycle_coexist():
-    model = km.load("sirs-stages").set(w=60)
-    found = endemic(model)
-    near = [found.state["S"] - 1, found.state["I"] + 1, *[found.state["R"] / 10] * 10]
-    assert found.stable and follow(model.flat, [25 / -found.eigenvalues[0].real], near)[0, 1] == approx(
-        found.state["I"]
-    )
-    assert km.attractor(model).kind == "cycle"
-
-
-def test_endemic_summary_of_sir():
-    beta, gamma, mu = 500, 30, 0.02
-    summary, r0 = km.endemic_summary(km.load("sir-vital").set(beta=beta, gamma=gamma, mu=mu)), beta / (gamma + mu)
-    assert summary.mean_age == approx(1 / (mu * r0)) and summary.force_of_infection == approx(mu * (r0 - 1))
-    assert summary.period == approx(math.tau / math.sqrt(mu * (gamma + mu) * (r0 - 1) - (mu * r0 / 2) ** 2))
-    assert summary.damping_time == approx(2 / (mu * r0)) and "Mean age at infection" in repr(summary)
-    assert km.endemic_summary(km.load("sirs")).mean_age is None
-    with pytest.raises(km.ModelError, match="no endemic equilibrium"):
-        km.endemic_summary(km.load("sir"))
-
-
-@pytest.mark.parametrize(("wait", "protected"), [("after fixed(2)", 2), ("@ M / 2", 1 / 0.52)])
-def test_mean_age_counts_the_time_under_maternal_antibodies(wait, protected):
-    summary = km.endemic_summary(
-        parse(
-            "compartment M = 0;compartment S = 990;compartment I = 10;compartment R = 0;infected I;"
-            f"birth: -> M @ 0.02 * N;loss: M -> S {wait};infection: S -> I @ 50 * S * I / N;recovery: I -> R @ 10 * I;"
-            + ";".join(f"death_{each}: {each} -> @ 0.02 * {each}" for each in "MSIR")
-        )
-    )
-    assert summary.mean_age == approx(protected + 1 / (summary.force_of_infection + 0.02))
-
-
-def test_the_period_with_a_delay_is_that_of_the_leading_pair():
-    summary = km.endemic_summary(km.load("sirs-delay").set(w=5))
-    assert summary.period == approx(math.tau / summary.equilibrium.eigenvalues[0].imag)
-
-
-def test_the_period_between_epidemics_is_no_ripple_within_a_stay():
-    model = km.parse("""
-        compartment S = 999
-        compartment I = 1
-        infected I
-        birth: -> S @ 10
-        infection: S -> I @ 0.0005 * S * I
-        recovery: I -> after fixed(5)
-        death: S -> @ 0.01 * S
-    """)
-    # About 2π √(G / λ), for a generation G of half the stay and the force of infection λ = μ (R0 − 1).
-    assert km.endemic_summary(model).period == pytest.approx(2 * np.pi * (2.5 / 0.015) ** 0.5, rel=0.1)

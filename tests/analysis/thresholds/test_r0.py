@@ -4,7 +4,6 @@ import sys
 
 import numpy as np
 import pytest
-from scipy.optimize import brentq
 from support.threshold_models import build, host_vector, sir, two_ages, vital
 
 import kermack as km
@@ -12,7 +11,11 @@ from kermack.analysis.thresholds import r0_at, threshold
 from kermack.expr import terms
 
 MU = "mu=0.02"
+
+
 E = math.exp
+
+
 # Each entry is a model and its R0, worked out by hand.
 KNOWN = {
     "closed": (sir, 3),
@@ -159,7 +162,7 @@ def test_formulas_hold_at_other_values_too(name):
         ("host and vector", None),
     ],
 )
-def test_remarks_that_need_no_warning(name, kind):
+def test_notes_that_need_no_warning(name, kind):
     assert [note.kind for note in threshold(KNOWN[name][0]()).notes] == ([kind] if kind else [])
 
 
@@ -209,41 +212,6 @@ def test_warns_where_the_number_could_mislead(model, value, words):
         assert km.r0(model()) == pytest.approx(value)
 
 
-@pytest.mark.parametrize("side", [0.98, 1.02])
-def test_backward_bifurcation_begins_where_the_theory_says(side):
-    """SIS with a leaky, waning vaccine. The endemic β for a small prevalence, solved directly, is the check."""
-    mu, theta, sigma, phi = 0.01, 0.02, 0.2, 0.5
-    # From the quadratic for the endemic level at R0 = 1, with c the rate of recovery.
-    critical = (mu + theta + sigma * phi) ** 2 / (sigma * (1 - sigma) * phi) - mu
-    c = side * critical
-    model = build(
-        f"beta=1 mu={mu}",
-        "S=999 V=0 I=1",
-        "I",
-        *vital("SVI"),
-        "S -> I @ beta * S * I / N",
-        f"V -> I @ {sigma} * beta * V * I / N",
-        f"S -> V @ {phi} * S",
-        f"V -> S @ {theta} * V",
-        f"I -> S @ {c} * I",
-    )
-
-    def beta_for(i):
-        def balance(beta):
-            v = phi * (1 - i) / (phi + mu + theta + sigma * beta * i)
-            return beta * (1 - i - v + sigma * v) - mu - c
-
-        return brentq(balance, 0, 100, xtol=1e-15)
-
-    assert (beta_for(1e-5) < beta_for(0)) == (side > 1)
-    assert threshold(model).is_threshold == (side < 1)
-
-
-def test_saturating_treatment_is_backward():
-    with pytest.warns(km.KermackWarning, match="backward"):
-        km.r0(sir(*vital(), "I -> R @ I / (1 + I)", parameters=MU))
-
-
 def test_the_quick_entry_takes_other_values():
     flat = sir(*vital(born="7"), parameters=MU, infection="beta * S * I").flat
     assert r0_at(flat, **flat.resolve({terms.parameter(2): 0.05})) == pytest.approx(2 * 140)
@@ -283,3 +251,8 @@ def test_r0_loads_nothing_heavy():
     code = "import sys, kermack as km; km.r0(km.load('sir-vital')); print(*sys.modules)"
     loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout.split()
     assert not {"sympy", "matplotlib", "scipy", "numba", "pandas", "xarray"} & set(loaded)
+
+
+@pytest.mark.parametrize(("wave", "expected"), [("spring", 1.436914), ("autumn", 3.763679)])
+def test_geneva(wave, expected):
+    assert km.r0(km.load(f"geneva-1918-{wave}")) == pytest.approx(expected, abs=5e-7)

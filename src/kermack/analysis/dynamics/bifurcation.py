@@ -1,6 +1,6 @@
-"""``bifurcation``: the branches of equilibria over a range of one parameter, and the points where they change.
+"""One-parameter bifurcation diagrams: the branches of equilibria over a range, and the points where they change.
 
-The parameter and the range that a diagram is drawn over.
+Equilibria found at a few values of the parameter seed the branches, and ``continuation`` follows each one.
 """
 
 from __future__ import annotations
@@ -11,58 +11,25 @@ from itertools import pairwise
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from kermack.analysis.dynamics import newton
-from kermack.analysis.dynamics.continuation import Curve, Scan, Tracer
-from kermack.analysis.dynamics.equilibria import Zero, find_zeros, same, warn_of_omissions
+from kermack.analysis.dynamics.continuation import BifurcationDetector, BifurcationKind, Continuation, Curve
+from kermack.analysis.dynamics.equilibria import Zero, find_zeros, same
 from kermack.analysis.dynamics.stability import Linearisation, is_stable
-from kermack.analysis.dynamics.vector_field import System
+from kermack.analysis.dynamics.vector_field import VectorField
 from kermack.errors import ModelError, UnsupportedError
 from kermack.expr import terms
 from kermack.expr.terms import Term
 from kermack.model import Model, settings
 from kermack.model.flat import Flat
 from kermack.model.model import require_model
-from kermack.model.timeline import phases_to_average
+from kermack.notes import Note
 from kermack.progress import progress
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.axes import Axes
-
-
-@dataclass(frozen=True)
-class Sweep:
-    name: str
-    leaves: list[Term]
-    low: float
-    high: float
-
-    @classmethod
-    def of(cls, flat: Flat, name: Any, span: Any) -> Sweep:
-        leaves = settings.leaves_of(*settings.find(flat, name))
-        try:
-            low, high = settings.numbers(name, span).tolist()
-            increasing = bool(low < high) and isinstance(low, float)
-        except (ModelError, TypeError, ValueError):
-            increasing = False
-        if not increasing:
-            raise ModelError(f"The range of {name} must be two finite numbers, the lower first, not {span!r:.60}.")
-        moved = set(leaves)
-        for leaf, term in flat.definitions.items():
-            if not moved.isdisjoint(terms.walk([term])):
-                moved.add(leaf)
-        if moved & flat.structural:
-            raise UnsupportedError(
-                f"'{name}' sets a number of stages, so it cannot vary smoothly. Call equilibria or attractor on "
-                f"model.set({name}=...) for each whole number."
-            )
-        return cls(name.strip(), leaves, low, high)
-
-    @property
-    def is_wide(self) -> bool:
-        return self.low > 0 and self.high >= 100 * self.low
-
 
 _SEEDS = (0.53, 0.27, 0.77, 0.0, 1.0)  # along the range; uneven, so as not to fall on a round threshold
 
@@ -73,7 +40,7 @@ class BifurcationPoint:
     ``period`` is born). A ``corner`` is a change of stability where a rate with min, max or if has no derivative.
     """
 
-    kind: str
+    kind: BifurcationKind
     value: float
     state: dict[str, float]
     infected: float
@@ -102,7 +69,10 @@ class Branch:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Bifurcation:
-    """The ``branches`` over a ``span`` of ``parameter``, and the ``points`` on them in order of value."""
+    """The ``branches`` over a ``span`` of ``parameter``, and the ``points`` on them in order of value.
+
+    ``shares`` says that states are shares of a population with no steady size. ``notes`` say what else to know.
+    """
 
     parameter: str
     span: tuple[float, float]
@@ -136,7 +106,7 @@ class Bifurcation:
         return "\n  ".join([head, *parts, *([] if self.points else ["no bifurcation"]), *self.notes])
 
 
-def bifurcation(model: Model, parameter: str, span: tuple[float, float], *, average: bool = False) -> Bifurcation:
+def bifurcation(model: Model, parameter: str, span: ArrayLike, *, average: bool = False) -> Bifurcation:
     """Follow the equilibria as ``parameter`` goes over ``span``, and find the transcritical, fold and Hopf points.
 
     Whatever is defined from the parameter follows it. Branches are sought at five values and beside each transcritical
@@ -144,32 +114,67 @@ def bifurcation(model: Model, parameter: str, span: tuple[float, float], *, aver
     negative compartments are left out. ``average`` is as in ``equilibria``.
     """
     flat = require_model(model)
-    sweep = Sweep.of(flat, parameter, span)
+    sweep = ParameterRange.of(flat, parameter, span)
     # At exactly 0 a rate vanishes or a wait has no length, which is another model rather than this one's limit.
     low, high = sweep.low or 1e-9 * sweep.high, sweep.high or 1e-9 * sweep.low
     for value in (low, high):
         _check_rates(flat, sweep, value)
-    system = System(flat, "bifurcation", free=sweep.leaves, span=(low, high), phases=phases_to_average(flat, average))
-    atlas = _Atlas(system)
+    system = VectorField(flat, "bifurcation", free=sweep.leaves, span=(low, high), average=average)
+    search = _BranchSearch(system)
     seeds = np.geomspace(low, high, 101) if sweep.is_wide else np.linspace(low, high, 101)
     with progress("Following equilibria", len(_SEEDS)) as update:
         for done, place in enumerate(_SEEDS):
-            atlas.explore(seeds[int(np.clip(100 * place, sweep.low == 0, 100 - (sweep.high == 0)))])
+            search.explore(seeds[int(np.clip(100 * place, sweep.low == 0, 100 - (sweep.high == 0)))])
             update(done + 1)
-    for point in list(atlas.points):
-        if point.kind == "transcritical" and not any(_close(point.value, end, system) for end in atlas.junctions):
+    for point in list(search.points):
+        if point.kind == "transcritical" and not any(_close(point.value, end, system) for end in search.junctions):
             for side in (-1, 1):
-                atlas.explore(float(np.clip(point.value + side * 1e-3 * min(abs(point.value), high - low), low, high)))
-    warn_of_omissions(system)
-    branches = sorted(atlas.branches, key=lambda branch: bool(branch.endemic))
-    notes = system.notes()
+                search.explore(float(np.clip(point.value + side * 1e-3 * min(abs(point.value), high - low), low, high)))
+    system.warn()
+    branches = sorted(search.branches, key=lambda branch: bool(branch.endemic))
+    notes = system.note_texts()
     if any(branch.continuum for branch in branches):
         notes.append("Some equilibria form a continuum. One point of it is followed, as in equilibria.")
-    points = sorted(atlas.points, key=lambda point: point.value)
+    points = sorted(search.points, key=lambda point: point.value)
     return Bifurcation(sweep.name, (sweep.low, sweep.high), branches, points, system.shares, tuple(notes))
 
 
-def _check_rates(flat: Flat, sweep: Sweep, value: float) -> None:
+@dataclass(frozen=True)
+class ParameterRange:
+    """The parameter that a diagram is drawn over, as the ``leaves`` that it sets, and its checked range."""
+
+    name: str
+    leaves: list[Term]
+    low: float
+    high: float
+
+    @classmethod
+    def of(cls, flat: Flat, name: str, span: ArrayLike) -> ParameterRange:
+        leaves = settings.leaves_of(*settings.find(flat, name))
+        try:
+            low, high = settings.numbers(name, span).tolist()
+            increasing = bool(low < high) and isinstance(low, float)
+        except (ModelError, TypeError, ValueError):
+            increasing = False
+        if not increasing:
+            raise ModelError(f"The range of {name} must be two finite numbers, the lower first, not {span!r:.60}.")
+        moved = set(leaves)
+        for leaf, term in flat.definitions.items():
+            if not moved.isdisjoint(terms.walk([term])):
+                moved.add(leaf)
+        if moved & flat.structural:
+            raise UnsupportedError(
+                f"'{name}' sets a number of stages, so it cannot vary smoothly. Call equilibria or attractor on "
+                f"model.set({name}=...) for each whole number."
+            )
+        return cls(name.strip(), leaves, low, high)
+
+    @property
+    def is_wide(self) -> bool:
+        return self.low > 0 and self.high >= 100 * self.low
+
+
+def _check_rates(flat: Flat, sweep: ParameterRange, value: float) -> None:
     """The model's own checks, and that no rate is negative at its start."""
     start = flat.resolve(dict.fromkeys(sweep.leaves, value))
     rates = terms.evaluate([each.rate for each in flat.transitions], **start, time=0.0)
@@ -180,14 +185,14 @@ def _check_rates(flat: Flat, sweep: Sweep, value: float) -> None:
             )
 
 
-def _close(a: float, b: float, system: System) -> bool:
+def _close(a: float, b: float, system: VectorField) -> bool:
     return math.isclose(a, b, rel_tol=1e-6, abs_tol=1e-12 * (system.span[1] - system.span[0]))
 
 
-class _Atlas:
+class _BranchSearch:
     """The branches found so far. ``junctions`` are the values at which one of them runs into another."""
 
-    def __init__(self, system: System) -> None:
+    def __init__(self, system: VectorField) -> None:
         self.system, self.linear = system, Linearisation(system)
         self.curves: list[Curve] = []
         self.branches: list[Branch] = []
@@ -197,40 +202,41 @@ class _Atlas:
     def explore(self, p: float) -> None:
         for zero in find_zeros(self.system, p):
             if not self.system.is_singular(zero.x, p) and not any(self._lies_on(c, zero, p) for c in self.curves):
-                self._add(Tracer(self.system, zero.x > 0).trace(zero.x, p, zero.dimension))
+                self._add(Continuation(self.system, zero.x > 0).trace(zero.x, p, zero.dimension))
 
     def _lies_on(self, curve: Curve, zero: Zero, p: float) -> bool:
         infected = self.system.infected
         if curve.dimension or zero.dimension:
-            return bool(curve.dimension) and (curve.held == (zero.x > 0))[infected].all()
+            return bool(curve.dimension) and (curve.support == (zero.x > 0))[infected].all()
         for a, b in pairwise(curve.points):
             if min(a[-1], b[-1]) - 1e-9 * abs(p) <= p <= max(a[-1], b[-1]) + 1e-9 * abs(p) and a[-1] != b[-1]:
                 guess = np.maximum(a + (b - a) * (p - a[-1]) / (b[-1] - a[-1]), 0)[:-1]
                 if np.abs(guess - zero.x).max() <= 1e-9 * zero.x.sum():
                     return True
-                if (x := newton.finish(self.system, guess, p)) is not None and same(x, zero.x):
+                if (x := newton.refine(self.system, guess, p)) is not None and same(x, zero.x):
                     return True
         return False
 
     def _add(self, curve: Curve) -> None:
-        system, scan = self.system, Scan(curve, self.linear)
+        system, detector = self.system, BifurcationDetector(curve, self.linear)
         self.curves.append(curve)
-        crossings = scan.crossings()
+        crossings = detector.crossings()
         for each in crossings:
-            self._mark(each.kind, scan.point(each.position), math.tau / each.frequency if each.frequency else None)
+            self._mark(each.kind, detector.point(each.position), math.tau / each.frequency if each.frequency else None)
         for end, z in zip(curve.ends, curve.points[[0, -1]], strict=True):
-            if end == "empty" and not system.capped[curve.held & (z[:-1] == 0)].any():
+            if end == "empty" and not system.capped[curve.support & (z[:-1] == 0)].any():
                 self.junctions.append(z[-1])
                 self._mark("transcritical", z)
             elif end == "stalled" and not any(_close(z[-1], edge, system) for edge in system.span):
-                system.cautions.append(f"A branch could not be followed past {z[-1]:.8g}: a rate may jump there.")
+                text = f"A branch could not be followed past {z[-1]:.8g}: a rate may jump there."
+                system.notes.append(Note("stalled", text))
         marked = {each.position for each in crossings}
         positions = sorted({*map(float, range(len(curve.points))), *marked})
-        points = np.array([scan.point(position) for position in positions]).T
-        judged = np.clip(positions, scan.positions[0], scan.positions[-1]).tolist()
-        stable = [position not in marked and is_stable(scan.spectrum(position)) for position in judged]
+        points = np.array([detector.point(position) for position in positions]).T
+        judged = np.clip(positions, detector.positions[0], detector.positions[-1]).tolist()
+        stable = [position not in marked and is_stable(detector.spectrum(position)) for position in judged]
         x = np.maximum(points[:-1], 0)
-        endemic = bool(curve.held[system.infected].any()) if system.infected.any() else None
+        endemic = bool(curve.support[system.infected].any()) if system.infected.any() else None
         self.branches.append(
             Branch(points[-1], system.by_label(x), self._infected(x), np.array(stable), endemic, curve.dimension > 0)
         )
@@ -238,7 +244,7 @@ class _Atlas:
     def _infected(self, x: np.ndarray) -> Any:
         return x[self.system.infected].sum(axis=0) / (x.sum(axis=0) if self.system.shares else 1)
 
-    def _mark(self, kind: str, z: np.ndarray, period: float | None = None) -> None:
+    def _mark(self, kind: BifurcationKind, z: np.ndarray, period: float | None = None) -> None:
         x = np.maximum(z[:-1], 0)
         point = BifurcationPoint(kind, float(z[-1]), self.system.by_label(x), float(self._infected(x)), period)
         reach = 1e-4 * (1 if self.system.shares else max(x.sum(), self.system.scale(point.value)))

@@ -1,9 +1,11 @@
-"""Following a branch of equilibria as a parameter changes, by pseudo-arclength continuation (Keller 1977).
+"""Pseudo-arclength continuation of a branch of equilibria (Keller 1977), and the detection of its bifurcations.
 
-Lengths are relative: a step changes no state by more than a fraction of itself. A branch is therefore followed as
-closely at one case in a million as at one in two, and cannot slip onto the disease-free branch beside it.
+``Continuation`` is the predictor–corrector. Its lengths are relative: a step changes no state by more than a fraction
+of itself. A branch is therefore followed as closely at one case in a million as at one in two, and cannot slip onto
+the disease-free branch beside it.
 
-Where the eigenvalues along a branch cross the imaginary axis.
+``BifurcationDetector`` finds where the eigenvalues along a branch cross the imaginary axis: at a Hopf point, a fold
+(saddle-node), a transcritical point, or a corner of the rates.
 """
 
 from __future__ import annotations
@@ -13,18 +15,21 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cache
 from itertools import pairwise
+from typing import Literal
 
 import numpy as np
 from scipy.optimize import bisect, brentq, minimize_scalar
 
 from kermack.analysis.dynamics import newton
 from kermack.analysis.dynamics.stability import Linearisation, noise_level
-from kermack.analysis.dynamics.vector_field import System
+from kermack.analysis.dynamics.vector_field import VectorField
 
-LONGEST_STEP = 0.25
+_LONGEST_STEP = 0.25
 _SHORTEST_STEP = 1e-9
 _FLOOR = 1e-8  # the share of the population below which lengths are absolute, so that a state can reach 0
 _MOST_STEPS = 5000
+_End = Literal["range", "empty", "faded", "loop", "stalled"]
+BifurcationKind = Literal["transcritical", "fold", "hopf", "corner"]
 
 
 @dataclass(frozen=True)
@@ -36,22 +41,22 @@ class Curve:
     """
 
     points: np.ndarray
-    held: np.ndarray
+    support: np.ndarray
     dimension: int
-    ends: tuple[str, str]
+    ends: tuple[_End, _End]
 
 
-class Tracer:
-    """Continuation over the states ``held``, the others staying empty, for p in the system's span."""
+class Continuation:
+    """Continuation over the states in ``support``, the others staying empty, for p in the system's span."""
 
-    def __init__(self, system: System, held: np.ndarray) -> None:
-        self.system, self.held = system, held
-        self.columns = np.flatnonzero(np.r_[held, True])
+    def __init__(self, system: VectorField, support: np.ndarray) -> None:
+        self.system, self.support = system, support
+        self.columns = np.flatnonzero(np.r_[support, True])
         low, high = self.low, self.high = system.span
         # Steps in p are even in asinh(p / knee): geometric over a wide range, and even over a narrow one.
         self._knee = max(low if low > 0 else 0, 1e-4 * max(abs(low), abs(high)) * (low < 1e-7 * high))
         width = math.asinh(high / self._knee) - math.asinh(low / self._knee)
-        self._stride = width / (LONGEST_STEP * (100 if system.size < 100 else 30))
+        self._stride = width / (_LONGEST_STEP * (100 if system.size < 100 else 30))
 
     def units(self, z: np.ndarray) -> np.ndarray:
         floor = _FLOOR * (z[:-1].sum() if z[:-1].sum() > 1e-3 * self.system.scale(z[-1]) else self.system.scale(z[-1]))
@@ -59,9 +64,9 @@ class Tracer:
 
     def _linear(self, z: np.ndarray, units: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         x, p = z[:-1], z[-1]
-        errors, slopes = newton.linearised(self.system, x, p, self.system.balance(x, p))
-        matrix = slopes[:, self.columns] * units
-        rows = matrix.any(axis=1) & np.r_[self.held, np.ones(len(self.system.laws), dtype=bool)]
+        errors, jacobian = newton.linearised(self.system, x, p, self.system.balance(x, p))
+        matrix = jacobian[:, self.columns] * units
+        rows = matrix.any(axis=1) & np.r_[self.support, np.ones(len(self.system.conservation_laws), dtype=bool)]
         return np.where(np.isfinite(errors).all(), errors[rows], np.nan), matrix[rows]
 
     def correct(self, guess: np.ndarray, direction: np.ndarray) -> np.ndarray | None:
@@ -72,7 +77,7 @@ class Tracer:
             errors, matrix = self._linear(z, units)
             if not np.isfinite(errors).all():
                 return None
-            step = newton.least_step(np.vstack([matrix, normal]), np.r_[-errors, 0])
+            step = newton.minimum_norm_step(np.vstack([matrix, normal]), np.r_[-errors, 0])
             z[self.columns] += step * units
             if (length := np.abs(step).max()) > 1:
                 return None
@@ -84,7 +89,7 @@ class Tracer:
         """The direction of the branch that agrees with ``onwards``, of relative length 1."""
         units = self.units(z)
         matrix = np.vstack([self._linear(z, units)[1], onwards[self.columns] / units])
-        relative = newton.least_step(matrix, np.eye(len(matrix))[-1])
+        relative = newton.minimum_norm_step(matrix, np.eye(len(matrix))[-1])
         direction = np.zeros(len(z))
         direction[self.columns] = relative / max(np.abs(relative).max(), 1e-300) * units
         return direction
@@ -96,11 +101,11 @@ class Tracer:
         seed, upwards = np.r_[x, p], np.eye(len(x) + 1)[-1]
         ahead, last = self._follow(seed, upwards)
         behind, first = ([seed], last) if last == "loop" else self._follow(seed, -upwards)
-        return Curve(np.array([*behind[:0:-1], *ahead]), self.held, dimension, (first, last))
+        return Curve(np.array([*behind[:0:-1], *ahead]), self.support, dimension, (first, last))
 
-    def _follow(self, seed: np.ndarray, direction: np.ndarray) -> tuple[list[np.ndarray], str]:
-        points, step, direction = [seed], LONGEST_STEP / 4, self.tangent(seed, direction)
-        foreseen = math.nan
+    def _follow(self, seed: np.ndarray, direction: np.ndarray) -> tuple[list[np.ndarray], _End]:
+        points, step, direction = [seed], _LONGEST_STEP / 4, self.tangent(seed, direction)
+        predicted = math.nan
         while len(points) < _MOST_STEPS:
             z = points[-1]
             edge = self.high if direction[-1] > 0 else self.low
@@ -108,9 +113,9 @@ class Tracer:
                 return points, "range"
             # The last stretch to another branch is straight, and is too near singular to walk.
             if (end := self._emptied(z, direction)) is not None:
-                if abs(end[-1] - foreseen) < 1e-9 * abs(z[-1]) and abs(end[-1] - z[-1]) < 1e-4 * abs(z[-1]):
+                if abs(end[-1] - predicted) < 1e-9 * abs(z[-1]) and abs(end[-1] - z[-1]) < 1e-4 * abs(z[-1]):
                     return [*points, end], "empty"
-                foreseen = end[-1] if step >= LONGEST_STEP else math.nan
+                predicted = end[-1] if step >= _LONGEST_STEP else math.nan
             guess, normal = z + step * direction, direction
             if not self.low <= guess[-1] <= self.high:
                 guess, normal = z + (edge - z[-1]) / direction[-1] * direction, np.eye(len(z))[-1]
@@ -121,12 +126,13 @@ class Tracer:
                 or miss > 0.2
                 or not self.low - 1e-13 * abs(edge) <= new[-1] <= self.high + 1e-13 * abs(edge)
             ):
-                step, foreseen = step / 3, math.nan
+                step, predicted = step / 3, math.nan
                 if step > _SHORTEST_STEP:
                     continue
                 if (turned := self._round_corner(z, direction)) is None:
                     faded = (
-                        self.held[self.system.infected].any() and z[:-1] @ self.system.infected < _FLOOR * z[:-1].sum()
+                        self.support[self.system.infected].any()
+                        and z[:-1] @ self.system.infected < _FLOOR * z[:-1].sum()
                     )
                     return points, "faded" if faded else "stalled"
                 (new, direction), step, miss = turned, 1e-4, 0
@@ -138,7 +144,7 @@ class Tracer:
             if len(points) > 4 and self.distance(new, seed) + self.distance(z, seed) < 1.2 * self.distance(z, new):
                 return [*points, seed], "loop"
             points.append(new)
-            direction, step = self.tangent(new, direction), min(LONGEST_STEP, step * (1.8 if miss < 0.07 else 1))
+            direction, step = self.tangent(new, direction), min(_LONGEST_STEP, step * (1.8 if miss < 0.07 else 1))
         return points, "stalled"
 
     def _emptied(self, z: np.ndarray, direction: np.ndarray) -> np.ndarray | None:
@@ -163,16 +169,18 @@ class Tracer:
 
 @dataclass(frozen=True)
 class Crossing:
+    """A bifurcation at a ``position`` along a curve. A Hopf point has an angular ``frequency``."""
+
     position: float
-    kind: str
+    kind: BifurcationKind
     frequency: float = 0.0
 
 
-class Scan:
+class BifurcationDetector:
     """A curve as a function of a position that counts its points, and takes fractional values between them."""
 
     def __init__(self, curve: Curve, linear: Linearisation) -> None:
-        self.curve, self.linear, self._tracer = curve, linear, Tracer(linear.system, curve.held)
+        self.curve, self.linear, self._continuation = curve, linear, Continuation(linear.system, curve.support)
         self.point, self.spectrum = cache(self._point), cache(self._spectrum)
         # Where a branch empties, it meets another and has a zero eigenvalue, whose sign is rounding.
         first, last = (end == "empty" for end in curve.ends)
@@ -184,7 +192,7 @@ class Scan:
             return points[index]
         chord = points[index + 1] - points[index]
         guess = points[index] + (position - index) * chord
-        corrected = self._tracer.correct(guess, chord)
+        corrected = self._continuation.correct(guess, chord)
         return guess if corrected is None else corrected
 
     def _spectrum(self, position: float) -> np.ndarray:

@@ -1,6 +1,7 @@
-"""``endemic_summary``: what an epidemiologist reads off an endemic equilibrium.
+"""What an epidemiologist reads off an endemic equilibrium: prevalence, age at infection and the interepidemic period.
 
-The mean age at first infection in a steady state, from the chain that one newborn follows until then.
+The mean age at first infection comes from the absorbing semi-Markov chain that one newborn follows until then. The
+period is that of the damped oscillation about the equilibrium (Anderson and May 1991).
 """
 
 from __future__ import annotations
@@ -13,101 +14,15 @@ from typing import Any
 import numpy as np
 from scipy import linalg
 
-from kermack.analysis.dynamics.equilibria import Equilibrium, Zero, describe_zeros, find_zeros, warn_of_omissions
+from kermack.analysis.dynamics.equilibria import Equilibrium, Zero, describe_zeros, find_zeros
 from kermack.analysis.dynamics.stability import Linearisation
-from kermack.analysis.dynamics.vector_field import Flow, System
+from kermack.analysis.dynamics.vector_field import Flow, VectorField
 from kermack.errors import ModelError
 from kermack.expr import terms
 from kermack.expr.autodiff import Tape
 from kermack.expr.calculus import per_head
 from kermack.model import Model
 from kermack.model.model import require_infected
-from kermack.model.timeline import phases_to_average
-
-
-def follow_cohort(system: System, x: np.ndarray, rates: np.ndarray, growth: float) -> tuple[float | None, str | None]:
-    """The mean age, or None, and a note. ``rates`` are those of the system's flows at the equilibrium x.
-
-    With P the chances of the next move, T those times the mean stay before the move, and b the births, the flows of
-    people F and of their ages A into each state solve F = b + P F and A = P A + T F.
-    """
-    size, flows = system.size, [(f, rate) for f, rate in zip(system.flows, rates, strict=True) if not f.rescales]
-    births, leaving, note = np.zeros(size), np.full(size, growth), None
-    paired = set() if any(_is_birth(system, flow) for flow, _ in flows) else _paired_births(system, flows)
-    moves = []
-    for k, (flow, rate) in enumerate(flows):
-        sources, targets = ([i for i, n in flow.changes.items() if sign * n > 0] for sign in (-1, 1))
-        if k in paired or _is_birth(system, flow):
-            births[targets] += rate * np.array([flow.changes[i] for i in targets])
-        for source in (i for i in sources if x[i] > 0):
-            hazard = -flow.changes[source] * rate / x[source]
-            leaving[source] += hazard
-            if not system.infected[source] and k not in paired and (flow.infects or len(sources) == len(targets) == 1):
-                moves.append((source, size if flow.infects else targets[0], hazard, flow.stay))
-    if paired:
-        # The death of a susceptible, paired with a birth, changes nothing, so the model need not have written it.
-        dying = {_ends(flows[k][0])[0]: flows[k][1] for k in paired}
-        mortality = sum(dying.values()) / x[list(dying)].sum()
-        unwritten = np.setdiff1d(np.flatnonzero(system.susceptible), list(dying))
-        births[unwritten] += mortality * x[unwritten]
-        leaving[unwritten] += mortality
-        note = "For the mean age, the events that return everyone to the susceptibles at one rate are read as births."
-    if not births.any():
-        return None, "No event shows a birth, so ages are unknown. The mean wait for infection is 1 / its force."
-    if _populations(system) > 1:
-        return None, "Several kinds of host are infected, so no one mean age at infection is given."
-    leaving[leaving <= 0] = np.inf
-    stays = 1 / leaving
-    durations = system.evaluate(Tape([stay.duration for stay in system.stays]), x, 0.0)
-    for j, stay in enumerate(system.stays):
-        if x[stay.state] > 0:
-            completing = sum(rate for flow, rate in flows if flow.stay == j) / x[stay.state]
-            cut_short = leaving[stay.state] - completing
-            stays[stay.state] = (1 - completing * durations[j]) / cut_short if cut_short else 0
-    chances, waits = np.zeros((2, size + 1, size + 1))
-    for source, target, hazard, ended in moves:
-        chances[target, source] += hazard / leaving[source]
-        waits[target, source] += hazard / leaving[source] * (stays[source] if ended is None else durations[ended])
-    passage = np.linalg.pinv(np.eye(size + 1) - chances)
-    people = passage @ np.r_[births, 0]
-    if people[size] <= 1e-300:
-        return None, "No newborn is infected later in life, so there is no age at infection."
-    return float((passage @ waits @ people)[size] / people[size]), note
-
-
-def _is_birth(system: System, flow: Flow) -> bool:
-    return all(change > 0 and not system.infected[state] for state, change in flow.changes.items())
-
-
-def _ends(flow: Flow) -> list[int]:
-    """The source and the target of a move."""
-    return sorted(flow.changes, key=flow.changes.__getitem__)
-
-
-def _paired_births(system: System, flows: list[tuple[Flow, float]]) -> set[int]:
-    """The moves that take every other state, infected or not, to a susceptible one at one constant rate per head."""
-    by_rate = defaultdict(set)
-    for k, (flow, _) in enumerate(flows):
-        if sorted(flow.changes.values()) == [-1, 1] and flow.stay is None and system.susceptible[_ends(flow)[1]]:
-            rate = per_head(flow.rate, terms.state(_ends(flow)[0]))
-            if rate is not None and rate.is_static:
-                by_rate[rate].add(k)
-    others = set(np.flatnonzero(~system.susceptible).tolist())
-    if system.infected[list(others)].all():
-        return set()  # in SIS such a move cannot be told from recovery
-    return next((ks for ks in by_rate.values() if others <= {_ends(flows[k][0])[0] for k in ks}), set())
-
-
-def _populations(system: System) -> int:
-    """The number of sets of susceptible compartments, by name, between which nobody ever moves."""
-    from scipy.sparse.csgraph import connected_components
-
-    names = np.unique([system.flat.states[state].name for state in system.kept], return_inverse=True)[1]
-    links = np.zeros((names.max() + 1,) * 2)
-    for flow in system.flows:
-        if len(flow.changes) == 2 and not sum(flow.changes.values()):
-            links[tuple(names[list(flow.changes)])] = 1
-    return len(set(connected_components(links, directed=False)[1][names[system.susceptible]]))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -159,13 +74,13 @@ def endemic_summary(model: Model) -> EndemicSummary:
     2π √(A D) for a mean age A and an infectious period D (Anderson and May 1991).
     """
     flat = require_infected(model, "endemic_summary")
-    system = System(flat, "endemic_summary", phases=phases_to_average(flat, True))
+    system = VectorField(flat, "endemic_summary", average=True)
     zeros = find_zeros(system, 0.0)
-    warn_of_omissions(system)
+    system.warn()
     return summarise(system, zeros, describe_zeros(system, zeros), model.unit)
 
 
-def summarise(system: System, zeros: list[Zero], described: list[Equilibrium], unit: str | None) -> EndemicSummary:
+def summarise(system: VectorField, zeros: list[Zero], described: list[Equilibrium], unit: str | None) -> EndemicSummary:
     endemic = [(each, zero.x) for each, zero in zip(described, zeros, strict=True) if each.endemic]
     if not endemic:
         raise ModelError(
@@ -179,10 +94,10 @@ def summarise(system: System, zeros: list[Zero], described: list[Equilibrium], u
     rates = system.evaluate(Tape([flow.rate for flow in system.flows]), x, 0.0)
     gains = [sum(n for i, n in flow.changes.items() if system.infected[i]) * flow.infects for flow in system.flows]
     infections, total, exposed = float(rates @ gains), float(x.sum()), float(x[system.susceptible].sum())
-    mean_age, reason = follow_cohort(system, x, rates, equilibrium.growth or 0.0)
+    mean_age, reason = _mean_age_at_infection(system, x, rates, equilibrium.growth or 0.0)
     notes += [reason] if reason else []
     period = damping_time = None
-    if (wave := _leading_wave(system, x, equilibrium.eigenvalues)) is None:
+    if (wave := _dominant_oscillation(system, x, equilibrium.eigenvalues)) is None:
         notes.append("Disturbances change without waves, so there is no period between epidemics.")
     else:
         period, damping_time = math.tau / wave.imag, -1 / wave.real if wave.real < 0 else None
@@ -202,18 +117,18 @@ def summarise(system: System, zeros: list[Zero], described: list[Equilibrium], u
     )
 
 
-def _leading_wave(system: System, x: np.ndarray, roots: np.ndarray) -> complex | None:
+def _dominant_oscillation(system: VectorField, x: np.ndarray, roots: np.ndarray) -> complex | None:
     """The complex root whose mode holds most of a rise in the number infected, one wave after it.
 
     The slowest pair would not do: age classes add slow ones in which the infection plays no part. Stages and fixed
-    stays add fast ones, which shuffle the cases and hardly change their number.
+    delays add fast ones, which shuffle the cases and hardly change their number.
     """
     matrix = Linearisation(system).matrix(x, 0.0)[0]
     if not np.isfinite(matrix).all():
         return None
     values, left, right = linalg.eig(matrix, left=True)
     waves = values.imag > 1e-4 * np.abs(values) + 1e-10 * np.abs(values).max()
-    if system.stays:  # only the leading eigenvalues are roots of the delay equation
+    if system.delays:  # only the leading eigenvalues are roots of the delay equation
         waves &= np.abs(values[:, None] - roots).min(axis=1, initial=np.inf) <= 1e-5 * np.abs(values)
     values, left, right, cases = values[waves], left[:, waves].conj(), right[:, waves], np.flatnonzero(system.infected)
     residues = right[cases].sum(axis=0) * (x[cases] @ left[cases]) / x[cases].sum()
@@ -221,3 +136,90 @@ def _leading_wave(system: System, x: np.ndarray, roots: np.ndarray) -> complex |
     overtone = ((values.real[:, None] < values.real) & (participation[:, None] < participation)).any(axis=1)
     kept = ~overtone * participation * np.exp(math.tau * np.minimum(values.real / values.imag, 1))
     return complex(values[kept.argmax()]) if (participation > 1e-3).any() and kept.max() > 1e-12 else None
+
+
+def _mean_age_at_infection(
+    system: VectorField, x: np.ndarray, rates: np.ndarray, growth: float
+) -> tuple[float | None, str | None]:
+    """The mean age, or None, and a note. ``rates`` are those of the system's flows at the equilibrium x.
+
+    With P the chances of the next move, T those times the mean sojourn before the move, and b the births, the flows of
+    people F and of their ages A into each state solve F = b + P F and A = P A + T F.
+    """
+    size, flows = system.size, [(f, rate) for f, rate in zip(system.flows, rates, strict=True) if not f.rescales]
+    births, leaving, note = np.zeros(size), np.full(size, growth), None
+    paired = set() if any(_is_birth(system, flow) for flow, _ in flows) else _paired_births(system, flows)
+    moves = []
+    for k, (flow, rate) in enumerate(flows):
+        sources, targets = ([i for i, n in flow.changes.items() if sign * n > 0] for sign in (-1, 1))
+        if k in paired or _is_birth(system, flow):
+            births[targets] += rate * np.array([flow.changes[i] for i in targets])
+        for source in (i for i in sources if x[i] > 0):
+            hazard = -flow.changes[source] * rate / x[source]
+            leaving[source] += hazard
+            if not system.infected[source] and k not in paired and (flow.infects or len(sources) == len(targets) == 1):
+                moves.append((source, size if flow.infects else targets[0], hazard, flow.delay))
+    if paired:
+        # The death of a susceptible, paired with a birth, changes nothing, so the model need not have written it.
+        dying = {_ends(flows[k][0])[0]: flows[k][1] for k in paired}
+        mortality = sum(dying.values()) / x[list(dying)].sum()
+        unwritten = np.setdiff1d(np.flatnonzero(system.susceptible), list(dying))
+        births[unwritten] += mortality * x[unwritten]
+        leaving[unwritten] += mortality
+        note = "For the mean age, the events that return everyone to the susceptibles at one rate are read as births."
+    if not births.any():
+        return None, "No event shows a birth, so ages are unknown. The mean wait for infection is 1 / its force."
+    if _populations(system) > 1:
+        return None, "Several kinds of host are infected, so no one mean age at infection is given."
+    leaving[leaving <= 0] = np.inf
+    sojourns = 1 / leaving
+    durations = system.evaluate(Tape([delay.duration for delay in system.delays]), x, 0.0)
+    for j, delay in enumerate(system.delays):
+        if x[delay.state] > 0:
+            completing = sum(rate for flow, rate in flows if flow.delay == j) / x[delay.state]
+            cut_short = leaving[delay.state] - completing
+            sojourns[delay.state] = (1 - completing * durations[j]) / cut_short if cut_short else 0
+    chances, waits = np.zeros((2, size + 1, size + 1))
+    for source, target, hazard, ended in moves:
+        chances[target, source] += hazard / leaving[source]
+        waits[target, source] += hazard / leaving[source] * (sojourns[source] if ended is None else durations[ended])
+    passage = np.linalg.pinv(np.eye(size + 1) - chances)
+    people = passage @ np.r_[births, 0]
+    if people[size] <= 1e-300:
+        return None, "No newborn is infected later in life, so there is no age at infection."
+    return float((passage @ waits @ people)[size] / people[size]), note
+
+
+def _is_birth(system: VectorField, flow: Flow) -> bool:
+    return all(change > 0 and not system.infected[state] for state, change in flow.changes.items())
+
+
+def _ends(flow: Flow) -> list[int]:
+    """The source and the target of a move."""
+    return sorted(flow.changes, key=flow.changes.__getitem__)
+
+
+def _paired_births(system: VectorField, flows: list[tuple[Flow, float]]) -> set[int]:
+    """The moves that take every other state, infected or not, to a susceptible one at one constant rate per head."""
+    by_rate = defaultdict(set)
+    for k, (flow, _) in enumerate(flows):
+        if sorted(flow.changes.values()) == [-1, 1] and flow.delay is None and system.susceptible[_ends(flow)[1]]:
+            rate = per_head(flow.rate, terms.state(_ends(flow)[0]))
+            if rate is not None and rate.is_static:
+                by_rate[rate].add(k)
+    others = set(np.flatnonzero(~system.susceptible).tolist())
+    if system.infected[list(others)].all():
+        return set()  # in SIS such a move cannot be told from recovery
+    return next((ks for ks in by_rate.values() if others <= {_ends(flows[k][0])[0] for k in ks}), set())
+
+
+def _populations(system: VectorField) -> int:
+    """The number of sets of susceptible compartments, by name, between which nobody ever moves."""
+    from scipy.sparse.csgraph import connected_components
+
+    names = np.unique([system.flat.states[state].name for state in system.kept], return_inverse=True)[1]
+    links = np.zeros((names.max() + 1,) * 2)
+    for flow in system.flows:
+        if len(flow.changes) == 2 and not sum(flow.changes.values()):
+            links[tuple(names[list(flow.changes)])] = 1
+    return len(set(connected_components(links, directed=False)[1][names[system.susceptible]]))

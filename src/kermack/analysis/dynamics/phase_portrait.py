@@ -1,4 +1,4 @@
-"""``phase_portrait``: paths and equilibria in the plane of two compartments."""
+"""Phase portraits: trajectories, equilibria and nullclines in the plane of two compartments."""
 
 from __future__ import annotations
 
@@ -7,9 +7,10 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from kermack.analysis.dynamics.equilibria import describe_zeros, find_zeros
-from kermack.analysis.dynamics.vector_field import System
+from kermack.analysis.dynamics.vector_field import VectorField
 from kermack.errors import ModelError, UnsupportedError, suggest
 from kermack.expr import terms
 from kermack.model import Model
@@ -27,12 +28,12 @@ _GRID = 80
 
 @dataclass(frozen=True)
 class Portrait:
-    """``paths`` have the shape (2, time). ``rests`` are (x, y, stable). ``field`` is (x, y, x′, y′) on a grid."""
+    """``paths`` have the shape (2, time). ``equilibria`` are (x, y, stable). ``field`` is (x, y, x′, y′)."""
 
     names: tuple[str, str]
     shares: bool
     paths: list[np.ndarray]
-    rests: list[tuple[Any, ...]]
+    equilibria: list[tuple[Any, ...]]
     field: tuple[np.ndarray, ...] | None
 
 
@@ -41,7 +42,7 @@ def phase_portrait(
     x: str | None = None,
     y: str | None = None,
     *,
-    starts: Sequence[Mapping[str, Any]] = (),
+    starts: Sequence[Mapping[str, ArrayLike | Mapping[Any, Any]]] = (),
     until: float | None = None,
     ax: Axes | None = None,
 ) -> Axes:
@@ -62,7 +63,7 @@ def phase_portrait(
     cells = [terms.state(i) for i in range(len(flat.states))]
     paths = [Solver(each.flat, cells)(times) for each in (model, *map(model.set, starts))]
     try:
-        system = System(flat, "phase_portrait")
+        system = VectorField(flat, "phase_portrait")
         zeros = find_zeros(system, 0.0)
         described = describe_zeros(system, zeros)
     except UnsupportedError:
@@ -74,16 +75,18 @@ def phase_portrait(
 
     kept = weights[:, system.kept]
     lines = [project(path[system.kept], weights @ path) for path in paths]
-    rests = [
+    equilibria = [
         (*project(zero.x, kept @ zero.x), each.stable)
         for zero, each in zip(zeros, described, strict=True)
         if not each.continuum and kept.any(axis=1).all()
     ]
-    corners = np.column_stack([*lines, *(np.array(rest[:2])[:, None] for rest in rests)])
-    return draw_portrait(Portrait(names, system.shares, lines, rests, _field(system, kept, corners.max(axis=1))), ax)
+    corners = np.column_stack([*lines, *(np.array(point[:2])[:, None] for point in equilibria)])
+    return draw_portrait(
+        Portrait(names, system.shares, lines, equilibria, _field(system, kept, corners.max(axis=1))), ax
+    )
 
 
-def _choose(flat: Flat, x: Any, y: Any) -> tuple[str, str]:
+def _choose(flat: Flat, x: str | None, y: str | None) -> tuple[str, str]:
     known = list(dict.fromkeys(name for state in flat.states for name in (state.name, state.label)))
     for name in (x, y):
         if name is not None and (not isinstance(name, str) or name not in known):
@@ -103,16 +106,16 @@ def _choose(flat: Flat, x: Any, y: Any) -> tuple[str, str]:
     return x, y
 
 
-def _field(system: System, weights: np.ndarray, largest: np.ndarray) -> tuple[np.ndarray, ...] | None:
-    """The flow on a grid, if the two coordinates and the laws fix the state. It is NaN where that is negative."""
-    equations = np.vstack([weights, system.laws])
-    if system.stays or not largest.all() or len(equations) != system.size or abs(np.linalg.det(equations)) < 1e-9:
+def _field(system: VectorField, weights: np.ndarray, largest: np.ndarray) -> tuple[np.ndarray, ...] | None:
+    """The flow on a grid, if the two coordinates and the conserved totals fix the state; NaN where that is negative."""
+    equations = np.vstack([weights, system.conservation_laws])
+    if system.delays or not largest.all() or len(equations) != system.size or abs(np.linalg.det(equations)) < 1e-9:
         return None
     unit = system.scale(0.0) if system.shares else 1.0
     xs, ys = (np.linspace(0, 1.08 * top, _GRID) for top in largest)
     plane = np.array(np.meshgrid(xs, ys)).reshape(2, -1)
     totals = np.repeat(system.totals(0.0)[:, None], plane.shape[1], axis=1)
     states = np.linalg.solve(equations, np.vstack([unit * plane, totals]))
-    flow = weights @ system.balance(np.maximum(states, 0), 0.0).field
+    flow = weights @ system.balance(np.maximum(states, 0), 0.0).rhs
     flow[:, (states < -1e-9 * system.scale(0.0)).any(axis=0)] = np.nan
     return xs, ys, *flow.reshape(2, _GRID, _GRID)

@@ -91,19 +91,19 @@ def draw_forcing(diagram: ForcingDiagram, ax: Axes | None) -> Axes:
 def draw_portrait(portrait: Portrait, ax: Axes | None) -> Axes:
     ax = axes(ax, size=(7.0, 4.6))
     if portrait.field is not None:
-        xs, ys, *slopes = portrait.field
-        across, up = map(np.ma.masked_invalid, slopes)
+        xs, ys, *rhs = portrait.field
+        across, up = map(np.ma.masked_invalid, rhs)
         ax.streamplot(xs, ys, across, up, color="#c4c4c4", linewidth=0.7, arrowsize=0.8)
-        for name, slope, shade in zip(portrait.names, slopes, (2, 3), strict=True):
+        for name, component, shade in zip(portrait.names, rhs, (2, 3), strict=True):
             # The axes themselves are nullclines too, and would draw a contour along the edge.
-            inner = np.ma.masked_invalid(slope[1:, 1:])
+            inner = np.ma.masked_invalid(component[1:, 1:])
             if inner.min() < 0 < inner.max():
                 ax.contour(xs[1:], ys[1:], inner, [0], colors=colour(shade), linewidths=1.2)
                 ax.plot([], [], color=colour(shade), linewidth=1.2, label=f"{literal(name)} is steady")
     for path in portrait.paths:
         ax.plot(*path, color=colour(0), linewidth=1.5, label="solution")
         ax.plot(*path[:, 0], "x", color=colour(0), label="start", clip_on=False)
-    for x, y, stable in portrait.rests:
+    for x, y, stable in portrait.equilibria:
         label, fill = ("stable equilibrium", INK) if stable else ("unstable equilibrium", "white")
         ax.plot(x, y, "o", color=INK, markerfacecolor=fill, label=label, zorder=4, clip_on=False)
     xlabel, ylabel = (literal(name) + (" (share)" if portrait.shares else "") for name in portrait.names)

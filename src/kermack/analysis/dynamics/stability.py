@@ -1,7 +1,8 @@
-"""The eigenvalues at an equilibrium, or with fixed stays the roots of its characteristic equation.
+"""Linear stability: the eigenvalues at an equilibrium, or with fixed delays the roots of its characteristic equation.
 
-A fixed stay of length w is a density ρ(a) over the time a since entry: ρₜ + ρₐ = −hρ, with ρ(0) the inflow u and ρ(w)
-the flow y that completes it. Its Legendre moments cₖ, of which c₀ is the compartment itself, obey
+Delays are discretised by a spectral (Legendre tau) method. A fixed delay of length w is a density ρ(a) over the time a
+since entry: ρₜ + ρₐ = −hρ, with ρ(0) the inflow u and ρ(w) the flow y that completes it. Its Legendre moments cₖ, of
+which c₀ is the compartment itself, obey
 
     cₖ′ = (−1)ᵏu − y − h cₖ + (2 / w) Σ (2l + 1) cₗ  over l < k with k − l odd,      y = Σ (2l + 1) cₗ / w.
 
@@ -14,12 +15,11 @@ from __future__ import annotations
 import numpy as np
 from scipy import linalg
 
-from kermack.analysis.dynamics import vector_field as flowing
-from kermack.analysis.dynamics.vector_field import System
+from kermack.analysis.dynamics.vector_field import VectorField, inflows_and_outflows
 from kermack.errors import LimitError
 from kermack.expr.autodiff import Jacobian
 
-MOST_MOMENTS = 3000
+_MOST_MOMENTS = 3000
 
 
 def noise_level(eigenvalues: np.ndarray) -> float:
@@ -32,40 +32,40 @@ def is_stable(eigenvalues: np.ndarray) -> bool:
 
 
 class Linearisation:
-    """The linear equations near the equilibria of a System."""
+    """The linear equations near the equilibria of a vector field."""
 
-    def __init__(self, system: System) -> None:
-        self.system, stays = system, system.stays
-        direct = [flow for flow in system.flows if flow.stay is None and not flow.rescales]
-        inflows = flowing.sides(direct, system.size) if stays else []
-        entries = [inflows[stay.state] for stay in stays]
-        parts = [[s.steady_exit for s in stays], entries, [s.hazard for s in stays], [s.duration for s in stays]]
-        self._ends = [(j, flow) for j, stay in enumerate(stays) for flow, _ in stay.exits]
-        shares = [share for stay in stays for _, share in stay.exits]
+    def __init__(self, system: VectorField) -> None:
+        self.system, delays = system, system.delays
+        direct = [flow for flow in system.flows if flow.delay is None and not flow.rescales]
+        inflows = inflows_and_outflows(direct, system.size)[0] if delays else []
+        entries = [inflows[delay.state] for delay in delays]
+        parts = [[s.steady_exit for s in delays], entries, [s.hazard for s in delays], [s.duration for s in delays]]
+        self._ends = [(j, flow) for j, delay in enumerate(delays) for flow, _ in delay.exits]
+        shares = [share for delay in delays for _, share in delay.exits]
         self._parts = Jacobian([*(term for part in parts for term in part), *shares], system.leaves[:-1])
 
     def matrix(self, x: np.ndarray, p: float, finer: int = 0) -> tuple[np.ndarray, np.ndarray]:
-        """The Jacobian over the states and then the stays' higher moments, and the state that owns each row."""
-        system, size, count = self.system, self.system.size, len(self.system.stays)
+        """The Jacobian over the states and then the delays' higher moments, and the state that owns each row."""
+        system, size, count = self.system, self.system.size, len(self.system.delays)
         balance = system.balance(x, p)
-        steady = balance.slopes[:, :-1]
+        steady = balance.jacobian[:, :-1]
         if not count or not np.isfinite(steady).all():
             return steady, np.arange(size)
-        values, slopes = system.differentiate(self._parts, x, p)
+        values, derivatives = system.differentiate(self._parts, x, p)
         _, _, hazards, durations = values[: 4 * count].reshape(4, count)
-        exit_slopes, entry_slopes, hazard_slopes, _ = slopes[: 4 * count].reshape(4, count, size)
+        exit_jacobian, entry_jacobian, hazard_jacobian, _ = derivatives[: 4 * count].reshape(4, count, size)
         effects = np.zeros((size, count))
         for (j, flow), share in zip(self._ends, values[4 * count :], strict=True):
             effects[list(flow.changes), j] += share * np.array(list(flow.changes.values()))
-        homes = [stay.state for stay in system.stays]
-        # A stay that ends in its own state nets to no change there, yet it starts a new clock.
+        homes = [delay.state for delay in system.delays]
+        # A delay that ends in its own state nets to no change there, yet it starts a new clock.
         entering = effects[homes] + np.eye(count)
         frequency = np.abs(np.linalg.eigvals(steady).imag).max()
         degrees = (16 + finer + durations * (1.2 * frequency + np.minimum(np.abs(hazards), 40 / durations))).astype(int)
-        if degrees.sum() > MOST_MOMENTS:
+        if degrees.sum() > _MOST_MOMENTS:
             raise LimitError(
                 f"Stability with these fixed waits takes {degrees.sum():,} equations, and the limit is "
-                f"{MOST_MOMENTS:,}. Use 'after erlang(mean, stages)', or follow the model with attractor."
+                f"{_MOST_MOMENTS:,}. Use 'after erlang(mean, stages)', or follow the model with attractor."
             )
         owners = np.r_[np.arange(size), np.repeat(homes, degrees)]
         moments = [np.flatnonzero(owners == home) for home in homes]
@@ -73,10 +73,10 @@ class Linearisation:
         for j, rows in enumerate(moments):
             exits[j, rows] = (2 * np.arange(len(rows)) + 1) / durations[j]
         matrix = np.zeros((len(owners), len(owners)))
-        matrix[:size, :size] = steady - effects @ exit_slopes
+        matrix[:size, :size] = steady - effects @ exit_jacobian
         matrix[:size] += effects @ exits
         entries = entering @ exits
-        entries[:, :size] += entry_slopes
+        entries[:, :size] += entry_jacobian
         for j, rows in enumerate(moments):
             k = np.arange(len(rows))
             gap, signs = k[:, None] - k, (-1.0) ** k
@@ -84,22 +84,23 @@ class Linearisation:
             profile = np.linalg.solve(own, signs)
             block = np.outer(signs, entries[j])
             block[:, rows] += own
-            block[:, :size] -= np.outer(profile / profile[0] * x[homes[j]], hazard_slopes[j])
+            block[:, :size] -= np.outer(profile / profile[0] * x[homes[j]], hazard_jacobian[j])
             matrix[rows[1:]] = block[1:]
         return matrix, owners
 
     def spectrum(self, x: np.ndarray, p: float, dimension: int = 0, finer: int = 0) -> np.ndarray:
-        """The eigenvalues by falling real part, without the zeros of the laws or of a continuum of this dimension.
+        """The eigenvalues by falling real part, without the zeros of conservation laws or of a continuum.
 
-        A rate with an infinite slope, such as √I at I = 0, gives one infinite eigenvalue and no others.
+        ``dimension`` is that of the continuum. A rate with an infinite derivative, such as √I at I = 0, gives one
+        infinite eigenvalue and no others.
         """
         matrix, _ = self.matrix(x, p, finer)
         if not np.isfinite(matrix).all():
-            gains = self.system.balance(x, p).inflow_slopes[:, :-1]
+            gains = self.system.balance(x, p).inflow_jacobian[:, :-1]
             return np.array([-np.inf if np.isfinite(gains).all() else np.inf], dtype=complex)
         # Eliminating the states on which least depends keeps slow rates from being lost beside fast ones.
         influence = np.abs(matrix[:, : self.system.size]).max(axis=0)
-        laws, pivots = self.system.laws, np.zeros(0, dtype=int)
+        laws, pivots = self.system.conservation_laws, np.zeros(0, dtype=int)
         if len(laws):
             pivots = linalg.qr(laws / (influence + 1e-8 * influence.max() + 1e-100), mode="r", pivoting=True)[1]
             pivots = pivots[: len(laws)]
@@ -117,7 +118,7 @@ class Linearisation:
     def roots(self, x: np.ndarray, p: float, dimension: int = 0) -> np.ndarray:
         """The spectrum, less the roots of a delay equation that a finer approximation does not repeat."""
         coarse = self.spectrum(x, p, dimension)
-        if not self.system.stays or not np.isfinite(coarse).all():
+        if not self.system.delays or not np.isfinite(coarse).all():
             return coarse
         fine = self.spectrum(x, p, dimension, finer=9)
         gaps = np.abs(fine[:, None] - coarse).min(axis=1)

@@ -1,12 +1,12 @@
-"""The equations x′ = f(x, p) whose zeros are a model's equilibria, with their conservation laws.
+"""The vector field x′ = f(x, p) whose zeros are a model's equilibria, with its Jacobian and conservation laws.
 
-A model as flows between states, with one parameter left free and every other one replaced by its value.
+The model is taken as flows between states, with one parameter p left free and every other one replaced by its value.
+Inflows and outflows are kept apart, so that a residual can be judged against the flows that cancel in it.
 """
 
 from __future__ import annotations
 
-from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -14,19 +14,25 @@ from typing import Any
 import numpy as np
 from scipy import linalg
 
+from kermack.analysis.fixed_delays import FixedDelays, steady_exit
 from kermack.errors import NumericalError, UnsupportedError, listing
 from kermack.expr import terms
 from kermack.expr.autodiff import Jacobian, Tape
-from kermack.expr.calculus import per_head
 from kermack.expr.terms import ZERO, Term
+from kermack.model.equations import Changes, changes_of, drop_residue, in_and_out, nearly_empty, stoichiometry
 from kermack.model.flat import Flat
+from kermack.model.timeline import forcing_period
+from kermack.notes import Note, warn_of
+from kermack.validation import switch
 
-FREE = terms.parameter(0)
+_FREE = terms.parameter(0)
+_PHASES = 120  # times in a period at which rates are averaged; whole months fall on whole numbers of these
+_ACTIONS = "Take them out and set the values that hold in the end, or follow the model with attractor or solve."
 
 
 @dataclass(frozen=True)
 class Flow:
-    """``changes`` maps states to their change. ``stay`` is the fixed stay that this flow ends, if any.
+    """``changes`` maps states to their change. ``delay`` is the fixed delay that this flow ends, if any.
 
     A flow that ``rescales`` moves nobody: it turns numbers into shares of a changing total.
     """
@@ -34,13 +40,13 @@ class Flow:
     rate: Term
     changes: dict[int, float]
     infects: bool = False
-    stay: int | None = None
+    delay: int | None = None
     rescales: bool = False
 
 
 @dataclass(frozen=True)
-class Stay:
-    """A fixed stay in ``state``, which other flows cut short at the rate ``hazard`` per head."""
+class Delay:
+    """A fixed delay in ``state``, which other flows cut short at the rate ``hazard`` per head."""
 
     state: int
     duration: Term
@@ -49,13 +55,207 @@ class Stay:
 
     @property
     def steady_exit(self) -> Term:
-        """The flow that completes the stay in a steady state: x h / (exp(h w) − 1), or x / w without a hazard."""
-        z = self.hazard * self.duration
-        survival = terms.apply("exp", -z)
-        ratio = terms.where(
-            terms.apply("abs", z) < 0.01, 1 - z / 2 + z**2 / 12 - z**4 / 720, z * survival / (1 - survival)
-        )
-        return terms.state(self.state) * ratio / self.duration
+        return steady_exit(self.state, self.hazard, self.duration)
+
+
+@dataclass(frozen=True)
+class Balance:
+    """The flows into and out of each state, (n, *batch), and their derivatives by x and then p, (n, n + 1, *batch)."""
+
+    inflow: np.ndarray
+    outflow: np.ndarray
+    inflow_jacobian: np.ndarray
+    outflow_jacobian: np.ndarray
+
+    @property
+    def rhs(self) -> np.ndarray:
+        return self.inflow - self.outflow
+
+    @cached_property
+    def jacobian(self) -> np.ndarray:
+        with np.errstate(invalid="ignore"):
+            return self.inflow_jacobian - self.outflow_jacobian
+
+    @cached_property
+    def finite_jacobian(self) -> np.ndarray:
+        """For Newton's method, which leaves alone the empty states where a derivative can be infinite."""
+        return np.nan_to_num(self.jacobian, nan=0, posinf=0, neginf=0)
+
+    def gross(self, x: np.ndarray) -> np.ndarray:
+        """The size of what cancels in each equation, against which its residual is judged."""
+        feedback = (np.abs(self.finite_jacobian[:, :-1]) * np.abs(x)).sum(axis=1)
+        return np.abs(self.inflow) + np.abs(self.outflow) + feedback
+
+
+class VectorField:
+    """A model's equations, with the leaves ``free`` as the parameter p, which will range over ``span``.
+
+    Tallies are left out, a fixed delay is replaced by the rate that has the same steady states, and a population that
+    has no size of its own is put in ``shares`` (which are held at the scale of the initial total). Rates that depend
+    on time are refused, unless ``average`` asks for their mean over the ``phases`` of a period. The
+    ``conservation_laws`` L, with L x constant, are found from the rates, so that births which equal deaths count.
+
+    ``notes`` hold what is needed to read any answer. Searches add to them, as cautions, what they may have missed.
+    """
+
+    def __init__(
+        self,
+        flat: Flat,
+        purpose: str,
+        *,
+        free: Sequence[Term] = (),
+        span: tuple[float, float] = (0.0, 0.0),
+        average: bool = False,
+    ) -> None:
+        phases = _phases_to_average(flat, average)
+        flat.refuse(purpose, {"schedule": _ACTIONS, "when": _ACTIONS, "drift": "Follow the model with solve."})
+        self.flat, self.kept, self.span = flat, _kept_states(flat), span
+        self.size, self.infected = len(self.kept), flat.infected[self.kept]
+        self.labels = [flat.states[state].label for state in self.kept]
+        direct, self.delays, start = _specialise(flat, free, self.kept)
+        self.phases = phases if any(flow.rate.reads_time for flow in direct) else None
+        if phases is None and any(flow.rate.reads_time for flow in direct):
+            raise UnsupportedError(
+                f"{purpose} needs rates that do not depend on time, and this model's do. Set the strength of the "
+                "forcing to 0, or use attractor and forcing_diagram, which follow it. For periodic rates, "
+                "average=True analyses their average, as an approximation."
+            )
+        self._start = Jacobian(start, [_FREE])
+        self.flows = _with_steady_exits(direct, self.delays)
+        self.conservation_laws, scale_free = self._find_invariants()
+        self.growth: Term | None = None
+        if scale_free and not self.infected.all() and self.size > 1 and not self.totals(span[1]).any():
+            direct, self.delays, self.growth = _in_shares(direct, self.delays, self.size)
+            self.flows = _with_steady_exits(direct, self.delays)
+            self.conservation_laws = _echelon(
+                np.vstack([self.conservation_laws, np.ones(self.size)]), np.ones(self.size)
+            )
+        self.leaves = [*map(terms.state, range(self.size)), _FREE]
+        inflows, outflows = inflows_and_outflows(self.flows, self.size)
+        self._in_and_out = Jacobian([*inflows, *outflows], self.leaves)
+        self.notes = list(self._first_notes())
+
+    @property
+    def shares(self) -> bool:
+        return self.growth is not None
+
+    def start(self, p: float) -> np.ndarray:
+        return self._start.values([], [p])
+
+    def totals(self, p: float) -> np.ndarray:
+        return self.conservation_laws @ self.start(p)
+
+    def totals_by_p(self, p: float) -> np.ndarray:
+        return self.conservation_laws @ self._start([], [p])[1][:, 0]
+
+    def scale(self, p: float) -> float:
+        return float(self.start(p).sum()) or 1.0
+
+    def evaluate(self, tape: Tape, x: np.ndarray, p: float | np.ndarray) -> np.ndarray:
+        if self.phases is None:
+            return tape(x, [p])
+        return tape(x[..., None], np.asarray([p])[..., None], self.phases).mean(axis=-1)
+
+    def differentiate(self, jacobian: Jacobian, x: np.ndarray, p: float) -> tuple[np.ndarray, np.ndarray]:
+        """Values and derivatives. Where an empty population makes a rate 0 / 0, they are the limits without cases."""
+
+        def at(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            if self.phases is None:
+                return jacobian(x, [p])
+            values, derivatives = jacobian(x[..., None], [p], self.phases)
+            return values.mean(axis=-1), derivatives.mean(axis=-1)
+
+        values, derivatives = at(x)
+        if (undefined := np.isnan(values).any(axis=0)).any():
+            values, derivatives = at(np.where(undefined, self._nearly_empty(x), x))
+            values = drop_residue(values)
+        return values, derivatives
+
+    def _nearly_empty(self, x: np.ndarray) -> np.ndarray:
+        return nearly_empty(x, self.infected, self.start(self.span[1]) > 0)
+
+    def balance(self, x: np.ndarray, p: float) -> Balance:
+        values, derivatives = self.differentiate(self._in_and_out, x, p)
+        return Balance(values[: self.size], values[self.size :], derivatives[: self.size], derivatives[self.size :])
+
+    def has_flow(self, x: np.ndarray, p: float) -> np.ndarray:
+        """Whether anything flows into each state, and whether anything flows out: shape (2, n, *batch)."""
+        values = self.evaluate(self._in_and_out.values, x, p)
+        if np.isnan(values).any():
+            values = drop_residue(self.evaluate(self._in_and_out.values, self._nearly_empty(x), p))
+        return (values != 0).reshape(2, *x.shape)
+
+    def is_singular(self, x: np.ndarray, p: float) -> bool:
+        """Whether a rate is 0 / 0 at x, and not only in groups that are always empty."""
+        return not x.any() and bool(np.isnan(self.evaluate(self._in_and_out.values, x, p)).any())
+
+    @cached_property
+    def susceptible(self) -> np.ndarray:
+        """A mask of the states from which infections take people."""
+        taken = stoichiometry(_changes([flow for flow in self.flows if flow.infects]), self.size) < 0
+        return taken.any(axis=0) & ~self.infected
+
+    @cached_property
+    def capped(self) -> np.ndarray:
+        """A mask of the states whose outflow does not vanish with them, so that solve caps it when they are empty."""
+        p = self.span[1]
+        one_empty = (1 - np.eye(self.size)) * self.scale(p) / self.size
+        return np.diagonal(self.has_flow(one_empty, p)[1])
+
+    def by_label(self, x: np.ndarray) -> dict[str, Any]:
+        """States, shape (n, ...), as the user sees them: stages added up, and shares summing to 1."""
+        shown = x / x.sum(axis=0) if self.shares else x
+        result: dict[str, Any] = {}
+        for label, value in zip(self.labels, shown, strict=True):
+            result[label] = result.get(label, 0.0) + (value if x.ndim > 1 else float(value))
+        return result
+
+    def note_texts(self) -> list[str]:
+        """The notes that a result carries. Cautions are left out, since the user has them as warnings."""
+        return [note.text for note in self.notes if not note.caution]
+
+    def warn(self) -> None:
+        warn_of(dict.fromkeys(self.notes))
+
+    def _first_notes(self) -> Iterator[Note]:
+        if self.shares:
+            text = "The population has no steady size of its own, so states are given as shares of it."
+            yield Note("shares", text, caution=False)
+        if tallies := dict.fromkeys(state.label for state in self.flat.states if state.label not in self.labels):
+            yield Note("tallies", f"Left out, as tallies that no rate reads: {listing(tallies)}.", caution=False)
+        if self.phases is not None:
+            yield Note("average", "An approximation: the periodic rates are replaced by their averages.", caution=False)
+        if self.flat.noises:
+            yield Note("noise", "Noise can change what is stable. These answers are for the equations without it.")
+        if self.capped.any():
+            yield Note(
+                "capped",
+                f"The flow out of {listing(dict.fromkeys(np.array(self.labels)[self.capped]))} does not stop when it "
+                "is empty. States at which it rests empty, with that flow capped, were not sought: solve shows them.",
+            )
+
+    def _find_invariants(self) -> tuple[np.ndarray, bool]:
+        """The conservation laws, and whether f(c x) = c f(x), from the rates at states of many sizes."""
+        random, count = np.random.default_rng(0), 2 * self.size + 60
+        p = np.linspace(*self.span, count + 2)[1:-1]
+        x = self.scale(self.span[1]) * 10 ** (random.uniform(-2, 0, (self.size, count)) + random.uniform(-4, 1, count))
+        tape = Tape([flow.rate for flow in self.flows])
+        rates, larger = self.evaluate(tape, x, p), self.evaluate(tape, 1024 * x, p)
+        usable = np.isfinite(rates).all(axis=0)
+        if usable.sum() <= self.size:
+            raise NumericalError("The rates are not finite at most states. Look for a division by 0 in the model.")
+        scale_free = bool(np.allclose(larger[:, usable], 1024 * rates[:, usable], rtol=1e-10, atol=0))
+        # The end of a delay follows the past, so no conservation law may rest on its steady rate.
+        jitter = random.uniform(0.5, 2, (len(self.delays), count))
+        for row, flow in zip(rates, self.flows, strict=True):
+            if flow.delay is not None:
+                row *= jitter[flow.delay]
+        changes, rates = stoichiometry(_changes(self.flows), self.size).T, rates[:, usable]
+        rates = rates / np.maximum(np.abs(rates).sum(axis=0), 1e-300)
+        gross = np.linalg.norm(np.abs(changes) @ np.abs(rates), axis=1)
+        gross[gross == 0] = 1
+        vectors, sizes, _ = np.linalg.svd(changes @ rates / gross[:, None], full_matrices=False)
+        return _echelon(vectors[:, sizes < 1e-12].T, gross), scale_free
 
 
 def read_states(flat: Flat) -> list[int]:
@@ -64,31 +264,30 @@ def read_states(flat: Flat) -> list[int]:
     return sorted(read | set(np.flatnonzero(flat.infected).tolist()) or range(len(flat.states)))
 
 
-def kept_states(flat: Flat) -> list[int]:
-    """All the states, but for tallies that no event-by-event conservation law bounds."""
-    from scipy.linalg import null_space
+def inflows_and_outflows(flows: Sequence[Flow], size: int) -> tuple[list[Term], list[Term]]:
+    return in_and_out(_changes(flows), [flow.rate for flow in flows], size)
 
+
+def _kept_states(flat: Flat) -> list[int]:
+    """All the states, but for tallies that no event-by-event conservation law bounds."""
     size, kept = len(flat.states), set(read_states(flat))
     if len(kept) < size:
-        changes = np.zeros((len(flat.transitions) + 1, size))
-        for row, transition in zip(changes, flat.transitions, strict=False):
-            for state, change in transition.changes:
-                row[state] = change
+        changes = stoichiometry(changes_of(flat.transitions), size)
         # A tally that is merely tied to other tallies is still unbounded, so the law must involve a state that acts.
-        laws = null_space(changes.T @ changes, rcond=1e-11)
+        laws = linalg.null_space(changes.T @ changes, rcond=1e-11)
         tied = np.abs(laws @ laws[sorted(kept)].T).sum(axis=1) > 1e-8
         kept |= set(np.flatnonzero(tied | ~changes.any(axis=0)).tolist())
     return sorted(kept)
 
 
-def specialise(flat: Flat, free: Sequence[Term], kept: Sequence[int]) -> tuple[list[Flow], list[Stay], list[Term]]:
-    """The flows at a rate, the fixed stays and the initial state, over the states ``kept``, renumbered.
+def _specialise(flat: Flat, free: Sequence[Term], kept: Sequence[int]) -> tuple[list[Flow], list[Delay], list[Term]]:
+    """The flows at a rate, the fixed delays and the initial state, over the states ``kept``, renumbered.
 
-    The leaves ``free`` become ``FREE``, and whatever is defined from them follows it.
+    The leaves ``free`` become ``_FREE``, and whatever is defined from them follows it.
     """
     defined: dict[Term, Term] = {}
     for leaf, term in flat.definitions.items():
-        defined[leaf] = FREE if leaf in free else terms.substitute([term], defined)[0]
+        defined[leaf] = _FREE if leaf in free else terms.substitute([term], defined)[0]
     position = {state: i for i, state in enumerate(kept)}
     values = {leaf: term for leaf, term in defined.items() if leaf.op == "parameter"}
     values |= {terms.state(state): terms.state(i) for state, i in position.items()}
@@ -98,7 +297,7 @@ def specialise(flat: Flat, free: Sequence[Term], kept: Sequence[int]) -> tuple[l
         for each, rate in zip(flat.transitions, rates, strict=True)
     ]
     running = [flow for flow in flows if flow.rate is not ZERO and flow.changes]
-    stays = []
+    delays, fixed = [], FixedDelays(flat, np.arange(len(flows)), np.array(kept))
     for index, wait in enumerate(flat.waits):
         if any(wait.state in pair and pair[0] != pair[1] for each in flat.transitions for pair in each.carries):
             raise UnsupportedError(
@@ -107,25 +306,21 @@ def specialise(flat: Flat, free: Sequence[Term], kept: Sequence[int]) -> tuple[l
             )
         duration, *shares = terms.substitute([wait.duration, *wait.shares], values)
         state = position[wait.state]
-        exits = tuple((replace(flows[k], stay=index), share) for k, share in zip(wait.transitions, shares, strict=True))
-        losses = (-f.changes[state] * rate_per_head(f.rate, state) for f in running if f.changes.get(state, 0) < 0)
-        stays.append(Stay(state, duration, terms.add_up(losses), exits))
-    return running, stays, [defined.get(terms.state(state), ZERO) for state in kept]
+        exits = tuple(
+            (replace(flows[k], delay=index), share) for k, share in zip(wait.transitions, shares, strict=True)
+        )
+        delays.append(Delay(state, duration, fixed.competing_hazard(rates, state), exits))
+    return running, delays, [defined.get(terms.state(state), ZERO) for state in kept]
 
 
-def rate_per_head(rate: Term, state: int) -> Term:
-    holder = terms.state(state)
-    return per_head(rate, holder) or rate / holder
-
-
-def with_steady_exits(flows: Sequence[Flow], stays: Sequence[Stay]) -> list[Flow]:
+def _with_steady_exits(flows: Sequence[Flow], delays: Sequence[Delay]) -> list[Flow]:
     """Flows without delay that have the same equilibria."""
-    return [*flows, *(replace(flow, rate=share * stay.steady_exit) for stay in stays for flow, share in stay.exits)]
+    return [*flows, *(replace(flow, rate=share * delay.steady_exit) for delay in delays for flow, share in delay.exits)]
 
 
-def in_shares(flows: Sequence[Flow], stays: Sequence[Stay], size: int) -> tuple[list[Flow], list[Stay], Term]:
-    """The flows and stays of x′ = f(x) − r x, which keeps the total fixed, and the population's growth rate r."""
-    if any(sum(flow.changes.values()) for stay in stays for flow, _ in stay.exits):
+def _in_shares(flows: Sequence[Flow], delays: Sequence[Delay], size: int) -> tuple[list[Flow], list[Delay], Term]:
+    """The flows and delays of x′ = f(x) − r x, which keeps the total fixed, and the population's growth rate r."""
+    if any(sum(flow.changes.values()) for delay in delays for flow, _ in delay.exits):
         raise UnsupportedError(
             "People leave a growing or shrinking population at the end of a fixed wait, and equilibria cannot honour "
             "that. Use 'after erlang(mean, stages)' with many stages, or follow the model with attractor."
@@ -138,217 +333,24 @@ def in_shares(flows: Sequence[Flow], stays: Sequence[Stay], size: int) -> tuple[
         for rate, change in ((gain, -1.0), (loss, 1.0))
         for i in range(size)
     ]
-    return [*flows, *diluting], [replace(stay, hazard=stay.hazard + gain - loss) for stay in stays], gain - loss
+    return [*flows, *diluting], [replace(delay, hazard=delay.hazard + gain - loss) for delay in delays], gain - loss
 
 
-def sides(flows: Sequence[Flow], size: int) -> list[Term]:
-    """The flow into each state, followed by the flow out of each."""
-    parts: dict[int, list[Term]] = defaultdict(list)
-    for flow in flows:
-        for state, change in flow.changes.items():
-            parts[state + size * (change < 0)].append(abs(change) * flow.rate)
-    return [terms.add_up(parts[row]) for row in range(2 * size)]
+def _changes(flows: Sequence[Flow]) -> list[Changes]:
+    return [flow.changes.items() for flow in flows]
 
 
-def stoichiometry(flows: Sequence[Flow], size: int) -> np.ndarray:
-    matrix = np.zeros((size, len(flows)))
-    for column, flow in enumerate(flows):
-        matrix[list(flow.changes), column] = list(flow.changes.values())
-    return matrix
-
-
-_ACTIONS = "Take them out and set the values that hold in the end, or follow the model with attractor or solve."
-_NEARLY_EMPTY = 1e-100
-
-
-@dataclass(frozen=True)
-class Balance:
-    """The flows into and out of each state, (n, *batch), and their derivatives by x and then p, (n, n + 1, *batch)."""
-
-    inflow: np.ndarray
-    outflow: np.ndarray
-    inflow_slopes: np.ndarray
-    outflow_slopes: np.ndarray
-
-    @property
-    def field(self) -> np.ndarray:
-        return self.inflow - self.outflow
-
-    @cached_property
-    def slopes(self) -> np.ndarray:
-        with np.errstate(invalid="ignore"):
-            return self.inflow_slopes - self.outflow_slopes
-
-    @cached_property
-    def finite_slopes(self) -> np.ndarray:
-        """For Newton's method, which leaves alone the empty states where a slope can be infinite."""
-        return np.nan_to_num(self.slopes, nan=0, posinf=0, neginf=0)
-
-    def gross(self, x: np.ndarray) -> np.ndarray:
-        """The size of what cancels in each equation, against which its residual is judged."""
-        feedback = (np.abs(self.finite_slopes[:, :-1]) * np.abs(x)).sum(axis=1)
-        return np.abs(self.inflow) + np.abs(self.outflow) + feedback
-
-
-class System:
-    """A model's equations, with the leaves ``free`` as the parameter p, which will range over ``span``.
-
-    Tallies are left out, a fixed stay is replaced by the rate that has the same steady states, and a population that
-    has no size of its own is put in ``shares`` (which are held at the scale of the initial total). Rates that depend
-    on time are averaged over ``phases``, and refused without them. The ``laws`` L, with L x constant, are found from
-    the rates, so that births which equal deaths count.
-    ``cautions`` collects what the answers may have missed.
-    """
-
-    def __init__(
-        self,
-        flat: Flat,
-        purpose: str,
-        *,
-        free: Sequence[Term] = (),
-        span: tuple[float, float] = (0.0, 0.0),
-        phases: np.ndarray | None = None,
-    ) -> None:
-        flat.refuse(purpose, {"schedule": _ACTIONS, "when": _ACTIONS, "drift": "Follow the model with solve."})
-        self.flat, self.kept, self.span = flat, kept_states(flat), span
-        self.size, self.infected = len(self.kept), flat.infected[self.kept]
-        self.labels = [flat.states[state].label for state in self.kept]
-        direct, self.stays, start = specialise(flat, free, self.kept)
-        self.phases = phases if any(flow.rate.reads_time for flow in direct) else None
-        if phases is None and any(flow.rate.reads_time for flow in direct):
-            raise UnsupportedError(
-                f"{purpose} needs rates that do not depend on time, and this model's do. Set the strength of the "
-                "forcing to 0, or use attractor and forcing_diagram, which follow it. For periodic rates, "
-                "average=True analyses their average, as an approximation."
-            )
-        self._start = Jacobian(start, [FREE])
-        self.flows = with_steady_exits(direct, self.stays)
-        self.laws, scale_free = self._structure()
-        self.growth: Term | None = None
-        if scale_free and not self.infected.all() and self.size > 1 and not self.totals(span[1]).any():
-            direct, self.stays, self.growth = in_shares(direct, self.stays, self.size)
-            self.flows = with_steady_exits(direct, self.stays)
-            self.laws = _echelon(np.vstack([self.laws, np.ones(self.size)]), np.ones(self.size))
-        self.leaves = [*map(terms.state, range(self.size)), FREE]
-        self._sides = Jacobian(sides(self.flows, self.size), self.leaves)
-        self.cautions: list[str] = []
-        if flat.noises:
-            self.cautions.append("Noise can change what is stable. These answers are for the equations without it.")
-        if self.capped.any():
-            self.cautions.append(
-                f"The flow out of {listing(dict.fromkeys(np.array(self.labels)[self.capped]))} does not stop when it "
-                "is empty. States at which it rests empty, with that flow capped, were not sought: solve shows them."
-            )
-
-    @property
-    def shares(self) -> bool:
-        return self.growth is not None
-
-    def start(self, p: float) -> np.ndarray:
-        return self._start.values([], [p])
-
-    def totals(self, p: float) -> np.ndarray:
-        return self.laws @ self.start(p)
-
-    def total_slopes(self, p: float) -> np.ndarray:
-        return self.laws @ self._start([], [p])[1][:, 0]
-
-    def scale(self, p: float) -> float:
-        return float(self.start(p).sum()) or 1.0
-
-    def evaluate(self, tape: Tape, x: np.ndarray, p: Any) -> np.ndarray:
-        if self.phases is None:
-            return tape(x, [p])
-        return tape(x[..., None], np.asarray([p])[..., None], self.phases).mean(axis=-1)
-
-    def differentiate(self, jacobian: Jacobian, x: np.ndarray, p: float) -> tuple[np.ndarray, np.ndarray]:
-        """Values and slopes. Where an empty population makes a rate 0 / 0, they are the limits without infection."""
-
-        def at(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            if self.phases is None:
-                return jacobian(x, [p])
-            values, slopes = jacobian(x[..., None], [p], self.phases)
-            return values.mean(axis=-1), slopes.mean(axis=-1)
-
-        values, slopes = at(x)
-        if (undefined := np.isnan(values).any(axis=0)).any():
-            values, slopes = at(np.where(undefined, self._nudged(x), x))
-            values[np.abs(values) < 1e20 * _NEARLY_EMPTY] = 0
-        return values, slopes
-
-    def _nudged(self, x: np.ndarray) -> np.ndarray:
-        least = _NEARLY_EMPTY * np.where(self.infected, 1e-40, np.where(self.start(self.span[1]) > 0, 1, 1e-20))
-        return np.where(x == 0, least.reshape(-1, *[1] * (x.ndim - 1)), x)
-
-    def balance(self, x: np.ndarray, p: float) -> Balance:
-        values, slopes = self.differentiate(self._sides, x, p)
-        return Balance(values[: self.size], values[self.size :], slopes[: self.size], slopes[self.size :])
-
-    def moving(self, x: np.ndarray, p: float) -> np.ndarray:
-        """Whether anything flows into each state, and whether anything flows out: shape (2, n, *batch)."""
-        values = self.evaluate(self._sides.values, x, p)
-        if np.isnan(values).any():
-            values = self.evaluate(self._sides.values, self._nudged(x), p)
-            values[np.abs(values) < 1e20 * _NEARLY_EMPTY] = 0
-        return (values != 0).reshape(2, *x.shape)
-
-    def is_singular(self, x: np.ndarray, p: float) -> bool:
-        """Whether a rate is 0 / 0 at x, and not only in groups that are always empty."""
-        return not x.any() and bool(np.isnan(self.evaluate(self._sides.values, x, p)).any())
-
-    @cached_property
-    def susceptible(self) -> np.ndarray:
-        """A mask of the states from which infections take people."""
-        taken = stoichiometry([flow for flow in self.flows if flow.infects], self.size) < 0
-        return taken.any(axis=1) & ~self.infected
-
-    @cached_property
-    def capped(self) -> np.ndarray:
-        """A mask of the states whose outflow does not vanish with them, so that solve caps it when they are empty."""
-        p = self.span[1]
-        one_empty = (1 - np.eye(self.size)) * self.scale(p) / self.size
-        return np.diagonal(self.moving(one_empty, p)[1])
-
-    def by_label(self, x: np.ndarray) -> dict[str, Any]:
-        """States, shape (n, ...), as the user sees them: stages added up, and shares summing to 1."""
-        shown = x / x.sum(axis=0) if self.shares else x
-        result: dict[str, Any] = {}
-        for label, value in zip(self.labels, shown, strict=True):
-            result[label] = result.get(label, 0.0) + (value if x.ndim > 1 else float(value))
-        return result
-
-    def notes(self) -> list[str]:
-        """What the user must know to read any answer that comes from these equations."""
-        tallies = dict.fromkeys(state.label for state in self.flat.states if state.label not in self.labels)
-        said = {
-            "The population has no steady size of its own, so states are given as shares of it.": self.shares,
-            f"Left out, as tallies that no rate reads: {listing(tallies)}.": tallies,
-            "An approximation: the periodic rates are replaced by their averages.": self.phases is not None,
-        }
-        return [note for note, applies in said.items() if applies]
-
-    def _structure(self) -> tuple[np.ndarray, bool]:
-        """The laws, and whether f(c x) = c f(x), from the rates at states of many sizes."""
-        random, count = np.random.default_rng(0), 2 * self.size + 60
-        p = np.linspace(*self.span, count + 2)[1:-1]
-        x = self.scale(self.span[1]) * 10 ** (random.uniform(-2, 0, (self.size, count)) + random.uniform(-4, 1, count))
-        tape = Tape([flow.rate for flow in self.flows])
-        rates, larger = self.evaluate(tape, x, p), self.evaluate(tape, 1024 * x, p)
-        usable = np.isfinite(rates).all(axis=0)
-        if usable.sum() <= self.size:
-            raise NumericalError("The rates are not finite at most states. Look for a division by 0 in the model.")
-        scale_free = bool(np.allclose(larger[:, usable], 1024 * rates[:, usable], rtol=1e-10, atol=0))
-        # The end of a stay follows the past, so no law may rest on its steady rate.
-        jitter = random.uniform(0.5, 2, (len(self.stays), count))
-        for row, flow in zip(rates, self.flows, strict=True):
-            if flow.stay is not None:
-                row *= jitter[flow.stay]
-        changes, rates = stoichiometry(self.flows, self.size), rates[:, usable]
-        rates = rates / np.maximum(np.abs(rates).sum(axis=0), 1e-300)
-        gross = np.linalg.norm(np.abs(changes) @ np.abs(rates), axis=1)
-        gross[gross == 0] = 1
-        vectors, sizes, _ = np.linalg.svd(changes @ rates / gross[:, None], full_matrices=False)
-        return _echelon(vectors[:, sizes < 1e-12].T, gross), scale_free
+def _phases_to_average(flat: Flat, average: bool) -> np.ndarray | None:
+    """Times spread evenly over one period, if the caller asks for averaged rates and the rates change."""
+    if not switch("average", average) or "time" not in flat.features:
+        return None
+    period = forcing_period(flat)
+    if period is None:
+        raise UnsupportedError(
+            "The rates change with time without repeating, so they have no average. Put in the values that hold in "
+            "the end, or follow the model with solve."
+        )
+    return (np.arange(_PHASES) + 0.5) / _PHASES * (period or 1.0)
 
 
 def _echelon(rows: np.ndarray, units: np.ndarray) -> np.ndarray:

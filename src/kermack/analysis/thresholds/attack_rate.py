@@ -1,18 +1,24 @@
-"""The share of a population that an epidemic reaches."""
+"""The attack rate: the share of a population that an epidemic reaches.
+
+The final-size relation holds only for some models, so the equations are solved, for longer and longer, until the count
+of infections stops rising.
+"""
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kermack.analysis.thresholds.baseline import r0_at
 from kermack.analysis.thresholds.growth_rate import Onset
-from kermack.analysis.thresholds.structure import Structure, opening, reach
+from kermack.analysis.thresholds.r0 import r0_at
+from kermack.analysis.thresholds.structure import Structure, after_initial_actions, reachable
 from kermack.errors import UnsupportedError
 from kermack.expr import terms
 from kermack.model import Model, timeline
+from kermack.model.equations import value_of
 from kermack.model.flat import Action, Flat
 from kermack.model.model import require_infected
 from kermack.notes import Note, warn_of
@@ -22,7 +28,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
 _INSTEAD = "Count up to a time with attack_rate(model, until=...), or see km.equilibria for the endemic state."
-_FLOOR = 1e-20
+_FLOOR = 1e-20  # the absolute tolerance, as a share of the first cases
 _LULL = 1e-4  # the share of its peak to which incidence must fall for a wave to be over
 
 
@@ -68,20 +74,7 @@ def _is_renewed(structure: Structure) -> bool:
     for change in (change for action in flat.actions for step in action.steps for change in step if change.source):
         links[np.ix_(change.target, change.source)] = True
     born = (changes[changes.sum(axis=1) > 0] > 0).any(axis=0)
-    return bool((reach(links, born | structure.carrier) & structure.susceptible).any())
-
-
-def _last_change(flat: Flat) -> float:
-    """The last time that the model names: of an action, in a series, or in a comparison with the time."""
-    moments = [term for action in flat.actions for term in (action.first, action.last)]
-    knots = [0.0]
-    for term in terms.walk([*(each.rate for each in flat.transitions), *(each.condition for each in flat.actions)]):
-        if term.op in ("steps", "linear"):
-            knots.append(term.value[0][-1])
-        elif term.reads_time and not term.reads_state and term.op in (*terms.COMPARISONS, "-"):
-            moments += [arg for arg in term.args if arg.is_static]
-    times = np.array([*knots, *flat.evaluate(moments), flat.evaluate([flat.until or terms.ZERO])[0]])
-    return float(times[np.isfinite(times)].max())
+    return bool((reachable(links, born | structure.carrier) & structure.susceptible).any())
 
 
 def _count(onset: Onset, times: ArrayLike) -> np.ndarray:
@@ -97,17 +90,20 @@ def _seed(onset: Onset) -> float:
     return onset.cases.sum() or onset.state.max() or 1.0
 
 
-def _first_horizon(onset: Onset) -> float:
-    flat, slopes = onset.structure.flat, onset.slopes
-    speed = np.abs(slopes.per_case[~slopes.steep & ~onset.structure.stays.ends]).max(initial=0.0)
-    waits = flat.evaluate([wait.duration for wait in flat.waits]).sum()
-    return float(4 * (_last_change(flat) + waits) + 100 / (speed or 1.0))
+def _horizons(onset: Onset, trials: int) -> Iterable[float]:
+    """Later and later times to solve to. The first is well past every time that the model names."""
+    from kermack.ode.horizon import lengthening
+
+    flat, linear = onset.structure.flat, onset.linear
+    speed = np.abs(linear.per_case[~linear.steep & ~onset.structure.delays.ends]).max(initial=0.0)
+    named = max(timeline.last_named_time(flat), flat.evaluate([flat.until or terms.ZERO])[0])
+    delay = flat.evaluate([wait.duration for wait in flat.waits]).sum()
+    return lengthening(float(4 * (named + delay) + 100 / (speed or 1.0)), trials)
 
 
 def _first_wave(onset: Onset) -> np.ndarray | None:
     """The new infections in each state up to the bottom of the first lull, or None if there is no lull."""
-    horizon = _first_horizon(onset)
-    for _ in range(6):
+    for horizon in _horizons(onset, 6):
         counts = _count(onset, np.linspace(0, horizon, 1001)[1:])
         incidence = counts.sum(axis=1)
         lull = incidence < _LULL * np.maximum.accumulate(incidence)
@@ -119,14 +115,12 @@ def _first_wave(onset: Onset) -> np.ndarray | None:
         past_trough = np.any(np.diff(incidence[incidence.argmax() :]) > 1e-6 * incidence.max())
         if steady or past_trough or incidence.sum() > 10 * onset.state.sum():
             break
-        horizon *= 4
     return None
 
 
-def _run_out(onset: Onset, renewed: bool) -> np.ndarray:
+def _final_count(onset: Onset, renewed: bool) -> np.ndarray:
     """The new infections in each state by the time that no more come."""
-    horizon = _first_horizon(onset)
-    for _ in range(4 if renewed else 12):
+    for horizon in _horizons(onset, 4 if renewed else 12):
         counts = _count(onset, [horizon / 2, 3 * horizon / 4, horizon])
         early, middle, late = counts.sum(axis=1)
         # A trough before a second wave is quiet too, but its infections are rising.
@@ -135,7 +129,6 @@ def _run_out(onset: Onset, renewed: bool) -> np.ndarray:
             return counts.sum(axis=0)
         if late > 1e9 * (onset.state.sum() + _seed(onset)):  # growth without bound, which would overflow
             break
-        horizon *= 4
     raise UnsupportedError(f"Infections do not stop in this model, so it has no attack rate. {_INSTEAD}")
 
 
@@ -152,7 +145,7 @@ def attack_rate(model: Model, *, until: float | None = None) -> xr.DataArray:
 
 
 def attack_shares(model: Model, until: float | None = None) -> tuple[xr.DataArray, list[Note]]:
-    """``attack_rate`` with its remarks as data."""
+    """``attack_rate`` with its notes as data."""
     import xarray as xr
 
     flat = require_infected(model, "The attack rate")
@@ -166,7 +159,7 @@ def attack_shares(model: Model, until: float | None = None) -> tuple[xr.DataArra
     if until is not None:
         new = _count(onset, [check_positive("until", until)])[0]
     elif not foreseeable or (number := r0_at(flat, flat.initial_state, flat.parameter_values)) <= 1:
-        new = _run_out(onset, renewed)
+        new = _final_count(onset, renewed)
     elif not onset.cycles and (new := _first_wave(onset)) is not None:
         text = "This is the attack rate of the first wave. Susceptibles are renewed, so the infection may return later"
         notes.append(Note("first-wave", f"{text}, and anyone who is infected twice counts twice."))
@@ -182,12 +175,12 @@ def attack_shares(model: Model, until: float | None = None) -> tuple[xr.DataArra
         notes.append(Note("renewed", f"{text}, and may count someone twice."))
     if flat.noises:
         notes.append(Note("noise", "The attack rate is given without the model's noise. km.outcomes includes it."))
-    first = opening(structure, flat.initial_state, flat.parameter_values, cases_seen=True)[0]
+    first = after_initial_actions(structure, flat.initial_state, flat.parameter_values, cases_seen=True)[0]
     cases = new + first * flat.infected
     if not cases.any():
         text = "The attack rate is 0 because nobody is infected at the start. Give the model a first case"
         notes.append(Note("no-cases", f"{text}, however small, with model.set."))
-    if any(action.kind != "at" or timeline.value_of(action.first, first, onset.parameter) for action in _seeding(flat)):
+    if any(action.kind != "at" or value_of(action.first, first, onset.parameter) for action in _seeding(flat)):
         notes.append(Note("seeded", "Cases that actions bring in after time 0 are not counted in the attack rate."))
     between = (members @ structure.changes.T < 0).any(axis=0) & (members @ structure.changes.T > 0).any(axis=0)
     if between.any():

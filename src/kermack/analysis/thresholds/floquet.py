@@ -1,7 +1,9 @@
-"""R0 under seasons and repeated pulses (Bacaër and Guernaoui 2006; Wang and Zhao 2008).
+"""R0 under seasons and repeated pulses, by Floquet theory (Bacaër and Guernaoui 2006; Wang and Zhao 2008).
 
 R0 is the number by which F(t) must be divided for x′ = (F(t)/R0 − V(t))x neither to grow nor to fall over a period,
-with F and V taken along the periodic disease-free orbit.
+with F and V taken along the periodic disease-free orbit. The leading Floquet multiplier, the spectral radius of the
+monodromy matrix, is then 1. Fixed delays have no such matrix, and the next-generation operator is then taken on a
+Fourier series (Bacaër 2007).
 """
 
 from __future__ import annotations
@@ -13,7 +15,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from kermack.analysis.thresholds import next_generation
-from kermack.analysis.thresholds.disease_free import Leg, Orbit
+from kermack.analysis.thresholds.disease_free import Orbit, OrbitPiece
 from kermack.analysis.thresholds.structure import Structure
 
 # The fourth-order Magnus method without commutators (Blanes and Moan 2006): two Gauss nodes, two exponentials.
@@ -24,23 +26,23 @@ _TOLERANCE = 1e-8
 
 
 @dataclass(frozen=True)
-class Periodic:
+class PeriodicR0:
     """``error`` is the relative change at the last refinement. It is None where ``value`` is for averaged rates."""
 
     value: float
     error: float | None
 
 
-def _sample(structure: Structure, leg: Leg, steps: int, spared: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The times of the nodes, and the slopes there, shape (2 × steps, rows, carriers)."""
-    times = leg.start + (leg.end - leg.start) / steps * (np.arange(steps)[:, None] + _NODES).ravel()
-    slopes = []
+def _sample(structure: Structure, piece: OrbitPiece, steps: int, spared: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The times of the nodes, and the rates per case there, shape (2 × steps, rows, carriers)."""
+    times = piece.start + (piece.end - piece.start) / steps * (np.arange(steps)[:, None] + _NODES).ravel()
+    samples = []
     for part in np.array_split(times, 1 + len(times) * structure.moves.size // 500_000):
-        states = leg.path(part)
-        slopes.append(
-            next_generation.linearise(structure, states * spared[:, None], leg.parameter, part, states).per_case
+        states = piece.path(part)
+        samples.append(
+            next_generation.linearise(structure, states * spared[:, None], piece.parameter, part, states).per_case
         )
-    return times, np.concatenate(slopes)
+    return times, np.concatenate(samples)
 
 
 def _exponentials(matrices: np.ndarray) -> tuple[np.ndarray, float]:
@@ -88,77 +90,78 @@ def _root(falling: Callable[[float], float], guess: float) -> float:
     return np.inf if direction > 0 else 0.0
 
 
-def _by_monodromy(structure: Structure, orbit: Orbit, slopes: Sequence[np.ndarray], guess: float) -> float:
+def _by_monodromy(structure: Structure, orbit: Orbit, samples: Sequence[np.ndarray], guess: float) -> float:
     parts = []
-    for leg, per_case in zip(orbit.legs, slopes, strict=True):
-        step = 2 * (leg.end - leg.start) / len(per_case)
+    for piece, per_case in zip(orbit.pieces, samples, strict=True):
+        step = 2 * (piece.end - piece.start) / len(per_case)
         mixed = np.einsum("ab,sbij->saij", step * _MIX, per_case.reshape(-1, 2, *per_case.shape[1:]))
         parts.append(next_generation.matrices(structure, mixed.reshape(per_case.shape), orbit.growth * step / 2))
 
     def log_multiplier(number: float) -> float:
         stacks, logarithm = [], 0.0
-        for leg, (new, moving) in zip(orbit.legs, parts, strict=True):
+        for piece, (new, moving) in zip(orbit.pieces, parts, strict=True):
             stack, size = _exponentials(new / number - moving)
-            stacks += [leg.jump[None], stack]
+            stacks += [piece.jump[None], stack]
             logarithm += size
         return _log_multiplier(np.concatenate(stacks), logarithm)
 
     return _root(log_multiplier, guess)
 
 
-def _by_harmonics(
+def _by_fourier_series(
     structure: Structure, orbit: Orbit, times: np.ndarray, weights: np.ndarray, per_case: np.ndarray, count: int
 ) -> float:
-    """For fixed stays and constant V: the next-generation operator on harmonics up to ``count`` (Bacaër 2007)."""
-    parameter, born = orbit.legs[0].parameter, structure.gains.any(axis=0)
+    """For fixed delays and constant V: the next-generation operator on harmonics up to ``count`` (Bacaër 2007)."""
+    parameter, born = orbit.pieces[0].parameter, structure.gains.any(axis=0)
     frequency = 2j * np.pi / orbit.period
     waves = weights * np.exp(-frequency * np.outer(np.arange(-2 * count, 2 * count + 1), times))
     coefficients = np.tensordot(waves, next_generation.matrices(structure, per_case)[0][:, born], axes=1)
     columns = []
     for k in range(-count, count + 1):
-        growth = orbit.growth + k * frequency + 1e-12 / orbit.period  # a stay of whole periods holds no wave at all
-        moving = next_generation.matrices(structure, structure.stays.as_rates(per_case[0], parameter, growth), growth)[
-            1
-        ]
+        growth = orbit.growth + k * frequency + 1e-12 / orbit.period  # a delay of whole periods holds no wave
+        rates = structure.delays.as_rates(per_case[0], parameter, growth)
+        moving = next_generation.matrices(structure, rates, growth)[1]
         spent = np.linalg.inv(moving)[:, born]
         columns.append(np.concatenate(coefficients[count - k : 3 * count + 1 - k] @ spent))
     return next_generation.spectral_radius(np.hstack(columns))
 
 
-def periodic_number(structure: Structure, orbit: Orbit, spared: np.ndarray) -> Periodic:
+def periodic_r0(structure: Structure, orbit: Orbit, spared: np.ndarray) -> PeriodicR0:
     """R0 along an orbit, with each state's susceptibles multiplied by ``spared``. Steps are halved until it holds."""
-    best, parameter = Periodic(1.0, np.inf), orbit.legs[0].parameter
-    pulsed = any((leg.jump != np.eye(len(leg.jump))).any() for leg in orbit.legs)
+    best, parameter = PeriodicR0(1.0, np.inf), orbit.pieces[0].parameter
+    pulsed = any((piece.jump != np.eye(len(piece.jump))).any() for piece in orbit.pieces)
     for level in itertools.count():
-        counts = [int(np.ceil(32 * (leg.end - leg.start) / orbit.shortest)) << level for leg in orbit.legs]
+        counts = [int(np.ceil(32 * (piece.end - piece.start) / orbit.shortest)) << level for piece in orbit.pieces]
         harmonics = sum(counts) // 8
         too_large = 2 * sum(counts) * structure.moves.size > _MOST_NUMBERS or sum(counts) > 40_000
-        if level and (too_large or (structure.stays and harmonics * structure.gains.any(axis=0).sum() > 300)):
+        if level and (too_large or (structure.delays and harmonics * structure.gains.any(axis=0).sum() > 300)):
             break
-        times, slopes = zip(*map(lambda leg, n: _sample(structure, leg, n, spared), orbit.legs, counts), strict=True)
-        per_case = np.concatenate(slopes)
-        weights = np.repeat([(leg.end - leg.start) / orbit.period for leg in orbit.legs], 2 * np.array(counts))
+        times, samples = zip(
+            *map(lambda piece, n: _sample(structure, piece, n, spared), orbit.pieces, counts), strict=True
+        )
+        per_case = np.concatenate(samples)
+        weights = np.repeat([(piece.end - piece.start) / orbit.period for piece in orbit.pieces], 2 * np.array(counts))
         weights /= np.repeat(2 * np.array(counts), 2 * np.array(counts))
         mean = next_generation.reproduction_number(
             structure, np.tensordot(weights, per_case, axes=1), parameter, orbit.growth
         )
         varies = np.ptp(per_case, axis=0).any(axis=1)
         if not pulsed and (not varies.any() or mean in (0, np.inf)):
-            return Periodic(mean, 0.0)
-        if not structure.stays:
+            return PeriodicR0(mean, 0.0)
+        if not structure.delays:
             guess = best.value if level else mean
-            value = _by_monodromy(structure, orbit, slopes, guess if 0 < guess < np.inf else 1.0)
-        elif pulsed or (varies & (structure.moves != structure.gains).any(axis=1)).any() or _bursts(structure):
-            return Periodic(mean, None)
+            value = _by_monodromy(structure, orbit, samples, guess if 0 < guess < np.inf else 1.0)
+        elif pulsed or (varies & (structure.moves != structure.gains).any(axis=1)).any() or _infects_on_exit(structure):
+            return PeriodicR0(mean, None)
         else:
-            value = _by_harmonics(structure, orbit, np.concatenate(times), weights, per_case, harmonics)
+            value = _by_fourier_series(structure, orbit, np.concatenate(times), weights, per_case, harmonics)
         error = np.inf if not level else 0.0 if value == best.value else abs(best.value / (value or 1e-300) - 1)
-        best = Periodic(value, error)
+        best = PeriodicR0(value, error)
         if error < _TOLERANCE:
             break
     return best
 
 
-def _bursts(structure: Structure) -> bool:
-    """Whether the end of a fixed stay is itself an infection."""
-    return bool((structure.stays.ends & structure.infection).any())
+def _infects_on_exit(structure: Structure) -> bool:
+    """Whether the end of a fixed delay is itself an infection."""
+    return bool((structure.delays.ends & structure.infection).any())

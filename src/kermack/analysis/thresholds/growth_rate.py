@@ -1,4 +1,8 @@
-"""Whether this outbreak takes off: a few cases in the starting state, which is not left to settle."""
+"""The early growth rate (Malthusian parameter) and the doubling time.
+
+They ask whether this outbreak takes off, so the few cases are put in the starting state, which unlike for R0 is not
+left to reach its disease-free equilibrium.
+"""
 
 from __future__ import annotations
 
@@ -6,9 +10,10 @@ import math
 from functools import cached_property
 
 from kermack.analysis.thresholds import next_generation
-from kermack.analysis.thresholds.r0_caveats import action_names, on_linearity
-from kermack.analysis.thresholds.structure import bearing_actions, opening, structure_of
+from kermack.analysis.thresholds.r0_caveats import action_names, notes_on_linearity
+from kermack.analysis.thresholds.structure import after_initial_actions, relevant_actions, structure_of
 from kermack.model import Model, timeline
+from kermack.model.equations import value_of
 from kermack.model.flat import Flat
 from kermack.model.model import require_infected
 from kermack.notes import Note, warn_of
@@ -23,28 +28,30 @@ class Onset:
 
     def __init__(self, flat: Flat) -> None:
         self.structure = structure = structure_of(flat)
-        start, self.parameter = opening(structure, flat.initial_state, flat.parameter_values, cases_seen=True)
+        start, self.parameter = after_initial_actions(
+            structure, flat.initial_state, flat.parameter_values, cases_seen=True
+        )
         self.cases, self.state = start[structure.carriers], structure.hand_back(start)
-        self.slopes = next_generation.linearise(structure, self.state, self.parameter)
+        self.linear = next_generation.linearise(structure, self.state, self.parameter)
         self.cycles = timeline.periods(structure.case_rates, self.parameter)
         self.actions = [
             action
-            for action in bearing_actions(structure, structure.case_rates)
-            if action.kind != "at" or timeline.value_of(action.first, start, self.parameter) > 0
+            for action in relevant_actions(structure, structure.case_rates)
+            if action.kind != "at" or value_of(action.first, start, self.parameter) > 0
         ]
 
     @cached_property
     def number(self) -> float:
         """The effective reproduction number, for the number infected."""
-        if next_generation.is_unbounded(self.structure, self.slopes):
+        if next_generation.is_unbounded(self.structure, self.linear):
             return math.inf
-        return next_generation.reproduction_number(self.structure, self.slopes.per_case, self.parameter)
+        return next_generation.reproduction_number(self.structure, self.linear.per_case, self.parameter)
 
     @cached_property
     def growth_rate(self) -> float:
-        if next_generation.is_unbounded(self.structure, self.slopes):
+        if next_generation.is_unbounded(self.structure, self.linear):
             return math.inf
-        return next_generation.leading_exponent(self.structure, self.slopes.per_case, self.parameter)
+        return next_generation.malthusian_parameter(self.structure, self.linear.per_case, self.parameter)
 
     @property
     def doubling_time(self) -> float:
@@ -52,7 +59,7 @@ class Onset:
 
     @property
     def notes(self) -> list[Note]:
-        notes = list(on_linearity(self.structure, self.slopes, self.state, self.parameter, "The growth rate"))
+        notes = list(notes_on_linearity(self.structure, self.linear, self.state, self.parameter, "The growth rate"))
         if self.cycles != set():
             notes.append(Note("starting-rates", "The growth rate is given at the rates of time 0, which then change."))
         if self.actions:
@@ -64,7 +71,7 @@ class Onset:
 def growth_rate(model: Model) -> float:
     """The exponential rate at which the first cases grow, per unit of time; negative if they die away.
 
-    It is the leading eigenvalue of F − V, or with fixed stays the real root of the characteristic equation, at the
+    It is the leading eigenvalue of F − V, or with fixed delays the real root of the characteristic equation, at the
     starting state with its cases handed back: β − γ in a plain SIR. It is for numbers, also in a growing population.
     """
     onset = Onset(require_infected(model, "The growth rate"))

@@ -1,16 +1,14 @@
-"""The critical vaccination coverage."""
+"""The herd immunity threshold: the critical vaccination coverage, at which R0 falls to 1."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Iterable
-from typing import Any
 
 import numpy as np
 
-from kermack.analysis.thresholds.baseline import Baseline
-from kermack.analysis.thresholds.r0 import baseline_of
-from kermack.analysis.thresholds.r0_caveats import on_r0
+from kermack.analysis.thresholds.r0 import Baseline, baseline_of
+from kermack.analysis.thresholds.r0_caveats import notes_on_r0
 from kermack.analysis.thresholds.r0_estimators import check_share
 from kermack.analysis.thresholds.structure import Structure
 from kermack.errors import ModelError, warn
@@ -19,7 +17,7 @@ from kermack.model.flat import stages_of
 from kermack.notes import warn_of
 
 
-def chosen_states(structure: Structure, among: Any) -> np.ndarray:
+def chosen_states(structure: Structure, among: str | Iterable[str] | None) -> np.ndarray:
     """The mask of the compartments or levels that ``among`` names; by default, all that can be infected."""
     if among is None:
         return structure.susceptible
@@ -71,7 +69,7 @@ def herd_immunity(model: Model, *, among: str | Iterable[str] | None = None, eff
     baseline = baseline_of(model, "The herd immunity threshold")
     chosen = chosen_states(baseline.structure, among)
     share = critical_share(baseline, chosen)
-    warn_of(on_r0(baseline, baseline.number()))
+    warn_of(notes_on_r0(baseline, baseline.number()))
     if share > efficacy:
         left, names = baseline.number(1 - efficacy * chosen), baseline.structure.labels(chosen)
         need = f"It takes an efficacy of at least {share:.4g}." if share <= 1 else "No vaccine for them alone would do."

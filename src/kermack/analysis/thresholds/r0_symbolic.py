@@ -1,8 +1,9 @@
-"""R0 as a formula.
+"""R0 in closed form: the next-generation matrix in SymPy.
 
-R0 in closed form: the steps of the numerical method, on symbols, with the numbers to choose between solutions.
+The steps are those of the numerical method, on symbols, with the numbers to choose between solutions. SymPy's work is
+capped, and the formula is checked against the number.
 
-Terms as SymPy expressions, and a limit on the work that SymPy may do.
+SymPy is slow to import, so other modules import this one only when a formula is asked for.
 """
 
 from __future__ import annotations
@@ -13,18 +14,18 @@ import operator
 import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import sympy
 from sympy import Expr
 
-from kermack.analysis.thresholds import next_generation as linear
-from kermack.analysis.thresholds.baseline import Baseline
-from kermack.analysis.thresholds.disease_free import Flow
-from kermack.analysis.thresholds.r0 import baseline_of
-from kermack.analysis.thresholds.r0_caveats import on_r0
-from kermack.analysis.thresholds.structure import Stays, reach
+from kermack.analysis.fixed_delays import FixedDelays
+from kermack.analysis.thresholds import next_generation
+from kermack.analysis.thresholds.disease_free import DiseaseFreeSystem
+from kermack.analysis.thresholds.r0 import Baseline, baseline_of
+from kermack.analysis.thresholds.r0_caveats import notes_on_r0
+from kermack.analysis.thresholds.structure import reachable
 from kermack.expr import terms
 from kermack.expr.calculus import differentiate
 from kermack.expr.terms import Term
@@ -32,90 +33,9 @@ from kermack.model import Model
 from kermack.model.timeline import periods
 from kermack.notes import Note, warn_of
 
-if TYPE_CHECKING:
-    import sympy
-
-
 _MOST_CALLS = 2_000_000
 _MOST_CARRIERS = 60
 _MOST_OPERATIONS = 600
-
-
-def closed_form(baseline: Baseline) -> tuple[sympy.Expr, list[Note]]:
-    """R0 as an expression, checked against the number; or else the number, with a note of the kind "no-formula"."""
-    import sympy
-
-    number, structure = baseline.number(), baseline.structure
-    if math.isinf(number):
-        return sympy.oo, []
-    if not structure.infection.any() or (number == 0 and baseline.slopes.shallow.any()):
-        return sympy.S.Zero, []
-    # An amplitude that is now 0 is still a symbol, so seasons are looked for with no parameter at 0.
-    generic = np.where(baseline.parameter == 0, 0.1, baseline.parameter)
-    seasonal = bool(baseline.orbit or (baseline.cycles == set() and periods(structure.case_rates, generic)))
-    staged, notes = len(structure.carriers) > 1 or bool(structure.stays), []
-    if seasonal and staged:
-        notes.append(Note("average", "The formula for R0 is exact only while the seasons are switched off, as now."))
-    try:
-        if len(structure.carriers) > _MOST_CARRIERS:
-            raise NoFormulaError(f"it has more than {_MOST_CARRIERS} infected states")
-        if baseline.pulses or (baseline.parameter != structure.flat.parameter_values).any():
-            raise NoFormulaError("actions change it")
-        if baseline.orbit and staged:
-            raise NoFormulaError("its rates are periodic, and a case has more than one exponential stage")
-        with work_limit(_MOST_CALLS):
-            derivation = Derivation(baseline, averaged=seasonal)
-            formula = derivation.radius(derivation.next_generation())
-            if sympy.count_ops(formula) > _MOST_OPERATIONS:
-                raise NoFormulaError("the formula is too long to read")
-            if not math.isclose(derivation.value(formula), number, rel_tol=1e-7):
-                raise NoFormulaError("the one that was derived does not hold at these values")
-    except NoFormulaError as reason:
-        text = f"No closed form for R0 is in reach for this model: {reason}. The number is given in its place."
-        return sympy.Float(number), [Note("no-formula", text)]
-    # Plain symbols equal those that a user makes with sympy.symbols, and can be replaced by name.
-    return formula.xreplace({symbol: sympy.Symbol(symbol.name) for symbol in derivation.symbols}), notes
-
-
-def r0_formula(model: Model) -> sympy.Expr:
-    """R0 as a SymPy expression in the model's own parameter names. ``sympy.latex`` gives it as LaTeX.
-
-    A level of a grouped parameter is a symbol such as ``C[child, adult]``. Initial values that matter appear as they
-    are defined. The formula is checked against ``r0``; where the model switches (``if``, ``min``, a power of I), it is
-    that of the branch in force. Where no closed form is in reach, the result is the number, with a warning.
-    """
-    baseline = baseline_of(model, "R0")
-    formula, notes = closed_form(baseline)
-    warn_of([*on_r0(baseline, baseline.number()), *notes])
-    return formula
-
-
-class NoFormulaError(BaseException):
-    """No closed form is in reach. It passes SymPy's own ``except Exception``; the argument says why."""
-
-
-@contextmanager
-def work_limit(calls: int) -> Iterator[None]:
-    """Raise NoFormulaError after so many Python calls.
-
-    SymPy has no timeouts, a thread cannot be stopped, and an alarm works only in the main thread on Unix. A count also
-    gives the same answer on a slow machine as on a fast one.
-    """
-
-    def count(*_: Any) -> None:
-        nonlocal calls
-        calls -= 1
-        if calls < 0:
-            raise NoFormulaError("the algebra grows too large")
-
-    before = sys.gettrace()
-    sys.settrace(count)
-    try:
-        yield
-    finally:
-        sys.settrace(before)
-
-
 _OPERATIONS: dict[str, Callable[..., Any]] = {
     "+": operator.add,
     "-": operator.sub,
@@ -131,9 +51,86 @@ _OPERATIONS: dict[str, Callable[..., Any]] = {
     "if": lambda condition, a, b: sympy.Piecewise((a, sympy.Ne(condition, 0)), (b, True)),
     **{name: getattr(sympy, name) for name in ("exp", "log", "sqrt", "sin", "cos", "floor")},
 }
+_MOST_UNKNOWNS = 20
 
 
-def exact(value: float) -> sympy.Expr:
+def r0_formula(model: Model) -> Expr:
+    """R0 as a SymPy expression in the model's own parameter names. ``sympy.latex`` gives it as LaTeX.
+
+    A level of a grouped parameter is a symbol such as ``C[child, adult]``. Initial values that matter appear as they
+    are defined. The formula is checked against ``r0``; where the model switches (``if``, ``min``, a power of I), it is
+    that of the branch in force. Where no closed form is in reach, the result is the number, with a warning.
+    """
+    baseline = baseline_of(model, "R0")
+    formula, notes = closed_form(baseline)
+    number = baseline.number()
+    if formula is None:
+        formula = sympy.Float(number)
+        notes = [Note(note.kind, f"{note.text} The number is given in its place.") for note in notes]
+    warn_of([*notes_on_r0(baseline, number), *notes])
+    return formula
+
+
+def closed_form(baseline: Baseline) -> tuple[Expr | None, list[Note]]:
+    """R0 as an expression, checked against the number; or else None, with one note that says why."""
+    number, structure = baseline.number(), baseline.structure
+    if math.isinf(number):
+        return sympy.oo, []
+    if not structure.infection.any() or (number == 0 and baseline.linear.shallow.any()):
+        return sympy.S.Zero, []
+    # An amplitude that is now 0 is still a symbol, so seasons are looked for with no parameter at 0.
+    generic = np.where(baseline.parameter == 0, 0.1, baseline.parameter)
+    seasonal = bool(baseline.orbit or (baseline.cycles == set() and periods(structure.case_rates, generic)))
+    staged, notes = len(structure.carriers) > 1 or bool(structure.delays), []
+    if seasonal and staged:
+        notes.append(Note("average", "The formula for R0 is exact only while the seasons are switched off, as now."))
+    try:
+        if len(structure.carriers) > _MOST_CARRIERS:
+            raise _NoFormulaError(f"it has more than {_MOST_CARRIERS} infected states")
+        if baseline.pulses or (baseline.parameter != structure.flat.parameter_values).any():
+            raise _NoFormulaError("actions change it")
+        if baseline.orbit and staged:
+            raise _NoFormulaError("its rates are periodic, and a case has more than one exponential stage")
+        with _work_limit(_MOST_CALLS):
+            derivation = _Derivation(baseline, averaged=seasonal)
+            formula = derivation.radius(derivation.next_generation_matrix())
+            if sympy.count_ops(formula) > _MOST_OPERATIONS:
+                raise _NoFormulaError("the formula is too long to read")
+            if not math.isclose(derivation.value(formula), number, rel_tol=1e-7):
+                raise _NoFormulaError("the one that was derived does not hold at these values")
+    except _NoFormulaError as reason:
+        return None, [Note("no-formula", f"No closed form for R0 is in reach for this model: {reason}.")]
+    # Plain symbols equal those that a user makes with sympy.symbols, and can be replaced by name.
+    return formula.xreplace({symbol: sympy.Symbol(symbol.name) for symbol in derivation.symbols}), notes
+
+
+class _NoFormulaError(BaseException):
+    """No closed form is in reach. It passes SymPy's own ``except Exception``; the argument says why."""
+
+
+@contextmanager
+def _work_limit(calls: int) -> Iterator[None]:
+    """Give up after so many Python calls.
+
+    SymPy has no timeouts, a thread cannot be stopped, and an alarm works only in the main thread on Unix. A count also
+    gives the same answer on a slow machine as on a fast one.
+    """
+
+    def count(*_: Any) -> None:
+        nonlocal calls
+        calls -= 1
+        if calls < 0:
+            raise _NoFormulaError("the algebra grows too large")
+
+    before = sys.gettrace()
+    sys.settrace(count)
+    try:
+        yield
+    finally:
+        sys.settrace(before)
+
+
+def _rational(value: float) -> Expr:
     """A double as the fraction that was most likely written: 0.1 as 1/10, and 1/3 as 1/3."""
     if value and (turns := sympy.Rational(value / np.pi).limit_denominator(12)) and float(turns) * np.pi == value:
         return turns * sympy.pi
@@ -141,7 +138,7 @@ def exact(value: float) -> sympy.Expr:
     return simple if abs(float(simple) - value) <= 4e-16 * abs(value) else sympy.Rational(repr(float(value)))
 
 
-def pinned(roots: Sequence[Term], state: np.ndarray, parameter: np.ndarray) -> list[Term]:
+def _on_current_branches(roots: Sequence[Term], state: np.ndarray, parameter: np.ndarray) -> list[Term]:
     """The terms on the branches that they take at ``state`` and time 0, with the powers of states as numbers."""
     order = terms.walk(roots)
     values = dict(zip(order, terms.evaluate(order, state=state, parameter=parameter, time=0.0), strict=True))
@@ -162,28 +159,28 @@ def pinned(roots: Sequence[Term], state: np.ndarray, parameter: np.ndarray) -> l
     return terms.rewrite(roots, rule)
 
 
-def to_sympy(roots: Sequence[Term], leaves: Mapping[Term, Any]) -> list[sympy.Expr]:
+def _to_sympy(roots: Sequence[Term], leaves: Mapping[Term, Any]) -> list[Expr]:
     """``leaves`` gives the expression for each state, parameter and the time."""
 
     def rule(term: Term, args: list[Any]) -> Any:
         if term.op == "number":
             if not np.isfinite(term.value):
-                raise NoFormulaError("a rate holds a number that is not finite")
-            return exact(term.value)
+                raise _NoFormulaError("a rate holds a number that is not finite")
+            return _rational(term.value)
         if term.args and term.op not in _OPERATIONS:
-            raise NoFormulaError("a value depends on a comparison")
+            raise _NoFormulaError("a value depends on a comparison")
         if term.op == "^" and args[1].is_number and abs(args[1]) > 100:
-            raise NoFormulaError("a rate holds a very high power")
+            raise _NoFormulaError("a rate holds a very high power")
         return _OPERATIONS[term.op](*args) if term.args else leaves[term]
 
     return terms.rewrite(roots, rule)
 
 
-_MOST_UNKNOWNS = 20
+class _Derivation:
+    """The disease-free state and the next-generation matrix as expressions. If ``averaged``, seasons are at their mean.
 
-
-class Derivation:
-    """Parameters are positive symbols here, which lets SymPy cancel and take roots."""
+    Parameters are positive symbols here, which lets SymPy cancel and take roots.
+    """
 
     def __init__(self, baseline: Baseline, *, averaged: bool) -> None:
         self.baseline, self.structure = baseline, baseline.structure
@@ -197,7 +194,7 @@ class Derivation:
         self.time = sympy.Dummy("t")
         self.leaves: dict[Term, Expr] = {terms.parameter(j): symbol for j, symbol in enumerate(self.symbols)}
         self.leaves[terms.TIME] = self.time if averaged else sympy.S.Zero
-        self.near = np.tile(np.where(self.structure.carrier, linear.TINY, baseline.settled.state), 2)
+        self.near = np.tile(np.where(self.structure.carrier, next_generation.TINY, baseline.disease_free.state), 2)
 
     def value(self, expression: Expr) -> float:
         number = expression.xreplace(self.numbers).evalf()
@@ -206,7 +203,7 @@ class Derivation:
     def at(self, roots: Sequence[Term], state: Sequence[Expr]) -> list[Expr]:
         """Terms at a symbolic state, with plain seasonal waves at their mean of 0."""
         leaves = self.leaves | {terms.state(i): each for i, each in enumerate([*state, *state])}
-        return [self._mean(each) for each in to_sympy(roots, leaves)]
+        return [self._mean(each) for each in _to_sympy(roots, leaves)]
 
     def _mean(self, expression: Expr) -> Expr:
         for wave in [each for each in expression.atoms(sympy.sin, sympy.cos) if each.has(self.time)]:
@@ -215,7 +212,7 @@ class Derivation:
             if not slope.has(height, self.time):
                 expression = expression.xreplace({wave: 0})
         if expression.has(self.time):
-            raise NoFormulaError("its rates are periodic")
+            raise _NoFormulaError("its rates are periodic")
         return expression
 
     def start(self) -> list[Expr]:
@@ -224,8 +221,8 @@ class Derivation:
         state = [sympy.S.Zero] * len(structure.carrier)
         for leaf, definition in structure.flat.definitions.items():
             if leaf.op == "state":
-                chosen = pinned([definition], structure.flat.initial_state, self.baseline.parameter)
-                state[leaf.value] = leaves[leaf] = to_sympy(chosen, leaves)[0]
+                chosen = _on_current_branches([definition], structure.flat.initial_state, self.baseline.parameter)
+                state[leaf.value] = leaves[leaf] = _to_sympy(chosen, leaves)[0]
         handed = [sympy.S.Zero if carrier else each for each, carrier in zip(state, structure.carrier, strict=True)]
         for case, sources in structure.origins.items():
             total = sum(state[source] for source in sources)
@@ -233,40 +230,46 @@ class Derivation:
                 handed[source] += state[case] * (state[source] / total if total != 0 else int(source == sources[0]))
         return handed
 
-    def hazards(self, stays: Stays, states: Sequence[int], slopes: sympy.Matrix, growth: Expr) -> dict[int, Expr]:
-        """The rate that stands for the end of each fixed stay: d/(e^(dτ) − 1) when others end it at the rate d."""
-        if stays.carried:
-            raise NoFormulaError("people change level during a fixed stay")
+    def exit_rates(
+        self, delays: FixedDelays, states: Sequence[int], jacobian: sympy.Matrix, growth: Expr
+    ) -> dict[int, Expr]:
+        """The rate that stands for the end of each fixed delay: d/(e^(dτ) − 1) when others end it at the rate d."""
+        if delays.carried:
+            raise _NoFormulaError("people change level during a fixed stay")
         durations = {wait.state: wait.duration for wait in self.structure.flat.waits}
         result = {}
-        for held in stays.held:
-            (length,) = to_sympy([durations[states[held]]], self.leaves)
-            loss = sympy.factor(growth + sum(int(k) * slopes[i, held] for i, k in enumerate(stays.taken[:, held]) if k))
+        for delayed in delays.delayed:
+            (length,) = _to_sympy([durations[states[delayed]]], self.leaves)
+            loss = sympy.factor(
+                growth + sum(int(k) * jacobian[i, delayed] for i, k in enumerate(delays.taken[:, delayed]) if k)
+            )
             if self.value(loss) == 0:
                 # The general form is 0/0 here, and the special one must not seem to hold for other values.
                 self.fixed |= {
-                    symbol: exact(float(self.numbers[symbol])) for symbol in loss.free_symbols if symbol in self.numbers
+                    symbol: _rational(float(self.numbers[symbol]))
+                    for symbol in loss.free_symbols
+                    if symbol in self.numbers
                 }
-                result[held] = 1 / length
+                result[delayed] = 1 / length
             else:
-                result[held] = loss / (sympy.exp(loss * length) - 1)
+                result[delayed] = loss / (sympy.exp(loss * length) - 1)
         return result
 
-    def disease_free(self) -> tuple[list[Expr], Expr]:
+    def disease_free_state(self) -> tuple[list[Expr], Expr]:
         """The disease-free state and the population's rate of growth."""
-        settled, size = self.baseline.settled, self.baseline.settled.state.max()
+        found, size = self.baseline.disease_free, self.baseline.disease_free.state.max()
         for state, growth in self._candidates():
             values = [self.value(state[i]) for i in np.flatnonzero(self.structure.free)]
-            same = np.allclose(values, settled.state[self.structure.free], rtol=1e-7, atol=1e-12 * size)
-            if same and math.isclose(self.value(growth), settled.growth, rel_tol=1e-7, abs_tol=1e-14):
+            same = np.allclose(values, found.state[self.structure.free], rtol=1e-7, atol=1e-12 * size)
+            if same and math.isclose(self.value(growth), found.growth, rel_tol=1e-7, abs_tol=1e-14):
                 return state, growth
-        raise NoFormulaError("its disease-free state has none")
+        raise _NoFormulaError("its disease-free state has none")
 
     def _candidates(self) -> Iterator[tuple[list[Expr], Expr]]:
         structure, start = self.structure, self.start()
-        free, stays = np.flatnonzero(structure.free).tolist(), structure.background_stays
-        roots = pinned(structure.background.roots, self.near, self.baseline.parameter)
-        changes = structure.changes[structure.quiet].astype(int)
+        free, delays = np.flatnonzero(structure.free).tolist(), structure.background_delays
+        roots = _on_current_branches(structure.background.roots, self.near, self.baseline.parameter)
+        changes = structure.changes[structure.background_rows].astype(int)
         # Only states that anyone can reach are unknowns, which keeps the others' parameters out of the algebra.
         unknown = {i: sympy.Dummy(f"x{i}") for i in free if start[i] != 0}
         while True:
@@ -277,45 +280,45 @@ class Derivation:
                 break
             unknown |= new
         if len(unknown) > _MOST_UNKNOWNS:
-            raise NoFormulaError(f"its disease-free state has more than {_MOST_UNKNOWNS} unknowns")
+            raise _NoFormulaError(f"its disease-free state has more than {_MOST_UNKNOWNS} unknowns")
         if not unknown:
             yield start, sympy.S.Zero
             return
         x, first = sympy.Matrix(list(unknown.values())), sympy.Matrix([start[i] for i in unknown])
         moves = sympy.Matrix(len(unknown), len(rates), changes[:, list(unknown)].T.ravel().tolist())
         growth = sympy.factor(sum(moves * sympy.Matrix(len(rates), 1, rates)) / sum(x))
-        in_shares = Flow(structure, self.baseline.start, self.baseline.parameter).is_homogeneous()
+        in_shares = DiseaseFreeSystem(structure, self.baseline.start, self.baseline.parameter).is_homogeneous()
         for rate in dict.fromkeys([growth, sympy.S.Zero] if in_shares else [sympy.S.Zero]):
             flows = sympy.Matrix(len(rates), 1, rates)
-            if stays:
+            if delays:
                 per_head = sympy.Matrix(len(rates), len(state), lambda i, j: rates[i] / state[j] if j in unknown else 0)
-                for held, hazard in self.hazards(stays, range(len(state)), per_head, rate).items():
-                    for row in np.flatnonzero(stays.ends & (changes[:, held] < 0)):
+                for delayed, hazard in self.exit_rates(delays, range(len(state)), per_head, rate).items():
+                    for row in np.flatnonzero(delays.ends & (changes[:, delayed] < 0)):
                         flows[row] *= hazard
             # As symbols, exponentials leave the equations polynomial, which SymPy solves many times faster.
             masks = {each: sympy.Dummy() for each in flows.atoms(sympy.exp) if not each.has(*x)}
-            field = (moves * flows - rate * x).xreplace(masks).applyfunc(sympy.cancel)
-            for masked in _steady_states(field, x, first, moves, in_shares=rate != 0):
+            rhs = (moves * flows - rate * x).xreplace(masks).applyfunc(sympy.cancel)
+            for masked in _steady_states(rhs, x, first, moves, in_shares=rate != 0):
                 solution = {key: each.xreplace({v: k for k, v in masks.items()}) for key, each in masked.items()}
                 yield [each.xreplace(solution) for each in state], sympy.factor(rate.xreplace(solution))
 
-    def next_generation(self) -> sympy.Matrix:
+    def next_generation_matrix(self) -> sympy.Matrix:
         """F V⁻¹ among the states at infection."""
         structure = self.structure
-        state, growth = self.disease_free()
-        roots = pinned(structure.spread.roots, self.near, self.baseline.parameter)
-        slopes = sympy.Matrix([self.at(differentiate(roots, leaf), state) for leaf in structure.spread.by]).T
-        for held, hazard in self.hazards(structure.stays, structure.carriers.tolist(), slopes, growth).items():
-            for row in np.flatnonzero(structure.stays.ends):
-                slopes[row, held] *= hazard
+        state, growth = self.disease_free_state()
+        roots = _on_current_branches(structure.subsystem.roots, self.near, self.baseline.parameter)
+        jacobian = sympy.Matrix([self.at(differentiate(roots, leaf), state) for leaf in structure.subsystem.by]).T
+        for delayed, hazard in self.exit_rates(structure.delays, structure.carriers.tolist(), jacobian, growth).items():
+            for row in np.flatnonzero(structure.delays.ends):
+                jacobian[row, delayed] *= hazard
         born = np.flatnonzero(structure.gains.any(axis=0)).tolist()
         gains, moves = (sympy.Matrix(each.T.astype(int)) for each in (structure.gains, structure.moves))
-        moving = ((gains - moves) * slopes + growth * sympy.eye(slopes.cols)).applyfunc(sympy.factor)
-        new = (gains * slopes)[born, :].applyfunc(sympy.factor)
+        moving = ((gains - moves) * jacobian + growth * sympy.eye(jacobian.cols)).applyfunc(sympy.factor)
+        new = (gains * jacobian)[born, :].applyfunc(sympy.factor)
         # States that lead to no infection may never be left, and must stay out of the inverse.
         links = np.array(moving.tolist()) != 0
-        live = np.flatnonzero(reach(links.T, (np.array(new.tolist()) != 0).any(axis=0))).tolist()
-        spent = moving[live, live].LUsolve(sympy.eye(slopes.cols)[live, born], iszerofunc=lambda entry: entry == 0)
+        live = np.flatnonzero(reachable(links.T, (np.array(new.tolist()) != 0).any(axis=0))).tolist()
+        spent = moving[live, live].LUsolve(sympy.eye(jacobian.cols)[live, born], iszerofunc=lambda entry: entry == 0)
         return (new[:, live] * spent).xreplace(self.fixed)
 
     def _summed(self, series: Expr) -> Expr:
@@ -334,45 +337,47 @@ class Derivation:
         point = {symbol: (value or 0.1) * generator.uniform(0.9, 1) for symbol, value in self.numbers.items()}
         sample = np.array(matrix.xreplace(point).evalf().tolist(), dtype=complex)
         if not np.isfinite(sample).all():
-            raise NoFormulaError("the next-generation matrix is not finite")
+            raise _NoFormulaError("the next-generation matrix is not finite")
         radii = []
-        for group in linear.classes(sample != 0):
+        for group in next_generation.strong_components(sample != 0):
             block, numbers = matrix[group.tolist(), group.tolist()], sample[np.ix_(group, group)]
             sizes = np.abs(np.linalg.eigvals(numbers))
             rank = int((sizes > 1e-9 * sizes.max()).sum())
             if np.count_nonzero(numbers) == len(group) > 1:
                 radii.append(
                     sympy.Pow(
-                        tidy(sympy.prod(e for e in block if e != 0)), sympy.Rational(1, len(group)), evaluate=False
+                        _simplified(sympy.prod(e for e in block if e != 0)),
+                        sympy.Rational(1, len(group)),
+                        evaluate=False,
                     )
                 )
             elif rank <= 1:
-                radii.append(tidy(block.trace()).replace(lambda part: part.is_Add, self._summed))
+                radii.append(_simplified(block.trace()).replace(lambda part: part.is_Add, self._summed))
             elif len(group) == 2:
-                common, (a, b, c, d) = _common_factor([tidy(entry) for entry in block])
+                common, (a, b, c, d) = _common_factor([_simplified(entry) for entry in block])
                 radii.append(common * (a + d + sympy.sqrt((a - d) ** 2 + 4 * b * c)) / 2)
             elif rank == 2:
-                trace, squares = tidy(block.trace()), tidy((block * block).trace())
+                trace, squares = _simplified(block.trace()), _simplified((block * block).trace())
                 radii.append((trace + sympy.sqrt(2 * squares - trace**2)) / 2)
             else:
-                raise NoFormulaError(f"it is an eigenvalue of a matrix of {len(group)} kinds of case")
+                raise _NoFormulaError(f"it is an eigenvalue of a matrix of {len(group)} kinds of case")
         radii = list(dict.fromkeys(each for each in radii if each != 0))
         return sympy.Max(*radii, evaluate=False) if len(radii) > 1 else sum(radii, sympy.S.Zero)
 
 
 def _steady_states(
-    field: sympy.Matrix, x: sympy.Matrix, first: sympy.Matrix, moves: sympy.Matrix, *, in_shares: bool
+    rhs: sympy.Matrix, x: sympy.Matrix, first: sympy.Matrix, moves: sympy.Matrix, *, in_shares: bool
 ) -> Iterator[dict[Expr, Expr]]:
     """The isolated zeros of ``field`` that keep the conserved quantities of ``first``."""
     start = dict(zip(x, first, strict=True))
-    if all(sympy.cancel(each.xreplace(start)) == 0 for each in field):
+    if all(sympy.cancel(each.xreplace(start)) == 0 for each in rhs):
         yield start
-    jacobian = field.jacobian(x)
+    jacobian = rhs.jacobian(x)
     if not jacobian.has(*x):
-        laws = jacobian.row_join(field.xreplace(dict.fromkeys(x, 0))).T.nullspace(simplify=sympy.cancel)
+        conservation_laws = jacobian.row_join(rhs.xreplace(dict.fromkeys(x, 0))).T.nullspace(simplify=sympy.cancel)
     else:
-        laws = [sympy.ones(len(x), 1)] if in_shares else moves.T.nullspace()
-    equations = [sympy.numer(each) for each in field if each != 0] + [law.dot(x - first) for law in laws]
+        conservation_laws = [sympy.ones(len(x), 1)] if in_shares else moves.T.nullspace()
+    equations = [sympy.numer(each) for each in rhs if each != 0] + [law.dot(x - first) for law in conservation_laws]
     try:
         solutions = sympy.solve(equations, list(x), dict=True, simplify=False, check=False)
     except NotImplementedError:
@@ -389,7 +394,7 @@ def _common_factor(entries: Sequence[Expr]) -> tuple[Expr, list[Expr]]:
     return common, [entry / common for entry in entries]
 
 
-def tidy(expression: Expr) -> Expr:
+def _simplified(expression: Expr) -> Expr:
     """The shortest of a few forms. Factoring a long sum of fractions takes long and gives nothing readable."""
     forms = [sympy.factor_terms(expression)]
     if sympy.count_ops(expression) < 120:

@@ -1,8 +1,8 @@
-"""The reproduction number in the middle of an epidemic."""
+"""The effective reproduction number along a trajectory: the next-generation matrix at each state and time."""
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -10,8 +10,9 @@ from kermack.analysis.thresholds import next_generation
 from kermack.analysis.thresholds.structure import Structure, structure_of
 from kermack.errors import ModelError, UnsupportedError, listing, warn
 from kermack.expr import terms
-from kermack.model import Model, settings, timeline
+from kermack.model import Model, settings
 from kermack.model.actions import apply_action
+from kermack.model.equations import value_of
 from kermack.model.flat import Flat, stages_of
 from kermack.model.model import require_infected
 
@@ -19,44 +20,22 @@ if TYPE_CHECKING:
     import xarray as xr
 
 
-def rates_per_case(structure: Structure, states: np.ndarray, parameter: np.ndarray, time: Any) -> np.ndarray:
-    """Each transition's rate shared out among the cases behind it, shape (points, rows, carriers).
-
-    These are secants, not derivatives, so (F − V)x is the true rate of change however incidence saturates, and the
-    number is 1 at an endemic state. Imports are left out.
-    """
-    carriers = structure.carriers
-    states = np.maximum(states, np.where(structure.people, 0, -np.inf)[:, None])
-    cases = np.maximum(states[carriers], 1e-30 * np.abs(states).max(axis=0) + next_generation.TINY)
-    states[carriers] = cases
-    points = np.repeat(np.concatenate([states, states])[:, None], 3, axis=1)
-    points[carriers, 0], points[carriers, 1] = 0.0, cases * 2.0**-100
-    values, slopes = structure.spread(points, parameter, time)
-    taken = structure.moves < 0
-    sole = (taken.sum(axis=1) == 1)[:, None]
-    weights = np.where(sole[:, None], taken[:, :, None], np.maximum(slopes[:, :, 1], 0))
-    due, behind = values[:, 2] - np.where(sole, 0, values[:, 0]), (weights * cases).sum(axis=1)
-    # Beside a far larger import the difference is all rounding, and the slope is the better figure.
-    usable = (behind > 0) & (sole | (due > 1e-6 * values[:, 0]) | (values[:, 0] == 0))
-    return np.moveaxis(weights * np.divide(due, behind, out=np.ones_like(due), where=usable)[:, None], -1, 0)
-
-
 def _numbers(structure: Structure, states: np.ndarray, parameters: np.ndarray, times: np.ndarray) -> np.ndarray:
     numbers = np.full(len(times), np.nan)
     for part in np.array_split(np.arange(len(times)), 1 + len(times) * structure.moves.size // 500_000):
-        per_case = rates_per_case(structure, states[:, part], parameters[:, part], times[part])
+        per_case = next_generation.rates_per_case(structure, states[:, part], parameters[:, part], times[part])
         finite = np.isfinite(per_case).all(axis=(1, 2))
         part, per_case = part[finite], per_case[finite]
         new, moving = next_generation.matrices(structure, per_case)
         plain = np.zeros(len(part), dtype=bool)
-        if not structure.stays:
+        if not structure.delays:
             # A point by point loop would take minutes on an ensemble. Where V is well conditioned none is needed.
             with np.errstate(all="ignore"):
                 plain = (np.linalg.cond(moving, 1) < 1e10) & ~(structure.carrier & ~structure.flat.infected).any()
             generations = np.linalg.solve(moving[plain], new[plain])
             numbers[part[plain]] = np.abs(np.linalg.eigvals(generations)).max(axis=1, initial=0)
-        for point, slopes in zip(part[~plain], per_case[~plain], strict=True):
-            numbers[point] = next_generation.reproduction_number(structure, slopes, parameters[:, point])
+        for point, rates in zip(part[~plain], per_case[~plain], strict=True):
+            numbers[point] = next_generation.reproduction_number(structure, rates, parameters[:, point])
     return numbers
 
 
@@ -65,9 +44,7 @@ def _parameters_over(flat: Flat, state: np.ndarray, parameter: np.ndarray, times
     due = []
     for order, action in enumerate(flat.actions):
         if action.kind != "when" and any(change.parameter is not None for step in action.steps for change in step):
-            first, gap, last = (
-                timeline.value_of(x, state, parameter) for x in (action.first, action.period, action.last)
-            )
+            first, gap, last = (value_of(x, state, parameter) for x in (action.first, action.period, action.last))
             end = min(last, times.max()) * (1 + 1e-14)
             repeats = int((end - first) // gap) + 1 if end >= first else 0
             due += [(first + k * gap if k else first, order) for k in range(repeats)]
@@ -103,7 +80,7 @@ def r_effective(model: Model, result: xr.Dataset) -> xr.DataArray:
     structure, n = structure_of(flat), len(flat.states)
     if not isinstance(result, xr.Dataset) or "time" not in result.coords:
         raise ModelError("r_effective needs the result of km.solve or km.simulate: r_effective(model, result).")
-    read = {i % n for i in terms.leaves(structure.spread.roots, "state")}
+    read = {i % n for i in terms.leaves(structure.subsystem.roots, "state")}
     unknown = _unknown_parameters(structure)
     if lacking := sorted(set(unknown.values()) - set(result.variables)):
         raise UnsupportedError(

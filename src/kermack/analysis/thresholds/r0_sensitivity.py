@@ -1,0 +1,96 @@
+"""Local sensitivity of R0: its derivative and elasticity by each parameter, from finite differences."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from kermack.analysis.thresholds.r0 import baseline_of, r0_at
+from kermack.analysis.thresholds.r0_caveats import notes_on_r0
+from kermack.errors import KermackError, ModelError, listing, warn
+from kermack.expr import terms
+from kermack.expr.terms import Term
+from kermack.model import Model, settings
+from kermack.model.flat import Flat
+from kermack.notes import warn_of
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+_STEP = 1e-5  # relative
+
+
+def _chosen(flat: Flat, names: str | Iterable[str] | None) -> list[Term]:
+    if names is None:
+        return [leaf for leaf in map(terms.parameter, range(len(flat.parameters))) if leaf not in flat.structural]
+    leaves: list[Term] = []
+    for name in names if isinstance(names, Iterable) and not isinstance(names, str) else [names]:
+        found = list(settings.leaves_of(*settings.find(flat, name)))
+        if found[0].op != "parameter" or not flat.structural.isdisjoint(found):
+            raise ModelError(f"parameters names '{name}', which is no parameter that can change by a small step.")
+        leaves += found
+    return list(dict.fromkeys(leaves))
+
+
+def _derivative(flat: Flat, leaf: Term, number: float) -> float:
+    """By central differences, or from one side at the edge of a parameter's range; NaN where R0 jumps."""
+    value = flat.parameter_values[leaf.value]
+
+    def change(step: float) -> float:
+        try:
+            return r0_at(flat, **flat.resolve({leaf: value + step})) - number
+        except KermackError:
+            return math.nan
+
+    step = _STEP * abs(value)
+    if value:
+        up, down = change(step), change(-step)
+        if not (math.isnan(up) or math.isnan(down)):
+            if abs(up - down) < 1e-13 * number:
+                return 0.0
+            return (up - down) / (2 * step) if abs(up + down) < 1e-3 * number else math.nan
+        step *= -1 if math.isnan(up) else 1
+    else:
+        # A value of 0 gives no scale, so shrink the step until R0 moves only a little.
+        step, before = _STEP, math.nan
+        while (moved := abs(change(step))) > 2 * _STEP * number and step > 1e-25:
+            if math.isclose(moved, before, rel_tol=1e-6):
+                return math.nan
+            step, before = step / 10, moved
+    near, far = change(step), change(2 * step)
+    if abs(near) + abs(far) < 1e-13 * number:
+        return 0.0
+    return (4 * near - far) / (2 * step) if abs(near) < 1e-2 * number else math.nan
+
+
+def sensitivities(flat: Flat, number: float, names: str | Iterable[str] | None = None) -> pd.DataFrame:
+    """The table of ``r0_sensitivity`` for an R0 of ``number``. It warns of nothing."""
+    import pandas as pd
+
+    leaves = _chosen(flat, names)
+    values = flat.parameter_values[[leaf.value for leaf in leaves]]
+    derivatives = np.array([_derivative(flat, leaf, number) if 0 < number < math.inf else math.nan for leaf in leaves])
+    index = pd.Index([flat.parameters[leaf.value] for leaf in leaves], name="parameter")
+    elasticities = derivatives * values / (number or 1) + 0.0
+    return pd.DataFrame({"value": values, "derivative": derivatives, "elasticity": elasticities}, index)
+
+
+def r0_sensitivity(model: Model, *, parameters: str | Iterable[str] | None = None) -> pd.DataFrame:
+    """A row for each parameter p, or those named: its ``value``, the ``derivative`` ∂R0/∂p and the ``elasticity``.
+
+    The elasticity, (p/R0) ∂R0/∂p, is the per cent change in R0 for 1% in p. As in ``model.set``, whatever is defined
+    from p follows it, and so does the disease-free state. Derivatives are finite differences, good to about 7 digits.
+    """
+    baseline = baseline_of(model, "The sensitivity of R0")
+    number = baseline.number()
+    table = sensitivities(model.flat, number, parameters)
+    warn_of(notes_on_r0(baseline, number))
+    if not 0 < number < math.inf:
+        warn(f"R0 is {'infinite' if number else 0}, so its sensitivities are left as NaN.")
+    elif (lacking := table.index[table["derivative"].isna()]).size:
+        warn(f"R0 has no derivative by {listing(lacking)}: a small change makes R0 jump, or the model invalid.")
+    return table

@@ -1,0 +1,57 @@
+import math
+
+import pytest
+from support.threshold_models import GROUPS, host_vector, sir
+
+import kermack as km
+
+
+def test_herd_immunity():
+    assert km.herd_immunity(sir()) == pytest.approx(2 / 3)
+    assert km.herd_immunity(sir(), among="S", efficacy=0.8) == pytest.approx(2 / 3 / 0.8)
+    assert km.herd_immunity(sir().set(beta=0.05)) == 0
+    assert km.herd_immunity(host_vector(), among=["Sh"]) == pytest.approx(1 - 1 / 9)
+    assert km.herd_immunity(sir(infection="beta * I * (S / N) ^ 2")) == pytest.approx(1 - 3**-0.5)
+    model = km.parse(GROUPS).set(u=0.7)
+    share = km.herd_immunity(model, among="S[young]")
+    assert km.r0(model.set({"u[young]": 0.7 * (1 - share)})) == pytest.approx(1)
+
+
+def test_herd_immunity_out_of_reach():
+    with pytest.warns(km.KermackWarning, match="leaves R0 at 1.5. It takes an efficacy of at least 0.6667"):
+        assert km.herd_immunity(sir(), efficacy=0.5) == pytest.approx(4 / 3)
+    with pytest.warns(km.KermackWarning, match="No vaccine for them alone"):
+        assert km.herd_immunity(km.parse(GROUPS), among="S[old]") == math.inf
+
+
+@pytest.mark.parametrize(
+    "force",
+    ["I / (N - Q)", "I / (N - 1) * 0.999", "I / (S + R)", "I / (S + 2 * I + R)", "(1 - exp(-I / N))"],
+)
+def test_the_vaccinated_count_in_a_population_however_it_is_written(force):
+    model = km.parse(f"""
+        compartment S = 999
+        compartment I = 1
+        compartment Q = 0
+        compartment R = 0
+        infected I, Q
+        infection: S -> I @ 4 * S * {force}
+        recovery: I -> R @ I
+        release: Q -> R @ Q
+    """)
+    assert (km.r0(model), km.herd_immunity(model)) == pytest.approx((4, 0.75))
+
+
+@pytest.mark.parametrize(
+    ("call", "words"),
+    [
+        (lambda: km.herd_immunity(sir(), efficacy=95), "efficacy"),
+        (lambda: km.herd_immunity(sir(), among="R"), "Choose from: S"),
+        (lambda: km.herd_immunity(sir(), among="beta"), "Choose from: S"),
+        (lambda: km.herd_immunity(sir(), among="Z"), "Z"),
+        (lambda: km.herd_immunity(sir(), among=3), "among takes names"),
+    ],
+)
+def test_bad_input(call, words):
+    with pytest.raises(km.ModelError, match=words):
+        call()

@@ -1,0 +1,32 @@
+import pytest
+from support.threshold_models import sir, vital
+
+import kermack as km
+
+
+def test_a_jump_in_r0_at_zero_has_no_derivative():
+    with pytest.warns(km.KermackWarning, match="no derivative"):
+        assert km.r0_sensitivity(km.load("pig-herd"), parameters="moving[sow]").derivative.isna().all()
+
+
+def test_sensitivity():
+    model = sir(*vital(born="(1 - p) * mu * N"), "-> R @ p * mu * N", parameters="life=50 mu=1/life p=0")
+    table = km.r0_sensitivity(model)
+    expected = {"beta": 2.5 / 0.3, "gamma": -2.5 / 0.12, "life": 2.5 / 0.12 / 2500, "mu": -2.5 / 0.12, "p": -2.5}
+    assert table["derivative"].to_dict() == pytest.approx(expected, rel=1e-7)
+    assert table["elasticity"].tolist() == pytest.approx([1, -5 / 6, 1 / 6, -1 / 6, 0])
+    assert list(km.r0_sensitivity(model, parameters="gamma").index) == ["gamma"]
+    with pytest.warns(km.KermackWarning, match="no derivative by p"):
+        km.r0_sensitivity(sir(parameters="p=1", infection="beta * S * I ^ p / N"))
+
+
+@pytest.mark.parametrize(
+    ("call", "words"),
+    [
+        (lambda: km.r0_sensitivity(sir(), parameters=["S"]), "no parameter"),
+        (lambda: km.r0_sensitivity(sir(), parameters=3), "3"),
+    ],
+)
+def test_bad_input(call, words):
+    with pytest.raises(km.ModelError, match=words):
+        call()

@@ -1,0 +1,53 @@
+import numpy as np
+import pytest
+from support.threshold_models import GROUPS, sir, vital
+
+import kermack as km
+
+
+def test_effective_number_follows_runs_and_actions():
+    model = sir("at 20: beta = beta / 2", recovery="after erlang(10, 2)")
+    result = km.solve(model, np.arange(41), vary={"beta": [0.3, 0.4]})
+    expected = 10 * result.beta * result.S / 1000 / (1 + (result.time >= 20))
+    numbers = km.r_effective(model, result)
+    assert numbers.dims == ("run", "time")
+    np.testing.assert_allclose(numbers, expected, rtol=1e-10)
+    assert km.r_effective(model, result.isel(run=1, time=30)) == pytest.approx(expected[1, 30].item())
+
+
+def test_effective_number_follows_one_varied_level():
+    model = km.parse(GROUPS)
+    result = km.solve(model, [0], vary={"u[young]": [0.2, 2]})
+    expected = [km.r0(model.set({"u[young]": u})) for u in (0.2, 2)]
+    np.testing.assert_allclose(km.r_effective(model, result).squeeze(), expected, rtol=1e-9)
+
+
+def test_effective_number_is_one_at_an_endemic_state():
+    model = sir(*vital(), parameters="mu=0.02", infection="beta * S * I / N / (1 + I / 50)")
+    assert km.r_effective(model, km.solve(model, [5000])).item() == pytest.approx(1, rel=1e-6)
+
+
+def test_effective_number_after_extinction_and_with_imports():
+    model = sir(infection="beta * S * (I + 2) / N").set(I=0)
+    result = km.simulate(model, np.arange(0, 300, 10), runs=3, seed=1)
+    np.testing.assert_allclose(km.r_effective(model, result), 3 * result.S / 990, rtol=1e-9)
+
+
+def test_effective_number_needs_a_record_of_responses():
+    model = sir("when I > 100: beta = 0.1")
+    with pytest.raises(km.UnsupportedError, match="record="):
+        km.r_effective(model, km.solve(model, [0, 50]))
+    result = km.solve(model, [0, 50], record=[*model.compartments, "beta"])
+    np.testing.assert_allclose(km.r_effective(model, result), [3, 1] * result.S / 1000)
+
+
+@pytest.mark.parametrize(
+    ("call", "words"),
+    [
+        (lambda: km.r_effective(sir(), [1, 2]), "needs the result"),
+        (lambda: km.r_effective(sir(), km.solve(sir(), [1], record=["I"])), "needs R, S"),
+    ],
+)
+def test_bad_input(call, words):
+    with pytest.raises(km.ModelError, match=words):
+        call()
