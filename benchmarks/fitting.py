@@ -16,11 +16,11 @@ METHODS = ("LSODA", "DOP853", "RK45")
 
 
 def in_bed(beta, gamma, method):
-    def slopes(_, y):
+    def rhs(_, y):
         infection = beta * y[0] * y[1] / 763
         return -infection, infection - gamma * y[1]
 
-    return solve_ivp(slopes, (0, 14), (762.0, 1.0), method, DAYS, rtol=1e-9, atol=1e-9).y[1]
+    return solve_ivp(rhs, (0, 14), (762.0, 1.0), method, DAYS, rtol=1e-9, atol=1e-9).y[1]
 
 
 def over_scipy(method):

@@ -1,6 +1,6 @@
-"""Checks of the arguments that every method takes.
+"""Checks of the arguments that users give.
 
-Checks of the arguments that users give.
+Each ``check_*`` returns the value in its plain Python type, or raises an error that names the argument and the fix.
 """
 
 import math
@@ -14,6 +14,10 @@ import numpy as np
 from kermack.errors import LimitError, ModelError, suggest
 
 MOST_TIMES = 100_000_000
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, numbers.Real) and not isinstance(value, bool)
 
 
 def check_times(times: Any) -> np.ndarray:
@@ -47,17 +51,51 @@ def check_count(name: str, value: Any, least: int = 1, most: float = math.inf) -
     return int(value)
 
 
-def check_positive(name: str, value: Any, *, infinite: bool = False) -> float:
-    if not isinstance(value, numbers.Real) or not float(value) > 0 or (math.isinf(value) and not infinite):
-        raise ModelError(f"{name} must be a {'' if infinite else 'finite '}number above 0, not {value!r}.")
+def check_positive(name: str, value: Any, *, or_zero: bool = False, infinite: bool = False) -> float:
+    if not (_is_number(value) and (value >= 0 if or_zero else value > 0) and (infinite or value < math.inf)):
+        span = "from 0 up" if or_zero else "above 0"
+        raise ModelError(f"{name} must be a {'' if infinite else 'finite '}number {span}, not {value!r}.")
     return float(value)
 
 
+def check_probability(name: str, value: Any) -> float:
+    if not (_is_number(value) and 0 <= value <= 1):
+        raise ModelError(f"{name} is a probability, so it must be a number from 0 to 1, not {value!r}.")
+    return float(value)
+
+
+def check_level(level: object) -> float:
+    if not (isinstance(level, numbers.Real) and 0 < float(level) < 1):
+        raise ModelError(f"The level of an interval lies between 0 and 1, not at {level!r}. For 95%, give 0.95.")
+    return float(level)
+
+
+def check_bool(name: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise ModelError(f"{name} must be True or False, not {value!r}.")
+    return bool(value)
+
+
+def check_list(name: str, values: Any, example: str) -> list[Any]:
+    if isinstance(values, str | bytes | Mapping) or not isinstance(values, Iterable) or not getattr(values, "ndim", 1):
+        raise ModelError(f"{name} must be a list such as {example}, not {values!r}.")
+    return list(values)
+
+
 def check_choice(name: str, value: Any, choices: Iterable[str]) -> str:
+    """One of ``choices``, spelt exactly."""
     known = list(choices)
     if not isinstance(value, str) or value not in known:
         raise ModelError(f"{name} cannot be {value!r}. {suggest(value, known)}")
     return value
+
+
+def check_name(what: str, value: Any, known: Collection[str]) -> str:
+    """The one of the ``known`` names of a ``what`` that is meant, in any letter case and with any kind of dash."""
+    name = "-".join(str(value).casefold().replace("_", " ").replace("–", " ").split())
+    if name not in known:
+        raise ModelError(f"There is no {what} {value!r}. {suggest(value, known)}")
+    return name
 
 
 def check_threads(threads: Any) -> int:
@@ -67,37 +105,9 @@ def check_threads(threads: Any) -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def _is_number(value: Any) -> bool:
-    return isinstance(value, numbers.Real) and not isinstance(value, bool)
-
-
-def probability(name: str, value: Any) -> float:
-    if not (_is_number(value) and 0 <= value <= 1):
-        raise ModelError(f"{name} is a probability, so it must be a number from 0 to 1, not {value!r}.")
-    return float(value)
-
-
-def positive(name: str, value: Any, *, or_zero: bool = False) -> float:
-    if not (_is_number(value) and (0 < value < math.inf or (or_zero and value == 0))):
-        raise ModelError(f"{name} must be a finite number {'from 0 up' if or_zero else 'above 0'}, not {value!r}.")
-    return float(value)
-
-
-def switch(name: str, value: Any) -> bool:
-    if not isinstance(value, bool | np.bool_):
-        raise ModelError(f"{name} must be True or False, not {value!r}.")
-    return bool(value)
-
-
-def sequence(name: str, values: Any, example: str) -> list[Any]:
-    if isinstance(values, str | bytes | Mapping) or not isinstance(values, Iterable) or not getattr(values, "ndim", 1):
-        raise ModelError(f"{name} must be a list such as {example}, not {values!r}.")
-    return list(values)
-
-
-def choice(what: str, value: Any, known: Collection[str]) -> str:
-    """The one of ``known`` that is meant, in any letter case and with any kind of dash."""
-    name = "-".join(str(value).casefold().replace("_", " ").replace("–", " ").split())
-    if name not in known:
-        raise ModelError(f"There is no {what} {value!r}. {suggest(value, known)}")
-    return name
+# Earlier names, until their callers use the ones above.
+switch = check_bool
+sequence = check_list
+probability = check_probability
+positive = check_positive
+choice = check_name

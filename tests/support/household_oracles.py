@@ -71,3 +71,14 @@ def simulate_pairs(rng, count, *, design, latent, beta, mean=9.0, sd=1.5, period
         {"primaries": 1 + twins, "start1": x[0], "end1": x[0] + y[0], "start2": second, "end2": second + y[1]}
     )
     return frame if design == "observed" else frame.assign(start1=np.nan, start2=np.nan)
+
+
+def mixed_study(model, rng, households):
+    """Chains and sizes, households of several sizes, two primaries, and short follow-up."""
+    parts = [
+        model.simulate(4, households=households, seed=rng),
+        model.simulate(3, 2, households=households, seed=rng).drop(columns="chain"),
+        model.simulate(4, 1, 2, households=households, seed=rng),
+        model.simulate(2, 1, 1, households=households, seed=rng).drop(columns="chain"),
+    ]
+    return pd.concat(parts, ignore_index=True)

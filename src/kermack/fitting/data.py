@@ -1,6 +1,6 @@
-"""Columns of data, each tied to an expression of the model and put on the model's clock.
+"""The data of a fit: columns, each tied to an expression of the model, with their times converted to the model's.
 
-From the times of a file to the time of a model, and back.
+``TimeAxis`` converts between the data's times or dates and model time, and ``read_columns`` chooses its time 0.
 """
 
 from __future__ import annotations
@@ -26,19 +26,29 @@ from kermack.model import Model
 from kermack.model.flat import Flat
 from kermack.model.syntax import Expression
 from kermack.model.to_text import write_expression
+from kermack.notes import Note
 from kermack.tables.case_series import read_cases
 from kermack.tables.dates import read_dates
 from kermack.tables.frames import find_column
 from kermack.tables.time_column import DAYS, known_unit
 
 _DAY = np.timedelta64(86_400_000_000, "us")
+_SELECTION = re.compile(r"(.+?)\s*\[(.+=.+)\]")
+
+# The date of model time 0, or its value among the data's own times.
+Start = str | float | datetime.date | np.datetime64
 
 
-def is_dated(times: np.ndarray) -> bool:
+def _is_dated(times: np.ndarray) -> bool:
     return times.dtype.kind == "M"
 
 
-def show(moment: Any) -> str:
+def _times_of(frame: pd.DataFrame) -> np.ndarray:
+    times = frame.iloc[:, 0].to_numpy()
+    return times.astype("datetime64[us]" if _is_dated(times) else float)
+
+
+def format_time(moment: Any) -> str:
     """A time or date for a sentence."""
     if isinstance(moment, np.datetime64):
         return str(moment.astype("datetime64[m]")).removesuffix("T00:00").replace("T", " ")
@@ -46,7 +56,7 @@ def show(moment: Any) -> str:
 
 
 @dataclass(frozen=True)
-class Clock:
+class TimeAxis:
     """Model time is (the data's time − ``origin``) / ``scale``, with dates counted in days.
 
     ``name`` is the header of the times, and ``start`` the date of time 0 where that is known.
@@ -68,7 +78,7 @@ class Clock:
         passed = np.asarray(times) * self.scale
         return self.origin + (np.rint(passed * 86400).astype("timedelta64[s]") if self.dated else passed)
 
-    def stamped(self, times: np.ndarray) -> dict[str, Any]:
+    def table_columns(self, times: np.ndarray) -> dict[str, Any]:
         """The columns of a table that give model times, with the data's own times beside them where they differ."""
         if self.dated:
             return {"time": times, "date": self.to_data(times)}
@@ -81,7 +91,7 @@ class Clock:
 
 def _monthly(times: np.ndarray) -> pd.DateOffset | None:
     """One calendar month, if that is how far apart the rows mostly are."""
-    if not is_dated(times) or len(times) < 2 or not 28 <= np.median(np.diff(times) / _DAY) <= 31:
+    if not _is_dated(times) or len(times) < 2 or not 28 <= np.median(np.diff(times) / _DAY) <= 31:
         return None
     index = pd.DatetimeIndex(times)
     if index.is_month_end.all():
@@ -91,11 +101,11 @@ def _monthly(times: np.ndarray) -> pd.DateOffset | None:
 
 def _usual_step(times: np.ndarray) -> Any:
     if len(times) < 2:
-        return _DAY if is_dated(times) else 1.0
+        return _DAY if _is_dated(times) else 1.0
     return np.sort(np.diff(times))[(len(times) - 2) // 2]
 
 
-def stepped(times: np.ndarray, moment: Any, steps: int) -> Any:
+def add_intervals(times: np.ndarray, moment: Any, steps: int) -> Any:
     """``moment`` moved by so many reporting intervals: calendar months, or else the median step between ``times``."""
     if month := _monthly(times):
         return (pd.Timestamp(moment) + steps * month).to_datetime64().astype(times.dtype)
@@ -118,10 +128,11 @@ def _read_start(start: Any, dayfirst: bool | None, period: str | None) -> np.dat
     raise ModelError(f"start is the date of model time 0, such as '2020-03-01', or a time in the data, not {start!r}.")
 
 
-def _scale(unit: str | None, name: str, dated: bool, notes: list[str]) -> float:
+def _scale(unit: str | None, name: str, dated: bool, notes: list[Note]) -> float:
     ours, theirs = known_unit(unit), "day" if dated else known_unit(name)
     if dated and unit is None:
-        notes.append("The model states no unit, so its rates are taken to be per day. If not, add a line: unit week.")
+        text = "The model states no unit, so its rates are taken to be per day. If not, add a line: unit week."
+        notes.append(Note("no-unit", text, caution=False))
     elif dated and ours is None:
         raise DataError(
             f"The data have dates, but the model's unit, '{unit}', has no length in days. "
@@ -130,61 +141,58 @@ def _scale(unit: str | None, name: str, dated: bool, notes: list[str]) -> float:
     if ours is None or theirs is None or ours == theirs:
         return 1.0
     if not dated:
-        notes.append(
+        text = (
             f"The times in '{name}' are taken as {theirs}s and converted to the model's unit, the {ours}. "
             "If they are in that unit already, call the column 'time'."
         )
+        notes.append(Note("times-converted", text, caution=False))
     return DAYS[ours] / DAYS[theirs]
 
 
-def set_clock(
+def _choose_time_axis(
     unit: str | None,
     frame: pd.DataFrame,
-    start: Any,
+    start: Start | None,
     *,
     early: bool,
     conditional: bool,
     dayfirst: bool | None,
-    notes: list[str],
-) -> Clock:
+    notes: list[Note],
+) -> TimeAxis:
     """Choose time 0 for the rows of ``frame``, whose first column is the time, and add to ``notes`` what was chosen.
 
     ``early`` says that the first row counts events that came before it. A ``conditional`` likelihood takes the first
     row as given, and needs no time before it.
     """
-    name, times = str(frame.columns[0]), times_of(frame)
-    dated, first = is_dated(times), times[0]
+    name, times = str(frame.columns[0]), _times_of(frame)
+    dated, first = _is_dated(times), times[0]
     scale = _scale(unit, name, dated, notes)
     given = None if start is None else _read_start(start, dayfirst, frame.attrs.get("period"))
     if dated and isinstance(given, float):
-        raise DataError(f"The data have dates, so start must be a date too, such as '{show(first)}', not {start!r}.")
+        raise DataError(
+            f"The data have dates, so start must be a date too, such as '{format_time(first)}', not {start!r}."
+        )
     if isinstance(given, np.datetime64) and not dated:
-        notes.append(f"Time 0 is {show(given)}, at {name} 0.")
-        return Clock(name, 0.0, scale, given)
+        notes.append(Note("time-zero", f"Time 0 is {format_time(given)}, at {name} 0.", caution=False))
+        return TimeAxis(name, 0.0, scale, given)
     calendar = dated or (known_unit(name) == "year" and first > 1000)
     if given is not None:
         origin, reason = given, "as given"
     elif calendar and conditional:
         origin, reason = first, "the first row"
     elif calendar or (early and first <= 0):
-        origin = stepped(times, first, -1)
-        reason = f"so the model starts one reporting interval before the first row ({show(first)})"
+        origin = add_intervals(times, first, -1)
+        reason = f"so the model starts one reporting interval before the first row ({format_time(first)})"
     elif first < 0:
         origin, reason = first, "the first row"
     else:
         if len(times) > 1 and first > times[-1] - first:
-            notes.append(f"The model starts at {name} 0, long before the first row. To start it later, give start.")
-        return Clock(name, 0.0, scale)
-    notes.append(f"Time 0 is {'' if dated else name + ' '}{show(origin)}, {reason}.")
-    return Clock(name, origin, scale, origin if isinstance(origin, np.datetime64) else None)
-
-
-def times_of(frame: pd.DataFrame) -> np.ndarray:
-    times = frame.iloc[:, 0].to_numpy()
-    return times.astype("datetime64[us]" if is_dated(times) else float)
-
-
-_SELECTION = re.compile(r"(.+?)\s*\[(.+=.+)\]")
+            text = f"The model starts at {name} 0, long before the first row. To start it later, give start."
+            notes.append(Note("early-start", text, caution=False))
+        return TimeAxis(name, 0.0, scale)
+    text = f"Time 0 is {'' if dated else name + ' '}{format_time(origin)}, {reason}."
+    notes.append(Note("time-zero", text, caution=False))
+    return TimeAxis(name, origin, scale, origin if isinstance(origin, np.datetime64) else None)
 
 
 @dataclass(frozen=True, eq=False)
@@ -220,18 +228,27 @@ class Column:
 
 
 @dataclass(frozen=True, eq=False)
-class Data:
-    """``notes`` say how the times were understood. ``cautions`` are the warnings that reading has given.
+class FitData:
+    """``reading_notes`` say how the times were understood. Those that are cautions have been given as warnings.
 
     ``source`` names the data in a sentence, and ``path`` is their file, if they have one of their own.
+    ``corrected`` names the cumulative columns of whose downward corrections reading has warned.
     """
 
     source: str
     path: str | None
-    clock: Clock
+    time_axis: TimeAxis
     columns: tuple[Column, ...]
-    notes: tuple[str, ...]
-    cautions: tuple[str, ...]
+    corrected: frozenset[str]
+    reading_notes: tuple[Note, ...]
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        return tuple(note.text for note in self.reading_notes if not note.caution)
+
+    @property
+    def cautions(self) -> tuple[str, ...]:
+        return tuple(note.text for note in self.reading_notes if note.caution)
 
 
 def _expressions(model: Model, observe: Any) -> dict[str, Expression]:
@@ -291,7 +308,7 @@ def _file_frames(data: Any, names: list[str], reading: Mapping[str, Any]) -> dic
     return frames
 
 
-def _namesakes(model: Model, frame: pd.DataFrame) -> dict[str, str]:
+def _columns_by_name(model: Model, frame: pd.DataFrame) -> dict[str, str]:
     """Without ``observe``, a column stands for the compartment or event that has exactly its name."""
     found = {name: name for name in frame.columns[1:] if name in (*model.compartments, *model.events)}
     if not found:
@@ -303,7 +320,7 @@ def _namesakes(model: Model, frame: pd.DataFrame) -> dict[str, str]:
     return found
 
 
-def _looks_back(flat: Flat, term: Term, value: float) -> bool:
+def _predates_start(flat: Flat, term: Term, value: float) -> bool:
     """Whether a value at time 0 could only have come from events before then."""
     if terms.leaves([term], "count"):
         return not np.isnan(value)
@@ -311,41 +328,51 @@ def _looks_back(flat: Flat, term: Term, value: float) -> bool:
     return bool(totals and value > 0 and terms.substitute([term], totals)[0] is terms.ZERO)
 
 
-def _column(flat: Flat, name: str, expression: Expression, frame: pd.DataFrame, clock: Clock) -> Column:
+def _column(flat: Flat, name: str, expression: Expression, frame: pd.DataFrame, time_axis: TimeAxis) -> Column:
     """The rows from time 0 on. A count needs a whole interval after time 0, or the part of one that has passed."""
-    stamps, values = times_of(frame), frame.iloc[:, 1].to_numpy(float)
-    times, term = clock.to_model(stamps), flat.observed(expression)
+    stamps, values = _times_of(frame), frame.iloc[:, 1].to_numpy(float)
+    times, term = time_axis.to_model(stamps), flat.observed(expression)
     is_count = bool(terms.leaves([term], "count"))
     kept = times > 0 if is_count else times >= 0
-    kept &= (times > 0) | np.array([not _looks_back(flat, term, values[np.argmax(kept)])])
+    kept &= (times > 0) | np.array([not _predates_start(flat, term, values[np.argmax(kept)])])
     if not (kept & ~np.isnan(values)).any():
-        raise DataError(f"'{name}' has no value after time 0, which is {show(clock.origin)}. Give an earlier start.")
+        raise DataError(
+            f"'{name}' has no value after time 0, which is {format_time(time_axis.origin)}. Give an earlier start."
+        )
     # A first row no further from time 0 than other rows are from each other counts all that came before it.
     reaches_back = not kept[0] or times[0] <= np.diff(times).max(initial=0) * (1 + 1e-9) or len(times) == 1
-    opening = 0.0 if reaches_back else max(float(clock.to_model(stepped(stamps, stamps[0], -1))), 0.0)
+    opening = 0.0 if reaches_back else max(float(time_axis.to_model(add_intervals(stamps, stamps[0], -1))), 0.0)
     return Column(name, expression, is_count, stamps[kept], times[kept], opening, values[kept])
 
 
-def _on_intervals(column: Column, clock: Clock) -> list[str]:
+def _interval_notes(column: Column, time_axis: TimeAxis) -> list[Note]:
     notes, steps = [], np.diff(column.times)
     if column.is_count and column.opening and column.seen[0]:
-        since = show(clock.to_data(column.opening))
-        notes.append(f"The first count covers one reporting interval, from {since}, not all the time since time 0.")
+        since = format_time(time_axis.to_data(column.opening))
+        text = f"The first count covers one reporting interval, from {since}, not all the time since time 0."
+        notes.append(Note("first-interval", text, caution=False))
     if column.is_count and len(steps) and (longer := np.flatnonzero(steps > 1.5 * np.median(steps))).size:
-        notes.append(
+        text = (
             f"The rows are unevenly spaced, and each count covers all the time since the row before it, as at "
-            f"{listing(map(show, column.stamps[longer + 1]), 3)}. "
+            f"{listing(map(format_time, column.stamps[longer + 1]), 3)}. "
             "Where a report is missing, add a row with an empty cell."
         )
+        notes.append(Note("uneven-rows", text, caution=False))
     return notes
 
 
 def read_columns(
-    model: Model, data: Any = None, observe: Any = None, *, start: Any = None, conditional: bool = False, **reading: Any
-) -> Data:
+    model: Model,
+    data: Any = None,
+    observe: Any = None,
+    *,
+    start: Start | None = None,
+    conditional: bool = False,
+    **reading: Any,
+) -> FitData:
     """Tie ``data`` to the model as ``fit`` does. Without ``data`` or ``observe``, the model's own are used.
 
-    ``reading`` holds the options of ``read_cases``. For ``conditional``, see ``set_clock``.
+    ``reading`` holds the options of ``read_cases``. For ``conditional``, see ``_choose_time_axis``.
     """
     expressions = _expressions(model, observe)
     if data is None:
@@ -358,33 +385,35 @@ def read_columns(
         if observe is None and not any(map(_SELECTION.fullmatch, expressions)):
             table = read_cases(data, **reading)
             if not any(find_column(table, name) for name in expressions):
-                expressions = _expressions(model, _namesakes(model, table))
+                expressions = _expressions(model, _columns_by_name(model, table))
             frames = {name: _picked(table, name) for name in expressions}
         else:
             frames = _file_frames(data, list(expressions), reading)
         source = os.path.basename(data) if isinstance(data, str | os.PathLike) else "a table"
-    if len({is_dated(times_of(frame)) for frame in frames.values()}) > 1:
+    if len({_is_dated(_times_of(frame)) for frame in frames.values()}) > 1:
         raise DataError(f"Some of {listing(frames)} have dates and some have numbers as times. Use one kind for all.")
-    flat, notes = model.flat, list[str]()
-    first = min(frames.values(), key=lambda frame: times_of(frame)[0])
+    flat, notes = model.flat, list[Note]()
+    first = min(frames.values(), key=lambda frame: _times_of(frame)[0])
     early = any(
-        _looks_back(flat, flat.observed(expressions[name]), frame.iloc[0, 1])
+        _predates_start(flat, flat.observed(expressions[name]), frame.iloc[0, 1])
         for name, frame in frames.items()
         if frame.iloc[0, 0] == first.iloc[0, 0]
     )
-    clock = set_clock(
+    time_axis = _choose_time_axis(
         model.unit, first, start, early=early, conditional=conditional, dayfirst=reading.get("dayfirst"), notes=notes
     )
-    columns = tuple(_column(flat, name, expressions[name], frame, clock) for name, frame in frames.items())
-    cautions = [notice for frame in frames.values() for notice in frame.attrs.get("notices", ())]
+    columns = tuple(_column(flat, name, expressions[name], frame, time_axis) for name, frame in frames.items())
+    cautions = [Note("reading", text) for frame in frames.values() for text in frame.attrs.get("notices", ())]
     for column in columns:
-        notes += _on_intervals(column, clock)
+        notes += _interval_notes(column, time_axis)
         if left := int(frames[column.name].iloc[:, 1].notna().sum() - column.seen.sum()):
             values = "value is" if left == 1 else "values are"
-            cautions.append(
+            text = (
                 f"{left:,} {values} left out of '{column.name}', from before the model starts (a count covers the "
                 "interval that ends at its row). To keep more, give an earlier start."
             )
-            warn(cautions[-1])
+            cautions.append(Note("rows-left-out", text))
+            warn(text)
     path = os.path.abspath(os.path.expanduser(data)) if isinstance(data, str | os.PathLike) else None
-    return Data(source, path, clock, columns, tuple(dict.fromkeys(notes)), tuple(dict.fromkeys(cautions)))
+    corrected = frozenset(name for name in frames if any(f"{name!r} falls" in note.text for note in cautions))
+    return FitData(source, path, time_axis, columns, corrected, tuple(dict.fromkeys([*notes, *cautions])))

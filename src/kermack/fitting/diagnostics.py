@@ -1,21 +1,35 @@
-"""What the data or the fit show that a reader must be told, and the data that no likelihood can take."""
+"""Diagnostics of a fit: checks of the data before it, and of the search and the residuals after it.
+
+Overdispersion is judged by Pearson's χ², and serial correlation by the residuals' lag-1 autocorrelation. Data that no
+likelihood can take raise DataError. All else gives a ``Note``.
+"""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from kermack.errors import DataError, listing
 from kermack.expr import terms
-from kermack.fitting.data import Column, show
-from kermack.fitting.free_parameters import Unknown
-from kermack.fitting.likelihoods import OnEquations, Problem
+from kermack.fitting.data import Column, format_time
+from kermack.fitting.free_parameters import FreeParameter
+from kermack.fitting.likelihoods import ExactLikelihood, Likelihood, OdeLikelihood
 from kermack.fitting.observation_models import LEAST_MEAN, Poisson
+from kermack.inference import Summary
+from kermack.inference.parameters import LOG_RANGE
 from kermack.model.flat import Flat
+from kermack.notes import Note
 
 _COUNTS = ("negbin", "poisson")
 _FEWEST_FOR_PATTERNS = 10
+_PERFECT_FIT = 1e-4  # residuals below this share of the largest mean show no pattern of the data
+_LEAST_USABLE_MEAN = 0.5  # rows that expect far less than one case would make Pearson's statistic erratic
+_OVERDISPERSION_P = 1e-3
+_LEAST_CORRELATION, _CORRELATION_ERRORS = 0.4, 3  # a lag-1 correlation must pass this, and so many standard errors
+# The summary's notes that only repeat that a negative binomial's size has no upper limit.
+_OPEN_SIZE = ("no-upper-limit", "diverges-up", "unidentified")
 
 
 def _accumulates(flat: Flat, column: Column) -> bool:
@@ -28,53 +42,21 @@ def _accumulates(flat: Flat, column: Column) -> bool:
     return bool(read) and drained.isdisjoint(read) and all(flat.states[state].compartment for state in read)
 
 
-def hidden_jumps(flat: Flat, unknowns: Sequence[Unknown]) -> Iterator[str]:
+def hidden_discontinuities(flat: Flat, free_parameters: Sequence[FreeParameter]) -> Iterator[Note]:
     """The search knows where the likelihood jumps only for a value that is itself the one time of an action."""
     moving = [each for each in flat.actions if any(change.target for step in each.steps for change in step)]
-    plain = {each.first for each in moving if each.kind == "at"} & {each.leaf for each in unknowns}
+    plain = {each.first for each in moving if each.kind == "at"} & {each.leaf for each in free_parameters}
     timings = {term for each in moving for term in (each.first, each.period, each.last) if each.kind != "at"}
     timings |= {each.first for each in moving} - plain
     read = set(terms.walk(timings))
     for leaf, definition in reversed(list(flat.definitions.items())):
         if leaf in read:
             read.update(terms.walk([definition]))
-    if names := [each.parameter.name for each in unknowns if each.leaf in read]:
-        yield (
+    if names := [each.parameter.name for each in free_parameters if each.leaf in read]:
+        yield Note(
+            "hidden-discontinuity",
             f"The times at which people are moved depend on {listing(names)}, and the likelihood can jump wherever one "
-            "passes a row, so standard errors and intervals may be far too small. Compare fits with it fixed."
-        )
-
-
-def before_fitting(flat: Flat, column: Column, likelihood: str, told: Sequence[str]) -> Iterator[str]:
-    """``told`` is what reading the file has said already."""
-    name, values, stamps = column.name, column.values[column.seen], column.stamps[column.seen]
-    if not np.isfinite(values).all():
-        raise DataError(f"'{name}' is infinite at {show(stamps[np.isinf(values)][0])}. Correct it, or empty the cell.")
-    if likelihood in _COUNTS and (values < 0).any():
-        raise DataError(
-            f"'{name}' is {values[values < 0][0]:g} at {show(stamps[values < 0][0])}, and a count cannot be negative. "
-            "If it is a correction, move it to the row it belongs to or empty the cell; or use least-squares."
-        )
-    if likelihood in _COUNTS and (values != np.rint(values)).any():
-        yield (
-            f"'{name}' holds numbers that are not whole, but the likelihood '{likelihood}' is for counts, so its "
-            "intervals may be far off. For rates, shares or averages, use least-squares."
-        )
-    steps = np.diff(values)
-    if _accumulates(flat, column):
-        method = f"The count likelihood '{likelihood}'" if likelihood in _COUNTS else "Least squares"
-        if likelihood != "exact":
-            yield (
-                f"'{name}' is cumulative. {method} treats its rows as independent, but each repeats the errors of "
-                "those before it, so the intervals are too narrow. It is better to fit the new cases in each row."
-            )
-        if (steps < 0).any() and not any(f"{name!r} falls" in notice for notice in told):
-            falls = listing(map(show, stamps[1:][steps < 0]), 4)
-            yield f"'{name}' is observed as a running total, but falls at {falls}. The values are kept as they stand."
-    elif column.is_count and len(steps) >= _FEWEST_FOR_PATTERNS and (steps >= 0).all() and _levels_off(steps):
-        yield (
-            f"'{name}' never falls and levels off, as a cumulative count does, but '{column.text}' counts events since "
-            "the previous row. If it is cumulative, observe total(...) of the event."
+            "passes a row, so standard errors and intervals may be far too small. Compare fits with it fixed.",
         )
 
 
@@ -82,43 +64,127 @@ def _levels_off(steps: np.ndarray) -> bool:
     return bool(steps[-3:].mean() < steps.max() / 3)
 
 
-def refuse_impossible(problem: Problem, values: np.ndarray) -> None:
+def data_notes(flat: Flat, column: Column, name: str, corrected: bool) -> Iterator[Note]:
+    """``name`` is the likelihood's, and ``corrected`` says that reading has already warned of the column's falls."""
+    header, values, stamps = column.name, column.values[column.seen], column.stamps[column.seen]
+    if not np.isfinite(values).all():
+        raise DataError(
+            f"'{header}' is infinite at {format_time(stamps[np.isinf(values)][0])}. Correct it, or empty the cell."
+        )
+    if name in _COUNTS and (values < 0).any():
+        raise DataError(
+            f"'{header}' is {values[values < 0][0]:g} at {format_time(stamps[values < 0][0])}, and a count "
+            "cannot be negative. If it is a correction, move it to the row it belongs to or empty the cell; or use "
+            "least-squares."
+        )
+    if name in _COUNTS and (values != np.rint(values)).any():
+        yield Note(
+            "not-whole",
+            f"'{header}' holds numbers that are not whole, but the likelihood '{name}' is for counts, so its "
+            "intervals may be far off. For rates, shares or averages, use least-squares.",
+        )
+    steps = np.diff(values)
+    if _accumulates(flat, column):
+        method = f"The count likelihood '{name}'" if name in _COUNTS else "Least squares"
+        if name != "exact":
+            yield Note(
+                "cumulative",
+                f"'{header}' is cumulative. {method} treats its rows as independent, but each repeats the errors of "
+                "those before it, so the intervals are too narrow. It is better to fit the new cases in each row.",
+            )
+        if (steps < 0).any() and not corrected:
+            falls = listing(map(format_time, stamps[1:][steps < 0]), 4)
+            yield Note(
+                "total-falls",
+                f"'{header}' is observed as a running total, but falls at {falls}. The values are kept as they stand.",
+            )
+    elif column.is_count and len(steps) >= _FEWEST_FOR_PATTERNS and (steps >= 0).all() and _levels_off(steps):
+        yield Note(
+            "looks-cumulative",
+            f"'{header}' never falls and levels off, as a cumulative count does, but '{column.text}' counts events "
+            "since the previous row. If it is cumulative, observe total(...) of the event.",
+        )
+
+
+def refuse_impossible(likelihood: Likelihood, values: np.ndarray) -> None:
     """A positive count where the equations expect none has no likelihood at all."""
-    if not (isinstance(problem, OnEquations) and isinstance(problem.scatter, Poisson)):
+    if not (isinstance(likelihood, OdeLikelihood) and isinstance(likelihood.observation_model, Poisson)):
         return
-    for column, mean in zip(problem.columns, problem.means(values), strict=True):
+    for column, mean in zip(likelihood.columns, likelihood.means(values), strict=True):
         if (impossible := (mean <= LEAST_MEAN) & (column.values > 0)).any():
             row = int(np.argmax(impossible))
             raise DataError(
-                f"'{column.name}' is {column.values[row]:g} at {show(column.stamps[row])}, where the model's "
-                f"'{column.text}' is {mean[row]:.3g} even at its best, so the likelihood is zero. Start the model "
-                "earlier (start), give it first cases, free an initial value, or use least-squares."
+                f"'{column.name}' is {column.values[row]:g} at {format_time(column.stamps[row])}, where the "
+                f"model's '{column.text}' is {mean[row]:.3g} even at its best, so the likelihood is zero. Start the "
+                "model earlier (start), give it first cases, free an initial value, or use least-squares."
             )
 
 
-def after_fitting(problem: OnEquations, values: np.ndarray, likelihood: str) -> Iterator[str]:
+def search_notes(likelihood: Likelihood, summary: Summary) -> Iterator[Note]:
+    """The summary's cautions. A size without an upper limit is a finding about the counts, and so no caution."""
+    limits = {each.name: summary.intervals[each.name] for each in likelihood.nuisance}
+    sizes = [name for name, (low, high) in limits.items() if 0 < low < high == math.inf]
+    for note in summary.notes:
+        if not (note.kind in _OPEN_SIZE and len(note.about) == 1 and note.about[0] in sizes):
+            yield note
+    for name in sizes:
+        text = f"The counts may scatter no more than Poisson counts, so {name} has no upper limit."
+        yield Note("no-overdispersion", text, caution=False)
+
+
+def model_notes(likelihood: Likelihood, free_parameters: Sequence[FreeParameter], summary: Summary) -> Iterator[Note]:
+    """What the fit left out of the model, and the bounds that it reached without having been given them."""
+    if likelihood.model.flat.noises:
+        yield Note("noise-left-out", "The fit is to the equations, which leave this model's noise out.")
+    if isinstance(likelihood, ExactLikelihood) and likelihood.starts_elsewhere:
+        yield Note(
+            "first-row-differs",
+            "The first row differs from the model's initial state. The exact likelihood starts from that row, and "
+            "takes what the data leave open, such as the size of the population, from the model.",
+        )
+    for each in free_parameters:
+        name, parameter = each.parameter.name, each.parameter
+        if name not in summary.at_bound:
+            continue
+        value = summary.estimates[name]
+        if parameter.low < value < parameter.high and parameter.log_range[value > parameter.start] < LOG_RANGE:
+            yield Note(
+                "too-fast",
+                f"The search stops at {name} = {value:.4g}, past which the equations get too fast to follow, and the "
+                "other estimates hold for that value. The data would rather have a model without this stage.",
+            )
+        if each.is_capped and value == 1:
+            yield Note(
+                "share-capped",
+                f"{name} was taken to be the share that is reported, so at most 1. If it may be more, say so: "
+                f"free={{'{name}': (0, 100)}} / --free {name}=0:100.",
+            )
+
+
+def residual_notes(likelihood: OdeLikelihood, values: np.ndarray, name: str) -> Iterator[Note]:
     """Residuals that are too large for Poisson counts, or that run in streaks: both make intervals too narrow."""
     from scipy.special import chdtrc
 
-    means, scatter = problem.means(values), problem.scatter
-    spreads = scatter.spreads(means, values[len(problem.names) :])
-    for column, mean, spread in zip(problem.columns, means, spreads, strict=True):
+    means, observation_model = likelihood.means(values), likelihood.observation_model
+    dispersions = observation_model.dispersions(means, values[len(likelihood.names) :])
+    for column, mean, dispersion in zip(likelihood.columns, means, dispersions, strict=True):
         raw = (column.values - mean)[column.seen]
-        if np.abs(raw).max() <= 1e-4 * np.abs(mean[column.seen]).max():
+        if np.abs(raw).max() <= _PERFECT_FIT * np.abs(mean[column.seen]).max():
             continue
-        # Rows that expect far less than one case would make the statistic erratic.
-        usable = mean[column.seen] >= (0.5 if likelihood in _COUNTS else -np.inf)
-        residuals = (raw / np.sqrt(scatter.variance(mean, spread))[column.seen])[usable]
+        usable = mean[column.seen] >= (_LEAST_USABLE_MEAN if name in _COUNTS else -np.inf)
+        residuals = (raw / np.sqrt(observation_model.variance(mean, dispersion))[column.seen])[usable]
         squares, freedom = float(residuals @ residuals), len(residuals) - len(values) / len(means)
-        if likelihood == "poisson" and freedom >= 2 and chdtrc(freedom, squares) < 1e-3:
-            yield (
+        if name == "poisson" and freedom >= 2 and chdtrc(freedom, squares) < _OVERDISPERSION_P:
+            yield Note(
+                "overdispersed",
                 f"'{column.name}' scatters {squares / freedom:.3g} times as much as Poisson counts would (in "
-                "variance), so the intervals are too narrow. The likelihood 'negbin' allows for that."
+                "variance), so the intervals are too narrow. The likelihood 'negbin' allows for that.",
             )
-        if len(residuals) >= _FEWEST_FOR_PATTERNS and not _accumulates(problem.model.flat, column):
+        if len(residuals) >= _FEWEST_FOR_PATTERNS and not _accumulates(likelihood.model.flat, column):
             correlation = float(residuals[1:] @ residuals[:-1]) / squares
-            if correlation > max(0.4, 3 / np.sqrt(len(residuals))):
-                yield (
+            if correlation > max(_LEAST_CORRELATION, _CORRELATION_ERRORS / np.sqrt(len(residuals))):
+                yield Note(
+                    "autocorrelated",
                     f"The residuals of '{column.name}' run in streaks (neighbours have a correlation of "
-                    f"{correlation:.2f}): the model misses part of the course, and the intervals are too narrow."
+                    f"{correlation:.2f}): the model misses part of the course, and the intervals are too narrow.",
                 )

@@ -1,71 +1,66 @@
-"""Forecasts that carry the uncertainty of the estimates."""
+"""Forecasts from the posterior predictive distribution, so that they carry the uncertainty of the estimates."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
 from kermack.errors import LimitError
-from kermack.fitting.data import Clock, Column, stepped
-from kermack.fitting.likelihoods import OnChain, Problem, on_grid
+from kermack.fitting.data import Column, TimeAxis, add_intervals
+from kermack.fitting.likelihoods import ExactLikelihood, Likelihood
 from kermack.inference import Parameter
-from kermack.inference.optimise import Guarded
-from kermack.inference.parameters import Space
-from kermack.progress import progress
+from kermack.inference.mcmc import random_walk_metropolis
+from kermack.inference.objective import GuardedFunction
+from kermack.inference.parameters import SearchSpace
 
 _MOST_CELLS = 20_000_000
 _WARM_UP = 200
-_MOST_ON_CHAIN = 400  # the exact likelihood is costly, so its draws are reused
-_ACCEPTANCE = 0.3
+_MOST_EXACT_DRAWS = 400  # the exact likelihood is costly, so its draws are reused
 
 
-def plausible_values(
-    problem: Problem,
+def sample_parameters(
+    likelihood: Likelihood,
     parameters: Sequence[Parameter],
     best: np.ndarray,
     covariance: np.ndarray,
     count: int,
     rng: np.random.Generator,
 ) -> np.ndarray:
-    """Rows of values in proportion to their likelihood, by Metropolis's random walk from the maximum.
+    """Rows of values in proportion to their likelihood, by random-walk Metropolis from the maximum.
 
-    A normal approximation would leave a curved ridge, and so forecast from values that do not fit. The weight is flat
-    in the search's coordinates, except that it is flat in 1/√size: every large size is the same Poisson law.
+    A normal approximation would leave a curved ridge, and so forecast from values that do not fit. The prior is flat
+    in the search's coordinates, except that it is flat in 1/√size: every large size is the same Poisson distribution.
     """
-    space, own = Space(parameters), len(problem.names)
-    loglik = Guarded(problem.loglik, space)
+    space, own = SearchSpace(parameters), len(likelihood.names)
+    loglik = GuardedFunction(likelihood.loglik, space)
 
-    def weight(z: np.ndarray) -> float:
+    def log_posterior(z: np.ndarray) -> float:
         inside = ((z >= space.low) & (z <= space.high)).all()
         return loglik(z) - z[own:].sum() / 2 if inside else -math.inf
 
     variances, axes = np.linalg.eigh(covariance + np.diag(np.where(np.diag(covariance) > 0, 0.0, 0.1)))
-    shape = axes * np.sqrt(np.clip(variances, 0, 1))
+    factor = axes * np.sqrt(np.clip(variances, 0, 1))
     z = np.clip(space.coordinates(best), space.low, space.high)
     z[own:] = np.minimum(z[own:], math.log(1e6))
-    kept, thinning = (min(count, _MOST_ON_CHAIN), 1) if isinstance(problem, OnChain) else (count, len(z) + 1)
+    kept, thinning = (
+        (min(count, _MOST_EXACT_DRAWS), 1) if isinstance(likelihood, ExactLikelihood) else (count, len(z) + 1)
+    )
     warm_up = min(kept // 4 + 10, _WARM_UP) * thinning
-    here, stride, path = weight(z), 2.4 / math.sqrt(len(z)), np.empty((warm_up + kept * thinning, len(z)))
-    with progress("Forecasting", len(path)) as update:
-        for step in range(len(path)):
-            trial = z + stride * (shape @ rng.standard_normal(len(z)))
-            if accepted := (there := weight(trial)) > here - rng.exponential():
-                z, here = trial, there
-            if step < warm_up:
-                stride *= math.exp((accepted - _ACCEPTANCE) / math.sqrt(step + 10))
-            path[step] = z
-            update(step)
-    return np.resize([space.values(row) for row in path[warm_up::thinning]], (count, len(z)))
+    chain = random_walk_metropolis(
+        log_posterior, z, factor, rng, draws=kept, warm_up=warm_up, thinning=thinning, label="Forecasting"
+    )
+    return np.resize([space.values(row) for row in chain], (count, len(z)))
 
 
-def later_times(column: Column, clock: Clock, until: float, draws: int) -> np.ndarray:
+def later_times(column: Column, time_axis: TimeAxis, until: float, draws: int) -> np.ndarray:
     """Model times that carry on at the column's reporting interval until they reach ``until``."""
 
     def row(steps: int) -> float:
-        return float(clock.to_model(stepped(column.stamps, column.stamps[-1], steps)))
+        return float(time_axis.to_model(add_intervals(column.stamps, column.stamps[-1], steps)))
 
     rows = max((until - column.times[-1]) / (row(1) - column.times[-1]), 1)
     if rows * draws > _MOST_CELLS:
@@ -74,20 +69,29 @@ def later_times(column: Column, clock: Clock, until: float, draws: int) -> np.nd
     return times[: np.searchsorted(times, until * (1 - 1e-12)) + 1]
 
 
-def forecast(
-    problem: Problem,
-    clock: Clock,
+def _extended(column: Column, times: np.ndarray) -> Column:
+    """The column with further rows, which are gaps."""
+    return replace(
+        column, times=np.append(column.times, times), values=np.append(column.values, np.full(len(times), np.nan))
+    )
+
+
+def forecast_table(
+    likelihood: Likelihood,
+    time_axis: TimeAxis,
     draws: np.ndarray,
     later: Sequence[np.ndarray],
     level: float,
     rng: np.random.Generator,
 ) -> pd.DataFrame:
     """The table of ``Fit.forecast``, at the ``later`` times of each column."""
-    longer = [on_grid(column, times) for column, times in zip(problem.columns, later, strict=True)]
+    longer = [_extended(column, times) for column, times in zip(likelihood.columns, later, strict=True)]
     shares, frames = [(1 - level) / 2, 0.5, (1 + level) / 2], []
-    for column, times, futures in zip(problem.columns, later, problem.futures(draws, longer, rng), strict=True):
-        course, observed = np.quantile(futures, shares, axis=1).transpose(1, 0, 2)
+    for column, times, paths in zip(
+        likelihood.columns, later, likelihood.simulate_ahead(draws, longer, rng), strict=True
+    ):
+        course, observed = np.quantile(paths, shares, axis=1).transpose(1, 0, 2)
         numbers = {"expected": course[1], "low": observed[0], "high": observed[2]}
         numbers |= {"expected_low": course[0], "expected_high": course[2]}
-        frames.append(pd.DataFrame({"column": column.name, **clock.stamped(times), **numbers}))
+        frames.append(pd.DataFrame({"column": column.name, **time_axis.table_columns(times), **numbers}))
     return pd.concat(frames, ignore_index=True)

@@ -1,9 +1,8 @@
-"""What is free in a fit: the names, their bounds, and the scale on which each is searched.
+"""The free parameters of a fit: their names, their bounds, and the scale and range over which each is searched.
 
-How far the search may carry a parameter before the equations get too fast to solve in good time.
-
-Data often favour a stage of no length at all. Following its rate to 10⁹ would take minutes and change no answer, so a
-value at which the stage is over in an instant stands in for the limit.
+The range ends before the equations get too fast to solve in good time. Data often favour a stage of no length at all.
+Following its rate to 10⁹ would take minutes and change no answer, so a value at which the stage is over in an instant
+stands in for the limit.
 """
 
 from __future__ import annotations
@@ -21,31 +20,52 @@ from kermack.errors import ModelError, UnsupportedError, listing
 from kermack.expr import terms
 from kermack.expr.terms import Term
 from kermack.inference import Parameter
-from kermack.inference.parameters import LOG_REACH
+from kermack.inference.parameters import LOG_RANGE
 from kermack.model import settings
 from kermack.model.flat import Flat, work_out
 
 _FASTEST = 1e4  # turnovers of a compartment within the time that the data cover
-_LEAST_REACH = math.log(30)
+_LEAST_LOG_RANGE = math.log(30)
 _STEPS_PER_WAIT = 6  # a delay equation takes a step for each wait, where a rate takes one for about six turnovers
+_MOST_BY_DEFAULT = 6
+_MOST_FREE = 100
+_FROM_ZERO = 0.01  # where the search for a positive parameter starts if the model gives it 0
+
+# Names, or a mapping from names to a pair of bounds. None leaves a bound, or both, to kermack.
+Free = str | Iterable[str] | Mapping[str, Sequence[float | None] | np.ndarray | None]
 
 
-class Paces:
+@dataclass(frozen=True)
+class FreeParameter:
+    """A leaf of the model that is estimated. ``is_time`` marks the time of an action or of a switch.
+
+    ``is_capped`` marks a factor that was taken to be the share reported, and so held to 1, without being told.
+    """
+
+    leaf: Term
+    parameter: Parameter
+    is_time: bool
+    is_capped: bool
+
+
+class _TurnoverRates:
     """The fastest rate per head, with people spread evenly over the states, before or after any action."""
 
     def __init__(self, flat: Flat, span: float) -> None:
         self._flat, self._span = flat, span
         self._level = float(np.abs(flat.initial_state).mean()) or 1.0
-        paces = [each.rate / self._level for each in flat.transitions if any(change < 0 for _, change in each.changes)]
-        paces += [_STEPS_PER_WAIT / wait.duration for wait in flat.waits]
-        paces += [_STEPS_PER_WAIT / action.period for action in flat.actions]
+        turnover = [
+            each.rate / self._level for each in flat.transitions if any(change < 0 for _, change in each.changes)
+        ]
+        turnover += [_STEPS_PER_WAIT / wait.duration for wait in flat.waits]
+        turnover += [_STEPS_PER_WAIT / action.period for action in flat.actions]
         changes = (change for action in flat.actions for step in action.steps for change in step)
         later = {each.parameter: each.value for each in changes if each.parameter is not None}
-        self._paces = list(dict.fromkeys([*paces, *terms.substitute(paces, later)]))
+        self._rates = list(dict.fromkeys([*turnover, *terms.substitute(turnover, later)]))
 
-    def reach(self, leaf: Term, start: float) -> tuple[float, float]:
+    def log_range(self, leaf: Term, start: float) -> tuple[float, float]:
         """The logarithms of the factors by which a positive parameter may fall and rise from ``start``."""
-        flat, steps = self._flat, np.arange(0, LOG_REACH + 0.25, 0.5)
+        flat, steps = self._flat, np.arange(0, LOG_RANGE + 0.25, 0.5)
         with np.errstate(all="ignore"):
             values = work_out(
                 flat.definitions, len(flat.states), len(flat.parameters), {leaf: start * np.exp([-steps, steps])}
@@ -54,34 +74,16 @@ class Paces:
                 self._level if entry.compartment else x for entry, x in zip(flat.states, values["state"], strict=True)
             ]
             fastest = np.zeros((2, len(steps)))
-            for pace in terms.evaluate(self._paces, state=state, parameter=values["parameter"], time=self._span / 2):
-                fastest = np.fmax(fastest, self._span * np.abs(pace))
-        too_fast = (fastest > np.maximum(_FASTEST, 2 * fastest[:, :1])) & (steps >= _LEAST_REACH)
-        down, up = (float(steps[np.argmax(side)]) if side.any() else LOG_REACH for side in too_fast)
+            for rate in terms.evaluate(self._rates, state=state, parameter=values["parameter"], time=self._span / 2):
+                fastest = np.fmax(fastest, self._span * np.abs(rate))
+        too_fast = (fastest > np.maximum(_FASTEST, 2 * fastest[:, :1])) & (steps >= _LEAST_LOG_RANGE)
+        down, up = (float(steps[np.argmax(side)]) if side.any() else LOG_RANGE for side in too_fast)
         return down, up
-
-
-_MOST_BY_DEFAULT = 6
-_MOST = 100
-_FROM_ZERO = 0.01  # where the search for a positive parameter starts if the model gives it 0
-
-
-@dataclass(frozen=True)
-class Unknown:
-    """A leaf of the model that is estimated. ``is_moment`` marks the time of an action or of a switch.
-
-    ``is_capped`` marks a factor that was taken to be the share reported, and so held to 1, without being told.
-    """
-
-    leaf: Term
-    parameter: Parameter
-    is_moment: bool
-    is_capped: bool
 
 
 def _dynamics(flat: Flat) -> list[Term]:
     """Every term that moves the state."""
-    roots = [each.rate for each in flat.transitions] + [slope for _, slope in flat.drifts]
+    roots = [each.rate for each in flat.transitions] + [derivative for _, derivative in flat.drifts]
     roots += [term for wait in flat.waits for term in (wait.duration, *wait.shares)]
     for action in flat.actions:
         roots += [action.first, action.period, action.last, action.condition]
@@ -89,7 +91,7 @@ def _dynamics(flat: Flat) -> list[Term]:
     return roots
 
 
-def _reached(flat: Flat, roots: Iterable[Term]) -> set[Term]:
+def _dependencies(flat: Flat, roots: Iterable[Term]) -> set[Term]:
     """All that ``roots`` read, directly or through the definitions of parameters."""
     reached = set(terms.walk(roots))
     for leaf, definition in reversed(list(flat.definitions.items())):
@@ -98,11 +100,11 @@ def _reached(flat: Flat, roots: Iterable[Term]) -> set[Term]:
     return reached
 
 
-def _starting(flat: Flat) -> list[Term]:
+def _initial_values(flat: Flat) -> list[Term]:
     return [definition for leaf, definition in flat.definitions.items() if leaf.op == "state"]
 
 
-def _moments(flat: Flat) -> set[Term]:
+def _time_parameters(flat: Flat) -> set[Term]:
     """Parameters that are points in time: ``at x``, ``from x``, ``until x``, or ``t < x``."""
     found = {term for action in flat.actions for term in (action.first, action.last) if term is not action.period}
     for term in terms.walk(_dynamics(flat)):
@@ -123,13 +125,17 @@ def _shares(flat: Flat, observed: Sequence[Term]) -> set[Term]:
 
 def _reporting_factors(flat: Flat, observed: Sequence[Term]) -> set[Term]:
     """Parameters that only multiply what is observed, as rho does in ``rho * infection``."""
-    inside = _reached(flat, [*_dynamics(flat), *_starting(flat)])
+    inside = _dependencies(flat, [*_dynamics(flat), *_initial_values(flat)])
     return {arg for term in observed if term.op == "*" for arg in term.args if arg.op == "parameter"} - inside
 
 
 def _default_names(flat: Flat, observed: Sequence[Term]) -> list[str]:
     """The parameters that are given as numbers and act on the course, but set no initial value."""
-    acting = _reached(flat, [*_dynamics(flat), *observed]) - _reached(flat, _starting(flat)) - flat.structural
+    acting = (
+        _dependencies(flat, [*_dynamics(flat), *observed])
+        - _dependencies(flat, _initial_values(flat))
+        - flat.structural
+    )
     leaves = map(terms.parameter, range(len(flat.parameters)))
     names = [flat.parameters[leaf.value] for leaf in leaves if leaf in acting and flat.definitions[leaf].op == "number"]
     if not 0 < len(names) <= _MOST_BY_DEFAULT:
@@ -180,20 +186,23 @@ def _parameter(name: str, start: float, low: float, high: float, size: float | N
     return Parameter(name, start or min(_FROM_ZERO, high / 2), low=low, high=high, scale="log")
 
 
-def choose(flat: Flat, free: Any, observed: Sequence[Term], times: np.ndarray) -> list[Unknown]:
-    """The unknowns that ``free`` names, a grouped name standing for each of its levels. ``times`` are the rows'.
+def choose_free_parameters(
+    flat: Flat, free: Free | None, observed: Sequence[Term], times: np.ndarray
+) -> list[FreeParameter]:
+    """The parameters that ``free`` names, a grouped name standing for each of its levels. ``times`` are the rows'.
 
     Unless bounds say otherwise, what starts at or above 0 stays positive, what starts below 0 may have either sign, a
-    share stays at most 1 (as does a reporting factor that starts below 1), and a moment lies between time 0 and the
-    end of the data. The likelihood turns or jumps wherever a moment passes a row. So it does with the length of a
-    fixed wait, which is the moment at which those who start in it leave.
+    share stays at most 1 (as does a reporting factor that starts below 1), and a time lies between 0 and the
+    end of the data. The likelihood turns or jumps wherever such a time passes a row. So it does with the length of a
+    fixed wait, which is the time at which those who start in it leave.
     """
     requested = _requested(_default_names(flat, observed) if free is None else free)
-    felt = _reached(flat, [*_dynamics(flat), *observed, *_starting(flat)])
-    moments, shares, factors = _moments(flat), _shares(flat, observed), _reporting_factors(flat, observed)
+    used = _dependencies(flat, [*_dynamics(flat), *observed, *_initial_values(flat)])
+    time_parameters = _time_parameters(flat)
+    shares, factors = _shares(flat, observed), _reporting_factors(flat, observed)
     last = float(times[-1])
-    paces = Paces(flat, last)
-    found: dict[Term, Unknown] = {}
+    turnover = _TurnoverRates(flat, last)
+    found: dict[Term, FreeParameter] = {}
     for key, given in requested:
         variable, at = settings.find(flat, key)
         leaves = settings.leaves_of(variable, at)
@@ -202,7 +211,7 @@ def choose(flat: Flat, free: Any, observed: Sequence[Term], times: np.ndarray) -
                 f"fit cannot estimate '{key}', which sets a number of stages. Fit the model for each value "
                 "(model.set), and compare their AIC."
             )
-        if variable.kind == "parameter" and leaves[0].op == "parameter" and felt.isdisjoint(leaves):
+        if variable.kind == "parameter" and leaves[0].op == "parameter" and used.isdisjoint(leaves):
             raise ModelError(f"'{key}' is in no rate, action or observed expression, so the data cannot estimate it.")
         for leaf in leaves:
             name = flat.states[leaf.value].label if leaf.op == "state" else flat.parameters[leaf.value]
@@ -215,15 +224,17 @@ def choose(flat: Flat, free: Any, observed: Sequence[Term], times: np.ndarray) -
                 low = 0.0 if start >= 0 and (high is None or high > 0) else -math.inf
             capped = high is None and leaf in factors and 0 <= start < 1 and low < 1
             if high is None:
-                most = last if leaf in moments else 1.0 if capped or (leaf in shares and start <= 1) else math.inf
+                most = (
+                    last if leaf in time_parameters else 1.0 if capped or (leaf in shares and start <= 1) else math.inf
+                )
                 high = most if most > low else math.inf
-            size = last / 4 if leaf in moments else None
+            size = last / 4 if leaf in time_parameters else None
             parameter = _parameter(name, start, low, high, size)
-            if leaf in moments or any(wait.duration is leaf for wait in flat.waits):
-                parameter = replace(parameter, seams=tuple(times.tolist()))
+            if leaf in time_parameters or any(wait.duration is leaf for wait in flat.waits):
+                parameter = replace(parameter, discontinuities=tuple(times.tolist()))
             if parameter.scale == "log" and variable.kind == "parameter":
-                parameter = replace(parameter, reach=paces.reach(leaf, parameter.start))
-            found[leaf] = Unknown(leaf, parameter, leaf in moments, capped)
-    if len(found) > _MOST:
-        raise ModelError(f"free names {len(found):,} values, and fit takes at most {_MOST}. Free single levels.")
+                parameter = replace(parameter, log_range=turnover.log_range(leaf, parameter.start))
+            found[leaf] = FreeParameter(leaf, parameter, leaf in time_parameters, capped)
+    if len(found) > _MOST_FREE:
+        raise ModelError(f"free names {len(found):,} values, and fit takes at most {_MOST_FREE}. Free single levels.")
     return list(found.values())

@@ -1,31 +1,37 @@
-"""A fit as a function to be maximised, with what it predicts: on the equations, or on the Markov chain.
+"""The likelihood of a case series, and what it predicts.
 
-What the model's equations expect in each column.
+``OdeLikelihood`` is trajectory matching: an observation model around the solution of the equations. ``ExactLikelihood``
+multiplies the Markov chain's transition probabilities between fully observed states.
 """
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple, get_args
 
 import numpy as np
 
 from kermack.errors import DataError, ModelError, NumericalError, UnsupportedError, listing
 from kermack.expr import terms
 from kermack.expr.terms import Term
-from kermack.fitting.data import Column, show
-from kermack.fitting.observation_models import SCATTERS
+from kermack.fitting.data import Column, format_time
+from kermack.fitting.observation_models import OBSERVATION_MODELS
+from kermack.inference import Parameter
 from kermack.model import Model, settings
+from kermack.model.equations import changes_of, stoichiometry
 from kermack.model.flat import Flat
 from kermack.ode.solver import Solver
 
 # Differences of the likelihood give its gradient, so the solver's error must lie well below theirs.
 _RTOL = 1e-9
+_RUNS = 4000  # for each prediction by simulation
+
+LikelihoodName = Literal["negbin", "poisson", "least-squares", "exact"]
+LIKELIHOODS = get_args(LikelihoodName)
 
 
-class Expectation:
+class ExpectedValues:
     """Called with values for the ``free`` leaves, it gives an array for each column, with a number for each row.
 
     Columns with the same rows share one solution. Values that the model forbids raise NumericalError.
@@ -42,7 +48,7 @@ class Expectation:
             for grid, ks in groups.items()
         ]
 
-    def __call__(self, values: Any = ()) -> list[np.ndarray]:
+    def __call__(self, values: Sequence[float] | np.ndarray = ()) -> list[np.ndarray]:
         found: list[Any] = [None] * len(self._rows)
         for solver, grid, members in self._jobs:
             try:
@@ -54,9 +60,6 @@ class Expectation:
         return found
 
 
-_RUNS = 4000
-
-
 class Prediction(NamedTuple):
     """For each row of a column: the mean, the standard deviation, and the limits that hold most observations."""
 
@@ -66,16 +69,16 @@ class Prediction(NamedTuple):
     high: np.ndarray
 
 
-class Problem(ABC):
-    """Values are those of the free ``names``, and then of the likelihood's own ``extra`` parameters."""
+class Likelihood(ABC):
+    """Values are those of the free ``names``, and then of the observation model's ``nuisance`` parameters."""
 
     title: str
-    hidden = 0
+    profiled_out = 0
 
     def __init__(self, model: Model, columns: Sequence[Column], names: Sequence[str]) -> None:
         self.model, self.columns, self.names = model, columns, names
         self.leaves = [settings.leaves_of(*settings.find(model.flat, name))[0] for name in names]
-        self.extra: list[Any] = []
+        self.nuisance: list[Parameter] = []
 
     def resolve(self, values: np.ndarray) -> dict[str, list[Any]]:
         """The model's ``state`` and ``parameter`` vectors at time 0."""
@@ -92,55 +95,58 @@ class Problem(ABC):
         """The columns as they would be if ``values`` were true."""
 
     @abstractmethod
-    def futures(self, draws: np.ndarray, longer: Sequence[Column], rng: np.random.Generator) -> list[np.ndarray]:
+    def simulate_ahead(self, draws: np.ndarray, longer: Sequence[Column], rng: np.random.Generator) -> list[np.ndarray]:
         """For each column, whose rows go on past the data: [its course or its observations, draw, new row]."""
 
 
-class OnEquations(Problem):
+class OdeLikelihood(Likelihood):
     """Independent observations around the solution of the equations."""
 
-    def __init__(self, model: Model, columns: Sequence[Column], names: Sequence[str], likelihood: str) -> None:
+    def __init__(self, model: Model, columns: Sequence[Column], names: Sequence[str], name: str) -> None:
         super().__init__(model, columns, names)
-        self.scatter = SCATTERS[likelihood](columns, "negbin_size" if "size" in model.flat.variables else "size")
-        self.title, self.extra, self.hidden = self.scatter.title, self.scatter.extra, self.scatter.hidden
-        self._expect = Expectation(model.flat, columns, self.leaves)
+        size_name = "negbin_size" if "size" in model.flat.variables else "size"
+        self.observation_model = observing = OBSERVATION_MODELS[name](columns, size_name)
+        self.title, self.nuisance, self.profiled_out = observing.title, observing.nuisance, observing.profiled_out
+        self._expect = ExpectedValues(model.flat, columns, self.leaves)
         self._last: tuple[bytes, list[np.ndarray]] = (b"", [])
 
     def means(self, values: np.ndarray) -> list[np.ndarray]:
-        """A step in the likelihood's own parameters needs no new solution."""
+        """A step in the nuisance parameters needs no new solution."""
         own = values[: len(self.names)]
         if (key := own.tobytes()) != self._last[0]:
             self._last = key, self._expect(own)
         return self._last[1]
 
     def loglik(self, values: np.ndarray) -> float:
-        return self.scatter.loglik(self.means(values), values[len(self.names) :])
+        return self.observation_model.loglik(self.means(values), values[len(self.names) :])
 
     def predict(self, values: np.ndarray, level: float) -> list[Prediction]:
-        scatter, means = self.scatter, self.means(values)
+        observing, means = self.observation_model, self.means(values)
         return [
             Prediction(
                 mean,
-                np.sqrt(scatter.variance(mean, spread)),
-                scatter.quantile((1 - level) / 2, mean, spread),
-                scatter.quantile((1 + level) / 2, mean, spread),
+                np.sqrt(observing.variance(mean, dispersion)),
+                observing.quantile((1 - level) / 2, mean, dispersion),
+                observing.quantile((1 + level) / 2, mean, dispersion),
             )
-            for mean, spread in zip(means, scatter.spreads(means, values[len(self.names) :]), strict=True)
+            for mean, dispersion in zip(means, observing.dispersions(means, values[len(self.names) :]), strict=True)
         ]
 
-    def futures(self, draws: np.ndarray, longer: Sequence[Column], rng: np.random.Generator) -> list[np.ndarray]:
-        expect, own = Expectation(self.model.flat, longer, self.leaves), len(self.names)
+    def simulate_ahead(self, draws: np.ndarray, longer: Sequence[Column], rng: np.random.Generator) -> list[np.ndarray]:
+        expect, own = ExpectedValues(self.model.flat, longer, self.leaves), len(self.names)
         rows = [len(column.times) for column in self.columns]
         found = [np.empty((2, len(draws), len(column.times) - n)) for column, n in zip(longer, rows, strict=True)]
         for k, values in enumerate(draws):
             means = expect(values[:own])
-            spreads = self.scatter.spreads([mean[:n] for mean, n in zip(means, rows, strict=True)], values[own:], rng)
-            for out, mean, n, spread in zip(found, means, rows, spreads, strict=True):
-                out[:, k] = mean[n:], self.scatter.draw(mean[n:], spread, rng)
+            dispersions = self.observation_model.dispersions(
+                [mean[:n] for mean, n in zip(means, rows, strict=True)], values[own:], rng
+            )
+            for out, mean, n, dispersion in zip(found, means, rows, dispersions, strict=True):
+                out[:, k] = mean[n:], self.observation_model.draw(mean[n:], dispersion, rng)
         return found
 
 
-class OnChain(Problem):
+class ExactLikelihood(Likelihood):
     """The product of the Markov chain's chances of going from each row to the next.
 
     A first row at time 0 is taken as given. Otherwise the first step is from the model's own start.
@@ -187,11 +193,9 @@ class OnChain(Problem):
 
     def _state(self, row: int) -> np.ndarray:
         """The whole state at a row, reached from the model's start by its events as far as they can."""
-        from kermack.markov.jump_process import change_matrix
-
         flat = self.model.flat
         seen = np.array(terms.evaluate(self._observed, state=np.eye(len(flat.states))))
-        changes = change_matrix(flat, flat.transitions).T
+        changes = stoichiometry(changes_of(flat.transitions), len(flat.states)).T
         state = flat.initial_state
         for directions in (changes, np.eye(len(state))):
             state = state + directions @ np.linalg.pinv(seen @ directions) @ (self._counts[row] - seen @ state)
@@ -223,12 +227,12 @@ class OnChain(Problem):
             for k, column in enumerate(self.columns)
         ]
 
-    def futures(self, draws: np.ndarray, longer: Sequence[Column], rng: np.random.Generator) -> list[np.ndarray]:
+    def simulate_ahead(self, draws: np.ndarray, longer: Sequence[Column], rng: np.random.Generator) -> list[np.ndarray]:
         spans = longer[0].times[len(self.columns[0].times) :] - self._times[-1]
         return [np.array([runs, runs]) for runs in self._runs(-1, spans, draws, int(rng.integers(2**31)))]
 
 
-def _refuse_free_start(flat: Flat, leaves: Sequence[terms.Term], names: Sequence[str]) -> None:
+def _refuse_free_start(flat: Flat, leaves: Sequence[Term], names: Sequence[str]) -> None:
     for leaf, name in zip(leaves, names, strict=True):
         moved = flat.resolve({leaf: 0.999 * flat.evaluate([leaf])[0]})["state"] if leaf.op == "parameter" else None
         if moved is None or not np.array_equal(moved, flat.initial_state):
@@ -246,18 +250,11 @@ def _whole_rows(columns: Sequence[Column]) -> tuple[np.ndarray, np.ndarray]:
             odd = np.setxor1d(column.stamps[column.seen], first.stamps[first.seen])
             raise DataError(
                 f"The exact likelihood needs the whole state in each row, but '{first.name}' and '{column.name}' "
-                f"differ in their rows{f' at {show(odd[0])}' if len(odd) else ''}. Empty the whole row, or use the "
-                "likelihood 'negbin' or 'poisson'."
+                f"differ in their rows{f' at {format_time(odd[0])}' if len(odd) else ''}. Empty the whole row, "
+                "or use the likelihood 'negbin' or 'poisson'."
             )
     return first.times[first.seen], np.column_stack([column.values[first.seen] for column in columns])
 
 
-def pose(model: Model, columns: Sequence[Column], names: Sequence[str], likelihood: str) -> Problem:
-    return OnChain(model, columns, names) if likelihood == "exact" else OnEquations(model, columns, names, likelihood)
-
-
-def on_grid(column: Column, times: np.ndarray) -> Column:
-    """The column with further rows, which are gaps."""
-    return replace(
-        column, times=np.append(column.times, times), values=np.append(column.values, np.full(len(times), np.nan))
-    )
+def make_likelihood(model: Model, columns: Sequence[Column], names: Sequence[str], name: str) -> Likelihood:
+    return ExactLikelihood(model, columns, names) if name == "exact" else OdeLikelihood(model, columns, names, name)

@@ -10,8 +10,9 @@ import numpy as np
 
 from kermack.analysis.thresholds import r0_at
 from kermack.errors import KermackError, NumericalError
-from kermack.fitting.likelihoods import Problem
+from kermack.fitting.likelihoods import Likelihood
 from kermack.inference import Derived, Maximum, Summary, summarise
+from kermack.notes import Note
 
 _AGREEMENT = 1e-9
 
@@ -21,17 +22,17 @@ def r0_label(free: Sequence[str]) -> str:
     return "R0 (derived)" if "R0" in free else "R0"
 
 
-class _Reproduction:
+class _NextGenerationR0:
     """R0 by the next-generation matrix. It remembers its answers, since a step in a size leaves R0 as it was."""
 
-    def __init__(self, problem: Problem) -> None:
-        self._problem, self.size = problem, len(problem.names)
+    def __init__(self, likelihood: Likelihood) -> None:
+        self._likelihood, self.size = likelihood, len(likelihood.names)
         self._known: dict[bytes, float] = {}
 
     def __call__(self, values: np.ndarray) -> float:
         if (key := values[: self.size].tobytes()) not in self._known:
             try:
-                self._known[key] = r0_at(self._problem.model.flat, **self._problem.resolve(values))
+                self._known[key] = r0_at(self._likelihood.model.flat, **self._likelihood.resolve(values))
             except KermackError as error:
                 raise NumericalError(str(error)) from None
         return self._known[key]
@@ -43,7 +44,7 @@ class _PowerLaw:
     It is only a guess from a few points, so ``agrees`` compares it with the true R0 at the furthest that it was used.
     """
 
-    def __init__(self, true: _Reproduction, best: np.ndarray) -> None:
+    def __init__(self, true: _NextGenerationR0, best: np.ndarray) -> None:
         self._true, self._centre, self._top = true, best[: true.size], true(best)
         self._used = [0.6 * self._centre]
         self._powers = -np.log2([true(halved) / self._top for halved in self._centre / (1 + np.eye(true.size))])
@@ -63,20 +64,20 @@ class _PowerLaw:
         return all(math.isclose(self._value(row), self._true(row), rel_tol=_AGREEMENT) for row in furthest)
 
 
-def summarise_with_r0(problem: Problem, maximum: Maximum, level: float, notes: list[str]) -> Summary:
+def summarise_with_r0(likelihood: Likelihood, maximum: Maximum, level: float, notes: list[Note]) -> Summary:
     """The summary of a maximum, with R0 where the model has one. Where it fails, ``notes`` gets the reason."""
 
     def summary(number: Callable[[np.ndarray], float]) -> Summary:
-        return summarise(maximum, [Derived(r0_label(problem.names), number, low=0, scale="log")], level=level)
+        return summarise(maximum, [Derived(r0_label(likelihood.names), number, low=0, scale="log")], level=level)
 
-    if not problem.model.flat.infected.any():
+    if not likelihood.model.flat.infected.any():
         return summarise(maximum, level=level)
-    true = _Reproduction(problem)
+    true = _NextGenerationR0(likelihood)
     try:
         if not 0 < (value := true(maximum.values)) < math.inf:
             raise NumericalError(f"It is {value:g} at the estimates.")
     except NumericalError as error:
-        notes.append(f"R0 is left out. {error}")
+        notes.append(Note("no-r0", f"R0 is left out. {error}", caution=False))
         return summarise(maximum, level=level)
     with suppress(NumericalError), np.errstate(all="ignore"):
         if (maximum.values[: true.size] > 0).all() and (law := _PowerLaw(true, maximum.values)).agrees():

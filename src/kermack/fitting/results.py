@@ -1,23 +1,25 @@
-"""The result of a fit."""
+"""``Fit``: the estimates from a case series, with its fitted values, forecasts, plot and saved model."""
 
 from __future__ import annotations
 
 import math
 import os
-import textwrap
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, overload
 
 import numpy as np
 import pandas as pd
 
 from kermack.errors import ModelError, listing, warn
 from kermack.files import PathLike, check_output, write_text
-from kermack.fitting import forecast as forecasts, plots
-from kermack.fitting.data import Data
-from kermack.fitting.likelihoods import Problem, pose
+from kermack.fitting import plots
+from kermack.fitting.data import FitData
+from kermack.fitting.forecast import forecast_table, later_times, sample_parameters
+from kermack.fitting.likelihoods import Likelihood, make_likelihood
 from kermack.fitting.r0_interval import r0_label
+from kermack.formatting import table_number, text_table, wrap
 from kermack.inference import Parameter
+from kermack.inference.results import Estimate, Estimates
 from kermack.model import Model
 from kermack.model.syntax import Observation
 from kermack.model.to_text import write_model
@@ -25,60 +27,35 @@ from kermack.validation import check_count, check_positive
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 _WIDTH = 100
-
-
-class Estimate(NamedTuple):
-    estimate: float
-    standard_error: float
-    low: float
-    high: float
 
 
 _NO_R0 = Estimate(math.nan, math.nan, math.nan, math.nan)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Fit:
+class Fit(Estimates):
     """Maximum-likelihood estimates, with profile-likelihood intervals at ``level``.
 
-    ``model`` is the model at the estimates of the names in ``free``. ``parameters`` counts all that was estimated, the
-    scatter included. ``notes`` says in words which date is time 0, what is on a boundary (``at_bound``), what the data
-    cannot identify (``unidentified``), and all else that casts doubt. A standard error is NaN where it has no meaning.
+    ``model`` is the model at the estimates of the names in ``free``. ``estimates`` holds those, and then the
+    negative binomial's ``size`` (``size[column]`` where there are several), and ``to_frame`` adds R0. ``parameters``
+    counts all that was estimated, the dispersion included. ``notes`` says in words which date is time 0, what is on a
+    boundary (``at_bound``), what the data cannot identify (``unidentified``), and all else that casts doubt. A standard
+    error is NaN where it has no meaning.
     """
 
     model: Model
     likelihood: str
-    loglik: float
-    parameters: int
     observations: int
     sum_of_squares: float
-    converged: bool
-    level: float
-    at_bound: tuple[str, ...]
-    unidentified: tuple[str, ...]
-    notes: tuple[str, ...]
     free: tuple[str, ...]
     _title: str
-    _rows: dict[str, Estimate]
-    _data: Data
+    _data: FitData
     _searched: tuple[Parameter, ...]
     _covariance: np.ndarray
     _forecasts: dict[tuple[float, int, int], pd.DataFrame] = field(default_factory=dict)
-
-    @property
-    def estimates(self) -> dict[str, float]:
-        """What was free, and then the negative binomial's ``size`` (``size[column]`` where there are several)."""
-        return {name: row.estimate for name, row in self._rows.items() if name != r0_label(self.free)}
-
-    @property
-    def standard_errors(self) -> dict[str, float]:
-        return {name: row.standard_error for name, row in self._rows.items() if name != r0_label(self.free)}
-
-    @property
-    def intervals(self) -> dict[str, tuple[float, float]]:
-        return {name: (row.low, row.high) for name, row in self._rows.items() if name != r0_label(self.free)}
 
     @property
     def r0(self) -> float:
@@ -91,25 +68,17 @@ class Fit:
         return row.low, row.high
 
     @property
-    def aic(self) -> float:
-        return 2 * self.parameters - 2 * self.loglik
-
-    @property
     def start(self) -> pd.Timestamp | None:
         """The date of model time 0, where it is known."""
-        return None if (start := self._data.clock.start) is None else pd.Timestamp(start)
+        return None if (start := self._data.time_axis.start) is None else pd.Timestamp(start)
 
     @property
     def observe(self) -> dict[str, str]:
         """The expression that each column was fitted to."""
         return {column.name: column.text for column in self._data.columns}
 
-    def to_frame(self) -> pd.DataFrame:
-        """The estimates and R0, with the columns estimate, standard_error, low and high."""
-        return pd.DataFrame(list(self._rows.values()), index=pd.Index(list(self._rows), name="quantity"))
-
-    def _problem(self) -> Problem:
-        return pose(self.model, self._data.columns, self.free, self.likelihood)
+    def _likelihood(self) -> Likelihood:
+        return make_likelihood(self.model, self._data.columns, self.free, self.likelihood)
 
     @property
     def _values(self) -> np.ndarray:
@@ -122,11 +91,11 @@ class Fit:
         Under the exact likelihood, each row is predicted from the one before it, by simulation.
         """
         frames = []
-        for column, row in zip(self._data.columns, self._problem().predict(self._values, self.level), strict=True):
+        for column, row in zip(self._data.columns, self._likelihood().predict(self._values, self.level), strict=True):
             gap = column.values - row.mean
             residual = np.divide(gap, row.deviation, out=np.full_like(gap, np.nan), where=row.deviation > 0)
             numbers = {"observed": column.values, "expected": row.mean, "low": row.low, "high": row.high}
-            stamps = self._data.clock.stamped(column.times)
+            stamps = self._data.time_axis.table_columns(column.times)
             frames.append(pd.DataFrame({"column": column.name, **stamps, **numbers, "residual": residual}))
         return pd.concat(frames, ignore_index=True)
 
@@ -148,12 +117,18 @@ class Fit:
         rng = np.random.default_rng(seed)
         if unlimited := [name for name in self.free if not np.isfinite(self.intervals[name]).all()]:
             warn(f"The data set no limit to {listing(unlimited)}, so the forecast's ranges are rough. Give bounds.")
-        problem, clock = self._problem(), self._data.clock
-        later = [forecasts.later_times(column, clock, until, count) for column in problem.columns]
-        values = forecasts.plausible_values(problem, self._searched, self._values, self._covariance, count, rng)
-        return forecasts.forecast(problem, clock, values, later, self.level, rng)
+        likelihood, time_axis = self._likelihood(), self._data.time_axis
+        later = [later_times(column, time_axis, until, count) for column in likelihood.columns]
+        values = sample_parameters(likelihood, self._searched, self._values, self._covariance, count, rng)
+        return forecast_table(likelihood, time_axis, values, later, self.level, rng)
 
-    def plot(self, ax: Axes | None = None, *, ahead: float | None = None) -> Any:
+    @overload
+    def plot(self, ax: None = None, *, ahead: float | None = None) -> Figure: ...
+
+    @overload
+    def plot(self, ax: Axes, *, ahead: float | None = None) -> Axes: ...
+
+    def plot(self, ax: Axes | None = None, *, ahead: float | None = None) -> Axes | Figure:
         """A Figure of the data, the fit and its prediction band above the residuals, with a forecast for ``ahead``.
 
         Given ``ax``, it draws all the columns there, without the residuals, and returns it.
@@ -161,7 +136,7 @@ class Fit:
         return plots.draw(self, self._data, None if ahead is None else self.forecast(ahead), ax)
 
     def save(self, path: PathLike) -> None:
-        """Write the fitted model as ``.epi``, with the data on the model's clock, and this summary as a comment."""
+        """Write the fitted model as ``.epi``, with the data in model time, and this summary as a comment."""
         summary = "".join(f"# {line}\n" for line in repr(self).splitlines())
         if not isinstance(path, str | os.PathLike):
             raise ModelError(f"save needs the path of the file to write, such as 'fitted.epi', not {path!r:.60}.")
@@ -200,17 +175,12 @@ class Fit:
         return f"{squares}Log-likelihood {self.loglik:.3f}, AIC {self.aic:.2f}. {search}"
 
     def __repr__(self) -> str:
-        frame = self.to_frame()
-        table = pd.DataFrame(
-            [
-                [f"{x:.5g}", "-" if math.isnan(se) else f"{se:.3g}", f"{low:.5g} to {high:.5g}"]
-                for x, se, low, high in frame.values
-            ],
-            index=list(frame.index),
-            columns=["estimate", " standard error", f" {100 * self.level:g}% profile interval"],
+        table = text_table(
+            ["", "estimate", "standard error", f"{100 * self.level:g}% profile interval"],
+            (
+                [name, f"{value:.5g}", table_number(error, 3), f"{low:.5g} to {high:.5g}"]
+                for name, (value, error, low, high) in self._rows.items()
+            ),
         )
-        notes = (
-            textwrap.fill(f"Note: {note}", _WIDTH, subsequent_indent="  ", break_on_hyphens=False)
-            for note in self.notes
-        )
-        return "\n".join([self._heading, table.to_string(), self._scores, *notes])
+        notes = (wrap(f"Note: {note}", _WIDTH) for note in self.notes)
+        return "\n".join([self._heading, *table, self._scores, *notes])

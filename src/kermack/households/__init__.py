@@ -7,10 +7,11 @@
 
 from kermack.households.comparison import assumptions, compare, homogeneity, moment_estimates
 from kermack.households.data import read
-from kermack.households.estimation import Fit, RegressionFit, fit
+from kermack.households.estimation import fit
 from kermack.households.goodness_of_fit import ChiSquare
 from kermack.households.models import Becker, Greenwood, LonginiKoopman, RandomHousehold, RandomInfectivity, ReedFrost
-from kermack.households.period_estimation import PeriodFit, fit_periods
+from kermack.households.period_estimation import fit_periods
+from kermack.households.results import Fit, PeriodFit, RegressionFit
 
 __all__ = [
     "Becker",

@@ -1,22 +1,18 @@
-"""Laws in which the escape probability Q varies, between infectives or between households.
+"""Chain-binomial laws in which the escape probability Q varies, between infectives or between households.
 
+The first is beta-binomial, and the second is averaged by Gauss–Jacobi quadrature (nodes as in Golub and Welsch 1969).
 Beta(a, b) is held as the risk p = 1 − E Q = b/(a + b) and the correlation ρ = 1/(a + b + 1) between two people
 exposed to one Q, so that Var Q = ρp(1 − p). A fixed Q is then the ordinary point ρ = 0, and not a limit.
-
-Beta's a and b, with their uncertainty, from a fit of its mean q and its correlation 1/(a + b + 1).
 """
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from fractions import Fraction
 
 import numpy as np
 
 from kermack.errors import LimitError, ModelError, NumericalError, warn
 from kermack.households.chain_binomial import Chain, Design, History, InfectivityLaw, Law, log_choose, safe_log
-from kermack.inference import Maximum, Parameter, maximise, summarise
-from kermack.inference.results import Estimate, rows_of
 
 _MOST_WORK = 2e11
 _CHUNK_CELLS = 4_000_000
@@ -49,14 +45,14 @@ def moment_infectivity(moments: Sequence[Fraction | float]) -> InfectivityLaw:
         if n > len(moments):
             raise ModelError(f"{n} susceptibles need the first {n} moments of Q, but {len(moments)} were given.")
         rows = [[Fraction(1), *(Fraction(m) for m in moments[:n])]]
-        doubts = [[Fraction(0), *(Fraction(m) / 2**52 * isinstance(m, float) for m in moments[:n])]]
+        roundings = [[Fraction(0), *(Fraction(m) / 2**52 * isinstance(m, float) for m in moments[:n])]]
         for order in range(n):
             rows.append([rows[-1][m] - rows[-1][m + 1] for m in range(n - order)])
-            doubts.append([doubts[-1][m] + doubts[-1][m + 1] for m in range(n - order)])
+            roundings.append([roundings[-1][m] + roundings[-1][m + 1] for m in range(n - order)])
         pairs = list(zip(s.tolist(), x.tolist(), strict=True))
         chances, errors = (
             np.array([float(min(max(math.comb(size, k) * table[k][size - k], -9), 9)) for size, k in pairs])
-            for table in (rows, doubts)
+            for table in (rows, roundings)
         )
         advice = "Give the moments exactly, as fractions.Fraction, or use RandomInfectivity(a, b)."
         if (chances < -4 * errors).any():
@@ -152,32 +148,3 @@ class HouseholdMixture(Law):
         terms += log_weights[:, :, None]
         top = terms.max(axis=1)
         return top + np.log(np.exp(terms - top[:, None]).sum(axis=1))
-
-
-MOST_CORRELATION = 0.9999
-
-
-def beta_shapes(q: float, rho: float) -> tuple[float, float]:
-    return (q * (1 - rho) / rho, (1 - q) * (1 - rho) / rho) if rho else (math.inf, math.inf)
-
-
-def shape_estimate(maximum: Maximum, name: str, level: float) -> tuple[Estimate, bool]:
-    """The estimate of "a" or "b", and whether the data fail to identify it.
-
-    The likelihood is profiled again in q and t = 1/(1 + shape), where 0 and infinity are ordinary bounds.
-    """
-    space = maximum.surface.space
-    q, rho = maximum.values.tolist()
-    shape = beta_shapes(q, rho)[name == "b"]
-
-    def loglik(x: np.ndarray) -> float:
-        share, t = x[0] if name == "a" else 1 - x[0], x[1]
-        correlation = min(share * t / (1 - t + share * t), MOST_CORRELATION) if t < 1 else MOST_CORRELATION
-        return -maximum.surface.height(space.coordinates(np.array([x[0], correlation])))
-
-    parameters = [replace(space.parameters[0], start=q), Parameter("t", 1 / (1 + shape), low=0, high=1)]
-    summary = summarise(maximise(loglik, parameters, starts=1), level=level, profiled=["t"])
-    _, error, low, high = rows_of(summary)["t"]
-    error = math.nan if rho == MOST_CORRELATION else error
-    row = Estimate(shape, error * (1 + shape) ** 2, *(1 / t - 1 if t else math.inf for t in (high, low)))
-    return row, "t" in summary.unidentified

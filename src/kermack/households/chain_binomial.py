@@ -1,10 +1,11 @@
-"""The probabilities of chains, sizes and durations, from sums of positive terms only.
+"""Chain-binomial probabilities of chains, final sizes and durations (Bailey 1975; Becker 1989).
+
+A chain lists the cases in each generation. This module reads chains as they are typed, enumerates those that a
+household can have, and gives their probabilities under a ``Law``, by forward recursion over (susceptibles, infectives).
 
 A law works on a batch of parameter values at once: the first axis of every array. A batch holds the covariate
 patterns of a regression, or the quadrature nodes of a mixture. No probability is found by subtraction, so each
 keeps its relative accuracy down to the least number that a double holds.
-
-Chains of infection: how they are typed, and which of them a household can have.
 """
 
 import datetime
@@ -20,6 +21,11 @@ import numpy as np
 from kermack.errors import DataError, LimitError, ModelError
 
 Chain = tuple[int, ...]
+
+# Stands for log 0, so that 0 · log 0 is 0 with no special case.
+LOG_ZERO = -1e200
+MOST_SUSCEPTIBLES = 5000
+_MOST_BY_GENERATION = 800
 
 _SEPARATOR = re.compile(r"\s*(?:-+>|[-‐‑–—−→⟶>,;])\s*|\s+")
 _MONTH = "jan|feb|f[eé]v|mar|m[äa]r|apr|a[bv]r|ma[iy]|jun|jul|aug|sep|o[ck]t|nov|de[cz]|ene|gen"
@@ -106,12 +112,6 @@ def all_chains(design: Design) -> list[Chain]:
     return sorted(chains, key=lambda chain: (sum(chain), len(chain), chain))
 
 
-# Stands for log 0, so that 0 · log 0 is 0 with no special case.
-LOG_ZERO = -1e200
-MOST_SUSCEPTIBLES = 5000
-_MOST_BY_GENERATION = 800
-
-
 def safe_log(x: np.ndarray) -> np.ndarray:
     with np.errstate(divide="ignore"):
         return np.maximum(np.log(x), LOG_ZERO)
@@ -134,8 +134,8 @@ def _log_binomial(s: int | np.ndarray, x: np.ndarray, log_escape: np.ndarray) ->
 @functools.lru_cache(maxsize=256)
 def _step_table(design: Design, chains: tuple[Chain, ...]) -> tuple[np.ndarray, np.ndarray]:
     """All the steps of the chains as columns (s, i, x), and where each chain's begin. Each opens with a sure step."""
-    walks = [[(0, 1, 0), *steps(chain, design)] for chain in chains]
-    return np.concatenate(walks).T, np.cumsum([0, *map(len, walks[:-1])])
+    by_chain = [[(0, 1, 0), *steps(chain, design)] for chain in chains]
+    return np.concatenate(by_chain).T, np.cumsum([0, *map(len, by_chain[:-1])])
 
 
 class History(NamedTuple):
@@ -178,12 +178,12 @@ class MarkovLaw(Law):
         return np.add.reduceat(self.log_steps(*table), starts, axis=1)
 
     def sizes(self, design: Design) -> np.ndarray:
-        return self._sweep(design, counting=design.generations is not None).sizes
+        return self._forward(design, counting=design.generations is not None).sizes
 
     def history(self, design: Design) -> History:
-        return self._sweep(design, counting=True)
+        return self._forward(design, counting=True)
 
-    def _sweep(self, design: Design, counting: bool) -> History:
+    def _forward(self, design: Design, counting: bool) -> History:
         """Visit the states in order of falling s. Unless ``counting``, all generations share one slot."""
         n, primaries, seen = design
         last = (n if seen is None else seen) if counting else 0

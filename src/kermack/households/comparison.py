@@ -1,6 +1,6 @@
-"""Which model of spread fits: AIC, likelihood-ratio tests, and tests of the two classical assumptions.
+"""Which model of spread fits: AIC, and likelihood-ratio and Wald tests of the classical assumptions (Becker 1989).
 
-Checks and estimates that need no fitted model.
+Moment estimates and Pearson's test of homogeneity look at the same question without a fitted model.
 """
 
 import math
@@ -12,13 +12,14 @@ import pandas as pd
 from kermack.errors import DataError, LimitError, ModelError, warn
 from kermack.households.chain_binomial import Design
 from kermack.households.data import Data, Sample
-from kermack.households.estimation import Fit, log_likelihood, parameters_of, plain_fit, search
-from kermack.households.families import FAMILIES, BeckerFamily, family_named
+from kermack.households.estimation import find_maximum, log_likelihood, parameters_of, plain_fit
+from kermack.households.families import FAMILIES, BeckerFamily, ModelName, family_named
 from kermack.households.goodness_of_fit import SPARSE, ChiSquare, chi_square_tail, design_text, pearson, size_pools
 from kermack.households.regression import filled_column
+from kermack.households.results import Fit
 from kermack.inference import Derived, maximise, summarise
 from kermack.tables.levels import warn_of_near_twins
-from kermack.validation import positive, sequence, switch
+from kermack.validation import check_bool, check_list, check_positive
 
 _USUAL = [name for name in FAMILIES if name not in ("kermack-mckendrick", "longini-koopman")]
 # Averaging over households costs about the fifth power of their size, so larger ones are compared only on request.
@@ -26,7 +27,7 @@ _MOST_FOR_MIXTURES = 30
 
 
 def _fits(data: Data, names: Sequence[str] | None, affected_only: bool) -> dict[str, Fit]:
-    families = [family_named(name) for name in (_USUAL if names is None else sequence("models", names, '["becker"]'))]
+    families = [family_named(name) for name in (_USUAL if names is None else check_list("models", names, '["becker"]'))]
     if not families:
         raise ModelError("There are no models to compare. Name at least one, or leave models out for all of them.")
     if len({family.usual_primaries for family in families}) > 1:
@@ -34,7 +35,7 @@ def _fits(data: Data, names: Sequence[str] | None, affected_only: bool) -> dict[
             "Longini–Koopman has no primaries, so it describes other data than the rest, and their likelihoods "
             "cannot be ranked together. Fit it by itself."
         )
-    sample = Sample(data, families[0].usual_primaries, switch("affected_only", affected_only))
+    sample = Sample(data, families[0].usual_primaries, check_bool("affected_only", affected_only))
     if names is None and not sample.primaries[sample.weights > 0].all():
         families = [family_named("longini-koopman")]
     fits, largest = {}, max(group.design.susceptibles for group in sample.groups)
@@ -42,7 +43,7 @@ def _fits(data: Data, names: Sequence[str] | None, affected_only: bool) -> dict[
         try:
             if names is None and family.name.startswith("random-household") and largest > _MOST_FOR_MIXTURES:
                 raise LimitError(f"It is slow for {largest} susceptibles. Name it among the models to include it.")
-            fits[family.name] = plain_fit(sample, family.shaped(sample), 0.95, intervals=False)
+            fits[family.name] = plain_fit(sample, family.for_sample(sample), 0.95, intervals=False)
         except LimitError as error:
             if names is not None:
                 raise
@@ -62,7 +63,7 @@ def _against_nested(fit: Fit, fits: dict[str, Fit]) -> tuple[str | None, float, 
 
 
 def compare(
-    data: Data, models: Sequence[str] | None = None, *, affected_only: bool = False, min_expected: float = SPARSE
+    data: Data, models: Sequence[ModelName] | None = None, *, affected_only: bool = False, min_expected: float = SPARSE
 ) -> pd.DataFrame:
     """Fit the models and rank them by AIC, the best first. The index holds their names.
 
@@ -91,8 +92,8 @@ def assumptions(data: Data, *, affected_only: bool = False) -> pd.DataFrame:
     Each has a likelihood-ratio and a Wald test on one degree of freedom. The Wald test is NaN where q₁ or q₂ is on
     its boundary.
     """
-    sample = Sample(data, 1, switch("affected_only", affected_only))
-    family = FAMILIES["becker"].shaped(sample)
+    sample = Sample(data, 1, check_bool("affected_only", affected_only))
+    family = FAMILIES["becker"].for_sample(sample)
     assert isinstance(family, BeckerFamily)
     powers = {"reed-frost": 2, "greenwood": 1}
 
@@ -100,7 +101,7 @@ def assumptions(data: Data, *, affected_only: bool = False) -> pd.DataFrame:
         return lambda x: x[1] - x[0] ** power
 
     derived = [Derived(name, gap(power)) for name, power in powers.items()]
-    full = summarise(search(sample, family), derived, profiled=()) if family.seen[:2] == (1, 2) else None
+    full = summarise(find_maximum(sample, family), derived, profiled=()) if family.seen[:2] == (1, 2) else None
     if full is None or {"q1", "q2"} & set(full.unidentified):
         raise DataError(
             "These data cannot tell the risk from two infectives apart from the risk from one, so neither assumption "
@@ -146,7 +147,7 @@ def homogeneity(data: Data, by: str, *, min_expected: float = 0) -> ChiSquare:
     compared only with those of the same susceptibles, primaries and follow-up, and the χ² and degrees of freedom of
     those tables are summed. Give ``min_expected`` to pool neighbouring sizes until every cell expects that many.
     """
-    least, sample = positive("min_expected", min_expected, or_zero=True), Sample(data)
+    least, sample = check_positive("min_expected", min_expected, or_zero=True), Sample(data)
     codes, kinds = pd.factorize(filled_column(sample.sheet, by, "for the kinds of household"))
     warn_of_near_twins(map(str, kinds), sample.sheet.source, f"levels of {by}")
     strata: dict[Design, np.ndarray] = {}

@@ -1,13 +1,14 @@
-"""A table of households as it was given: from a file, a DataFrame or the name of an example.
+"""Tables of households: read from a file, a DataFrame or an example, checked, and grouped by design.
 
-A checked sample of households, gathered into groups that share a design.
+``Sheet`` is the table as it was given, and names the row at fault. ``Sample`` is the checked data that a likelihood
+uses.
 """
 
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Literal, TypeAlias, TypedDict, Unpack
 
 import numpy as np
 import pandas as pd
@@ -25,7 +26,7 @@ from kermack.households.chain_binomial import (
     safe_log,
 )
 from kermack.tables.cells import MISSING, fold
-from kermack.tables.frames import find_column, read_table
+from kermack.tables.frames import Where, find_column, read_table
 
 Data: TypeAlias = PathLike | pd.DataFrame
 
@@ -33,6 +34,24 @@ EXAMPLES = {path.stem: path for path in sorted((Path(__file__).parents[1] / "_ca
 _ROLES = ("susceptibles", "infected", "chain", "primaries", "households", "generations")
 TIMES = ("start1", "end1", "start2", "end2")
 _GAPS = MISSING - {"x", "none"}  # Those two may be levels of a covariate.
+# Headers that probably mean a column which would otherwise take its default without a word.
+_SYNONYMS = {
+    "households": ("count", "counts", "n", "freq", "frequency", "number", "weight", "n_households", "observed"),
+    "primaries": ("primary", "primary cases", "primary_cases", "index cases", "index_cases", "i0"),
+    "generations": ("generation",),
+}
+
+
+class ReadOptions(TypedDict, total=False):
+    """The options of ``read_cases`` that apply to a table without times."""
+
+    where: Where
+    encoding: str | None
+    delimiter: str | None
+    decimal: Literal[".", ",", "point", "comma"] | None
+    sheet: str | int | None
+    header: int | None
+    missing: str | Sequence[str] | None
 
 
 def _locate(data: PathLike) -> PathLike:
@@ -45,7 +64,7 @@ def _locate(data: PathLike) -> PathLike:
     return data
 
 
-def read(data: Data, *, columns: Mapping[str, str] | None = None, **options: Any) -> pd.DataFrame:
+def read(data: Data, *, columns: Mapping[str, str] | None = None, **options: Unpack[ReadOptions]) -> pd.DataFrame:
     """A table of households from a file, or the example "common-cold" or "providence".
 
     Every function here reads its ``data`` this way. Call it yourself to see an example, to name columns that have
@@ -151,14 +170,6 @@ class Sheet:
         return weights
 
 
-# Headers that probably mean a column which would otherwise take its default without a word.
-_LOOKALIKES = {
-    "households": ("count", "counts", "n", "freq", "frequency", "number", "weight", "n_households", "observed"),
-    "primaries": ("primary", "primary cases", "primary_cases", "index cases", "index_cases", "i0"),
-    "generations": ("generation",),
-}
-
-
 @dataclass(frozen=True)
 class Group:
     """The households of one design whose ``chains`` were seen or, where that is None, only their sizes.
@@ -199,7 +210,7 @@ class Sample:
         if sheet.find("chain") is None:
             sheet.require("infected", "for the further cases, and no column 'chain'")
         self.weights = sheet.weights()
-        self._mention_lookalikes()
+        self._warn_of_synonyms()
         susceptibles, primaries, infected = map(sheet.counts, ("susceptibles", "primaries", "infected"))
         generations = np.nan_to_num(sheet.counts("generations", endless=True), nan=np.inf, posinf=np.inf)
         sheet.refuse(np.isnan(susceptibles), "susceptibles is empty. Fill it in, or drop the row.")
@@ -228,8 +239,8 @@ class Sample:
         if not self.groups:
             raise DataError(f"{sheet.source} has no household in which a susceptible was exposed and followed up.")
 
-    def _mention_lookalikes(self) -> None:
-        for role, headers in _LOOKALIKES.items():
+    def _warn_of_synonyms(self) -> None:
+        for role, headers in _SYNONYMS.items():
             found = [header for header in self.sheet.frame.columns if str(header).strip().casefold() in headers]
             if found and self.sheet.find(role) is None:
                 warn(f"{self.sheet.source}: the column '{found[0]}' is not read as '{role}'. If it is that, rename it.")

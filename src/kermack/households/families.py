@@ -1,27 +1,47 @@
-"""The models as families to be fitted: their parameters, starting values, and the law at given values."""
+"""The chain-binomial models as statistical families: their parameters, starting values, and the law at given values."""
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
+from typing import Literal
 
 import numpy as np
 
 from kermack.errors import LimitError, UnsupportedError
-from kermack.households import models
 from kermack.households.beta_mixtures import (
-    MOST_CORRELATION,
     HouseholdMixture,
     beta_infectivity,
-    beta_shapes,
-    shape_estimate,
 )
 from kermack.households.chain_binomial import BinomialLaw, Law, ReedFrostLaw, safe_log, steps
 from kermack.households.data import Sample
-from kermack.households.models import HouseholdModel
-from kermack.inference import Parameter, Summary
+from kermack.households.models import (
+    BASES,
+    BaseName,
+    Becker,
+    Greenwood,
+    HouseholdModel,
+    LonginiKoopman,
+    RandomHousehold,
+    RandomInfectivity,
+    ReedFrost,
+)
+from kermack.inference import Maximum, Parameter, Summary, maximise, summarise
 from kermack.inference.results import Estimate, rows_of
-from kermack.validation import choice
+from kermack.validation import check_name
 
 _MOST_BECKER_PARAMETERS = 15
+_MOST_CORRELATION = 0.9999
+
+ModelName = Literal[
+    "reed-frost",
+    "greenwood",
+    "becker",
+    "random-infectivity",
+    "random-household",
+    "random-household-greenwood",
+    "kermack-mckendrick",
+    "longini-koopman",
+]
 
 
 def escape_parameter(name: str, start: float, sample: Sample) -> Parameter:
@@ -42,10 +62,11 @@ class Family:
     nests: str | None = None
     on_boundary = False
 
-    def __init__(self, name: str, title: str, meaning: str, base: str = "reed-frost") -> None:
-        self.name, self.title, self.meaning, self.base = name, title, meaning, base
+    def __init__(self, name: str, title: str, meaning: str, base: BaseName = "reed-frost") -> None:
+        self.name, self.title, self.meaning = name, title, meaning
+        self.base: BaseName = base
 
-    def shaped(self, sample: Sample) -> "Family":
+    def for_sample(self, sample: Sample) -> "Family":
         """The family as it applies to a sample. Raises if it does not."""
         sample.sheet.refuse(
             (sample.primaries == 0) & (sample.weights > 0),
@@ -70,10 +91,10 @@ class Family:
         return {}, ()
 
     def law(self, q: np.ndarray, others: Sequence[float]) -> Law:
-        return models.BASES[self.base](safe_log(q))
+        return BASES[self.base](safe_log(q))
 
     def model(self, q: float, others: Sequence[float]) -> HouseholdModel:
-        return models.ReedFrost(q) if self.base == "reed-frost" else models.Greenwood(q)
+        return ReedFrost(q) if self.base == "reed-frost" else Greenwood(q)
 
 
 class BeckerFamily(Family):
@@ -85,8 +106,8 @@ class BeckerFamily(Family):
         super().__init__("becker", "Becker", "each number of infectives has its own risk")
         self.seen, self.most, self.first = tuple(seen), most, f"q{seen[0]}"
 
-    def shaped(self, sample: Sample) -> Family:
-        super().shaped(sample)
+    def for_sample(self, sample: Sample) -> Family:
+        super().for_sample(sample)
         seen, most = set(), 1
         for group in sample.groups:
             s, primaries, generations = group.design
@@ -119,7 +140,33 @@ class BeckerFamily(Family):
         return BinomialLaw(safe_log(np.array([self._every_q(each, others) for each in q])))
 
     def model(self, q: float, others: Sequence[float]) -> HouseholdModel:
-        return models.Becker(self._every_q(q, others).tolist())
+        return Becker(self._every_q(q, others).tolist())
+
+
+def _beta_shapes(q: float, rho: float) -> tuple[float, float]:
+    return (q * (1 - rho) / rho, (1 - q) * (1 - rho) / rho) if rho else (math.inf, math.inf)
+
+
+def _shape_estimate(maximum: Maximum, name: str, level: float) -> tuple[Estimate, bool]:
+    """Beta's "a" or "b", from a fit of its mean and correlation, and whether the data fail to identify it.
+
+    The likelihood is profiled again in q and t = 1/(1 + shape), where 0 and infinity are ordinary bounds.
+    """
+    space = maximum.objective.space
+    q, rho = maximum.values.tolist()
+    shape = _beta_shapes(q, rho)[name == "b"]
+
+    def loglik(x: np.ndarray) -> float:
+        share, t = x[0] if name == "a" else 1 - x[0], x[1]
+        correlation = min(share * t / (1 - t + share * t), _MOST_CORRELATION) if t < 1 else _MOST_CORRELATION
+        return -maximum.objective.nll(space.coordinates(np.array([x[0], correlation])))
+
+    parameters = [replace(space.parameters[0], start=q), Parameter("t", 1 / (1 + shape), low=0, high=1)]
+    summary = summarise(maximise(loglik, parameters, starts=1), level=level, profiled=["t"])
+    _, error, low, high = rows_of(summary)["t"]
+    error = math.nan if rho == _MOST_CORRELATION else error
+    row = Estimate(shape, error * (1 + shape) ** 2, *(1 / t - 1 if t else math.inf for t in (high, low)))
+    return row, "t" in summary.unidentified
 
 
 class BetaFamily(Family):
@@ -128,29 +175,29 @@ class BetaFamily(Family):
     first = "mean q"
     on_boundary = True
 
-    def __init__(self, name: str, title: str, meaning: str, base: str = "reed-frost") -> None:
+    def __init__(self, name: str, title: str, meaning: str, base: BaseName = "reed-frost") -> None:
         super().__init__(name, title, meaning, base)
         self.nests, self._by_infective = base, name == "random-infectivity"
 
     def others(self, sample: Sample) -> list[Parameter]:
         m1, m2 = sample.escape_moments()
         rho = (m2 - m1**2) / (m1 * (1 - m1)) if 0 < m1 < 1 and m2 > m1**2 else 0.0
-        return [Parameter("correlation", min(max(rho, 0.02), 0.9), low=0, high=MOST_CORRELATION)]
+        return [Parameter("correlation", min(max(rho, 0.02), 0.9), low=0, high=_MOST_CORRELATION)]
 
     def arguments(self, summary: Summary, level: float) -> tuple[dict[str, Estimate], tuple[str, ...]]:
-        found = {name: shape_estimate(summary.maximum, name, level) for name in "ab"}
+        found = {name: _shape_estimate(summary.maximum, name, level) for name in "ab"}
         return {name: row for name, (row, _) in found.items()}, tuple(name for name in "ab" if found[name][1])
 
     def law(self, q: np.ndarray, others: Sequence[float]) -> Law:
         if self._by_infective:
             return beta_infectivity(q, 1 - q, others[0])
-        return HouseholdMixture(1 - q, others[0], models.BASES[self.base])
+        return HouseholdMixture(1 - q, others[0], BASES[self.base])
 
     def model(self, q: float, others: Sequence[float]) -> HouseholdModel:
-        a, b = beta_shapes(q, others[0])
+        a, b = _beta_shapes(q, others[0])
         if not 0 < min(a, b) < math.inf:
             return super().model(q, ())
-        return models.RandomInfectivity(a, b) if self._by_infective else models.RandomHousehold(a, b, self.base)
+        return RandomInfectivity(a, b) if self._by_infective else RandomHousehold(a, b, self.base)
 
 
 class ExponentialFamily(Family):
@@ -167,13 +214,13 @@ class ExponentialFamily(Family):
         return beta_infectivity(q, 1 - q, (1 - q) / (2 - q))
 
     def model(self, q: float, others: Sequence[float]) -> HouseholdModel:
-        return models.RandomInfectivity(q / (1 - q), 1) if 0 < q < 1 else super().model(q, ())
+        return RandomInfectivity(q / (1 - q), 1) if 0 < q < 1 else super().model(q, ())
 
 
 class CommunityFamily(Family):
     usual_primaries = 0
 
-    def shaped(self, sample: Sample) -> Family:
+    def for_sample(self, sample: Sample) -> Family:
         if any(group.chains is not None or group.design.generations is not None for group in sample.groups):
             raise UnsupportedError(
                 "Longini–Koopman is a model of final sizes over a whole season, so it cannot use chains or short "
@@ -191,7 +238,7 @@ class CommunityFamily(Family):
         return ReedFrostLaw(safe_log(q), safe_log(np.array(others)))
 
     def model(self, q: float, others: Sequence[float]) -> HouseholdModel:
-        return models.LonginiKoopman(q, others[0])
+        return LonginiKoopman(q, others[0])
 
 
 FAMILIES = {
@@ -215,4 +262,4 @@ FAMILIES = {
 
 
 def family_named(name: object) -> Family:
-    return FAMILIES[choice("household model", name, FAMILIES)]
+    return FAMILIES[check_name("household model", name, FAMILIES)]

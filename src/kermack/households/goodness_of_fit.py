@@ -1,4 +1,4 @@
-"""Observed against expected counts, and χ² tests."""
+"""Observed against expected counts, and Pearson's χ² test with sparse cells pooled."""
 
 import math
 from collections.abc import Sequence
@@ -12,7 +12,7 @@ from kermack.households.chain_binomial import Design, all_chains, chain_text
 from kermack.households.data import Group, Sample
 from kermack.households.families import Family
 from kermack.households.regression import batched_log_chances
-from kermack.validation import positive
+from kermack.validation import check_positive
 
 # Above this many susceptibles there are too many chains to list, and they are tabled by size.
 _MOST_FOR_CHAINS = 10
@@ -118,7 +118,7 @@ def size_pools(expected: np.ndarray, least: float) -> list[list[int]]:
 
 def goodness_of_fit(counts: pd.DataFrame, parameters: int, min_expected: float) -> ChiSquare:
     """Each kind of household has a fixed total, which costs a degree of freedom, as does each parameter."""
-    least = positive("min_expected", min_expected, or_zero=True)
+    least = check_positive("min_expected", min_expected, or_zero=True)
     rows, notes, free = [], [], -parameters
     for (household, kind), cells in counts.groupby(["household", "kind"], sort=False):
         labels, observed, expected = (cells[name].to_numpy() for name in ("outcome", "observed", "expected"))

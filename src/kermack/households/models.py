@@ -1,8 +1,7 @@
-"""What every model of a household can answer.
+"""The chain-binomial models of Reed–Frost, Greenwood, Becker and Longini–Koopman, and their beta mixtures.
 
-The chain-binomial models (Becker 1989).
-
-With s susceptibles and i infectives, the next generation is Binomial(s, 1 − qᵢ). The models differ in qᵢ.
+With s susceptibles and i infectives, the next generation is Binomial(s, 1 − qᵢ). The models differ in qᵢ (Becker 1989).
+``HouseholdModel`` holds what every one of them can answer.
 """
 
 from __future__ import annotations
@@ -13,7 +12,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 import pandas as pd
@@ -35,7 +34,7 @@ from kermack.households.chain_binomial import (
     parse_chain,
     safe_log,
 )
-from kermack.validation import check_count, choice, positive, probability, sequence
+from kermack.validation import check_count, check_list, check_name, check_positive, check_probability
 
 if TYPE_CHECKING:
     from kermack.markov import MarkovChain
@@ -45,10 +44,17 @@ _MOST_CHAINS = 2**16
 _MOST_MARKOV_SUSCEPTIBLES = 300
 
 # Draws the next generation, from the rows of the households concerned, their susceptibles and their infectives.
-Sampler = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
+_Sampler = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
+
+BaseName = Literal["reed-frost", "greenwood"]
+# The two laws with a single q, from a batch of log q.
+BASES: dict[str, Callable[[np.ndarray], BinomialLaw]] = {
+    "reed-frost": ReedFrostLaw,
+    "greenwood": lambda log_q: BinomialLaw(log_q[:, None], shared=True),
+}
 
 
-def checked_design(susceptibles: int, primaries: int, generations: int | None, fewest_primaries: int = 1) -> Design:
+def _checked_design(susceptibles: int, primaries: int, generations: int | None, fewest_primaries: int = 1) -> Design:
     n, primaries = check_count("susceptibles", susceptibles, 0), check_count("primaries", primaries, fewest_primaries)
     if max(n, primaries) > MOST_SUSCEPTIBLES:
         raise LimitError(
@@ -57,6 +63,11 @@ def checked_design(susceptibles: int, primaries: int, generations: int | None, f
         )
     complete = generations is None or (isinstance(generations, float) and generations == math.inf)
     return design_of(n, primaries, None if complete else check_count("generations", generations, 0))
+
+
+def _generator(seed: int | np.random.Generator | None) -> np.random.Generator:
+    ready = seed is None or isinstance(seed, np.random.Generator)
+    return np.random.default_rng(seed if ready else check_count("seed", seed, 0))
 
 
 class HouseholdModel(ABC):
@@ -73,7 +84,7 @@ class HouseholdModel(ABC):
         """The law, for a question about generations."""
         return self._law()
 
-    def _sampler(self, rng: np.random.Generator, households: int) -> Sampler:
+    def _sampler(self, rng: np.random.Generator, households: int) -> _Sampler:
         law = self._law()
         assert isinstance(law, BinomialLaw)
         return lambda _, left, infectives: rng.binomial(left, -np.expm1(law.log_escape(infectives)[0]))
@@ -84,7 +95,7 @@ class HouseholdModel(ABC):
         """The probability of a chain such as (1, 1, 2) or "1-1-2", whose first number is the primaries."""
         try:
             cases = parse_chain(chain)
-            design = checked_design(susceptibles, cases[0], generations)
+            design = _checked_design(susceptibles, cases[0], generations)
             check_chain(cases, design)
         except DataError as error:
             raise DataError(f"In chain_probability, {error}") from None
@@ -92,7 +103,7 @@ class HouseholdModel(ABC):
 
     def chains(self, susceptibles: int, primaries: int = 1, generations: int | None = None) -> pd.DataFrame:
         """Every chain, with the columns ``chain``, ``infected`` (further cases), ``duration`` and ``probability``."""
-        law, design = self._timed_law(), checked_design(susceptibles, primaries, generations)
+        law, design = self._timed_law(), _checked_design(susceptibles, primaries, generations)
         n, _, seen = design
         if (2**n if seen is None else sum(math.comb(n, g) for g in range(seen + 1))) > _MOST_CHAINS:
             raise LimitError(
@@ -111,17 +122,17 @@ class HouseholdModel(ABC):
 
     def final_size(self, susceptibles: int, primaries: int = 1, generations: int | None = None) -> Distribution:
         """The distribution of further cases: all of them, or those in the first ``generations``."""
-        design = checked_design(susceptibles, primaries, generations)
+        design = _checked_design(susceptibles, primaries, generations)
         return Distribution(np.arange(design.susceptibles + 1), self._law().sizes(design)[0], "further cases")
 
     def duration(self, susceptibles: int, primaries: int = 1) -> Distribution:
         """The distribution of the number of generations with cases, that of the primaries included."""
-        durations = self._timed_law().history(checked_design(susceptibles, primaries, None)).durations[0]
+        durations = self._timed_law().history(_checked_design(susceptibles, primaries, None)).durations[0]
         return Distribution(np.arange(1, len(durations) + 1), durations, "generations with cases")
 
     def by_generation(self, susceptibles: int, primaries: int = 1) -> pd.DataFrame:
         """The ``mean`` and ``variance`` of the cases in each generation. The primaries are generation 0."""
-        history = self._timed_law().history(checked_design(susceptibles, primaries, None))
+        history = self._timed_law().history(_checked_design(susceptibles, primaries, None))
         cases = history.cases[0]
         cases[1:, 0] = np.cumsum(history.durations[0])[:-1]
         counts = np.arange(cases.shape[1])
@@ -139,8 +150,8 @@ class HouseholdModel(ABC):
         seed: int | np.random.Generator | None = None,
     ) -> pd.DataFrame:
         """Random outbreaks, a row for each household, in the columns that ``fit`` reads."""
-        n, primaries, seen = checked_design(susceptibles, primaries, generations)
-        count, rng = check_count("households", households), generator(seed)
+        n, primaries, seen = _checked_design(susceptibles, primaries, generations)
+        count, rng = check_count("households", households), _generator(seed)
         sample = self._sampler(rng, count)
         left, infectives = np.full(count, n), np.full(count, primaries)
         chains = np.full(count, str(primaries), dtype=object)
@@ -161,7 +172,7 @@ class HouseholdModel(ABC):
 
         from kermack.markov import MarkovChain
 
-        law, (n, primaries, _) = self._timed_law(), checked_design(susceptibles, primaries, None)
+        law, (n, primaries, _) = self._timed_law(), _checked_design(susceptibles, primaries, None)
         if not isinstance(law, MarkovLaw):
             raise UnsupportedError(
                 "With a random Q for each household, the past tells about Q, so (susceptibles, infectives) is not a "
@@ -185,29 +196,17 @@ class HouseholdModel(ABC):
         return MarkovChain(coo_array((chances, (rows, columns)), shape=(len(states),) * 2).tocsr(), states)
 
 
-def generator(seed: int | np.random.Generator | None) -> np.random.Generator:
-    ready = seed is None or isinstance(seed, np.random.Generator)
-    return np.random.default_rng(seed if ready else check_count("seed", seed, 0))
-
-
-# The two laws with a single q, from a batch of log q.
-BASES: dict[str, Callable[[np.ndarray], BinomialLaw]] = {
-    "reed-frost": ReedFrostLaw,
-    "greenwood": lambda log_q: BinomialLaw(log_q[:, None], shared=True),
-}
-
-
 def _log(*chances: float) -> np.ndarray:
     return safe_log(np.array(chances))
 
 
-def _settle(model: HouseholdModel, check: Callable[[str, object], object], *names: str) -> None:
+def _check_fields(model: HouseholdModel, check: Callable[[str, object], object], *names: str) -> None:
     for name in names:
         object.__setattr__(model, name, check(name, getattr(model, name)))
 
 
-def _settle_shapes(model: RandomInfectivity | RandomHousehold) -> None:
-    _settle(model, positive, "a", "b")
+def _check_shapes(model: RandomInfectivity | RandomHousehold) -> None:
+    _check_fields(model, check_positive, "a", "b")
     if not 1e-6 <= model.a + model.b <= 1e300:
         raise ModelError(f"a + b is {model.a + model.b:g}, but must lie from 1e-6 to 1e300 to keep results accurate.")
 
@@ -219,7 +218,7 @@ class ReedFrost(HouseholdModel):
     q: float
 
     def __post_init__(self) -> None:
-        _settle(self, probability, "q")
+        _check_fields(self, check_probability, "q")
 
     def _law(self) -> Law:
         return ReedFrostLaw(_log(self.q))
@@ -232,7 +231,7 @@ class Greenwood(HouseholdModel):
     q: float
 
     def __post_init__(self) -> None:
-        _settle(self, probability, "q")
+        _check_fields(self, check_probability, "q")
 
     def _law(self) -> Law:
         return BASES["greenwood"](_log(self.q))
@@ -245,10 +244,10 @@ class Becker(HouseholdModel):
     q: Sequence[float]
 
     def __post_init__(self) -> None:
-        given = sequence("Becker's q", self.q, "[0.9, 0.8, 0.75]")
+        given = check_list("Becker's q", self.q, "[0.9, 0.8, 0.75]")
         if not given:
             raise ModelError("Becker's q is empty. Give the probabilities of escaping 1, 2, ... infectives.")
-        object.__setattr__(self, "q", tuple(probability(f"q{i}", each) for i, each in enumerate(given, 1)))
+        object.__setattr__(self, "q", tuple(check_probability(f"q{i}", each) for i, each in enumerate(given, 1)))
 
     def _law(self) -> Law:
         return BinomialLaw(_log(*self.q)[None])
@@ -265,12 +264,12 @@ class RandomInfectivity(HouseholdModel):
     b: float
 
     def __post_init__(self) -> None:
-        _settle_shapes(self)
+        _check_shapes(self)
 
     @classmethod
     def kermack_mckendrick(cls, infection_rate: float, removal_rate: float) -> RandomInfectivity:
         """An exponential infectious period, with infection passing to each susceptible at ``infection_rate``: b = 1."""
-        return cls(positive("removal_rate", removal_rate) / positive("infection_rate", infection_rate), 1)
+        return cls(check_positive("removal_rate", removal_rate) / check_positive("infection_rate", infection_rate), 1)
 
     @staticmethod
     def from_moments(moments: Sequence[float | Fraction]) -> HouseholdModel:
@@ -278,16 +277,16 @@ class RandomInfectivity(HouseholdModel):
 
         Floats serve for households. For large groups give ``fractions.Fraction``s, which are used exactly.
         """
-        given = sequence("moments", moments, "[0.6, 0.4, 0.29]")
+        given = check_list("moments", moments, "[0.6, 0.4, 0.29]")
         for order, moment in enumerate(given, 1):
-            probability(f"E Q^{order}", moment)
+            check_probability(f"E Q^{order}", moment)
         return GivenMoments(tuple(Fraction(m) if isinstance(m, numbers.Rational) else float(m) for m in given))
 
     def _law(self) -> Law:
         total = self.a + self.b
         return beta_infectivity(np.array([self.a / total]), np.array([self.b / total]), 1 / (total + 1))
 
-    def _sampler(self, rng: np.random.Generator, households: int) -> Sampler:
+    def _sampler(self, rng: np.random.Generator, households: int) -> _Sampler:
         def sample(_: np.ndarray, left: np.ndarray, infectives: np.ndarray) -> np.ndarray:
             q = np.multiply.reduceat(rng.beta(self.a, self.b, infectives.sum()), infectives.cumsum() - infectives)
             return rng.binomial(left, 1 - q)
@@ -304,7 +303,7 @@ class GivenMoments(HouseholdModel):
     def _law(self) -> Law:
         return moment_infectivity(self.moments)
 
-    def _sampler(self, rng: np.random.Generator, households: int) -> Sampler:
+    def _sampler(self, rng: np.random.Generator, households: int) -> _Sampler:
         law = moment_infectivity(self.moments)
 
         def sample(_: np.ndarray, left: np.ndarray, infectives: np.ndarray) -> np.ndarray:
@@ -324,17 +323,17 @@ class RandomHousehold(HouseholdModel):
 
     a: float
     b: float
-    base: str = "reed-frost"
+    base: BaseName = "reed-frost"
 
     def __post_init__(self) -> None:
-        _settle_shapes(self)
-        _settle(self, lambda name, value: choice(name, value, BASES), "base")
+        _check_shapes(self)
+        _check_fields(self, lambda name, value: check_name(name, value, BASES), "base")
 
     def _law(self) -> Law:
         total = self.a + self.b
         return HouseholdMixture(np.array([self.b / total]), 1 / (total + 1), BASES[self.base])
 
-    def _sampler(self, rng: np.random.Generator, households: int) -> Sampler:
+    def _sampler(self, rng: np.random.Generator, households: int) -> _Sampler:
         q = rng.beta(self.a, self.b, households)
         return lambda rows, left, i: rng.binomial(left, 1 - q[rows] ** (i if self.base == "reed-frost" else 1))
 
@@ -350,7 +349,7 @@ class LonginiKoopman(HouseholdModel):
     b: float
 
     def __post_init__(self) -> None:
-        _settle(self, probability, "q", "b")
+        _check_fields(self, check_probability, "q", "b")
 
     def _law(self) -> Law:
         return ReedFrostLaw(_log(self.q), _log(self.b))
@@ -364,7 +363,7 @@ class LonginiKoopman(HouseholdModel):
     def final_size(self, susceptibles: int, primaries: int = 0, generations: int | None = None) -> Distribution:
         """The distribution of the number of susceptibles who are infected, from any source."""
         law = self._law() if generations is None else self._timed_law()
-        design = checked_design(susceptibles, primaries, None, fewest_primaries=0)
+        design = _checked_design(susceptibles, primaries, None, fewest_primaries=0)
         return Distribution(np.arange(design.susceptibles + 1), law.sizes(design)[0], "cases")
 
     def simulate(
@@ -378,5 +377,5 @@ class LonginiKoopman(HouseholdModel):
     ) -> pd.DataFrame:
         """Random final sizes, a row for each household, in the columns that ``fit`` reads."""
         sizes = self.final_size(susceptibles, primaries, generations)
-        infected = generator(seed).choice(sizes.values, check_count("households", households), p=sizes.pmf)
+        infected = _generator(seed).choice(sizes.values, check_count("households", households), p=sizes.pmf)
         return pd.DataFrame({"susceptibles": sizes.values[-1], "primaries": int(primaries), "infected": infected})

@@ -13,7 +13,7 @@ _NEGLIGIBLE = 25.0
 
 
 @dataclass(frozen=True)
-class Wait(ABC):
+class PeriodDistribution(ABC):
     mean: float
     sd: float
 
@@ -36,7 +36,7 @@ class Wait(ABC):
         """E exp(itX)."""
 
 
-class Normal(Wait):
+class Normal(PeriodDistribution):
     lowest = -math.inf
 
     @property
@@ -50,8 +50,8 @@ class Normal(Wait):
         return np.exp(1j * self.mean * t - (self.sd * t) ** 2 / 2)
 
 
-class ShiftedExponential(Wait):
-    """A least wait of mean − sd, and then an exponential one."""
+class ShiftedExponential(PeriodDistribution):
+    """A least period of mean − sd, and then an exponential one."""
 
     @property
     def lowest(self) -> float:
@@ -68,7 +68,7 @@ class ShiftedExponential(Wait):
         return np.exp(1j * self.lowest * t) / (1 - 1j * self.sd * t)
 
 
-class Gamma(Wait):
+class Gamma(PeriodDistribution):
     lowest = 0.0
 
     @property

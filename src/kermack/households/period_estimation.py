@@ -1,8 +1,7 @@
-"""Latent and infectious periods, estimated from households of two.
-
-Households of two: the times that were seen, and their likelihood (Becker 1989, after Bailey 1975).
+"""Latent and infectious periods by maximum likelihood from households of two (Becker 1989, after Bailey 1975).
 
 X is the latent period and Y the infectious period, which runs from U to W. Infection passes at rate β while it lasts.
+A household has two primaries (co-primaries), a chain 1-1, or a single case.
 """
 
 import functools
@@ -10,23 +9,37 @@ import math
 from dataclasses import dataclass
 from datetime import timedelta
 from statistics import NormalDist
+from typing import Literal, cast, get_args
 
 import numpy as np
 
 from kermack.errors import DataError, UnsupportedError, listing, warn
 from kermack.households.data import TIMES, Data, Sheet
-from kermack.households.period_distributions import Gamma, Normal, ShiftedExponential, Wait, log_integrals
+from kermack.households.period_distributions import Gamma, Normal, PeriodDistribution, ShiftedExponential, log_integrals
+from kermack.households.results import ATTACK_RATE, PeriodFit
 from kermack.inference import Derived, Parameter, maximise, summarise
-from kermack.inference.results import ATTACK_RATE, AttackRateEstimates, Estimate, common_fields, rows_of
+from kermack.inference.profile_likelihood import NOT_CONVERGED
+from kermack.inference.results import Estimate, common_fields, rows_of
+from kermack.notes import Note
 from kermack.tables.cells import as_cell, kind
 from kermack.tables.dates import read_dates
 from kermack.tables.options import without_options
-from kermack.validation import choice
+from kermack.validation import check_name
 
 _NODES = 48
 _GRID = 4096
 # The Fourier transform's rounding hides densities below this.
 _FLOOR = 1e-13
+
+DesignName = Literal["observed", "isolation", "constant"]
+LatentName = Literal["normal", "shifted-exponential", "exponential", "gamma"]
+InfectiousName = Literal["gamma", "exponential", "constant"]
+InfectiousnessName = Literal["constant", "parabolic"]
+_LATENT: dict[str, type[PeriodDistribution]] = {
+    "normal": Normal,
+    "shifted-exponential": ShiftedExponential,
+    "gamma": Gamma,
+}
 
 
 @dataclass(frozen=True)
@@ -49,13 +62,13 @@ class Tally:
 
 @dataclass(frozen=True)
 class Pairs:
-    """``twins`` holds the gaps between two primaries. ``chains`` holds those of chains 1-1, and the first case's Y.
+    """``coprimaries`` holds the gaps between two primaries, and ``chains`` those of chains 1-1 with the first Y.
 
     ``singles`` has the Y of cases who infected nobody, and ``periods`` every Y. A Y that was not seen is 0.
     """
 
     households: int
-    twins: Tally
+    coprimaries: Tally
     chains: Tally
     singles: Tally
     periods: Tally
@@ -111,7 +124,7 @@ def read_pairs(data: Data, design: str) -> Pairs:
             sheet.refuse(period <= 0, f"end{case} is not after start{case}. An infectious period must last some time.")
     gaps = start2 - start1 if design == "observed" else end2 - end1
     kinds = (primaries == 2, both & (primaries == 1), ~both)
-    twins, chains, singles = (each & (weights > 0) for each in kinds)
+    coprimaries, chains, singles = (each & (weights > 0) for each in kinds)
     if not chains.any():
         raise DataError(
             f"{sheet.source} has no household in which one primary case infected the other member. Only those tell "
@@ -120,40 +133,44 @@ def read_pairs(data: Data, design: str) -> Pairs:
     seen = (periods > 0) & (weights > 0)
     return Pairs(
         int(weights.sum()),
-        Tally.of(weights[twins], np.abs(gaps[twins])),
+        Tally.of(weights[coprimaries], np.abs(gaps[coprimaries])),
         Tally.of(weights[chains], gaps[chains], periods[0, chains]),
         Tally.of(weights[singles], periods[0, singles]),
         Tally.of(np.broadcast_to(weights, periods.shape)[seen], periods[seen]),
     )
 
 
-def exposure(z: np.ndarray, y: np.ndarray, parabolic: bool) -> np.ndarray:
+def _exposure(z: np.ndarray, y: np.ndarray, parabolic: bool) -> np.ndarray:
     """The infectiousness up to time z of a period y, without the factor β: ∫ 1, or ∫ z(y − z)."""
     return z * z * (y / 2 - z / 3) if parabolic else z
 
 
-def timed_loglik(pairs: Pairs, beta: float, latent: Wait, fixed: float | None, parabolic: bool, detail: int) -> float:
+def timed_loglik(
+    pairs: Pairs, beta: float, latent: PeriodDistribution, fixed: float | None, parabolic: bool, detail: int
+) -> float:
     """The log-likelihood given each first case's Y: as it was seen, or else ``fixed``.
 
     Two primaries give ∫ f(x + gap) f(x) dx, one case gives e^(−βy), and a chain gives ∫₀^y βe^(−βz) f(gap − z) dz.
     """
-    apart, gaps = pairs.twins.values[:, :1], pairs.chains.values[:, :1]
+    apart, gaps = pairs.coprimaries.values[:, :1], pairs.chains.values[:, :1]
     y, alone = (each if fixed is None else each + fixed for each in (pairs.chains.values[:, 1:], pairs.singles.values))
 
-    def twin(x: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    def coprimary(x: np.ndarray, rows: np.ndarray) -> np.ndarray:
         return latent.log_density(x) + latent.log_density(x + apart[rows])
 
     def chain(x: np.ndarray, rows: np.ndarray) -> np.ndarray:
         z = gaps[rows] - x
-        logs = latent.log_density(x) - beta * exposure(z, y[rows], parabolic)
+        logs = latent.log_density(x) - beta * _exposure(z, y[rows], parabolic)
         return logs + np.log(np.maximum(z * (y[rows] - z), 1e-300)) if parabolic else logs
 
     low = np.maximum(latent.lowest, latent.mean - 8 * latent.sd - apart[:, 0])
-    twins = log_integrals(twin, low, np.full(len(low), latent.highest), _NODES * detail)
+    coprimaries = log_integrals(coprimary, low, np.full(len(low), latent.highest), _NODES * detail)
     chains = log_integrals(chain, np.maximum(gaps - y, latent.lowest)[:, 0], gaps[:, 0], _NODES * detail)
-    escapes = -beta * exposure(alone, alone, parabolic)[:, 0]
+    escapes = -beta * _exposure(alone, alone, parabolic)[:, 0]
     return float(
-        pairs.twins.weights @ twins + pairs.chains.weights @ (chains + math.log(beta)) + pairs.singles.weights @ escapes
+        pairs.coprimaries.weights @ coprimaries
+        + pairs.chains.weights @ (chains + math.log(beta))
+        + pairs.singles.weights @ escapes
     )
 
 
@@ -167,36 +184,33 @@ def _log_densities(transform: np.ndarray, span: float, x: np.ndarray) -> np.ndar
     return np.log(np.maximum(density, _FLOOR))
 
 
-def isolation_loglik(pairs: Pairs, beta: float, latent: Wait, infectious: Gamma, detail: int) -> float:
+def isolation_loglik(pairs: Pairs, beta: float, latent: PeriodDistribution, infectious: Gamma, detail: int) -> float:
     """The log-likelihood where only the ends were seen.
 
     A chain's gap is X + Y − A, where A is what remained of the first case's period when infection passed, and
     E[e^(−itA); infection] = β (E e^(−itY) − E e^(−βY)) / (β − it). One inverse transform gives the density for every
     household, in place of a triple integral for each.
     """
-    apart, gaps = pairs.twins.values[:, 0], pairs.chains.values[:, 0]
+    apart, gaps = pairs.coprimaries.values[:, 0], pairs.chains.values[:, 0]
     span = latent.highest + infectious.highest + 8 * latent.sd + max(np.abs(gaps).max(), apart.max(initial=0))
     t = np.arange(_GRID * detail // 2 + 1) * (2 * math.pi / span)
     period, log_escape = infectious.characteristic(t), infectious.log_escape(beta)
     whole = latent.characteristic(t) * period
     chains = _log_densities(whole * beta * (period.conj() - math.exp(log_escape)) / (beta - 1j * t), span, gaps)
-    twins = _log_densities(whole * whole.conj(), span, apart)
-    return float(pairs.twins.weights @ twins + pairs.chains.weights @ chains + pairs.singles.weights.sum() * log_escape)
+    coprimaries = _log_densities(whole * whole.conj(), span, apart)
+    return float(
+        pairs.coprimaries.weights @ coprimaries
+        + pairs.chains.weights @ chains
+        + pairs.singles.weights.sum() * log_escape
+    )
 
 
-_DESIGNS = ("observed", "isolation", "constant")
-_LATENT: dict[str, type[Wait]] = {"normal": Normal, "shifted-exponential": ShiftedExponential, "gamma": Gamma}
-
-
-@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class PeriodFit(AttackRateEstimates):
-    """Estimates keyed ``beta``, ``latent_mean``, ``latent_sd``, ``infectious_mean`` and, if free, ``infectious_sd``."""
-
-
-class PairModel:
+class _PairLikelihood:
     """The likelihood of (β, the latent mean, its sd, the infectious mean, and its sd if that is free)."""
 
-    def __init__(self, pairs: Pairs, design: str, latent: type[Wait], free_sd: bool, parabolic: bool) -> None:
+    def __init__(
+        self, pairs: Pairs, design: str, latent: type[PeriodDistribution], free_sd: bool, parabolic: bool
+    ) -> None:
         self.pairs, self.design, self.latent, self.parabolic = pairs, design, latent, parabolic
         self.free_sd = free_sd and design != "constant"
         # A standard deviation below this is as good as 0 to the data, and the integrals would not resolve it.
@@ -223,21 +237,21 @@ class PairModel:
             return -math.expm1(-beta * x[3] if self.design == "constant" else infectious.log_escape(beta))
 
         def infects(y: np.ndarray, _: np.ndarray) -> np.ndarray:
-            return infectious.log_density(y) + np.log(-np.expm1(-beta * exposure(y, y, parabolic=True)))
+            return infectious.log_density(y) + np.log(-np.expm1(-beta * _exposure(y, y, parabolic=True)))
 
         return math.exp(log_integrals(infects, np.zeros(1), np.array([infectious.highest]), 96)[0])
 
     def parameters(self) -> list[Parameter]:
         """Starting values from moments."""
         pairs = self.pairs
-        gap, spread = pairs.chains.moments()
-        spread = spread or abs(gap) / 4 or 1.0
-        period, period_sd = pairs.periods.moments() if self.design == "observed" else (2 * spread, spread / 2)
+        gap, gap_sd = pairs.chains.moments()
+        gap_sd = gap_sd or abs(gap) / 4 or 1.0
+        period, period_sd = pairs.periods.moments() if self.design == "observed" else (2 * gap_sd, gap_sd / 2)
         escaped = (pairs.singles.weights.sum() + 0.5) / (pairs.singles.weights.sum() + pairs.chains.weights.sum() + 1)
-        beta = -math.log(escaped) / float(exposure(np.array(period), np.array(period), self.parabolic))
-        mean, sd = max(gap - 0.4 * period, abs(gap) / 4, spread / 4), 0.7 * spread
+        beta = -math.log(escaped) / float(_exposure(np.array(period), np.array(period), self.parabolic))
+        mean, sd = max(gap - 0.4 * period, abs(gap) / 4, gap_sd / 4), 0.7 * gap_sd
         if self.latent is ShiftedExponential and self.design != "isolation":
-            sd = max(sd, mean - pairs.chains.values[:, 0].min() + spread / 4)
+            sd = max(sd, mean - pairs.chains.values[:, 0].min() + gap_sd / 4)
         starts = {"beta": beta, "latent_mean": mean, "latent_sd": sd, "infectious_mean": period}
         starts |= {"infectious_sd": period_sd or period / 4} if self.free_sd else {}
         return [Parameter(name, start, scale="log") for name, start in starts.items()]
@@ -251,11 +265,11 @@ def _error_from_interval(row: Estimate, level: float) -> Estimate:
 
 def fit_periods(
     data: Data,
-    design: str = "observed",
-    latent: str = "normal",
-    infectious: str = "gamma",
+    design: DesignName = "observed",
+    latent: LatentName = "normal",
+    infectious: InfectiousName = "gamma",
     *,
-    infectiousness: str = "constant",
+    infectiousness: InfectiousnessName = "constant",
     level: float = 0.95,
 ) -> PeriodFit:
     """Estimate the latent period, the infectious period and the infection rate ``beta`` from households of two.
@@ -266,11 +280,12 @@ def fit_periods(
     "normal", "shifted-exponential" or "gamma", and ``infectious`` is "gamma" or "exponential". With the design
     "observed", ``infectiousness="parabolic"`` makes the rate β(t − start)(end − t).
     """
-    design = choice("design", design, _DESIGNS)
-    latent = choice("latent distribution", "shifted-exponential" if latent == "exponential" else latent, _LATENT)
+    design = cast("DesignName", check_name("design", design, get_args(DesignName)))
+    latent = "shifted-exponential" if latent == "exponential" else latent
+    latent = cast("LatentName", check_name("latent distribution", latent, _LATENT))
     kinds = ("gamma", "exponential", *["constant"] * (design == "constant"))
-    infectious = choice("infectious distribution", infectious, kinds)
-    parabolic = choice("infectiousness", infectiousness, ("constant", "parabolic")) == "parabolic"
+    infectious = cast("InfectiousName", check_name("infectious distribution", infectious, kinds))
+    parabolic = check_name("infectiousness", infectiousness, get_args(InfectiousnessName)) == "parabolic"
     if parabolic and design != "observed":
         raise UnsupportedError('Parabolic infectiousness needs the starts and the ends. Use the design "observed".')
     pairs = read_pairs(data, design)
@@ -279,22 +294,25 @@ def fit_periods(
             "In some household with one primary, the second case is no later than the first, which a gamma latent "
             'period rules out. Give it 2 primaries, or use the latent distribution "normal".'
         )
-    model = PairModel(pairs, design, _LATENT[latent], infectious == "gamma", parabolic)
+    model = _PairLikelihood(pairs, design, _LATENT[latent], infectious == "gamma", parabolic)
     found = maximise(model.loglik, model.parameters(), starts=1 if design == "observed" else 3)
     summary = summarise(found, [Derived(ATTACK_RATE, model.attack_rate, low=0, high=1)], level=level)
-    rows, notes = rows_of(summary), list(summary.notes)
+    rows, notes = rows_of(summary), list[Note](summary.notes)
     if latent == "shifted-exponential" and design != "isolation" and not parabolic:
         rows = {name: _error_from_interval(row, level) for name, row in rows.items()}
-        notes.append("This likelihood has corners, so the standard errors come from the widths of the intervals.")
+        text = "This likelihood has corners, so the standard errors come from the widths of the intervals."
+        notes.append(Note("errors-from-intervals", text))
     with np.errstate(all="ignore"):
         error = abs(model.loglik(summary.maximum.values, detail=4) - summary.maximum.loglik)
     if not error < 0.01:
-        notes.append(f"The densities are so sharp that the log-likelihood is good only to about {error:.1g}.")
+        text = f"The densities are so sharp that the log-likelihood is good only to about {error:.1g}."
+        notes.append(Note("coarse-quadrature", text))
     if not summary.maximum.converged:
-        warn(summary.notes[0])
+        warn(NOT_CONVERGED.text)
     period = "fixed" if design == "constant" else infectious + ", with parabolic infectiousness" * parabolic
     return PeriodFit(
-        **common_fields(summary, pairs.households, level, notes=tuple(notes)),
+        **common_fields(summary, level, notes),
+        households=pairs.households,
         title=f"The {design} design (latent period {latent}; infectious period {period})",
         _rows=rows,
         _keys=tuple(summary.maximum.estimates),

@@ -1,18 +1,16 @@
-"""The likelihood in which covariates set each household's secondary attack rate: link(1 − q) = Xβ.
+"""Chain-binomial regression: covariates set each household's secondary attack rate, by link(1 − q) = Xβ.
 
-Covariates as columns of numbers, and the links that tie them to the secondary attack rate.
-
-Reed–Frost and Greenwood probabilities as explicit functions of q, for regressions with a q for each household.
-
-An outcome with k further cases has probability (1 − q)ᵏ qᵐ times a polynomial with no negative coefficient, because
-1 − qⁱ = (1 − q)(1 + q + ... + qⁱ⁻¹). Working that out once makes each household cost a few multiplications.
+This module holds the links, the design matrix and the likelihood. With a q for each household, Reed–Frost and Greenwood
+probabilities are written as explicit functions of q. An outcome with k further cases has probability (1 − q)ᵏ qᵐ times
+a polynomial with no negative coefficient, because 1 − qⁱ = (1 − q)(1 + q + ... + qⁱ⁻¹). Working that out once makes
+each household cost a few multiplications.
 """
 
 import math
 from collections import defaultdict
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -25,6 +23,14 @@ from kermack.households.families import Family
 from kermack.tables.levels import warn_of_near_twins
 
 _MOST_LEVELS = 50
+_MOST_POLYNOMIAL_SUSCEPTIBLES = 25
+_CHUNK_CELLS = 1_000_000
+# The log and identity links can leave 0 to 1. A penalty this stiff, for each person exposed, holds them at the edge
+# to within about a millionth while the search slides along it.
+_PENALTY_WEIGHT = 1e5
+
+LinkName = Literal["logit", "log", "cloglog", "identity"]
+_LoglikAndGradient = tuple[Callable[[np.ndarray], float], Callable[[np.ndarray], np.ndarray] | None]
 
 
 class Link(NamedTuple):
@@ -120,10 +126,7 @@ def design_matrix(sheet: Sheet, covariates: Sequence[Covariate]) -> np.ndarray:
     return np.hstack([np.ones((len(sheet.frame), 1)), *(each.columns(sheet) for each in covariates)])
 
 
-MOST_POLYNOMIAL_SUSCEPTIBLES = 25
-
-
-class Factored(NamedTuple):
+class _Factored(NamedTuple):
     """(1 − q)^cases · q^escapes · Σ coefficients[j] qʲ."""
 
     cases: int
@@ -137,7 +140,7 @@ class Factored(NamedTuple):
                 total += power * np.log(base)
         return total
 
-    def slope(self, p: np.ndarray, q: np.ndarray) -> np.ndarray:
+    def log_derivative(self, p: np.ndarray, q: np.ndarray) -> np.ndarray:
         """d log / dp."""
         total = np.zeros_like(q)
         if len(self.coefficients) > 1:
@@ -149,20 +152,20 @@ class Factored(NamedTuple):
         return total
 
 
-def _factored(cases: int, coefficients: np.ndarray) -> Factored:
-    return Factored(cases, int(np.argmax(coefficients > 0)), np.trim_zeros(coefficients))
+def _factored(cases: int, coefficients: np.ndarray) -> _Factored:
+    return _Factored(cases, int(np.argmax(coefficients > 0)), np.trim_zeros(coefficients))
 
 
-def _product(walk: Iterable[tuple[int, int, int]], greenwood: bool) -> np.ndarray:
+def _product(moves: Iterable[tuple[int, int, int]], greenwood: bool) -> np.ndarray:
     """The polynomial of some steps (s, i, x), without their factors 1 − q."""
     total = np.ones(1)
-    for s, i, x in walk:
+    for s, i, x in moves:
         met = 1 if greenwood else i
         total = np.convolve(total, np.pad(math.comb(s, x) * polynomial.polypow(np.ones(met), x), (met * (s - x), 0)))
     return total
 
 
-def _sizes(design: Design, greenwood: bool) -> list[Factored]:
+def _sizes(design: Design, greenwood: bool) -> list[_Factored]:
     n, primaries, seen = design
     ended: list[np.ndarray] = [np.zeros(1)] * (n + 1)
     states = {(n, primaries): np.ones(1)}
@@ -181,24 +184,16 @@ def _sizes(design: Design, greenwood: bool) -> list[Factored]:
     return [_factored(k, coefficients) for k, coefficients in enumerate(ended)]
 
 
-def outcome_polynomials(group: Group, greenwood: bool) -> list[Factored]:
+def _outcome_polynomials(group: Group, greenwood: bool) -> list[_Factored]:
     """The probability of each of the group's outcomes."""
     if group.chains is None:
         return _sizes(group.design, greenwood)
     return [_factored(sum(chain[1:]), _product(steps(chain, group.design), greenwood)) for chain in group.chains]
 
 
-def affected_polynomial(design: Design, greenwood: bool) -> Factored:
+def _affected_polynomial(design: Design, greenwood: bool) -> _Factored:
     """The probability of any further case."""
-    return Factored(1, 0, np.ones(design.susceptibles * (1 if greenwood else design.primaries)))
-
-
-Objective = tuple[Callable[[np.ndarray], float], Callable[[np.ndarray], np.ndarray] | None]
-
-_CHUNK_CELLS = 1_000_000
-# The log and identity links can leave 0 to 1. A penalty this stiff, for each person exposed, holds them at the edge
-# to within about a millionth while the search slides along it.
-_STIFFNESS = 1e5
+    return _Factored(1, 0, np.ones(design.susceptibles * (1 if greenwood else design.primaries)))
 
 
 def batched_log_chances(
@@ -217,7 +212,7 @@ def _patterns(matrix: np.ndarray, rows: np.ndarray, weights: np.ndarray) -> tupl
     return matrix[rows[np.unique(which, return_index=True)[1]]], np.bincount(which, weights[rows]), which
 
 
-def _general(sample: Sample, family: Family, matrix: np.ndarray, link: Link) -> Objective:
+def _general(sample: Sample, family: Family, matrix: np.ndarray, link: Link) -> _LoglikAndGradient:
     width = matrix.shape[1]
     prepared = [(group, *_patterns(matrix, group.rows, sample.weights)) for group in sample.groups]
 
@@ -235,40 +230,40 @@ def _general(sample: Sample, family: Family, matrix: np.ndarray, link: Link) -> 
     return loglik, None
 
 
-def _polynomial(sample: Sample, greenwood: bool, matrix: np.ndarray, link: Link) -> Objective:
-    terms: list[tuple[Factored, slice, np.ndarray]] = []
+def _polynomial(sample: Sample, greenwood: bool, matrix: np.ndarray, link: Link) -> _LoglikAndGradient:
+    terms: list[tuple[_Factored, slice, np.ndarray]] = []
     blocks, filled = [], 0
     for group in sample.groups:
-        for outcome, factored in enumerate(outcome_polynomials(group, greenwood)):
+        for outcome, factored in enumerate(_outcome_polynomials(group, greenwood)):
             if len(rows := group.rows[group.outcomes == outcome]):
                 patterns, weights, _ = _patterns(matrix, rows, sample.weights)
                 part = slice(filled, filled := filled + len(patterns))
                 blocks.append(patterns)
                 terms.append((factored, part, weights))
                 if sample.affected_only:
-                    terms.append((affected_polynomial(group.design, greenwood), part, -weights))
+                    terms.append((_affected_polynomial(group.design, greenwood), part, -weights))
     stacked = np.asfortranarray(np.concatenate(blocks))
-    stiffness = _STIFFNESS * float(sample.weights @ sample.susceptibles)
+    penalty_weight = _PENALTY_WEIGHT * float(sample.weights @ sample.susceptibles)
 
     def loglik(x: np.ndarray) -> float:
         p, q, _ = link.inverse(stacked @ x)
         excess = p - p.clip(0, 1)
         total = sum(weights @ factored.log(p[part], q[part]) for factored, part, weights in terms)
-        return float(total - stiffness * (excess @ excess))
+        return float(total - penalty_weight * (excess @ excess))
 
     def gradient(x: np.ndarray) -> np.ndarray:
         p, q, rise = link.inverse(stacked @ x)
-        slopes = -2 * stiffness * (p - p.clip(0, 1))
+        slopes = -2 * penalty_weight * (p - p.clip(0, 1))
         for factored, part, weights in terms:
-            slopes[part] += weights * factored.slope(p[part], q[part])
+            slopes[part] += weights * factored.log_derivative(p[part], q[part])
         return (slopes * rise) @ stacked
 
     return loglik, gradient
 
 
-def regression_objective(sample: Sample, family: Family, matrix: np.ndarray, link: Link) -> Objective:
+def regression_objective(sample: Sample, family: Family, matrix: np.ndarray, link: Link) -> _LoglikAndGradient:
     """The log-likelihood of the coefficients and then the family's other parameters, and its gradient if known."""
     largest = max(group.design.susceptibles for group in sample.groups)
-    if family.name == family.base and largest <= MOST_POLYNOMIAL_SUSCEPTIBLES:
+    if family.name == family.base and largest <= _MOST_POLYNOMIAL_SUSCEPTIBLES:
         return _polynomial(sample, family.base == "greenwood", matrix, link)
     return _general(sample, family, matrix, link)

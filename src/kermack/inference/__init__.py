@@ -1,4 +1,4 @@
-"""Maximum likelihood for any model: the search, standard errors, profile intervals, and what went wrong in words.
+"""Likelihood inference for any model: maximisation, standard errors, profile intervals and MCMC.
 
 >>> import math
 >>> found = maximise(lambda x: 7 * math.log(x[0]) - 2 * x[0], [Parameter("rate", 1.0, low=0, scale="log")])

@@ -1,9 +1,9 @@
-"""A quasi-Newton trust-region descent in a box.
+"""Maximum likelihood by multistart trust-region BFGS in a box.
 
-SciPy's bounded methods stop at the first infinite value, and cannot start from a known Hessian. Starting from one is
-what lets each point of a profile settle in two or three steps.
-
-The search for the maximum of a likelihood, from several starts.
+The local method is BFGS with Powell's damping, in a trust region, with an active set for the bounds (Nocedal and
+Wright 2006, Numerical Optimization, chapters 4, 6 and 18). It is not SciPy's because SciPy's bounded methods stop at
+the first infinite value, and cannot start from a known Hessian. Starting from one is what lets each point of a profile
+converge in two or three steps.
 """
 
 import itertools
@@ -14,30 +14,79 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kermack.errors import LimitError, NumericalError
-from kermack.inference.objective import Surface
-from kermack.inference.parameters import Parameter, Space
+from kermack.errors import NumericalError
+from kermack.inference.objective import GuardedFunction, Objective
+from kermack.inference.parameters import Parameter, SearchSpace
+
+# Tolerances are falls in the negative log-likelihood. Distances are in the coordinates of SearchSpace.
+_ROUGH_TOLERANCE = 1e-5  # enough to rank the starts
+_FULL_TOLERANCE = 1e-10
+# A search that can get no lower has converged if its model predicts less than this, which is noise to any inference.
+_NEGLIGIBLE = 1e-4
 
 _MOST_STEPS = 400
-# A descent that can get no lower has converged if the model promises less than this, which is noise to any inference.
-_NEGLIGIBLE = 1e-4
+_UNIT_RADIUS = 1.0
+_RESTART_RADIUS = 0.1  # the least trust radius with a newly measured Hessian
+_SHRINK, _GROW = 4, 2
+_GOOD_RATIO = 0.6  # of the actual to the predicted fall, above which the trust region grows
+_TINY_SHARE = 1e-6  # of a step, within which a bound counts as already reached
+_DAMPING = 0.2  # the least share of the model's curvature along a step that an update keeps
+# The Hessian is measured again after so many BFGS updates, and so many more for each free coordinate.
+_MOST_UPDATES, _UPDATES_PER_COORDINATE = 10, 3
+_TRUSTED_UPDATES = 5  # with fewer than these, the Hessian is good enough to declare convergence
+
+_FAR_OUT = 5  # from the start on a log scale, where a gradient may have vanished
+_PROBE_SPACING = 2.5
+_TOUCHING = 1e-6  # the distance within which a point rests against a discontinuity
+# A parameter drifts if its curvature is this small, one end of its range is as good, and the other is worse.
+_DRIFT_CURVATURE, _AS_GOOD, _WORSE = 1e-2, 1e-8, 1e-6
+
+_START_FACTOR = 8.0  # further starts lie within this factor of the given one
+_CANDIDATES = 4  # points screened for each start and coordinate
+_RESCUE_STARTS, _RESCUE_WIDENING = 4, 3.0  # where all the usual starts are bad points
 
 
 @dataclass(frozen=True)
 class Point:
-    """Where a descent ended, with its last estimate of the Hessian."""
+    """Where a minimisation ended, with its last estimate of the Hessian."""
 
     z: np.ndarray
-    height: float
+    nll: float
     hessian: np.ndarray
     converged: bool
 
 
+@dataclass(frozen=True)
+class Maximum:
+    """The best point found. ``other_optima`` are where the other starts ended."""
+
+    objective: Objective
+    point: Point
+    other_optima: tuple[Point, ...] = ()
+
+    @property
+    def values(self) -> np.ndarray:
+        """The estimates, in the order of the parameters."""
+        return self.objective.space.values(self.point.z)
+
+    @property
+    def estimates(self) -> dict[str, float]:
+        return dict(zip(self.objective.space.names, self.values.tolist(), strict=True))
+
+    @property
+    def loglik(self) -> float:
+        return 0.0 - self.point.nll
+
+    @property
+    def converged(self) -> bool:
+        return self.point.converged
+
+
 def _newton_step(
-    surface: Surface, z: np.ndarray, free: np.ndarray, gradient: np.ndarray, hessian: np.ndarray, radius: float
+    objective: Objective, z: np.ndarray, free: np.ndarray, gradient: np.ndarray, hessian: np.ndarray, radius: float
 ) -> tuple[np.ndarray, float]:
-    """The best step of at most ``radius`` along each eigenvector that leaves no bound, and the fall it promises."""
-    at_low, at_high = z <= surface.space.low, z >= surface.space.high
+    """The best step of at most ``radius`` along each eigenvector that leaves no bound, and the fall it predicts."""
+    at_low, at_high = z <= objective.space.low, z >= objective.space.high
     blocked = (at_low & (gradient >= 0)) | (at_high & (gradient <= 0))
     while len(free := free[~blocked[free]]):
         curvatures, axes = np.linalg.eigh(hessian[free][:, free])
@@ -51,209 +100,202 @@ def _newton_step(
     return np.zeros(len(z)), 0.0
 
 
-def _advance(surface: Surface, z: np.ndarray, step: np.ndarray) -> np.ndarray:
+def _step_within_bounds(objective: Objective, z: np.ndarray, step: np.ndarray) -> np.ndarray:
     """Take the step as far as the first bound, landing on it exactly."""
-    walls = np.where(step > 0, surface.space.high, surface.space.low)
-    room = np.divide(walls - z, step, out=np.full(len(z), np.inf), where=step != 0)
+    bounds = np.where(step > 0, objective.space.high, objective.space.low)
+    room = np.divide(bounds - z, step, out=np.full(len(z), np.inf), where=step != 0)
     share = min(1.0, room.min())
-    return np.where(room <= share * (1 + 1e-12), walls, z + share * step)
+    return np.where(room <= share * (1 + 1e-12), bounds, z + share * step)
 
 
-def _positive(hessian: np.ndarray) -> np.ndarray:
+def _positive_definite(hessian: np.ndarray) -> np.ndarray:
     curvatures, axes = np.linalg.eigh(hessian)
     return (axes * np.abs(curvatures)) @ axes.T
 
 
-def _updated(hessian: np.ndarray, step: np.ndarray, change: np.ndarray) -> np.ndarray:
-    """BFGS with Powell's damping, which keeps the Hessian positive."""
+def _bfgs_update(hessian: np.ndarray, step: np.ndarray, change: np.ndarray) -> np.ndarray:
+    """BFGS with Powell's damping, which keeps the Hessian positive definite."""
     expected = hessian @ step
-    bend, seen = step @ expected, step @ change
-    if not bend > 1e-100:
+    modelled, observed = step @ expected, step @ change
+    if not modelled > 1e-100:
         return hessian
-    if seen < 0.2 * bend:
-        weight = 0.8 * bend / (bend - seen)
-        change, seen = weight * change + (1 - weight) * expected, 0.2 * bend
-    updated = hessian + np.outer(change, change / seen) - np.outer(expected, expected / bend)
+    if observed < _DAMPING * modelled:
+        weight = (1 - _DAMPING) * modelled / (modelled - observed)
+        change, observed = weight * change + (1 - weight) * expected, _DAMPING * modelled
+    updated = hessian + np.outer(change, change / observed) - np.outer(expected, expected / modelled)
     return updated if np.isfinite(updated).all() else hessian
 
 
-def _walk(
-    surface: Surface, z: np.ndarray, height: float, free: np.ndarray, hessian: np.ndarray | None, tolerance: float
-) -> Point:
-    age = 0 if hessian is None else 1  # steps since the Hessian was measured
-    hessian = _positive(surface.hessian(z, height, free) if hessian is None else hessian)
-    gradient = surface.gradient(z, height, free, hessian)
-    radius = 1.0
-    for _ in range(_MOST_STEPS):
-        step, promise = _newton_step(surface, z, free, gradient, hessian, radius)
-        settled = promise < tolerance
-        if not settled or promise > 0:
-            trial = _advance(surface, z, step)
-            fall = height - (lower := surface.height(trial))
-            length = float(np.abs(step).max())
-            # A step that only reaches a bound a hair away may show no fall, but it frees the others to move.
-            if not (fall > 0 or (fall > -tolerance and np.abs(trial - z).max() < 1e-6 * length)):
-                radius = length / 4
-                if not settled:
-                    continue
+class _TrustRegion:
+    """One local minimisation in the coordinates ``free``. ``updates`` counts those since the Hessian was measured."""
+
+    def __init__(
+        self,
+        objective: Objective,
+        z: np.ndarray,
+        nll: float,
+        free: np.ndarray,
+        hessian: np.ndarray | None,
+        tolerance: float,
+    ) -> None:
+        self.objective, self.free, self.tolerance = objective, free, tolerance
+        self.z, self.nll, self.radius = z, nll, _UNIT_RADIUS
+        self.updates = 0 if hessian is None else 1
+        self.hessian = _positive_definite(objective.hessian(z, nll, free) if hessian is None else hessian)
+        self.gradient = objective.gradient(z, nll, free, self.hessian)
+
+    def run(self) -> Point:
+        most_updates = _MOST_UPDATES + _UPDATES_PER_COORDINATE * len(self.free)
+        for _ in range(_MOST_STEPS):
+            step, predicted = self._propose(self.radius)
+            if predicted < self.tolerance:
+                if predicted > 0:
+                    self._try_step(step)
+                # A small prediction may only mean that the trust region has collapsed, so a full one is asked too.
+                converged = self._propose(_UNIT_RADIUS)[1] < _NEGLIGIBLE
+                if self.updates == 0 or (converged and self.updates < _TRUSTED_UPDATES):
+                    return Point(self.z, self.nll, self.hessian, converged)
+                self._measure_hessian()
             else:
-                moved, z, height = trial - z, trial, lower
-                if not settled:
-                    radius = max(radius, 2 * length) if fall > 0.6 * promise else radius
-                    before, gradient = gradient, surface.gradient(z, height, free, hessian)
-                    hessian, age = _updated(hessian, moved, gradient - before), age + 1
-                    if age < 10 + 3 * len(free):
-                        continue
-        near = _newton_step(surface, z, free, gradient, hessian, 1.0)[1] < _NEGLIGIBLE
-        if settled and (age == 0 or (near and age < 5)):
-            return Point(z, height, hessian, near)
-        hessian, age, radius = _positive(surface.hessian(z, height, free, hessian)), 0, max(radius, 0.1)
-        gradient = surface.gradient(z, height, free, hessian)
-    return Point(z, height, hessian, False)
+                self._bfgs_iteration(step, predicted)
+                if self.updates >= most_updates:
+                    self._measure_hessian()
+        return Point(self.z, self.nll, self.hessian, False)
+
+    def _propose(self, radius: float) -> tuple[np.ndarray, float]:
+        return _newton_step(self.objective, self.z, self.free, self.gradient, self.hessian, radius)
+
+    def _try_step(self, step: np.ndarray) -> bool:
+        """Take the step if it goes down, and otherwise shrink the trust region."""
+        trial = _step_within_bounds(self.objective, self.z, step)
+        fall = self.nll - (nll := self.objective.nll(trial))
+        length = float(np.abs(step).max())
+        # A step that only reaches a bound a hair away may show no fall, but it frees the others to move.
+        if fall > 0 or (fall > -self.tolerance and np.abs(trial - self.z).max() < _TINY_SHARE * length):
+            self.z, self.nll = trial, nll
+            return True
+        self.radius = length / _SHRINK
+        return False
+
+    def _bfgs_iteration(self, step: np.ndarray, predicted: float) -> None:
+        z, nll, gradient = self.z, self.nll, self.gradient
+        if not self._try_step(step):
+            return
+        if nll - self.nll > _GOOD_RATIO * predicted:
+            self.radius = max(self.radius, _GROW * float(np.abs(step).max()))
+        self.gradient = self.objective.gradient(self.z, self.nll, self.free, self.hessian)
+        self.hessian = _bfgs_update(self.hessian, self.z - z, self.gradient - gradient)
+        self.updates += 1
+
+    def _measure_hessian(self) -> None:
+        self.hessian = _positive_definite(self.objective.hessian(self.z, self.nll, self.free, self.hessian))
+        self.gradient = self.objective.gradient(self.z, self.nll, self.free, self.hessian)
+        self.updates, self.radius = 0, max(self.radius, _RESTART_RADIUS)
 
 
-def _elsewhere(surface: Surface, point: Point, free: np.ndarray, tolerance: float) -> tuple[np.ndarray, float] | None:
+def _probe(objective: Objective, point: Point, free: np.ndarray, tolerance: float) -> tuple[np.ndarray, float] | None:
     """A lower point that no gradient leads to.
 
-    Far out on a log scale the gradient vanishes even where the way home is down, and a parameter between two bounds
+    Far out on a log scale the gradient vanishes even where the way back is down, and a parameter between two bounds
     may have a second minimum at either.
     """
-    space, z = surface.space, point.z
-    best, least = None, point.height - 10 * tolerance
+    space, z = objective.space, point.z
+    best, least = None, point.nll - 10 * tolerance
     for j in free.tolist():
         places: list[float] = []
-        if space.logarithmic[j] and abs(z[j] - space.home[j]) > 5:
-            places += np.arange(space.home[j], z[j], math.copysign(2.5, z[j] - space.home[j])).tolist()
+        if space.logarithmic[j] and abs(z[j] - space.start[j]) > _FAR_OUT:
+            places += np.arange(space.start[j], z[j], math.copysign(_PROBE_SPACING, z[j] - space.start[j])).tolist()
         elif not (space.logarithmic[j] or space.open_low[j] or space.open_high[j]):
             places += [end for end in (space.low[j], space.high[j]) if end != z[j]]
         for place in places:
             trial = z.copy()
             trial[j] = place
-            if (height := surface.height(trial)) < least:
-                best, least = trial, height
+            if (nll := objective.nll(trial)) < least:
+                best, least = trial, nll
     return None if best is None else (best, least)
 
 
-def _walk_in_piece(surface: Surface, z: np.ndarray, free: np.ndarray, tolerance: float) -> Point | None:
-    piece = surface.piece(z, free)
+def _minimise_in_piece(objective: Objective, z: np.ndarray, free: np.ndarray, tolerance: float) -> Point | None:
+    piece = objective.smooth_piece(z, free)
     z = np.clip(z, piece.space.low, piece.space.high)
-    return _walk(piece, z, height, free, None, tolerance) if math.isfinite(height := surface.height(z)) else None
+    nll = objective.nll(z)
+    return _TrustRegion(piece, z, nll, free, None, tolerance).run() if math.isfinite(nll) else None
 
 
-def _over_seams(surface: Surface, point: Point, free: np.ndarray, tolerance: float, thorough: bool) -> Point:
-    """Differences across a seam mislead a walk, so it is finished between seams, and then from piece to piece."""
-    point = _walk_in_piece(surface, point.z, free, tolerance) or point
-    for j, side in itertools.product(sorted(surface.space.seams.keys() & free.tolist()), (-1, 1)):
-        while (z := surface.space.across(point.z, j, side)) is not None and (thorough or abs(z - point.z)[j] < 1e-6):
-            other = _walk_in_piece(surface, z, free, tolerance)
-            if other is None or other.height > point.height - tolerance:
+def _minimise_piecewise(
+    objective: Objective, point: Point, free: np.ndarray, tolerance: float, thorough: bool
+) -> Point:
+    """Differences across a discontinuity mislead, so the search ends within a smooth piece, and then tries the next."""
+    point = _minimise_in_piece(objective, point.z, free, tolerance) or point
+    for j, side in itertools.product(sorted(objective.space.discontinuities.keys() & free.tolist()), (-1, 1)):
+        while (z := objective.space.across(point.z, j, side)) is not None and (
+            thorough or abs(z - point.z)[j] < _TOUCHING
+        ):
+            other = _minimise_in_piece(objective, z, free, tolerance)
+            if other is None or other.nll > point.nll - tolerance:
                 break
             point = other
     return point
 
 
-def descend(
-    surface: Surface,
+def minimise(
+    objective: Objective,
     z: np.ndarray,
-    height: float,
+    nll: float,
     free: np.ndarray,
     *,
     hessian: np.ndarray | None = None,
     tolerance: float,
     thorough: bool = False,
 ) -> Point:
-    """Go down from z, at a finite ``height``, in the coordinates ``free``, until under ``tolerance`` is left.
+    """A local minimum in the coordinates ``free``, to within ``tolerance``, from z, where ``nll`` is finite.
 
-    A ``thorough`` descent looks beyond the nearest seams even if it has not come to rest against them.
+    A ``thorough`` search looks beyond the nearest discontinuities even if it has not come to rest against them.
     """
     if not len(free):
-        return Point(z, height, np.zeros((len(z), len(z))) if hessian is None else hessian, True)
-    point = _walk(surface, z, height, free, hessian, tolerance)
+        return Point(z, nll, np.zeros((len(z), len(z))) if hessian is None else hessian, True)
+    point = _TrustRegion(objective, z, nll, free, hessian, tolerance).run()
     for _ in free:
-        if (lower := _elsewhere(surface, point, free, tolerance)) is None:
+        if (lower := _probe(objective, point, free, tolerance)) is None:
             break
-        point = _walk(surface, *lower, free, None, tolerance)
-    if surface.space.seams.keys() & free.tolist():
-        return _over_seams(surface, point, free, tolerance, thorough)
+        point = _TrustRegion(objective, *lower, free, None, tolerance).run()
+    if objective.space.discontinuities.keys() & free.tolist():
+        return _minimise_piecewise(objective, point, free, tolerance, thorough)
     return point
 
 
-_SCATTER_FACTOR = 8.0
+def _quasi_random_points(space: SearchSpace, count: int, widen: float) -> np.ndarray:
+    """Evenly spread points around the start, by a Kronecker sequence, so that a fit needs no seed.
 
-
-class Guarded:
-    """A function of the parameters, as a function of coordinates that gives NaN where it fails, and remembers why."""
-
-    def __init__(self, function: Callable[[np.ndarray], float], space: Space) -> None:
-        self._function, self._space = function, space
-        self.calls = 0
-        self.failure = ""
-
-    def __call__(self, z: np.ndarray) -> float:
-        self.calls += 1
-        try:
-            with np.errstate(all="ignore"):
-                return float(self._function(self._space.values(z)))
-        except (NumericalError, LimitError, ArithmeticError) as error:
-            self.failure = self.failure or str(error)
-            return math.nan
-
-
-@dataclass(frozen=True)
-class Maximum:
-    """The best point found. ``rivals`` are where the other starts ended."""
-
-    surface: Surface
-    point: Point
-    rivals: tuple[Point, ...] = ()
-
-    @property
-    def values(self) -> np.ndarray:
-        """The estimates, in the order of the parameters."""
-        return self.surface.space.values(self.point.z)
-
-    @property
-    def estimates(self) -> dict[str, float]:
-        return dict(zip(self.surface.space.names, self.values.tolist(), strict=True))
-
-    @property
-    def loglik(self) -> float:
-        return 0.0 - self.point.height
-
-    @property
-    def converged(self) -> bool:
-        return self.point.converged
-
-
-def _scatter(space: Space, count: int, widen: float) -> np.ndarray:
-    """Evenly spread points around the start (a Kronecker sequence, so that a fit needs no seed)."""
-    size = len(space.home)
+    ``scipy.stats.qmc`` would serve, but importing it takes about 0.6 s, which is longer than a small fit.
+    """
+    size = len(space.start)
     root = 2.0
     for _ in range(40):
         root = (1 + root) ** (1 / (size + 1))
     shares = (0.5 + np.outer(np.arange(1, count + 1), root ** -np.arange(1.0, size + 1))) % 1
-    reach = widen * np.where(space.logarithmic, math.log(_SCATTER_FACTOR), 1.0)
-    low, high = np.maximum(space.home - reach, space.low), np.minimum(space.home + reach, space.high)
+    half_width = widen * np.where(space.logarithmic, math.log(_START_FACTOR), 1.0)
+    low, high = np.maximum(space.start - half_width, space.low), np.minimum(space.start + half_width, space.high)
     return low + shares * (high - low)
 
 
-def _screen(surface: Surface, count: int, widen: float) -> list[tuple[np.ndarray, float]]:
-    """The best ``count`` of many scattered points: looking at a point costs far less than descending from it."""
-    points = _scatter(surface.space, 4 * count * len(surface.space.home), widen)
-    seen = [(z, height) for z in points if math.isfinite(height := surface.height(z))]
-    return sorted(seen, key=lambda each: each[1])[:count]
+def _screen(objective: Objective, count: int, widen: float) -> list[tuple[np.ndarray, float]]:
+    """The best ``count`` of many quasi-random points: one evaluation costs far less than a minimisation."""
+    points = _quasi_random_points(objective.space, _CANDIDATES * count * len(objective.space.start), widen)
+    good = [(z, nll) for z in points if math.isfinite(nll := objective.nll(z))]
+    return sorted(good, key=lambda each: each[1])[:count]
 
 
-def polish(surface: Surface, z: np.ndarray, height: float) -> Point:
-    """Descend to full accuracy. A parameter that is drifting towards 0 or infinity is sent to the end of its box."""
-    space = surface.space
-    point = descend(surface, z, height, np.arange(len(z)), tolerance=1e-10, thorough=True)
-    for j in np.flatnonzero(space.logarithmic & (np.diag(point.hessian) < 1e-2)):
+def polish(objective: Objective, z: np.ndarray, nll: float) -> Point:
+    """Minimise to full accuracy. A parameter that is drifting towards 0 or infinity is sent to the end of its box."""
+    space = objective.space
+    point = minimise(objective, z, nll, np.arange(len(z)), tolerance=_FULL_TOLERANCE, thorough=True)
+    for j in np.flatnonzero(space.logarithmic & (np.diag(point.hessian) < _DRIFT_CURVATURE)):
         ends = [point.z.copy(), point.z.copy()]
         ends[0][j], ends[1][j] = space.low[j], space.high[j]
-        heights = [surface.height(end) for end in ends]
-        if min(heights) <= point.height + 1e-8 and max(heights) > point.height + 1e-6:
-            point = Point(ends[int(np.argmin(heights))], min(heights), point.hessian, point.converged)
+        nlls = [objective.nll(end) for end in ends]
+        if min(nlls) <= point.nll + _AS_GOOD and max(nlls) > point.nll + _WORSE:
+            point = Point(ends[int(np.argmin(nlls))], min(nlls), point.hessian, point.converged)
     return point
 
 
@@ -268,27 +310,27 @@ def maximise(
     """Find the maximum of ``loglik``, which takes an array of values in the order of ``parameters``.
 
     A point is bad, and is stepped around, where ``loglik`` is not finite or raises NumericalError, LimitError or
-    ArithmeticError. ``gradient`` gives d loglik / d value; without it, differences are used. The search descends from
-    the parameters' own start, from each of ``guesses``, and from the best ``starts`` − 1 of some points scattered
+    ArithmeticError. ``gradient`` gives d loglik / d value; without it, differences are used. The search runs from
+    the parameters' own start, from each of ``guesses``, and from the best ``starts`` − 1 of some quasi-random points
     within a factor of eight of the start. It raises NumericalError if every point that it tries is bad.
     """
-    space = Space(parameters)
-    guarded = Guarded(loglik, space)
+    space = SearchSpace(parameters)
+    guarded = GuardedFunction(loglik, space)
 
-    def height(z: np.ndarray) -> float:
+    def nll(z: np.ndarray) -> float:
         value = guarded(z)
         return -value if math.isfinite(value) else math.inf
 
-    def slope(z: np.ndarray) -> np.ndarray:
+    def nll_gradient(z: np.ndarray) -> np.ndarray:
         assert gradient is not None
         with np.errstate(all="ignore"):
-            return -gradient(space.values(z)) * space.slopes(z)
+            return -gradient(space.values(z)) * space.jacobian(z)
 
-    surface = Surface(space, height, None if gradient is None else slope)
+    objective = Objective(space, nll, None if gradient is None else nll_gradient)
     given = [np.clip(space.coordinates(np.array(guess, dtype=float)), space.low, space.high) for guess in guesses]
-    origins = [(z, here) for z in (space.home, *given) if math.isfinite(here := height(z))]
-    origins += _screen(surface, starts - 1, 1.0)
-    origins = origins or _screen(surface, max(starts, 4), 3.0)
+    origins = [(z, here) for z in (space.start, *given) if math.isfinite(here := nll(z))]
+    origins += _screen(objective, starts - 1, 1.0)
+    origins = origins or _screen(objective, max(starts, _RESCUE_STARTS), _RESCUE_WIDENING)
     if not origins:
         start = ", ".join(f"{each.name} = {each.start:g}" for each in parameters)
         cause = guarded.failure or "The model gives the data no chance there."
@@ -298,6 +340,8 @@ def maximise(
         )
     free = np.arange(len(parameters))
     if len(origins) == 1:
-        return Maximum(surface, polish(surface, *origins[0]))
-    best, *rivals = sorted((descend(surface, *each, free, tolerance=1e-5) for each in origins), key=lambda p: p.height)
-    return Maximum(surface, polish(surface, best.z, best.height), tuple(rivals))
+        return Maximum(objective, polish(objective, *origins[0]))
+    best, *other_optima = sorted(
+        (minimise(objective, *each, free, tolerance=_ROUGH_TOLERANCE) for each in origins), key=lambda p: p.nll
+    )
+    return Maximum(objective, polish(objective, best.z, best.nll), tuple(other_optima))

@@ -1,4 +1,4 @@
-"""What is estimated, and the coordinates in which the search moves."""
+"""Free parameters, quantities derived from them, and the transformation to the coordinates of the search."""
 
 import copy
 import math
@@ -11,9 +11,10 @@ import numpy as np
 from kermack.errors import ModelError
 
 # An end that a coordinate cannot reach (0 on the log scale, or infinity) is stood in for this far from the start.
-LOG_REACH = 20.0
-LINEAR_REACH = 1e7
-_SEAM_WIDTH = 1e-8  # keeps a piece's ends clear of the rounding that decides on which side of a seam a value falls
+LOG_RANGE = 20.0
+LINEAR_RANGE = 1e7
+# Keeps a smooth piece's ends clear of the rounding that decides on which side of a discontinuity a value falls.
+_CLEARANCE = 1e-8
 
 
 @dataclass(frozen=True)
@@ -22,8 +23,8 @@ class Parameter:
 
     On the ``"log"`` scale the search moves by factors and never meets 0. On the ``"linear"`` scale it can rest on
     either bound, and ``size`` is a change that matters: by default the width of the bounds, else the start, else 1.
-    On the log scale, the points that stand in for 0 and infinity lie ``reach`` below and above the start's logarithm.
-    ``seams`` are the values, in rising order, at which the likelihood may jump or have a corner.
+    On the log scale, the points that stand in for 0 and infinity lie ``log_range`` below and above the start's
+    logarithm. ``discontinuities`` are the values, in rising order, at which the likelihood or its slope may jump.
     """
 
     name: str
@@ -33,8 +34,8 @@ class Parameter:
     high: float = math.inf
     scale: Literal["linear", "log"] = "linear"
     size: float | None = None
-    reach: tuple[float, float] = (LOG_REACH, LOG_REACH)
-    seams: tuple[float, ...] = ()
+    log_range: tuple[float, float] = (LOG_RANGE, LOG_RANGE)
+    discontinuities: tuple[float, ...] = ()
 
     def __post_init__(self) -> None:
         if not self.low < self.high:
@@ -80,10 +81,11 @@ def _unit(parameter: Parameter) -> float:
     return parameter.size or (width if math.isfinite(width) else abs(parameter.start) or 1.0)
 
 
-class Space:
+class SearchSpace:
     """The box of coordinates z in which a step of 1 is a large change in any parameter x.
 
-    ``home`` is the start. ``open_low`` and ``open_high`` mark the sides that stand in for an end out of reach.
+    ``start``, ``low`` and ``high`` are coordinates, and ``low_values`` and ``high_values`` the bounds of x.
+    ``open_low`` and ``open_high`` mark the sides that stand in for an end out of reach.
     """
 
     def __init__(self, parameters: Sequence[Parameter]) -> None:
@@ -92,36 +94,42 @@ class Space:
         self.logarithmic = np.array([each.scale == "log" for each in parameters], dtype=bool)
         self._units = np.array([_unit(each) for each in parameters], dtype=float)
         lows = np.array([each.low for each in parameters], dtype=float)
-        self.least = np.where(self.logarithmic, np.maximum(lows, 0), lows)
-        self.most = np.array([each.high for each in parameters], dtype=float)
-        self.home = self.coordinates(np.array([each.start for each in parameters], dtype=float))
-        self._low, self._high = low, high = self.coordinates(self.least), self.coordinates(self.most)
+        self.low_values = np.where(self.logarithmic, np.maximum(lows, 0), lows)
+        self.high_values = np.array([each.high for each in parameters], dtype=float)
+        self.start = self.coordinates(np.array([each.start for each in parameters], dtype=float))
+        self._low, self._high = low, high = self.coordinates(self.low_values), self.coordinates(self.high_values)
         self.open_low, self.open_high = np.isinf(low), np.isinf(high)
-        down, up = np.where(self.logarithmic, np.reshape([each.reach for each in parameters], (-1, 2)).T, LINEAR_REACH)
-        self.low = np.where(self.open_low, self.home - down, low)
-        self.high = np.where(self.open_high, self.home + up, high)
-        self.seams = {j: self._seams(j, each.seams) for j, each in enumerate(parameters) if each.seams}
+        down, up = np.where(
+            self.logarithmic, np.reshape([each.log_range for each in parameters], (-1, 2)).T, LINEAR_RANGE
+        )
+        self.low = np.where(self.open_low, self.start - down, low)
+        self.high = np.where(self.open_high, self.start + up, high)
+        self.discontinuities = {
+            j: self._inner_discontinuities(j, each.discontinuities)
+            for j, each in enumerate(parameters)
+            if each.discontinuities
+        }
 
-    def _seams(self, j: int, values: Sequence[float]) -> np.ndarray:
-        z = np.array([self.coordinates(np.full(len(self.home), float(value)))[j] for value in values])
-        return z[(z > self.low[j] + 3 * _SEAM_WIDTH) & (z < self.high[j] - 3 * _SEAM_WIDTH)]
+    def _inner_discontinuities(self, j: int, values: Sequence[float]) -> np.ndarray:
+        z = np.array([self.coordinates(np.full(len(self.start), float(value)))[j] for value in values])
+        return z[(z > self.low[j] + 3 * _CLEARANCE) & (z < self.high[j] - 3 * _CLEARANCE)]
 
-    def piece(self, z: np.ndarray, free: np.ndarray) -> "Space":
-        """The part of the box around z that holds no seam of the coordinates ``free``."""
+    def smooth_piece(self, z: np.ndarray, free: np.ndarray) -> "SearchSpace":
+        """The part of the box around z that holds no discontinuity of the coordinates ``free``."""
         piece = copy.copy(self)
         piece.low, piece.high = self.low.copy(), self.high.copy()
-        for j in self.seams.keys() & free.tolist():
-            seams = self.seams[j]
-            piece.low[j] = np.max(seams[seams < z[j]] + _SEAM_WIDTH, initial=self.low[j])
-            piece.high[j] = np.min(seams[seams >= z[j]] - _SEAM_WIDTH, initial=self.high[j])
+        for j in self.discontinuities.keys() & free.tolist():
+            places = self.discontinuities[j]
+            piece.low[j] = np.max(places[places < z[j]] + _CLEARANCE, initial=self.low[j])
+            piece.high[j] = np.min(places[places >= z[j]] - _CLEARANCE, initial=self.high[j])
         return piece
 
     def across(self, z: np.ndarray, j: int, side: int) -> np.ndarray | None:
-        """z with coordinate j just past the next seam below (``side`` −1) or above (+1), if there is one."""
-        beyond = self.seams[j][(self.seams[j] >= z[j]) == (side > 0)]
+        """z with coordinate j just past the next discontinuity below (``side`` −1) or above (+1), if there is one."""
+        beyond = self.discontinuities[j][(self.discontinuities[j] >= z[j]) == (side > 0)]
         if not len(beyond):
             return None
-        return np.where(np.arange(len(z)) == j, beyond[0 if side > 0 else -1] + side * _SEAM_WIDTH, z)
+        return np.where(np.arange(len(z)) == j, beyond[0 if side > 0 else -1] + side * _CLEARANCE, z)
 
     def coordinates(self, x: np.ndarray) -> np.ndarray:
         with np.errstate(divide="ignore"):
@@ -130,12 +138,14 @@ class Space:
     def values(self, z: np.ndarray) -> np.ndarray:
         x = np.exp(z, out=z * self._units, where=self.logarithmic)
         # A parameter that rests on a bound gets that bound exactly, whatever the rounding.
-        return np.where(z <= self._low, self.least, np.where(z >= self._high, self.most, x)).clip(self.least, self.most)
+        return np.where(z <= self._low, self.low_values, np.where(z >= self._high, self.high_values, x)).clip(
+            self.low_values, self.high_values
+        )
 
     def inward(self, z: np.ndarray) -> np.ndarray:
         """+1 or −1, the way back, for each coordinate that rests on a stand-in for an end out of reach; else 0."""
         return (self.open_low & (z <= self.low)) * 1.0 - (self.open_high & (z >= self.high))
 
-    def slopes(self, z: np.ndarray) -> np.ndarray:
-        """dx/dz."""
+    def jacobian(self, z: np.ndarray) -> np.ndarray:
+        """The diagonal of dx/dz."""
         return np.exp(z, out=self._units.copy(), where=self.logarithmic)

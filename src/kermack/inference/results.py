@@ -1,4 +1,4 @@
-"""What every fit reports."""
+"""``Estimates``: what every maximum-likelihood fit reports, whether to a case series or to households."""
 
 import math
 from collections.abc import Iterable
@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from kermack.formatting import table_number
-from kermack.inference import Summary
+from kermack.inference.profile_likelihood import Summary
+from kermack.notes import Note
 
-ATTACK_RATE = "secondary attack rate"
+_NO_INTERVAL = (math.nan, math.nan)
 
 
 class Estimate(NamedTuple):
@@ -24,27 +24,23 @@ class Estimate(NamedTuple):
         return Estimate(1 - self.estimate, self.standard_error, 1 - self.high, 1 - self.low)
 
 
-UNKNOWN = Estimate(math.nan, math.nan, 0.0, 1.0)
-
-
 def rows_of(summary: Summary) -> dict[str, Estimate]:
     return {
-        name: Estimate(value, summary.standard_errors[name], *summary.intervals.get(name, (math.nan, math.nan)))
+        name: Estimate(value, summary.standard_errors[name], *map(float, summary.intervals.get(name, _NO_INTERVAL)))
         for name, value in summary.estimates.items()
     }
 
 
-def common_fields(summary: Summary, households: int, level: float, **changed: Any) -> dict[str, Any]:
-    """The fields of ``Estimates`` that a summary gives, unless they are ``changed``."""
+def common_fields(summary: Summary, level: float, notes: Iterable[Note], **changed: Any) -> dict[str, Any]:
+    """The public fields of ``Estimates``, from a summary unless they are ``changed``. Notes become their texts."""
     return {
         "loglik": summary.maximum.loglik,
         "parameters": len(summary.maximum.values),
-        "households": households,
         "converged": summary.maximum.converged,
         "level": level,
         "at_bound": summary.at_bound,
         "unidentified": summary.unidentified,
-        "notes": summary.notes,
+        "notes": tuple(note.text for note in notes),
     } | changed
 
 
@@ -62,22 +58,20 @@ def aligned(header: Iterable[str], rows: Iterable[Iterable[str]]) -> list[str]:
 class Estimates:
     """Maximum-likelihood estimates with profile-likelihood intervals at ``level``.
 
-    ``loglik`` is the sum of ln P over households. ``notes`` says in words what is on a boundary (``at_bound``), what
-    the data cannot identify (``unidentified``), and whether the search failed to converge. A standard error is NaN
-    where it has no meaning.
+    ``parameters`` counts all that was estimated. ``notes`` says in words what is on a boundary (``at_bound``), what
+    the data cannot identify (``unidentified``), whether the search failed to converge, and all else that casts doubt.
+    A standard error is NaN where it has no meaning.
     """
 
     loglik: float
     parameters: int
-    households: int
     converged: bool
     level: float
     at_bound: tuple[str, ...]
     unidentified: tuple[str, ...]
     notes: tuple[str, ...]
-    title: str
     _rows: dict[str, Estimate]
-    _keys: tuple[str, ...]
+    _keys: tuple[str, ...]  # the rows that are parameters, and not derived from them
 
     @property
     def estimates(self) -> dict[str, float]:
@@ -98,32 +92,3 @@ class Estimates:
     def to_frame(self) -> pd.DataFrame:
         """The estimates and what follows from them, with the columns estimate, standard_error, low and high."""
         return pd.DataFrame(list(self._rows.values()), index=pd.Index(list(self._rows), name="quantity"))
-
-    def _remarks(self) -> list[str]:
-        return []
-
-    def __repr__(self) -> str:
-        table = aligned(
-            ["", "estimate", "standard error", f"{100 * self.level:g}% interval"],
-            (
-                [name, table_number(value), table_number(error), f"{table_number(low)} to {table_number(high)}"]
-                for name, (value, error, low, high) in self._rows.items()
-            ),
-        )
-        head = f"{self.title}, fitted to {self.households:,} households"
-        scores = f"Log-likelihood {self.loglik:.3f}, AIC {self.aic:.2f}."
-        return "\n".join([head, *table, scores, *self._remarks(), *(f"Note: {note}" for note in self.notes)])
-
-
-@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class AttackRateEstimates(Estimates):
-    """Estimates from which one secondary attack rate follows."""
-
-    @property
-    def secondary_attack_rate(self) -> float:
-        """The probability that one infective infects a given susceptible at home: 1 − q, or 1 − E Q."""
-        return self._rows[ATTACK_RATE].estimate
-
-    @property
-    def secondary_attack_rate_interval(self) -> tuple[float, float]:
-        return self._rows[ATTACK_RATE].low, self._rows[ATTACK_RATE].high

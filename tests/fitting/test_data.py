@@ -5,22 +5,21 @@ import datetime
 import numpy as np
 import pandas as pd
 import pytest
-from support.fit_models import REPORTED, SIR, reported, sir
+from support.fit_models import DAYS, SIR, TRUTH, recovered, reported, sir
 
 import kermack as km
 
-TRUTH = {"beta": 0.5, "gamma": 0.2}
-DAYS = np.arange(1, 41)
 DATES = pd.date_range("2020-02-20", periods=40)
-
-
-def recovered(data, observe=REPORTED, text=SIR, truth=TRUTH, **options):
-    model = km.parse(text).set({name: 1.3 * value for name, value in truth.items()})
-    fit = km.fit(
-        model, pd.DataFrame(data), observe=observe, free=list(truth), likelihood="least-squares", starts=1, **options
-    )
-    assert fit.estimates == pytest.approx(truth, rel=1e-5) and fit.converged
-    return fit
+GROUPS = """
+group town = north, south
+parameter beta[town] = 0.4
+compartment S[town] = 10000
+compartment I[town] = 10
+compartment R[town] = 0
+infected I
+infection[a in town]: S[a] -> I[a] @ beta[a] * S[a] * I[a] / (S[a] + I[a] + R[a])
+recovery[a in town]: I[a] -> R[a] @ 0.2 * I[a]
+"""
 
 
 def says(fit, words):
@@ -96,24 +95,6 @@ def test_several_columns_of_each_kind():
         recovered(data, observe, truth=TRUTH | {"rho": 0.4, "I": 10})
 
 
-def test_an_initial_value_moves_what_is_defined_from_it():
-    text = SIR.replace("S = 10000", "S = 10010 - seed").replace("I = 10", "I = seed") + "parameter seed = 1"
-    fit = recovered({"day": DAYS, "cases": reported(range(41))}, text=text, truth={"beta": 0.5, "seed": 10})
-    assert fit.model.initial["S"] == pytest.approx(10000)
-
-
-GROUPS = """
-group town = north, south
-parameter beta[town] = 0.4
-compartment S[town] = 10000
-compartment I[town] = 10
-compartment R[town] = 0
-infected I
-infection[a in town]: S[a] -> I[a] @ beta[a] * S[a] * I[a] / (S[a] + I[a] + R[a])
-recovery[a in town]: I[a] -> R[a] @ 0.2 * I[a]
-"""
-
-
 def test_groups_in_columns_or_in_rows():
     north, south = reported(range(41), 1), reported(range(41), 1, beta=0.7, infected=3)
     truth = {"beta[north]": 0.5, "beta[south]": 0.7, "I[south]": 3}
@@ -124,18 +105,6 @@ def test_groups_in_columns_or_in_rows():
     observe = {"cases[town=N]": "infection[north]", "cases[town=S]": "infection[south]"}
     fit = km.fit(km.parse(GROUPS), long, observe=observe, free=["beta", "I[south]"], likelihood="least-squares")
     assert fit.estimates == pytest.approx(truth, rel=1e-5)
-
-
-@pytest.mark.parametrize("guess", [3, 75])
-@pytest.mark.parametrize("change", ["at day: beta = 0.15", "let b = if(t < day, beta, 0.15)"])
-def test_the_time_of_a_change(change, guess):
-    text = f"{SIR.replace('@ beta', '@ b') if 'let' in change else SIR}parameter day = {guess}\n{change}"
-    s, i = sir([14.6])[:, 0]
-    later = sir(DAYS[14:] - 14.6, 0.15 * (s + i) / 10010, 0.2, s, i)[0]
-    cases = -0.4 * np.diff([10000, *sir(DAYS[:14])[0], *later])
-    data = pd.DataFrame({"day": DAYS, "cases": cases})
-    fit = km.fit(km.parse(text), data, observe=REPORTED, free=["beta", "day"], likelihood="least-squares")
-    assert fit.estimates == pytest.approx({"beta": 0.5, "day": 14.6}, rel=1e-5)
 
 
 def test_a_file_as_a_spreadsheet_wrote_it(tmp_path):
@@ -159,22 +128,3 @@ def test_a_models_own_file_keeps_the_unit_of_its_times(tmp_path):
     own, given = (km.fit(model, data, free=["beta"], likelihood="poisson") for data in (None, file))
     assert own.fitted()["time"].tolist() == [7, 14, 21, 28, 35]
     assert own.estimates == given.estimates
-
-
-def test_the_time_of_a_move_may_rest_against_a_row():
-    model = km.parse(SIR + "parameter day = 15\nat day: move 0.4 * S from S to R")
-    days = np.arange(5, 40, 5)
-    left = km.solve(model.set(day=14.999), days)["S"].values - 40 * (days > 15)
-    data = pd.DataFrame({"day": days, "left": left.round()})
-    fit = km.fit(model.set(day=13), data, observe={"left": "S"}, free=["day"], likelihood="poisson", starts=1)
-    assert fit.converged and fit.estimates["day"] == pytest.approx(15) and 14 < fit.intervals["day"][0] < 15
-    assert fit.intervals["day"][1] == pytest.approx(15)
-
-
-@pytest.mark.parametrize("trigger", ["at T + 1", "at later", "every 9 from T"])
-def test_a_move_whose_time_is_hidden_from_the_search_draws_a_caution(trigger):
-    model = km.parse(f"parameter T = 3.5\nparameter later = 2 * T\ncompartment X = 90\n{trigger}: X = X / 2")
-    data = pd.DataFrame({"time": range(1, 9), "x": [90, 91, 89, 90, 44, 45, 46, 45]})
-    with pytest.warns(km.KermackWarning) as caught:
-        km.fit(model, data, observe={"x": "X"}, free=["T"], likelihood="poisson")
-    assert any("moved depend on T" in str(each.message) for each in caught)

@@ -1,7 +1,8 @@
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import optimize, stats
-from support.fit_models import IN_BED, negbin, sir
+from support.fit_models import IN_BED, REPORTED, SIR, negbin, reported, sir
 
 import kermack as km
 
@@ -106,3 +107,20 @@ def test_german_influenza_by_iso_week_and_age(reference_data):
     fit = km.fit(model, path, where={"Altersgruppe": "00+"}, **options)
     assert str(fit.start.date()) == "2022-09-25" and fit.fitted()["time"].tolist() == list(range(7, 99, 7))
     assert 1.2 < fit.r0 < 1.7 and "143 values are left out" in repr(fit)
+
+
+@pytest.mark.filterwarnings("ignore::kermack.KermackWarning")
+def test_recovery_and_coverage():
+    rng, means, truth = np.random.default_rng(0), reported(range(0, 61, 2)), {"beta": 0.5, "gamma": 0.2, "size": 15}
+    fits, model = [], km.parse(SIR)
+    for _ in range(60):
+        data = pd.DataFrame({"day": range(2, 61, 2), "cases": rng.negative_binomial(15, 15 / (15 + means))})
+        fits.append(km.fit(model, data, observe=REPORTED, free=["beta", "gamma"], starts=1, level=0.8))
+    assert all(fit.converged for fit in fits)
+    covered = [sum(fit.intervals[name][0] < x < fit.intervals[name][1] for fit in fits) for name, x in truth.items()]
+    covered.append(sum(fit.r0_interval[0] < 2.5 < fit.r0_interval[1] for fit in fits))
+    assert all(stats.binomtest(count, 60, 0.8).pvalue > 1e-3 for count in covered)
+    for name in ("beta", "gamma"):
+        estimates, errors = np.transpose([(fit.estimates[name], fit.standard_errors[name]) for fit in fits])
+        assert abs(estimates.mean() - truth[name]) < 4 * stats.sem(estimates)
+        assert errors.mean() == pytest.approx(estimates.std(), rel=0.35)

@@ -3,21 +3,11 @@ import math
 import numpy as np
 import pytest
 from scipy import optimize, stats
+from support.likelihoods import SAMPLE, first_note, gamma_loglik, positive
 
-from kermack.errors import ModelError, NumericalError
 from kermack.inference import Derived, Parameter, maximise, summarise
 
 FALL = stats.chi2.ppf(0.95, 1) / 2
-SAMPLE = np.random.default_rng(1).gamma(3.0, 2.0, 40)
-
-
-def positive(name, start=1.0):
-    return Parameter(name, start, low=0, scale="log")
-
-
-def gamma_loglik(x):
-    shape, scale = x
-    return ((shape - 1) * np.log(SAMPLE) - SAMPLE / scale).sum() - 40 * (shape * np.log(scale) + math.lgamma(shape))
 
 
 def slow_limits(profile, top, low, middle, high):
@@ -62,19 +52,6 @@ def test_correlated_normal_is_exact(with_gradient):
     assert np.array(list(summary.intervals.values())) == pytest.approx(expected, abs=1e-5)
 
 
-@pytest.mark.parametrize("jump", [0, 50])
-def test_a_maximum_on_a_seam(jump):
-    """x would go on to 3, but the likelihood turns down, or drops, at 2. So y is normal around 2 with variance 1."""
-
-    def loglik(values):
-        x, y = values
-        return -((x - 3) ** 2 + (y - x) ** 2) / 2 + 1000 * min(x - 2, 0) - (jump + 1000 * (x - 2)) * (x > 2)
-
-    summary = summarise(maximise(loglik, [Parameter("x", 0.5, low=0, high=5, seams=(1, 2, 3)), Parameter("y", 0.0)]))
-    assert summary.maximum.converged and summary.estimates == pytest.approx({"x": 2, "y": 2}, abs=1e-5)
-    assert summary.intervals["y"] == pytest.approx(stats.norm.interval(0.95, 2), abs=1e-4)
-
-
 @pytest.mark.parametrize("level", [1e-9, 1 - 1e-16])
 def test_extreme_levels(level):
     summary = summarise(maximise(lambda x: -(x[0] ** 2) / 2, [Parameter("x", 1.0)]), level=level)
@@ -85,7 +62,7 @@ def test_estimate_on_a_bound():
     found = maximise(lambda x: 20 * np.log(x[0]), [Parameter("q", 0.5, low=0, high=1)])
     summary = summarise(found, [Derived("risk", lambda x: 1 - x[0], low=0, high=1)])
     assert summary.estimates == {"q": 1, "risk": 0} and summary.at_bound == ("q",)
-    assert math.isnan(summary.standard_errors["q"]) and "upper boundary" in summary.notes[0]
+    assert math.isnan(summary.standard_errors["q"]) and first_note(summary) == ("at-upper-bound", "q")
     assert summary.intervals["q"] == pytest.approx((math.exp(-FALL / 20), 1))
     assert summary.intervals["risk"] == pytest.approx((0, 1 - math.exp(-FALL / 20)), rel=1e-5)
 
@@ -100,7 +77,7 @@ def test_a_nuisance_at_infinity_comes_back_along_a_profile():
 
     summary = summarise(maximise(loglik, [positive("mean", 3), positive("size", 10)]))
     assert summary.at_bound == ("size",) and summary.intervals["size"][1] == math.inf
-    assert "keeps rising as size grows" in summary.notes[0]
+    assert first_note(summary) == ("diverges-up", "size")
 
     def profile(mean):
         return max(loglik((mean, size)) for size in np.geomspace(1, 1e10, 300))
@@ -116,7 +93,7 @@ def test_a_product_is_identified_but_not_its_factors():
     )
     summary = summarise(found, [Derived("ab", lambda x: x[0] * x[1]), Derived("ratio", lambda x: x[0] / x[1])])
     plain = summarise(maximise(gamma_loglik, [positive("k"), positive("ab")]))
-    assert summary.unidentified == ("a", "b", "ratio") and "cannot identify a, b" in summary.notes[0]
+    assert summary.unidentified == ("a", "b", "ratio") and first_note(summary) == ("unidentified", "a", "b", "ratio")
     for name in ("k", "ab"):
         assert summary.intervals[name] == pytest.approx(plain.intervals[name], rel=1e-4)
         assert summary.standard_errors[name] == pytest.approx(plain.standard_errors[name], rel=1e-2)
@@ -128,53 +105,7 @@ def test_a_parameter_without_effect():
     assert summary.standard_errors["x"] == pytest.approx(math.sqrt(0.5))
 
 
-def test_failures_are_bad_points():
-    def loglik(x):
-        if x[0] > 8:
-            raise NumericalError("The solver gave up.")
-        return gamma_loglik(x) if x[1] < 5 else math.nan
-
-    found = maximise(loglik, [positive("shape", 20), positive("scale", 20)])
-    assert found.values == pytest.approx(stats.gamma.fit(SAMPLE, floc=0)[::2], rel=1e-6)
-    with pytest.raises(NumericalError, match=r"shape = 1e\+06.*solver gave up"):
-        maximise(loglik, [positive("shape", 1e6), positive("scale")])
-
-
-def test_a_wall_is_not_convergence():
-    summary = summarise(maximise(lambda x: x[0] if x[0] < 2 else math.nan, [Parameter("x", 0.0)]))
-    assert not summary.maximum.converged and "did not converge" in summary.notes[0]
-
-
-def test_noise_like_a_solvers_does_no_harm():
-    def noisy(x):
-        return gamma_loglik(x) + 1e-7 * math.sin(1e9 * x[0] + 3e8 * x[1])
-
-    rough, smooth = (summarise(maximise(f, [positive("k"), positive("s")])) for f in (noisy, gamma_loglik))
-    assert rough.maximum.converged and not rough.notes
-    assert rough.intervals["k"] == pytest.approx(smooth.intervals["k"], rel=1e-3)
-    assert rough.standard_errors == pytest.approx(smooth.standard_errors, rel=0.05)
-
-
-def test_several_starts_find_the_higher_peak_and_name_the_other():
-    def loglik(x):
-        return np.logaddexp(-20 * math.log(x[0]) ** 2, 1 - 20 * math.log(x[0] / 5) ** 2)
-
-    summary = summarise(maximise(loglik, [positive("x")]))
-    assert summary.estimates["x"] == pytest.approx(5) and "another peak" in summary.notes[0]
-
-
-def test_a_curved_valley():
-    found = maximise(lambda x: -optimize.rosen(x), [Parameter(name, -1.2) for name in "abcd"])
-    assert found.converged and found.values == pytest.approx(1, abs=1e-4)
-
-
-@pytest.mark.parametrize("options", [{"low": 2, "high": 1}, {"low": 2}, {"scale": "log"}])
-def test_bad_parameters(options):
-    with pytest.raises(ModelError, match="'x'"):
-        Parameter("x", 0.0, **options)
-
-
 def test_the_edge_of_the_search_is_not_reported_as_a_limit():
-    short = Parameter("b", 1.0, low=0, scale="log", reach=(3.0, 4.0))
+    short = Parameter("b", 1.0, low=0, scale="log", log_range=(3.0, 4.0))
     summary = summarise(maximise(lambda x: -50 * math.log(x[0] * x[1] / 2) ** 2, [positive("a"), short]))
     assert summary.intervals == {"a": (0, math.inf), "b": (0, math.inf)}

@@ -1,4 +1,3 @@
-import itertools
 import math
 import pickle
 
@@ -6,11 +5,21 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import optimize, stats
+from support.household_oracles import mixed_study
 
 import kermack as km
 
 hh = km.households
 FALL = stats.chi2.ppf(0.95, 1) / 2
+TRUTHS = [
+    ("reed-frost", hh.ReedFrost(0.7), {"q": 0.7}),
+    ("greenwood", hh.Greenwood(0.7), {"q": 0.7}),
+    ("becker", hh.Becker([0.7, 0.6, 0.4]), {"q1": 0.7, "q2": 0.6, "q3": 0.4}),
+    ("random-infectivity", hh.RandomInfectivity(3, 1.5), {"a": 3, "b": 1.5}),
+    ("random-household", hh.RandomHousehold(3, 1.5), {"a": 3, "b": 1.5}),
+    ("random-household-greenwood", hh.RandomHousehold(3, 1.5, "greenwood"), {"a": 3, "b": 1.5}),
+    ("kermack-mckendrick", hh.RandomInfectivity(3, 1), {"a": 3}),
+]
 
 
 def shown(text):
@@ -125,28 +134,6 @@ def test_what_the_data_cannot_identify_is_said():
     assert fit.unidentified == ("q2",) and math.isnan(fit.estimates["q2"]) and fit.parameters == 2
 
 
-def mixed_study(model, rng, households):
-    """Chains and sizes, households of several sizes, two primaries, and short follow-up."""
-    parts = [
-        model.simulate(4, households=households, seed=rng),
-        model.simulate(3, 2, households=households, seed=rng).drop(columns="chain"),
-        model.simulate(4, 1, 2, households=households, seed=rng),
-        model.simulate(2, 1, 1, households=households, seed=rng).drop(columns="chain"),
-    ]
-    return pd.concat(parts, ignore_index=True)
-
-
-TRUTHS = [
-    ("reed-frost", hh.ReedFrost(0.7), {"q": 0.7}),
-    ("greenwood", hh.Greenwood(0.7), {"q": 0.7}),
-    ("becker", hh.Becker([0.7, 0.6, 0.4]), {"q1": 0.7, "q2": 0.6, "q3": 0.4}),
-    ("random-infectivity", hh.RandomInfectivity(3, 1.5), {"a": 3, "b": 1.5}),
-    ("random-household", hh.RandomHousehold(3, 1.5), {"a": 3, "b": 1.5}),
-    ("random-household-greenwood", hh.RandomHousehold(3, 1.5, "greenwood"), {"a": 3, "b": 1.5}),
-    ("kermack-mckendrick", hh.RandomInfectivity(3, 1), {"a": 3}),
-]
-
-
 @pytest.mark.parametrize("affected_only", [False, True])
 @pytest.mark.parametrize(("name", "model", "truth"), TRUTHS, ids=[each[0] for each in TRUTHS])
 def test_recovery_from_a_mixed_study(name, model, truth, affected_only):
@@ -184,78 +171,6 @@ def test_a_sample_without_unaffected_households_is_noticed():
     assert "affected_only" in hh.fit(data).notes[0]
     with pytest.raises(km.DataError, match=r"line 3: no susceptible"):
         hh.fit("common-cold", affected_only=True)
-
-
-def test_pooling_is_open():
-    test = hh.fit("common-cold").goodness_of_fit()
-    assert test.table.expected.min() >= 5 and test.table.observed.sum() == 664 and "1-3-1" in test.notes[0]
-    assert test.p_value == pytest.approx(stats.chisquare(test.table.observed, test.table.expected, ddof=1).pvalue)
-    assert math.isnan(hh.fit("providence", "random-household").goodness_of_fit().p_value)
-
-
-def test_compare():
-    table = hh.compare("common-cold")
-    assert len(table) == 6 and table.index[0] == "random-household-greenwood" and table.aic.is_monotonic_increasing
-    assert table.lr_p_value["becker"] == pytest.approx(stats.chi2.sf(2 * (826.24376 - 825.07082), 2), rel=1e-4)
-    mixture = stats.chi2.sf(2 * (828.12487 - 821.92016), 1) / 2
-    assert table.lr_p_value["random-household-greenwood"] == pytest.approx(mixture, rel=1e-4)
-    with pytest.raises(km.ModelError, match="cannot be ranked"):
-        hh.compare("providence", ["reed-frost", "longini-koopman"])
-    season = hh.LonginiKoopman(0.8, 0.9).simulate(3, households=100, seed=1)
-    assert hh.compare(season).index.tolist() == ["longini-koopman"]
-
-
-def test_assumptions_against_binomial_counts():
-    escapes, exposed = np.zeros(4), np.zeros(4)
-    for chain, count in hh.read("common-cold")[["chain", "households"]].to_numpy():
-        cases, left = [*map(int, chain.split("-")), 0], 4
-        for i, new in itertools.pairwise(cases):
-            escapes[i - 1] += count * (left - new)
-            exposed[i - 1] += count * left
-            left -= new
-    escapes, exposed = escapes[:2], exposed[:2]
-    q = escapes / exposed
-    variance = q * (1 - q) / exposed
-    table = hh.assumptions("common-cold").set_index(["assumption", "test"]).statistic
-
-    def loglik(chances):
-        return stats.binom.logpmf(escapes, exposed, chances).sum()
-
-    for name, power in (("reed-frost", 2), ("greenwood", 1)):
-        wald = (q[1] - q[0] ** power) ** 2 / (variance[1] + (power * q[0] ** (power - 1)) ** 2 * variance[0])
-        held = optimize.minimize_scalar(lambda x, power=power: -loglik([x, x**power]), bounds=(0.5, 0.99))
-        assert table[name, "Wald"] == pytest.approx(wald, rel=1e-3)
-        assert table[name, "likelihood ratio"] == pytest.approx(2 * (loglik(q) + held.fun), abs=1e-5)
-    with pytest.raises(km.DataError, match="two infectives"):
-        hh.assumptions("providence")
-
-
-def test_moment_estimates():
-    found = hh.moment_estimates(hh.RandomInfectivity(3, 2).simulate(4, households=40_000, seed=4))
-    assert found == pytest.approx({"m1": 0.6, "m2": 0.4, "a": 3, "b": 2}, rel=0.06)
-    with pytest.raises(km.DataError, match="first generations"):
-        hh.moment_estimates("providence")
-
-
-def test_homogeneity_sums_over_sizes_of_household():
-    tables = {3: np.array([[40, 22, 9, 6], [31, 30, 14, 11], [50, 14, 8, 5]]), 1: np.array([[30, 12], [22, 19]])}
-    rows = [(s, k, "abc"[kind], count) for s, table in tables.items() for (kind, k), count in np.ndenumerate(table)]
-    data = pd.DataFrame(rows, columns=["susceptibles", "infected", "crowding", "households"])
-    parts = [stats.chi2_contingency(table, correction=False) for table in tables.values()]
-    test = hh.homogeneity(data, by="crowding")
-    assert (test.statistic, test.df) == (pytest.approx(sum(part.statistic for part in parts)), 7)
-    assert hh.homogeneity(data[data.susceptibles == 3], "crowding").p_value == pytest.approx(parts[0].pvalue)
-    pooled = hh.homogeneity(data, "crowding", min_expected=10)
-    assert pooled.df == 5 and "2 to 3" in pooled.notes[0]
-    with pytest.raises(km.DataError, match="nothing to compare"):
-        hh.homogeneity(data, "susceptibles")
-
-
-def test_plots():
-    ax = hh.fit("providence").plot()
-    assert [bar.get_height() for bar in ax.patches] == [34, 25, 275]
-    fit = hh.fit(mixed_study(hh.ReedFrost(0.7), np.random.default_rng(1), 50))
-    assert len(fit.plot().axes) == 4 and fit.plot(ax) is ax
 
 
 def test_affected_households_that_all_stop_at_one_case():

@@ -1,0 +1,33 @@
+import math
+
+import pandas as pd
+import pytest
+from scipy import optimize, stats
+from support.fit_models import school, sir
+
+import kermack as km
+
+
+def test_an_r0_that_is_no_product_of_powers():
+    plain = km.fit(school(), likelihood="least-squares")
+    model = school(("@ gamma", "@ (0.3 + gamma)"))
+    assert km.fit(model, likelihood="least-squares").r0_interval == pytest.approx(plain.r0_interval, rel=1e-4)
+
+
+def test_an_r0_that_nothing_free_moves():
+    fit = km.fit(school(), observe={"in_bed": "I"}, free=["I"], likelihood="least-squares")
+    assert fit.r0_interval == pytest.approx((3.652, 3.652)) and not fit.notes
+
+
+def test_an_r0_that_runs_off_keeps_its_lower_limit():
+    """Early growth fixes beta − gamma alone, and these counts favour no recovery at all."""
+    counts = [3, 9, 30, 105]
+    with pytest.warns(km.KermackWarning):
+        fit = km.fit(school(), pd.DataFrame({"day": [1, 2, 3, 4], "I": counts}), likelihood="poisson")
+    low, high = fit.r0_interval
+
+    def fall(gamma):
+        return fit.loglik - stats.poisson.logpmf(counts, sir([1, 2, 3, 4], low * gamma, gamma, 762, 1)[1]).sum()
+
+    assert high == math.inf and math.isnan(fit.to_frame().loc["R0", "standard_error"])
+    assert optimize.minimize_scalar(fall, bounds=(0.1, 3)).fun == pytest.approx(1.9207, abs=2e-3)
