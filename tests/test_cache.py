@@ -8,8 +8,8 @@ from kermack import cache
 
 SCRIPT = """
 import kermack as km, numpy as np
-from kermack.native.program import compile_program
-from kermack.native.random import next_word
+from kermack.codegen.program import compile_program
+from kermack.runtime.rng import next_word
 flat = km.load("sir").flat
 program = compile_program(flat, {"rates": [each.rate for each in flat.transitions]})
 w = program.workspace(flat)

@@ -2,6 +2,9 @@
 
 Numba's own cache is not used because it raises on a damaged entry or when no folder is writable, shares an index
 file between processes, and keeps stale code when a kernel in another file changes.
+
+A kernel may be a closure around other kernels, and around nothing else. That is how one takes a function: passed as an
+argument, a function would put its address in the signature, and the cache would never find the code again.
 """
 
 import hashlib
@@ -24,8 +27,14 @@ from kermack.progress import announce_compiling
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
-# Numba compiles a callee once more for each literal that it is given, unless the literal goes through this.
-nonliteral: Callable[[int], int] = cast(Any, np.int64)
+# Numba compiles a callee once more for each literal or narrower integer that it is given, unless this casts it.
+nonliteral: Callable[[Any], int] = cast(Any, np.int64)
+
+
+def _enclosed(function: Any) -> list[Any]:
+    """The kernels that a closure was made around, such as the hook of a ``settle``."""
+    cells = getattr(function, "__closure__", None) or ()
+    return [cell.cell_contents.py_func for cell in cells]
 
 
 def _neighbours(module: str) -> set[str]:
@@ -34,6 +43,7 @@ def _neighbours(module: str) -> set[str]:
     for value in list(vars(sys.modules[module]).values()):
         if type(value).__module__.startswith("numba."):
             homes.add(getattr(value, "__module__", ""))
+            homes.update(each.__module__ for each in _enclosed(getattr(value, "py_func", None)))
         elif isinstance(value, type(sys)):
             homes.add(value.__name__)
     return {home for home in homes if home.startswith("kermack.")}
@@ -62,10 +72,11 @@ class _KernelCache(caching.NullCache):
         self._function = function
 
     def _key(self, signature: Any, codegen: Any) -> str:
-        function = self._function
+        functions = self._function, *_enclosed(self._function)
+        sources = [(each.__module__, each.__qualname__, _stamp(each.__module__)) for each in functions]
         types = [str(each) for each in getattr(signature, "args", signature)]
         versions = (sys.version, numba.__version__, codegen.magic_tuple(), os.environ.get("NUMBA_BOUNDSCHECK"))
-        return repr((function.__module__, function.__qualname__, _stamp(function.__module__), types, versions))
+        return repr((sources, types, versions))
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         payload = cache.fetch(self._key(sig, target_context.codegen()))
@@ -83,6 +94,8 @@ class _KernelCache(caching.NullCache):
 
 def _compile(function: Function, **options: Any) -> Function:
     options |= {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+    for each in _enclosed(function):  # so that closures of one function get different symbols in the machine code
+        function.__qualname__ += f".{each.__name__}"
     dispatcher: Any = numba.njit(**options)(function)
     dispatcher._cache = _KernelCache(function)
     return cast(Function, dispatcher)

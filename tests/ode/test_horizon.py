@@ -3,7 +3,7 @@ import pytest
 from support.solve_models import SIR, build
 
 import kermack as km
-from kermack.ode.horizon import horizon
+from kermack.ode.horizon import horizon, lengthening
 
 
 def test_until_wins_and_gives_a_round_grid():
@@ -44,3 +44,7 @@ def test_named_times_are_covered(later):
 )
 def test_growth_rest_and_failure(rate, low, high):
     assert low <= horizon(build(f"compartment X = 1; come: -> X @ {rate}")) <= high
+
+
+def test_spans_grow_fourfold():
+    assert list(lengthening(0.5, 4)) == [0.5, 2, 8, 32]

@@ -2,14 +2,12 @@ import ctypes
 import math
 
 import numpy as np
-import pytest
 from llvmlite import ir
 from scipy import stats
-from support.sample_checks import assert_follows
 
 from kermack.codegen import program
 from kermack.codegen.llvm import DOUBLE, WORD, Writer
-from kermack.runtime import rng as random
+from kermack.runtime import rng
 from kermack.stochastic.gillespie import direct_simd
 
 MASK = 2**64 - 1
@@ -36,7 +34,7 @@ def plain_words(state, count):
 
 def stream(seed, run):
     generator = np.zeros(4, np.uint64)
-    random.start_stream(generator, random.key_of(seed)[0], run)
+    rng.start_stream(generator, rng.key_of(seed)[0], run)
     return generator
 
 
@@ -57,36 +55,29 @@ def test_both_generators_match_the_plain_twin():
     states = np.column_stack([stream(7, run) for run in range(direct_simd.LANES)])
     expected = [plain_words(state, 200) for state in states.T]
     generator = stream(7, 3)
-    assert [int(random.next_word(generator)) for _ in range(200)] == expected[3]
+    assert [int(rng.next_word(generator)) for _ in range(200)] == expected[3]
     assert run_in_lanes(WORD, lambda code, g, _: direct_simd.next_word(code, g), states, 200).T.tolist() == expected
 
 
 def test_streams_start_from_splitmix():
     generator = np.zeros(4, np.uint64)
-    random.start_stream(generator, np.zeros(4, np.uint64), 0)
+    rng.start_stream(generator, np.zeros(4, np.uint64), 0)
     assert generator[0] == 0xE220A8397B1DCDAF  # SplitMix64's first output from the state 0
 
 
 def test_first_draws_of_neighbouring_runs_and_seeds_are_independent():
-    draws = np.array([[random.uniform(stream(seed, run)) for run in range(100)] for seed in range(50)])
+    draws = np.array([[rng.uniform(stream(seed, run)) for run in range(100)] for seed in range(50)])
     assert stats.kstest(draws.ravel(), "uniform").pvalue > 1e-4
     for a, b in ((draws[1:], draws[:-1]), (draws[:, 1:], draws[:, :-1])):
         assert stats.pearsonr(a.ravel(), b.ravel()).pvalue > 1e-4
 
 
 def test_the_vector_logarithm_matches_the_c_librarys():
-    rng = np.random.default_rng(1)
+    source = np.random.default_rng(1)
     near = np.arange(-1024, 1024) * 2.0**-53
-    x = np.concatenate([rng.random(65_536), 2.0 ** rng.uniform(-53, 0, 65_536), 1 + near, math.sqrt(0.5) + near])
+    x = np.concatenate([source.random(65_536), 2.0 ** source.uniform(-53, 0, 65_536), 1 + near, math.sqrt(0.5) + near])
     found = run_in_lanes(
         DOUBLE, lambda code, a, i: direct_simd.logarithm(code, code.load(a, i)), x, len(x) // direct_simd.LANES
     )
     expected = np.array([math.log(each) for each in x])
     assert np.max(abs(found.ravel() - expected) / np.spacing(abs(expected))) <= 2
-
-
-@pytest.mark.parametrize(("marked", "total", "draws"), [(3, 10, 4), (9, 10, 8), (4000, 10_000, 700)])
-def test_hypergeometric(marked, total, draws):
-    generator = stream(1, 0)
-    sample = [int(random.hypergeometric(generator, float(marked), float(total), float(draws))) for _ in range(10_000)]
-    assert_follows(sample, stats.hypergeom.pmf(np.arange(draws + 1), total, marked, draws))

@@ -4,6 +4,7 @@ import mpmath
 import numpy as np
 import pytest
 from scipy import stats
+from support.sample_checks import assert_follows
 
 from kermack.jit import kernel
 from kermack.runtime import samplers
@@ -42,7 +43,7 @@ def sample(fill, *arguments, draws=DRAWS):
     return out
 
 
-def assert_follows(draws, cdf, edges):
+def assert_cells_follow(draws, cdf, edges):
     """A chi-squared test on the cells between edges."""
     expected = np.diff([0, *cdf(edges), 1]) * len(draws)
     seen = np.bincount(np.searchsorted(edges, draws), minlength=len(expected))
@@ -55,7 +56,7 @@ def assert_counts_follow(draws, law):
     edges = np.unique(np.floor(mean + (sd + 1) * np.linspace(-4, 4, 150)))
     edges = edges[(law.cdf(edges) > 2e-5) & (law.sf(edges) > 2e-5)]
     assert (draws == np.floor(draws)).all()
-    assert_follows(draws, law.cdf, edges)
+    assert_cells_follow(draws, law.cdf, edges)
 
 
 CASES = [(1, 0.3), (5, 0.5), (19, 0.5), (20, 0.5), (21, 0.49), (40, 0.97), (100, 0.1), (100, 0.8), (300, 0.3)]
@@ -104,9 +105,16 @@ def test_poisson_has_the_exact_distribution(mean):
 
 def test_huge_counts_are_normal_and_use_every_digit():
     for draws, mean, variance in [(sample(poissons, 1e14), 1e14, 1e14), (sample(binomials, 8e15, 0.5), 4e15, 2e15)]:
-        assert_follows((draws - mean) / math.sqrt(variance), stats.norm.cdf, np.linspace(-4, 4, 81))
+        assert_cells_follow((draws - mean) / math.sqrt(variance), stats.norm.cdf, np.linspace(-4, 4, 81))
         assert stats.chisquare(np.bincount(draws.astype(np.int64) % 16)).pvalue > 1e-4
 
 
 def test_normal_has_the_exact_distribution_far_into_the_tails():
-    assert_follows(sample(normals, draws=5_000_000), stats.norm.cdf, np.linspace(-4.4, 4.4, 89))
+    assert_cells_follow(sample(normals, draws=5_000_000), stats.norm.cdf, np.linspace(-4.4, 4.4, 89))
+
+
+@pytest.mark.parametrize(("marked", "total", "draws"), [(3, 10, 4), (9, 10, 8), (4000, 10_000, 700)])
+def test_hypergeometric(marked, total, draws):
+    generator = stream()
+    sample = [int(samplers.hypergeometric(generator, float(marked), float(total), float(draws))) for _ in range(10_000)]
+    assert_follows(sample, stats.hypergeom.pmf(np.arange(draws + 1), total, marked, draws))

@@ -24,6 +24,6 @@ def assert_follows(sample, pmf):
     assert stats.chisquare(observed, expected).pvalue > LEVEL
 
 
-def assert_mean(sample, mean):
+def assert_mean(sample, mean, bias=0.0):
     sample = np.asarray(sample, float).ravel()
-    assert abs(sample.mean() - mean) <= 4 * sample.std(ddof=1) / np.sqrt(len(sample))
+    assert abs(sample.mean() - mean) <= 4 * sample.std() / np.sqrt(len(sample)) + bias

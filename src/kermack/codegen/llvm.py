@@ -1,8 +1,7 @@
-"""Writing LLVM code for one function, on single numbers or on vectors of independent lanes.
+"""Writing LLVM IR: ``Writer`` builds one function, and ``write_routine`` fills one with the loops of a ``Plan``.
 
-No fast-math flags are set and nothing is fused or reordered, so each lane gets the bits that a scalar would.
-
-Writing the code for a plan's routines.
+The code works on single numbers or on vectors of independent lanes (SIMD). No fast-math flags are set and nothing is
+fused or reordered, so each lane gets the bits that a scalar would.
 """
 
 from __future__ import annotations
@@ -23,6 +22,7 @@ Value = Any
 
 _INSTRUCTIONS = {"+": "fadd", "sum": "fadd", "-": "fsub", "*": "fmul", "/": "fdiv"}
 _INTRINSICS = {"^": "pow", "abs": "fabs"}
+_FEW_ROWS = 4  # a loop of no more is unrolled
 
 
 class Writer:
@@ -111,7 +111,7 @@ class Writer:
         return self.ir.fcmp_unordered("!=", value, self.number(0))
 
     def operate(self, op: str, args: Sequence[Value], data: Any = None) -> Value:
-        """One operation of ``model.terms``, with the same result as NumPy's."""
+        """One operation of ``expr.terms``, with the same result as NumPy's."""
         b, first, last = self.ir, args[0], args[-1]
         if op in _INSTRUCTIONS:
             return functools.reduce(getattr(b, _INSTRUCTIONS[op]), args)
@@ -170,9 +170,6 @@ def _series(module: ir.Module, op: str, knots: Sequence[float], values: Sequence
     code.store(code.arguments[0], 0, value)
     code.finish()
     return code.function
-
-
-_FEW_ROWS = 4
 
 
 def write_routine(code: Writer, plan: Plan, name: str, workspace: Value, shared: Value = None) -> None:

@@ -10,12 +10,9 @@ After changing a parameter or the window, call ``prepare``, which works out ever
 code holds indices and no names, and parameters are data, so ``model.set`` never compiles. Keep the Program alive
 while a kernel holds its addresses.
 
-From LLVM code to functions in memory, through the disk cache.
-
 A model's code goes to LLVM directly, by Numba's own binding, and not through Numba's Python front end: that compiles
-several times faster, and gives explicit vectors where automatic vectorising would depend on the model.
-
-Calling a program's functions from a kernel. The address is plain data, so one cached kernel serves every model.
+several times faster, and gives explicit vectors where automatic vectorising would depend on the model. The
+machine code is kept in the disk cache. A function's address is plain data, so one cached kernel serves every model.
 """
 
 from __future__ import annotations
@@ -40,6 +37,9 @@ from kermack.codegen.workspace import STATE, Plan
 from kermack.expr.terms import Term
 from kermack.model.flat import Flat
 
+# Writes further functions into the module. It must be hashable, and equal only where it writes the same code.
+Extension = Callable[[ir.Module, Plan], None]
+_ROUTINE = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
 _compiling = threading.Lock()
 
 
@@ -92,11 +92,6 @@ def load(module: ir.Module, names: Iterable[str]) -> tuple[object, dict[str, int
         return engine, {name: engine.get_function_address(name) for name in names}
 
 
-# Writes further functions into the module. It must be hashable, and equal only where it writes the same code.
-Extension = Callable[[ir.Module, Plan], None]
-_ROUTINE = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
-
-
 def write_module(plan: Plan, lanes: int = 1, extension: Extension | None = None) -> ir.Module:
     module = ir.Module("model")
     for name in plan.routines:
@@ -139,6 +134,13 @@ class Program:
     def run(self, name: str, workspace: np.ndarray) -> None:
         assert workspace.size == self.plan.size * self.lanes and workspace.flags.c_contiguous
         _ROUTINE(self.address[name])(workspace.ctypes.data)
+
+
+def aligned_zeros(rows: int, lanes: int, dtype: type = np.float64) -> np.ndarray:
+    """Zeros of shape (rows, lanes), of 8 bytes each, that start on a cache line so that no vector straddles two."""
+    room: np.ndarray = np.zeros(rows * lanes + 8, dtype)
+    skip = -room.ctypes.data % 64 // 8
+    return room[skip : skip + rows * lanes].reshape(rows, lanes)
 
 
 def sizes(flat: Flat) -> tuple[int, int, int]:

@@ -1,5 +1,16 @@
 """Where each value lives in the workspace, and in which loops the values are worked out.
 
+The workspace ``w`` is one array of doubles. Its blocks, in order:
+
+    TIME                        t
+    WINDOW_START, WINDOW_END    the window of time over which interval bounds hold
+    STATE                       each state of the flat model
+    first["parameter"]          each parameter, as actions have left it
+    first["count"]              each event's count since the last output
+    first["input"]              values that the engine supplies: ``terms.supplied(i)``
+    first[name]                 the values of each named output
+    the rest                    constants, which ``prepare`` fills, and the routines' common subexpressions
+
 A term gets a slot of its own if it is shared, a long sum, or a constant under something that varies. What remains
 of each assignment is a small tree. Trees of one shape, at one depth, differ only in the slots that they read, so
 they become one loop over a table of slots: a 100 × 100 contact matrix is one product, not 10,000.
@@ -50,7 +61,7 @@ class Routine:
 
 
 class Plan:
-    """The workspace is [time, window, states, parameters, counts, inputs, outputs, constants and scratch]."""
+    """The slots and routines for some outputs. ``sizes`` are the numbers of states, parameters and counts."""
 
     def __init__(self, sizes: tuple[int, int, int], outputs: Mapping[str, Sequence[Term]]) -> None:
         inputs = terms.leaves((term for roots in outputs.values() for term in roots), "input")

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal, get_args
 
 import numpy as np
 
@@ -14,9 +15,9 @@ from kermack.ode import simd
 from kermack.ode.difference import DifferenceEquations
 from kermack.ode.horizon import default_times
 from kermack.ode.solver import MOST_STEPS, Engine
-from kermack.ode.state import EMPTY, ROUGHEST
+from kermack.ode.state import EMPTY, LONGEST_DWELL
 from kermack.ode.system import system_of
-from kermack.parallel.executors import check_executor
+from kermack.parallel.executors import Executor, check_executor
 from kermack.parallel.job import Job
 from kermack.parallel.scheduler import run_job
 from kermack.parallel.summary import check_summary, summarise, whole_values
@@ -27,8 +28,12 @@ from kermack.validation import check_choice, check_positive, check_threads, chec
 
 if TYPE_CHECKING:
     import xarray as xr
+    from numpy.typing import ArrayLike
 
-METHODS = ("adaptive", "discrete")
+    from kermack.runtime.vary import Vary
+
+Method = Literal["adaptive", "discrete"]
+METHODS: tuple[Method, ...] = get_args(Method)
 _LOST = -1.0  # the note for an infection that sank too deep to follow
 
 
@@ -59,25 +64,25 @@ class DifferentialEquations:
             part = starts._replace(values=starts.values[low:high])
             if not engine.run(part, self.times, out[low:high], control, first + low if self.runs else None):
                 break
-        if engine.s[ROUGHEST]:
-            self.notes.add(engine.s[ROUGHEST])
+        if engine.s[LONGEST_DWELL]:
+            self.notes.add(engine.s[LONGEST_DWELL])
         if self.runs is None and len(out) and not interrupted(control) and engine.lost_trough():
             self.notes.add(_LOST)
 
 
 def solve(
     model: Model,
-    times: Any = None,
+    times: ArrayLike | None = None,
     *,
     rtol: float = 1e-8,
     atol: float | None = None,
-    method: str = "adaptive",
+    method: Method = "adaptive",
     dt: float | None = None,
-    vary: Any = None,
-    record: Any = None,
-    summary: Any = False,
+    vary: Vary | None = None,
+    record: str | Iterable[str] | None = None,
+    summary: bool | Iterable[float] = False,
     threads: int | None = None,
-    executor: Any = None,
+    executor: Executor | None = None,
 ) -> xr.Dataset:
     """Solve a model's differential equations, or its delay equations if it has fixed waits.
 

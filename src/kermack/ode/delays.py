@@ -1,16 +1,15 @@
-"""``after fixed`` as delay equations.
+"""``after fixed`` as delay differential equations (DDEs), by the method of steps: no step is longer than a delay.
 
 Those who wait obey x′ = A x + entering − leaving, where A holds the hazards of competing exits and of moves between
 levels. Within one step the solver also integrates the survival matrix P′ = A P and its inverse Q′ = −Q A from the
 identity, and U′ = Q × entering. ``history`` keeps each step's U, carried forward by each later step's P, and supplies
-the slope of that record one wait ago as the input ``lagged``; then leaving = P × lagged. No matrix is inverted over
-more than a step, so none grows ill-conditioned, however few survive the whole wait.
+the derivative of that record one wait ago as the input ``lagged``; then leaving = P × lagged. No matrix is inverted
+over more than a step, so none grows ill-conditioned, however few survive the whole wait.
 
-Who is part of the way through a fixed wait: the kernels' side of ``waits``.
-
-There is a record for each step, and one of no width for each instant at which the equations start afresh. For each
-wait, a record holds the polynomial of those who entered during it and are still there now, and last their number.
-An instant's people leave as a lump one wait later. That time is a stop, for the jump that the instant passes on.
+``DelayTerms`` builds those equations, and the kernels keep the ``History``. It has a record for each step, and one of
+no length for each instant at which the equations start afresh. For each wait, a record holds the polynomial of those
+who entered during it and are still there now, and last their number. An instant's people leave as a lump one wait
+later. That time is a stop, for the discontinuity that the instant passes on.
 """
 
 from __future__ import annotations
@@ -30,13 +29,21 @@ from kermack.jit import borrowing, inner
 from kermack.model.equations import flows, made_safe, quotient
 from kermack.model.flat import Flat
 from kermack.ode.state import DEGREE, NOW, TARGET, VALUES, Layout, change
-from kermack.runtime.actions import AMOUNT, CARRIED, FROM, LOGGED, TO, Agenda
+from kermack.runtime.actions import AMOUNT, CARRIED, FROM, LOGGED, TO, ScheduleState
 
 INSTEAD = "Use 'after erlang(mean, stages)' with many stages, or km.simulate, which keeps a clock for each person."
 _MOST_PAIRS = 5_000
+_HELD = DEGREE  # in a record of History.cohorts, the number of people follows the polynomial
+# The columns of History.spans.
+_START, _SPAN = range(2)
+# The rows of History.marks: the oldest record with someone in it, the next instant, and (in column 0) the next free.
+_OLDEST, _INSTANT, FREE = range(3)
+# 0.1 + 0.2 is not 0.3 in doubles. A wait ends up to this much early, so that an output at its end comes after it.
+_EARLY = 1e-13
+_ROUNDING = 1e-12
 
 
-class Waits:
+class DelayTerms:
     """The terms of a model's fixed waits. ``pairs`` lists the (to, from) waits whose entry of P may not be 0.
 
     ``mismatches`` are true where a clock goes between waits of different lengths, which these equations cannot follow.
@@ -128,7 +135,7 @@ class Waits:
             found.append(terms.where(held, quotient(rates[k], held), 0) if reduced is None else reduced)
         return made_safe(self._flat, found)
 
-    def slopes(self, rates: Sequence[Term], hazards: Sequence[Term], pinned: Mapping[int, Term]) -> list[Term]:
+    def rhs(self, rates: Sequence[Term], hazards: Sequence[Term], pinned: Mapping[int, Term]) -> list[Term]:
         """The derivatives of P, Q and U. While a state is ``pinned`` at 0, all who enter it are taken at once."""
         if not self.index:
             return []
@@ -168,15 +175,6 @@ class Waits:
         return feeds
 
 
-HELD = DEGREE
-START, SPAN = range(2)
-# The rows of History.marks: the oldest record with someone in it, the next instant, and (in column 0) the next free.
-OLDEST, INSTANT, FREE = range(3)
-# 0.1 + 0.2 is not 0.3 in doubles. A wait ends up to this much early, so that an output at its end comes after it.
-_EARLY = 1e-13
-_ROUNDING = 1e-12
-
-
 class History(NamedTuple):
     """``orders[record, wait]`` is the order of the lowest derivative that jumps at an instant: 1 for the flow itself.
     Beyond ``smooth`` a step no longer notices. ``waits`` has each wait's state and counter, and ``pairs`` is P's."""
@@ -202,19 +200,19 @@ class History(NamedTuple):
 def _oldest(history: History) -> int:
     oldest = history.marks[FREE, 0]
     for j in range(len(history.waits)):
-        oldest = min(oldest, history.marks[OLDEST, j])
+        oldest = min(oldest, history.marks[_OLDEST, j])
     return oldest
 
 
 @inner
 def _record_at(history: History, j: int, time: float) -> tuple[int, float]:
     """The record that leaves wait j at ``time``, and the share of its step; -1 if nobody has waited so long."""
-    record, entered = history.marks[OLDEST, j], time - history.durations[j]
-    if record >= history.marks[INSTANT, j]:
+    record, entered = history.marks[_OLDEST, j], time - history.durations[j]
+    if record >= history.marks[_INSTANT, j]:
         return -1, 0.0
-    while record + 1 < history.marks[INSTANT, j] and history.spans[record + 1, START] <= entered:
+    while record + 1 < history.marks[_INSTANT, j] and history.spans[record + 1, _START] <= entered:
         record += 1
-    return record, min(max((entered - history.spans[record, START]) / history.spans[record, SPAN], 0.0), 1.0)
+    return record, min(max((entered - history.spans[record, _START]) / history.spans[record, _SPAN], 0.0), 1.0)
 
 
 @borrowing
@@ -222,14 +220,14 @@ def look_back(history: History, time: float, target: np.ndarray, first: int) -> 
     """Write each wait's ``lagged`` at ``time`` to ``target``, from ``first`` on."""
     for j in range(len(history.waits)):
         record, share = _record_at(history, j, time)
-        value = slope = 0.0
+        value = derivative = 0.0
         if record >= 0:
             for power in range(DEGREE - 1, -1, -1):
                 value += history.cohorts[record, j, power]
-                slope = slope * (1 - share) - value if power % 2 else slope * share + value
+                derivative = derivative * (1 - share) - value if power % 2 else derivative * share + value
                 value *= 1 - share if power % 2 else share
-            slope /= history.spans[record, SPAN]
-        target[first + j] = max(slope, 0.0)
+            derivative /= history.spans[record, _SPAN]
+        target[first + j] = max(derivative, 0.0)
 
 
 @borrowing
@@ -251,31 +249,31 @@ def open_instant(history: History, layout: Layout, w: np.ndarray, s: np.ndarray,
         call(history.find_durations, w)
         for j in range(waits):
             history.durations[j] = w[history.durations_slot + j]
-            marks[OLDEST, j] = marks[INSTANT, j] = marks[FREE, j] = 0
+            marks[_OLDEST, j] = marks[_INSTANT, j] = marks[FREE, j] = 0
     draft = marks[FREE, 0]
-    history.spans[draft, START], history.spans[draft, SPAN] = now, 0.0
+    history.spans[draft, _START], history.spans[draft, _SPAN] = now, 0.0
     for j in range(waits):
         history.orders[draft, j] = np.inf
     for j in range(waits):
         lump = 0.0
-        while marks[INSTANT, j] < draft:
-            record = marks[INSTANT, j]
-            if history.spans[record, START] + history.durations[j] > now * (1 + 1.1 * _EARLY):
+        while marks[_INSTANT, j] < draft:
+            record = marks[_INSTANT, j]
+            if history.spans[record, _START] + history.durations[j] > now * (1 + 1.1 * _EARLY):
                 break
-            lump += history.cohorts[record, j, HELD]
+            lump += history.cohorts[record, j, _HELD]
             order = 0.0 if lump > 0 else history.orders[record, j]
             for i in range(waits):
                 history.orders[draft, i] = min(history.orders[draft, i], max(order + 1 - history.feeds[j, i], 1.0))
-            marks[OLDEST, j] = marks[INSTANT, j] = record + 1
-            while marks[INSTANT, j] < draft and history.spans[marks[INSTANT, j], SPAN] > 0:
-                marks[INSTANT, j] += 1
+            marks[_OLDEST, j] = marks[_INSTANT, j] = record + 1
+            while marks[_INSTANT, j] < draft and history.spans[marks[_INSTANT, j], _SPAN] > 0:
+                marks[_INSTANT, j] += 1
         w[history.lagged_slot + j] = lump
     _release(history, layout, w, s)
     for j in range(waits):
         for power in range(DEGREE):
             history.cohorts[draft, j, power] = 0.0
         arrived = s[VALUES + history.waits[j, 0]] if first else w[history.release_slot + layout.states + j]
-        history.cohorts[draft, j, HELD] = arrived
+        history.cohorts[draft, j, _HELD] = arrived
 
 
 @borrowing
@@ -288,10 +286,10 @@ def reconcile(history: History, layout: Layout, w: np.ndarray, s: np.ndarray) ->
         record, share = _record_at(history, j, s[NOW])
         present, held, leaving = s[VALUES + history.waits[j, 0]], 0.0, False
         if record >= 0:
-            history.marks[OLDEST, j] = record
-            held, leaving = -change(history.cohorts[record, j], 0, share), history.cohorts[record, j, HELD] > 0
-        for later in range(history.marks[OLDEST, j], history.marks[FREE, 0] + 1):
-            held += history.cohorts[later, j, HELD]
+            history.marks[_OLDEST, j] = record
+            held, leaving = -change(history.cohorts[record, j], 0, share), history.cohorts[record, j, _HELD] > 0
+        for later in range(history.marks[_OLDEST, j], history.marks[FREE, 0] + 1):
+            held += history.cohorts[later, j, _HELD]
             for power in range(0 if present > 0 else DEGREE + 1):  # some other event has taken everyone
                 history.cohorts[later, j, power] = 0.0
         error = present - max(held, 0.0)
@@ -301,19 +299,19 @@ def reconcile(history: History, layout: Layout, w: np.ndarray, s: np.ndarray) ->
 
 
 @borrowing
-def note_transfers(history: History, agenda: Agenda, s: np.ndarray) -> None:
+def note_transfers(history: History, schedule: ScheduleState, s: np.ndarray) -> None:
     """Follow one step of an action, while ``s`` still holds the states before it. It takes evenly from all records."""
     draft = history.marks[FREE, 0]
     for record in range(_oldest(history), draft + 1):
         for j in range(len(history.waits)):
             for power in range(DEGREE + 1):
                 history.spare[j, power] = history.cohorts[record, j, power]
-        for row in range(int(agenda.notes[LOGGED])):
+        for row in range(int(schedule.log[LOGGED])):
             source = target = -1
             for j in range(len(history.waits)):
-                source = j if history.waits[j, 0] == agenda.transfers[row, FROM] else source
-                target = j if history.waits[j, 0] == agenda.transfers[row, TO] else target
-            amount, carried = agenda.transfers[row, AMOUNT], agenda.transfers[row, CARRIED]
+                source = j if history.waits[j, 0] == schedule.transfers[row, FROM] else source
+                target = j if history.waits[j, 0] == schedule.transfers[row, TO] else target
+            amount, carried = schedule.transfers[row, AMOUNT], schedule.transfers[row, CARRIED]
             if source >= 0 and amount > 0:
                 for power in range(DEGREE + 1):
                     moved = history.spare[source, power] * (amount / s[VALUES + history.waits[source, 0]])
@@ -321,7 +319,7 @@ def note_transfers(history: History, agenda: Agenda, s: np.ndarray) -> None:
                     if carried:
                         history.cohorts[record, target, power] += moved
             if target >= 0 and not carried and record == draft:
-                history.cohorts[record, target, HELD] += amount
+                history.cohorts[record, target, _HELD] += amount
 
 
 @borrowing
@@ -332,11 +330,11 @@ def close_instant(history: History, times: np.ndarray, sharp: bool) -> float:
     for j in range(len(history.waits)):
         if sharp:
             history.orders[draft, j] = 1.0
-        matters |= history.orders[draft, j] <= history.smooth or history.cohorts[draft, j, HELD] > 0
+        matters |= history.orders[draft, j] <= history.smooth or history.cohorts[draft, j, _HELD] > 0
     marks[FREE, 0] += matters
     for j in range(len(history.waits)):
-        if marks[INSTANT, j] < marks[FREE, 0]:
-            due = min(due, history.spans[marks[INSTANT, j], START] + history.durations[j])
+        if marks[_INSTANT, j] < marks[FREE, 0]:
+            due = min(due, history.spans[marks[_INSTANT, j], _START] + history.durations[j])
     low, high = 0, len(times) - 1
     while low < high:
         middle = (low + high) // 2
@@ -349,13 +347,13 @@ def remember_step(history: History, layout: Layout, s: np.ndarray, share: float)
     """Record the step, which was taken as far as ``share``, and carry all records to its end. Gives their number."""
     marks, waits, record = history.marks, len(history.waits), history.marks[FREE, 0]
     oldest = _oldest(history)
-    history.spans[record, START], history.spans[record, SPAN] = s[NOW], s[TARGET] - s[NOW]
+    history.spans[record, _START], history.spans[record, _SPAN] = s[NOW], s[TARGET] - s[NOW]
     for j in range(waits):
         first = layout.polynomial + (layout.read + j) * DEGREE
         for power in range(DEGREE):
             history.cohorts[record, j, power] = s[first + power]
-        history.cohorts[record, j, HELD] = change(s, first, share)
-        marks[INSTANT, j] += marks[INSTANT, j] == record
+        history.cohorts[record, j, _HELD] = change(s, first, share)
+        marks[_INSTANT, j] += marks[_INSTANT, j] == record
     marks[FREE, 0] += 1
     survival, altered = VALUES + layout.states, False
     for pair in range(len(history.pairs)):
@@ -381,7 +379,7 @@ def reset_matrices(history: History, layout: Layout, s: np.ndarray) -> None:
 
 def with_room(history: History) -> History:
     """The history without the records that have left, in arrays with as much room again."""
-    oldest, free = history.marks[OLDEST].min(), history.marks[FREE, 0]
+    oldest, free = history.marks[_OLDEST].min(), history.marks[FREE, 0]
     history.marks[:] -= oldest
     room = max(len(history.spans), 2 * (free - oldest))
 

@@ -1,4 +1,4 @@
-"""``method="discrete"``: the difference equations x(t + dt) = x(t) + dt × (flows in − flows out at t).
+"""``method="discrete"``: the difference equations x(t + dt) = x(t) + dt × (flows in − flows out at t), or Euler's map.
 
 As in the ``dtmc`` chain, of which these are the mean-field twin, a step also ends at an action or a stated jump in
 time, and an output between two steps shows the state after the earlier one. Rates that do not vanish with their source
@@ -23,13 +23,31 @@ from kermack.jit import borrowing
 from kermack.model import Model
 from kermack.model.equations import counter_rates, flows, made_safe, safe_rates
 from kermack.model.flat import Flat
-from kermack.ode.rates import drains, drift_error, rates_fail, with_rates
-from kermack.ode.state import BAD_RATE, FINISHED, OVERDRAWN, PAUSED
-from kermack.runtime import actions
-from kermack.runtime.actions import SETTLED, Actions, Agenda, next_due, settle, start_agenda
+from kermack.ode.rates import drains, drift_error, rates_fail, safe_drifts, with_rates
+from kermack.runtime.actions import (
+    Actions,
+    ScheduleState,
+    action_error,
+    action_outputs,
+    action_tables,
+    new_schedule,
+    next_due,
+    settle,
+    start_schedule,
+)
 from kermack.runtime.discontinuities import Window, jump_finder, jump_outputs, last_steady
 from kermack.runtime.recording import Recorder, Recording, record
-from kermack.runtime.status import DONE, keep_going, rate_error, situation
+from kermack.runtime.status import (
+    BAD_RATE,
+    DONE,
+    FINISHED,
+    INTERRUPTED,
+    RUNNING,
+    STEP_TOO_LONG,
+    keep_going,
+    rate_error,
+    situation,
+)
 from kermack.runtime.vary import Starts, Variation, start_run
 
 _SLACK = 1e-12
@@ -48,16 +66,16 @@ class _Map(NamedTuple):
 
 
 @borrowing
-def _step(rule: _Map, w: np.ndarray, width: float) -> bool:
+def _step(rule: _Map, w: np.ndarray, h: float) -> bool:
     gains, losses = rule.slot + 1, rule.slot + 1 + rule.states
     for i in range(rule.drifts, rule.states):
-        if width * w[losses + i] > w[STATE + i] * (1 + _SLACK):
+        if h * w[losses + i] > w[STATE + i] * (1 + _SLACK):
             return False
     for i in range(rule.states):
-        kept = w[STATE + i] - width * w[losses + i]
-        w[STATE + i] = (kept if i < rule.drifts else max(kept, 0.0)) + width * w[gains + i]
+        kept = w[STATE + i] - h * w[losses + i]
+        w[STATE + i] = (kept if i < rule.drifts else max(kept, 0.0)) + h * w[gains + i]
     for k in range(rule.recorder.counts):
-        w[rule.recorder.count_slot + k] += width * w[losses + rule.states + k]
+        w[rule.recorder.count_slot + k] += h * w[losses + rule.states + k]
     return True
 
 
@@ -70,26 +88,26 @@ def _iterate(
     times: np.ndarray,
     out: np.ndarray,
     control: np.ndarray,
-    tables: Actions,
-    agenda: Agenda,
+    actions: Actions,
+    schedule: ScheduleState,
     generator: np.ndarray,
 ) -> int:
     dt, last = rule.dt, times[len(times) - 1]
     for row in range(len(out)):
-        start_run(w, base, starts, row, tables.prepare)
-        start_agenda(tables, agenda, w, times)
+        start_run(w, base, starts, row, actions.prepare)
+        start_schedule(actions, schedule, w, times)
         now, edge, done, column = 0.0, -1.0, 0, 0
         while column < len(times):
             if not keep_going(control, row + column / len(times)):
-                return PAUSED
+                return INTERRUPTED
             w[TIME] = now
-            status = settle(tables, agenda, w, times, generator)
-            if status != SETTLED:
+            status = settle(actions, schedule, w, times, generator)
+            if status != RUNNING:
                 return status
             grid = (done + 1) * dt
-            if len(agenda.timing) or now > edge:
-                edge = last_steady(rule.jumps, w, now, grid + dt if len(agenda.timing) else last + dt)
-            stop = min(next_due(agenda), np.nextafter(edge, np.inf))
+            if len(schedule.timing) or now > edge:
+                edge = last_steady(rule.jumps, w, now, grid + dt if len(schedule.timing) else last + dt)
+            stop = min(next_due(schedule), np.nextafter(edge, np.inf))
             whole, end = stop >= grid * (1 - _SLACK), stop if stop <= grid * (1 + _SLACK) else grid
             while column < len(times) and times[column] < end * (1 - _SLACK):
                 w[TIME] = times[column]
@@ -101,12 +119,12 @@ def _iterate(
                 if w[rule.slot]:
                     return BAD_RATE
                 if not _step(rule, w, dt if whole and now <= done * dt * (1 + _SLACK) else end - now):
-                    return OVERDRAWN
+                    return STEP_TOO_LONG
             now, done = end, done + whole
     return FINISHED
 
 
-def _within_means(flat: Flat, rates: list[Term], dt: float) -> list[Term]:
+def _capped_rates(flat: Flat, rates: list[Term], dt: float) -> list[Term]:
     """The rates, with those that would go on taking from an empty state scaled down to what its other exits leave."""
     exits: dict[int, dict[int, int]] = defaultdict(dict)
     for k, each in enumerate(flat.transitions):
@@ -138,36 +156,32 @@ class DifferenceEquations:
 
     def fill(self, out: np.ndarray, first: int, variation: Variation, control: np.ndarray) -> None:
         flat = self.model.flat
-        rates, drifts = safe_rates(flat), made_safe(flat, [slope for _, slope in flat.drifts])
-        taken = _within_means(flat, rates, self.dt)
+        rates, drifts = safe_rates(flat), safe_drifts(flat)
+        taken = _capped_rates(flat, rates, self.dt)
         gains, losses = flows(flat, taken)
-        for (state, _), slope in zip(flat.drifts, drifts, strict=True):
-            gains[state] = slope
+        for (state, _), drift in zip(flat.drifts, drifts, strict=True):
+            gains[state] = drift
         fault = rates_fail(rates, drifts, terms.number(_SLACK))
         outputs = {
             "flows": [fault, *gains, *losses, *counter_rates(flat, taken)],
             "cells": made_safe(flat, self.recording.cells(flat)),
             **jump_outputs([*rates, *drifts]),
-            **actions.action_outputs(flat),
+            **action_outputs(flat),
         }
         program = compile_program(flat, outputs)
         slot, states, recorder = program.slot["flows"], len(flat.states), self.recording.recorder(flat, program)
         rule = _Map(program.address["flows"], slot, len(drifts), states, self.dt, jump_finder(program), recorder)
-        base, agenda = program.workspace(flat), actions.new_agenda(flat)
-        w, starts, tables = (
-            base.copy(),
-            variation.starts(flat, len(out)),
-            actions.action_tables(flat, program, whole=False),
-        )
-        status = _iterate(rule, w, base, starts, self.times, out, control, tables, agenda, np.ones(4, np.uint64))
+        base, schedule = program.workspace(flat), new_schedule(flat)
+        w, starts, actions = base.copy(), variation.starts(flat, len(out)), action_tables(flat, program, whole=False)
+        status = _iterate(rule, w, base, starts, self.times, out, control, actions, schedule, np.ones(4, np.uint64))
         if status >= 0:
             return
         run = f" in run {first + int(control[DONE])}" if self.numbered else ""
-        if status == OVERDRAWN:
+        if status == STEP_TOO_LONG:
             raise self._too_long(flat, w, w[slot + 1 + states :][:states], run)
         if status == BAD_RATE:
             raise drift_error(flat, w, run) or rate_error(with_rates(flat, rates), w, run, whole=False)
-        raise actions.action_error(flat, status, agenda, w, run)
+        raise action_error(flat, status, schedule, w, run)
 
     def _too_long(self, flat: Flat, w: np.ndarray, losses: np.ndarray, run: str) -> ModelError:
         held = w[STATE : STATE + len(losses)]

@@ -1,20 +1,19 @@
-"""Dormand and Prince's Runge-Kutta method of order 8, with error estimates of orders 5 and 3 and dense output of
-order 7 (Hairer, Nørsett and Wanner 1993, Solving Ordinary Differential Equations I, sections II.5, II.6 and II.10).
+"""DOP853: Dormand and Prince's Runge-Kutta method of order 8, with error estimates of orders 5 and 3 and dense output
+of order 7 (Hairer, Nørsett and Wanner 1993, Solving Ordinary Differential Equations I, sections II.5, II.6 and II.10).
 
 Stage ``END`` is the step's end, so its row of ``WEIGHTS`` gives the solution. Three more serve the dense output.
 
 The method's own estimates say nothing of the dense output, which can be a thousand times worse than the step's end
-where a fast decay holds the step back. So a last stage is added on the interpolant, and ``DEFECT`` compares its slope
-with the interpolant's. At θ = 0.7 that difference, times the step, is 7 to 10 times the interpolant's worst error in
-y′ = λy, all over the region of stability.
+where a fast decay holds the step back. So a last stage is added on the interpolant, and ``_DEFECT`` compares the
+derivative there with the interpolant's. At θ = 0.7 that difference, times the step size, is 7 to 10 times the
+interpolant's worst error in y′ = λy, all over the region of stability.
 
-The arithmetic of a step, written into a model's own machine code.
-
-With the sizes and weights known to the compiler, and the model's rates inlined, a small model's step is several times
-faster than the same loops in a kernel. Each function takes the workspace and the array of ``layout``:
+``Stepper`` writes the arithmetic into a model's own machine code. With the sizes and weights known to the compiler, and
+the model's rates inlined, a small model's step is several times faster than the same loops in a kernel. Each function
+takes the workspace and the array of ``state``:
 
 - ``step`` tries the step from ``NOW`` to ``TARGET``, and leaves its polynomials and its ``ERROR``.
-- ``place`` puts the components in the workspace as they are at the workspace's time, within that step.
+- ``interpolate`` puts the components in the workspace as they are at the workspace's time, within that step.
 - ``report`` also takes the output times and a run's ``out[cell, time]``. It fills the columns from ``COLUMN`` that are
   before ``LIMIT``, and moves ``COLUMN`` on.
 """
@@ -46,6 +45,12 @@ from kermack.ode.state import (
 )
 
 STAGES, END = 17, 12
+# By default errors are relative, down to this share of all the infected (for their states) or of the population.
+FLOOR = 1e-30
+LEAST = 1e-280
+ROUNDING = 1e-14
+# The dense output may be off by about four tolerances, since its errors do not add up from step to step.
+_DEFECT_WEIGHT = 1 / 32
 
 # fmt: off
 _NODES = (
@@ -79,15 +84,15 @@ _WEIGHTS = (
     (-0.42889630158379194, 0, 0, 0, 0, -4.697621415361164, 7.683421196062599, 4.06898981839711, 0.3567271874552811,
      0, 0, 0, -0.0013990241651590145, 2.9475147891527724, -9.15095847217987),
 )
-ERROR_5 = (
+_ERROR_5 = (
     0.01312004499419488, 0, 0, 0, 0, -1.2251564463762044, -0.4957589496572502, 1.6643771824549864,
     -0.35032884874997366, 0.3341791187130175, 0.08192320648511571, -0.022355307863886294,
 )
-ERROR_3 = (
+_ERROR_3 = (
     -0.18980075407240762, 0, 0, 0, 0, 4.450312892752409, 1.8915178993145003, -5.801203960010585,
     -0.4226823213237919, -0.1521609496625161, 0.20136540080403034, 0.02265179219836082,
 )
-DENSE = (
+_DENSE = (
     (-8.428938276109013, 0, 0, 0, 0, 0.5667149535193777, -3.0689499459498917, 2.38466765651207, 2.117034582445028,
      -0.871391583777973, 2.2404374302607883, 0.6315787787694688, -0.08899033645133331, 18.148505520854727,
      -9.194632392478356, -4.436036387594894),
@@ -108,7 +113,7 @@ _PROBE = 0.7
 def _interpolant(share: complex) -> np.ndarray:
     """The stages' weights in the dense output at this share of the step."""
     whole, stage = np.pad(_WEIGHTS[END], (0, len(_NODES) - END)), np.eye(len(_NODES))
-    coefficients = [whole, stage[0] - whole, 2 * whole - stage[0] - stage[END], *DENSE]
+    coefficients = [whole, stage[0] - whole, 2 * whole - stage[0] - stage[END], *_DENSE]
     basis = np.cumprod([1 - share if power % 2 else share for power in range(len(coefficients))])
     return basis @ np.array(coefficients)
 
@@ -116,15 +121,7 @@ def _interpolant(share: complex) -> np.ndarray:
 NODES = (*_NODES, _PROBE)
 WEIGHTS = (*_WEIGHTS, tuple(_interpolant(_PROBE).tolist()))
 # A tiny imaginary step gives the derivative exactly.
-DEFECT = (*(_interpolant(_PROBE + 1e-30j).imag * 1e30).tolist(), -1.0)
-
-
-# By default errors are relative, down to this share of all the infected (for their states) or of the population.
-FLOOR = 1e-30
-LEAST = 1e-280
-ROUNDING = 1e-14
-# The dense output may be off by about four tolerances, since its errors do not add up from step to step.
-_DEFECT_WEIGHT = 1 / 32
+_DEFECT = (*(_interpolant(_PROBE + 1e-30j).imag * 1e30).tolist(), -1.0)
 
 
 @dataclass(frozen=True)
@@ -143,7 +140,7 @@ class Stepper:
     def __call__(self, module: ir.Module, plan: Plan) -> None:
         _Function(self, module, plan, "step", 2).write_step()
         if self.lanes == 1:
-            _Function(self, module, plan, "place", 2).write_place()
+            _Function(self, module, plan, "interpolate", 2).write_interpolate()
             _Function(self, module, plan, "report", 4).write_report()
 
 
@@ -153,7 +150,7 @@ class _Function(Writer):
         self.stepper, self.layout, self.slot = stepper, stepper.layout, plan.first
         self.w, self.s = self.arguments[:2]
         self.now = self.load(self.s, NOW)
-        self.width = self.ir.fsub(self.load(self.s, TARGET), self.now)
+        self.h = self.ir.fsub(self.load(self.s, TARGET), self.now)
 
     def at(self, first: int, i: Value, stride: int = 1) -> Value:
         return self.ir.add(i if stride == 1 else self.ir.mul(i, index(stride)), index(first))
@@ -174,18 +171,18 @@ class _Function(Writer):
     def value(self, i: Value) -> Value:
         return self.load(self.s, self.at(VALUES, i))
 
-    def slope(self, i: Value, stage: int) -> Value:
-        return self.load(self.s, self.at(self.layout.slopes + stage, i, STAGES))
+    def derivative(self, i: Value, stage: int) -> Value:
+        return self.load(self.s, self.at(self.layout.stages + stage, i, STAGES))
 
     def coefficient(self, i: Value, power: int) -> Value:
         return self.at(self.layout.polynomial + power, i, DEGREE)
 
     def weighted(self, i: Value, weights: Sequence[float]) -> Value:
-        total, row = self.number(0), self._row(self.s, self.at(self.layout.slopes, i, STAGES))
+        total, row = self.number(0), self._row(self.s, self.at(self.layout.stages, i, STAGES))
         for stage, weight in enumerate(weights):
             if weight:
-                slope = self.ir.load(self.ir.gep(row, [index(stage)], inbounds=True), align=8)
-                total = self.fused(self.number(weight), slope, total)
+                derivative = self.ir.load(self.ir.gep(row, [index(stage)], inbounds=True), align=8)
+                total = self.fused(self.number(weight), derivative, total)
         return total
 
     def put(self, value: Callable[[Value], Value], clip: bool) -> None:
@@ -206,27 +203,27 @@ class _Function(Writer):
 
     def write_stage(self, stage: int) -> None:
         layout, weights = self.layout, WEIGHTS[stage]
-        time = self.fused(self.number(NODES[stage]), self.width, self.now)
+        time = self.fused(self.number(NODES[stage]), self.h, self.now)
         edge = self.load(self.s, EDGE)
         self.store(self.w, TIME, self.ir.select(self.ir.fcmp_ordered("<", time, edge), time, edge))
-        self.put(lambda i: self.fused(self.width, self.weighted(i, weights), self.value(i)), clip=False)
+        self.put(lambda i: self.fused(self.h, self.weighted(i, weights), self.value(i)), clip=False)
         if waits := layout.first_count - layout.read:
             with self.repeat(0, waits) as j:
                 lagged = self.load(self.s, self.at(layout.lags + stage * waits, j))
                 self.store(self.w, self.at(self.slot["input"] + self.stepper.lagged, j), lagged)
-        self.run("slopes")
+        self.run("rhs")
         with self.repeat(0, layout.size) as i:
-            slope = self.load(self.w, self.at(self.slot["slopes"], i))
-            self.store(self.s, self.at(layout.slopes + stage, i, STAGES), slope)
+            derivative = self.load(self.w, self.at(self.slot["rhs"], i))
+            self.store(self.s, self.at(layout.stages + stage, i, STAGES), derivative)
 
     def write_step(self) -> None:
         for stage in range(STAGES):
             self.write_stage(stage)
         with self.repeat(0, self.layout.size) as i:
-            whole = self.do("*", self.width, self.weighted(i, WEIGHTS[END]))
-            first, last = (self.do("*", self.width, self.slope(i, stage)) for stage in (0, END))
+            whole = self.do("*", self.h, self.weighted(i, WEIGHTS[END]))
+            first, last = (self.do("*", self.h, self.derivative(i, stage)) for stage in (0, END))
             bend = self.do("-", first, whole)
-            higher = [self.do("*", self.width, self.weighted(i, weights)) for weights in DENSE]
+            higher = [self.do("*", self.h, self.weighted(i, weights)) for weights in _DENSE]
             for power, value in enumerate([whole, bend, self.do("-", self.do("-", whole, last), bend), *higher]):
                 self.store(self.s, self.coefficient(i, power), value)
         self.write_error()
@@ -245,7 +242,7 @@ class _Function(Writer):
         def if_infected(i: Value, yes: Value, no: Value) -> Value:
             return b.select(b.icmp_signed("!=", self.look_up(mask, i), index(0)), yes, no)
 
-        everyone, infected, fifth, third, defect, poison = (self.variable(self.number(0)) for _ in range(6))
+        everyone, infected, fifth, third, defect, nan_flag = (self.variable(self.number(0)) for _ in range(6))
         with self.repeat(0, layout.states) as i:
             b.store(do("+", b.load(everyone), self.extent(i)), everyone)
             b.store(do("+", b.load(infected), if_infected(i, self.extent(i), self.number(0))), infected)
@@ -254,7 +251,7 @@ class _Function(Writer):
 
         def integral(i: Value) -> Value:
             # A count is judged by what this step adds to it, or by a longer stretch where steps are very short.
-            stretch = do("*", do("*", do("+", self.now, 1e-3), 1e-3), do("abs", self.slope(i, 0)))
+            stretch = do("*", do("*", do("+", self.now, 1e-3), 1e-3), do("abs", self.derivative(i, 0)))
             return self.larger(stretch, do("abs", self.load(self.s, self.coefficient(i, 0))))
 
         kinds: list[tuple[int, int, Callable[[Value], Value]]] = [
@@ -262,28 +259,28 @@ class _Function(Writer):
             (layout.states, layout.read, lambda i: do("*", rtol, do("+", self.extent(i), 1e-2))),
             (layout.read, layout.size, lambda i: self.fused(rtol, integral(i), general)),
         ]
-        if "noise" in self.slot:
-            self.run("noise")
+        if "roundoff" in self.slot:
+            self.run("roundoff")
         for first, last, tolerance in kinds:
             with self.repeat(first, last) as i:
                 allowed = tolerance(i)
-                if "noise" in self.slot:
-                    noise = do("*", self.width, self.load(self.w, self.at(self.slot["noise"], i)))
-                    allowed = self.fused(noise, self.number(ROUNDING), allowed)
-                scale = do("/", self.width, allowed)
-                for worst, weights in ((fifth, ERROR_5), (third, ERROR_3), (defect, DEFECT)):
+                if "roundoff" in self.slot:
+                    roundoff = do("*", self.h, self.load(self.w, self.at(self.slot["roundoff"], i)))
+                    allowed = self.fused(roundoff, self.number(ROUNDING), allowed)
+                scale = do("/", self.h, allowed)
+                for worst, weights in ((fifth, _ERROR_5), (third, _ERROR_3), (defect, _DEFECT)):
                     b.store(self.larger(do("abs", do("*", scale, self.weighted(i, weights))), b.load(worst)), worst)
                 # The defect reads every stage that counts, so 0 times it is NaN if any is not finite.
-                probe = do("+", self.weighted(i, DEFECT), allowed)
-                b.store(self.fused(probe, self.number(0), b.load(poison)), poison)
+                probe = do("+", self.weighted(i, _DEFECT), allowed)
+                b.store(self.fused(probe, self.number(0), b.load(nan_flag)), nan_flag)
         ratio = do("/", do("*", b.load(third), 0.1), do("+", b.load(fifth), 1e-100))
         error = do("/", b.load(fifth), do("sqrt", self.fused(ratio, ratio, self.number(1))))
         # Rounding swamps the defect where rtol is below about 1e-12.
         between = do("*", b.load(defect), do("min", do("*", rtol, 1e12 * _DEFECT_WEIGHT), _DEFECT_WEIGHT))
-        self.store(self.s, ERROR, do("+", self.larger(between, error), b.load(poison)))
+        self.store(self.s, ERROR, do("+", self.larger(between, error), b.load(nan_flag)))
 
     def change_at(self, time: Value) -> Callable[[Value], Value]:
-        share = self.do("if", self.width, self.do("/", self.do("-", time, self.now), self.width), 0)
+        share = self.do("if", self.h, self.do("/", self.do("-", time, self.now), self.h), 0)
         rest = self.do("-", 1, share)
 
         def change(i: Value) -> Value:
@@ -294,7 +291,7 @@ class _Function(Writer):
 
         return change
 
-    def write_place(self) -> None:
+    def write_interpolate(self) -> None:
         change = self.change_at(self.load(self.w, TIME))
         self.put(lambda i: self.do("+", self.value(i), change(i)), clip=True)
         self.finish()

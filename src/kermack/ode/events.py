@@ -1,12 +1,13 @@
-"""Comparisons that read the state, in rates and in ``when`` conditions.
+"""Event location and Filippov sliding, for comparisons that read the state in rates and in ``when`` conditions.
 
-Each pair of compared values has a guard, their difference, and a side: the guard's sign, which the solver holds fixed
-through a step. The equations are then smooth within a step, and the step is cut where a guard leaves its side.
+Each pair of compared values has a guard (an event function), which is their difference, and a side: the guard's sign,
+which the solver holds fixed through a step. The equations are then smooth within a step, and the step is cut where a
+guard leaves its side, found by bisection on the dense output.
 
 Where the flow on both sides points at a threshold, the solution slides along it. The rates are then the mixture of
 the two sides' that keeps the guard constant (Filippov 1988, Differential Equations with Discontinuous Righthand Sides).
 
-Finding where a guard leaves its side within a step, and choosing sides afresh: the kernels' side of ``switches``.
+``Switches`` and ``Stairs`` build the terms. The kernels find crossings, choose sides afresh, and detect chattering.
 """
 
 from __future__ import annotations
@@ -26,12 +27,19 @@ from kermack.model.equations import magnitudes, quotient
 from kermack.ode.delays import History, look_back
 from kermack.ode.rates import is_finite
 from kermack.ode.state import CROSSINGS, DWELL, EDGE, FIRINGS, LOOKED, NOW, SLIDING, TARGET, Code
-from kermack.runtime.actions import Actions, Agenda
+from kermack.runtime.actions import Actions, ScheduleState
 
 _ORDERS = ("<", "<=", ">", ">=")
 _FIRM = 1e300
 # Further stairs are too many to stop at, and small enough to leave to the error control.
 _MOST_STAIRS = 10_000
+PARTS = 8  # into which a step is cut to sample its guards
+# The columns of Events.flips.
+FLIPPED, HELD_UNTIL = range(2)
+# Thresholds chatter when they are crossed more often than once in this share of the time so far.
+_CHATTER = 1e-6
+_DWELL = 1e-5
+_GOLDEN = 0.3819660112501051
 
 
 def _pairs(roots: Sequence[Term]) -> list[tuple[Term, ...]]:
@@ -89,12 +97,12 @@ def _within_reach(x: Term) -> Term:
     return apply("max", apply("min", x, _MOST_STAIRS), -_MOST_STAIRS)
 
 
-def _trends(roots: Sequence[Term], slopes: Sequence[Term]) -> list[Term]:
-    """The derivatives of ``roots`` in time, where the states have these slopes."""
+def _time_derivatives(roots: Sequence[Term], rhs: Sequence[Term]) -> list[Term]:
+    """The derivatives of ``roots`` in time, where the states have the derivatives ``rhs``."""
 
     def rule(term: Term, inner: list[Term]) -> Term:
         if term.op == "state":
-            return slopes[term.value]
+            return rhs[term.value]
         if all(each is ZERO for each in inner):
             return ONE if term is terms.TIME else ZERO
         if term.op == "if":
@@ -107,14 +115,14 @@ def _trends(roots: Sequence[Term], slopes: Sequence[Term]) -> list[Term]:
 class Switches:
     """The guards of ``rates``, then those that only ``conditions`` have, each with an input for its side.
 
-    The first ``patient`` guards may be held on the wrong side for a moment, to calm chatter. A compartment that is
+    The first ``holdable`` guards may be held on the wrong side for a moment, to calm chatter. A compartment that is
     compared with 0 may not, since it would be drained below 0.
     """
 
     def __init__(self, rates: Sequence[Term], conditions: Sequence[Term], inputs: Iterator[Term]) -> None:
         floors = {pair: pair[0].op == "state" and pair[1] is ZERO for pair in _pairs(rates)}
         self._pairs = sorted(floors, key=floors.__getitem__)
-        self.patient, self.in_rates = list(floors.values()).count(False), len(floors)
+        self.holdable, self.in_rates = list(floors.values()).count(False), len(floors)
         watched = [pair for pair in _pairs(conditions) if pair not in floors and pair[::-1] not in floors]
         self.guards = [a - b for a, b in (*self._pairs, *watched)]
         self.sides = [next(inputs) for _ in self.guards]
@@ -137,64 +145,56 @@ class Switches:
         return [live if held is live else where(is_finite(held), held, live) for held, live in frozen]
 
     def smooth(
-        self, roots: Sequence[Term], slopes: Callable[[list[Term]], list[Term]], rtol: Term
+        self, roots: Sequence[Term], rhs: Callable[[list[Term]], list[Term]], rtol: Term
     ) -> tuple[list[Term], Term]:
-        """``roots`` as a step reads them, and the grip: a value that is above 0 while sliding can go on.
+        """``roots`` as a step reads them, and the sliding guard, which is above 0 while sliding can go on.
 
-        ``slopes`` gives the states' derivatives from values of the roots.
+        ``rhs`` gives the states' derivatives from values of the roots.
         """
         if not self.in_rates:
             return list(roots), ONE
         guards = self.guards[: self.in_rates]
         below, above = (self._frozen(roots, upper) for upper in (False, True))
-        rises, falls = (_trends(guards, slopes(side)) for side in (below, above))
+        rises, falls = (_time_derivatives(guards, rhs(side)) for side in (below, above))
         reads = self._sides_read([*below, *rises])
         columns = rises, falls, guards, magnitudes(guards), [ONE] * len(guards)
         shares: dict[int, Term] = {}
-        grip = terms.number(_FIRM)
-        for family in _families([*reads[: len(roots)], *(read | {j} for j, read in enumerate(reads[len(roots) :]))]):
+        sliding_guard = terms.number(_FIRM)
+        for group in _coupled_sets([*reads[: len(roots)], *(read | {j} for j, read in enumerate(reads[len(roots) :]))]):
             rise, fall, guard, size, sliding = (
-                add_up(where(apply("==", self.sides[j], SLIDING), column[j], 0) for j in sorted(family))
+                add_up(where(apply("==", self.sides[j], SLIDING), column[j], 0) for j in sorted(group))
                 for column in columns
             )
-            shares |= dict.fromkeys(family, quotient(rise, rise - fall))
+            shares |= dict.fromkeys(group, quotient(rise, rise - fall))
             near = apply("abs", guard) <= 10 * rtol * size + 1e-12 * (rise - fall) * (terms.TIME + 1)
             held = where(apply("and", near, sliding < 2), apply("min", rise, -fall), -1)
-            grip = apply("min", grip, where(sliding, held, _FIRM))
+            sliding_guard = apply("min", sliding_guard, where(sliding, held, _FIRM))
         return [
             a + shares[min(read)] * (b - a) if read else a for a, b, read in zip(below, above, reads, strict=False)
-        ], grip
+        ], sliding_guard
 
     def _sides_read(self, roots: Sequence[Term]) -> list[frozenset[int]]:
         own = {side: frozenset([j]) for j, side in enumerate(self.sides)}
         return terms.rewrite(roots, lambda term, inner: own.get(term, frozenset()).union(*inner))
 
 
-def _families(links: Sequence[frozenset[int]]) -> list[frozenset[int]]:
+def _coupled_sets(links: Sequence[frozenset[int]]) -> list[frozenset[int]]:
     """The sets of switches that act on each other. One of each can slide at a time."""
-    families: list[frozenset[int]] = []
+    coupled: list[frozenset[int]] = []
     for link in filter(None, dict.fromkeys(links)):
-        joined = link.union(*(family for family in families if family & link))
-        families = [family for family in families if not family & link] + [joined]
-    return families
-
-
-PARTS = 8
-FLIPPED, HELD_UNTIL = range(2)
-# Thresholds chatter when they are crossed more often than once in this share of the time so far.
-_CHATTER = 1e-6
-_DWELL = 1e-5
-_GOLDEN = 0.3819660112501051
+        joined = link.union(*(group for group in coupled if group & link))
+        coupled = [group for group in coupled if not group & link] + [joined]
+    return coupled
 
 
 class Events(NamedTuple):
-    """Actions, and guards as in ``Switches``. The grip is the last guard, and its side is always 1.
+    """Actions, and guards as in ``Switches``. The sliding guard is the last, and its side is always 1.
     The ``nearest`` levels of ``Stairs`` follow it in the output.
 
     ``margins[part, guard]`` is room for samples of a step, and ``flips[guard]`` holds two times."""
 
     actions: Actions
-    agenda: Agenda
+    schedule: ScheduleState
     generator: np.ndarray
     guards: int
     guards_slot: int
@@ -202,7 +202,7 @@ class Events(NamedTuple):
     levels_slot: int
     levels: int
     in_rates: int
-    patient: int
+    holdable: int
     margins: np.ndarray
     flips: np.ndarray
 
@@ -213,7 +213,7 @@ def _any_off(code: Code, w: np.ndarray, s: np.ndarray, events: Events, history: 
     if history is not None:
         look_back(history, time, w, history.lagged_slot)
     w[TIME] = min(time, s[EDGE])
-    call(code.place, w, s)
+    call(code.interpolate, w, s)
     call(events.guards, w)
     for j in range(len(events.flips)):
         guard, side = w[events.guards_slot + j], w[events.sides_slot + j]
@@ -270,31 +270,31 @@ def first_crossing(code: Code, w: np.ndarray, s: np.ndarray, events: Events, his
 @borrowing
 def choose_sides(w: np.ndarray, s: np.ndarray, events: Events) -> float:
     """Put each guard on the side where it is, or let it slide. Gives the time at which the next hold ends."""
-    now, flips, grip = s[NOW], events.flips, len(events.flips) - 1
+    now, flips, sliding_guard = s[NOW], events.flips, len(events.flips) - 1
     release = np.inf
 
     call(events.guards, w)
     if events.levels:
         for j in range(events.levels):
-            w[events.levels_slot + j] = w[events.guards_slot + grip + 1 + j]
+            w[events.levels_slot + j] = w[events.guards_slot + sliding_guard + 1 + j]
         call(events.guards, w)
-    for j in range(grip):
+    for j in range(sliding_guard):
         guard, side = w[events.guards_slot + j], w[events.sides_slot + j]
         sign = (guard > 0) - (guard < 0)
         events.margins[0, j] = sign != side
         if flips[j, HELD_UNTIL] <= now or side == SLIDING:
             w[events.sides_slot + j] = sign
-            if sign != side and sign != 0 and j < events.patient:
+            if sign != side and sign != 0 and j < events.holdable:
                 flips[j, HELD_UNTIL] = now + s[DWELL] if now - flips[j, FLIPPED] < 10 * s[DWELL] else 0.0
                 flips[j, FLIPPED] = now
         if flips[j, HELD_UNTIL] > now:
             release = min(release, flips[j, HELD_UNTIL])
-    w[events.sides_slot + grip] = 1
+    w[events.sides_slot + sliding_guard] = 1
     for j in range(events.in_rates):
         if events.margins[0, j]:
             side, w[events.sides_slot + j] = w[events.sides_slot + j], SLIDING
             call(events.guards, w)
-            if not w[events.guards_slot + grip] > 0:
+            if not w[events.guards_slot + sliding_guard] > 0:
                 w[events.sides_slot + j] = side
     return release
 

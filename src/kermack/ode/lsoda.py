@@ -1,7 +1,7 @@
-"""Handing a stiff stretch over to SciPy's LSODA.
+"""Handing a stiff stretch over to SciPy's LSODA (Petzold 1983), which switches between Adams and BDF methods.
 
-Each of its steps is rewritten as the driver's polynomial, so outputs, counts, crossings and actions go through the same
-code as ever. At the next stop or crossing, or if LSODA fails, the explicit method takes over again.
+Each of its steps is rewritten as the polynomial of ``state``, so outputs, counts, crossings and actions go through the
+same code as ever. At the next stop or crossing, or if LSODA fails, the explicit method takes over again.
 """
 
 from __future__ import annotations
@@ -17,7 +17,7 @@ import numpy as np
 from kermack.codegen.workspace import STATE, TIME
 from kermack.ode import dop853
 from kermack.ode.dop853 import FLOOR, LEAST, ROUNDING
-from kermack.ode.state import ATOL, DEGREE, EDGE, NOW, RTOL, STOP, TARGET, VALUES, WIDTH
+from kermack.ode.state import ATOL, DEGREE, EDGE, NOW, RTOL, STEP_SIZE, STOP, TARGET, VALUES
 from kermack.ode.system import System
 from kermack.runtime.discontinuities import holds
 
@@ -31,19 +31,19 @@ _GAP = np.subtract(dop853.WEIGHTS[dop853.END], (*dop853.WEIGHTS[dop853.END - 1],
 
 def _stages(system: System, s: np.ndarray) -> np.ndarray:
     layout = system.layout
-    return s[layout.slopes : layout.lags].reshape(layout.size, dop853.STAGES)
+    return s[layout.stages : layout.lags].reshape(layout.size, dop853.STAGES)
 
 
 def looks_stiff(system: System, s: np.ndarray) -> bool:
     """Whether stability, not accuracy, held the last step back (Hairer and Wanner 1996, section IV.2).
 
-    Two stages share the step's end, so their differences estimate the width times the fastest rate of decay.
+    Two stages share the step's end, so their differences estimate the step size times the fastest rate of decay.
     """
     states = system.layout.states
-    slopes = _stages(system, s)[:states] / (np.abs(s[VALUES : VALUES + states, None]) + LEAST)
+    stages = _stages(system, s)[:states] / (np.abs(s[VALUES : VALUES + states, None]) + LEAST)
     with np.errstate(all="ignore"):
-        apart = np.abs(slopes[:, : dop853.END] @ _GAP).max()
-        return bool(np.abs(slopes[:, dop853.END] - slopes[:, dop853.END - 1]).max() >= apart)
+        apart = np.abs(stages[:, : dop853.END] @ _GAP).max()
+        return bool(np.abs(stages[:, dop853.END] - stages[:, dop853.END - 1]).max() >= apart)
 
 
 def stiff_steps(system: System, infected: np.ndarray, w: np.ndarray, s: np.ndarray) -> Iterator[None]:
@@ -52,29 +52,29 @@ def stiff_steps(system: System, infected: np.ndarray, w: np.ndarray, s: np.ndarr
 
     layout, program = system.layout, system.program
     states, start, edge, end = layout.states, s[NOW], s[EDGE], s[STOP]
-    values, found = s[VALUES : VALUES + states], w[program.slot["slopes"] :][: layout.size]
-    polynomials = s[layout.polynomial : layout.slopes].reshape(layout.size, DEGREE)
-    run_slopes = partial(ctypes.CFUNCTYPE(None, ctypes.c_void_p)(program.address["slopes"]), w.ctypes.data)
+    values, found = s[VALUES : VALUES + states], w[program.slot["rhs"] :][: layout.size]
+    polynomials = s[layout.polynomial : layout.stages].reshape(layout.size, DEGREE)
+    run_rhs = partial(ctypes.CFUNCTYPE(None, ctypes.c_void_p)(program.address["rhs"]), w.ctypes.data)
 
-    def slopes(elapsed: float, y: np.ndarray) -> np.ndarray:
+    def rhs(elapsed: float, y: np.ndarray) -> np.ndarray:
         w[TIME], w[STATE : STATE + states] = min(start + elapsed, edge), y[:states]
-        run_slopes()
+        run_rhs()
         return found.copy()
 
-    while end - start > s[WIDTH] and not holds(system.code.calm, w, start, min(end, edge)):
+    while end - start > s[STEP_SIZE] and not holds(system.code.resolvable, w, start, min(end, edge)):
         end = start + (end - start) / 2
-    if end - start <= s[WIDTH]:
+    if end - start <= s[STEP_SIZE]:
         return
     y = np.concatenate([values, np.zeros(layout.size - states)])
     rtol, carriers = max(s[RTOL] / 20, 1e-13), values[infected].sum()
     atol = np.full(layout.size, s[ATOL] or FLOOR * np.abs(values).sum() + LEAST)
     atol[:states][infected] = s[ATOL] or FLOOR * carriers + LEAST
-    atol[states:] += rtol * s[WIDTH] * np.abs(slopes(0, y)[states:])
-    if "noise" in program.slot:
-        program.run("noise", w)
-        atol += ROUNDING * s[WIDTH] * w[program.slot["noise"] :][: layout.size]
+    atol[states:] += rtol * s[STEP_SIZE] * np.abs(rhs(0, y)[states:])
+    if "roundoff" in program.slot:
+        program.run("roundoff", w)
+        atol += ROUNDING * s[STEP_SIZE] * w[program.slot["roundoff"] :][: layout.size]
     # Its clock starts at 0, where doubles are dense enough for the short steps with which it begins.
-    solver = LSODA(slopes, 0, y, end - start, rtol=rtol, atol=atol)
+    solver = LSODA(rhs, 0, y, end - start, rtol=rtol, atol=atol)
     taken = 0
     while solver.status == "running":
         with warnings.catch_warnings(), np.errstate(all="ignore"):

@@ -19,6 +19,10 @@ from kermack.model.flat import Flat
 from kermack.runtime.status import situation
 
 
+def safe_drifts(flat: Flat) -> list[Term]:
+    return made_safe(flat, [drift for _, drift in flat.drifts])
+
+
 def is_finite(term: Term) -> Term:
     return apply("abs", term) < math.inf
 
@@ -88,8 +92,8 @@ def _upstream_first(sources: dict[int, list[int]]) -> list[int]:
 
 def rates_fail(rates: Sequence[Term], drifts: Sequence[Term], rtol: Term) -> Term:
     """Whether a rate or drift is not finite, or a rate is negative by more than the solver's own error can explain."""
-    doubtful = [rate for rate, doubt in zip(rates, may_cancel(rates), strict=True) if doubt]
-    slack = dict(zip(doubtful, magnitudes(doubtful), strict=True))
+    cancelling = [rate for rate, cancels in zip(rates, may_cancel(rates), strict=True) if cancels]
+    slack = dict(zip(cancelling, magnitudes(cancelling), strict=True))
     negative = [rate < (-apply("min", 30 * rtol, 0.1) * slack[rate] if rate in slack else 0) for rate in rates]
     return add_up([*negative, apply("not", is_finite(add_up([*rates, *drifts])))])
 
@@ -101,7 +105,7 @@ def with_rates(flat: Flat, rates: Sequence[Term]) -> Flat:
 
 def drift_error(flat: Flat, w: np.ndarray, run: str) -> NumericalError | None:
     """The error for a drift that is not finite in the workspace, if there is one."""
-    drifts = made_safe(flat, [slope for _, slope in flat.drifts])
+    drifts = safe_drifts(flat)
     values = terms.evaluate(drifts, state=w[STATE:], parameter=w[STATE + len(flat.states) :], time=w[TIME])
     for (state, _), value in zip(flat.drifts, values, strict=True):
         if not np.isfinite(value):

@@ -1,7 +1,7 @@
-"""Several runs at once, one in each lane of the processor's vectors, for models with nothing to stop for.
+"""Several runs in lockstep, one in each lane of the processor's vectors (SIMD), for models with nothing to stop for.
 
-Each lane has its own time and step, and does the driver's arithmetic to the last bit, so a run's result does not
-depend on its neighbours or on whether it came this way. A run that meets anything unusual is left to the driver.
+Each lane has its own time and step, and does the arithmetic of ``integrate`` to the last bit, so a run's result does
+not depend on its neighbours or on whether it came this way. A run that meets anything unusual is left to ``integrate``.
 """
 
 from __future__ import annotations
@@ -10,26 +10,44 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kermack.codegen.program import call
+from kermack.codegen.program import aligned_zeros, call
 from kermack.codegen.workspace import STATE, TIME
 from kermack.jit import borrowing, inner
-from kermack.ode import state as at
-from kermack.ode.integrate import FIRST_WIDTH, least_width, next_width
+from kermack.ode.integrate import FIRST_STEP_SIZE, least_step_size, next_step_size
 from kermack.ode.solver import HAND_OVER, Engine
-from kermack.ode.state import COLUMN, DEGREE, NOW, TARGET, VALUES, WIDTH, WORK, Code
+from kermack.ode.state import (
+    COLUMN,
+    COLUMNS,
+    DEGREE,
+    EDGE,
+    EMPTY,
+    ERROR,
+    LIMIT,
+    LOOKED,
+    NOW,
+    STARTED,
+    STEP_SIZE,
+    STEPS_PER_REVIEW,
+    TARGET,
+    VALUES,
+    WORK,
+    Code,
+)
 from kermack.runtime.discontinuities import last_steady
-from kermack.runtime.status import keep_going
+from kermack.runtime.status import (
+    keep_going,
+)
 from kermack.runtime.vary import Starts, start_run
 
 LANES = 8
 # Fewer runs do not repay compiling the model again, and larger models no longer fit the processor's cache.
 _FEWEST_RUNS, _MOST_COMPONENTS = 64, 300
-_CEILING, _REVIEWED = at.LIMIT, at.LOOKED  # rows that the wide array has no other use for
+_CEILING, _REVIEWED = LIMIT, LOOKED  # rows that the vector array has no other use for
 _U = np.uint64
 
 
 class _Lanes(NamedTuple):
-    """The wide program's functions and arrays, and for each lane the narrow arrays in which its outputs are made."""
+    """The vector program's functions and arrays, and for each lane the scalar arrays in which its outputs are made."""
 
     step: int
     faults: int
@@ -45,9 +63,9 @@ def _report(code: Code, lanes: _Lanes, lane: int, times: np.ndarray, out: np.nda
     """Write a lane's outputs before ``limit``."""
     layout, s, own = code.layout, lanes.s, lanes.own_s[lane]
     if times[int(s[COLUMN, lane])] < limit:
-        for i in range(_U(VALUES), _U(layout.slopes)):
+        for i in range(_U(VALUES), _U(layout.stages)):
             own[i] = s[i, _U(lane)]
-        own[NOW], own[TARGET], own[at.LIMIT] = s[NOW, lane], s[TARGET, lane], limit
+        own[NOW], own[TARGET], own[LIMIT] = s[NOW, lane], s[TARGET, lane], limit
         call(code.report, lanes.own_w[lane], own, times, out[lanes.rows[lane]])
         s[COLUMN, lane] = own[COLUMN]
 
@@ -58,7 +76,7 @@ def _accept(code: Code, lanes: _Lanes, lane: int, times: np.ndarray, out: np.nda
     _report(code, lanes, lane, times, out, s[TARGET, lane])
     for i in range(layout.states):
         value = s[_U(VALUES + i), column] + s[_U(layout.polynomial + i * DEGREE), column]
-        empty = value < at.EMPTY and i >= layout.drifts
+        empty = value < EMPTY and i >= layout.drifts
         s[_U(VALUES + i), column] = lanes.w[_U(STATE + i), column] = 0.0 if empty else value
     for i in range(layout.states, layout.size):
         added = s[_U(layout.polynomial + i * DEGREE), column]
@@ -90,12 +108,12 @@ def _advance(
                 following += 1
                 for i in range(len(own)):
                     w[i, lane] = own[i]
-                for i in range(at.STARTED, layout.length):
+                for i in range(STARTED, layout.length):
                     s[i, lane] = lanes.own_s[lane, i] = 0.0
                 for i in range(layout.states):
                     s[VALUES + i, lane] = own[STATE + i]
-                s[WIDTH, lane], s[at.EDGE, lane], s[_CEILING, lane] = FIRST_WIDTH, np.inf, np.inf
-                lanes.own_s[lane, at.COLUMNS] = len(times)
+                s[STEP_SIZE, lane], s[EDGE, lane], s[_CEILING, lane] = FIRST_STEP_SIZE, np.inf, np.inf
+                lanes.own_s[lane, COLUMNS] = len(times)
         call(lanes.faults, w)
         busy = following < len(out)
         for lane in range(LANES):
@@ -103,8 +121,8 @@ def _advance(
             # After a step that failed, the workspace holds one of its stages, and there is nothing new to check.
             if rows[lane] >= 0 and s[_CEILING, lane] == np.inf:
                 slow = False
-                if s[WORK, lane] >= at.STEPS_PER_REVIEW:
-                    slow = end - now > (now - s[_REVIEWED, lane]) / at.STEPS_PER_REVIEW * HAND_OVER
+                if s[WORK, lane] >= STEPS_PER_REVIEW:
+                    slow = end - now > (now - s[_REVIEWED, lane]) / STEPS_PER_REVIEW * HAND_OVER
                     s[WORK, lane], s[_REVIEWED, lane] = 0, now
                 if w[code.faults_slot, lane] or slow:
                     rows[lane] = -1
@@ -113,16 +131,16 @@ def _advance(
                     if s[COLUMN, lane] == len(times):
                         done[rows[lane]], rows[lane] = True, -1
             busy |= rows[lane] >= 0
-            s[TARGET, lane] = min(now + max(s[WIDTH, lane], least_width(now)), end)
+            s[TARGET, lane] = min(now + max(s[STEP_SIZE, lane], least_step_size(now)), end)
         call(lanes.step, w, s)
         for lane in range(LANES):
-            s[WIDTH, lane] = min(next_width(s[TARGET, lane] - s[NOW, lane], s[at.ERROR, lane]), s[_CEILING, lane])
-            s[_CEILING, lane] = np.inf if s[at.ERROR, lane] <= 1 else s[WIDTH, lane]
+            s[STEP_SIZE, lane] = min(next_step_size(s[TARGET, lane] - s[NOW, lane], s[ERROR, lane]), s[_CEILING, lane])
+            s[_CEILING, lane] = np.inf if s[ERROR, lane] <= 1 else s[STEP_SIZE, lane]
             s[WORK, lane] += 1
         for lane in range(LANES):
-            if rows[lane] >= 0 and s[at.ERROR, lane] <= 1:
+            if rows[lane] >= 0 and s[ERROR, lane] <= 1:
                 _accept(code, lanes, lane, times, out)
-            elif s[TARGET, lane] - s[NOW, lane] <= 2 * least_width(s[NOW, lane]):
+            elif s[TARGET, lane] - s[NOW, lane] <= 2 * least_step_size(s[NOW, lane]):
                 rows[lane] = -1
 
 
@@ -131,7 +149,7 @@ def suits(engine: Engine, runs: int) -> bool:
     return (
         runs >= _FEWEST_RUNS
         and engine.events is None
-        and not code.calm.address
+        and not code.resolvable.address
         and code.layout.size <= _MOST_COMPONENTS
     )
 
@@ -140,17 +158,10 @@ def run_in_lockstep(
     engine: Engine, starts: Starts, times: np.ndarray, out: np.ndarray, control: np.ndarray
 ) -> np.ndarray:
     """Fill ``out`` as far as possible, and give the rows that are left."""
-    program = engine.system.wide_program(LANES)
-    w, s = (_aligned(np.repeat(narrow[:, None], LANES, axis=1)) for narrow in (engine.base, engine.s))
+    program = engine.system.vector_program(LANES)
+    w, s = aligned_zeros(len(engine.base), LANES), aligned_zeros(len(engine.s), LANES)
+    w[:], s[:] = engine.base[:, None], engine.s[:, None]
     lanes = _Lanes(program.address["step"], program.address["faults"], w, s, w.T.copy(), s.T.copy(), np.full(LANES, -1))
     done = np.zeros(len(out), dtype=bool)
     _advance(engine.system.code, lanes, engine.base, starts, times, out, control, done)
     return np.flatnonzero(~done)
-
-
-def _aligned(array: np.ndarray) -> np.ndarray:
-    """A copy in which no row straddles two lines of the cache."""
-    room = np.empty(array.size + LANES)
-    copy = room[-room.ctypes.data // 8 % LANES :][: array.size].reshape(array.shape)
-    copy[:] = array
-    return copy

@@ -1,6 +1,8 @@
-"""Solving without a Dataset: for fitting, which solves thousands of times, and for analysis.
+"""Solving without a Dataset.
 
-One thread's arrays for solving, and all that happens between calls of the kernel.
+``Solver`` and ``follow`` are for fitting, which solves thousands of times, and for analysis. They and ``solve`` drive
+an ``Engine``: one thread's arrays, and all that happens between calls of the kernel, which is watching the pace,
+handing stiff stretches to LSODA, enlarging the history, and explaining failures.
 """
 
 from __future__ import annotations
@@ -18,23 +20,50 @@ from kermack.expr import terms
 from kermack.expr.terms import Term
 from kermack.model.equations import flows
 from kermack.model.flat import Flat
-from kermack.ode import dop853, lsoda, state as at
+from kermack.ode import dop853, lsoda
 from kermack.ode.delays import INSTEAD, History, with_room
 from kermack.ode.events import PARTS, Events
 from kermack.ode.integrate import advance
 from kermack.ode.rates import drift_error, with_rates
-from kermack.ode.state import NOW, ROW, VALUES, WORK
+from kermack.ode.state import (
+    ATOL,
+    BREAK,
+    DEGREE,
+    NOW,
+    ROW,
+    RTOL,
+    STARTED,
+    STEPS_PER_REVIEW,
+    STOP,
+    TARGET,
+    VALUES,
+    WORK,
+)
 from kermack.ode.system import System, system_of
-from kermack.runtime.actions import BAD_VALUE, ENDLESS, action_error, new_agenda
-from kermack.runtime.status import interrupted, new_control, rate_error, situation
+from kermack.runtime.actions import action_error, new_schedule
+from kermack.runtime.status import (
+    ACTION_FAILURES,
+    BAD_RATE,
+    CHATTER,
+    FINISHED,
+    INTERRUPTED,
+    NO_ROOM,
+    REVIEW,
+    RUNNING,
+    interrupted,
+    new_control,
+    rate_error,
+    situation,
+)
 from kermack.runtime.vary import Starts
 
 MOST_STEPS = 100_000_000
 # A step of the stiff solver costs about as much as this many explicit ones, and a hand-over as much as that many.
 _STIFF_STEP, HAND_OVER = 50, 30_000
-_TRIAL = 300
-_REVIEWS = 1000
+_TRIAL = 300  # stiff steps between looks at whether they pay
+_REVIEWS = 1000  # over which the pace is averaged
 _TRACE, _MOST_TRACED = 1e-100, 500
+_POLLS = 200  # of the control, before the kernel returns so that Python can hear Ctrl-C
 
 
 class Engine:
@@ -45,14 +74,14 @@ class Engine:
         self.base = system.program.workspace(flat)
         self.base[system.input_slot(system.rtol)] = rtol
         self.w, self.s = np.empty_like(self.base), np.zeros(system.layout.length)
-        self.s[at.RTOL], self.s[at.ATOL] = rtol, atol or 0.0
+        self.s[RTOL], self.s[ATOL] = rtol, atol or 0.0
         self.history = _history(system, flat) if flat.waits else None
         self.events = _events(system, flat) if flat.waits or flat.actions or system.switches.guards else None
         self._reviews: deque[float] = deque(maxlen=_REVIEWS)
         self._reviewed_row, self._pace, self._rest = -1.0, 0.0, 0
 
     def begin(self) -> None:
-        self.s[ROW], self.s[at.STARTED], self.s[WORK], self._reviewed_row = 0, 0, 0, -1.0
+        self.s[ROW], self.s[STARTED], self.s[WORK], self._reviewed_row = 0, 0, 0, -1.0
 
     def run(self, starts: Starts, times: np.ndarray, out: np.ndarray, control: np.ndarray, first: int | None) -> bool:
         """Go on filling ``out``, and say whether it is full or ``control`` cut in. ``first`` numbers runs in errors."""
@@ -65,15 +94,15 @@ class Engine:
 
         while True:
             status = take(False)
-            if status == at.REVIEW and self._review(times[-1], first):
+            if status == REVIEW and self._review(times[-1], first):
                 with lsoda.one_at_a_time:
                     status = self._hand_over(take, times[-1], control, first)
             if status < 0:
                 raise self._failure(status, self._run_phrase(first))
-            if status == at.FULL and self.history is not None:
+            if status == NO_ROOM and self.history is not None:
                 self.history = with_room(self.history)
-            elif status in (at.FINISHED, at.PAUSED):
-                return status == at.FINISHED
+            elif status in (FINISHED, INTERRUPTED):
+                return status == FINISHED
 
     def lost_trough(self) -> bool:
         """Whether the last run's infection sank below ``EMPTY``, though any trace of it would now grow again."""
@@ -90,21 +119,21 @@ class Engine:
         traces[infected, np.arange(len(infected))] = _TRACE
         gains, losses = flows(flat, self.system.written)
         roots = [gains[i] - losses[i] for i in infected]
-        slopes = terms.evaluate(roots, state=traces, parameter=self.w[STATE + states :], time=self.s[NOW])
-        jacobian = np.array([np.broadcast_to(row, len(infected)) for row in slopes]) / _TRACE
+        rhs = terms.evaluate(roots, state=traces, parameter=self.w[STATE + states :], time=self.s[NOW])
+        jacobian = np.array([np.broadcast_to(row, len(infected)) for row in rhs]) / _TRACE
         return bool(np.isfinite(jacobian).all() and np.linalg.eigvals(jacobian).real.max() > 1e-9 * abs(jacobian).max())
 
     def _hand_over(self, take: Callable[[bool], int], end: float, control: np.ndarray, first: int | None) -> int:
         """Take the stiff solver's steps while they pay. Where they do not, leave it alone for a while."""
-        s, status, pace, mark = self.s, at.RUNNING, self._pace, self.s[NOW]
+        s, status, pace, mark = self.s, RUNNING, self._pace, self.s[NOW]
         for count, _ in enumerate(lsoda.stiff_steps(self.system, self.flat.infected, self.w, s), start=1):
             status = take(True)
-            if status < 0 or s[at.BREAK] or interrupted(control):
+            if status < 0 or s[BREAK] or interrupted(control):
                 break
             if count % _TRIAL == 0:
                 self._review(end, first)
                 if s[NOW] - mark < _TRIAL * _STIFF_STEP * pace:
-                    self._rest = 4 * _TRIAL * _STIFF_STEP // at.STEPS_PER_REVIEW
+                    self._rest = 4 * _TRIAL * _STIFF_STEP // STEPS_PER_REVIEW
                     break
                 mark = s[NOW]
         return status
@@ -120,9 +149,9 @@ class Engine:
             reviews.append(0.0)
             self._rest = 0
         self._reviewed_row, s[WORK] = s[ROW], 0
-        self._pace, self._rest = (s[NOW] - reviews[-1]) / at.STEPS_PER_REVIEW, self._rest - 1
+        self._pace, self._rest = (s[NOW] - reviews[-1]) / STEPS_PER_REVIEW, self._rest - 1
         reviews.append(s[NOW])
-        average = (s[NOW] - reviews[0]) / (_REVIEWS * at.STEPS_PER_REVIEW)
+        average = (s[NOW] - reviews[0]) / (_REVIEWS * STEPS_PER_REVIEW)
         if len(reviews) == _REVIEWS and end - s[NOW] > MOST_STEPS * average:
             self._refuse_drained_waits(self._run_phrase(first))
             advice = "Look for a rate far faster than the rest, a very frequent action, or a rate with very many jumps."
@@ -132,7 +161,7 @@ class Engine:
                 f"Reaching time {end:g} would take more than the limit of {MOST_STEPS:,} steps: solve stopped "
                 f"{situation(self.flat, self.w, self._run_phrase(first))}. {advice}"
             )
-        worthwhile = min(s[at.STOP], end) - s[NOW] > self._pace * (HAND_OVER + 20 * self.system.layout.size)
+        worthwhile = min(s[STOP], end) - s[NOW] > self._pace * (HAND_OVER + 20 * self.system.layout.size)
         return worthwhile and self._rest < 0 and self.history is None and lsoda.looks_stiff(self.system, s)
 
     def _refuse_drained_waits(self, run: str) -> None:
@@ -149,36 +178,36 @@ class Engine:
 
     def _failure(self, status: int, run: str) -> Exception:
         flat, w, s, layout = self.flat, self.w, self.s, self.system.layout
-        if status in (ENDLESS, BAD_VALUE) and self.events is not None:
-            return action_error(flat, status, self.events.agenda, w, run)
+        if status in ACTION_FAILURES and self.events is not None:
+            return action_error(flat, status, self.events.schedule, w, run)
         safe = with_rates(flat, self.system.written)
         if any(terms.evaluate(self.system.waits.mismatches, parameter=w[STATE + layout.states :])):
             return UnsupportedError(
                 f"solve cannot carry a clock between levels whose fixed waits differ in length{run}. {INSTEAD}"
             )
-        if status == at.BAD_RATE and self.system.passes_clocks_when_empty(w):
+        if status == BAD_RATE and self.system.passes_clocks_when_empty(w):
             return UnsupportedError(
                 "solve cannot carry the clock of a fixed wait out of an empty compartment, as an event whose rate does "
                 f"not vanish asks {situation(flat, w, run)}. Make that rate proportional to its source. Or: {INSTEAD}"
             )
-        if status == at.BAD_RATE:
+        if status == BAD_RATE:
             return drift_error(flat, w, run) or rate_error(safe, w, run, whole=False)
         state = s[VALUES : VALUES + layout.states]
         w[TIME], w[STATE : STATE + layout.states] = s[NOW], state
         where = situation(flat, w, run)
-        if status == at.CHATTER:
+        if status == CHATTER:
             return NumericalError(
                 f"The rates switch back and forth without end {where}. Smooth the if(...) that they switch on, or use "
                 "'when' actions with a gap between the level that switches on and the level that switches off."
             )
         with np.errstate(all="ignore"):
-            slopes = s[layout.slopes : layout.lags : dop853.STAGES][: layout.states]
-            width = 4 * (s[at.TARGET] - s[NOW])
+            rhs = s[layout.stages : layout.lags : dop853.STAGES][: layout.states]
+            h = 4 * (s[TARGET] - s[NOW])
             size = np.abs(state).sum()
-            grows = size > 1e200 or width * np.sign(state) @ slopes > 1e-6 * size
-            still = width * np.abs(slopes).sum() <= 1e-6 * max(size, 1)
-            w[TIME] += width
-            w[STATE : STATE + layout.states] += width * np.nan_to_num(slopes)
+            grows = size > 1e200 or h * np.sign(state) @ rhs > 1e-6 * size
+            still = h * np.abs(rhs).sum() <= 1e-6 * max(size, 1)
+            w[TIME] += h
+            w[STATE : STATE + layout.states] += h * np.nan_to_num(rhs)
         self.system.program.run("faults", w)
         if w[self.system.code.faults_slot] and still and not grows:
             return drift_error(flat, w, run) or rate_error(safe, w, run, whole=False)
@@ -194,7 +223,7 @@ def _events(system: System, flat: Flat) -> Events:
     guards = len(switches.guards) + 1 if switches.guards else 0
     return Events(
         system.actions,
-        new_agenda(flat),
+        new_schedule(flat),
         np.ones(4, dtype=np.uint64),
         program.address.get("guards", 0),
         program.slot.get("guards", 0),
@@ -202,7 +231,7 @@ def _events(system: System, flat: Flat) -> Events:
         system.input_slot(system.stairs.levels[0]) if system.stairs.levels else 0,
         len(system.stairs.levels),
         switches.in_rates,
-        switches.patient,
+        switches.holdable,
         np.zeros((PARTS + 1, guards)),
         np.zeros((guards, 2)),
     )
@@ -213,11 +242,11 @@ def _history(system: System, flat: Flat) -> History:
     # Sums of many different waits are too many to stop at, so their faintest jumps are left to the error control.
     lengths = len(set(flat.evaluate(wait.duration for wait in flat.waits)))
     return History(
-        cohorts=np.zeros((room, count, at.DEGREE + 1)),
+        cohorts=np.zeros((room, count, DEGREE + 1)),
         spans=np.zeros((room, 2)),
         orders=np.zeros((room, count)),
         marks=np.zeros((3, count), dtype=np.int64),
-        spare=np.zeros((count, at.DEGREE + 1)),
+        spare=np.zeros((count, DEGREE + 1)),
         durations=np.zeros(count),
         waits=np.array([(each.state, flat.transitions[each.transitions[0]].counter) for each in flat.waits], np.int64),
         pairs=np.array(system.waits.pairs, dtype=np.int64),
@@ -229,9 +258,6 @@ def _history(system: System, flat: Flat) -> History:
         release=program.address["release"],
         release_slot=program.slot["release"],
     )
-
-
-_PATIENCE = 200
 
 
 class Solver:
@@ -292,7 +318,7 @@ def _one_run(engine: Engine, starts: Starts, times: Any) -> np.ndarray:
     times = np.require(times, float, ["C", "W"])
     out = np.empty((1, engine.system.cells, len(times)))
     engine.begin()
-    while not engine.run(starts, times, out, new_control(_PATIENCE), None):
+    while not engine.run(starts, times, out, new_control(_POLLS), None):
         pass  # Python hears Ctrl-C here
     return out[0]
 

@@ -1,4 +1,4 @@
-"""The array in which a run of the equations stands, beside the workspace, and what kernels say when they return.
+"""The integrator's state: the array ``s`` in which a run of the equations stands, beside the workspace.
 
 The solver integrates components: the states, the matrices of fixed waits, and then plain integrals, which are the
 arrivals in each wait and the events' counts. A step leaves each component's change as a polynomial in θ, the share of
@@ -10,7 +10,6 @@ from typing import NamedTuple
 import numpy as np
 
 from kermack.jit import inner
-from kermack.runtime.actions import FIRST_FREE
 from kermack.runtime.discontinuities import Window
 
 DEGREE = 7
@@ -22,17 +21,17 @@ SLIDING = 2.0
 (
     RTOL,
     ATOL,  # 0 for the default
-    ROW,
-    ROUGHEST,  # the longest DWELL of any run so far
+    ROW,  # of the output
+    LONGEST_DWELL,  # the longest DWELL of any run so far
     STARTED,  # all from here on belongs to one run
     NOW,
     TARGET,  # where the step ends
     EDGE,  # the last time before the next jump
     STOP,  # the next time that no step may pass
     ERROR,  # of the step, in tolerances
-    WIDTH,  # of the next step to try
+    STEP_SIZE,  # to try next
     BREAK,  # why the equations start afresh now, if they do
-    COLUMN,
+    COLUMN,  # of the next output
     COLUMNS,
     LIMIT,  # outputs before this time can be written
     WORK,  # steps since the last review
@@ -43,9 +42,8 @@ SLIDING = 2.0
     VALUES,  # the components start here
 ) = range(21)
 
+# The values of BREAK: none, a stop known beforehand, a threshold crossed, a discontinuity in time.
 SMOOTH, PLANNED, CROSSED, JUMPED = range(4)
-RUNNING, FINISHED, PAUSED, REVIEW, FULL = range(5)
-BAD_RATE, STALLED, CHATTER, OVERDRAWN = range(FIRST_FREE, FIRST_FREE - 4, -1)
 STEPS_PER_REVIEW = 1024
 
 
@@ -58,7 +56,7 @@ class Layout(NamedTuple):
     first_count: int
     size: int
     polynomial: int  # [component, coefficient]
-    slopes: int  # [component, stage]
+    stages: int  # [component, stage]: the right-hand side at each Runge-Kutta stage
     lags: int  # [stage, wait]
     pending: int  # each count since the last output, as of the step's start
     length: int
@@ -70,12 +68,12 @@ class Code(NamedTuple):
     layout: Layout
     prepare: int
     step: int
-    place: int
+    interpolate: int
     report: int
     faults: int
     faults_slot: int
     jumps: Window
-    calm: Window
+    resolvable: Window
 
 
 @inner

@@ -1,6 +1,7 @@
 """A model's differential equations, assembled from its transitions and compiled with all that the solver asks.
 
-What a step could pass over unseen in the smooth parts of a model that depend on time alone.
+Beside the right-hand side, that is the outputs, the guards of ``events``, the terms of ``delays``, and tests for what a
+step could pass over unseen in the smooth parts of a model that depend on time alone.
 """
 
 from __future__ import annotations
@@ -20,57 +21,13 @@ from kermack.expr.terms import TIME, WINDOW, ZERO, Term, apply, where
 from kermack.model.equations import counter_rates, flows, made_safe, magnitudes, safe_rates
 from kermack.model.flat import Flat
 from kermack.ode import dop853
-from kermack.ode.delays import Waits
+from kermack.ode.delays import DelayTerms
 from kermack.ode.dop853 import ROUNDING, Stepper
 from kermack.ode.events import Stairs, Switches, widen_equalities
-from kermack.ode.rates import capped, drains, may_cancel, rates_fail
+from kermack.ode.rates import capped, drains, may_cancel, rates_fail, safe_drifts
 from kermack.ode.state import DEGREE, VALUES, Code, Layout
 from kermack.runtime.actions import action_outputs, action_tables
 from kermack.runtime.discontinuities import WINDOW_INPUTS, jump_finder, jump_outputs, window_of, window_outputs
-
-
-def _of_time(roots: Sequence[Term]) -> list[Term]:
-    return [
-        term for term in terms.walk(roots, lambda term: term.reads_time) if term.reads_time and not term.reads_state
-    ]
-
-
-def calm(rates: Sequence[Term], guards: Sequence[Term]) -> Term:
-    """True unless the window may hide a narrow peak, or more than a third of a cycle of a wave in a guard.
-
-    A peak is an exponential, a power or a reciprocal that rises to more than twice its size at both ends.
-    """
-    peaks = []
-    for term in _of_time([*rates, *guards]):
-        if term.op in ("exp", "^"):
-            peaks.append(term)
-        elif term.op == "/" and term.args[1].reads_time:
-            peaks.append(1 / term.args[1])
-    for term in terms.walk(rates):
-        if term.op == "/" and term.reads_state and term.args[1].reads_time and not term.args[1].reads_state:
-            peaks.append(1 / term.args[1])
-    ends = [terms.substitute(peaks, {TIME: end}) for end in WINDOW]
-    hidden = [
-        high > 2 * apply("max", apply("abs", first), apply("abs", last))
-        for (_, high), first, last in zip(intervals.bounds(peaks), *ends, strict=True)
-    ]
-    angles = [term.args[0] for term in _of_time(guards) if term.op in ("sin", "cos")]
-    hidden += [high - low > 2 for low, high in intervals.bounds(angles)]
-    return apply("not", terms.any_of(hidden))
-
-
-def midpoints(rates: Sequence[Term]) -> list[Term]:
-    """Truths that jump in the middle of each logistic step, so that a narrow window between two of them is seen."""
-    below = [term.args[1] for term in terms.walk(rates, lambda term: term.reads_time) if term.op == "/"]
-    return [term.args[0] > 0 for term in _of_time(below) if term.op == "exp"]
-
-
-def turns_negative(rates: Sequence[Term]) -> list[Term]:
-    """Truths that jump when a rate's factor of time, such as a season, dips below 0, however briefly."""
-    found = (factor for rate in rates if rate.reads_time for factor in factors(rate)[0])
-    seasons = [each for each in dict.fromkeys(found) if each.reads_time and not each.reads_state]
-    starts = terms.substitute(seasons, {TIME: terms.ZERO})
-    return [season < -1e-4 * apply("abs", start) - 1e-12 for season, start in zip(seasons, starts, strict=True)]
 
 
 class System:
@@ -80,8 +37,8 @@ class System:
         self._flat, self.cells = flat, len(cells)
         inputs = map(terms.supplied, itertools.count(WINDOW_INPUTS))
         self.rtol = next(inputs)
-        self.waits = waits = Waits(flat, inputs)
-        self.written, self.drifts = safe_rates(flat), made_safe(flat, [slope for _, slope in flat.drifts])
+        self.waits = waits = DelayTerms(flat, inputs)
+        self.written, self.drifts = safe_rates(flat), safe_drifts(flat)
         self.drains = drains(flat)
         conditions = made_safe(flat, [widen_equalities(action.condition) for action in flat.actions])
 
@@ -89,12 +46,12 @@ class System:
         rates = capped(flat, plain, self.drains)
         self.stairs = stairs = Stairs([*rates, *self.drifts, *waits.hazards(plain, rates)], inputs)
         self.switches = switches = Switches(stairs.roots, [*conditions, *stairs.conditions], inputs)
-        grip_side = next(inputs)
-        smooth, grip = switches.smooth(stairs.roots, self._state_slopes, self.rtol)
+        sliding_side = next(inputs)
+        smooth, sliding_guard = switches.smooth(stairs.roots, self._state_rhs, self.rtol)
         rates, hazards = smooth[: len(rates)], smooth[len(rates) + len(self.drifts) :]
-        slopes = self._state_slopes(smooth)
-        pinned = {i: apply("not", apply("or", terms.state(i), slopes[i])) for i in self.drains if i in waits.index}
-        slopes += [*waits.slopes(rates, hazards, pinned), *counter_rates(flat, rates)]
+        rhs = self._state_rhs(smooth)
+        pinned = {i: apply("not", apply("or", terms.state(i), rhs[i])) for i in self.drains if i in waits.index}
+        rhs += [*waits.rhs(rates, hazards, pinned), *counter_rates(flat, rates)]
         stranded = [
             apply("and", pinned[source], rate > 0)
             for each, rate in zip(flat.transitions, rates, strict=True)
@@ -107,17 +64,17 @@ class System:
         named = {Term("total", (), k): totals[k] for k in reads_totals}
         timed = [*self.written, *self.drifts]
         self._outputs = {
-            "slopes": slopes,
+            "rhs": rhs,
             "cells": made_safe(flat, terms.substitute(cells, named)),
             "faults": [
                 rates_fail(self.written, self.drifts, self.rtol) + terms.add_up([*waits.mismatches, *stranded]),
                 terms.add_up(stranded),
             ],
-            "inputs": [grip_side, *(totals[-1:] if reads_totals else ())],  # so that the workspace has room for all
-            **self._noise(smooth),
-            **({"guards": [*switches.guards, grip, *stairs.nearest]} if switches.guards else {}),
-            **jump_outputs([*stairs.roots, *timed, *conditions, *midpoints(timed), *turns_negative(self.written)]),
-            **window_outputs("calm", calm(timed, switches.guards)),
+            "inputs": [sliding_side, *(totals[-1:] if reads_totals else ())],  # so that the workspace has room for all
+            **self._roundoff(smooth),
+            **({"guards": [*switches.guards, sliding_guard, *stairs.nearest]} if switches.guards else {}),
+            **jump_outputs([*stairs.roots, *timed, *conditions, *_midpoints(timed), *_turns_negative(self.written)]),
+            **window_outputs("resolvable", _resolvable(timed, switches.guards)),
             **waits.outputs(),
             **action_outputs(replace(flat, actions=self._safe_actions(conditions))),
         }
@@ -133,16 +90,16 @@ class System:
         )
         self.program = program = compile_program(flat, self._outputs, extension=self._stepper)
         self.actions = action_tables(flat, program, whole=False)
-        addresses = {name: program.address[name] for name in ("prepare", "step", "place", "report", "faults")}
+        addresses = {name: program.address[name] for name in ("prepare", "step", "interpolate", "report", "faults")}
         self.code = Code(
             self.layout,
             **addresses,
             faults_slot=program.slot["faults"],
             jumps=jump_finder(program),
-            calm=window_of(program, "calm"),
+            resolvable=window_of(program, "resolvable"),
         )
 
-    def wide_program(self, lanes: int) -> Program:
+    def vector_program(self, lanes: int) -> Program:
         """The same code on vectors, with the same slots."""
         return compile_program(self._flat, self._outputs, lanes=lanes, extension=replace(self._stepper, lanes=lanes))
 
@@ -153,31 +110,31 @@ class System:
     def input_slot(self, leaf: Term) -> int:
         return self.program.slot["input"] + leaf.value
 
-    def _state_slopes(self, roots: Sequence[Term]) -> list[Term]:
+    def _state_rhs(self, roots: Sequence[Term]) -> list[Term]:
         """The states' derivatives, from the transitions' rates followed by the drifts."""
         flat = self._flat
         gains, losses = flows(flat, roots[: len(flat.transitions)])
-        slopes = [gain - loss for gain, loss in zip(gains, losses, strict=True)]
+        rhs = [gain - loss for gain, loss in zip(gains, losses, strict=True)]
         for state in self.drains:  # an empty state that passes on all that it gets must stay exactly empty
-            slopes[state] = where(apply("abs", slopes[state]) <= ROUNDING * gains[state], 0, slopes[state])
-        for (state, _), slope in zip(flat.drifts, roots[len(flat.transitions) :], strict=False):
-            slopes[state] = slope
-        return slopes
+            rhs[state] = where(apply("abs", rhs[state]) <= ROUNDING * gains[state], 0, rhs[state])
+        for (state, _), drift in zip(flat.drifts, roots[len(flat.transitions) :], strict=False):
+            rhs[state] = drift
+        return rhs
 
-    def _noise(self, roots: Sequence[Term]) -> dict[str, list[Term]]:
-        """The scale of the rounding error in each slope, where that may be far larger than the slope itself."""
-        flat, doubts = self._flat, may_cancel(roots)
+    def _roundoff(self, roots: Sequence[Term]) -> dict[str, list[Term]]:
+        """The scale of the rounding error in each derivative, where that may be far larger than the derivative."""
+        flat, cancelling = self._flat, may_cancel(roots)
         for k in {k for k, each in enumerate(flat.transitions) for state, _ in each.changes if state in self.drains}:
-            doubts[k] = True  # the flows in and out of a nearly empty state cancel
-        if not any(doubts):
+            cancelling[k] = True  # the flows in and out of a nearly empty state cancel
+        if not any(cancelling):
             return {}
-        sizes = [size if doubt else ZERO for size, doubt in zip(magnitudes(roots), doubts, strict=True)]
+        sizes = [size if cancels else ZERO for size, cancels in zip(magnitudes(roots), cancelling, strict=True)]
         rates = sizes[: len(flat.transitions)]
-        noise = [gain + loss for gain, loss in zip(*flows(flat, rates), strict=True)]
+        roundoff = [gain + loss for gain, loss in zip(*flows(flat, rates), strict=True)]
         for (state, _), scale in zip(flat.drifts, sizes[len(rates) :], strict=False):
-            noise[state] = scale
-        noise += [ZERO] * len(self.waits.matrices) + [noise[wait.state] for wait in flat.waits]
-        return {"noise": [*noise, *counter_rates(flat, rates)]}
+            roundoff[state] = scale
+        roundoff += [ZERO] * len(self.waits.matrices) + [roundoff[wait.state] for wait in flat.waits]
+        return {"roundoff": [*roundoff, *counter_rates(flat, rates)]}
 
     def _safe_actions(self, conditions: Sequence[Term]) -> tuple[Any, ...]:
         def safe(step: Any) -> tuple[Any, ...]:
@@ -194,9 +151,9 @@ def _layout(flat: Flat, matrices: int) -> Layout:
     states, waits = len(flat.states), len(flat.waits)
     size = states + matrices + waits + len(flat.counters)
     blocks = itertools.accumulate([VALUES + size, size * DEGREE, size * dop853.STAGES, waits * dop853.STAGES])
-    polynomial, slopes, lags, pending = blocks
+    polynomial, stages, lags, pending = blocks
     read, length = states + matrices, pending + len(flat.counters)
-    return Layout(len(flat.drifts), states, read, read + waits, size, polynomial, slopes, lags, pending, length)
+    return Layout(len(flat.drifts), states, read, read + waits, size, polynomial, stages, lags, pending, length)
 
 
 @dataclass(frozen=True)
@@ -231,3 +188,47 @@ def _step_key(step: Sequence[Any]) -> tuple[Any, ...]:
 @lru_cache(maxsize=64)
 def _system(structure: _Structure, cells: tuple[Term, ...]) -> System:
     return System(structure.flat, cells)
+
+
+def _of_time(roots: Sequence[Term]) -> list[Term]:
+    return [
+        term for term in terms.walk(roots, lambda term: term.reads_time) if term.reads_time and not term.reads_state
+    ]
+
+
+def _resolvable(rates: Sequence[Term], guards: Sequence[Term]) -> Term:
+    """True unless the window may hide a narrow peak, or more than a third of a cycle of a wave in a guard.
+
+    A peak is an exponential, a power or a reciprocal that rises to more than twice its size at both ends.
+    """
+    peaks = []
+    for term in _of_time([*rates, *guards]):
+        if term.op in ("exp", "^"):
+            peaks.append(term)
+        elif term.op == "/" and term.args[1].reads_time:
+            peaks.append(1 / term.args[1])
+    for term in terms.walk(rates):
+        if term.op == "/" and term.reads_state and term.args[1].reads_time and not term.args[1].reads_state:
+            peaks.append(1 / term.args[1])
+    ends = [terms.substitute(peaks, {TIME: end}) for end in WINDOW]
+    hidden = [
+        high > 2 * apply("max", apply("abs", first), apply("abs", last))
+        for (_, high), first, last in zip(intervals.bounds(peaks), *ends, strict=True)
+    ]
+    angles = [term.args[0] for term in _of_time(guards) if term.op in ("sin", "cos")]
+    hidden += [high - low > 2 for low, high in intervals.bounds(angles)]
+    return apply("not", terms.any_of(hidden))
+
+
+def _midpoints(rates: Sequence[Term]) -> list[Term]:
+    """Truths that jump in the middle of each logistic step, so that a narrow window between two of them is seen."""
+    below = [term.args[1] for term in terms.walk(rates, lambda term: term.reads_time) if term.op == "/"]
+    return [term.args[0] > 0 for term in _of_time(below) if term.op == "exp"]
+
+
+def _turns_negative(rates: Sequence[Term]) -> list[Term]:
+    """Truths that jump when a rate's factor of time, such as a season, dips below 0, however briefly."""
+    found = (factor for rate in rates if rate.reads_time for factor in factors(rate)[0])
+    seasons = [each for each in dict.fromkeys(found) if each.reads_time and not each.reads_state]
+    starts = terms.substitute(seasons, {TIME: terms.ZERO})
+    return [season < -1e-4 * apply("abs", start) - 1e-12 for season, start in zip(seasons, starts, strict=True)]

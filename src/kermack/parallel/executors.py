@@ -1,8 +1,7 @@
-"""Who does the batches: threads that share the caller's memory, or workers to whom everything must be sent.
+"""The back ends that do batches: threads that share the caller's memory, or workers to whom everything must be sent.
 
-``executor``: checking one, counting its workers, explaining its failures, and reaching a Dask scheduler.
-
-The far side of an executor: what another process does with a batch.
+Workers belong to a ``concurrent.futures`` executor or a Dask client. ``Processes`` sends each one a request, and
+``work`` answers it in the worker's process. Whatever an executor raises becomes an ``ExecutorError``.
 """
 
 from __future__ import annotations
@@ -17,7 +16,7 @@ import threading
 import time
 import traceback
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import BrokenExecutor, CancelledError, Future, ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, nullcontext
 from typing import Any, NamedTuple, Protocol
@@ -31,13 +30,29 @@ from kermack.runtime.status import interrupted, new_control
 from kermack.runtime.vary import Variation
 
 _CONNECT_SECONDS = 3
+# A batch that has been sent cannot be stopped, and is done again if its worker is lost, so it should be short.
+_BATCH_SECONDS = 0.4
+_LARGEST_SENT = 2**20
+_SMALL_PAYLOAD = 50_000
+_RECOUNT_SECONDS, _IDLE_SECONDS = 2.0, 10.0
+
+# A worker keeps the last few tasks that it unpacked.
+_MOST_TASKS = 3
+_tasks: dict[str, Task] = {}
+_loading = threading.Lock()
+
+
+class Executor(Protocol):
+    """What ``executor=`` takes: a ``concurrent.futures`` executor or a Dask client."""
+
+    def submit(self, fn: Callable[..., Any], /, *args: Any) -> Any: ...
 
 
 class ExecutorError(KermackError):
     """The executor, its scheduler or its workers failed. The model is not at fault."""
 
 
-def dask_client(executor: Any) -> Any:
+def _dask_client(executor: Any) -> Any:
     """The Dask client that an executor is or stands for, if any. Whoever has one has imported Dask already."""
     kind = getattr(sys.modules.get("distributed"), "Client", ())
     return next((each for each in (executor, getattr(executor, "_client", None)) if isinstance(each, kind)), None)
@@ -49,22 +64,22 @@ def check_executor(executor: Any) -> Any:
             f"executor must be a Dask client or a concurrent.futures executor, not {executor!r:.60}. "
             "Pass distributed.Client(address or cluster) or ProcessPoolExecutor(), or leave it out for threads."
         )
-    if (client := dask_client(executor)) is not None and client.asynchronous:
+    if (client := _dask_client(executor)) is not None and client.asynchronous:
         raise UnsupportedError("executor cannot be an asynchronous Dask client. Make one without asynchronous=True.")
     return executor
 
 
 def count_workers(executor: Any, otherwise: int) -> int:
     """How many batches an executor can do at once. The standard ones tell only by a private name."""
-    if (client := dask_client(executor)) is None:
+    if (client := _dask_client(executor)) is None:
         count = getattr(executor, "_max_workers", None)
         return count if isinstance(count, int) else otherwise
-    require_open(client)
-    with explained():
+    _require_open(client)
+    with _explained():
         return sum(client.nthreads().values())
 
 
-def require_open(client: Any) -> None:
+def _require_open(client: Any) -> None:
     if client.status != "running":
         raise ExecutorError(
             "The Dask client is closed or has lost its scheduler. Check that the scheduler is running, and "
@@ -73,7 +88,7 @@ def require_open(client: Any) -> None:
 
 
 @contextmanager
-def explained() -> Iterator[None]:
+def _explained() -> Iterator[None]:
     """Turn whatever an executor raises into an error that gives the cause and the fix."""
     try:
         yield
@@ -136,111 +151,10 @@ def connected(address: str | None) -> Iterator[Any]:
         logging.disable(logging.NOTSET)
 
 
-_MOST_TASKS = 3
-_tasks: dict[str, Task] = {}
-_loading = threading.Lock()
+class Backend(Protocol):
+    """What the scheduler asks of whoever does the batches."""
 
-
-class Reply(NamedTuple):
-    value: Any
-    error: Exception | None
-    seconds: float
-    warnings: list[tuple[type[Warning], str]]
-    notes: set[Any]
-
-
-class _Listener:
-    """Gathers each thread's own warnings. The filters belong to the process, so threads share one change to them."""
-
-    def __init__(self) -> None:
-        self._lock, self._undo = threading.Lock(), ExitStack()
-        self._heard: dict[int, list[tuple[type[Warning], str]]] = {}
-
-    def _begin(self) -> None:
-        self._undo.enter_context(warnings.catch_warnings())
-        warnings.simplefilter("always", KermackWarning)
-        usual = warnings.showwarning
-
-        def show(message: Warning | str, category: type[Warning], *place: Any, **more: Any) -> None:
-            if (heard := self._heard.get(threading.get_ident())) is None:
-                usual(message, category, *place, **more)
-            else:
-                heard.append((category, str(message)))
-
-        warnings.showwarning = show
-
-    @contextmanager
-    def listening(self, heard: list[tuple[type[Warning], str]]) -> Iterator[None]:
-        with self._lock:
-            if not self._heard:
-                self._begin()
-            self._heard[threading.get_ident()] = heard
-        try:
-            yield
-        finally:
-            with self._lock:
-                del self._heard[threading.get_ident()]
-                if not self._heard:
-                    self._undo.close()
-
-
-_listener = _Listener()
-
-
-def this_process() -> tuple[str, int]:
-    return platform.node(), os.getpid()
-
-
-def _task(token: str, parcel: bytes | None) -> Task | None:
-    """A task is unpacked, and its model expanded and compiled, once in a process."""
-    with _loading:
-        task = _tasks.pop(token, None)
-        if task is None:
-            if parcel is None:
-                return None
-            task = pickle.loads(parcel)
-            task.job.fill(np.empty((0, *task.job.shape)), 0, Variation(), new_control())
-        _tasks[token] = task
-        if len(_tasks) > _MOST_TASKS:
-            del _tasks[next(iter(_tasks))]
-        return task
-
-
-def work(version: str, order: bytes) -> bytes | None:
-    """The pickled Reply to an order, or None if the order lacks a task that this process has not yet seen.
-
-    Every version of kermack must keep this name and signature, so that a mismatch can be told.
-    """
-    if version != __version__:
-        raise UnsupportedError(
-            f"The worker on {platform.node()} has kermack {__version__}, but this process has {version}, so their "
-            "results could differ. Install the same version everywhere."
-        )
-    caller, token, parcel, (first, last, variation) = pickle.loads(order)
-    heard: list[tuple[type[Warning], str]] = []
-    try:
-        with nullcontext() if caller == this_process() else _listener.listening(heard):
-            if (task := _task(token, parcel)) is None:
-                return None
-            started = time.perf_counter()
-            value = task(Batch(first, last, variation))
-        reply = Reply(value, None, time.perf_counter() - started, heard, set(getattr(task.job, "notes", ())))
-    except Exception as error:
-        if not isinstance(error, KermackError):
-            error.add_note(f"On the worker:\n{traceback.format_exc()}")
-        reply = Reply(None, error, 0.0, heard, set())
-    return pickle.dumps(reply, pickle.HIGHEST_PROTOCOL)
-
-
-# A batch that has been sent cannot be stopped, and is done again if its worker is lost, so it should be short.
-_BATCH_SECONDS = 0.4
-_LARGEST_SENT = 2**20
-_SMALL_PARCEL = 50_000
-_RECOUNT_SECONDS, _IDLE_SECONDS = 2.0, 10.0
-
-
-class Crew(Protocol):
-    appetite: int
+    max_batch: int
     """The most runs that the next batch should hold."""
 
     def workers(self) -> int:
@@ -256,7 +170,7 @@ class Crew(Protocol):
 
 
 class Threads:
-    appetite = 65_536
+    max_batch = 65_536
 
     def __init__(self, pool: ThreadPoolExecutor, task: Task, threads: int) -> None:
         self._pool, self._task, self._count = pool, task, count_workers(pool, threads)
@@ -268,11 +182,11 @@ class Threads:
         return None if interrupted(batch.control) else self._task(batch)
 
     def submit(self, batch: Batch) -> Future[Any]:
-        with explained():
+        with _explained():
             return self._pool.submit(self._work, batch)
 
     def receive(self, future: Future[Any], batch: Batch) -> Any:
-        with explained():
+        with _explained():
             future.exception()  # raises only if the pool cancelled the batch
         return future.result()
 
@@ -280,7 +194,7 @@ class Threads:
         pass
 
 
-class _Order(NamedTuple):
+class _Request(NamedTuple):
     """Unpickling this does the work. What is submitted is then only ``pickle.loads`` and bytes, so a scheduler needs no
     kermack, and a worker without it answers with an ImportError in place of dying.
     """
@@ -295,17 +209,17 @@ class Processes:
     """A large task goes only with each worker's first batch. A worker that turns out to lack it asks for it."""
 
     def __init__(self, executor: Any, task: Task, threads: int) -> None:
-        self._client, self._job, self._threads = dask_client(executor), task.job, threads
+        self._client, self._job, self._threads = _dask_client(executor), task.job, threads
         self._count, self._counted = count_workers(executor, threads), time.monotonic()
         self._idle_since: float | None = self._counted
         self._executor = executor.get_executor(pure=False) if executor is self._client else executor
-        self._token, self._parcel = secrets.token_hex(), pickle.dumps(task, pickle.HIGHEST_PROTOCOL)
-        self._sent = self.appetite = 0
+        self._token, self._payload = secrets.token_hex(), pickle.dumps(task, pickle.HIGHEST_PROTOCOL)
+        self._sent = self.max_batch = 0
         self._warnings: dict[tuple[type[Warning], str], None] = {}
 
     def workers(self) -> int:
         if self._client is not None:
-            require_open(self._client)
+            _require_open(self._client)
             if (now := time.monotonic()) > self._counted + _RECOUNT_SECONDS:  # a cluster may grow or shrink
                 self._count, self._counted = count_workers(self._client, self._threads), now
                 if self._count:
@@ -319,22 +233,22 @@ class Processes:
 
     def submit(self, batch: Batch) -> Future[Any]:
         self._sent += 1
-        return self._send(batch, with_task=self._sent <= self._count or len(self._parcel) < _SMALL_PARCEL)
+        return self._send(batch, with_task=self._sent <= self._count or len(self._payload) < _SMALL_PAYLOAD)
 
     def _send(self, batch: Batch, *, with_task: bool) -> Future[Any]:
-        parcel, runs = self._parcel if with_task else None, (batch.first, batch.last, batch.variation)
-        order = _Order(pickle.dumps((this_process(), self._token, parcel, runs), pickle.HIGHEST_PROTOCOL))
-        with explained(), warnings.catch_warnings():
+        payload, runs = self._payload if with_task else None, (batch.first, batch.last, batch.variation)
+        request = _Request(pickle.dumps((_this_process(), self._token, payload, runs), pickle.HIGHEST_PROTOCOL))
+        with _explained(), warnings.catch_warnings():
             # Dask advises scattering, but scattered data dies with its worker.
             warnings.filterwarnings("ignore", "Sending large graph")
-            return self._executor.submit(pickle.loads, pickle.dumps(order, pickle.HIGHEST_PROTOCOL))
+            return self._executor.submit(pickle.loads, pickle.dumps(request, pickle.HIGHEST_PROTOCOL))
 
     def receive(self, future: Future[Any], batch: Batch) -> Any:
-        with explained():
+        with _explained():
             answer = future.result()
         if answer is None:
             return self._send(batch, with_task=True)
-        reply: Reply = pickle.loads(answer)
+        reply: _Reply = pickle.loads(answer)
         self._warnings |= dict.fromkeys(reply.warnings)
         if reply.error is not None:
             self.finish()
@@ -342,7 +256,7 @@ class Processes:
         if reply.notes:
             self._job.notes.update(reply.notes)  # type: ignore[attr-defined]
         # Runs differ in length, so a few quick ones earn only a batch eight times as large.
-        self.appetite = min(int(batch.runs * _BATCH_SECONDS / max(reply.seconds, _BATCH_SECONDS / 8)), _LARGEST_SENT)
+        self.max_batch = min(int(batch.runs * _BATCH_SECONDS / max(reply.seconds, _BATCH_SECONDS / 8)), _LARGEST_SENT)
         return reply.value
 
     def finish(self) -> None:
@@ -351,3 +265,96 @@ class Processes:
                 warn(message)
             else:
                 warnings.warn(message, category, stacklevel=2)
+
+
+class _Reply(NamedTuple):
+    """What a worker sends back. ``notes`` are those of its copy of the job."""
+
+    value: Any
+    error: Exception | None
+    seconds: float
+    warnings: list[tuple[type[Warning], str]]
+    notes: set[Any]
+
+
+class _WarningRecorder:
+    """Gathers each thread's own warnings. The filters belong to the process, so threads share one change to them."""
+
+    def __init__(self) -> None:
+        self._lock, self._undo = threading.Lock(), ExitStack()
+        self._caught: dict[int, list[tuple[type[Warning], str]]] = {}
+
+    def _begin(self) -> None:
+        self._undo.enter_context(warnings.catch_warnings())
+        warnings.simplefilter("always", KermackWarning)
+        usual = warnings.showwarning
+
+        def show(message: Warning | str, category: type[Warning], *place: Any, **more: Any) -> None:
+            if (caught := self._caught.get(threading.get_ident())) is None:
+                usual(message, category, *place, **more)
+            else:
+                caught.append((category, str(message)))
+
+        warnings.showwarning = show
+
+    @contextmanager
+    def recording(self, caught: list[tuple[type[Warning], str]]) -> Iterator[None]:
+        with self._lock:
+            if not self._caught:
+                self._begin()
+            self._caught[threading.get_ident()] = caught
+        try:
+            yield
+        finally:
+            with self._lock:
+                del self._caught[threading.get_ident()]
+                if not self._caught:
+                    self._undo.close()
+
+
+_recorder = _WarningRecorder()
+
+
+def _this_process() -> tuple[str, int]:
+    return platform.node(), os.getpid()
+
+
+def _task(token: str, payload: bytes | None) -> Task | None:
+    """A task is unpacked, and its model expanded and compiled, once in a process."""
+    with _loading:
+        task = _tasks.pop(token, None)
+        if task is None:
+            if payload is None:
+                return None
+            task = pickle.loads(payload)
+            task.job.fill(np.empty((0, *task.job.shape)), 0, Variation(), new_control())
+        _tasks[token] = task
+        if len(_tasks) > _MOST_TASKS:
+            del _tasks[next(iter(_tasks))]
+        return task
+
+
+def work(version: str, request: bytes) -> bytes | None:
+    """The pickled Reply to a request, or None if the request lacks a task that this process has not yet seen.
+
+    Every version of kermack must keep this name and signature, so that a mismatch can be told.
+    """
+    if version != __version__:
+        raise UnsupportedError(
+            f"The worker on {platform.node()} has kermack {__version__}, but this process has {version}, so their "
+            "results could differ. Install the same version everywhere."
+        )
+    caller, token, payload, (first, last, variation) = pickle.loads(request)
+    caught: list[tuple[type[Warning], str]] = []
+    try:
+        with nullcontext() if caller == _this_process() else _recorder.recording(caught):
+            if (task := _task(token, payload)) is None:
+                return None
+            started = time.perf_counter()
+            value = task(Batch(first, last, variation))
+        reply = _Reply(value, None, time.perf_counter() - started, caught, set(getattr(task.job, "notes", ())))
+    except Exception as error:
+        if not isinstance(error, KermackError):
+            error.add_note(f"On the worker:\n{traceback.format_exc()}")
+        reply = _Reply(None, error, 0.0, caught, set())
+    return pickle.dumps(reply, pickle.HIGHEST_PROTOCOL)

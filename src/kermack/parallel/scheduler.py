@@ -11,11 +11,11 @@ from typing import Any
 
 import numpy as np
 
-from kermack.parallel.executors import Crew, ExecutorError, Processes, Threads
+from kermack.parallel.executors import Backend, ExecutorError, Processes, Threads
 from kermack.parallel.job import Batch, Job, Task
 from kermack.progress import progress
 from kermack.runtime.recording import allocate
-from kermack.runtime.status import DONE, STOP, interrupted, new_control
+from kermack.runtime.status import CANCEL, DONE, interrupted, new_control
 from kermack.runtime.vary import Variation
 
 _GRAIN = 16
@@ -43,7 +43,7 @@ class _InPlace:
         self.job.fill(self.out[batch.first : batch.last], batch.first, batch.variation, batch.control)
 
 
-def in_process(executor: Any) -> bool:
+def _in_process(executor: Any) -> bool:
     return executor is None or isinstance(executor, ThreadPoolExecutor)
 
 
@@ -51,7 +51,7 @@ def run_job(job: Job, runs: int, variation: Variation, threads: int, label: str,
     """The output of all the runs, made by ``threads`` new threads or else by ``executor``."""
     out = allocate((runs, *job.shape))
     if runs == 1 and executor is None:  # a short run is over before a thread could start
-        job.fill(out, 0, variation, control := new_control(patience=500))
+        job.fill(out, 0, variation, control := new_control(polls=500))
         if not interrupted(control):
             return out
 
@@ -59,8 +59,8 @@ def run_job(job: Job, runs: int, variation: Variation, threads: int, label: str,
         if rows is not None:
             out[batch.first : batch.last] = rows
 
-    task: Task = _InPlace(job, out) if in_process(executor) else _Rows(job)
-    largest = runs if in_process(executor) else max(1, _MOST_SENT_BACK // math.prod(job.shape))
+    task: Task = _InPlace(job, out) if _in_process(executor) else _Rows(job)
+    largest = runs if _in_process(executor) else max(1, _MOST_SENT_BACK // math.prod(job.shape))
     share(task, take, runs, variation, threads, label, executor, largest)
     return out
 
@@ -80,25 +80,25 @@ def share(
     The calling thread only hands out and gathers, so Ctrl-C and the progress bar stay alive.
     """
     with ExitStack() as stack:
-        crew: Crew
-        if in_process(executor):
-            crew = Threads(executor or stack.enter_context(ThreadPoolExecutor(threads)), task, threads)
+        backend: Backend
+        if _in_process(executor):
+            backend = Threads(executor or stack.enter_context(ThreadPoolExecutor(threads)), task, threads)
         else:
-            crew = Processes(executor, task, threads)
+            backend = Processes(executor, task, threads)
         # Compiling happens here, where Ctrl-C can reach it. Workers that share this disk then find the code made.
         task.job.fill(np.empty((0, *task.job.shape)), 0, Variation(), new_control())
-        _watch(crew, take, runs, variation, largest, stack.enter_context(progress(label, runs)))
-        crew.finish()
+        _dispatch(backend, take, runs, variation, largest, stack.enter_context(progress(label, runs)))
+        backend.finish()
 
 
 def _size(left: int, runs: int, workers: int) -> int:
-    """Batches shrink towards the end, so that workers finish together."""
+    """Batches shrink towards the end, so that workers finish together (guided self-scheduling)."""
     size = left if workers == 1 else math.ceil(left / (2 * workers * _GRAIN)) * _GRAIN
     return min(size, math.ceil(runs / workers), left)
 
 
-def _watch(
-    crew: Crew,
+def _dispatch(
+    backend: Backend,
     take: Callable[[Batch, Any], None],
     runs: int,
     variation: Variation,
@@ -110,15 +110,15 @@ def _watch(
     first = done = 0
     try:
         while done < runs:
-            workers = crew.workers()
+            workers = backend.workers()
             while first < runs and len(pending) < 2 * workers:  # one at work for each, and one waiting
-                last = first + min(_size(runs - first, runs, workers), largest, max(crew.appetite, _GRAIN))
+                last = first + min(_size(runs - first, runs, workers), largest, max(backend.max_batch, _GRAIN))
                 unfinished.add(batch := Batch(first, last, variation.part(first, last)))
-                pending[crew.submit(batch)], first = batch, last
+                pending[backend.submit(batch)], first = batch, last
             wait(pending, timeout=0.1, return_when=FIRST_COMPLETED)
             for future in [each for each in pending if each.done()]:
                 batch = pending.pop(future)
-                value = crew.receive(future, batch)
+                value = backend.receive(future, batch)
                 if isinstance(value, Future):
                     pending[value] = batch
                 else:
@@ -132,6 +132,6 @@ def _watch(
         raise
     finally:
         for batch in unfinished:
-            batch.control[STOP] = 1
+            batch.control[CANCEL] = 1
         for future in pending:
             future.cancel()

@@ -1,9 +1,9 @@
 """``summary``: an ensemble reduced, as it runs, to its mean, variance and quantiles.
 
-Means and variances of runs that arrive in any batches and any order, the same to the last bit.
-
-Runs are the leaves of one binary tree, fixed by their numbers. Two halves are joined by the formula of Chan, Golub and
-LeVeque (1983), which subtracts no large sums, and whose rounding error grows only with the depth of the tree.
+The result is the same to the last bit whatever the batches and their order. Quantiles come from ``ddsketch``. For the
+moments, runs are the leaves of one binary tree, fixed by their numbers. Two halves are joined by the pairwise formula
+of Chan, Golub and LeVeque (1983), which subtracts no large sums, and whose rounding error grows only with the depth of
+the tree.
 """
 
 from __future__ import annotations
@@ -30,6 +30,9 @@ if TYPE_CHECKING:
     import xarray as xr
 
 
+LEVELS = (0.025, 0.25, 0.5, 0.75, 0.975)
+MOST_RUNS = 10**12
+_BLOCK_VALUES, _FEWEST_ROWS, _MOST_ROWS = 2**21, 128, 2**16
 _MEAN, _SQUARES = 0, 1
 
 
@@ -95,11 +98,6 @@ class Moments:
         return total[_MEAN], total[_SQUARES] / (runs - 1 or np.nan)
 
 
-LEVELS = (0.025, 0.25, 0.5, 0.75, 0.975)
-MOST_RUNS = 10**12
-_BLOCK_VALUES, _FEWEST_ROWS, _MOST_ROWS = 2**21, 128, 2**16
-
-
 def check_summary(summary: Any) -> tuple[float, ...] | None:
     """The levels of the quantiles in rising order, or None if every run is to be kept."""
     if summary is None or isinstance(summary, bool | np.bool_):
@@ -112,15 +110,15 @@ def check_summary(summary: Any) -> tuple[float, ...] | None:
         raise ModelError(
             f"summary must be True, or levels of quantiles from 0 to 1, such as [0.05, 0.95], not {summary!r:.60}."
         )
-    return tuple({level_label(each): each for each in sorted(abs(float(each)) for each in levels)}.values())
+    return tuple({_level_label(each): each for each in sorted(abs(float(each)) for each in levels)}.values())
 
 
-def level_label(level: float) -> str:
+def _level_label(level: float) -> str:
     return f"{100 * level:.12g}%"
 
 
 @dataclass
-class _Tally:
+class _Accumulator:
     moments: Moments = field(default_factory=Moments)
     sketch: Sketch | None = None
 
@@ -128,7 +126,7 @@ class _Tally:
         self.moments.add(values, first)
         self._absorb(Sketch.of(values))
 
-    def merge(self, other: _Tally) -> None:
+    def merge(self, other: _Accumulator) -> None:
         self.moments.merge(other.moments)
         self._absorb(other.sketch)
 
@@ -145,14 +143,14 @@ def _as_doubles(values: np.ndarray, whole: int) -> None:
 
 @dataclass(frozen=True)
 class _Reduce:
-    """The task of tallying a batch, a block of runs at a time."""
+    """The task of summarising a batch, a block of runs at a time."""
 
     job: Job
     whole: int
     never: float | None
 
-    def __call__(self, batch: Batch) -> _Tally:
-        shape, tally = self.job.shape, _Tally()
+    def __call__(self, batch: Batch) -> _Accumulator:
+        shape, accumulator = self.job.shape, _Accumulator()
         rows = min(max(_BLOCK_VALUES // math.prod(shape), _FEWEST_ROWS), _MOST_ROWS, batch.runs)
         room = np.empty((rows, *shape))
         for start in range(0, batch.runs, rows):
@@ -164,8 +162,8 @@ class _Reduce:
             _as_doubles(values, self.whole)
             if self.never is not None:
                 values[values >= self.never] = np.inf
-            tally.add(values, batch.first + start)
-        return tally
+            accumulator.add(values, batch.first + start)
+        return accumulator
 
 
 @dataclass(frozen=True)
@@ -212,24 +210,24 @@ def summarise(
         raise LimitError(f"runs is {runs:,}, past the limit of {MOST_RUNS:,} runs in a summary. Ask for fewer.")
     size = math.prod(job.shape) * (3 * min(runs, MOST_BUCKETS) + len(levels))
     check_memory(size, "The summary could", "Ask for fewer times, or keep less with record=[...].")
-    tally, task = _Tally(), _Reduce(job, whole, never)
+    accumulator, task = _Accumulator(), _Reduce(job, whole, never)
     _compile()
-    share(task, lambda _, part: tally.merge(part), runs, variation, threads, label, executor, runs)
-    assert tally.sketch is not None
-    mean, variance = tally.moments.mean_and_variance()
-    least, greatest = tally.sketch.extremes()
+    share(task, lambda _, part: accumulator.merge(part), runs, variation, threads, label, executor, runs)
+    assert accumulator.sketch is not None
+    mean, variance = accumulator.moments.mean_and_variance()
+    least, greatest = accumulator.sketch.extremes()
     with np.errstate(invalid="ignore", over="ignore"):
         mean = np.where(np.isfinite(least) & np.isfinite(greatest), mean, least + greatest)
     variance[~np.isfinite(mean)] = np.nan
-    quantiles = [tally.sketch.quantile(level) for level in levels]
+    quantiles = [accumulator.sketch.quantile(level) for level in levels]
     values = np.array([mean, variance, *(each for each, _ in quantiles)]).reshape(-1, *job.shape)
     error = max((float(errors.max()) for _, errors in quantiles), default=0.0)
-    return Summary(runs, ["mean", "variance", *map(level_label, levels)], values, error)
+    return Summary(runs, ["mean", "variance", *map(_level_label, levels)], values, error)
 
 
 def _compile() -> None:
     """Compile the kernels in the calling thread, where Ctrl-C can reach."""
-    tally, values = _Tally(), np.zeros((1, 1))
+    accumulator, values = _Accumulator(), np.zeros((1, 1))
     _as_doubles(values, 1)
-    tally.add(values, 0)
-    tally.add(values, 1)
+    accumulator.add(values, 0)
+    accumulator.add(values, 1)

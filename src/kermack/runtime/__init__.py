@@ -1,1 +1,1 @@
-"""What ``solve``, ``simulate`` and ``outcomes`` share: their arguments, actions, batches of runs, and results."""
+"""What every engine needs while it runs: status codes, random numbers, actions, discontinuities, outputs, ``vary``."""

@@ -1,12 +1,13 @@
-"""``at``, ``every`` and ``when`` inside kernels.
+"""Actions (``at``, ``every`` and ``when``) inside kernels: discrete events, as SBML and ODE solvers call them.
 
-A kernel calls ``start_agenda`` at time 0 and stops at each ``next_due`` time, and wherever a condition may have
-turned. There it calls ``settle``, and only then records an output. A method that keeps a clock for each person runs
-the loop of ``settle`` itself, and reads ``Agenda.transfers`` after each ``apply_step``.
+A kernel calls ``start_schedule`` at time 0 and stops at each ``next_due`` time, and wherever a condition may have
+turned. There it calls ``settle``, and only then records an output. A method that keeps more than the workspace, such
+as a clock or a node for each person, makes its own ``settle`` with ``settle_with``.
 """
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -15,19 +16,21 @@ from kermack.codegen.program import Program, call, slot_of
 from kermack.codegen.workspace import STATE, TIME
 from kermack.errors import ModelError, NumericalError, listing
 from kermack.expr.terms import Term, all_of, apply, evaluate, walk
-from kermack.jit import borrowing
+from kermack.jit import borrowing, inner
 from kermack.model.flat import Check, Flat
-from kermack.runtime.rng import hypergeometric
-from kermack.runtime.status import situation
+from kermack.runtime.samplers import hypergeometric
+from kermack.runtime.status import BAD_VALUE, BROKEN_CHECK, ENDLESS, RUNNING, situation
 
-# What next_action and settle return in place of an action. The methods' own failures count on from FIRST_FREE.
-SETTLED, ENDLESS, BAD_VALUE, FIRST_FREE = -1, -2, -3, -4
-# The columns of Actions.changes and of Agenda.transfers. A transfer's state is -1 for the world outside.
+# The columns of Actions.changes.
 _SLOT, _TARGET, _TARGETS, _SOURCE, _SOURCES, _CARRIES = range(6)
+# The columns of ScheduleState.timing.
+_FIRST, _PERIOD, _LAST, _COUNT, _DUE, TRUTH, _PENDING = range(7)
+# The columns of ScheduleState.transfers. A transfer's state is -1 for the world outside.
 FROM, TO, AMOUNT, CARRIED = range(4)
-# Agenda.notes: the transfers logged, the actions fired at this instant, the last change applied, and its value.
-# The change is -1 where the fault is a check that no longer holds.
-LOGGED, _FIRED, _CHANGE, _VALUE = range(4)
+# ScheduleState.log: the transfers of the last step, the actions that the last ``settle`` fired, and the last change
+# applied with its value.
+LOGGED, FIRED, _CHANGE, _VALUE = range(4)
+_MOST_FIRINGS = 1000  # of each action, on average, at one instant
 # 3 × 0.1 is not 0.3 in doubles, but an action and an output at those times are at one time.
 _SAME_TIME = 1e-14
 
@@ -47,15 +50,15 @@ class Actions(NamedTuple):
     changes: np.ndarray
 
 
-class Agenda(NamedTuple):
-    """One run's standing: per action, ``timing`` is (first, period, last, times fired, next due, truth, pending)."""
+class ScheduleState(NamedTuple):
+    """Where one run stands with its actions.
+
+    ``timing`` has a row for each: (first, period, last, times fired, next due, truth of its condition, pending).
+    """
 
     timing: np.ndarray
     transfers: np.ndarray
-    notes: np.ndarray
-
-
-_FIRST, _PERIOD, _LAST, _COUNT, _DUE, TRUTH, _PENDING = range(7)
+    log: np.ndarray
 
 
 def _checks_at_risk(flat: Flat) -> list[Check]:
@@ -103,15 +106,17 @@ def action_tables(flat: Flat, program: Program, *, whole: bool) -> Actions:
     )
 
 
-def new_agenda(flat: Flat, *lanes: int) -> Agenda:
+def new_schedule(flat: Flat, *lanes: int) -> ScheduleState:
     """Room for one run, or with a leading axis for several."""
     steps = [step for action in flat.actions for step in action.steps]
     transfers = max((sum(len(change.source or change.target) for change in step) for step in steps), default=0)
-    return Agenda(np.zeros((*lanes, len(flat.actions), 7)), np.zeros((*lanes, transfers, 4)), np.zeros((*lanes, 4)))
+    return ScheduleState(
+        np.zeros((*lanes, len(flat.actions), 7)), np.zeros((*lanes, transfers, 4)), np.zeros((*lanes, 4))
+    )
 
 
-def action_error(flat: Flat, status: int, agenda: Agenda, w: np.ndarray, run: str = "") -> Exception:
-    """The error for ``ENDLESS`` or ``BAD_VALUE``. ``run`` is a phrase such as " in run 3"."""
+def action_error(flat: Flat, status: int, schedule: ScheduleState, w: np.ndarray, run: str = "") -> Exception:
+    """The error for one of ``ACTION_FAILURES``. ``run`` is a phrase such as " in run 3"."""
     where = situation(flat, w, run)
     if status == ENDLESS:
         labels = listing(f"'{action.label}'" for action in flat.actions if action.kind != "at")
@@ -119,22 +124,22 @@ def action_error(flat: Flat, status: int, agenda: Agenda, w: np.ndarray, run: st
             f"Actions set each other off without end {where}. Look at {labels}, and leave a gap between the level "
             "that switches something on and the level that switches it off."
         )
-    if agenda.notes[_CHANGE] < 0:
+    if status == BROKEN_CHECK:
         checks = _checks_at_risk(flat)
         values = evaluate([check.value for check in checks], parameter=w[STATE + len(flat.states) :])
         check, found = min(zip(checks, values, strict=True), key=lambda pair: bool(pair[0].holds(pair[1])))
         return check.place.error(f"After the actions {where}: {check.complaint(found)}", NumericalError)
     changes = [(action, change) for action in flat.actions for step in action.steps for change in step]
-    action, change = changes[int(agenda.notes[_CHANGE])]
+    action, change = changes[int(schedule.log[_CHANGE])]
     what = "moves" if change.source else "sets"
-    value = f"{agenda.notes[_VALUE]:.10g}"
+    value = f"{schedule.log[_VALUE]:.10g}"
     what += f" {value} to {change.label}" if change.source else f" {change.label} to {value}"
     need = "finite" if change.parameter is not None else "finite and not negative; max(0, ...) keeps it so"
     return NumericalError(f"The action '{action.label}' {what} {where}. The value must be {need}.")
 
 
 @borrowing
-def _schedule(timing: np.ndarray, action: int, times: np.ndarray) -> None:
+def _set_due(timing: np.ndarray, action: int, times: np.ndarray) -> None:
     """Work out when an action is next due, moved onto an output time that only rounding sets apart from it."""
     due = timing[action, _FIRST]
     if timing[action, _COUNT] > 0:
@@ -152,31 +157,30 @@ def _schedule(timing: np.ndarray, action: int, times: np.ndarray) -> None:
 
 
 @borrowing
-def start_agenda(actions: Actions, agenda: Agenda, w: np.ndarray, times: np.ndarray) -> None:
+def start_schedule(actions: Actions, schedule: ScheduleState, w: np.ndarray, times: np.ndarray) -> None:
     """Every condition starts as false, so one that holds at time 0 fires at the first ``settle``."""
-    timing = agenda.timing
-    agenda.notes[_FIRED] = 0
+    timing = schedule.timing
     if len(timing):
         call(actions.timing, w)
     for action in range(len(timing)):
         for column in range(7):
             timing[action, column] = w[actions.timing_slot + 3 * action + column] if column < _COUNT else 0.0
-        _schedule(timing, action, times)
+        _set_due(timing, action, times)
 
 
 @borrowing
-def next_due(agenda: Agenda) -> float:
+def next_due(schedule: ScheduleState) -> float:
     """The time of the next ``at`` or ``every``; infinite if there is none."""
     due = np.inf
-    for action in range(len(agenda.timing)):
-        due = min(due, agenda.timing[action, _DUE])
+    for action in range(len(schedule.timing)):
+        due = min(due, schedule.timing[action, _DUE])
     return due
 
 
 @borrowing
-def next_action(actions: Actions, agenda: Agenda, w: np.ndarray, times: np.ndarray) -> int:
-    """The first action in file order that must run now, at ``w[TIME]``; or ``SETTLED``, or a failure."""
-    timing = agenda.timing
+def _next_action(actions: Actions, schedule: ScheduleState, w: np.ndarray, times: np.ndarray) -> int:
+    """The first action in file order that must run now, at ``w[TIME]``; −1 if there is none."""
+    timing = schedule.timing
     if len(timing):
         call(actions.conditions, w)
     for action in range(len(timing)):
@@ -189,35 +193,30 @@ def next_action(actions: Actions, agenda: Agenda, w: np.ndarray, times: np.ndarr
             timing[action, _PENDING] = 0
         elif timing[action, _DUE] <= w[TIME] * (1 + _SAME_TIME):
             timing[action, _COUNT] += 1
-            _schedule(timing, action, times)
+            _set_due(timing, action, times)
         else:
             continue
-        agenda.notes[_FIRED] += 1
-        return ENDLESS if agenda.notes[_FIRED] > 1000 * len(timing) else action
-    if agenda.notes[_FIRED] and not w[actions.conditions_slot + len(timing)]:
-        agenda.notes[_CHANGE] = -1
-        return BAD_VALUE
-    agenda.notes[_FIRED] = 0
-    return SETTLED
+        return action
+    return -1
 
 
 @borrowing
-def _log(agenda: Agenda, source: int, target: int, amount: float, carried: int) -> None:
-    row = int(agenda.notes[LOGGED])
-    agenda.transfers[row, FROM], agenda.transfers[row, TO] = source, target
-    agenda.transfers[row, AMOUNT], agenda.transfers[row, CARRIED] = amount, carried
-    agenda.notes[LOGGED] += 1
+def _log_transfer(schedule: ScheduleState, source: int, target: int, amount: float, carried: int) -> None:
+    row = int(schedule.log[LOGGED])
+    schedule.transfers[row, FROM], schedule.transfers[row, TO] = source, target
+    schedule.transfers[row, AMOUNT], schedule.transfers[row, CARRIED] = amount, carried
+    schedule.log[LOGGED] += 1
 
 
 @borrowing
-def apply_step(actions: Actions, agenda: Agenda, step: int, w: np.ndarray, generator: np.ndarray) -> bool:
+def _apply_step(actions: Actions, schedule: ScheduleState, step: int, w: np.ndarray, generator: np.ndarray) -> bool:
     """Apply one step and log its transfers; False on a bad value. All who leave do so before any arrive."""
     call(actions.routines[step, 0], w)
-    agenda.notes[LOGGED] = 0
+    schedule.log[LOGGED] = 0
     for row in range(actions.routines[step, 2], actions.routines[step, 3]):
         change = actions.changes[row]
         value = w[actions.routines[step, 1] + row - actions.routines[step, 2]]
-        agenda.notes[_CHANGE], agenda.notes[_VALUE] = row, value
+        schedule.log[_CHANGE], schedule.log[_VALUE] = row, value
         if not np.isfinite(value) or (change[_SLOT] < 0 and value < -1e-9):
             return False
         if change[_SLOT] >= 0:
@@ -230,7 +229,7 @@ def apply_step(actions: Actions, agenda: Agenda, step: int, w: np.ndarray, gener
         for state in range(first, first + stages):
             held += w[STATE + state]
         if not moving and value >= held:
-            _log(agenda, -1, first, value - held, 0)
+            _log_transfer(schedule, -1, first, value - held, 0)
             continue
         leaving = min(value, held) if moving else held - value
         for stage in range(stages):
@@ -242,21 +241,52 @@ def apply_step(actions: Actions, agenda: Agenda, step: int, w: np.ndarray, gener
             held, leaving = held - here, leaving - amount
             w[STATE + first + stage] -= amount
             target = change[_TARGET] + stage * change[_CARRIES] if moving else -1
-            _log(agenda, first + stage, target, amount, change[_CARRIES])
-    for row in range(int(agenda.notes[LOGGED])):
-        if agenda.transfers[row, TO] >= 0:
-            w[STATE + int(agenda.transfers[row, TO])] += agenda.transfers[row, AMOUNT]
+            _log_transfer(schedule, first + stage, target, amount, change[_CARRIES])
+    for row in range(int(schedule.log[LOGGED])):
+        if schedule.transfers[row, TO] >= 0:
+            w[STATE + int(schedule.transfers[row, TO])] += schedule.transfers[row, AMOUNT]
     call(actions.prepare, w)
     return True
 
 
-@borrowing
-def settle(actions: Actions, agenda: Agenda, w: np.ndarray, times: np.ndarray, generator: np.ndarray) -> int:
-    """Run all that is due at ``w[TIME]`` and all that it sets off. Gives ``SETTLED``, ``ENDLESS`` or ``BAD_VALUE``."""
-    while True:
-        action = next_action(actions, agenda, w, times)
-        if action < 0:
-            return action
-        for step in range(actions.steps[action], actions.steps[action + 1]):
-            if not apply_step(actions, agenda, step, w, generator):
-                return BAD_VALUE
+def settle_with(hook: Callable[..., int]) -> Callable[..., int]:
+    """The kernel ``settle(actions, schedule, w, times, generator, *extra)`` for one method.
+
+    It runs all that is due at ``w[TIME]`` and all that this sets off, and gives ``RUNNING`` or a failure. After each
+    step of an action it calls the kernel ``hook(*extra)``, which finds who moved in ``schedule.transfers``. Any status
+    but ``RUNNING`` from the hook is passed on at once.
+    """
+
+    def settle(
+        actions: Actions,
+        schedule: ScheduleState,
+        w: np.ndarray,
+        times: np.ndarray,
+        generator: np.ndarray,
+        *extra: object,
+    ) -> int:
+        count = len(schedule.timing)
+        schedule.log[FIRED] = 0
+        while True:
+            action = _next_action(actions, schedule, w, times)
+            if action < 0:
+                return BROKEN_CHECK if schedule.log[FIRED] and not w[actions.conditions_slot + count] else RUNNING
+            schedule.log[FIRED] += 1
+            if schedule.log[FIRED] > _MOST_FIRINGS * count:
+                return ENDLESS
+            for step in range(actions.steps[action], actions.steps[action + 1]):
+                if not _apply_step(actions, schedule, step, w, generator):
+                    return BAD_VALUE
+                status = hook(*extra)
+                if status != RUNNING:
+                    return status
+
+    return borrowing(settle)
+
+
+@inner
+def _no_hook() -> int:
+    return RUNNING
+
+
+settle = settle_with(_no_hook)

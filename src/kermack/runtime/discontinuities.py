@@ -1,10 +1,11 @@
-"""Finding every jump and corner in time that a model states, so that a method can stop there.
+"""Locating discontinuities: every jump and corner in time that a model states, so that a method can stop there.
 
     program = compile_program(flat, {..., **jump_outputs(rates)})
     edge = last_steady(jump_finder(program), w, now, end)       # in a kernel
 
-The search asks interval bounds whether a window of time is free of jumps, so it misses none, however short a pulse
-is. It reads the workspace's parameters: search again after an action. The window takes the first two ``input`` slots.
+The search is bisection with interval arithmetic: it asks true bounds whether a window of time is free of jumps, so it
+misses none, however short a pulse is. It reads the workspace's parameters: search again after an action. The window
+takes the first two ``input`` slots.
 """
 
 from collections.abc import Sequence
@@ -67,16 +68,16 @@ def last_steady(finder: Window, w: np.ndarray, start: float, end: float) -> floa
     that next double. Where the bounds cannot decide, as in ``t - t > 0``, the result is a harmless stop, at least
     1/10,000 of the way to ``end``.
     """
-    known, width = start, end - start
+    known, span = start, end - start
     for _ in range(_MOST_QUESTIONS):
         if known >= end:
             return np.inf
         neighbour = np.nextafter(known, np.inf)
-        trial = min(max(known + width, neighbour), end)
+        trial = min(max(known + span, neighbour), end)
         if holds(finder, w, known, trial):
-            known, width = trial, 2 * (trial - known)
+            known, span = trial, 2 * (trial - known)
         elif trial > neighbour:
-            width = 0.4 * (trial - known)
+            span = 0.4 * (trial - known)
         elif _decides_after(finder, w, known):
             return known
         else:

@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from kermack.jit import borrowing, inner
+from kermack.jit import inner
 
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 _MIX = np.uint64(0xBF58476D1CE4E5B9), np.uint64(0x94D049BB133111EB)
@@ -53,30 +53,3 @@ def uniform(generator: np.ndarray) -> float:
 def exponential(generator: np.ndarray) -> float:
     """Exponential with mean 1, and never 0, so that a total rate of 0 gives an infinite wait."""
     return -math.log(uniform(generator) + 2.0**-53)
-
-
-@borrowing
-def hypergeometric(generator: np.ndarray, marked: float, total: float, draws: float) -> float:
-    """How many of ``marked`` are among ``draws`` taken from ``total``: by inversion, outwards from the mode."""
-    others = total - marked
-    low, high = max(0.0, draws - others), min(marked, draws)
-    if low >= high:
-        return high
-    mode = min(max(np.floor((draws + 1) * (marked + 1) / (total + 2)), low), high)
-    # Weights relative to the mode need no factorials. The first pass finds their sum, and the second the draw.
-    goal = np.inf
-    found = mode
-    for _ in range(2):
-        mass, found = 1.0, mode
-        weight, k = 1.0, mode
-        while k < high and weight > 1e-18 and mass <= goal:
-            weight *= (marked - k) * (draws - k) / ((k + 1) * (others - draws + k + 1))
-            k += 1
-            mass, found = mass + weight, k
-        weight, k = 1.0, mode
-        while k > low and weight > 1e-18 and mass <= goal:
-            weight *= k * (others - draws + k) / ((marked - k + 1) * (draws - k + 1))
-            k -= 1
-            mass, found = mass + weight, k
-        goal = uniform(generator) * mass
-    return found

@@ -1,8 +1,9 @@
-"""Exact binomial, Poisson and normal variates from a run's own stream.
+"""Exact binomial, Poisson, hypergeometric and normal variates from a run's own stream.
 
 Numba's samplers cannot take that stream, and its binomial takes time in proportion to the mean. Counts are doubles,
-exact up to 2⁵³. Small means use inversion, and large ones transformed rejection (Hörmann 1993), with the test
-written around the mode so that no large logarithms cancel.
+exact up to 2⁵³. Small means use inversion, and large ones transformed rejection (BTRS and PTRS, Hörmann 1993), with
+the test written around the mode so that no large logarithms cancel. Normal variates come from the ziggurat method
+(Marsaglia and Tsang 2000).
 """
 
 import math
@@ -18,6 +19,7 @@ _LOG_TWO = math.log(2)
 _EXPONENTIAL_SERIES = np.array([1 / math.factorial(k) for k in range(16, 0, -1)])
 _HALF_LOG_TWO_PI = 0.5 * math.log(2 * math.pi)
 _STIRLING = np.array([math.lgamma(k + 1) - (k + 0.5) * math.log(k + 1) + k + 1 - _HALF_LOG_TWO_PI for k in range(32)])
+_TAIL = 3.6541528853610088  # where the ziggurat's lowest layer ends
 
 
 @inner
@@ -110,7 +112,7 @@ def binomial(generator: np.ndarray, n: float, p: float) -> float:
     return n - k if p > 0.5 else k
 
 
-class Batch(NamedTuple):
+class BinomialBatch(NamedTuple):
     """Draws to make: ``trials`` people, each with the chance 1 − exp(−hazard). The other arrays are scratch."""
 
     trials: np.ndarray
@@ -121,8 +123,8 @@ class Batch(NamedTuple):
     large: np.ndarray
 
 
-def new_batch(size: int) -> Batch:
-    return Batch._make([*np.zeros((3, size)), np.zeros(2 * size), *np.zeros((2, size), np.uint64)])
+def new_batch(size: int) -> BinomialBatch:
+    return BinomialBatch._make([*np.zeros((3, size)), np.zeros(2 * size), *np.zeros((2, size), np.uint64)])
 
 
 @inner
@@ -135,7 +137,7 @@ def _chance(hazard: float) -> float:
 
 
 @inner
-def draw_batch(generator: np.ndarray, batch: Batch, drawn: np.ndarray) -> None:
+def draw_batch(generator: np.ndarray, batch: BinomialBatch, drawn: np.ndarray) -> None:
     """Make all the draws. Sorting them into lists, without branches, lets the processor overlap the work on each."""
     trials, hazards, chances, uniforms, small, large = batch
     for i in range(len(trials)):
@@ -154,14 +156,14 @@ def draw_batch(generator: np.ndarray, batch: Batch, drawn: np.ndarray) -> None:
         drawn[j] = _invert(generator, trials[j], chances[j], hazards[j])
     us, vs = uniforms[: len(trials)], uniforms[len(trials) :]
     while larges:
-        doubtful = np.uint64(0)
+        undecided = np.uint64(0)
         for j in large[:larges]:
             us[j], vs[j] = u, v = uniform(generator), uniform(generator)
             drawn[j], sure = _propose(trials[j], chances[j], u, v)
-            small[doubtful] = j
-            doubtful += np.uint64(not sure)
+            small[undecided] = j
+            undecided += np.uint64(not sure)
         larges = np.uint64(0)
-        for j in small[:doubtful]:
+        for j in small[:undecided]:
             large[larges] = j
             larges += np.uint64(not _accepts(drawn[j], trials[j], chances[j], us[j], vs[j]))
 
@@ -193,8 +195,35 @@ def poisson(generator: np.ndarray, mean: float) -> float:
                 return k
 
 
+@borrowing
+def hypergeometric(generator: np.ndarray, marked: float, total: float, draws: float) -> float:
+    """How many of ``marked`` are among ``draws`` taken from ``total``: by inversion, outwards from the mode."""
+    others = total - marked
+    low, high = max(0.0, draws - others), min(marked, draws)
+    if low >= high:
+        return high
+    mode = min(max(np.floor((draws + 1) * (marked + 1) / (total + 2)), low), high)
+    # Weights relative to the mode need no factorials. The first pass finds their sum, and the second the draw.
+    goal = np.inf
+    found = mode
+    for _ in range(2):
+        mass, found = 1.0, mode
+        weight, k = 1.0, mode
+        while k < high and weight > 1e-18 and mass <= goal:
+            weight *= (marked - k) * (draws - k) / ((k + 1) * (others - draws + k + 1))
+            k += 1
+            mass, found = mass + weight, k
+        weight, k = 1.0, mode
+        while k > low and weight > 1e-18 and mass <= goal:
+            weight *= k * (others - draws + k) / ((marked - k + 1) * (draws - k + 1))
+            k -= 1
+            mass, found = mass + weight, k
+        goal = uniform(generator) * mass
+    return found
+
+
 def _ziggurat() -> np.ndarray:
-    """The widths of 256 layers of equal area under exp(−x²/2), the lowest with the tail (Marsaglia and Tsang 2000)."""
+    """The widths of 256 layers of equal area under exp(−x²/2), the lowest with the tail."""
     height = math.exp(-(_TAIL**2) / 2)
     area = _TAIL * height + math.sqrt(math.pi / 2) * math.erfc(_TAIL / math.sqrt(2))
     widths = [area / height, _TAIL]
@@ -204,7 +233,6 @@ def _ziggurat() -> np.ndarray:
     return np.array([*widths, 0.0])
 
 
-_TAIL = 3.6541528853610088
 _WIDTHS = _ziggurat()
 _HEIGHTS = np.exp(-(_WIDTHS**2) / 2)
 

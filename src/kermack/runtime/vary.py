@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -14,6 +14,12 @@ from kermack.expr.terms import Term
 from kermack.jit import inner
 from kermack.model import settings
 from kermack.model.flat import Flat
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from numpy.typing import ArrayLike
+
+    Vary: TypeAlias = Mapping[str, ArrayLike] | pd.DataFrame
 
 
 class Starts(NamedTuple):

@@ -1,12 +1,12 @@
-"""``simulate`` and ``outcomes``."""
+"""``simulate`` and ``outcomes``: check the arguments, make the method's job, run it, and label the result."""
 
 from __future__ import annotations
 
 import math
 import secrets
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal, get_args
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,23 +15,25 @@ from kermack.errors import KermackError, LimitError, ModelError, UnsupportedErro
 from kermack.model import Model
 from kermack.model.lint import require_whole_people
 from kermack.model.model import require_infected, require_model
-from kermack.parallel.executors import check_executor, count_workers
+from kermack.parallel.executors import Executor, check_executor, count_workers
 from kermack.parallel.job import Job
 from kermack.parallel.scheduler import run_job
 from kermack.parallel.summary import check_summary, summarise, whole_values
 from kermack.runtime.recording import Recording, attributes, build_dataset, run_coordinates
+from kermack.runtime.status import NEVER, OUTCOMES
 from kermack.runtime.vary import Variation
 from kermack.stochastic.gillespie.job import MOST_EVENTS, ExactJob
-from kermack.stochastic.gillespie.trace import OUTCOMES
 from kermack.validation import check_choice, check_count, check_positive, check_threads, check_times
 
 if TYPE_CHECKING:
     import xarray as xr
 
-    from kermack.stochastic.network.seeding import Population
+    from kermack.runtime.vary import Vary
+    from kermack.stochastic.network.graph import Network
+    from kermack.stochastic.network.seeding import FirstCases, NodeGroups, Population
 
-METHODS = ("exact", "binomial", "dtmc", "sde")
-_NEVER = 1e300
+Method = Literal["exact", "binomial", "dtmc", "sde"]
+METHODS: tuple[Method, ...] = get_args(Method)
 
 
 @dataclass(frozen=True)
@@ -105,10 +107,10 @@ class _Request:
             return NetworkJob(self.model, times, recording, self.seed, self.population, self.max_events)
         if self.method == "exact":
             return ExactJob(self.model, times, recording, self.seed, bool(self.variation.arrays), self.max_events)
-        from kermack.stochastic.fixed_step import stepped_job
+        from kermack.stochastic.fixed_step import fixed_step_job
 
         options = self.seed, self.dt, self.demographic, self.variation
-        return stepped_job(self.model, self.method, times, recording, *options)
+        return fixed_step_job(self.model, self.method, times, recording, *options)
 
     def attributes(self, job: Job, **more: Any) -> dict[str, Any]:
         seed = self.seed if self.seed < 2**63 else str(self.seed)  # NetCDF holds no larger whole number
@@ -121,11 +123,11 @@ class _Request:
         """The result with each node's probability of infection, if that was asked for."""
         if not self.per_node:
             return result
-        from kermack.stochastic.network.job import Census
+        from kermack.stochastic.network.job import InfectionCounts
 
         workers = count_workers(executor, threads) or threads
-        census = Census(job, self.runs, self.variation, blocks=min(self.runs, 4 * workers))
-        return census.add_to(result, run_job(census, census.blocks, Variation(), threads, "Counting by node", executor))
+        counts = InfectionCounts(job, self.runs, self.variation, blocks=min(self.runs, 4 * workers))
+        return counts.add_to(result, run_job(counts, counts.blocks, Variation(), threads, "Counting by node", executor))
 
 
 def simulate(
@@ -134,19 +136,19 @@ def simulate(
     *,
     runs: int = 1,
     seed: int | None = None,
-    method: str = "exact",
+    method: Method = "exact",
     dt: float | None = None,
     demographic: bool = True,
-    vary: Mapping[str, ArrayLike] | None = None,
-    record: Iterable[str] | None = None,
-    network: Any = None,
+    vary: Vary | None = None,
+    record: str | Iterable[str] | None = None,
+    network: Network | None = None,
     directed: bool = False,
-    first_cases: Any = None,
-    node_groups: Mapping[str, Any] | None = None,
+    first_cases: FirstCases | None = None,
+    node_groups: NodeGroups | None = None,
     per_node: bool = False,
     summary: bool | Iterable[float] = False,
     threads: int | None = None,
-    executor: Any = None,
+    executor: Executor | None = None,
     max_events: int = MOST_EVENTS,
 ) -> xr.Dataset:
     """Random paths of a model, as a Dataset over ``run``, ``time`` and its groups.
@@ -154,8 +156,10 @@ def simulate(
     There is a variable for each compartment, and one for each event that counts it since the previous time.
     ``record`` picks among those and the ``let`` names. ``vary`` gives each run its own values, and sets ``runs``.
 
-    ``method`` is ``"exact"``, or an approximation in steps of ``dt``: ``"binomial"``, ``"dtmc"`` or ``"sde"``, in which
-    ``demographic=False`` keeps only the model's ``noise``. An exact run stops with LimitError after ``max_events``.
+    ``method`` is ``"exact"`` (Gillespie's direct method), or an approximation in steps of ``dt``: ``"binomial"``
+    (binomial tau-leaping), ``"dtmc"`` (a discrete-time Markov chain) or ``"sde"`` (the chemical Langevin equation), in
+    which ``demographic=False`` keeps only the model's ``noise``. An exact run stops with LimitError after
+    ``max_events``.
 
     With ``network`` (a NetworkX graph, a SciPy sparse matrix or an edge-list file) each node is one person, and
     βSI/N becomes the rate β × weight / mean weighted degree along each edge. Entry [i, j] of a matrix lets i infect j,
@@ -194,18 +198,18 @@ def outcomes(
     runs: int = 1,
     seed: int | None = None,
     until: float | None = None,
-    method: str = "exact",
+    method: Method = "exact",
     dt: float | None = None,
     demographic: bool = True,
-    vary: Mapping[str, ArrayLike] | None = None,
-    network: Any = None,
+    vary: Vary | None = None,
+    network: Network | None = None,
     directed: bool = False,
-    first_cases: Any = None,
-    node_groups: Mapping[str, Any] | None = None,
+    first_cases: FirstCases | None = None,
+    node_groups: NodeGroups | None = None,
     per_node: bool = False,
     summary: bool | Iterable[float] = False,
     threads: int | None = None,
-    executor: Any = None,
+    executor: Executor | None = None,
     max_events: int = MOST_EVENTS,
 ) -> xr.Dataset:
     """The ``final_size``, ``peak``, ``peak_time`` and ``duration`` of each run, without storing its path.
@@ -225,10 +229,10 @@ def outcomes(
     horizon = (model.until or math.inf) if until is None else check_positive("until", until, infinite=True)
     levels, threads, executor = check_summary(summary), check_threads(threads), check_executor(executor)
     while True:
-        job = request.job(np.array([min(horizon, _NEVER)]), None)
+        job = request.job(np.array([min(horizon, NEVER)]), None)
         work = job, request.runs, request.variation, threads, "Simulating", executor
         try:
-            out = run_job(*work) if levels is None else summarise(*work, levels, never=_NEVER)
+            out = run_job(*work) if levels is None else summarise(*work, levels, never=NEVER)
             break
         except LimitError:
             if until is not None or horizon < math.inf or request.max_events != MOST_EVENTS:
@@ -279,7 +283,7 @@ def _endemic_horizon(model: Model) -> float:
 def _outcome_columns(out: np.ndarray, *, whole: bool) -> dict[str, np.ndarray]:
     columns = dict(zip(OUTCOMES, out.T, strict=True))
     columns["ended"] = columns["ended"] != 0
-    columns["duration"][columns["duration"] >= _NEVER] = math.inf
+    columns["duration"][columns["duration"] >= NEVER] = math.inf
     if whole:
         for name in ("final_size", "peak"):  # in place, since ten million runs leave no room for copies
             columns[name].view(np.int64)[:] = columns[name]

@@ -9,7 +9,7 @@ import numpy as np
 
 from kermack.model import Model
 from kermack.runtime.recording import Recording
-from kermack.stochastic.gillespie.trace import OUTCOMES
+from kermack.runtime.status import OUTCOMES
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,7 +7,7 @@ from scipy import stats
 
 import kermack as km
 from kermack.runtime.vary import Variation
-from kermack.stochastic.fixed_step import stepped_job
+from kermack.stochastic.fixed_step import fixed_step_job
 
 SIS = """
 parameter beta = 2
@@ -84,7 +84,7 @@ def test_an_open_model_is_checked_in_each_state_that_it_visits():
 def test_vary_is_checked_with_its_own_values():
     model = km.parse(SIS.format(1)).set(beta=100)
     variation = Variation.of(model.flat, {"beta": [1, 2]})
-    assert stepped_job(model, "dtmc", np.ones(1), None, 1, 0.05, True, variation).dt == 0.05
+    assert fixed_step_job(model, "dtmc", np.ones(1), None, 1, 0.05, True, variation).dt == 0.05
 
 
 def test_the_default_step_is_not_tiny_where_a_condition_makes_every_step_cost():

@@ -3,6 +3,7 @@ import math
 import numpy as np
 import pytest
 from scipy import stats
+from support.sample_checks import assert_mean
 
 import kermack as km
 
@@ -19,11 +20,6 @@ recovery: I -> R {}
 
 def run(text, times, runs=4000, **options):
     return km.simulate(km.parse(text), times, runs=runs, seed=1, method="binomial", threads=1, **options)
-
-
-def assert_mean(sample, expected, bias=0.0):
-    sample = np.asarray(sample, dtype=float)
-    assert abs(sample.mean() - expected) <= 4 * sample.std() / math.sqrt(sample.size) + bias
 
 
 def assert_law(sample, law):

@@ -1,6 +1,5 @@
-"""What the three stepped methods have in common."""
+"""What the three fixed-step methods have in common."""
 
-import math
 import pickle
 
 import numpy as np
@@ -8,10 +7,11 @@ import pytest
 import xarray as xr
 from hypothesis import given, settings
 from support.generated_models import closed_models
+from support.sample_checks import assert_mean
 
 import kermack as km
 from kermack.runtime.vary import Variation
-from kermack.stochastic.fixed_step import stepped_job
+from kermack.stochastic.fixed_step import fixed_step_job
 
 SIR = km.parse("""
 parameter beta = 2
@@ -30,10 +30,6 @@ def method(request):
     return request.param
 
 
-def near(sample, expected, bias=0.0):
-    return abs(float(sample.mean()) - expected) <= 4 * float(sample.std()) / math.sqrt(sample.size) + bias
-
-
 @pytest.mark.parametrize(
     "pulse",
     [
@@ -50,7 +46,8 @@ def test_a_short_pulse_is_never_stepped_over(method, pulse):
     height, runs = (1, 3000) if method == "dtmc" else (5000, 50)
     model = km.parse(f"compartment X = 0\n{pulse}\narrival: -> X @ {height} * k")
     end = km.simulate(model, [1000], runs=runs, seed=1, method=method, dt=1)["X"]
-    assert end.any() and near(end, height * 0.01)
+    assert end.any()
+    assert_mean(end, height * 0.01)
 
 
 def test_an_output_shows_the_state_after_the_actions_of_its_time(method):
@@ -83,7 +80,7 @@ def test_the_default_step_is_accurate(method):
 
 def test_the_default_step_allows_for_actions_seasons_and_vary(method):
     def step(model):
-        return stepped_job(model, method, np.array([1e4]), None, 1, None, True, Variation()).dt
+        return fixed_step_job(model, method, np.array([1e4]), None, 1, None, True, Variation()).dt
 
     text = "parameter k = 0.001\ncompartment X = 5\ndeath: X -> @ k * X"
     assert step(km.parse(text)) >= (1e-3 if method == "dtmc" else 1)
@@ -117,7 +114,7 @@ def test_a_bad_rate_is_named(method, rate):
 
 
 def test_a_job_that_has_compiled_still_pickles(method):
-    job = stepped_job(SIR, method, np.array([5.0]), None, 1, 0.001, True, Variation())
+    job = fixed_step_job(SIR, method, np.array([5.0]), None, 1, 0.001, True, Variation())
     assert pickle.loads(pickle.dumps(job)).program is job.program
     assert pickle.loads(pickle.dumps(job)).dt == 0.001
 

@@ -3,6 +3,7 @@ import math
 import numpy as np
 import pytest
 from scipy import stats
+from support.sample_checks import assert_mean
 
 import kermack as km
 
@@ -34,11 +35,6 @@ recovery: I -> R @ I
 def run(model, times, runs, **options):
     model = km.parse(model) if isinstance(model, str) else model
     return km.simulate(model, times, runs=runs, seed=1, method="sde", threads=1, **options)
-
-
-def assert_mean(sample, expected):
-    sample = np.asarray(sample)
-    assert abs(sample.mean() - expected) <= 4 * sample.std() / math.sqrt(sample.size)
 
 
 def test_strong_noise_ends_the_infection_at_the_published_rate():

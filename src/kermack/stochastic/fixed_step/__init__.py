@@ -1,4 +1,8 @@
-"""The stochastic methods that advance in steps of dt: ``binomial``, ``dtmc`` and ``sde``."""
+"""The stochastic methods that advance in steps of dt, around the one ``loop``.
+
+``method="binomial"`` is binomial tau-leaping (``euler_multinomial``), ``"dtmc"`` a discrete-time Markov chain
+(``dtmc``), and ``"sde"`` the chemical Langevin equation (``sde``).
+"""
 
 from __future__ import annotations
 
@@ -8,19 +12,19 @@ from kermack.errors import LimitError
 from kermack.model import Model
 from kermack.runtime.recording import Recording
 from kermack.runtime.vary import Variation
-from kermack.stochastic.fixed_step.dtmc import ChainJob, check_step
+from kermack.stochastic.fixed_step.dtmc import DtmcJob, check_step
 from kermack.stochastic.fixed_step.euler_multinomial import BinomialJob
-from kermack.stochastic.fixed_step.loop import SteppedJob
-from kermack.stochastic.fixed_step.sde import DiffusionJob, check_noise
+from kermack.stochastic.fixed_step.loop import FixedStepJob
+from kermack.stochastic.fixed_step.sde import SdeJob, check_noise
 from kermack.stochastic.fixed_step.step_size import default_step
 
-__all__ = ["stepped_job"]
+__all__ = ["fixed_step_job"]
 
 # dtmc passes over idle steps in one draw, where the others pay for each.
 _MOST_STEPS = {"binomial": 1e10, "sde": 1e10, "dtmc": 1e13}
 
 
-def stepped_job(
+def fixed_step_job(
     model: Model,
     method: str,
     times: np.ndarray,
@@ -29,7 +33,7 @@ def stepped_job(
     dt: float | None,
     demographic: bool,
     variation: Variation,
-) -> SteppedJob:
+) -> FixedStepJob:
     """The job for checked arguments. The default ``dt``, and the check of one for ``dtmc``, allow for ``variation``.
 
     Without a recording a run gives its final size, peak, peak time, duration and whether it ended, by ``times[0]``.
@@ -49,5 +53,5 @@ def stepped_job(
         )
     common = model, np.array(times, dtype=float), recording, seed, float(dt)
     if method == "sde":
-        return DiffusionJob(*common, bool(demographic))
-    return {"binomial": BinomialJob, "dtmc": ChainJob}[method](*common)
+        return SdeJob(*common, bool(demographic))
+    return {"binomial": BinomialJob, "dtmc": DtmcJob}[method](*common)

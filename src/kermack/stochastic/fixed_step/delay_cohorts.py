@@ -1,4 +1,4 @@
-"""Fixed waits in steps: those who enter a compartment in one step are a cohort, and are due to leave together.
+"""Fixed delays in tau-leaping: those who enter a compartment in one step are a cohort, and are due to leave together.
 
 A cohort's wait starts at the end of the step that brought it, and it leaves at the first end of a step by which the
 wait is over. Whoever leaves early is drawn evenly from all who are waiting.
@@ -13,24 +13,18 @@ import numpy as np
 from kermack.codegen.program import call
 from kermack.codegen.workspace import STATE, TIME
 from kermack.jit import borrowing, inner
-from kermack.runtime.actions import AMOUNT, BAD_VALUE, CARRIED, FROM, LOGGED, TO, apply_step, next_action
-from kermack.runtime.rng import hypergeometric, uniform
-from kermack.runtime.samplers import binomial
-from kermack.stochastic.fixed_step.loop import (
-    GOING,
+from kermack.runtime.actions import AMOUNT, CARRIED, FROM, LOGGED, TO, ScheduleState, settle_with
+from kermack.runtime.rng import uniform
+from kermack.runtime.samplers import binomial, hypergeometric
+from kermack.runtime.status import (
     NO_ROOM,
-    Course,
-    Diary,
-    Effects,
-    actions_due,
-    fire,
-    plan_ahead,
-    slack,
+    RUNNING,
 )
-from kermack.stochastic.gillespie.delay_heap import Waits
+from kermack.stochastic.delays import WaitTables
+from kermack.stochastic.fixed_step.loop import Effects, RunContext, Stops, actions_due, fire, plan_ahead, slack
 
 _DUE, _PEOPLE, _WAIT = range(3)
-# Cohorts.books, for each queue: where it starts and ends, and the people in it.
+# Cohorts.extents, for each queue: where it starts and ends, and the people in it.
 _HEAD, _TAIL, _HELD = range(3)
 _ONE_BY_ONE = 32
 
@@ -42,13 +36,13 @@ class Cohorts(NamedTuple):
     passes its room if anything did not fit.
     """
 
-    waits: Waits
+    waits: WaitTables
     effects: Effects
     queues: np.ndarray
-    books: np.ndarray
+    extents: np.ndarray
 
 
-def new_cohorts(waits: Waits, effects: Effects, room: int) -> Cohorts:
+def new_cohorts(waits: WaitTables, effects: Effects, room: int) -> Cohorts:
     count = len(waits.exits.first) + 1
     return Cohorts(waits, effects, np.empty((count, room, 3)), np.zeros((count, 3), np.int64))
 
@@ -56,8 +50,8 @@ def new_cohorts(waits: Waits, effects: Effects, room: int) -> Cohorts:
 @borrowing
 def _send(cohorts: Cohorts, wait: int, due: float, people: float) -> None:
     if wait >= 0 and people > 0:
-        row = cohorts.books[-1, _TAIL]
-        cohorts.books[-1, _TAIL] += 1
+        row = cohorts.extents[-1, _TAIL]
+        cohorts.extents[-1, _TAIL] += 1
         if row < cohorts.queues.shape[1]:
             transit = cohorts.queues[-1]
             transit[row, _DUE], transit[row, _PEOPLE], transit[row, _WAIT] = due, people, wait
@@ -70,10 +64,10 @@ def _move(cohorts: Cohorts, source: int, target: int, people: float, w: np.ndarr
     if source < 0:
         _send(cohorts, target, w[TIME] + duration, people)
         return
-    queue, book = cohorts.queues[source], cohorts.books[source]
+    queue, extent = cohorts.queues[source], cohorts.extents[source]
     longer = duration - w[cohorts.waits.slot + source]
-    row, later = book[_HEAD], float(book[_HELD])
-    book[_HELD] -= int(people)
+    row, later = extent[_HEAD], float(extent[_HELD])
+    extent[_HELD] -= int(people)
     while people > 0:
         if people > _ONE_BY_ONE:
             here, going = row, hypergeometric(generator, queue[row, _PEOPLE], later, people)
@@ -99,29 +93,29 @@ def _shift(queue: np.ndarray, source: int, target: int) -> None:
 def _arrive(cohorts: Cohorts, dt: float) -> bool:
     """Put those in transit in their queues. False where there is no room."""
     room, transit = cohorts.queues.shape[1], cohorts.queues[-1]
-    if cohorts.books[-1, _TAIL] > room:
+    if cohorts.extents[-1, _TAIL] > room:
         return False
-    for j in range(cohorts.books[-1, _TAIL]):
+    for j in range(cohorts.extents[-1, _TAIL]):
         due, people, wait = transit[j, _DUE], transit[j, _PEOPLE], int(transit[j, _WAIT])
-        queue, book = cohorts.queues[wait], cohorts.books[wait]
-        if book[_TAIL] == room:
-            if 2 * book[_HEAD] < room:
+        queue, extent = cohorts.queues[wait], cohorts.extents[wait]
+        if extent[_TAIL] == room:
+            if 2 * extent[_HEAD] < room:
                 return False
-            for row in range(book[_HEAD], room):
-                _shift(queue, row, row - book[_HEAD])
-            book[_HEAD], book[_TAIL] = 0, room - book[_HEAD]
-        low, high = book[_HEAD], book[_TAIL]
+            for row in range(extent[_HEAD], room):
+                _shift(queue, row, row - extent[_HEAD])
+            extent[_HEAD], extent[_TAIL] = 0, room - extent[_HEAD]
+        low, high = extent[_HEAD], extent[_TAIL]
         while low < high:
             middle = (low + high) // 2
             low, high = (middle + 1, high) if queue[middle, _DUE] < due - slack(due, dt) else (low, middle)
-        if low == book[_TAIL] or queue[low, _DUE] > due + slack(due, dt):
-            for row in range(book[_TAIL], low, -1):
+        if low == extent[_TAIL] or queue[low, _DUE] > due + slack(due, dt):
+            for row in range(extent[_TAIL], low, -1):
                 _shift(queue, row - 1, row)
             queue[low, _DUE], queue[low, _PEOPLE] = due, 0
-            book[_TAIL] += 1
+            extent[_TAIL] += 1
         queue[low, _PEOPLE] += people
-        book[_HELD] += int(people)
-    cohorts.books[-1, _TAIL] = 0
+        extent[_HELD] += int(people)
+    cohorts.extents[-1, _TAIL] = 0
     return True
 
 
@@ -140,11 +134,11 @@ def release(cohorts: Cohorts, w: np.ndarray, generator: np.ndarray, dt: float) -
         return False
     exits = cohorts.waits.exits
     for wait in range(len(exits.first)):
-        queue, book, people = cohorts.queues[wait], cohorts.books[wait], 0.0
-        while book[_HEAD] < book[_TAIL] and queue[book[_HEAD], _DUE] <= w[TIME] + slack(w[TIME], dt):
-            people += queue[book[_HEAD], _PEOPLE]
-            book[_HEAD] += 1
-        book[_HELD] -= int(people)
+        queue, extent, people = cohorts.queues[wait], cohorts.extents[wait], 0.0
+        while extent[_HEAD] < extent[_TAIL] and queue[extent[_HEAD], _DUE] <= w[TIME] + slack(w[TIME], dt):
+            people += queue[extent[_HEAD], _PEOPLE]
+            extent[_HEAD] += 1
+        extent[_HELD] -= int(people)
         first = exits.first[wait] + 1
         last = first + exits.items[first - 1]
         for j in range(first, last, 2):
@@ -163,9 +157,9 @@ def release(cohorts: Cohorts, w: np.ndarray, generator: np.ndarray, dt: float) -
 def start_cohorts(cohorts: Cohorts, w: np.ndarray, dt: float) -> None:
     """Those who are there at time 0 start their waits then. There is room for a cohort of each wait."""
     call(cohorts.waits.address, w)
-    for wait in range(len(cohorts.books)):
+    for wait in range(len(cohorts.extents)):
         for column in range(3):
-            cohorts.books[wait, column] = 0
+            cohorts.extents[wait, column] = 0
     for state in range(len(cohorts.waits.of_state)):
         wait = cohorts.waits.of_state[state]
         _send(cohorts, wait, w[cohorts.waits.slot + wait], w[STATE + state])
@@ -173,43 +167,48 @@ def start_cohorts(cohorts: Cohorts, w: np.ndarray, dt: float) -> None:
 
 
 @borrowing
-def _settle(cohorts: Cohorts, course: Course, diary: Diary) -> int:
-    """As ``settle``, with the clocks of those whom the actions move."""
-    w, actions, agenda, of_state = course.w, diary.actions, diary.agenda, cohorts.waits.of_state
-    while True:
-        action = next_action(actions, agenda, w, course.times)
-        if action < 0:
-            return action
-        for step in range(actions.steps[action], actions.steps[action + 1]):
-            if not apply_step(actions, agenda, step, w, course.generator):
-                return BAD_VALUE
-            call(cohorts.waits.address, w)
-            for row in range(int(agenda.notes[LOGGED])):
-                transfer = agenda.transfers[row]
-                source = of_state[int(transfer[FROM])] if transfer[FROM] >= 0 else -1
-                target = of_state[int(transfer[TO])] if transfer[TO] >= 0 else -1
-                if source >= 0:
-                    carried = target if transfer[CARRIED] else -1
-                    _move(cohorts, source, carried, transfer[AMOUNT], w, course.generator)
-                if target >= 0 and not transfer[CARRIED]:
-                    _send(cohorts, target, w[TIME] + w[cohorts.waits.slot + target], transfer[AMOUNT])
-            if not _arrive(cohorts, course.dt):
-                return NO_ROOM
+def _move_cohorts(cohorts: Cohorts, context: RunContext, schedule: ScheduleState) -> int:
+    """Follow one step of an action with the clocks of those whom it moved."""
+    w, of_state = context.w, cohorts.waits.of_state
+    call(cohorts.waits.address, w)
+    for row in range(int(schedule.log[LOGGED])):
+        transfer = schedule.transfers[row]
+        source = of_state[int(transfer[FROM])] if transfer[FROM] >= 0 else -1
+        target = of_state[int(transfer[TO])] if transfer[TO] >= 0 else -1
+        if source >= 0:
+            carried = target if transfer[CARRIED] else -1
+            _move(cohorts, source, carried, transfer[AMOUNT], w, context.generator)
+        if target >= 0 and not transfer[CARRIED]:
+            _send(cohorts, target, w[TIME] + w[cohorts.waits.slot + target], transfer[AMOUNT])
+    return RUNNING if _arrive(cohorts, context.dt) else NO_ROOM
+
+
+_settle = settle_with(_move_cohorts)
 
 
 @inner
-def act_on_cohorts(cohorts: Cohorts, course: Course, diary: Diary | None) -> int:
-    status = GOING
-    if diary is not None:  # noqa: SIM102 (Numba prunes only a plain test)
-        if actions_due(course):
-            status = _settle(cohorts, course, diary)
-            plan_ahead(course, diary)
+def act_on_cohorts(cohorts: Cohorts, context: RunContext, stops: Stops | None) -> int:
+    """As ``act``, for a model with fixed waits."""
+    status = RUNNING
+    if stops is not None:  # noqa: SIM102 (Numba prunes only a plain test)
+        if actions_due(context):
+            status = _settle(
+                stops.actions,
+                stops.schedule,
+                context.w,
+                context.times,
+                context.generator,
+                cohorts,
+                context,
+                stops.schedule,
+            )
+            plan_ahead(context, stops)
     return status
 
 
 @inner
 def anyone_waiting(cohorts: Cohorts) -> bool:
     held = 0
-    for wait in range(len(cohorts.books)):
-        held += cohorts.books[wait, _HELD]
+    for wait in range(len(cohorts.extents)):
+        held += cohorts.extents[wait, _HELD]
     return held > 0

@@ -1,4 +1,4 @@
-"""The discrete-time chain of Allen (2008): at most one event a step, each with probability rate × dt.
+"""The discrete-time Markov chain (DTMC) of Allen (2008): at most one event a step, each with probability rate × dt.
 
 An output shows the state at the last multiple of dt, so outputs never change the chain. Where nothing reads the time,
 the idle steps before the next event are one geometric draw, and a short dt costs nothing.
@@ -19,18 +19,20 @@ from kermack.jit import borrowing, inner
 from kermack.model.equations import whole_rates
 from kermack.model.flat import Flat
 from kermack.runtime.rng import exponential, uniform
-from kermack.runtime.status import situation
-from kermack.stochastic.fixed_step.loop import (
+from kermack.runtime.status import (
     BAD_RATE,
-    BREAK,
     FINISHED,
-    GOING,
-    TOO_LONG,
-    Course,
-    Diary,
+    RUNNING,
+    STEP_TOO_LONG,
+    situation,
+)
+from kermack.stochastic.fixed_step.loop import (
+    BREAK,
     Effects,
-    Origin,
-    SteppedJob,
+    FixedStepJob,
+    InitialState,
+    RunContext,
+    Stops,
     act,
     begin,
     fire,
@@ -58,19 +60,19 @@ def check_step(flat: Flat, dt: float) -> None:
     space.checked_step(dt)
 
 
-class ChainJob(SteppedJob):
+class DtmcJob(FixedStepJob):
     def outputs(self) -> dict[str, list[Term]]:
         return {"rates": whole_rates(self.flat)}
 
-    def run(self, course: Course, origin: Origin, diary: Diary | None) -> int:
-        return _run(course, origin, diary, self.effects, self.program.address["rates"], self._rates(course.w))
+    def run(self, context: RunContext, initial: InitialState, stops: Stops | None) -> int:
+        return _run(context, initial, stops, self.effects, self.program.address["rates"], self._rates(context.w))
 
     def _rates(self, w: np.ndarray) -> np.ndarray:
         return w[self.program.slot["rates"] :][: len(self.flat.transitions)]
 
-    def failure(self, status: int, w: np.ndarray, diary: Diary | None, run: str) -> Exception:
-        if status != TOO_LONG:
-            return super().failure(status, w, diary, run)
+    def failure(self, status: int, w: np.ndarray, stops: Stops | None, run: str) -> Exception:
+        if status != STEP_TOO_LONG:
+            return super().failure(status, w, stops, run)
         total = self._rates(w).sum()
         scale = 10.0 ** (5 + math.ceil(math.log10(total)))
         return ModelError(
@@ -81,34 +83,34 @@ class ChainJob(SteppedJob):
 
 
 @inner
-def _next_change(course: Course, total: float) -> tuple[float, bool]:
+def _next_change(context: RunContext, total: float) -> tuple[float, bool]:
     """The end of the step in which the next event happens, and True; or how far there is none, and False."""
-    time, dt, stop = course.w[TIME], course.dt, course.marks[BREAK]
+    time, dt, stop = context.w[TIME], context.dt, context.cursor[BREAK]
     done = steps_done(time, dt)
     end = step_end(time, dt, stop)
-    if course.timed or end == stop or time - slack(time, dt) > done * dt:
-        return end, uniform(course.generator) < total * (end - time)
-    steps = done + 1 + np.floor(exponential(course.generator) / abs(math.log1p(-min(total * dt, 1.0))))
+    if context.timed or end == stop or time - slack(time, dt) > done * dt:
+        return end, uniform(context.generator) < total * (end - time)
+    steps = done + 1 + np.floor(exponential(context.generator) / abs(math.log1p(-min(total * dt, 1.0))))
     last = steps_done(stop, dt)
     end = min(steps, last) * dt
     return end if end + slack(end, dt) < stop else stop, steps <= last
 
 
 @inner
-def _step(course: Course, effects: Effects, address: int, rates: np.ndarray) -> int:
-    w = course.w
+def _step(context: RunContext, effects: Effects, address: int, rates: np.ndarray) -> int:
+    w = context.w
     call(address, w)
     total = 0.0
     for rate in rates:
         if not 0 <= rate < np.inf:
             return BAD_RATE
         total += rate
-    if total * course.dt > 1 + 1e-12:
-        return TOO_LONG
-    end, happens = _next_change(course, total)
-    status = report(course, end - 2 * slack(end, course.dt) if end < np.inf else end)
-    if status == GOING and happens:
-        goal, event, passed = uniform(course.generator) * total, 0, 0.0
+    if total * context.dt > 1 + 1e-12:
+        return STEP_TOO_LONG
+    end, happens = _next_change(context, total)
+    status = report(context, end - 2 * slack(end, context.dt) if end < np.inf else end)
+    if status == RUNNING and happens:
+        goal, event, passed = uniform(context.generator) * total, 0, 0.0
         for rate in rates:
             passed += rate
             event += passed <= goal
@@ -118,14 +120,16 @@ def _step(course: Course, effects: Effects, address: int, rates: np.ndarray) -> 
 
 
 @borrowing
-def _run(course: Course, origin: Origin, diary: Diary | None, effects: Effects, address: int, rates: np.ndarray) -> int:
-    for row in range(len(course.out)):
-        begin(course, origin, diary, row)
-        status = GOING
-        while status == GOING:
-            status = act(course, diary)
-            if status == GOING:
-                status = _step(course, effects, address, rates)
+def _run(
+    context: RunContext, initial: InitialState, stops: Stops | None, effects: Effects, address: int, rates: np.ndarray
+) -> int:
+    for row in range(len(context.out)):
+        begin(context, initial, stops, row)
+        status = RUNNING
+        while status == RUNNING:
+            status = act(context, stops)
+            if status == RUNNING:
+                status = _step(context, effects, address, rates)
         if status != FINISHED:
             return status
     return FINISHED

@@ -1,11 +1,9 @@
-"""The Euler-multinomial method (Bretó, He, Ionides and King 2009), for any stoichiometry.
+"""Binomial tau-leaping, as the Euler-multinomial method (Bretó, He, Ionides and King 2009), for any stoichiometry.
 
 Rates are held at the state at the start of a step and the time at its middle. Each person in a state leaves with
 probability 1 − exp(−h × the sum of the hazards of its exits), and those who leave are shared among the exits in
 proportion. An event that takes several people is an exit of its scarcest source, and finds the others among those
 who are left. An event that takes nobody is Poisson. The error is of order dt.
-
-The transitions of a model as the binomial method draws them.
 
 A channel is a transition as an exit of one state, or as an arrival. The exits of a state are a group. The first exit
 of each group comes first, so that channel g belongs to group g; then come the other exits, and last the arrivals.
@@ -26,7 +24,15 @@ from kermack.expr.terms import Term
 from kermack.jit import borrowing, inner
 from kermack.model.equations import whole_rates
 from kermack.model.flat import Flat, Transition
-from kermack.runtime.samplers import Batch, binomial, draw_batch, new_batch, poisson
+from kermack.runtime.samplers import BinomialBatch, binomial, draw_batch, new_batch, poisson
+from kermack.runtime.status import (
+    BAD_RATE,
+    FINISHED,
+    NO_ROOM,
+    RUNNING,
+    TOO_MANY_PEOPLE,
+)
+from kermack.stochastic.delays import wait_tables, wait_terms
 from kermack.stochastic.fixed_step.delay_cohorts import (
     Cohorts,
     act_on_cohorts,
@@ -37,27 +43,21 @@ from kermack.stochastic.fixed_step.delay_cohorts import (
     start_cohorts,
 )
 from kermack.stochastic.fixed_step.loop import (
-    BAD_RATE,
-    FINISHED,
-    GOING,
     MOST_PEOPLE,
-    NO_ROOM,
-    TOO_MANY,
-    Course,
-    Diary,
     Effects,
-    Origin,
-    SteppedJob,
+    FixedStepJob,
+    InitialState,
+    RunContext,
+    Stops,
     act,
     begin,
     next_stop,
     report,
     step_end,
 )
-from kermack.stochastic.gillespie.delay_heap import wait_tables, wait_terms
 
 
-class Channels(NamedTuple):
+class _Channels(NamedTuple):
     """The routine at ``address`` fills ``rates``. ``groups`` has each exit's group, and ``slots`` each group's state.
 
     ``owners`` has the channel of each entry of ``effects``. If any event takes several people, ``turns`` lists the
@@ -92,7 +92,7 @@ def _rate_by_source(transition: Transition, rate: Term) -> dict[int, Term]:
 
 
 @dataclass(frozen=True)
-class Layout:
+class _ChannelLayout:
     """Each channel's transition and rate, and each exit's state."""
 
     flat: Flat
@@ -101,7 +101,7 @@ class Layout:
     sources: list[int]
 
     @classmethod
-    def of(cls, flat: Flat) -> Layout:
+    def of(cls, flat: Flat) -> _ChannelLayout:
         firsts: dict[int, tuple[int, Term]] = {}
         others, sources, arrivals = [], [], []
         for k, (transition, whole) in enumerate(zip(flat.transitions, whole_rates(flat), strict=True)):
@@ -122,11 +122,11 @@ class Layout:
     def groups(self) -> int:
         return len(set(self.sources))
 
-    def channels(self, program: Program, w: np.ndarray, effects: Effects) -> Channels:
+    def channels(self, program: Program, w: np.ndarray, effects: Effects) -> _Channels:
         count, states = len(self.rates), self.sources[: self.groups]
         group_of = {state: group for group, state in enumerate(states)}
         several = np.array([sum(_taken(self.flat.transitions[k]).values()) > 1 for k in self.transitions], dtype=bool)
-        return Channels(
+        return _Channels(
             address=program.address["rates"],
             rates=w[program.slot["rates"] :][:count],
             transitions=np.array(self.transitions, dtype=np.int64),
@@ -141,18 +141,18 @@ class Layout:
         )
 
 
-class BinomialJob(SteppedJob):
+class BinomialJob(FixedStepJob):
     @cached_property
-    def _layout(self) -> Layout:
-        return Layout.of(self.flat)
+    def _layout(self) -> _ChannelLayout:
+        return _ChannelLayout.of(self.flat)
 
     def outputs(self) -> dict[str, list[Term]]:
         return {"rates": self._layout.rates, "waits": wait_terms(self.flat)}
 
-    def run(self, course: Course, origin: Origin, diary: Diary | None) -> int:
+    def run(self, context: RunContext, initial: InitialState, stops: Stops | None) -> int:
         flat, program, layout = self.flat, self.program, self._layout
         effects = self.effects_of(flat.transitions[k] for k in layout.transitions)
-        tables = course, origin, diary, layout.channels(program, course.w, effects), new_batch(layout.groups)
+        tables = context, initial, stops, layout.channels(program, context.w, effects), new_batch(layout.groups)
         if not flat.waits:
             return _run(*tables, None)
         waits, room = wait_tables(flat, program.address["waits"], program.slot["waits"]), 1024 + len(flat.waits)
@@ -162,7 +162,7 @@ class BinomialJob(SteppedJob):
 
 
 @inner
-def _draw(channels: Channels, batch: Batch, w: np.ndarray, generator: np.ndarray, h: float) -> bool:
+def _draw(channels: _Channels, batch: BinomialBatch, w: np.ndarray, generator: np.ndarray, h: float) -> bool:
     """Fill ``fired``. False if arrivals pass the limit on whole numbers."""
     rates, fired, shares, totals = channels.rates, channels.fired, channels.shares, batch.hazards
     groups, exits = len(totals), len(channels.groups)
@@ -187,7 +187,7 @@ def _draw(channels: Channels, batch: Batch, w: np.ndarray, generator: np.ndarray
 
 
 @inner
-def _find_partners(channels: Channels, w: np.ndarray) -> None:
+def _find_partners(channels: _Channels, w: np.ndarray) -> None:
     """Cut each event that takes several people down to what those who are left allow."""
     effects, fired, left = channels.effects, channels.fired, channels.left
     for slot in range(len(left)):
@@ -202,13 +202,13 @@ def _find_partners(channels: Channels, w: np.ndarray) -> None:
 
 
 @inner
-def _step(course: Course, channels: Channels, batch: Batch, cohorts: Cohorts | None) -> int:
-    w, effects = course.w, channels.effects
-    start, stop = w[TIME], next_stop(course)
-    end = step_end(start, course.dt, stop)
+def _step(context: RunContext, channels: _Channels, batch: BinomialBatch, cohorts: Cohorts | None) -> int:
+    w, effects = context.w, channels.effects
+    start, stop = w[TIME], next_stop(context)
+    end = step_end(start, context.dt, stop)
     w[TIME] = (start + end) / 2
     call(channels.address, w)
-    valid, moving = True, course.timed
+    valid, moving = True, context.timed
     for channel in range(len(channels.rates)):
         valid &= (channels.rates[channel] >= 0) & (channels.rates[channel] < np.inf)
         moving |= channels.rates[channel] > 0
@@ -218,8 +218,8 @@ def _step(course: Course, channels: Channels, batch: Batch, cohorts: Cohorts | N
         moving |= anyone_waiting(cohorts)
     w[TIME] = end if moving else stop
     if not moving:
-        return GOING
-    fits = _draw(channels, batch, w, course.generator, end - start)
+        return RUNNING
+    fits = _draw(channels, batch, w, context.generator, end - start)
     if len(channels.turns):
         _find_partners(channels, w)
     for j in range(len(effects.slots)):
@@ -227,34 +227,39 @@ def _step(course: Course, channels: Channels, batch: Batch, cohorts: Cohorts | N
     for state in range(len(channels.left) - STATE):
         fits &= w[np.uint64(STATE + state)] <= MOST_PEOPLE
     if not fits:
-        return TOO_MANY
+        return TOO_MANY_PEOPLE
     if cohorts is not None:
         for channel in range(len(channels.fired)):
             if channels.fired[channel] > 0:
-                follow(cohorts, channels.transitions[channel], channels.fired[channel], w, course.generator)
-        if not release(cohorts, w, course.generator, course.dt):
+                follow(cohorts, channels.transitions[channel], channels.fired[channel], w, context.generator)
+        if not release(cohorts, w, context.generator, context.dt):
             return NO_ROOM
-    return GOING
+    return RUNNING
 
 
 @borrowing
 def _run(
-    course: Course, origin: Origin, diary: Diary | None, channels: Channels, batch: Batch, cohorts: Cohorts | None
+    context: RunContext,
+    initial: InitialState,
+    stops: Stops | None,
+    channels: _Channels,
+    batch: BinomialBatch,
+    cohorts: Cohorts | None,
 ) -> int:
-    for row in range(len(course.out)):
-        begin(course, origin, diary, row)
+    for row in range(len(context.out)):
+        begin(context, initial, stops, row)
         if cohorts is not None:
-            start_cohorts(cohorts, course.w, course.dt)
-        status = GOING
-        while status == GOING:
+            start_cohorts(cohorts, context.w, context.dt)
+        status = RUNNING
+        while status == RUNNING:
             if cohorts is None:  # noqa: SIM108 (Numba prunes only a statement)
-                status = act(course, diary)
+                status = act(context, stops)
             else:
-                status = act_on_cohorts(cohorts, course, diary)
-            if status == GOING:
-                status = report(course, course.w[TIME])
-            if status == GOING:
-                status = _step(course, channels, batch, cohorts)
+                status = act_on_cohorts(cohorts, context, stops)
+            if status == RUNNING:
+                status = report(context, context.w[TIME])
+            if status == RUNNING:
+                status = _step(context, channels, batch, cohorts)
         if status != FINISHED:
             return status
     return FINISHED

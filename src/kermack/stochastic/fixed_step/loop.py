@@ -1,11 +1,8 @@
-"""The part of a stepped job that is the same for every method: compiling, starting a batch, and explaining failures.
+"""What the fixed-step methods share: the grid of steps, actions, outputs and outcomes, and the job around them.
 
-What the stepped methods share within a run: the grid of steps, actions, outputs and outcomes.
-
-A kernel calls ``begin``, and then ``act``, ``report`` and a step of its own in turn, while they give ``GOING``.
+A kernel calls ``begin``, and then ``act``, ``report`` and a step of its own in turn, while they give ``RUNNING``.
 Steps end at the multiples of dt, and also at each stop: an action, a jump in time or, for most methods, an output.
-
-What each transition does to the workspace, as arrays.
+``FixedStepJob`` compiles the model, starts the kernel on a batch, and explains a failure.
 """
 
 from __future__ import annotations
@@ -26,42 +23,48 @@ from kermack.expr.terms import Term
 from kermack.jit import borrowing, inner
 from kermack.model.flat import Flat, Transition
 from kermack.runtime.actions import (
-    BAD_VALUE,
-    ENDLESS,
-    FIRST_FREE,
     LOGGED,
-    SETTLED,
     Actions,
-    Agenda,
+    ScheduleState,
     action_error,
     action_outputs,
     action_tables,
-    new_agenda,
+    new_schedule,
     next_due,
     settle,
-    start_agenda,
+    start_schedule,
 )
 from kermack.runtime.discontinuities import Window, jump_finder, jump_outputs, last_steady
 from kermack.runtime.recording import Recorder, record
 from kermack.runtime.rng import key_of, start_stream
-from kermack.runtime.status import keep_going, rate_error, situation
+from kermack.runtime.status import (
+    ACTION_FAILURES,
+    DURATION,
+    ENDED,
+    FINAL_SIZE,
+    FINISHED,
+    INTERRUPTED,
+    NEVER,
+    PEAK,
+    PEAK_TIME,
+    RUNNING,
+    TOO_MANY_PEOPLE,
+    TOO_MANY_STEPS,
+    keep_going,
+    rate_error,
+    situation,
+)
 from kermack.runtime.vary import Starts, Variation, start_run
 from kermack.stochastic.state import RandomJob
 
-GOING = SETTLED
-FINISHED, STOPPED, BAD_RATE, TOO_MANY, TOO_LONG, NO_ROOM, UNENDING = range(FIRST_FREE, FIRST_FREE - 7, -1)
-# A run with no horizon, which is any from NEVER up, may take this many steps.
-NEVER, MOST_STEPS = 1e300, 50_000_000
+_MOST_STEPS = 50_000_000  # in a run with no horizon
 MOST_PEOPLE = 2.0**53
-OUTCOMES = 5
-_FINAL_SIZE, _PEAK, _PEAK_TIME, _DURATION, _ENDED = range(OUTCOMES)
-# Course.marks: the row being filled, its next output, the next action or jump, the next jump, and the steps taken.
-ROW, COLUMN, BREAK, _JUMP, _STEPS = range(5)
-MARKS = 5
+# RunContext.cursor: the row being filled, its next output, the next action or jump, the next jump, and the steps taken.
+_ROW, _COLUMN, BREAK, _JUMP, _STEPS, _CURSOR_SIZE = range(6)
 _LOOK_AHEAD = 1024  # steps
 
 
-class Course(NamedTuple):
+class RunContext(NamedTuple):
     """A batch of runs. For ``outcomes`` the one recorded cell is the number infected, and ``out`` is (runs, 5, 1).
 
     ``watching`` says that the model has a ``when``, whose condition is looked at after every step, and
@@ -70,7 +73,7 @@ class Course(NamedTuple):
 
     w: np.ndarray
     generator: np.ndarray
-    marks: np.ndarray
+    cursor: np.ndarray
     out: np.ndarray
     control: np.ndarray
     times: np.ndarray
@@ -81,7 +84,7 @@ class Course(NamedTuple):
     recorder: Recorder
 
 
-class Origin(NamedTuple):
+class InitialState(NamedTuple):
     """What a run starts from. ``first`` is the number of the batch's first run."""
 
     base: np.ndarray
@@ -91,12 +94,23 @@ class Origin(NamedTuple):
     prepare: int
 
 
-class Diary(NamedTuple):
+class Stops(NamedTuple):
     """A model's actions and jumps in time. Kernels take None where it has neither, and then compile sooner."""
 
     actions: Actions
-    agenda: Agenda
+    schedule: ScheduleState
     jumps: Window
+
+
+class Effects(NamedTuple):
+    """Transition e adds ``amounts[j]`` to the slot ``slots[j]``, for j from ``starts[e]`` to ``starts[e + 1]``.
+
+    The last of these goes to a count slot: 1 for its event or, for outcomes, its new infections.
+    """
+
+    starts: np.ndarray
+    slots: np.ndarray
+    amounts: np.ndarray
 
 
 @inner
@@ -118,103 +132,92 @@ def step_end(time: float, dt: float, stop: float) -> float:
 
 
 @inner
-def next_stop(course: Course) -> float:
-    return min(course.marks[BREAK], course.times[int(course.marks[COLUMN])])
+def next_stop(context: RunContext) -> float:
+    return min(context.cursor[BREAK], context.times[int(context.cursor[_COLUMN])])
 
 
 @borrowing
-def begin(course: Course, origin: Origin, diary: Diary | None, row: int) -> None:
+def begin(context: RunContext, initial: InitialState, stops: Stops | None, row: int) -> None:
     """Set a run at time 0, before its first actions."""
-    start_run(course.w, origin.base, origin.starts, row, origin.prepare)
-    start_stream(course.generator, origin.key, origin.first + row)
-    for mark in range(MARKS):
-        course.marks[mark] = 0
-    course.marks[ROW] = row
-    if diary is None:
-        course.marks[BREAK] = np.inf
+    start_run(context.w, initial.base, initial.starts, row, initial.prepare)
+    start_stream(context.generator, initial.key, initial.first + row)
+    for i in range(_CURSOR_SIZE):
+        context.cursor[i] = 0
+    context.cursor[_ROW] = row
+    if stops is None:
+        context.cursor[BREAK] = np.inf
     else:
-        start_agenda(diary.actions, diary.agenda, course.w, course.times)
-    if course.outcomes:
-        course.out[row, _PEAK, 0] = -1
+        start_schedule(stops.actions, stops.schedule, context.w, context.times)
+    if context.outcomes:
+        context.out[row, PEAK, 0] = -1
 
 
 @inner
-def actions_due(course: Course) -> bool:
-    return course.watching or course.w[TIME] >= course.marks[BREAK]
+def actions_due(context: RunContext) -> bool:
+    return context.watching or context.w[TIME] >= context.cursor[BREAK]
 
 
 @borrowing
-def plan_ahead(course: Course, diary: Diary) -> None:
+def plan_ahead(context: RunContext, stops: Stops) -> None:
     """Find the next action or jump, once the actions of this instant have run."""
-    now, marks, notes = course.w[TIME], course.marks, diary.agenda.notes
-    if diary.jumps.address == 0:
-        marks[_JUMP] = np.inf
-    elif now >= marks[_JUMP] or notes[LOGGED] >= 0:  # an action may have moved the jumps
-        far = (steps_done(now, course.dt) + _LOOK_AHEAD) * course.dt
-        marks[_JUMP] = min(np.nextafter(last_steady(diary.jumps, course.w, now, far), np.inf), far)
-    notes[LOGGED] = -1
-    marks[BREAK] = min(next_due(diary.agenda), marks[_JUMP])
+    now, cursor, log = context.w[TIME], context.cursor, stops.schedule.log
+    if stops.jumps.address == 0:
+        cursor[_JUMP] = np.inf
+    elif now >= cursor[_JUMP] or log[LOGGED] >= 0:  # an action may have moved the jumps
+        far = (steps_done(now, context.dt) + _LOOK_AHEAD) * context.dt
+        cursor[_JUMP] = min(np.nextafter(last_steady(stops.jumps, context.w, now, far), np.inf), far)
+    log[LOGGED] = -1
+    cursor[BREAK] = min(next_due(stops.schedule), cursor[_JUMP])
 
 
 @inner
-def _follow_outbreak(course: Course, row: int, limit: float) -> bool:
+def _follow_outbreak(context: RunContext, row: int, limit: float) -> bool:
     """Bring the outcomes up to date, and say whether they are final. The first count slot holds the infections."""
-    w, out, until = course.w, course.out, course.times[0]
-    call(course.recorder.address, w)
-    infected, time = w[course.recorder.slot], min(w[TIME], until)
-    if infected > out[row, _PEAK, 0]:
-        out[row, _PEAK, 0], out[row, _PEAK_TIME, 0] = infected, time
-    out[row, _FINAL_SIZE, 0] = w[course.recorder.count_slot]
-    out[row, _DURATION, 0] = until if infected > 0 else time
-    out[row, _ENDED, 0] = infected <= 0
+    w, out, until = context.w, context.out, context.times[0]
+    call(context.recorder.address, w)
+    infected, time = w[context.recorder.slot], min(w[TIME], until)
+    if infected > out[row, PEAK, 0]:
+        out[row, PEAK, 0], out[row, PEAK_TIME, 0] = infected, time
+    out[row, FINAL_SIZE, 0] = w[context.recorder.count_slot]
+    out[row, DURATION, 0] = until if infected > 0 else time
+    out[row, ENDED, 0] = infected <= 0
     return infected <= 0 or until <= limit
 
 
 @inner
-def report(course: Course, limit: float) -> int:
-    """Show the present state at each output time up to ``limit``. Gives ``GOING`` unless the run is over."""
-    w, times, row, column = course.w, course.times, int(course.marks[ROW]), int(course.marks[COLUMN])
+def report(context: RunContext, limit: float) -> int:
+    """Show the present state at each output time up to ``limit``. Gives ``RUNNING`` unless the run is over."""
+    w, times, row, column = context.w, context.times, int(context.cursor[_ROW]), int(context.cursor[_COLUMN])
     now = w[TIME]
-    if course.outcomes:
-        if _follow_outbreak(course, row, limit):
+    if context.outcomes:
+        if _follow_outbreak(context, row, limit):
             return FINISHED
-        course.marks[_STEPS] += 1
-        if times[0] >= NEVER and course.marks[_STEPS] > MOST_STEPS:
-            return UNENDING
+        context.cursor[_STEPS] += 1
+        if times[0] >= NEVER and context.cursor[_STEPS] > _MOST_STEPS:
+            return TOO_MANY_STEPS
     else:
         while times[column] <= limit:
             w[TIME] = times[column]
-            record(course.recorder, w, course.out, row, column)
+            record(context.recorder, w, context.out, row, column)
             column += 1
             if column == len(times):
                 return FINISHED
-        w[TIME], course.marks[COLUMN] = now, column
-    return GOING if keep_going(course.control, row + now / times[len(times) - 1]) else STOPPED
+        w[TIME], context.cursor[_COLUMN] = now, column
+    return RUNNING if keep_going(context.control, row + now / times[len(times) - 1]) else INTERRUPTED
 
 
 @inner
-def act(course: Course, diary: Diary | None) -> int:
+def act(context: RunContext, stops: Stops | None) -> int:
     """Run the actions that are due at ``w[TIME]``."""
-    status = GOING
-    if diary is not None:  # noqa: SIM102 (Numba prunes only a plain test)
-        if actions_due(course):
-            status = settle(diary.actions, diary.agenda, course.w, course.times, course.generator)
-            plan_ahead(course, diary)
+    status = RUNNING
+    if stops is not None:  # noqa: SIM102 (Numba prunes only a plain test)
+        if actions_due(context):
+            status = settle(stops.actions, stops.schedule, context.w, context.times, context.generator)
+            plan_ahead(context, stops)
     return status
 
 
-class Effects(NamedTuple):
-    """Transition e adds ``amounts[j]`` to the slot ``slots[j]``, for j from ``starts[e]`` to ``starts[e + 1]``.
-
-    The last of these is its tally: 1 for its event's count or, for outcomes, its new infections.
-    """
-
-    starts: np.ndarray
-    slots: np.ndarray
-    amounts: np.ndarray
-
-
-def offsets(lists: Iterable[Sequence[object]]) -> np.ndarray:
+def _offsets(lists: Iterable[Sequence[object]]) -> np.ndarray:
     """Where each list starts, and the last ends, once they are joined."""
     return np.cumsum([0, *map(len, lists)]).astype(np.uint64)
 
@@ -222,10 +225,12 @@ def offsets(lists: Iterable[Sequence[object]]) -> np.ndarray:
 def effects_of(transitions: Iterable[Transition], count_slot: int, *, outcomes: bool) -> Effects:
     rows = []
     for each in transitions:
-        tally = (0, each.infections) if outcomes or each.counter < 0 else (each.counter, 1)
-        rows.append([*((STATE + state, change) for state, change in each.changes), (count_slot + tally[0], tally[1])])
+        counted = (0, each.infections) if outcomes or each.counter < 0 else (each.counter, 1)
+        rows.append(
+            [*((STATE + state, change) for state, change in each.changes), (count_slot + counted[0], counted[1])]
+        )
     slots = np.array([slot for row in rows for slot, _ in row], dtype=np.uint64)
-    return Effects(offsets(rows), slots, np.array([amount for row in rows for _, amount in row], dtype=float))
+    return Effects(_offsets(rows), slots, np.array([amount for row in rows for _, amount in row], dtype=float))
 
 
 @inner
@@ -241,7 +246,7 @@ def time_readers(flat: Flat) -> list[Term]:
 
 
 @dataclass(frozen=True, eq=False)
-class SteppedJob(RandomJob, ABC):
+class FixedStepJob(RandomJob, ABC):
     """Runs of a model in steps of ``dt``."""
 
     dt: float
@@ -252,7 +257,7 @@ class SteppedJob(RandomJob, ABC):
         """What the method's kernel needs worked out."""
 
     @abstractmethod
-    def run(self, course: Course, origin: Origin, diary: Diary | None) -> int:
+    def run(self, context: RunContext, initial: InitialState, stops: Stops | None) -> int:
         """Run the batch, and give the status of its last run."""
 
     @property
@@ -283,27 +288,29 @@ class SteppedJob(RandomJob, ABC):
             recorder, out = Recorder(program.address["cells"], program.slot["cells"], 0, count, 0), out[:, :, None]
         else:
             recorder = recording.recorder(flat, program)
-        run = base.copy(), np.zeros(4, np.uint64), np.zeros(MARKS)
+        run = base.copy(), np.zeros(4, np.uint64), np.zeros(_CURSOR_SIZE)
         watching = "when" in flat.features
         timed = any(term.reads_time for term in time_readers(flat))
-        course = Course(*run, out, control, self.times, self.dt, recording is None, watching, timed, recorder)
-        origin = Origin(base, variation.starts(flat, len(out)), key_of(self.seed)[0], first, program.address["prepare"])
-        diary, jumps = None, jump_finder(program)
+        context = RunContext(*run, out, control, self.times, self.dt, recording is None, watching, timed, recorder)
+        initial = InitialState(
+            base, variation.starts(flat, len(out)), key_of(self.seed)[0], first, program.address["prepare"]
+        )
+        stops, jumps = None, jump_finder(program)
         if flat.actions or jumps.address:
-            diary = Diary(action_tables(flat, program, whole=self.whole), new_agenda(flat), jumps)
-        status = self.run(course, origin, diary)
-        if status not in (FINISHED, STOPPED):
-            raise self.failure(status, course.w, diary, f" in run {first + int(course.marks[ROW])}")
+            stops = Stops(action_tables(flat, program, whole=self.whole), new_schedule(flat), jumps)
+        status = self.run(context, initial, stops)
+        if status < 0:
+            raise self.failure(status, context.w, stops, f" in run {first + int(context.cursor[_ROW])}")
 
-    def failure(self, status: int, w: np.ndarray, diary: Diary | None, run: str) -> Exception:
-        if diary is not None and status in (ENDLESS, BAD_VALUE):
-            return action_error(self.flat, status, diary.agenda, w, run)
-        if status == UNENDING:
+    def failure(self, status: int, w: np.ndarray, stops: Stops | None, run: str) -> Exception:
+        if stops is not None and status in ACTION_FAILURES:
+            return action_error(self.flat, status, stops.schedule, w, run)
+        if status == TOO_MANY_STEPS:
             return LimitError(
-                f"The outbreak is still going after the limit of {MOST_STEPS:,} steps, {situation(self.flat, w, run)}. "
-                "It may never end: give a finite until."
+                f"The outbreak is still going after the limit of {_MOST_STEPS:,} steps, "
+                f"{situation(self.flat, w, run)}. It may never end: give a finite until."
             )
-        if status == TOO_MANY:
+        if status == TOO_MANY_PEOPLE:
             return LimitError(
                 f"A count passes 2^53 = 9.007e15, the limit on whole numbers, {situation(self.flat, w, run)}. "
                 "Look for growth without bound, or use a shorter horizon or km.solve."

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -11,17 +10,21 @@ from kermack.codegen.workspace import STATE
 from kermack.expr import terms
 from kermack.expr.calculus import differentiate
 from kermack.expr.terms import Term
+from kermack.grids import round_down
 from kermack.model.flat import Flat, Transition
+from kermack.runtime.status import (
+    NEVER,
+)
 from kermack.runtime.vary import Variation
-from kermack.stochastic.fixed_step.loop import NEVER, time_readers
-from kermack.stochastic.fixed_step.sde import loadings
+from kermack.stochastic.fixed_step.loop import time_readers
+from kermack.stochastic.fixed_step.sde import diffusion_coefficients
 
 _TIMES = 33
 _MOST_KINDS = 40
 _LEAST_STEPS = 200
 
 
-class Probes:
+class _Probes:
     """Situations that runs may meet, as arrays that broadcast to (parameters, times, states, nudges)."""
 
     def __init__(self, flat: Flat, horizon: float, variation: Variation) -> None:
@@ -74,9 +77,9 @@ class Probes:
         """The most that one more person changes the flows through a state: a rate per head."""
         through: dict[int, np.ndarray] = {}
         for transition, rate in zip(rates, self.values(list(rates.values())), strict=True):
-            slope = np.nan_to_num(abs(rate - rate[..., :1]))
+            per_head = np.nan_to_num(abs(rate - rate[..., :1]))
             for state, change in transition.changes:
-                through[state] = through.get(state, 0) + abs(change) * slope
+                through[state] = through.get(state, 0) + abs(change) * per_head
         return max(map(_largest, through.values()), default=0.0)
 
 
@@ -86,7 +89,7 @@ def _largest(values: np.ndarray) -> float:
 
 def default_step(flat: Flat, method: str, horizon: float, variation: Variation, *, demographic: bool) -> float:
     """1, 2 or 5 times a power of ten, so that round output times fall on the grid."""
-    probes = Probes(flat, horizon if horizon < NEVER else 1.0, variation)
+    probes = _Probes(flat, horizon if horizon < NEVER else 1.0, variation)
     rates = [each.rate for each in flat.transitions]
     angles = [term.args[0] for term in terms.walk(rates) if term.op in ("sin", "cos") and term.reads_time]
     # The binomial method is of first order, and the flow of sde of fourth.
@@ -95,7 +98,7 @@ def default_step(flat: Flat, method: str, horizon: float, variation: Variation, 
         probes.speed({each: each.rate for each in flat.transitions}) / share,
         probes.largest([1 / wait.duration for wait in flat.waits]) / share,
         probes.largest(differentiate(angles, terms.TIME)) / 0.1,
-        max((probes.speed(loading) for loading in loadings(flat)), default=0.0) ** 2 / 0.025,
+        max((probes.speed(diffusion) for diffusion in diffusion_coefficients(flat)), default=0.0) ** 2 / 0.025,
     ]
     if method == "dtmc":
         total = probes.largest([terms.add_up(rates)])
@@ -105,6 +108,4 @@ def default_step(flat: Flat, method: str, horizon: float, variation: Variation, 
             frequencies.append(min(total / 1e-5, 1e11 / horizon if 0 < horizon < NEVER else total / 1e-3))
     if not max(frequencies) or flat.features & {"time", "when"}:
         frequencies.append(_LEAST_STEPS / horizon if 0 < horizon < NEVER else 1.0)
-    longest = 1.000001 / max(frequencies)
-    power = math.floor(math.log10(longest))
-    return max(step for digit in (1, 2, 5) if (step := float(f"{digit}e{power}")) <= longest or digit == 1)
+    return round_down(1.000001 / max(frequencies))  # the margin is for the error of the probes' differences

@@ -1,29 +1,19 @@
-"""The clocks of fixed waits: for each wait, a heap of the times at which its people are due to leave."""
+"""Fixed delays in the direct method: for each wait, a binary heap of the times at which its people are due to leave.
+
+The next step is the earlier of the next such departure and the next proposed event. A proposal that loses is dropped,
+which is exact because waiting times are memoryless.
+"""
 
 from __future__ import annotations
 
-from collections import Counter
 from typing import NamedTuple
 
 import numpy as np
 
-from kermack.expr.terms import Term
 from kermack.jit import borrowing, inner, nonliteral
-from kermack.model.flat import Flat
-from kermack.runtime.actions import AMOUNT, CARRIED, FROM, LOGGED, TO, Agenda
+from kermack.runtime.actions import AMOUNT, CARRIED, FROM, LOGGED, TO, ScheduleState
 from kermack.runtime.rng import uniform
-from kermack.stochastic.gillespie.dependency_graph import Ragged, ragged
-
-
-class Waits(NamedTuple):
-    """``slot`` starts the block of ``wait_terms``. A transition's ``moves`` are (from, to, people) triples of waits,
-    with −1 for none; a wait's ``exits`` are (transition, slot of its share) pairs."""
-
-    address: int
-    slot: int
-    of_state: np.ndarray
-    moves: Ragged
-    exits: Ragged
+from kermack.stochastic.delays import WaitTables
 
 
 class Clocks(NamedTuple):
@@ -31,32 +21,6 @@ class Clocks(NamedTuple):
 
     heaps: np.ndarray
     sizes: np.ndarray
-
-
-def wait_terms(flat: Flat) -> list[Term]:
-    """Each wait's duration, then all the shares."""
-    return [wait.duration for wait in flat.waits] + [share for wait in flat.waits for share in wait.shares]
-
-
-def wait_tables(flat: Flat, address: int, slot: int) -> Waits:
-    of_state = np.full(len(flat.states), -1, dtype=np.int64)
-    of_state[[wait.state for wait in flat.waits]] = range(len(flat.waits))
-    ending = {k: wait.state for wait in flat.waits for k in wait.transitions}
-    moves = []
-    for k, transition in enumerate(flat.transitions):
-        net = Counter(dict(transition.changes))
-        if k in ending:
-            net[ending[k]] += 1  # that clock has run out, and is taken off the top of its heap
-        triples = []
-        for source, target in transition.carries:
-            triples.append((of_state[source], of_state[target], 1))
-            net[source] += 1
-            net[target] -= 1
-        triples += [(of_state[s], -1, -d) if d < 0 else (-1, of_state[s], d) for s, d in net.items() if d]
-        moves.append([number for triple in triples if max(triple[:2]) >= 0 for number in triple])
-    shares = iter(range(slot + len(flat.waits), slot + len(wait_terms(flat))))
-    exits = [[number for k in wait.transitions for number in (k, next(shares))] for wait in flat.waits]
-    return Waits(address, slot, of_state, ragged(moves), ragged(exits))
 
 
 @inner
@@ -87,7 +51,7 @@ def push(clocks: Clocks, wait: int, time: float, people: int) -> bool:
 
 
 @borrowing
-def take(clocks: Clocks, wait: int, position: int) -> float:
+def pop(clocks: Clocks, wait: int, position: int) -> float:
     """Remove one clock and give its time. Position 0 is the earliest."""
     heap, size = clocks.heaps[wait], clocks.sizes[wait] - 1
     time = heap[position]
@@ -109,7 +73,7 @@ def earliest(clocks: Clocks) -> tuple[float, int]:
 
 @inner
 def _take_anyone(clocks: Clocks, wait: int, generator: np.ndarray) -> float:
-    return take(clocks, wait, int(uniform(generator) * clocks.sizes[wait]))
+    return pop(clocks, wait, int(uniform(generator) * clocks.sizes[wait]))
 
 
 @inner
@@ -119,7 +83,9 @@ def _carried(due: float, source: int, target: int, durations: np.ndarray, now: f
 
 
 @inner
-def follow_transition(waits: Waits, clocks: Clocks, k: int, w: np.ndarray, now: float, generator: np.ndarray) -> bool:
+def follow_transition(
+    waits: WaitTables, clocks: Clocks, k: int, w: np.ndarray, now: float, generator: np.ndarray
+) -> bool:
     """Start, stop and carry the clocks of transition k. False where there is no room."""
     first, items, durations = waits.moves.first[k], waits.moves.items, w[waits.slot :]
     room = True
@@ -135,13 +101,15 @@ def follow_transition(waits: Waits, clocks: Clocks, k: int, w: np.ndarray, now: 
 
 
 @borrowing
-def follow_step(waits: Waits, clocks: Clocks, agenda: Agenda, w: np.ndarray, now: float, generator: np.ndarray) -> bool:
+def follow_step(
+    waits: WaitTables, clocks: Clocks, schedule: ScheduleState, w: np.ndarray, now: float, generator: np.ndarray
+) -> bool:
     """The same for the transfers of an action's step: all who leave do so before any arrive."""
     transit, durations = clocks.heaps[len(clocks.sizes)], w[waits.slot :]
     for arriving in (False, True):
         held = 0
-        for row in range(int(agenda.notes[LOGGED])):
-            transfer = agenda.transfers[row]
+        for row in range(int(schedule.log[LOGGED])):
+            transfer = schedule.transfers[row]
             source = waits.of_state[int(transfer[FROM])] if transfer[FROM] >= 0 else -1
             target = waits.of_state[int(transfer[TO])] if transfer[TO] >= 0 else -1
             people = int(transfer[AMOUNT])
@@ -160,15 +128,3 @@ def follow_step(waits: Waits, clocks: Clocks, agenda: Agenda, w: np.ndarray, now
             elif target >= 0 and arriving and not push(clocks, target, now + durations[target], people):
                 return False
     return True
-
-
-@inner
-def choose_exit(waits: Waits, wait: int, w: np.ndarray, generator: np.ndarray) -> int:
-    """The transition by which someone whose wait is over leaves."""
-    first, items = waits.exits.first[wait], waits.exits.items
-    point, chosen = (uniform(generator) if items[first] > 2 else 0.0), items[first + 1]
-    for j in range(first + 1, first + 1 + items[first], 2):
-        if point >= 0 and w[items[j + 1]] > 0:
-            chosen = items[j]
-        point -= w[items[j + 1]]
-    return chosen

@@ -1,4 +1,4 @@
-"""Which values an event touches, and the function that works out only those.
+"""The dependency graph (Gibson and Bruck 2000): which values an event touches, and code that works out only those.
 
 A source is a state, or a sum of states such as N, which an event inside the sum leaves as it was. Each source has a
 list of the assignments that follow from it, in order. Running the lists of all the sources that an event changes, one
@@ -13,32 +13,16 @@ from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
-import numpy as np
 from llvmlite import ir
 
 from kermack.codegen.llvm import DOUBLE, WORD, Writer, index, write_row
 from kermack.codegen.workspace import SHORT_SUM, Plan
 from kermack.expr import terms
 from kermack.expr.terms import Term
+from kermack.runtime.ragged import Ragged, ragged
 
 _FEW_ASSIGNMENTS = 24
 _LEAST_PART = SHORT_SUM + 1  # a shorter sum would get no slot of its own
-
-
-class Ragged(NamedTuple):
-    """Lists of whole numbers. List i starts at ``items[first[i]]``, with its length."""
-
-    first: np.ndarray
-    items: np.ndarray
-
-
-def ragged(lists: Iterable[Sequence[int]]) -> Ragged:
-    first: list[int] = []
-    items: list[int] = []
-    for each in lists:
-        first.append(len(items))
-        items += [len(each), *each]
-    return Ragged(np.array(first, dtype=np.int64), np.array(items, dtype=np.int64))
 
 
 class Updates(NamedTuple):

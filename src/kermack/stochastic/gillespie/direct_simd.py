@@ -1,9 +1,10 @@
-"""Driving the lockstep engine: each lane takes the next run as soon as its own is over.
+"""The direct method on several runs in lockstep, one in each lane of the processor's vectors (SIMD).
 
-The lockstep engine's inner loop, written for one model with its rates inlined.
+``Advance`` writes the inner loop for one model, with its rates inlined. Every operation acts on ``LANES`` independent
+runs at once and there are no branches, so LLVM turns it into whatever vector instructions the machine has. The
+arithmetic is IEEE's throughout, so the instructions do not change the result.
 
-Every operation acts on ``LANES`` independent runs at once and there are no branches, so LLVM turns it into whatever
-vector instructions the machine has. The arithmetic is IEEE's throughout, so the instructions do not change the result.
+``run_lockstep`` drives that loop, and gives each lane the next run as soon as its own is over.
 """
 
 from __future__ import annotations
@@ -20,22 +21,31 @@ from kermack.codegen.llvm import DOUBLE, WORD, Value, Writer, index, write_routi
 from kermack.codegen.program import call
 from kermack.codegen.workspace import STATE, TIME, Plan
 from kermack.jit import borrowing, inner
-from kermack.runtime.actions import SETTLED, Actions, Agenda, settle, start_agenda
+from kermack.runtime.actions import Actions, ScheduleState, settle, start_schedule
 from kermack.runtime.rng import start_stream
-from kermack.runtime.status import keep_going
+from kermack.runtime.status import (
+    AT_STOP,
+    FINISHED,
+    RUNNING,
+    keep_going,
+)
 from kermack.runtime.vary import Starts, start_run
-from kermack.stochastic.gillespie.trace import FINISHED, RUNNING, STOPPED, Rules, open_book, replay, resume
+from kermack.stochastic.gillespie.trace import ReplayRules, replay, reset_run_state, resume
+
+LANES = 16
+STEPS = 32
+_FEW_CHANGES = 24
 
 
 class Lanes(NamedTuple):
-    """The runs in progress. The ledger's arrays have a row for each lane, and the engine's a column."""
+    """The runs in progress. The replay's arrays have a row for each lane, and the engine's a column."""
 
     w: np.ndarray
-    book: np.ndarray
-    tally: np.ndarray
-    chance: np.ndarray  # the streams from which actions draw
+    run_state: np.ndarray
+    firings: np.ndarray
+    action_generator: np.ndarray
     status: np.ndarray
-    agenda: Agenda
+    schedule: ScheduleState
     vector_w: np.ndarray
     generator: np.ndarray
     when: np.ndarray
@@ -54,7 +64,7 @@ def _warm(out: np.ndarray, row: int) -> None:
 @borrowing
 def run_lockstep(
     advance: int,
-    rules: Rules,
+    rules: ReplayRules,
     actions: Actions,
     lanes: Lanes,
     base: np.ndarray,
@@ -70,24 +80,31 @@ def run_lockstep(
     while busy and keep_going(control, float(started - busy)):
         busy = 0
         for lane in range(len(lanes.status)):
-            w, book, tally, status = lanes.w[lane], lanes.book[lane], lanes.tally[lane], lanes.status[lane]
+            w, run_state, firings, status = (
+                lanes.w[lane],
+                lanes.run_state[lane],
+                lanes.firings[lane],
+                lanes.status[lane],
+            )
             if status == RUNNING:
-                status = replay(rules, w, book, tally, lanes.when, lanes.which, lane, times, out)
-            while status == STOPPED or (status == FINISHED and started < len(out)):
-                agenda = Agenda(lanes.agenda.timing[lane], lanes.agenda.transfers[lane], lanes.agenda.notes[lane])
+                status = replay(rules, w, run_state, firings, lanes.when, lanes.which, lane, times, out)
+            while status == AT_STOP or (status == FINISHED and started < len(out)):
+                schedule = ScheduleState(
+                    lanes.schedule.timing[lane], lanes.schedule.transfers[lane], lanes.schedule.log[lane]
+                )
                 if status == FINISHED:
                     _warm(out, started)
-                    open_book(book, tally, started)
+                    reset_run_state(run_state, firings, started)
                     start_run(w, base, starts, started, rules.prepare)
-                    start_agenda(actions, agenda, w, times)
-                    start_stream(lanes.chance[lane], key[0], first + started)
+                    start_schedule(actions, schedule, w, times)
+                    start_stream(lanes.action_generator[lane], key[0], first + started)
                     for i in range(4):
-                        lanes.generator[i, lane] = lanes.chance[lane, i]
-                    start_stream(lanes.chance[lane], key[1], first + started)
+                        lanes.generator[i, lane] = lanes.action_generator[lane, i]
+                    start_stream(lanes.action_generator[lane], key[1], first + started)
                     started += 1
-                status = settle(actions, agenda, w, times, lanes.chance[lane])
-                if status == SETTLED:
-                    status = resume(rules, agenda, w, book, times, out)
+                status = settle(actions, schedule, w, times, lanes.action_generator[lane])
+                if status == RUNNING:
+                    status = resume(rules, schedule, w, run_state, times, out)
                 for slot in range(len(w)):
                     lanes.vector_w[slot, lane] = w[slot]
             lanes.status[lane] = status
@@ -98,17 +115,12 @@ def run_lockstep(
     return -1
 
 
-LANES = 16
-STEPS = 32
-_FEW_CHANGES = 24
-
-
 def _bits_of(number: float) -> int:
     return struct.unpack("<q", struct.pack("<d", number))[0]
 
 
 def next_word(code: Writer, generator: Value) -> Value:
-    """One step of xoshiro256++ in each lane of ``generator[4, lanes]``; the twin of ``native.random.next_word``."""
+    """One step of xoshiro256++ in each lane of ``generator[4, lanes]``; the twin of ``runtime.rng.next_word``."""
     b = code.ir
 
     def rotate(word: Value, by: int) -> Value:
@@ -153,7 +165,7 @@ class Advance:
 
     The random numbers are made first, in short loops whose turns overlap in the processor, and wait in the trace.
     Where the runs are ``alike`` in their parameters throughout, those are read from the workspace ``base``.
-    The ledger describes the trace, and its ``packed`` form.
+    The module ``trace`` describes the trace, and its ``packed`` form.
     """
 
     changes: tuple[tuple[tuple[int, int], ...], ...]
@@ -229,11 +241,11 @@ class Advance:
 
     def _change_by_lanes(self, code: Writer, w: Value, which: Value, step: Value) -> None:
         """For many transitions a look-up in each lane beats a mask for each. Short rows are padded with zeros."""
-        b, width = code.ir, max(map(len, self.changes))
-        padded = np.array([[*row, *[(0, 0)] * (width - len(row))] for row in (*self.changes, ())])
+        b, longest = code.ir, max(map(len, self.changes))
+        padded = np.array([[*row, *[(0, 0)] * (longest - len(row))] for row in (*self.changes, ())])
         places, amounts = code.table((STATE + padded[..., 0]) * LANES), code.table(padded[..., 1].astype(float))
         with code.repeat(0, LANES) as lane:
-            row = b.mul(code.look_up(which, b.add(b.mul(step, index(LANES)), lane)), index(width))
-            with code.repeat(row, b.add(row, index(width))) as entry:
+            row = b.mul(code.look_up(which, b.add(b.mul(step, index(LANES)), lane)), index(longest))
+            with code.repeat(row, b.add(row, index(longest))) as entry:
                 place = b.gep(w, [b.add(code.look_up(places, entry), lane)])
                 b.store(b.fadd(b.load(place), code.look_up(amounts, entry)), place)

@@ -1,4 +1,4 @@
-"""The scalar engine: one run at a time, for models with many events or with fixed waits.
+"""The direct method with a sum tree: one run at a time, for models with many events or with fixed waits.
 
 The bounds of the rates are the leaves of a binary tree of sums, so choosing an event and changing a rate each take
 logarithmic time. A sum is always worked out afresh from its two parts, so no rounding builds up.
@@ -13,24 +13,21 @@ import numpy as np
 from kermack.codegen.program import call
 from kermack.codegen.workspace import STATE, TIME
 from kermack.jit import borrowing, inner, nonliteral
-from kermack.runtime.actions import BAD_VALUE, SETTLED, Actions, Agenda, apply_step, next_action, start_agenda
+from kermack.runtime.actions import Actions, ScheduleState, settle_with, start_schedule
 from kermack.runtime.rng import exponential, start_stream, uniform
-from kermack.runtime.status import keep_going
-from kermack.runtime.vary import Starts, start_run
-from kermack.stochastic.gillespie import delay_heap as clock
-from kermack.stochastic.gillespie.delay_heap import Clocks, Waits
-from kermack.stochastic.gillespie.dependency_graph import Updates
-from kermack.stochastic.gillespie.trace import (
+from kermack.runtime.status import (
+    AT_STOP,
     FINISHED,
+    INTERRUPTED,
     NO_ROOM,
     RUNNING,
-    STOP,
-    STOPPED,
-    Rules,
-    open_book,
-    replay,
-    resume,
+    keep_going,
 )
+from kermack.runtime.vary import Starts, start_run
+from kermack.stochastic.delays import WaitTables, choose_exit
+from kermack.stochastic.gillespie.delay_heap import Clocks, earliest, follow_step, follow_transition, pop, push
+from kermack.stochastic.gillespie.dependency_graph import Updates
+from kermack.stochastic.gillespie.trace import STOP, ReplayRules, replay, reset_run_state, resume
 
 
 class Engine(NamedTuple):
@@ -40,16 +37,16 @@ class Engine(NamedTuple):
     update: int
     slot: int
     updates: Updates
-    waits: Waits
+    waits: WaitTables
 
 
 class Run(NamedTuple):
-    """The run in progress. The engine works ahead of the ledger, in a workspace of its own."""
+    """The run in progress. The engine works ahead of the replay, in a workspace of its own."""
 
     w: np.ndarray
-    book: np.ndarray
-    tally: np.ndarray
-    agenda: Agenda
+    run_state: np.ndarray
+    firings: np.ndarray
+    schedule: ScheduleState
     ahead: np.ndarray
     tree: np.ndarray
     clocks: Clocks
@@ -107,22 +104,22 @@ def _choose(tree: np.ndarray, point: float) -> int:
 
 
 @borrowing
-def _advance(engine: Engine, rules: Rules, run: Run) -> bool:
-    """Trace a block of steps, or fewer where the ledger is needed. False where the clocks have no room."""
+def _advance(engine: Engine, rules: ReplayRules, run: Run) -> bool:
+    """Trace a block of steps, or fewer where the run must stop. False where the clocks have no room."""
     w, tree, generator, true = run.ahead, run.tree, run.generator, engine.updates.true
-    count = len(run.tally) - 1
+    count = len(run.firings) - 1
     for step in range(len(run.when)):
         if not tree[1] < np.inf or w[engine.slot + count]:
             run.when[step, 0] = -w[TIME]
             break
-        departure, wait = clock.earliest(run.clocks)
+        departure, wait = earliest(run.clocks)
         proposal = w[TIME] + exponential(generator) / abs(tree[1])
         w[TIME] = run.when[step, 0] = now = min(departure, proposal)
-        if now > run.book[STOP] or now == np.inf:
+        if now > run.run_state[STOP] or now == np.inf:
             break
         if departure <= proposal:
-            clock.take(run.clocks, wait, nonliteral(0))
-            k = clock.choose_exit(engine.waits, wait, w, generator)
+            pop(run.clocks, wait, nonliteral(0))
+            k = choose_exit(engine.waits, wait, w, generator)
         else:
             k = _choose(tree, uniform(generator) * tree[1])
             if len(true.first):
@@ -137,32 +134,26 @@ def _advance(engine: Engine, rules: Rules, run: Run) -> bool:
         run.which[step, 0] = k
         for j in range(rules.first[k], rules.first[k + 1]):
             w[rules.changes[j, 0]] += rules.changes[j, 1]
-        if not clock.follow_transition(engine.waits, run.clocks, k, w, now, generator):
+        if not follow_transition(engine.waits, run.clocks, k, w, now, generator):
             return False
         _update(engine, k, w, tree)
     return True
 
 
 @borrowing
-def _settle(waits: Waits, actions: Actions, run: Run, times: np.ndarray) -> int:
-    """As ``actions.settle``, with the clocks of those whom the actions move."""
-    w = run.w
-    while True:
-        action = next_action(actions, run.agenda, w, times)
-        if action < 0:
-            return action
-        for step in range(actions.steps[action], actions.steps[action + 1]):
-            if not apply_step(actions, run.agenda, step, w, run.generator):
-                return BAD_VALUE
-            call(waits.address, w)
-            if not clock.follow_step(waits, run.clocks, run.agenda, w, w[TIME], run.generator):
-                return NO_ROOM
+def _move_clocks(waits: WaitTables, run: Run) -> int:
+    """Follow one step of an action with the clocks of those whom it moved."""
+    call(waits.address, run.w)
+    return RUNNING if follow_step(waits, run.clocks, run.schedule, run.w, run.w[TIME], run.generator) else NO_ROOM
+
+
+_settle = settle_with(_move_clocks)
 
 
 @borrowing
-def run_scalar(
+def run_tree(
     engine: Engine,
-    rules: Rules,
+    rules: ReplayRules,
     actions: Actions,
     run: Run,
     skip: int,
@@ -174,35 +165,35 @@ def run_scalar(
     out: np.ndarray,
     control: np.ndarray,
 ) -> int:
-    """Fill ``out`` from the row ``skip``. Gives ``FINISHED``, or the status of the run that failed."""
+    """Fill ``out`` from the row ``skip``. Gives ``FINISHED``, or the status of the run that could not go on."""
     w, waits = run.w, engine.waits
     for row in range(skip, len(out)):
-        open_book(run.book, run.tally, row)
+        reset_run_state(run.run_state, run.firings, row)
         start_run(w, base, starts, row, rules.prepare)
-        start_agenda(actions, run.agenda, w, times)
+        start_schedule(actions, run.schedule, w, times)
         start_stream(run.generator, key[0], first + row)
         call(waits.address, w)
         for state in range(len(waits.of_state)):
             wait = waits.of_state[state]
             if wait >= 0:
                 run.clocks.sizes[wait] = 0
-                if not clock.push(run.clocks, wait, w[waits.slot + wait], int(w[STATE + state])):
+                if not push(run.clocks, wait, w[waits.slot + wait], int(w[STATE + state])):
                     return NO_ROOM
-        status = nonliteral(STOPPED)
+        status = nonliteral(AT_STOP)
         while status != FINISHED:
             if not keep_going(control, float(row)):
-                return FINISHED
-            if status == STOPPED:
-                status = _settle(waits, actions, run, times)
-                if status == SETTLED:
-                    status = resume(rules, run.agenda, w, run.book, times, out)
+                return INTERRUPTED
+            if status == AT_STOP:
+                status = _settle(actions, run.schedule, w, times, run.generator, waits, run)
+                if status == RUNNING:
+                    status = resume(rules, run.schedule, w, run.run_state, times, out)
                 for slot in range(len(w)):
                     run.ahead[slot] = w[slot]
                 _update_all(engine, run.ahead, run.tree)
             elif status != RUNNING:
                 return status
             elif _advance(engine, rules, run):
-                status = replay(rules, w, run.book, run.tally, run.when, run.which, nonliteral(0), times, out)
+                status = replay(rules, w, run.run_state, run.firings, run.when, run.which, nonliteral(0), times, out)
             else:
                 return NO_ROOM
     return FINISHED

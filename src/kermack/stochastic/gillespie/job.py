@@ -1,4 +1,4 @@
-"""A model made ready for one of the two exact engines."""
+"""The job of ``method="exact"``: a model compiled for one of the two engines of the direct method."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from kermack.codegen.program import Program, compile_program
+from kermack.codegen.program import Program, aligned_zeros, compile_program
 from kermack.codegen.workspace import STATE
 from kermack.errors import LimitError, NumericalError
 from kermack.expr import intervals, terms
@@ -17,16 +17,25 @@ from kermack.expr.calculus import hold_conserved
 from kermack.expr.terms import Term, apply
 from kermack.model.equations import whole_rates
 from kermack.model.flat import Flat
-from kermack.runtime.actions import FIRST_FREE, Agenda, action_error, action_outputs, action_tables, new_agenda
+from kermack.runtime.actions import ScheduleState, action_error, action_outputs, action_tables, new_schedule
 from kermack.runtime.recording import Recording
 from kermack.runtime.rng import key_of
-from kermack.runtime.status import rate_error, situation
+from kermack.runtime.status import (
+    ACTION_FAILURES,
+    BAD_RATE,
+    FINISHED,
+    NO_ROOM,
+    TOO_MANY_EVENTS,
+    rate_error,
+    situation,
+)
 from kermack.runtime.vary import Variation
+from kermack.stochastic.delays import wait_tables, wait_terms
 from kermack.stochastic.gillespie import trace
-from kermack.stochastic.gillespie.delay_heap import Clocks, wait_tables, wait_terms
+from kermack.stochastic.gillespie.delay_heap import Clocks
 from kermack.stochastic.gillespie.dependency_graph import plan_updates, split_sums, write_update
 from kermack.stochastic.gillespie.direct_simd import LANES, STEPS, Advance, Lanes, run_lockstep
-from kermack.stochastic.gillespie.direct_tree import Engine, Run, run_scalar
+from kermack.stochastic.gillespie.direct_tree import Engine, Run, run_tree
 from kermack.stochastic.state import RandomJob
 
 MOST_EVENTS = 100_000_000  # reached within about ten seconds, and enough for an SIR outbreak among 50 million
@@ -36,14 +45,14 @@ _MOST_CLOCKS = 1_000_000_000
 
 
 def alarm_of(flat: Flat) -> Term:
-    """True unless each condition is sure to keep, all through the window, the truth that its input holds."""
+    """The alarm: true unless each condition is sure to keep, all through the window, the truth in its input."""
     turning = intervals.bounds([action.condition for action in flat.actions])
     sides = [(side, terms.supplied(i)) for i, each in enumerate(turning) for side in intervals.truth(each)]
     return terms.any_of(apply("!=", *pair) for pair in dict.fromkeys(sides))
 
 
 def _outputs(flat: Flat, lockstep: bool) -> dict[str, list[Term]]:
-    """The true ``rates``; their ``bounds`` and the alarm; and what the choice of a window needs, as ``spread``."""
+    """The true ``rates``; their ``bounds`` and the alarm; and what the choice of a window needs, as ``envelope``."""
     rates = hold_conserved(whole_rates(flat), (each.changes for each in flat.transitions))
     rates = rates if lockstep else split_sums(rates)
     lows, highs = zip(*intervals.bounds(rates), strict=True) if rates else ((), ())
@@ -51,22 +60,22 @@ def _outputs(flat: Flat, lockstep: bool) -> dict[str, list[Term]]:
     thinning = "time" in flat.features
     outputs = {"rates": rates, "bounds": [*highs, alarm, *(rates if thinning and not lockstep else ())]}
     if thinning or any(action.condition.reads_time for action in flat.actions):
-        outputs["spread"] = [terms.add_up(highs), terms.add_up(apply("max", low, 0) for low in lows), alarm]
+        outputs["envelope"] = [terms.add_up(highs), terms.add_up(apply("max", low, 0) for low in lows), alarm]
     return outputs if lockstep else outputs | {"waits": wait_terms(flat)}
 
 
-def ledger_rules(flat: Flat, program: Program, recording: Recording | None, most_events: float) -> trace.Rules:
-    """Without a recording, the ledger keeps outcomes."""
+def replay_rules(flat: Flat, program: Program, recording: Recording | None, most_events: float) -> trace.ReplayRules:
+    """Without a recording, the replay keeps outcomes."""
     slot, rows = program.slot, []
     for transition in flat.transitions:
         counted = [(slot["count"] + transition.counter, 1)] if transition.counter >= 0 else []
         rows.append([(STATE + state, change) for state, change in transition.changes] + counted)
     gain = [sum(change for state, change in each.changes if flat.infected[state]) for each in flat.transitions]
-    return trace.Rules(
+    return trace.ReplayRules(
         rates=program.address["rates"],
         rates_slot=slot["rates"],
-        spread=program.address.get("spread", 0),
-        spread_slot=slot.get("spread", 0),
+        envelope=program.address.get("envelope", 0),
+        envelope_slot=slot.get("envelope", 0),
         prepare=program.address["prepare"],
         truths_slot=slot["input"],
         outcomes=recording is None,
@@ -80,13 +89,6 @@ def ledger_rules(flat: Flat, program: Program, recording: Recording | None, most
     )
 
 
-def _aligned(rows: int, dtype: type = np.float64) -> np.ndarray:
-    """Zeros of shape (rows, LANES) that start on a cache line, so that no vector straddles two."""
-    room: np.ndarray = np.zeros(rows * LANES + 8, dtype)
-    skip = -room.ctypes.data % 64 // 8
-    return room[skip : skip + rows * LANES].reshape(rows, LANES)
-
-
 class _Compiled:
     def __init__(self, flat: Flat, recording: Recording | None, most_events: float, varied: bool) -> None:
         changes = tuple(transition.changes for transition in flat.transitions)
@@ -97,7 +99,7 @@ class _Compiled:
         packed = self.lockstep and recording is not None and len(changes) < 8
         extension = Advance(changes, "time" in flat.features, alike, packed) if self.lockstep else write_update
         self.program = program = compile_program(flat, outputs, extension=extension)
-        self.rules = ledger_rules(flat, program, recording, most_events)._replace(packed=packed)
+        self.rules = replay_rules(flat, program, recording, most_events)._replace(packed=packed)
         self.actions = action_tables(flat, program, whole=True)
         self.base = program.workspace(flat)
         if not self.lockstep:
@@ -124,32 +126,32 @@ class ExactJob(RandomJob):
     def fill(self, out: np.ndarray, first: int, variation: Variation, control: np.ndarray) -> None:
         compiled, starts = self._compiled, variation.starts(self.model.flat, len(out))
         shared = (compiled.base, starts, key_of(self.seed), first, self.times, np.atleast_3d(out), control)
-        (self._lockstep if compiled.lockstep else self._scalar)(shared, first)
+        (self._lockstep if compiled.lockstep else self._tree)(shared, first)
 
     def _lockstep(self, shared: tuple[Any, ...], first: int) -> None:
         flat, compiled = self.model.flat, self._compiled
         lanes = Lanes(
             w=np.zeros((LANES, len(compiled.base))),
-            book=np.zeros((LANES, trace.BOOK)),
-            tally=np.zeros((LANES, len(flat.transitions) + 1), np.int64),
-            chance=np.zeros((LANES, 4), np.uint64),
-            status=np.full(LANES, trace.FINISHED, np.int64),
-            agenda=new_agenda(flat, LANES),
-            vector_w=_aligned(len(compiled.base)),
-            generator=_aligned(4, np.uint64),
-            when=_aligned(STEPS),
-            which=_aligned(STEPS, np.int64),
+            run_state=np.zeros((LANES, trace.RUN_STATE_SIZE)),
+            firings=np.zeros((LANES, len(flat.transitions) + 1), np.int64),
+            action_generator=np.zeros((LANES, 4), np.uint64),
+            status=np.full(LANES, FINISHED, np.int64),
+            schedule=new_schedule(flat, LANES),
+            vector_w=aligned_zeros(len(compiled.base), LANES),
+            generator=aligned_zeros(4, LANES, np.uint64),
+            when=aligned_zeros(STEPS, LANES),
+            which=aligned_zeros(STEPS, LANES, np.int64),
         )
         lane = run_lockstep(compiled.program.address["advance"], compiled.rules, compiled.actions, lanes, *shared)
         if lane >= 0:
-            agenda = Agenda(*(array[lane] for array in lanes.agenda))
-            run = first + int(lanes.book[lane, trace.ROW])
-            raise failure(flat, lanes.status[lane], lanes.w[lane], agenda, run, self.most_events)
+            schedule = ScheduleState(*(array[lane] for array in lanes.schedule))
+            run = first + int(lanes.run_state[lane, trace.ROW])
+            raise failure(flat, lanes.status[lane], lanes.w[lane], schedule, run, self.most_events)
 
-    def _scalar(self, shared: tuple[Any, ...], first: int) -> None:
+    def _tree(self, shared: tuple[Any, ...], first: int) -> None:
         flat, compiled = self.model.flat, self._compiled
-        room, row, status = 4096, 0, trace.NO_ROOM
-        while status == trace.NO_ROOM:  # the run that needed more room for its clocks is made again
+        room, row, status = 4096, 0, NO_ROOM
+        while status == NO_ROOM:  # the run that needed more room for its clocks is made again
             if room * len(flat.waits) > _MOST_CLOCKS:
                 raise LimitError(
                     f"The fixed waits need more than the limit of {_MOST_CLOCKS:,} clocks, one for each person "
@@ -157,9 +159,9 @@ class ExactJob(RandomJob):
                 )
             run = Run(
                 w=np.zeros_like(compiled.base),
-                book=np.zeros(trace.BOOK),
-                tally=np.zeros(len(flat.transitions) + 1, np.int64),
-                agenda=new_agenda(flat),
+                run_state=np.zeros(trace.RUN_STATE_SIZE),
+                firings=np.zeros(len(flat.transitions) + 1, np.int64),
+                schedule=new_schedule(flat),
                 ahead=np.zeros_like(compiled.base),
                 tree=np.zeros(2 << math.ceil(math.log2(len(flat.transitions)))),
                 clocks=Clocks(np.empty((len(flat.waits) + 1, room)), np.zeros(len(flat.waits), np.int64)),
@@ -167,21 +169,21 @@ class ExactJob(RandomJob):
                 when=np.zeros((STEPS, 1)),
                 which=np.zeros((STEPS, 1), np.int64),
             )
-            status = run_scalar(compiled.engine, compiled.rules, compiled.actions, run, row, *shared)
-            room, row = 4 * room, int(run.book[trace.ROW])
-        if status != trace.FINISHED:
-            raise failure(flat, status, run.w, run.agenda, first + row, self.most_events)
+            status = run_tree(compiled.engine, compiled.rules, compiled.actions, run, row, *shared)
+            room, row = 4 * room, int(run.run_state[trace.ROW])
+        if status < 0:
+            raise failure(flat, status, run.w, run.schedule, first + row, self.most_events)
 
 
-def failure(flat: Flat, status: int, w: np.ndarray, agenda: Agenda, run: int, most_events: float) -> Exception:
+def failure(flat: Flat, status: int, w: np.ndarray, schedule: ScheduleState, run: int, most_events: float) -> Exception:
     """The error for the status with which a run ended."""
     which = f" in run {run}"
     where = situation(flat, w, which)
-    if status > FIRST_FREE:
-        return action_error(flat, status, agenda, w, which)
-    if status == trace.BAD_RATE:
+    if status in ACTION_FAILURES:
+        return action_error(flat, status, schedule, w, which)
+    if status == BAD_RATE:
         return rate_error(flat, w, which, whole=True)
-    if status == trace.TOO_MANY_EVENTS:
+    if status == TOO_MANY_EVENTS:
         return LimitError(
             f"The limit of {most_events:,.0f} events in one run was reached {where}. The model may grow without bound, "
             "or never end: give an earlier end (until), use method='binomial', or raise max_events (--max-events)."

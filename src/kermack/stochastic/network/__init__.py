@@ -1,8 +1,7 @@
 """Exact simulation on a contact network, where each node is one person.
 
-``channels`` reads each rate as a sum of things that one person does alone or to a neighbour. ``graph`` takes the
-user's network and ``population`` says who starts where. ``engine`` proposes events at rates that are cheap to keep,
-and drops those that cannot happen, such as a contact with someone immune (Cota and Ferreira 2017). What is left is
-exact, and a step costs the same in a graph of any size. ``rosters`` holds the nodes' states for it, and the ledger of
-the well-mixed method turns its trace into results.
+``edge_rates`` reads each rate as a sum of things that one person does alone or to a neighbour. ``graph`` takes the
+user's network, and ``seeding`` says who starts where. ``rejection_ssa`` is the kernel, which draws nodes from
+``node_lists`` and their contacts with ``edge_sampler``. It writes the same trace as the well-mixed engines, and
+``gillespie.trace`` turns that into results. ``job`` puts these together.
 """

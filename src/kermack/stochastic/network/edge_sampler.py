@@ -1,7 +1,8 @@
-"""Drawing a contact in constant time, however uneven the degrees and weights.
+"""Drawing a contact in constant time, however uneven the degrees and weights, by rejection sampling.
 
-A node holds a ticket for each ``unit`` of the weight of its edges, rounded up. A ticket drawn evenly, and then a point
-drawn evenly within it, give each edge a chance in proportion to its weight. Points in the rounding give no edge.
+The weight of a node's edges is poured into buckets of one ``unit`` each, and the last may not be full. A bucket drawn
+evenly, and then a point drawn evenly within it, give each edge a chance in proportion to its weight. A point in the
+empty part of a bucket gives no edge.
 """
 
 from __future__ import annotations
@@ -18,16 +19,16 @@ from numba.extending import intrinsic
 from kermack.jit import borrowing, inner
 from kermack.stochastic.network.graph import Graph
 
-# The columns of Tickets.starts.
+# The columns of WeightBuckets.starts.
 EDGE, ENTRY = range(2)
 
 
-class Tickets(NamedTuple):
-    """Row i of ``starts`` has node i's first edge, and the number of its own entry on a roster. Its tickets take the
-    numbers from there to the next node's. ``sources[back[i] : back[i + 1]]`` can infect it.
+class WeightBuckets(NamedTuple):
+    """Row i of ``starts`` has node i's first edge, and the number of its own entry on a node list. Its buckets take
+    the numbers from there to the next node's. ``sources[back[i] : back[i + 1]]`` can infect it.
 
-    ``running`` adds up the weights within each node's edges, and is empty where all weigh 1. There, a ticket covers
-    ``stride`` edges. ``scale`` turns a channel's coefficient into the rate of one ticket.
+    ``running`` adds up the weights within each node's edges, and is empty where all weigh 1. There, a bucket covers
+    ``stride`` edges. ``scale`` turns a channel's coefficient into the rate of one bucket.
     """
 
     unit: float
@@ -51,13 +52,13 @@ def _add_up(rows: np.ndarray, running: np.ndarray, strengths: np.ndarray) -> Non
         strengths[node] = total
 
 
-def issue_tickets(graph: Graph, *, reverse: bool) -> Tickets:
+def fill_buckets(graph: Graph, *, reverse: bool) -> WeightBuckets:
     """The reversed edges are worked out only with ``reverse``."""
     strengths, running = np.diff(graph.first).astype(float), np.empty(0)
     if graph.weights is not None:
         _add_up(graph.first, running := graph.weights.copy(), strengths)
     total, nodes = float(strengths.sum()), len(graph)
-    # Most nodes get one ticket, and there are at most nine a node in all.
+    # Most nodes get one bucket, and there are at most nine a node in all.
     unit = max(float(np.quantile(strengths[:: 1 + nodes // 1000], 0.75)), total / nodes / 8) or 1.0
     unit = float(math.ceil(unit)) if graph.weights is None else unit
     entries = np.cumsum(np.append(0, np.ceil(strengths / unit).astype(np.int32) + 1), dtype=np.int32)
@@ -65,7 +66,9 @@ def issue_tickets(graph: Graph, *, reverse: bool) -> Tickets:
     # c·X·Y gives each pair the rate c, which over the mean degree and times the nodes is that of an edge of weight 1.
     scale = unit * nodes / (total / nodes) if total else 0.0
     stride = int(unit) if graph.weights is None else 0
-    return Tickets(unit, scale, stride, np.column_stack([graph.first, entries]), graph.targets, running, back, sources)
+    return WeightBuckets(
+        unit, scale, stride, np.column_stack([graph.first, entries]), graph.targets, running, back, sources
+    )
 
 
 def _prefetch(typing_context: Any, array: Any, index: Any) -> Any:
@@ -85,23 +88,23 @@ prefetch: Any = intrinsic(_prefetch)
 
 
 @inner
-def edges_of(tickets: Tickets, node: np.uint64) -> tuple[np.int64, np.int64]:
+def edges_of(buckets: WeightBuckets, node: np.uint64) -> tuple[np.int64, np.int64]:
     """The range of a node's edges."""
-    return np.int64(tickets.starts[node, EDGE]), np.int64(tickets.starts[node + np.uint64(1), EDGE])
+    return np.int64(buckets.starts[node, EDGE]), np.int64(buckets.starts[node + np.uint64(1), EDGE])
 
 
 @inner
-def edge_at(tickets: Tickets, node: np.uint64, ticket: int, point: float) -> int:
-    """The edge at a point from 0 to 1 within one of a node's tickets, or −1."""
-    low, last = edges_of(tickets, node)
-    weight = (ticket - tickets.starts[node, ENTRY] - 1 + point) * tickets.unit
-    if not len(tickets.running):
+def edge_at(buckets: WeightBuckets, node: np.uint64, bucket: int, point: float) -> int:
+    """The edge at a point from 0 to 1 within one of a node's buckets, or −1."""
+    low, last = edges_of(buckets, node)
+    weight = (bucket - buckets.starts[node, ENTRY] - 1 + point) * buckets.unit
+    if not len(buckets.running):
         low += int(weight)
     else:
         high = last
         while low < high:
             middle = (low + high) >> 1
-            if tickets.running[np.uint64(middle)] <= weight:
+            if buckets.running[np.uint64(middle)] <= weight:
                 low = middle + 1
             else:
                 high = middle

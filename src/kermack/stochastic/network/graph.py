@@ -1,4 +1,4 @@
-"""A user's network, checked and laid out by rows."""
+"""A user's network, checked and laid out as compressed sparse rows (CSR)."""
 
 from __future__ import annotations
 
@@ -9,12 +9,17 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from itertools import chain
 from operator import methodcaller
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 from scipy import sparse
 
 from kermack.errors import DataError, LimitError, ModelError, suggest, warn
+
+if TYPE_CHECKING:
+    import networkx as nx
+
+    Network: TypeAlias = nx.Graph | sparse.sparray | sparse.spmatrix | str | os.PathLike[str]
 
 _MOST = 100_000_000, 2_000_000_000  # nodes and edges: the kernels number both in 32 bits
 

@@ -1,13 +1,4 @@
-"""Runs on a network, as a job for threads or workers.
-
-A model and a population as the arrays that the kernel reads.
-
-Each node's probability of infection.
-
-A job's only product is a row for each run, and a row of nodes for each run would not fit in memory. So the runs are
-made a second time, from the same seed, as a few blocks that each give one row of counts. Whole numbers add up exactly,
-so neither the blocks nor where they run shows in the result.
-"""
+"""The jobs on a network: a model and a population as the kernel's arrays, their runs, and counts by node."""
 
 from __future__ import annotations
 
@@ -25,19 +16,24 @@ from kermack.expr import intervals, terms
 from kermack.expr.calculus import hold_conserved
 from kermack.expr.terms import Term, apply
 from kermack.model.flat import Flat
-from kermack.runtime.actions import action_outputs, action_tables, new_agenda
+from kermack.runtime.actions import action_outputs, action_tables, new_schedule
 from kermack.runtime.recording import Recording
 from kermack.runtime.rng import key_of
-from kermack.runtime.status import DONE, interrupted, situation
+from kermack.runtime.status import (
+    BAD_COEFFICIENT,
+    DONE,
+    interrupted,
+    situation,
+)
 from kermack.runtime.vary import Variation
+from kermack.stochastic.delays import wait_tables, wait_terms
 from kermack.stochastic.gillespie import trace
-from kermack.stochastic.gillespie.delay_heap import wait_tables, wait_terms
-from kermack.stochastic.gillespie.job import alarm_of, failure, ledger_rules
+from kermack.stochastic.gillespie.job import alarm_of, failure, replay_rules
 from kermack.stochastic.network import node_lists
 from kermack.stochastic.network.edge_rates import NOBODY, Channel, find_channels, move_of
-from kermack.stochastic.network.edge_sampler import issue_tickets
+from kermack.stochastic.network.edge_sampler import fill_buckets
 from kermack.stochastic.network.node_lists import new_nodes
-from kermack.stochastic.network.rejection_ssa import BAD_COEFFICIENT, Engine, Run, run_network
+from kermack.stochastic.network.rejection_ssa import Engine, Run, run_network
 from kermack.stochastic.network.seeding import NODE, RISK, Population
 from kermack.stochastic.state import RandomJob
 
@@ -46,9 +42,11 @@ if TYPE_CHECKING:
 
 
 _MOST_STATES = 5_000
+_STEPS = 512  # in a block of the trace
+_SCRATCH = 1_000_000  # outputs held at a time while counting by node
 
 
-class Tables:
+class _Tables:
     """All that the runs share. ``channels`` are in the engine's order, and ``numbers`` number their coefficients."""
 
     def __init__(self, flat: Flat, population: Population, recording: Recording | None, most_events: float) -> None:
@@ -70,7 +68,7 @@ class Tables:
         outputs["cells"] = recording.cells(flat) if recording else []
         self.program = program = compile_program(flat, outputs)
         self.base = program.workspace(flat)
-        self.rules = ledger_rules(flat, program, recording, most_events)
+        self.rules = replay_rules(flat, program, recording, most_events)
         self.actions = action_tables(flat, program, whole=True)
         self.states[[wait.state for wait in flat.waits], node_lists.WAIT] = program.slot["waits"] + np.arange(
             len(flat.waits)
@@ -91,32 +89,32 @@ class Tables:
             thinning="time" in flat.features,
             channels=np.array(pairs, dtype=np.int64).reshape(-1, 2),
             firsts=np.cumsum([0, 0, *sizes.values()], dtype=np.int64),
-            roster_of=np.array([0, *(roster for roster, _ in sizes)], dtype=np.int64),
+            list_of=np.array([0, *(list_id for list_id, _ in sizes)], dtype=np.int64),
             moves=self._moves(outputs["bounds"]),
             waits=wait_tables(flat, program.address["waits"], program.slot["waits"]),
         )
         self.layout = self._layout(population, cells)
         entered = [*self.engine.moves[:, 0].tolist(), *(state for change in changes for state in change.target)]
         waking = any(self.states[state, node_lists.RECEIVES] for state in entered if state >= 0)
-        self.tickets = issue_tickets(population.graph, reverse=waking)
+        self.buckets = fill_buckets(population.graph, reverse=waking)
 
     def _states(self, channels: list[Channel]) -> np.ndarray:
         states = np.full((len(self.flat.states) + 1, 6), -1, dtype=np.int64)
-        states[self.leaving, node_lists.NODE_ROSTER] = range(len(self.leaving))
-        states[self.acting, node_lists.TICKET_ROSTER] = len(self.leaving) + np.arange(len(self.acting))
+        states[self.leaving, node_lists.NODE_LIST] = range(len(self.leaving))
+        states[self.acting, node_lists.CONTACT_LIST] = len(self.leaving) + np.arange(len(self.acting))
         states[:, node_lists.MARK] = [*(self.flat.infected * node_lists.INFECTED), 0]
         receiving = list({each.source for each in channels if each.partner != NOBODY})
         states[:, node_lists.RECEIVES] = np.isin(np.arange(len(states)), receiving)
         return states
 
     def _cell(self, channel: Channel) -> tuple[int, int]:
-        """The roster whose draws open a channel, and the state of the node that it changes."""
+        """The node list whose draws open a channel, and the state of the node that it changes."""
         if channel.partner == NOBODY:
-            return int(self.states[channel.source, node_lists.NODE_ROSTER]), channel.source
-        return int(self.states[channel.partner, node_lists.TICKET_ROSTER]), channel.source
+            return int(self.states[channel.source, node_lists.NODE_LIST]), channel.source
+        return int(self.states[channel.partner, node_lists.CONTACT_LIST]), channel.source
 
     def _outputs(self, coefficients: list[Term]) -> dict[str, list[Term]]:
-        """What the engine and the ledger call. The inputs are the conditions' truths, then the rosters' sizes."""
+        """What the engine and the replay call. The inputs are the conditions' truths, then the node lists' sizes."""
         flat = self.flat
         true = hold_conserved(coefficients, (each.changes for each in flat.transitions))
         bounds = intervals.bounds(true)
@@ -134,7 +132,7 @@ class Tables:
             parts = dict.fromkeys((bounds[number], sizes[self._cell(each)[0]]) for each, number in pairs)
             high = terms.add_up(high * size for (_, high), size in parts)
             low = terms.add_up(apply("max", low, 0) * size for (low, _), size in parts)
-            outputs["spread"] = [high, low, alarm]
+            outputs["envelope"] = [high, low, alarm]
         return outputs
 
     def _moves(self, bounds: list[Term]) -> np.ndarray:
@@ -152,10 +150,10 @@ class Tables:
         return np.array(rows, dtype=np.int64).reshape(-1, 3)
 
     def _layout(self, population: Population, cells: np.ndarray) -> node_lists.Layout:
-        """A pool's home is its fullest state that needs no tickets, clock or mark; failing that, the vacant one."""
+        """A pool's home is its fullest state that needs no buckets, clock or mark; failing that, the vacant one."""
         states, of_node, of_state = self.states, population.pool_of_node, population.pool_of_state
         sizes = np.bincount(of_node, minlength=of_state.max() + 1)
-        restful = (states[:-1, node_lists.TICKET_ROSTER] < 0) & (states[:-1, node_lists.WAIT] < 0) & ~self.flat.infected
+        restful = (states[:-1, node_lists.CONTACT_LIST] < 0) & (states[:-1, node_lists.WAIT] < 0) & ~self.flat.infected
         homes = np.full(len(sizes), len(of_state), dtype=np.int64)
         for state in np.argsort(self.flat.initial_state, kind="stable"):
             if restful[state] and of_state[state] >= 0:
@@ -170,9 +168,6 @@ class Tables:
         return node_lists.Layout(states, cells, len(self.leaving), *arrays)
 
 
-_STEPS = 512
-
-
 @dataclass(frozen=True, eq=False)
 class NetworkJob(RandomJob):
     """Runs in which each node of the ``population``'s graph is one person."""
@@ -181,8 +176,8 @@ class NetworkJob(RandomJob):
     most_events: float
 
     @cached_property
-    def _tables(self) -> Tables:
-        return Tables(self.model.flat, self.population, self.recording, self.most_events)
+    def _tables(self) -> _Tables:
+        return _Tables(self.model.flat, self.population, self.recording, self.most_events)
 
     def fill(self, out: np.ndarray, first: int, variation: Variation, control: np.ndarray) -> None:
         self.follow(out, first, variation, control, np.empty(0))
@@ -192,29 +187,29 @@ class NetworkJob(RandomJob):
     ) -> None:
         """As ``fill``, adding to each node's entry in ``infections`` the runs in which it was infected."""
         flat, tables = self.model.flat, self._tables
-        nodes = new_nodes(tables.layout, tables.tickets, len(tables.engine.roster_of))
+        nodes = new_nodes(tables.layout, tables.buckets, len(tables.engine.list_of))
         run = Run(
             w=np.zeros_like(tables.base),
             ahead=np.zeros_like(tables.base),
-            book=np.zeros(trace.BOOK),
-            tally=np.zeros(len(flat.transitions) + 1, np.int64),
-            agenda=new_agenda(flat),
-            speeds=np.zeros(len(nodes.sizes)),
+            run_state=np.zeros(trace.RUN_STATE_SIZE),
+            firings=np.zeros(len(flat.transitions) + 1, np.int64),
+            schedule=new_schedule(flat),
+            proposal_rates=np.zeros(len(nodes.sizes)),
             transit=np.empty(len(nodes.state), np.uint32),
             generator=np.zeros(4, np.uint64),
             when=np.zeros((_STEPS, 1)),
             which=np.zeros((_STEPS, 1), np.int64),
         )
         status = run_network(
-            *(tables.engine, tables.layout, tables.tickets, nodes, tables.rules, tables.actions, run, tables.base),
+            *(tables.engine, tables.layout, tables.buckets, nodes, tables.rules, tables.actions, run, tables.base),
             *(variation.starts(flat, len(out)), key_of(self.seed), first, self.times, np.atleast_3d(out)),
             *(control, infections),
         )
-        number = first + int(run.book[trace.ROW])
+        number = first + int(run.run_state[trace.ROW])
         if status == BAD_COEFFICIENT:
             raise self._coefficient_error(run.w, number)
-        if status != trace.FINISHED:
-            raise failure(flat, status, run.w, run.agenda, number, self.most_events)
+        if status < 0:
+            raise failure(flat, status, run.w, run.schedule, number, self.most_events)
 
     def _coefficient_error(self, w: np.ndarray, run: int) -> NumericalError:
         flat, tables = self.model.flat, self._tables
@@ -229,12 +224,14 @@ class NetworkJob(RandomJob):
         )
 
 
-_SCRATCH = 1_000_000
-
-
 @dataclass
-class Census:
-    """A job whose "run" b counts, for each node, the runs of block b that infect it."""
+class InfectionCounts:
+    """A job whose "run" b counts, for each node, the runs of block b that infect it.
+
+    A job's only product is a row for each run, and a row of nodes for each run would not fit in memory. So the runs
+    are made a second time, from the same seed, as a few blocks that each give one row of counts. Whole numbers add up
+    exactly, so neither the blocks nor where they run shows in the result.
+    """
 
     job: NetworkJob
     runs: int

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,6 +17,10 @@ from kermack.stochastic.network.edge_rates import find_channels
 from kermack.stochastic.network.graph import Graph, is_networkx, read_graph
 
 NODE, RISK = "node", "infection_probability"
+# A node or some nodes, or those by compartment.
+FirstCases = Hashable | Iterable[Hashable] | Mapping[str, Hashable | Iterable[Hashable]]
+# For each group, the levels by node or in node order, or the name of a NetworkX node attribute.
+NodeGroups = Mapping[str, str | Iterable[object]]
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,5 +1,3 @@
-import threading
-
 import mpmath
 import numpy as np
 import pytest
@@ -11,37 +9,8 @@ from scipy.stats import gamma as gamma_law
 from support.solve_models import SIR, build
 
 import kermack as km
-from kermack.expr import terms
-from kermack.ode import dop853
-from kermack.ode.solver import Solver, follow
 
 DAYS = np.arange(201.0)
-
-
-def test_tableau_has_order_eight():
-    """The weights integrate t^k exactly up to k = 7, and a fixed step's error in y' = y cos t falls as h^8."""
-    nodes, weights = np.array(dop853.NODES), np.array(dop853.WEIGHTS[dop853.END])
-    assert_allclose([sum(row) for row in dop853.WEIGHTS], nodes, atol=1e-13)
-    assert_allclose([weights @ nodes[:12] ** k for k in range(8)], 1 / np.arange(1, 9), atol=1e-14)
-
-    def error(steps):
-        y, h = 1.0, 6 / steps
-        for n in range(steps):
-            slopes = []
-            for node, row in zip(nodes[:12], dop853.WEIGHTS, strict=False):
-                slopes.append((y + h * np.dot(row, slopes)) * np.cos((n + node) * h))
-            y += h * weights @ slopes
-        return abs(y - np.exp(np.sin(6)))
-
-    assert np.log2(error(8) / error(16)) > 7.5
-
-
-@pytest.mark.parametrize("rtol", [1e-3, 1e-5, 1e-8, 1e-11])
-def test_error_follows_rtol_between_steps_too(rtol):
-    times = np.linspace(0, 60, 1201)
-    result = km.solve(km.load("sis").set(S=25_000, I=7, beta=0.7, gamma=0.2), times, rtol=rtol)
-    level = 25_007 * (1 - 0.2 / 0.7)
-    assert_allclose(result.I, level / (1 + (level / 7 - 1) * np.exp(-0.5 * times)), rtol=5 * rtol)
 
 
 @pytest.mark.parametrize("size", [1e-6, 1, 1e9])
@@ -80,11 +49,6 @@ def test_deep_trough_against_the_equations_in_logarithms():
     result = km.solve(model, times)
     assert result.I.min() < 1e-100
     assert_allclose(np.log(result.I), twin[1], atol=1e-4)
-
-
-def test_outputs_are_accurate_where_a_fast_decay_holds_the_step_back():
-    model = build("compartment X = 1; compartment Y = 0.02; x: X -> Y @ X / 50; y: Y -> @ 1.02 * Y")
-    assert_allclose(km.solve(model, DAYS).Y, 0.02 * np.exp(-DAYS / 50), rtol=5e-8)
 
 
 def test_erlang_stages_are_hidden_and_follow_the_gamma_law():
@@ -262,31 +226,6 @@ def test_noise_is_left_out_and_said():
         result = km.solve(build(SIR, "noise beta = 0.1"), DAYS)
     assert result.attrs["noise"] == "left out"
     assert_array_equal(result.I, km.solve(build(SIR), DAYS).I)
-
-
-class TestSolver:
-    def test_free_values_carry_through_definitions_and_totals(self):
-        model = build(
-            "parameter mean = 2; parameter k = 1 / mean; parameter n = 5; compartment X = 2 * n; go: X -> @ k * X"
-        )
-        flat = model.flat
-        cells = [terms.state(0), terms.Term("count", (), 0), terms.Term("total", (), 0)]
-        solver = Solver(flat, cells, free=[flat.variables[name].cells[0] for name in ("mean", "n")])
-        found = {}
-        threads = [threading.Thread(target=lambda n=n: found.update({n: solver([1, 3], [4, n])})) for n in (1, 7)]
-        for thread in threads:
-            thread.start()
-        for thread in threads:
-            thread.join()
-        for n in (1, 7):
-            left = 2 * n * np.exp(-np.array([1, 3]) / 4)
-            assert_allclose(found[n], [left, -np.diff(left, prepend=2 * n), 2 * n - left], rtol=1e-8)
-        with pytest.raises(km.ModelError, match="-2"):
-            solver([1], [4, -1])
-
-    def test_follow_gives_stages(self):
-        flat = build("compartment I = 0; end: I -> after erlang(2, 2)").flat
-        assert_allclose(follow(flat, [0, 3], state=[1, 2]), [[1, 2], np.exp(-3) * np.array([1, 5])], rtol=1e-8)
 
 
 def test_final_size_with_stages_is_that_of_the_classical_relation():

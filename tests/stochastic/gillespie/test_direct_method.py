@@ -1,4 +1,4 @@
-"""The exact simulator against closed forms, in both engines."""
+"""The direct method against closed forms, in both engines."""
 
 import math
 
@@ -21,16 +21,16 @@ infected I
 infection: S -> I @ beta * S * I / N
 recovery: I -> R {}
 """
-# Events that never fire, but enough of them to make the model one for the scalar engine.
+# Events that never fire, but enough of them to make the model one for the sum tree.
 PADDING = "\ngroup pad = 1..151\ncompartment Z[pad] = 0\nidle[z in pad]: Z[z] -> @ Z[z]"
 
 
-@pytest.fixture(params=["lockstep", "scalar"])
+@pytest.fixture(params=["lockstep", "tree"])
 def run(request):
     """`run(text, times)` simulates a model in one of the engines, keeping all but the padding."""
 
     def simulate(text, times=None, runs=RUNS):
-        model = km.parse(text + PADDING * (request.param == "scalar"))
+        model = km.parse(text + PADDING * (request.param == "tree"))
         if times is None:
             return km.outcomes(model, runs=runs, seed=1)
         record = [name for name in model.compartments + model.events if name not in ("Z", "idle")]
@@ -183,7 +183,7 @@ def test_a_threshold_that_moves_in_time(run):
 
 
 def test_many_groups_that_mix_evenly_are_one_population():
-    """Enough groups for the scalar engine, which updates the force of infection in parts."""
+    """Enough groups for the sum tree, which updates the force of infection in parts."""
     text = """group g = 1..80
     parameter C[g, g] = 2 / 80
     compartment I[a in g] = a == 80
