@@ -34,5 +34,6 @@ def test_error_follows_rtol_between_steps_too(rtol):
 
 
 def test_outputs_are_accurate_where_a_fast_decay_holds_the_step_back():
+    days = np.arange(201.0)
     model = build("compartment X = 1; compartment Y = 0.02; x: X -> Y @ X / 50; y: Y -> @ 1.02 * Y")
-    assert_allclose(km.solve(model, DAYS).Y, 0.02 * np.exp(-DAYS / 50), rtol=5e-8)
+    assert_allclose(km.solve(model, days).Y, 0.02 * np.exp(-days / 50), rtol=5e-8)

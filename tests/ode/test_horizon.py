@@ -48,3 +48,9 @@ def test_growth_rest_and_failure(rate, low, high):
 
 def test_spans_grow_fourfold():
     assert list(lengthening(0.5, 4)) == [0.5, 2, 8, 32]
+
+
+@pytest.mark.parametrize(("until", "dt"), [(100, 1 / 3), (100, 1 / 7), (150, 1 / 7), (1, 1 / 365), (30, 0.1)])
+def test_default_times_fall_on_the_steps_of_any_dt(until, dt):
+    result = km.solve(build("compartment X = 0; come: -> X @ 1", f"until {until}"), method="discrete", dt=dt)
+    np.testing.assert_allclose(result.X, result.time, rtol=1e-10)

@@ -70,7 +70,11 @@ def default_times(model: Model, dt: float | None = None) -> np.ndarray:
     step = round_step(end, _FEWEST_INTERVALS)
     if dt is None:
         return stepped_times(end, step)
-    return stepped_times(math.ceil(end / dt * (1 - 1e-9)) * dt, dt * max(1, math.floor(step / dt)))
+    step = dt * max(1, math.floor(step / dt))
+    times = stepped_times(math.ceil(end / dt * (1 - 1e-9)) * dt, step)
+    # Multiples of 1/3 have no round form, and one that is rounded down would show the state a step earlier.
+    exact = np.append(step * np.arange(len(times) - 1), times[-1])
+    return np.where(times < exact * (1 - 1e-14), exact, times)
 
 
 def lengthening(first: float, trials: int) -> Iterator[float]:

@@ -225,5 +225,5 @@ def test_a_run_without_end_can_be_interrupted():
     job = NetworkJob(
         model, np.array([1e99]), None, 1, populate(model, Variation(), RING, False, None, None, False), 1e7
     )
-    job.fill(np.empty((1, 5)), 0, Variation(), control := new_control(patience=20))
+    job.fill(np.empty((1, 5)), 0, Variation(), control := new_control(polls=20))
     assert interrupted(control)
