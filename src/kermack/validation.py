@@ -105,9 +105,9 @@ def check_threads(threads: Any) -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-# Earlier names, until their callers use the ones above.
-switch = check_bool
-sequence = check_list
-probability = check_probability
-positive = check_positive
-choice = check_name
+def check_share(name: str, value: Any, *, whole: bool = False) -> float:
+    real = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    if not real or not (0 < value < 1 or (whole and value == 1)):
+        limit = "at most" if whole else "below"
+        raise ModelError(f"{name} must be a share, above 0 and {limit} 1, not {value!r}.")
+    return float(value)

@@ -29,3 +29,16 @@ def test_outcomes_are_summarised_and_drawn(cli, folder, out, start):
 )
 def test_bad_input(refusal, arguments, message):
     assert message in refusal(f"simulate {arguments}")
+
+
+def test_a_network(cli, tmp_path):
+    (path := tmp_path / "edges.csv").write_text("source,target\n1,2\n2,3\n")
+    done = cli(
+        *("simulate", "sir", "--set", "S=2", "--set", "I=1", "--set", "beta=1e9", "--outcomes", "--until", "inf"),
+        *("--network", path, "--directed", "--first-cases", "2", "--per-node", tmp_path / "nodes.csv", "--json"),
+    )
+    assert json.loads(done.out)["variables"]["final_size"] == [1]
+    assert pd.read_csv(tmp_path / "nodes.csv").values.tolist() == [[1, 0], [2, 1], [3, 1]]
+    refused = cli("simulate", "sir", "--network", path)
+    assert refused.status == 2
+    assert "3 nodes" in refused.err

@@ -1,6 +1,9 @@
+import json
+
 import numpy as np
 import pandas as pd
 import pytest
+from numpy.testing import assert_array_equal
 
 import kermack as km
 
@@ -27,3 +30,16 @@ def test_solve_writes_a_column_for_each_level(cli):
 )
 def test_bad_input(refusal, arguments, message):
     assert message in refusal(f"solve {arguments}")
+
+
+def test_summaries_and_varied_values(cli, tmp_path):
+    answer = json.loads(cli("solve", "sir", "--vary", "beta=0.2,0.3,0.5", "--points", 3, "--summary", "--json").out)
+    expected = km.solve(km.load("sir"), [0, 75, 150], vary={"beta": [0.2, 0.3, 0.5]}, summary=True)
+    assert_array_equal(answer["variables"]["I"], expected.I)
+    flags = ["--runs", 3000, "--seed", 1, "--outcomes", "--until", "inf", "--summary"]
+    assert "Quantiles are approximate" in cli("simulate", "sir", *flags, "--out", tmp_path / "a.csv").out
+    assert (tmp_path / "a.csv").read_text().startswith("statistic,final_size,")
+    cli("solve", "sir", "--vary", "beta=0.2:0.4:2", "--points", 2, "--out", tmp_path / "b.csv")
+    rows = [line.split(",")[2] for line in (tmp_path / "b.csv").read_text().splitlines()]
+    assert rows == ["beta", "0.2", "0.2", "0.4", "0.4"]
+    assert "Cannot read --vary" in cli("solve", "sir", "--vary", "beta=1:2").err

@@ -2,7 +2,7 @@ import pytest
 from support.term_values import at, term_of
 
 from kermack.expr import terms
-from kermack.expr.calculus import differentiate, per_head
+from kermack.expr.calculus import differentiate, per_capita_rate
 
 
 @pytest.mark.parametrize(
@@ -16,5 +16,5 @@ def test_derivatives_agree_with_differences(expression):
 
 
 def test_a_rate_for_each_person_has_a_value_when_there_is_nobody():
-    assert at(per_head(term_of("(2 * X + X / 4) * exp(X)"), terms.state(0)), state=[0.0]) == 2.25
-    assert per_head(term_of("X + 1"), terms.state(0)) is None
+    assert at(per_capita_rate(term_of("(2 * X + X / 4) * exp(X)"), terms.state(0)), state=[0.0]) == 2.25
+    assert per_capita_rate(term_of("X + 1"), terms.state(0)) is None

@@ -33,6 +33,6 @@ def test_interval_bounds_hold(expression):
     [("t > 5", 5), ("mod(t, 7) < 2", 7), ("floor(t / 7)", 7), ("abs(t - 5) < 0.001", 5), (SERIES[0], 2.5)],
 )
 def test_a_window_is_steady_only_without_a_jump(expression, jump):
-    steady = intervals.steady([term_of(f"X * cos(t) * ({expression})")])
+    steady = intervals.smooth_in_window([term_of(f"X * cos(t) * ({expression})")])
     assert at(steady, window=(jump - 0.5, jump + 0.5)) == 0
     assert at(steady, window=(jump + 0.1, jump + 1)) == 1

@@ -6,6 +6,8 @@ from support.fit_models import IN_BED, REPORTED, SIR, negbin, reported, sir
 
 import kermack as km
 
+COUNTS = pd.DataFrame({"day": range(1, 15), "in_bed": IN_BED})
+
 FREE = ["beta", "gamma"]
 quiet = pytest.mark.filterwarnings("ignore::kermack.KermackWarning")
 SEIR = """
@@ -124,3 +126,34 @@ def test_recovery_and_coverage():
         estimates, errors = np.transpose([(fit.estimates[name], fit.standard_errors[name]) for fit in fits])
         assert abs(estimates.mean() - truth[name]) < 4 * stats.sem(estimates)
         assert errors.mean() == pytest.approx(estimates.std(), rel=0.35)
+
+
+@pytest.mark.parametrize(
+    ("options", "error", "words"),
+    [
+        ({"observe": {"inbed": "I"}}, km.DataError, "Did you mean 'in_bed'"),
+        ({"observe": {"in_bed": "J"}}, km.ModelError, "J"),
+        ({"observe": ["I"]}, km.ModelError, "ties columns"),
+        ({"observe": None}, km.ModelError, "Say what the data count"),
+        ({"free": []}, km.ModelError, "lists what to estimate"),
+        ({"free": ["beta", "beta"]}, km.ModelError, "twice"),
+        ({"free": ["rho"]}, km.ModelError, "in no rate"),
+        ({"free": {"beta": 2}}, km.ModelError, "pair"),
+        ({"free": {"beta": (2, 1)}}, km.ModelError, "lower first"),
+        ({"level": 95}, km.ModelError, "0.95"),
+        ({"start": [1]}, km.ModelError, "date of model time 0"),
+        ({"start": "soon"}, km.DataError, "start"),
+        ({"start": 20}, km.DataError, "earlier start"),
+        ({"data": None}, km.DataError, "needs data"),
+        ({"data": [1, 2]}, km.DataError, "DataFrame"),
+        ({"data": COUNTS[:1]}, km.DataError, "too few"),
+        ({"data": COUNTS.assign(in_bed=IN_BED - 5)}, km.DataError, "-2 at 1"),
+        ({"observe": {"in_bed": "I * (t > 3)"}}, km.DataError, "likelihood is zero"),
+        ({"likelihood": "exact"}, km.UnsupportedError, "whole state"),
+        ({"likelihood": "exact", "observe": {"in_bed": "infection"}}, km.UnsupportedError, "exact counts"),
+        ({"likelihood": "exact", "free": ["I"]}, km.UnsupportedError, "initial value"),
+    ],
+)
+def test_bad_arguments(options, error, words):
+    with pytest.raises(error, match=words):
+        km.fit(km.parse(SIR), **{"data": COUNTS, "observe": {"in_bed": "I"}, "free": ["beta", "gamma"]} | options)

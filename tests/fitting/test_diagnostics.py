@@ -4,9 +4,11 @@ import pickle
 import pandas as pd
 import pytest
 from scipy import stats
-from support.fit_models import STEADY, school
+from support.fit_models import IN_BED, STEADY, school
 
 import kermack as km
+
+COUNTS = pd.DataFrame({"day": range(1, 15), "in_bed": IN_BED})
 
 
 @pytest.mark.parametrize("trigger", ["at T + 1", "at later", "every 9 from T"])
@@ -40,3 +42,19 @@ def test_poisson_counts_under_negbin_are_no_fault():
     assert fit.intervals["size"][1] == math.inf and "no more than Poisson" in fit.notes[0]
     assert fit.loglik == pytest.approx(stats.poisson.logpmf(data["arrival"], 10).sum())
     assert fit.forecast(1, draws=300)["expected"].item() == pytest.approx(10, abs=0.6)
+
+
+@pytest.mark.parametrize(
+    ("values", "expression", "words"),
+    [
+        (IN_BED.cumsum(), "total(infection)", "count likelihood 'negbin'"),
+        (IN_BED.cumsum(), "R", "is cumulative"),
+        (IN_BED.cumsum(), "infection", "never falls"),
+        (IN_BED, "total(infection)", "falls at 7, 8"),
+        (IN_BED / 7, "I", "not whole"),
+    ],
+)
+def test_doubtful_data_are_named(values, expression, words):
+    with pytest.warns(km.KermackWarning) as caught:
+        km.fit(km.load("boarding-school"), COUNTS.assign(in_bed=values), observe={"in_bed": expression}, starts=1)
+    assert any(words in str(each.message) for each in caught)

@@ -25,3 +25,9 @@ def test_the_exact_likelihood_of_deaths_is_binomial():
 def test_a_failed_solve_is_a_bad_point():
     model = school(("@ beta", "@ sqrt(beta - 1) ^ 2"), ("beta = 1.66", "beta = 0.8"))
     assert km.fit(model, likelihood="least-squares").estimates["beta"] == pytest.approx(2.669226, abs=1e-5)
+
+
+def test_a_step_that_the_chain_cannot_take_is_named():
+    data = pd.DataFrame({"time": [0, 0.5, 1], "S": [254, 235, 240], "I": [7, 14, 9]})
+    with pytest.raises(km.DataError, match=r"from S = 235, I = 14 at time 0\.5 to S = 240"):
+        km.fit(km.load("eyam"), data, likelihood="exact")

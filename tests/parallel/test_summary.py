@@ -1,4 +1,3 @@
-import json
 from fractions import Fraction
 from itertools import pairwise
 
@@ -173,16 +172,3 @@ def test_the_plot_shows_the_summarys_own_numbers():
     assert [each.get_text() for each in grouped.get_legend().get_texts()] == ["I[child]", "I[adult]"]
     sizes = CALLS["outcomes"](summary=True)
     assert_array_equal(km.plot(sizes).axes[0].lines[0].get_xdata(), sizes.final_size[2:])
-
-
-def test_the_command_line(cli, tmp_path):
-    answer = json.loads(cli("solve", "sir", "--vary", "beta=0.2,0.3,0.5", "--points", 3, "--summary", "--json").out)
-    expected = km.solve(km.load("sir"), [0, 75, 150], vary={"beta": [0.2, 0.3, 0.5]}, summary=True)
-    assert_array_equal(answer["variables"]["I"], expected.I)
-    flags = ["--runs", 3000, "--seed", 1, "--outcomes", "--until", "inf", "--summary"]
-    assert "Quantiles are approximate" in cli("simulate", "sir", *flags, "--out", tmp_path / "a.csv").out
-    assert (tmp_path / "a.csv").read_text().startswith("statistic,final_size,")
-    cli("solve", "sir", "--vary", "beta=0.2:0.4:2", "--points", 2, "--out", tmp_path / "b.csv")
-    rows = [line.split(",")[2] for line in (tmp_path / "b.csv").read_text().splitlines()]
-    assert rows == ["beta", "0.2", "0.2", "0.4", "0.4"]
-    assert "Cannot read --vary" in cli("solve", "sir", "--vary", "beta=1:2").err

@@ -19,7 +19,7 @@ import numpy as np
 from kermack.errors import UnsupportedError
 from kermack.expr import terms
 from kermack.expr.autodiff import Tape
-from kermack.expr.calculus import per_head
+from kermack.expr.calculus import per_capita_rate
 from kermack.expr.terms import ZERO, Term
 from kermack.model.flat import Flat
 
@@ -34,7 +34,7 @@ class FixedDelays:
 
     def __init__(self, flat: Flat, rows: np.ndarray, states: np.ndarray, among: np.ndarray | None = None) -> None:
         place = {int(state): i for i, state in enumerate(states) if among is None or among[state]}
-        self._waits = {place[wait.state]: wait for wait in flat.waits if wait.state in place}
+        self._waits = {place[wait.state]: wait for wait in flat.delays if wait.state in place}
         self.delayed, self.size = np.array(list(self._waits), dtype=int), len(states)
         self.ends = np.isin(rows, [row for wait in self._waits.values() for row in wait.transitions])
         self.carried: list[tuple[int, int, int]] = []
@@ -82,7 +82,7 @@ class FixedDelays:
         """−Q for one state as a term, from the rows' ``rates``: how fast other events cut its delay short, per head."""
         holder = terms.state(state)
         return terms.add_up(
-            count * (per_head(rate, holder) or rate / holder)
+            count * (per_capita_rate(rate, holder) or rate / holder)
             for count, rate in zip(self.taken[:, state].tolist(), rates, strict=True)
             if count and rate is not ZERO
         )

@@ -12,15 +12,15 @@ import numpy as np
 
 from kermack.analysis import thresholds
 from kermack.analysis.dynamics.attractors import Attractor, find_attractor
-from kermack.analysis.dynamics.endemic import EndemicSummary, summarise
+from kermack.analysis.dynamics.endemic import EndemicSummary, summarise, summary_rows
 from kermack.analysis.dynamics.equilibria import Equilibrium, describe_zeros, find_zeros
 from kermack.analysis.dynamics.vector_field import VectorField
 from kermack.analysis.thresholds.herd_immunity import chosen_states
-from kermack.analysis.thresholds.r0_estimators import check_share
 from kermack.errors import KermackError, UnsupportedError
 from kermack.model import Model
 from kermack.model.model import require_model
 from kermack.notes import Note
+from kermack.validation import check_share
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -71,6 +71,9 @@ class Overview:
         import sympy
 
         return None if self.r0_formula is None else str(sympy.latex(self.r0_formula))
+
+    def endemic_rows(self) -> list[tuple[str, str]]:
+        return summary_rows(self.endemic) if self.endemic else []
 
     def attack_by_level(self) -> dict[str, float]:
         """The attack rate of each level, such as ``child, north``; under the empty name where there are no groups."""

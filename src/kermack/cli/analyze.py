@@ -139,7 +139,7 @@ def _lines(found: Overview) -> Iterator[str]:
     if found.endemic is not None:
         own = [note for note in found.endemic.notes if note not in found.endemic.equilibrium.notes]
         yield from ["", f"At the {found.endemic.equilibrium.description}:"]
-        yield from [*(f"  {name}: {value}" for name, value in found.endemic.rows()), *_wrapped(own)]
+        yield from [*(f"  {name}: {value}" for name, value in found.endemic_rows()), *_wrapped(own)]
     if found.attractor is not None:
         yield from ["", f"In the long run: {found.attractor.description}"]
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, cast
 
 import typer
 
@@ -117,7 +117,7 @@ def command(
             data,
             observe=read_observe(observe),
             free=read_free(free),
-            likelihood=likelihood,
+            likelihood=cast("Any", likelihood),  # fit checks it, and suggests the nearest
             start=start,
             level=level,
             starts=starts,

@@ -114,7 +114,7 @@ def load_model(source: str, settings: list[str] | None = None, infected: str | N
     from kermack.formats.load import load
 
     model = load(source, infected=infected)
-    values: dict[str, object] = {}
+    values: dict[str, Any] = {}
     for setting in settings or ():
         name, value = split_pair(setting, "--set", "beta=0.4")
         values.pop(name, None)  # The last one given is applied last.
@@ -126,7 +126,7 @@ def read_vary(options: list[str] | None) -> dict[str, Any] | None:
     """The ``vary`` argument that ``--vary`` describes."""
     import numpy as np
 
-    values: dict[str, object] = {}
+    values: dict[str, Any] = {}
     for option in options or ():
         name, text = split_pair(option, "--vary", "beta=0.2,0.3,0.4")
         if name in values:

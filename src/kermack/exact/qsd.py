@@ -16,7 +16,7 @@ from kermack.markov.first_passage import FirstPassage
 from kermack.markov.jump_process import compartment_states, find_compartment
 from kermack.markov.state_space import explore
 from kermack.markov.stationary import ErgodicDecomposition
-from kermack.validation import switch
+from kermack.validation import check_bool
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -118,4 +118,4 @@ def quasi_stationary(
     QuasiStationary
         See ``.marginal("I")``, and ``.duration`` for the time to extinction from there.
     """
-    return QuasiStationary(model, switch("approximate", approximate), cap, max_states)
+    return QuasiStationary(model, check_bool("approximate", approximate), cap, max_states)

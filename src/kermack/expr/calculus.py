@@ -134,7 +134,7 @@ def hold_conserved(roots: Sequence[Term], changes: Iterable[Iterable[tuple[int, 
     return rewrite(roots, rule)
 
 
-def per_head(rate: Term, holder: Term, _depth: int = 0) -> Term | None:
+def per_capita_rate(rate: Term, holder: Term, _depth: int = 0) -> Term | None:
     """``rate / holder`` with the factor cancelled, so that it has a value at 0; None where it is no plain factor."""
     above, below = factors(rate, holder)
     for position, factor in enumerate(above):
@@ -143,7 +143,7 @@ def per_head(rate: Term, holder: Term, _depth: int = 0) -> Term | None:
             kept = 1 if factor.op == "if" else 0
             parts = []
             for arg in factor.args[kept:]:
-                if (part := ZERO if arg is ZERO else per_head(arg, holder, _depth + 1)) is None:
+                if (part := ZERO if arg is ZERO else per_capita_rate(arg, holder, _depth + 1)) is None:
                     break
                 parts.append(part)
             else:

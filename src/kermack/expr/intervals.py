@@ -20,7 +20,7 @@ def bounds(roots: Sequence[Term]) -> list[Bounds]:
     return rewrite(roots, _bound)
 
 
-def steady(roots: Sequence[Term]) -> Term:
+def smooth_in_window(roots: Sequence[Term]) -> Term:
     """True only if no root has a jump or a corner that the time alone decides, anywhere in the window."""
     switches = []
     for term in walk(roots, lambda term: term.reads_time):

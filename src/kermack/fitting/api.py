@@ -14,7 +14,14 @@ from kermack.files import PathLike
 from kermack.fitting import diagnostics
 from kermack.fitting.data import FitData, Start, read_columns
 from kermack.fitting.free_parameters import Free, FreeParameter, choose_free_parameters
-from kermack.fitting.likelihoods import LIKELIHOODS, ExactLikelihood, Likelihood, OdeLikelihood, make_likelihood
+from kermack.fitting.likelihoods import (
+    LIKELIHOODS,
+    ExactLikelihood,
+    Likelihood,
+    LikelihoodName,
+    OdeLikelihood,
+    make_likelihood,
+)
 from kermack.fitting.r0_interval import summarise_with_r0
 from kermack.fitting.results import Fit
 from kermack.inference import Maximum, Summary, maximise
@@ -23,7 +30,7 @@ from kermack.model import Model
 from kermack.model.model import require_model
 from kermack.notes import Note, warn_of
 from kermack.progress import progress
-from kermack.tables.frames import Where
+from kermack.tables.options import DecimalMark, Missing, Period, Where
 from kermack.validation import check_choice, check_count, check_level
 
 _STARTS = 6
@@ -36,16 +43,16 @@ def fit(
     *,
     observe: Mapping[str, str] | None = None,
     free: Free | None = None,
-    likelihood: str = "negbin",
+    likelihood: LikelihoodName = "negbin",
     time: str | None = None,
     start: Start | None = None,
     level: float = 0.95,
     starts: int | None = None,
     where: Where = None,
     dayfirst: bool | None = None,
-    period: str | None = None,
-    decimal: str | None = None,
-    missing: str | Sequence[str] | None = None,
+    period: Period | None = None,
+    decimal: DecimalMark | None = None,
+    missing: Missing | None = None,
     encoding: str | None = None,
     delimiter: str | None = None,
     header: int | None = None,
@@ -99,8 +106,8 @@ def fit(
     warn_of(notes)
     # Cautions come first, and the notes from reading stand between the fit's own cautions and its other notes.
     notes = [
-        *(note for note in (*notes, *read.reading_notes) if note.caution),
-        *(note for note in (*read.reading_notes, *notes) if not note.caution),
+        *(note for note in (*notes, *read.notes) if note.caution),
+        *(note for note in (*read.notes, *notes) if not note.caution),
     ]
     return Fit(
         **common_fields(summary, level, notes, parameters=len(values) + problem.profiled_out),

@@ -30,7 +30,7 @@ from kermack.notes import Note
 from kermack.tables.case_series import read_cases
 from kermack.tables.dates import read_dates
 from kermack.tables.frames import find_column
-from kermack.tables.time_column import DAYS, known_unit
+from kermack.tables.units import DAYS, known_unit
 
 _DAY = np.timedelta64(86_400_000_000, "us")
 _SELECTION = re.compile(r"(.+?)\s*\[(.+=.+)\]")
@@ -229,7 +229,7 @@ class Column:
 
 @dataclass(frozen=True, eq=False)
 class FitData:
-    """``reading_notes`` say how the times were understood. Those that are cautions have been given as warnings.
+    """``notes`` say how the times were understood. Those that are cautions have been given as warnings.
 
     ``source`` names the data in a sentence, and ``path`` is their file, if they have one of their own.
     ``corrected`` names the cumulative columns of whose downward corrections reading has warned.
@@ -240,15 +240,7 @@ class FitData:
     time_axis: TimeAxis
     columns: tuple[Column, ...]
     corrected: frozenset[str]
-    reading_notes: tuple[Note, ...]
-
-    @property
-    def notes(self) -> tuple[str, ...]:
-        return tuple(note.text for note in self.reading_notes if not note.caution)
-
-    @property
-    def cautions(self) -> tuple[str, ...]:
-        return tuple(note.text for note in self.reading_notes if note.caution)
+    notes: tuple[Note, ...]
 
 
 def _expressions(model: Model, observe: Any) -> dict[str, Expression]:
@@ -415,5 +407,5 @@ def read_columns(
             cautions.append(Note("rows-left-out", text))
             warn(text)
     path = os.path.abspath(os.path.expanduser(data)) if isinstance(data, str | os.PathLike) else None
-    corrected = frozenset(name for name in frames if any(f"{name!r} falls" in note.text for note in cautions))
+    corrected = frozenset(name for name, frame in frames.items() if name in frame.attrs.get("_corrected", ()))
     return FitData(source, path, time_axis, columns, corrected, tuple(dict.fromkeys([*notes, *cautions])))

@@ -22,7 +22,7 @@ from kermack.expr.terms import Term
 from kermack.inference import Parameter
 from kermack.inference.parameters import LOG_RANGE
 from kermack.model import settings
-from kermack.model.flat import Flat, work_out
+from kermack.model.flat import Flat, evaluate_definitions
 
 _FASTEST = 1e4  # turnovers of a compartment within the time that the data cover
 _LEAST_LOG_RANGE = math.log(30)
@@ -57,7 +57,7 @@ class _TurnoverRates:
         turnover = [
             each.rate / self._level for each in flat.transitions if any(change < 0 for _, change in each.changes)
         ]
-        turnover += [_STEPS_PER_WAIT / wait.duration for wait in flat.waits]
+        turnover += [_STEPS_PER_WAIT / wait.duration for wait in flat.delays]
         turnover += [_STEPS_PER_WAIT / action.period for action in flat.actions]
         changes = (change for action in flat.actions for step in action.steps for change in step)
         later = {each.parameter: each.value for each in changes if each.parameter is not None}
@@ -67,7 +67,7 @@ class _TurnoverRates:
         """The logarithms of the factors by which a positive parameter may fall and rise from ``start``."""
         flat, steps = self._flat, np.arange(0, LOG_RANGE + 0.25, 0.5)
         with np.errstate(all="ignore"):
-            values = work_out(
+            values = evaluate_definitions(
                 flat.definitions, len(flat.states), len(flat.parameters), {leaf: start * np.exp([-steps, steps])}
             )
             state = [
@@ -84,7 +84,7 @@ class _TurnoverRates:
 def _dynamics(flat: Flat) -> list[Term]:
     """Every term that moves the state."""
     roots = [each.rate for each in flat.transitions] + [derivative for _, derivative in flat.drifts]
-    roots += [term for wait in flat.waits for term in (wait.duration, *wait.shares)]
+    roots += [term for wait in flat.delays for term in (wait.duration, *wait.shares)]
     for action in flat.actions:
         roots += [action.first, action.period, action.last, action.condition]
         roots += [change.value for step in action.steps for change in step]
@@ -115,7 +115,7 @@ def _time_parameters(flat: Flat) -> set[Term]:
 
 def _shares(flat: Flat, observed: Sequence[Term]) -> set[Term]:
     """Parameters p that cannot pass 1, since 1 − p multiplies something or p is the share of a branch."""
-    found = {share for wait in flat.waits for share in wait.shares}
+    found = {share for wait in flat.delays for share in wait.shares}
     found |= {check.value for check in flat.checks if check.holds(0.5) and not check.holds(1.5)}
     for term in terms.walk([*_dynamics(flat), *observed, *flat.definitions.values()]):
         if term.op == "*":
@@ -230,7 +230,7 @@ def choose_free_parameters(
                 high = most if most > low else math.inf
             size = last / 4 if leaf in time_parameters else None
             parameter = _parameter(name, start, low, high, size)
-            if leaf in time_parameters or any(wait.duration is leaf for wait in flat.waits):
+            if leaf in time_parameters or any(wait.duration is leaf for wait in flat.delays):
                 parameter = replace(parameter, discontinuities=tuple(times.tolist()))
             if parameter.scale == "log" and variable.kind == "parameter":
                 parameter = replace(parameter, log_range=turnover.log_range(leaf, parameter.start))

@@ -14,7 +14,7 @@ from kermack.fitting.data import Column, FitData, TimeAxis
 from kermack.fitting.likelihoods import ExpectedValues
 from kermack.plotting import style
 from kermack.plotting.primitives import band
-from kermack.tables.time_column import known_unit
+from kermack.tables.units import known_unit
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -12,7 +12,7 @@ from kermack.errors import DataError, KermackError
 from kermack.model import syntax
 from kermack.model.syntax import Call, Definition, Node, Observation, Source, Text
 from kermack.tables.options import without_options
-from kermack.tables.time_column import known_unit
+from kermack.tables.units import known_unit
 
 
 def inline_data(source: Source, folder: Path) -> Source:

@@ -15,7 +15,7 @@ from kermack.formats.epi_statements import Statement
 from kermack.model import syntax
 from kermack.model.syntax import Expression, Level, Place
 from kermack.model.validate import MAX_LEVELS, MAX_NESTING
-from kermack.tables.time_column import DAYS
+from kermack.tables.units import DAYS
 
 _Node = TypeVar("_Node", bound=syntax.Node)
 

@@ -5,10 +5,10 @@ uses.
 """
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Literal, TypeAlias, TypedDict, Unpack
+from typing import TypeAlias, Unpack
 
 import numpy as np
 import pandas as pd
@@ -27,6 +27,7 @@ from kermack.households.chain_binomial import (
 )
 from kermack.tables.cells import MISSING, fold
 from kermack.tables.frames import Where, find_column, read_table
+from kermack.tables.options import ReadingOptions
 
 Data: TypeAlias = PathLike | pd.DataFrame
 
@@ -42,16 +43,10 @@ _SYNONYMS = {
 }
 
 
-class ReadOptions(TypedDict, total=False):
+class ReadOptions(ReadingOptions, total=False):
     """The options of ``read_cases`` that apply to a table without times."""
 
     where: Where
-    encoding: str | None
-    delimiter: str | None
-    decimal: Literal[".", ",", "point", "comma"] | None
-    sheet: str | int | None
-    header: int | None
-    missing: str | Sequence[str] | None
 
 
 def _locate(data: PathLike) -> PathLike:

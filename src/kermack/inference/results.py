@@ -44,16 +44,6 @@ def common_fields(summary: Summary, level: float, notes: Iterable[Note], **chang
     } | changed
 
 
-def aligned(header: Iterable[str], rows: Iterable[Iterable[str]]) -> list[str]:
-    """The lines of a table with its first column to the left and the rest to the right."""
-    table = [list(header), *map(list, rows)]
-    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
-    return [
-        "  ".join([row[0].ljust(widths[0]), *(c.rjust(w) for c, w in zip(row[1:], widths[1:], strict=True))]).rstrip()
-        for row in table
-    ]
-
-
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Estimates:
     """Maximum-likelihood estimates with profile-likelihood intervals at ``level``.

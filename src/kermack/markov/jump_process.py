@@ -24,7 +24,7 @@ from kermack.expr.terms import Term
 from kermack.formatting import scientific
 from kermack.model.equations import changes_of, stoichiometry, whole_rates
 from kermack.model.flat import FEATURES, Flat, Transition, stages_of
-from kermack.model.lint import require_whole_people
+from kermack.model.model import require_whole_people
 from kermack.validation import check_count
 
 _SIMULATE = "Use km.outcomes or km.simulate, which can."

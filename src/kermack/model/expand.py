@@ -17,7 +17,7 @@ from kermack.expr import terms
 from kermack.expr.terms import Term
 from kermack.model import flat
 from kermack.model.expand_events import EventTable, delay_source
-from kermack.model.flat import Change, Check, Flat, State, Variable, stages_of, work_out
+from kermack.model.flat import Change, Check, Flat, State, Variable, evaluate_definitions, stages_of
 from kermack.model.scope import Context, OffTheEndError, Scope
 from kermack.model.syntax import Action, Array, Definition, Effect, Expression, Place, Source
 from kermack.model.to_text import write_trigger
@@ -115,7 +115,7 @@ class _Expansion:
             counters=tuple(table.counters),
             definitions=self.definitions,
             transitions=tuple(table.transitions),
-            waits=tuple(table.waits),
+            delays=tuple(table.delays),
             actions=tuple(_expand_action(action, table) for action in source.actions),
             noises=tuple(_expand_rules("noise", source.noises, scope)),
             drifts=tuple((leaf.value, derivative) for leaf, derivative in _expand_rules("drift", source.drifts, scope)),
@@ -153,7 +153,7 @@ class _Expansion:
         """The number of stages of each compartment level that has an Erlang wait, by label."""
         stages: dict[str, int] = {}
         staged = [event for event in self.source.events if event.timing == "erlang"]
-        values = work_out(self.definitions, len(self.states), len(self.parameters), {}) if staged else {}
+        values = evaluate_definitions(self.definitions, len(self.states), len(self.parameters), {}) if staged else {}
         for event in staged:
             written = event.arguments[1]
             if names_read(written) & late:

@@ -1,6 +1,6 @@
 """Expanding events over levels, stages and destinations into transitions.
 
-An Erlang delay becomes a chain of exponential stages (the linear chain trick). A fixed delay becomes a ``Wait``.
+An Erlang delay becomes a chain of exponential stages (the linear chain trick). A fixed delay becomes a ``Delay``.
 A "clock" is the time that one person has already spent in a delay.
 """
 
@@ -15,9 +15,9 @@ import numpy as np
 
 from kermack.errors import LimitError
 from kermack.expr import terms
-from kermack.expr.calculus import per_head
+from kermack.expr.calculus import per_capita_rate
 from kermack.expr.terms import Term
-from kermack.model.flat import Check, State, Transition, Variable, Wait, stages_of
+from kermack.model.flat import Check, Delay, State, Transition, Variable, stages_of
 from kermack.model.scope import Context, OffTheEndError, Scope
 from kermack.model.syntax import Event, Party, Place, Source
 from kermack.model.validate import MAX_EVENTS
@@ -51,13 +51,13 @@ class _Instance:
 
 
 class EventTable:
-    """The transitions, waits and counters of a model, as they are added."""
+    """The transitions, fixed delays and counters of a model, as they are added."""
 
     def __init__(self, scope: Scope, states: Sequence[State], checks: list[Check]) -> None:
         self.scope, self.states, self.checks = scope, states, checks
         self.counters: list[str] = []
         self.transitions: list[Transition] = []
-        self.waits: list[Wait] = []
+        self.delays: list[Delay] = []
         self._delay_of: dict[Term, Event] = {}
 
     def add_all(self, events: Iterable[Event]) -> None:
@@ -180,7 +180,7 @@ class EventTable:
                 raise event.place.error("An event can take only one person at a time from a compartment with stages.")
             rate = share * total
             for cell in staged:
-                reduced = per_head(rate, cell)
+                reduced = per_capita_rate(rate, cell)
                 rate = terms.where(cell > 0, rate / cell, 0) if reduced is None else reduced
             for picks in itertools.product(*(range(len(cell.args)) for cell in staged)):
                 stage = dict(zip(staged, picks, strict=True))
@@ -219,4 +219,4 @@ class EventTable:
             self._add(instance, share * stage_rate * last, changes, [(last, 1)])
         if event.timing == "fixed":
             exits = tuple(range(first, len(self.transitions)))
-            self.waits.append(Wait(instance.label, stages[0], duration, exits, tuple(shares)))
+            self.delays.append(Delay(instance.label, stages[0], duration, exits, tuple(shares)))

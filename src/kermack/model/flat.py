@@ -62,7 +62,7 @@ class Transition:
     ``changes`` is net, as (state, change) pairs, and ``needs`` lists the written sources as (cell, number) pairs.
     ``counter`` is the index of the count that it raises, or -1 for a step between hidden stages. ``carries`` lists
     the (from, to) states between which one person moves with a running clock. ``infections`` is the rise in the
-    number infected, or 0. The end of a fixed wait has the rate 0, and belongs to a ``Wait``.
+    number infected, or 0. The end of a fixed wait has the rate 0, and belongs to a ``Delay``.
     """
 
     name: str
@@ -81,7 +81,7 @@ class Transition:
 
 
 @dataclass(frozen=True, eq=False)
-class Wait:
+class Delay:
     """``after fixed``: everyone leaves ``state`` ``duration`` after entering, by one of ``transitions``.
 
     The duration and the shares read only parameters. Someone who returns to the same state starts a new clock.
@@ -171,7 +171,7 @@ class Flat:
     counters: tuple[str, ...]
     definitions: Mapping[Term, Term]
     transitions: tuple[Transition, ...]
-    waits: tuple[Wait, ...]
+    delays: tuple[Delay, ...]
     actions: tuple[Action, ...]
     noises: tuple[tuple[Term, Term], ...]
     drifts: tuple[tuple[int, Term], ...]
@@ -182,7 +182,7 @@ class Flat:
 
     def resolve(self, given: Mapping[Term, Any] | None = None) -> dict[str, list[Any]]:
         """The ``state`` and ``parameter`` values at time 0, checked, with leaves ``given`` as numbers or arrays."""
-        values = work_out(self.definitions, len(self.states), len(self.parameters), given or {})
+        values = evaluate_definitions(self.definitions, len(self.states), len(self.parameters), given or {})
         results = terms.evaluate([check.value for check in self.checks], **values)
         for check, result in zip(self.checks, results, strict=True):
             if not (holds := np.asarray(check.holds(result))).all():
@@ -225,7 +225,7 @@ class Flat:
             "time": any(transition.rate.reads_time for transition in self.transitions),
             "schedule": kinds & {"at", "every"},
             "when": "when" in kinds,
-            "fixed": self.waits,
+            "fixed": self.delays,
             "noise": self.noises,
             "drift": self.drifts,
         }
@@ -245,7 +245,7 @@ class Flat:
         return listing(f"{label} = {value:.10g}" for label, value in totals.items())
 
 
-def work_out(
+def evaluate_definitions(
     definitions: Mapping[Term, Term], states: int, parameters: int, given: Mapping[Term, Any]
 ) -> dict[str, list[Any]]:
     """Evaluate definitions in order, except those of the leaves that are ``given``."""

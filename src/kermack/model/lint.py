@@ -1,14 +1,10 @@
 """Lint: warnings about a model that is valid but probably not what was meant."""
 
-from collections.abc import Sequence
-from typing import Any
-
 import numpy as np
 
-from kermack.errors import LimitError, ModelError
 from kermack.expr import terms
 from kermack.expr.calculus import vanishes
-from kermack.model.flat import Flat, stages_of
+from kermack.model.flat import stages_of
 from kermack.model.model import Model
 from kermack.model.to_text import write_expression
 from kermack.notes import Note
@@ -42,16 +38,3 @@ def lint(model: Model) -> list[Note]:
                 notes.append(Note("rate-does-not-vanish", text))
                 break
     return notes
-
-
-def require_whole_people(flat: Flat, method: str, initial: Sequence[Any] | None = None) -> None:
-    """Refuse fractional starting counts, which may be arrays over runs."""
-    for state, value in zip(flat.states, flat.initial_state if initial is None else initial, strict=True):
-        counts = np.atleast_1d(value)
-        if (wrong := counts != np.rint(counts)).any():
-            raise ModelError(
-                f"{method} counts whole people, but {state.label} starts at {counts[wrong][0]:.15g}. "
-                "Give whole numbers (floor(...) rounds down). For a model in shares, use km.solve, or method='sde'."
-            )
-        if counts.max() > 1e15:
-            raise LimitError(f"{state.label} starts past the limit of 1e15 whole people. Use km.solve.")

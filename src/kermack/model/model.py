@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from kermack.errors import ModelError, listing
+from kermack.errors import LimitError, ModelError, listing
 from kermack.expr import terms
 from kermack.model import settings, syntax
 from kermack.model.expand import expand
@@ -85,7 +85,7 @@ class Model:
         arrays = {each.name: self.flat.evaluate(each.cells).reshape(each.shape) for each in chosen}
         return {name: array if array.ndim else float(array) for name, array in arrays.items()}
 
-    def set(self, values: Mapping[str, Any] | None = None, /, **named: settings.Value) -> Model:
+    def set(self, values: Mapping[str, settings.Value] | None = None, /, **named: settings.Value) -> Model:
         """A model with other parameters or initial values. Those defined from them are worked out again.
 
         Parameters
@@ -180,3 +180,16 @@ def require_infected(model: object, purpose: str) -> Flat:
             "or name them on loading: km.load(..., infected=['E', 'I']), or --infected E,I."
         )
     return flat
+
+
+def require_whole_people(flat: Flat, method: str, initial: Sequence[Any] | None = None) -> None:
+    """Refuse fractional starting counts, which may be arrays over runs."""
+    for state, value in zip(flat.states, flat.initial_state if initial is None else initial, strict=True):
+        counts = np.atleast_1d(value)
+        if (wrong := counts != np.rint(counts)).any():
+            raise ModelError(
+                f"{method} counts whole people, but {state.label} starts at {counts[wrong][0]:.15g}. "
+                "Give whole numbers (floor(...) rounds down). For a model in shares, use km.solve, or method='sde'."
+            )
+        if counts.max() > 1e15:
+            raise LimitError(f"{state.label} starts past the limit of 1e15 whole people. Use km.solve.")

@@ -9,7 +9,7 @@ from fractions import Fraction
 import numpy as np
 
 from kermack.expr import terms
-from kermack.expr.intervals import steady
+from kermack.expr.intervals import smooth_in_window
 from kermack.expr.terms import Term
 from kermack.model.equations import value_of
 from kermack.model.flat import Flat
@@ -117,7 +117,7 @@ def common_period(lengths: Iterable[float]) -> float | None:
 
 def jumps(roots: Sequence[Term], parameter: np.ndarray, start: float, end: float) -> list[float]:
     """The times between ``start`` and ``end`` at which a root may jump or bend, by bisection on true bounds."""
-    smooth = steady(roots)
+    smooth = smooth_in_window(roots)
     lows, width = np.array([start]), end - start
     while smooth is not terms.ONE and 0 < len(lows) < 20_000 and width > 1e-13 * end:
         width /= 2

@@ -23,7 +23,7 @@ import numpy as np
 from kermack.codegen.program import call
 from kermack.errors import UnsupportedError
 from kermack.expr import terms
-from kermack.expr.calculus import per_head
+from kermack.expr.calculus import per_capita_rate
 from kermack.expr.terms import ZERO, Term, add_up, apply
 from kermack.jit import borrowing, inner
 from kermack.model.equations import flows, made_safe, quotient
@@ -51,16 +51,16 @@ class DelayTerms:
 
     def __init__(self, flat: Flat, inputs: Iterator[Term]) -> None:
         self._flat = flat
-        self.index = {wait.state: j for j, wait in enumerate(flat.waits)}
-        self._exits = {k: j for j, wait in enumerate(flat.waits) for k in wait.transitions}
+        self.index = {wait.state: j for j, wait in enumerate(flat.delays)}
+        self._exits = {k: j for j, wait in enumerate(flat.delays) for k in wait.transitions}
         self._refuse_changes()
         self.pairs = self._reachable()
         moves = [move for each in flat.transitions for move in each.carries]
         changes = (change for action in flat.actions for step in action.steps for change in step)
         moves += [(change.source[0], change.target[0]) for change in changes if change.carries]
-        lengths = {wait.state: wait.duration for wait in flat.waits}
+        lengths = {wait.state: wait.duration for wait in flat.delays}
         self.mismatches = [apply("!=", lengths[a], lengths[b]) for a, b in dict.fromkeys(moves) if a in lengths]
-        self.lagged = [next(inputs) for _ in flat.waits]
+        self.lagged = [next(inputs) for _ in flat.delays]
         self._survival, self._inverse = ({pair: next(inputs) for pair in self.pairs} for _ in range(2))
         self.matrices = [*self._survival.values(), *self._inverse.values()]
         self._takes = [
@@ -73,7 +73,7 @@ class DelayTerms:
     def _refuse_changes(self) -> None:
         for action in self._flat.actions:
             changed = {change.parameter for step in action.steps for change in step}
-            for wait in self._flat.waits:
+            for wait in self._flat.delays:
                 if changed.intersection(terms.walk([wait.duration])):
                     raise UnsupportedError(
                         f"solve cannot let the action '{action.label}' change the length of the fixed wait of "
@@ -99,7 +99,7 @@ class DelayTerms:
         arrivals = Counter(dict(each.changes))
         arrivals.subtract(target for _, target in each.carries)
         if k in self._exits:
-            arrivals[self._flat.waits[self._exits[k]].state] += 1
+            arrivals[self._flat.delays[self._exits[k]].state] += 1
         return Counter({state: count for state, count in arrivals.items() if count > 0 and state in self.index})
 
     def _entering(self, rates: Sequence[Term]) -> list[Term]:
@@ -111,7 +111,7 @@ class DelayTerms:
 
     def _with_exits(self, rates: Sequence[Term], leaving: Sequence[Term]) -> list[Term]:
         rates = list(rates)
-        for wait, flow in zip(self._flat.waits, leaving, strict=True):
+        for wait, flow in zip(self._flat.delays, leaving, strict=True):
             for k, share in zip(wait.transitions, wait.shares, strict=True):
                 rates[k] = share * flow
         return rates
@@ -130,7 +130,9 @@ class DelayTerms:
         """Each competing exit's rate per head. ``rates`` differ from ``plain`` where they are capped."""
         found = []
         for k, state, _ in self._takes:
-            reduced = per_head(self._flat.transitions[k].rate, terms.state(state)) if rates[k] is plain[k] else None
+            reduced = (
+                per_capita_rate(self._flat.transitions[k].rate, terms.state(state)) if rates[k] is plain[k] else None
+            )
             held = terms.state(state)
             found.append(terms.where(held, quotient(rates[k], held), 0) if reduced is None else reduced)
         return made_safe(self._flat, found)
@@ -164,7 +166,7 @@ class DelayTerms:
             return {}
         amounts = self._with_exits([ZERO] * len(self._flat.transitions), self.lagged)
         changes = [gain - loss for gain, loss in zip(*flows(self._flat, amounts), strict=True)]
-        durations = [wait.duration for wait in self._flat.waits]
+        durations = [wait.duration for wait in self._flat.delays]
         return {"durations": durations, "release": [*changes, *self._entering(amounts)]}
 
     def feeds(self) -> np.ndarray:

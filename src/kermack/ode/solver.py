@@ -75,8 +75,8 @@ class Engine:
         self.base[system.input_slot(system.rtol)] = rtol
         self.w, self.s = np.empty_like(self.base), np.zeros(system.layout.length)
         self.s[RTOL], self.s[ATOL] = rtol, atol or 0.0
-        self.history = _history(system, flat) if flat.waits else None
-        self.events = _events(system, flat) if flat.waits or flat.actions or system.switches.guards else None
+        self.history = _history(system, flat) if flat.delays else None
+        self.events = _events(system, flat) if flat.delays or flat.actions or system.switches.guards else None
         self._reviews: deque[float] = deque(maxlen=_REVIEWS)
         self._reviewed_row, self._pace, self._rest = -1.0, 0.0, 0
 
@@ -108,7 +108,7 @@ class Engine:
         """Whether the last run's infection sank below ``EMPTY``, though any trace of it would now grow again."""
         flat, states = self.flat, self.system.layout.states
         end = self.s[VALUES : VALUES + states]
-        if end[flat.infected].any() or not flat.initial_state[flat.infected].any() or flat.waits:
+        if end[flat.infected].any() or not flat.initial_state[flat.infected].any() or flat.delays:
             return False
         infected = np.flatnonzero(flat.infected)
         changes = [change for action in flat.actions for step in action.steps for change in step]
@@ -155,7 +155,7 @@ class Engine:
         if len(reviews) == _REVIEWS and end - s[NOW] > MOST_STEPS * average:
             self._refuse_drained_waits(self._run_phrase(first))
             advice = "Look for a rate far faster than the rest, a very frequent action, or a rate with very many jumps."
-            if self.flat.waits:
+            if self.flat.delays:
                 advice += " No step can be longer than the shortest fixed wait; 'after erlang' has no such bound."
             raise LimitError(
                 f"Reaching time {end:g} would take more than the limit of {MOST_STEPS:,} steps: solve stopped "
@@ -167,7 +167,7 @@ class Engine:
     def _refuse_drained_waits(self, run: str) -> None:
         """A fixed flow out of a nearly empty state is a hazard without bound, which no step can follow."""
         flat, state = self.flat, self.s[VALUES : VALUES + self.system.layout.states]
-        for wait in flat.waits:
+        for wait in flat.delays:
             if wait.state in self.system.drains and 0 < state[wait.state] < 1e-4 * np.abs(state).sum():
                 label = flat.states[wait.state].label
                 raise UnsupportedError(
@@ -238,9 +238,9 @@ def _events(system: System, flat: Flat) -> Events:
 
 
 def _history(system: System, flat: Flat) -> History:
-    program, count, room = system.program, len(flat.waits), 512
+    program, count, room = system.program, len(flat.delays), 512
     # Sums of many different waits are too many to stop at, so their faintest jumps are left to the error control.
-    lengths = len(set(flat.evaluate(wait.duration for wait in flat.waits)))
+    lengths = len(set(flat.evaluate(wait.duration for wait in flat.delays)))
     return History(
         cohorts=np.zeros((room, count, DEGREE + 1)),
         spans=np.zeros((room, 2)),
@@ -248,7 +248,7 @@ def _history(system: System, flat: Flat) -> History:
         marks=np.zeros((3, count), dtype=np.int64),
         spare=np.zeros((count, DEGREE + 1)),
         durations=np.zeros(count),
-        waits=np.array([(each.state, flat.transitions[each.transitions[0]].counter) for each in flat.waits], np.int64),
+        waits=np.array([(each.state, flat.transitions[each.transitions[0]].counter) for each in flat.delays], np.int64),
         pairs=np.array(system.waits.pairs, dtype=np.int64),
         feeds=system.waits.feeds(),
         smooth=6 if lengths <= 3 else 3 if lengths <= 10 else 2,

@@ -82,8 +82,8 @@ class System:
         self._stepper = Stepper(
             self.layout,
             infected=tuple(state.infected for state in flat.states),
-            lagged=waits.lagged[0].value if flat.waits else 0,
-            matrices=waits.matrices[0].value if flat.waits else 0,
+            lagged=waits.lagged[0].value if flat.delays else 0,
+            matrices=waits.matrices[0].value if flat.delays else 0,
             totals=totals[0].value if reads_totals else 0,
             reads_counts=tuple(sorted({*terms.leaves(cells, "count"), *reads_totals})),
             cells=len(cells),
@@ -133,7 +133,7 @@ class System:
         roundoff = [gain + loss for gain, loss in zip(*flows(flat, rates), strict=True)]
         for (state, _), scale in zip(flat.drifts, sizes[len(rates) :], strict=False):
             roundoff[state] = scale
-        roundoff += [ZERO] * len(self.waits.matrices) + [roundoff[wait.state] for wait in flat.waits]
+        roundoff += [ZERO] * len(self.waits.matrices) + [roundoff[wait.state] for wait in flat.delays]
         return {"roundoff": [*roundoff, *counter_rates(flat, rates)]}
 
     def _safe_actions(self, conditions: Sequence[Term]) -> tuple[Any, ...]:
@@ -148,7 +148,7 @@ class System:
 
 
 def _layout(flat: Flat, matrices: int) -> Layout:
-    states, waits = len(flat.states), len(flat.waits)
+    states, waits = len(flat.states), len(flat.delays)
     size = states + matrices + waits + len(flat.counters)
     blocks = itertools.accumulate([VALUES + size, size * DEGREE, size * dop853.STAGES, waits * dop853.STAGES])
     polynomial, stages, lags, pending = blocks
@@ -172,7 +172,7 @@ def system_of(flat: Flat, cells: Sequence[Term]) -> System:
         len(flat.counters),
         flat.drifts,
         tuple((each.rate, each.changes, each.counter, each.carries) for each in flat.transitions),
-        tuple((each.state, each.duration, each.transitions, each.shares) for each in flat.waits),
+        tuple((each.state, each.duration, each.transitions, each.shares) for each in flat.delays),
         tuple(
             (each.first, each.period, each.last, each.condition, *(_step_key(step) for step in each.steps))
             for each in flat.actions

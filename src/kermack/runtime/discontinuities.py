@@ -44,7 +44,7 @@ def window_of(program: Program, name: str) -> Window:
 
 def jump_outputs(roots: Sequence[Term]) -> dict[str, list[Term]]:
     """The outputs that a program needs for ``jump_finder``; none if ``roots`` have no jumps."""
-    return window_outputs("steady", intervals.steady(roots))
+    return window_outputs("steady", intervals.smooth_in_window(roots))
 
 
 def jump_finder(program: Program) -> Window:

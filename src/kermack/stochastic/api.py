@@ -13,8 +13,7 @@ from numpy.typing import ArrayLike
 
 from kermack.errors import KermackError, LimitError, ModelError, UnsupportedError, warn
 from kermack.model import Model
-from kermack.model.lint import require_whole_people
-from kermack.model.model import require_infected, require_model
+from kermack.model.model import require_infected, require_model, require_whole_people
 from kermack.parallel.executors import Executor, check_executor, count_workers
 from kermack.parallel.job import Job
 from kermack.parallel.scheduler import run_job

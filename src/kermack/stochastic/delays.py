@@ -31,13 +31,13 @@ class WaitTables(NamedTuple):
 
 def wait_terms(flat: Flat) -> list[Term]:
     """Each wait's duration, then all the shares."""
-    return [wait.duration for wait in flat.waits] + [share for wait in flat.waits for share in wait.shares]
+    return [wait.duration for wait in flat.delays] + [share for wait in flat.delays for share in wait.shares]
 
 
 def wait_tables(flat: Flat, address: int, slot: int) -> WaitTables:
     of_state = np.full(len(flat.states), -1, dtype=np.int64)
-    of_state[[wait.state for wait in flat.waits]] = range(len(flat.waits))
-    ending = {k: wait.state for wait in flat.waits for k in wait.transitions}
+    of_state[[wait.state for wait in flat.delays]] = range(len(flat.delays))
+    ending = {k: wait.state for wait in flat.delays for k in wait.transitions}
     moves = []
     for k, transition in enumerate(flat.transitions):
         net = Counter(dict(transition.changes))
@@ -50,8 +50,8 @@ def wait_tables(flat: Flat, address: int, slot: int) -> WaitTables:
             net[target] -= 1
         triples += [(of_state[s], -1, -d) if d < 0 else (-1, of_state[s], d) for s, d in net.items() if d]
         moves.append([number for triple in triples if max(triple[:2]) >= 0 for number in triple])
-    shares = iter(range(slot + len(flat.waits), slot + len(wait_terms(flat))))
-    exits = [[number for k in wait.transitions for number in (k, next(shares))] for wait in flat.waits]
+    shares = iter(range(slot + len(flat.delays), slot + len(wait_terms(flat))))
+    exits = [[number for k in wait.transitions for number in (k, next(shares))] for wait in flat.delays]
     return WaitTables(address, slot, of_state, ragged(moves), ragged(exits))
 
 

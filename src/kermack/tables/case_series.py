@@ -136,8 +136,9 @@ def read_cases(
         for k in others[-1:]:
             numbers.column(series, k)
         raise DataError(f"{grid.name} has times but no column of counts. {check_the_delimiter()}")
-    if "time" not in earlier:
-        _report_corrections(series, times.values[rows], counts)
+    corrected = (
+        earlier.get("_corrected", []) if "time" in earlier else _report_corrections(series, times.values[rows], counts)
+    )
     frame = pd.DataFrame(columns)
     frame.attrs.update(
         time=frame.columns[0],
@@ -145,6 +146,7 @@ def read_cases(
         source=grid.name,
         lines=series.lines,
         notices=[*earlier.get("notices", ()), *grid.notices],
+        _corrected=corrected,
     )
     grid.warn_of_notices()
     return frame
@@ -203,11 +205,14 @@ def _transposed(grid: Grid, headings: list[int], where: Where) -> Grid:
     return Grid(grid.name, [corner, *names], rows, lines, grid.options, grid.delimiter, grid.notices, "column")
 
 
-def _report_corrections(grid: Grid, times: np.ndarray, columns: dict[str, np.ndarray]) -> None:
-    """Add a notice of the falls in each column that is cumulative, by its name or because it nearly always rises."""
+def _report_corrections(grid: Grid, times: np.ndarray, columns: dict[str, np.ndarray]) -> list[str]:
+    """Add a notice of the falls in each column that is cumulative, by its name or because it nearly always rises.
+
+    Returns the names of the columns that the notice shows.
+    """
     falling = {name: values for name, values in columns.items() if _falls_but_grows(name, values)}
     if not any(_is_cumulative(name, values) for name, values in falling.items()):
-        return
+        return []
     words = []
     for name, values in falling.items():
         seen = np.flatnonzero(~np.isnan(values))
@@ -222,6 +227,7 @@ def _report_corrections(grid: Grid, times: np.ndarray, columns: dict[str, np.nda
         f"{grid.name}: counts that look cumulative have downward corrections, which are kept as they stand: "
         f"{'; '.join(words[:20])}{more}."
     )
+    return list(falling)[:20]
 
 
 def _falls_but_grows(name: str, values: np.ndarray) -> bool:

@@ -27,9 +27,6 @@ PACKED = re.compile(r"(?:1[6-9]|20)\d\d(?:0[1-9]|[1-4]\d|5[0-3])(?:[0-3]\d)?")
 # A header such as "cases per day" or "7-day mean" names a count, not a time.
 _MEASURE = re.compile(r"\b(?:per|pro|par|por|cases|deaths|mean|average|avg|rate|incidence|count|\d+)\b")
 
-DAYS = {"second": 1 / 86400, "minute": 1 / 1440, "hour": 1 / 24, "day": 1.0, "week": 7.0, "fortnight": 14.0}
-DAYS |= {"month": 365.25 / 12, "year": 365.25}
-
 
 @dataclass
 class Times:
@@ -182,12 +179,6 @@ def _joined(grid: Grid, units: list[str | None], k: int) -> tuple[list[str], lis
         if clock is not None:
             return join("{0} {1}", k, clock)
     return cells_of(k), [k]
-
-
-def known_unit(word: str | None) -> str | None:
-    """The unit of time that a model's ``unit`` or a header such as "Weeks" or "day since onset" names."""
-    found = re.fullmatch(r"([a-z]+?)s?(?:[ _](?:since|after|from|number|no)(?:[ _].*)?)?", (word or "").strip().lower())
-    return found[1] if found and found[1] in DAYS else None
 
 
 def check_row_times(grid: Grid, times: Times) -> None:

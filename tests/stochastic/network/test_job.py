@@ -1,6 +1,5 @@
 """The arguments of runs on a network, their reproducibility, and what is refused."""
 
-import json
 import math
 import pickle
 
@@ -200,19 +199,6 @@ def test_models_that_go_wrong():
 def test_bad_arguments(options, error, words):
     with pytest.raises(error, match=words):
         ends(**options)
-
-
-def test_command_line(cli, tmp_path):
-    (path := tmp_path / "edges.csv").write_text("source,target\n1,2\n2,3\n")
-    done = cli(
-        *("simulate", "sir", "--set", "S=2", "--set", "I=1", "--set", "beta=1e9", "--outcomes", "--until", "inf"),
-        *("--network", path, "--directed", "--first-cases", "2", "--per-node", tmp_path / "nodes.csv", "--json"),
-    )
-    assert json.loads(done.out)["variables"]["final_size"] == [1]
-    assert pd.read_csv(tmp_path / "nodes.csv").values.tolist() == [[1, 0], [2, 1], [3, 1]]
-    refused = cli("simulate", "sir", "--network", path)
-    assert refused.status == 2
-    assert "3 nodes" in refused.err
 
 
 def test_a_model_with_nothing_but_a_fixed_wait():

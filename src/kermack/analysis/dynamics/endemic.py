@@ -20,7 +20,7 @@ from kermack.analysis.dynamics.vector_field import Flow, VectorField
 from kermack.errors import ModelError
 from kermack.expr import terms
 from kermack.expr.autodiff import Tape
-from kermack.expr.calculus import per_head
+from kermack.expr.calculus import per_capita_rate
 from kermack.model import Model
 from kermack.model.model import require_infected
 
@@ -47,23 +47,24 @@ class EndemicSummary:
     def to_dict(self) -> dict[str, Any]:
         return {**vars(self), "equilibrium": self.equilibrium.to_dict()}
 
-    def rows(self) -> list[tuple[str, str]]:
-        """The answers that apply, as names and values in words."""
-        per, span = (f" per {self.unit}", f" {self.unit.removesuffix('s')}s") if self.unit else ("", "")
-        shown = [
-            ("Share infected", self.prevalence, ""),
-            ("Share susceptible", self.susceptible_share, ""),
-            ("Infections per head", self.incidence, per),
-            ("Force of infection", self.force_of_infection, per),
-            ("Mean age at infection", self.mean_age, span),
-            ("Period between epidemics", self.period, span),
-            ("Time for waves to shrink by e", self.damping_time, span),
-        ]
-        return [(name, f"{value:.6g}{unit}") for name, value, unit in shown if value is not None]
-
     def __repr__(self) -> str:
-        lines = [f"{name}: {value}" for name, value in self.rows()]
+        lines = [f"{name}: {value}" for name, value in summary_rows(self)]
         return "\n  ".join([f"At the {self.equilibrium.description}", *lines, *self.notes])
+
+
+def summary_rows(summary: EndemicSummary) -> list[tuple[str, str]]:
+    """The answers that apply, as names and values in words."""
+    per, span = (f" per {summary.unit}", f" {summary.unit.removesuffix('s')}s") if summary.unit else ("", "")
+    shown = [
+        ("Share infected", summary.prevalence, ""),
+        ("Share susceptible", summary.susceptible_share, ""),
+        ("Infections per head", summary.incidence, per),
+        ("Force of infection", summary.force_of_infection, per),
+        ("Mean age at infection", summary.mean_age, span),
+        ("Period between epidemics", summary.period, span),
+        ("Time for waves to shrink by e", summary.damping_time, span),
+    ]
+    return [(name, f"{value:.6g}{unit}") for name, value, unit in shown if value is not None]
 
 
 def endemic_summary(model: Model) -> EndemicSummary:
@@ -204,7 +205,7 @@ def _paired_births(system: VectorField, flows: list[tuple[Flow, float]]) -> set[
     by_rate = defaultdict(set)
     for k, (flow, _) in enumerate(flows):
         if sorted(flow.changes.values()) == [-1, 1] and flow.delay is None and system.susceptible[_ends(flow)[1]]:
-            rate = per_head(flow.rate, terms.state(_ends(flow)[0]))
+            rate = per_capita_rate(flow.rate, terms.state(_ends(flow)[0]))
             if rate is not None and rate.is_static:
                 by_rate[rate].add(k)
     others = set(np.flatnonzero(~system.susceptible).tolist())

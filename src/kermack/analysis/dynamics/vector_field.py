@@ -23,7 +23,7 @@ from kermack.model.equations import Changes, changes_of, drop_residue, in_and_ou
 from kermack.model.flat import Flat
 from kermack.model.timeline import forcing_period
 from kermack.notes import Note, warn_of
-from kermack.validation import switch
+from kermack.validation import check_bool
 
 _FREE = terms.parameter(0)
 _PHASES = 120  # times in a period at which rates are averaged; whole months fall on whole numbers of these
@@ -260,7 +260,7 @@ class VectorField:
 
 def read_states(flat: Flat) -> list[int]:
     """The states that act on the rest. The others are tallies, such as the dead, which may grow without end."""
-    read = set(terms.leaves([each.rate for each in flat.transitions], "state")) | {wait.state for wait in flat.waits}
+    read = set(terms.leaves([each.rate for each in flat.transitions], "state")) | {wait.state for wait in flat.delays}
     return sorted(read | set(np.flatnonzero(flat.infected).tolist()) or range(len(flat.states)))
 
 
@@ -298,7 +298,7 @@ def _specialise(flat: Flat, free: Sequence[Term], kept: Sequence[int]) -> tuple[
     ]
     running = [flow for flow in flows if flow.rate is not ZERO and flow.changes]
     delays, fixed = [], FixedDelays(flat, np.arange(len(flows)), np.array(kept))
-    for index, wait in enumerate(flat.waits):
+    for index, wait in enumerate(flat.delays):
         if any(wait.state in pair and pair[0] != pair[1] for each in flat.transitions for pair in each.carries):
             raise UnsupportedError(
                 f"The clock of the fixed wait '{wait.label}' goes with people who change level, and equilibria cannot "
@@ -342,7 +342,7 @@ def _changes(flows: Sequence[Flow]) -> list[Changes]:
 
 def _phases_to_average(flat: Flat, average: bool) -> np.ndarray | None:
     """Times spread evenly over one period, if the caller asks for averaged rates and the rates change."""
-    if not switch("average", average) or "time" not in flat.features:
+    if not check_bool("average", average) or "time" not in flat.features:
         return None
     period = forcing_period(flat)
     if period is None:

@@ -9,12 +9,12 @@ import numpy as np
 
 from kermack.analysis.thresholds.r0 import Baseline, baseline_of
 from kermack.analysis.thresholds.r0_caveats import notes_on_r0
-from kermack.analysis.thresholds.r0_estimators import check_share
 from kermack.analysis.thresholds.structure import Structure
 from kermack.errors import ModelError, warn
 from kermack.model import Model, settings
 from kermack.model.flat import stages_of
 from kermack.notes import warn_of
+from kermack.validation import check_share
 
 
 def chosen_states(structure: Structure, among: str | Iterable[str] | None) -> np.ndarray:

@@ -3,19 +3,9 @@
 from __future__ import annotations
 
 import math
-import numbers
-from typing import Any
 
 from kermack.errors import ModelError
-from kermack.validation import check_positive
-
-
-def check_share(name: str, value: Any, *, whole: bool = False) -> float:
-    real = isinstance(value, numbers.Real) and not isinstance(value, bool)
-    if not real or not (0 < value < 1 or (whole and value == 1)):
-        limit = "at most" if whole else "below"
-        raise ModelError(f"{name} must be a share, above 0 and {limit} 1, not {value!r}.")
-    return float(value)
+from kermack.validation import check_positive, check_share
 
 
 def _from_peak(peak: float) -> float:

@@ -236,7 +236,7 @@ class _Derivation:
         """The rate that stands for the end of each fixed delay: d/(e^(dτ) − 1) when others end it at the rate d."""
         if delays.carried:
             raise _NoFormulaError("people change level during a fixed stay")
-        durations = {wait.state: wait.duration for wait in self.structure.flat.waits}
+        durations = {wait.state: wait.duration for wait in self.structure.flat.delays}
         result = {}
         for delayed in delays.delayed:
             (length,) = _to_sympy([durations[states[delayed]]], self.leaves)

@@ -57,7 +57,7 @@ def _parameters_over(flat: Flat, state: np.ndarray, parameter: np.ndarray, times
 def _unknown_parameters(structure: Structure) -> dict[int, str]:
     """The parameters that matter and that actions set from the state, so that only a record of them will do."""
     flat = structure.flat
-    read = set(terms.walk([*structure.case_rates, *(wait.duration for wait in flat.waits)]))
+    read = set(terms.walk([*structure.case_rates, *(wait.duration for wait in flat.delays)]))
     changes = [(action, change) for action in flat.actions for step in action.steps for change in step]
     unknown: set[terms.Term] = set()
     for _ in changes:

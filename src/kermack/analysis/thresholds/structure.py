@@ -16,7 +16,7 @@ from kermack.analysis.fixed_delays import FixedDelays
 from kermack.errors import listing
 from kermack.expr import terms
 from kermack.expr.autodiff import Jacobian
-from kermack.expr.calculus import per_head, vanishes
+from kermack.expr.calculus import per_capita_rate, vanishes
 from kermack.expr.terms import Term
 from kermack.model.actions import apply_action
 from kermack.model.equations import changes_of, stoichiometry, value_of
@@ -38,7 +38,7 @@ class Structure:
     def __init__(self, flat: Flat) -> None:
         self.flat = flat
         self.rates = [each.rate for each in flat.transitions]
-        for wait in flat.waits:
+        for wait in flat.delays:
             for row, share in zip(wait.transitions, wait.shares, strict=True):
                 self.rates[row] = share * terms.state(wait.state)
         self.changes = stoichiometry(changes_of(flat.transitions), len(flat.states))
@@ -139,7 +139,7 @@ def relevant_actions(structure: Structure, rates: Sequence[Term]) -> list[Action
     if not flat.actions:
         return []
     values = [change.value for action in flat.actions for step in action.steps for change in step]
-    read = set(terms.walk([*rates, *values, *(wait.duration for wait in flat.waits)]))
+    read = set(terms.walk([*rates, *values, *(wait.duration for wait in flat.delays)]))
     cases = {terms.state(i) for i in structure.carriers.tolist()}
 
     def matters(action: Action) -> bool:
@@ -271,7 +271,7 @@ class _InfluenceGraph:
         """
         takes, drives = self.takes, self.drives.copy()
         forces = {
-            row: per_head(self.rates[row], terms.state(takes[row].argmax()))
+            row: per_capita_rate(self.rates[row], terms.state(takes[row].argmax()))
             for row in np.flatnonzero(self.infection & takes.any(axis=1)).tolist()
         }
         imports = {force for row, force in forces.items() if force is not None and not unlisted[takes[row]].any()}

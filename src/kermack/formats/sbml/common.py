@@ -14,7 +14,7 @@ from kermack.expr import terms
 from kermack.expr.calculus import vanishes
 from kermack.expr.terms import Term
 from kermack.model.flat import Flat, stages_of
-from kermack.tables.time_column import DAYS
+from kermack.tables.units import DAYS
 
 NAMESPACE = "urn:kermack:sbml:1"
 # The units that are written to, and recognised in, a file's unit definitions.

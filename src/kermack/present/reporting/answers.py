@@ -78,7 +78,7 @@ def share_of_runs(mask: np.ndarray, plan: Plan) -> str:
 
 
 def r0_label(found: Overview) -> Label:
-    rough = any("approximate" in note or "only near" in note for note in found.notes.get("r0", ()))
+    rough = found.has_note("r0", "rough", "average")
     return "approximate" if rough else "exact"
 
 
@@ -154,7 +154,7 @@ def _taking_off(findings: Findings) -> Iterator[str | Sentence]:
     found, flat = findings.need("overview"), findings.model.flat
     if found.effective is None:
         yield f"No reproduction number could be found. {found.missing['r0']}", None
-    elif any("no threshold" in note for note in found.notes.get("growth_rate", ())):
+    elif found.has_note("growth_rate", "no-threshold", "noise"):
         yield from _without_threshold(findings, found)
         return
     elif not flat.initial_state[flat.infected].any():
@@ -300,7 +300,7 @@ def _length_in_runs(findings: Findings, outcomes: Outcomes) -> Iterator[Sentence
     if outcomes.faded.sum() >= 10:
         early = outcomes.duration[outcomes.faded]
         yield f"An early fade-out is over in {mean_of(early)} {units(unit)} on average.", plan.label
-    imports = findings.overview and any(note.startswith("Imports") for note in findings.overview.notes.get("r0", ()))
+    imports = findings.overview and findings.overview.has_note("r0", "imports")
     if imports and outcomes.ended.any():
         yield "That counts to the first time that nobody is infected; imports can bring the infection back.", None
 
@@ -372,7 +372,7 @@ def _vaccinating(findings: Findings) -> Iterator[str | Sentence]:
             if 1 < found.effective < math.inf and math.isclose(share, 1 - 1 / found.r0, rel_tol=1e-6):
                 text += f" To halt growth at the start, {percent(1 - 1 / found.effective)} would do."
             yield text, r0_label(found)
-        if any("under that immunity" in note for note in found.notes.get("r0", ())):
+        if found.has_note("r0", "immunity"):
             yield "It comes on top of the immunity that the model already gives.", None
         if len(names := dict.fromkeys(flat.states[i].name for i in np.flatnonzero(susceptible))) > 1:
             yield f"That share is of each of {joined(names)}. For some of them only, use kermack analyze --among.", None

@@ -79,7 +79,7 @@ def _nanoseconds(model: Model, ode: OdeSummary, method: str, dt: float | None) -
     if dt is not None:
         per_step = {"sde": 40 + 15 * size + 50 * channels, "binomial": 30 + size + 35 * channels}.get(method, 20 + size)
         return max(ode.until, ode.end or 0) / dt * per_step
-    per_event = 60 + 0.2 * size if flat.waits else min(3 + 0.1 * size + 0.4 * channels + 0.02 * channels**2, 400)
+    per_event = 60 + 0.2 * size if flat.delays else min(3 + 0.1 * size + 0.4 * channels + 0.02 * channels**2, 400)
     per_event += 12 * sum(term.op in _SLOW and not term.is_static for term in graph)
     hidden_steps = 1 + max(state.stage for state in flat.states) / 3
     return (ode.events + 100) * per_event * hidden_steps * (3 if "time" in flat.features else 1)
@@ -108,7 +108,7 @@ def _candidates(model: Model, ode: OdeSummary, method: str | None) -> Iterator[P
         yield Plan(
             stepped, _RUNS, default_step(flat, stepped, ode.until, Variation(), demographic=demographic), demographic
         )
-    if method is None and not flat.noises and not flat.waits:
+    if method is None and not flat.noises and not flat.delays:
         yield Plan("sde", _RUNS, _long_step(model, ode.until))
 
 

@@ -6,7 +6,7 @@ import os
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from markupsafe import Markup
@@ -25,6 +25,7 @@ from kermack.present.reporting.answers import answers_from
 from kermack.present.reporting.budget import Sampling
 from kermack.present.reporting.compute import Findings, ObservedData, compute
 from kermack.present.reporting.figures import distributions, over_time
+from kermack.stochastic.api import Method
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -150,7 +151,7 @@ def report(
     observe: Mapping[str, str] | None = None,
     until: float | None = None,
     runs: int | None = None,
-    method: Literal["exact", "binomial", "dtmc", "sde"] | None = None,
+    method: Method | None = None,
     seed: int = 1,
     threads: int | None = None,
     **fitting: object,

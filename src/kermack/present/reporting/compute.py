@@ -109,7 +109,7 @@ class ObservedData:
 
         reading = {name: value for name, value in options.items() if name not in _SEARCH_OPTIONS}
         read = read_columns(model, data, observe, conditional=options.get("likelihood") == "exact", **reading)
-        self.notes = (*read.notes, *read.cautions)
+        self.notes = tuple(note.text for note in read.notes)
         self.observed = [
             Observed(each.name, each.text, each.term(model.flat), each.times, each.since, each.values)
             for each in read.columns
@@ -322,7 +322,7 @@ class Findings:
         flat, until = self.model.flat, self.need("ode").until
         changed = (each.parameter for action in flat.actions for step in action.steps for each in step)
         names = [flat.parameters[leaf.value].partition("[")[0] for leaf in changed if leaf and leaf.op == "parameter"]
-        points = min(101 if flat.waits else 501, max(150, _MOST_VALUES // len(flat.states) ** 2))
+        points = min(101 if flat.delays else 501, max(150, _MOST_VALUES // len(flat.states) ** 2))
         record = [*(state.name for state in flat.states), *names]
         return solve(self._without_noise, np.linspace(0, until, points), record=record)
 

@@ -121,7 +121,7 @@ def long_run(findings: Findings) -> Iterator[Block]:
     notes = [*found.notes.get("equilibria", ()), *(note for each in found.equilibria for note in each.notes)]
     if found.endemic is not None:
         rows = [
-            [name, re.sub(r"^\S+", lambda x: number(float(x[0]), 4), value)] for name, value in found.endemic.rows()
+            [name, re.sub(r"^\S+", lambda x: number(float(x[0]), 4), value)] for name, value in found.endemic_rows()
         ]
         yield Table(["quantity", "value"], rows, f"At the {found.endemic.equilibrium.description}.", label)
         notes += found.endemic.notes

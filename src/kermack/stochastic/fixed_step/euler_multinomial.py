@@ -153,9 +153,9 @@ class BinomialJob(FixedStepJob):
         flat, program, layout = self.flat, self.program, self._layout
         effects = self.effects_of(flat.transitions[k] for k in layout.transitions)
         tables = context, initial, stops, layout.channels(program, context.w, effects), new_batch(layout.groups)
-        if not flat.waits:
+        if not flat.delays:
             return _run(*tables, None)
-        waits, room = wait_tables(flat, program.address["waits"], program.slot["waits"]), 1024 + len(flat.waits)
+        waits, room = wait_tables(flat, program.address["waits"], program.slot["waits"]), 1024 + len(flat.delays)
         while (status := _run(*tables, new_cohorts(waits, self.effects, room))) == NO_ROOM:
             room *= 4
         return status

@@ -96,7 +96,7 @@ def default_step(flat: Flat, method: str, horizon: float, variation: Variation, 
     share = 0.02 if method != "sde" else 0.1 if demographic else 0.25
     frequencies = [
         probes.speed({each: each.rate for each in flat.transitions}) / share,
-        probes.largest([1 / wait.duration for wait in flat.waits]) / share,
+        probes.largest([1 / wait.duration for wait in flat.delays]) / share,
         probes.largest(differentiate(angles, terms.TIME)) / 0.1,
         max((probes.speed(diffusion) for diffusion in diffusion_coefficients(flat)), default=0.0) ** 2 / 0.025,
     ]

@@ -92,7 +92,7 @@ def replay_rules(flat: Flat, program: Program, recording: Recording | None, most
 class _Compiled:
     def __init__(self, flat: Flat, recording: Recording | None, most_events: float, varied: bool) -> None:
         changes = tuple(transition.changes for transition in flat.transitions)
-        self.lockstep = not flat.waits and len(changes) <= _LOCKSTEP_TRANSITIONS
+        self.lockstep = not flat.delays and len(changes) <= _LOCKSTEP_TRANSITIONS
         outputs = _outputs(flat, self.lockstep) | action_outputs(flat)
         outputs["cells"] = recording.cells(flat) if recording else []
         alike = not (varied or flat.features)
@@ -152,7 +152,7 @@ class ExactJob(RandomJob):
         flat, compiled = self.model.flat, self._compiled
         room, row, status = 4096, 0, NO_ROOM
         while status == NO_ROOM:  # the run that needed more room for its clocks is made again
-            if room * len(flat.waits) > _MOST_CLOCKS:
+            if room * len(flat.delays) > _MOST_CLOCKS:
                 raise LimitError(
                     f"The fixed waits need more than the limit of {_MOST_CLOCKS:,} clocks, one for each person "
                     "waiting. Use 'after erlang(mean, stages)', or km.solve."
@@ -164,7 +164,7 @@ class ExactJob(RandomJob):
                 schedule=new_schedule(flat),
                 ahead=np.zeros_like(compiled.base),
                 tree=np.zeros(2 << math.ceil(math.log2(len(flat.transitions)))),
-                clocks=Clocks(np.empty((len(flat.waits) + 1, room)), np.zeros(len(flat.waits), np.int64)),
+                clocks=Clocks(np.empty((len(flat.delays) + 1, room)), np.zeros(len(flat.delays), np.int64)),
                 generator=np.zeros(4, np.uint64),
                 when=np.zeros((STEPS, 1)),
                 which=np.zeros((STEPS, 1), np.int64),

@@ -70,8 +70,8 @@ class _Tables:
         self.base = program.workspace(flat)
         self.rules = replay_rules(flat, program, recording, most_events)
         self.actions = action_tables(flat, program, whole=True)
-        self.states[[wait.state for wait in flat.waits], node_lists.WAIT] = program.slot["waits"] + np.arange(
-            len(flat.waits)
+        self.states[[wait.state for wait in flat.delays], node_lists.WAIT] = program.slot["waits"] + np.arange(
+            len(flat.delays)
         )
 
         sizes = {cell: len(list(members)) for cell, members in groupby(self.channels, self._cell)}
@@ -138,7 +138,7 @@ class _Tables:
     def _moves(self, bounds: list[Term]) -> np.ndarray:
         flat, rows = self.flat, []
         read = {term.value for term in terms.walk(bounds, lambda term: term.reads_state) if term.op == "state"}
-        ending = {k: wait.state for wait in flat.waits for k in wait.transitions}
+        ending = {k: wait.state for wait in flat.delays for k in wait.transitions}
         for k, transition in enumerate(flat.transitions):
             source, target = move_of(flat, transition)
             if source == NOBODY:  # the node stays as it is, unless it begins its wait again
