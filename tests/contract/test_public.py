@@ -1,9 +1,14 @@
 """What programs may rely on. `public.json` may gain entries, and never loses or changes one."""
 
 import dataclasses
+import functools
 import inspect
 import json
+import re
+import subprocess
+import sys
 from pathlib import Path
+from typing import Any
 
 import pytest
 import typer
@@ -15,6 +20,7 @@ HERE = Path(__file__).parent
 PINNED = json.loads((HERE / "public.json").read_text("utf-8"))
 # Users get these from functions and do not construct them.
 RESULTS = {"Model", "Fit", "Duration", "QuasiStationary", "TimeCourse", "ChiSquare", "PeriodFit", "RegressionFit"}
+RESULTS |= {"Attractor", "Bifurcation", "EndemicSummary", "Equilibrium", "ForcingDiagram", "HittingTime"}
 
 
 def arguments(function):
@@ -65,9 +71,26 @@ def test_names_and_arguments_are_kept():
         assert positional(now[name])[: len(positional(pinned))] == positional(pinned), name
 
 
-def test_type_checkers_see_every_name():
-    stub = Path(km.__file__).read_text("utf-8")
-    assert [name for name in km.__all__ if f"{name} as {name}" not in stub] == []
+@pytest.mark.slow
+def test_a_type_checker_knows_every_name_and_catches_slips(tmp_path):
+    right = ["import kermack as km", 'model = km.load("sir")', *(f"km.{name}" for name in km.__all__)]
+    right.append('km.simulate(model, range(3), method="binomial", vary={"beta": [0.1, 0.2]}, record=["I"])')
+    wrong = ["km.simulte", "km.exact.final_sise", 'km.simulate(model, [1], method="binomal")', 'km.r0("sir")']
+    (program := tmp_path / "program.py").write_text("\n".join(right + wrong))
+    options = ["--follow-imports=silent", "--config-file", HERE.parents[1] / "pyproject.toml"]
+    done = subprocess.run([sys.executable, "-m", "mypy", *options, program], capture_output=True, text=True)
+    flagged = {int(line) for line in re.findall(r"program.py:(\d+): error", done.stdout)}
+    assert sorted(flagged) == [len(right) + k + 1 for k in range(len(wrong))], done.stdout
+
+
+def test_no_public_argument_is_typed_as_any():
+    found = []
+    for name in PINNED["names"]:
+        value = functools.reduce(lambda space, part: getattr(space, part, None), name.split("."), km)
+        if inspect.isfunction(value) or (inspect.isclass(value) and PINNED["names"][name]):
+            parameters = inspect.signature(value).parameters.values()
+            found += [f"{name}({each.name})" for each in parameters if each.annotation in (Any, "Any")]
+    assert found == []
 
 
 def test_flags_and_the_catalogue_are_kept():

@@ -1,0 +1,43 @@
+# The one list of public names. Type checkers read it, and so does lazy_loader in __init__.py.
+from . import exact as exact, households as households
+from .analysis.dynamics.attractors import (
+    Attractor as Attractor,
+    ForcingDiagram as ForcingDiagram,
+    attractor as attractor,
+    forcing_diagram as forcing_diagram,
+)
+from .analysis.dynamics.bifurcation import Bifurcation as Bifurcation, bifurcation as bifurcation
+from .analysis.dynamics.endemic import EndemicSummary as EndemicSummary, endemic_summary as endemic_summary
+from .analysis.dynamics.equilibria import Equilibrium as Equilibrium, equilibria as equilibria
+from .analysis.dynamics.phase_portrait import phase_portrait as phase_portrait
+from .analysis.thresholds.attack_rate import attack_rate as attack_rate
+from .analysis.thresholds.growth_rate import doubling_time as doubling_time, growth_rate as growth_rate
+from .analysis.thresholds.herd_immunity import herd_immunity as herd_immunity
+from .analysis.thresholds.r0 import r0 as r0
+from .analysis.thresholds.r0_estimators import estimate_r0 as estimate_r0
+from .analysis.thresholds.r0_sensitivity import r0_sensitivity as r0_sensitivity
+from .analysis.thresholds.r0_symbolic import r0_formula as r0_formula
+from .analysis.thresholds.r_effective import r_effective as r_effective
+from .distribution import Distribution as Distribution
+from .errors import (
+    DataError as DataError,
+    KermackError as KermackError,
+    KermackWarning as KermackWarning,
+    LimitError as LimitError,
+    ModelError as ModelError,
+    NumericalError as NumericalError,
+    UnsupportedError as UnsupportedError,
+)
+from .exact import outbreak_probability as outbreak_probability
+from .fitting import Fit as Fit, fit as fit
+from .formats.load import catalog as catalog, load as load, parse as parse
+from .formats.sbml import to_sbml as to_sbml
+from .markov import HittingTime as HittingTime, MarkovChain as MarkovChain
+from .model import Model as Model
+from .ode.api import solve as solve
+from .present.plots import plot as plot
+from .present.reporting import report as report
+from .stochastic.api import outcomes as outcomes, simulate as simulate
+from .tables.case_series import read_cases as read_cases
+
+__version__: str
