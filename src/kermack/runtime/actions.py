@@ -249,12 +249,14 @@ def _apply_step(actions: Actions, schedule: ScheduleState, step: int, w: np.ndar
     return True
 
 
-def settle_with(hook: Callable[..., int]) -> Callable[..., int]:
+def settle_with(hook: Callable[..., int], *, inline: bool = False) -> Callable[..., int]:
     """The kernel ``settle(actions, schedule, w, times, generator, *extra)`` for one method.
 
     It runs all that is due at ``w[TIME]`` and all that this sets off, and gives ``RUNNING`` or a failure. After each
     step of an action it calls the kernel ``hook(*extra)``, which finds who moved in ``schedule.transfers``. Any status
     but ``RUNNING`` from the hook is passed on at once.
+
+    ``inline`` saves copying ``extra`` at every stop, but enlarges the caller's loop. Measure which is quicker.
     """
 
     def settle(
@@ -281,7 +283,7 @@ def settle_with(hook: Callable[..., int]) -> Callable[..., int]:
                 if status != RUNNING:
                     return status
 
-    return borrowing(settle)
+    return inner(settle) if inline else borrowing(settle)
 
 
 @inner

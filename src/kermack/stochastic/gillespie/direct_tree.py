@@ -140,14 +140,14 @@ def _advance(engine: Engine, rules: ReplayRules, run: Run) -> bool:
     return True
 
 
-@borrowing
+@inner
 def _move_clocks(waits: WaitTables, run: Run) -> int:
     """Follow one step of an action with the clocks of those whom it moved."""
     call(waits.address, run.w)
     return RUNNING if follow_step(waits, run.clocks, run.schedule, run.w, run.w[TIME], run.generator) else NO_ROOM
 
 
-_settle = settle_with(_move_clocks)
+_settle = settle_with(_move_clocks, inline=True)
 
 
 @borrowing

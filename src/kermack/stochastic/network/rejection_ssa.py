@@ -233,7 +233,7 @@ def _move_nodes(waits: WaitTables, layout: Layout, buckets: WeightBuckets, nodes
     return RUNNING
 
 
-_settle = settle_with(_move_nodes)
+_settle = settle_with(_move_nodes, inline=True)
 
 
 @borrowing
