@@ -2,6 +2,8 @@ import os
 import subprocess
 import sys
 
+import pytest
+
 LOOP = """
 from kermack.jit import kernel
 
@@ -38,3 +40,64 @@ def test_a_closure_is_cached_for_each_kernel_that_it_encloses(tmp_path):
     assert printed == ["21", "-9"] and len(entries) == 4
     assert run(2) == (printed, entries)
     assert run(3)[0] == ["31", "-9"]  # the loop's own file has not changed
+
+
+KERNELS = """
+import warnings
+import numpy as np
+import change
+warnings.simplefilter("always")
+from kermack.jit import borrowing, inner, kernel
+
+@inner
+def square(x, i):
+    return x[i] ** 2
+
+@borrowing
+def total(x):
+    return square(x, 0) + square(x, 1)
+
+@kernel
+def hypotenuse(a, b):
+    return np.sqrt(total(np.array([a, b])))
+
+print(hypotenuse(3.0, 4.0))
+"""
+IMPORTS = "import numba\nfrom numba.core import compiler, cpu, dispatcher\n"
+CHANGES = {
+    "a moved module": """
+import builtins
+def without_it(name, scope=None, *rest, find=builtins.__import__, **more):
+    if name == "numba.core.runtime" and scope["__name__"] == "kermack.jit":  # Numba itself would know the new place
+        raise ImportError(name)
+    return find(name, scope, *rest, **more)
+builtins.__import__ = without_it
+""",
+    "a renamed cache": """
+import sys
+def renamed(self):
+    return vars(self)["_store"] if sys._getframe(1).f_globals["__name__"].startswith("numba") else self._gone
+dispatcher.Dispatcher._cache = property(renamed, lambda self, value: vars(self).update(_store=value))
+""",
+    "loading": "compiler.CompileResult._rebuild = classmethod(lambda cls, context: None)",
+    "saving": "del compiler.CompileResult._reduce",
+    "_nrt": "delattr(next(each for each in cpu.CPUTargetOptions.__mro__ if '_nrt' in vars(each)), '_nrt')",
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("change", CHANGES)
+def test_kernels_compile_and_say_so_once_when_a_private_part_of_numba_changes(change, tmp_path):
+    def run(line):
+        (tmp_path / "change.py").write_text(line)
+        environment = os.environ | {"KERMACK_CACHE_DIR": str(tmp_path / "cache")}
+        done = subprocess.run(
+            [sys.executable, tmp_path / "kernels.py"], env=environment, capture_output=True, text=True
+        )
+        assert done.stdout == "5.0\n", done.stderr
+        return done.stderr.count("KermackWarning")
+
+    (tmp_path / "kernels.py").write_text(KERNELS)
+    if change == "loading":  # there must be something to load
+        assert run("") == 0
+    assert run(IMPORTS + CHANGES[change]) == 1

@@ -5,6 +5,8 @@ file between processes, and keeps stale code when a kernel in another file chang
 
 A kernel may be a closure around other kernels, and around nothing else. That is how one takes a function: passed as an
 argument, a function would put its address in the signature, and the cache would never find the code again.
+
+The cache and some options rest on private parts of Numba. Where those have changed, kernels compile without them.
 """
 
 import hashlib
@@ -14,14 +16,13 @@ import sys
 from collections.abc import Callable
 from functools import cache as memoise
 from pathlib import Path
-from typing import Any, TypeVar, cast
+from typing import Any, ClassVar, TypeVar, cast
 
 import numba
 import numpy as np
-from numba.core import caching, compiler, serialize
-from numba.core.runtime import rtsys
 
 from kermack import cache
+from kermack.errors import warn
 from kermack.progress import announce_compiling
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -67,9 +68,43 @@ def _stamp(module: str) -> str:
     return digest.hexdigest()
 
 
-class _KernelCache(caching.NullCache):
-    def __init__(self, function: Callable[..., Any]) -> None:
-        self._function = function
+class _KernelCache:
+    """Stands in for the null cache of a dispatcher. The first failure turns it off for every kernel of the process."""
+
+    working: ClassVar[bool] = True
+
+    def __init__(self, function: Callable[..., Any], null_cache: Any) -> None:
+        self._function, self._null_cache = function, null_cache
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._null_cache, name)
+
+    @classmethod
+    def attempt(cls, step: Callable[..., Any], *arguments: Any, **keywords: Any) -> Any:
+        """The result of a step that uses private parts of Numba, or None where it fails."""
+        try:
+            return step(*arguments, **keywords) if cls.working else None
+        except Exception as error:
+            cls.working = False
+            warn(
+                f"kermack cannot keep compiled code with Numba {numba.__version__} ({type(error).__name__}: {error}), "
+                "so it compiles its engines each time it starts. Results are the same. "
+                "A newer kermack, or an older Numba, starts faster."
+            )
+            return None
+
+    @classmethod
+    def attach(cls, dispatcher: Any) -> None:
+        null_cache = dispatcher._cache
+        if not (hasattr(null_cache, "load_overload") and hasattr(null_cache, "save_overload")):
+            raise AttributeError("its caches have other methods")
+        dispatcher._cache = cls(dispatcher.py_func, null_cache)
+
+    def load_overload(self, *arguments: Any, **keywords: Any) -> Any:
+        return self.attempt(self._load, *arguments, **keywords)
+
+    def save_overload(self, *arguments: Any, **keywords: Any) -> None:
+        self.attempt(self._save, *arguments, **keywords)
 
     def _key(self, signature: Any, codegen: Any) -> str:
         functions = self._function, *_enclosed(self._function)
@@ -78,26 +113,48 @@ class _KernelCache(caching.NullCache):
         versions = (sys.version, numba.__version__, codegen.magic_tuple(), os.environ.get("NUMBA_BOUNDSCHECK"))
         return repr((sources, types, versions))
 
-    def load_overload(self, sig: Any, target_context: Any) -> Any:
+    def _load(self, sig: Any, target_context: Any) -> Any:
+        from numba.core.compiler import CompileResult
+        from numba.core.runtime import rtsys
+
         payload = cache.fetch(self._key(sig, target_context.codegen()))
         if payload is None:
             announce_compiling()
             return None
         # Finished code needs only Numba's run time. Its compiler's tables, which take 0.5 s to load, can wait.
         rtsys.initialize(target_context)
-        return compiler.CompileResult._rebuild(target_context, *pickle.loads(payload))
+        return CompileResult._rebuild(target_context, *pickle.loads(payload))
 
-    def save_overload(self, sig: Any, data: Any) -> None:
+    def _save(self, sig: Any, data: Any) -> None:
+        from numba.core import serialize
+
         if not data.library.has_dynamic_globals:
             cache.store(self._key(sig, data.codegen), serialize.dumps(data._reduce()))
 
 
-def _compile(function: Function, **options: Any) -> Function:
-    options |= {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+@memoise
+def _has_option(name: str) -> bool:
+    """Whether Numba knows an option that only affects speed. It would reject one that it does not when compiling."""
+    try:
+        from numba.core.cpu import CPUTargetOptions
+
+        getattr(CPUTargetOptions, name)
+    except (ImportError, AttributeError):
+        warn(
+            f"kermack cannot use the option {name} with Numba {numba.__version__}, so it may be slower. "
+            "Results are the same. A newer kermack, or an older Numba, restores the speed."
+        )
+        return False
+    return True
+
+
+def _compile(function: Function, **tuning: bool) -> Function:
+    tuning["no_cfunc_wrapper"] = True
+    options: dict[str, Any] = {name: value for name, value in tuning.items() if _has_option(name)}
     for each in _enclosed(function):  # so that closures of one function get different symbols in the machine code
         function.__qualname__ += f".{each.__name__}"
-    dispatcher: Any = numba.njit(**options)(function)
-    dispatcher._cache = _KernelCache(function)
+    dispatcher = numba.njit(nogil=True, error_model="numpy", **options)(function)
+    _KernelCache.attempt(_KernelCache.attach, dispatcher)
     return cast(Function, dispatcher)
 
 
