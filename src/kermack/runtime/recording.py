@@ -6,7 +6,6 @@ Kernels fill one array of doubles, ``out[run, cell, time]``. Cells that count wh
 
 from __future__ import annotations
 
-import functools
 import math
 import os
 from collections.abc import Iterable, Mapping
@@ -22,6 +21,7 @@ from kermack.expr.terms import Term
 from kermack.jit import inner
 from kermack.model import Model, settings
 from kermack.model.flat import Flat, Variable
+from kermack.runtime.datasets import assemble
 from kermack.runtime.vary import Variation
 
 if TYPE_CHECKING:
@@ -168,32 +168,4 @@ def build_dataset(
         variable = flat.variables[name]
         data[name] = ((*outer, "time", *variable.dims), array, {"kind": variable.kind})
         coordinates |= _group_coordinates(flat, variable)
-    return _assemble(data, coordinates, dict(attrs))
-
-
-def _assemble(data: Mapping[str, Any], coordinates: Mapping[str, Any], attrs: dict[str, Any]) -> xr.Dataset:
-    """``xr.Dataset(data, coordinates, attrs)`` for parts that are known to fit each other.
-
-    The constructor's checks and alignment take ten times as long as a small model's solution. This goes round them by
-    xarray's own short cut, and falls back on them if that is ever withdrawn.
-    """
-    import pandas as pd
-    import xarray as xr
-
-    if not hasattr(xr.Dataset, "_construct_direct") or not data.keys().isdisjoint(coordinates):
-        return xr.Dataset(data, coordinates, attrs)
-    variable_of = functools.partial(xr.Variable, fastpath=True)
-    variables = {name: variable_of(*parts) for name, parts in data.items()}
-    indexes: dict[str, Any] = {}
-    sizes: dict[Any, int] = {}
-    for name, given in coordinates.items():
-        dims, values, *extra = given if isinstance(given, tuple) else (name, given)
-        array = np.asarray(values)
-        variables[name] = variable_of(dims, array, *extra)
-        if variables[name].dims == (name,):
-            labels = pd.Index(array, name=name, copy=False)
-            indexes[name] = xr.indexes.PandasIndex(labels, name, array.dtype, fastpath=True)
-            variables |= indexes[name].create_variables({name: variables[name]})
-    for variable in variables.values():
-        sizes.update(zip(variable.dims, variable.shape, strict=True))
-    return xr.Dataset._construct_direct(variables, set(coordinates), sizes, attrs, indexes)
+    return assemble(data, coordinates, dict(attrs))
