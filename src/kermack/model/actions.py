@@ -16,12 +16,19 @@ from kermack.expr.terms import Term
 from kermack.model.flat import Action
 
 
-def assignments(action: Action, least: float | None = None) -> dict[Term, Term]:
+def assignments(action: Action) -> dict[Term, Term]:
     """The value after the action of each state or parameter that it changes, from the values before it.
 
-    People leave stages in proportion. An amount of people below ``least`` counts as ``least``.
+    People leave stages in proportion.
     """
+    return dict(_effects(action, least=None)[0])
+
+
+@lru_cache(maxsize=64)
+def _effects(action: Action, least: float | None) -> tuple[dict[Term, Term], list[tuple[str, Term]]]:
+    """The assignments, and each change's label with its value as written. Fewer than ``least`` people count as that."""
     after: dict[Term, Term] = {}
+    written: list[tuple[str, Term]] = []
 
     def now(index: int) -> Term:
         return after.get(terms.state(index), terms.state(index))
@@ -29,6 +36,7 @@ def assignments(action: Action, least: float | None = None) -> dict[Term, Term]:
     for step in action.steps:
         arrivals: list[tuple[int, Term]] = []
         for change, value in zip(step, terms.substitute([change.value for change in step], after), strict=True):
+            written.append((change.label, value))
             if change.parameter is not None:
                 after[change.parameter] = value
                 continue
@@ -48,27 +56,21 @@ def assignments(action: Action, least: float | None = None) -> dict[Term, Term]:
                     arrivals.append((change.target[position * change.carries], amount))
         for stage, amount in arrivals:
             after[terms.state(stage)] = now(stage) + amount
-    return after
+    return after, written
 
 
 def apply_action(
     action: Action, state: np.ndarray, parameter: np.ndarray, time: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """The state and the parameters after an action."""
-    after = _amounts_after(action)
-    values = terms.evaluate(list(after.values()), state=state, parameter=parameter, time=time)
-    result = {"state": state.copy(), "parameter": parameter.copy()}
-    for leaf, value in zip(after, values, strict=True):
+    after, written = _effects(action, least=0)
+    roots = [*(value for _, value in written), *after.values()]
+    values = terms.evaluate(roots, state=state, parameter=parameter, time=time)
+    # The results alone would hide an infinite amount, since nobody moves more than there is or fewer than none.
+    for (label, _), value in zip(written, values, strict=False):
         if not math.isfinite(value):
-            changes = (change for step in action.steps for change in step)
-            label = next(
-                each.label for each in changes if leaf in (each.parameter, *map(terms.state, each.source + each.target))
-            )
             raise NumericalError(f"The action '{action.label}' gives {label} a value that is not finite.")
+    result = {"state": state.copy(), "parameter": parameter.copy()}
+    for leaf, value in zip(after, values[len(written) :], strict=True):
         result[leaf.op][leaf.value] = value
     return result["state"], result["parameter"]
-
-
-@lru_cache(maxsize=64)
-def _amounts_after(action: Action) -> dict[Term, Term]:
-    return assignments(action, least=0)
