@@ -6,7 +6,12 @@ from .analysis.dynamics.attractors import (
     attractor as attractor,
     forcing_diagram as forcing_diagram,
 )
-from .analysis.dynamics.bifurcation import Bifurcation as Bifurcation, bifurcation as bifurcation
+from .analysis.dynamics.bifurcation import (
+    Bifurcation as Bifurcation,
+    BifurcationBranch as BifurcationBranch,
+    BifurcationPoint as BifurcationPoint,
+    bifurcation as bifurcation,
+)
 from .analysis.dynamics.endemic import EndemicSummary as EndemicSummary, endemic_summary as endemic_summary
 from .analysis.dynamics.equilibria import Equilibrium as Equilibrium, equilibria as equilibria
 from .analysis.dynamics.phase_portrait import phase_portrait as phase_portrait

@@ -9,7 +9,15 @@ from kermack.households.comparison import assumptions, compare, homogeneity, mom
 from kermack.households.data import read
 from kermack.households.estimation import fit
 from kermack.households.goodness_of_fit import ChiSquare
-from kermack.households.models import Becker, Greenwood, LonginiKoopman, RandomHousehold, RandomInfectivity, ReedFrost
+from kermack.households.models import (
+    Becker,
+    Greenwood,
+    HouseholdModel,
+    LonginiKoopman,
+    RandomHousehold,
+    RandomInfectivity,
+    ReedFrost,
+)
 from kermack.households.period_estimation import fit_periods
 from kermack.households.results import Fit, PeriodFit, RegressionFit
 
@@ -18,6 +26,7 @@ __all__ = [
     "ChiSquare",
     "Fit",
     "Greenwood",
+    "HouseholdModel",
     "LonginiKoopman",
     "PeriodFit",
     "RandomHousehold",

@@ -51,7 +51,7 @@ class BifurcationPoint:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Branch:
+class BifurcationBranch:
     """Arrays along it: the parameter's ``values``, the ``state`` by label, the total ``infected``, ``stable``."""
 
     values: np.ndarray
@@ -76,7 +76,7 @@ class Bifurcation:
 
     parameter: str
     span: tuple[float, float]
-    branches: list[Branch]
+    branches: list[BifurcationBranch]
     points: list[BifurcationPoint]
     shares: bool
     notes: tuple[str, ...]
@@ -195,7 +195,7 @@ class _BranchSearch:
     def __init__(self, system: VectorField) -> None:
         self.system, self.linear = system, Linearisation(system)
         self.curves: list[Curve] = []
-        self.branches: list[Branch] = []
+        self.branches: list[BifurcationBranch] = []
         self.points: list[BifurcationPoint] = []
         self.junctions: list[float] = []
 
@@ -238,7 +238,9 @@ class _BranchSearch:
         x = np.maximum(points[:-1], 0)
         endemic = bool(curve.support[system.infected].any()) if system.infected.any() else None
         self.branches.append(
-            Branch(points[-1], system.by_label(x), self._infected(x), np.array(stable), endemic, curve.dimension > 0)
+            BifurcationBranch(
+                points[-1], system.by_label(x), self._infected(x), np.array(stable), endemic, curve.dimension > 0
+            )
         )
 
     def _infected(self, x: np.ndarray) -> Any:
