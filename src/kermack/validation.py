@@ -106,8 +106,7 @@ def check_threads(threads: Any) -> int:
 
 
 def check_share(name: str, value: Any, *, whole: bool = False) -> float:
-    real = isinstance(value, numbers.Real) and not isinstance(value, bool)
-    if not real or not (0 < value < 1 or (whole and value == 1)):
+    if not _is_number(value) or not (0 < value < 1 or (whole and value == 1)):
         limit = "at most" if whole else "below"
         raise ModelError(f"{name} must be a share, above 0 and {limit} 1, not {value!r}.")
     return float(value)

@@ -28,6 +28,14 @@ _LONGEST_STEP = 0.25
 _SHORTEST_STEP = 1e-9
 _FLOOR = 1e-8  # the share of the population below which lengths are absolute, so that a state can reach 0
 _MOST_STEPS = 5000
+# Step control, by the corrector's distance from the prediction as a share of the step.
+_WORST_MISS, _GOOD_MISS = 0.2, 0.07
+_SHRINK, _GROW = 3, 1.8
+_STEP_AFTER_CORNER = 1e-4
+# An end is extrapolated once two predictions of it agree this well, and it is this near; both as shares of p.
+_END_AGREES, _END_IS_NEAR = 1e-9, 1e-4
+_NEGATIVE = 1e-4  # the relative length below 0 at which a state has crossed it
+_LOOP_DETOUR = 1.2  # a step has passed the seed if the way through the seed is at most this many times as long
 _End = Literal["range", "empty", "faded", "loop", "stalled"]
 BifurcationKind = Literal["transcritical", "fold", "hopf", "corner"]
 
@@ -113,7 +121,8 @@ class Continuation:
                 return points, "range"
             # The last stretch to another branch is straight, and is too near singular to walk.
             if (end := self._emptied(z, direction)) is not None:
-                if abs(end[-1] - predicted) < 1e-9 * abs(z[-1]) and abs(end[-1] - z[-1]) < 1e-4 * abs(z[-1]):
+                agrees = abs(end[-1] - predicted) < _END_AGREES * abs(z[-1])
+                if agrees and abs(end[-1] - z[-1]) < _END_IS_NEAR * abs(z[-1]):
                     return [*points, end], "empty"
                 predicted = end[-1] if step >= _LONGEST_STEP else math.nan
             guess, normal = z + step * direction, direction
@@ -123,10 +132,10 @@ class Continuation:
             miss = np.inf if new is None else self.distance(guess, new) / step
             if (
                 new is None
-                or miss > 0.2
+                or miss > _WORST_MISS
                 or not self.low - 1e-13 * abs(edge) <= new[-1] <= self.high + 1e-13 * abs(edge)
             ):
-                step, predicted = step / 3, math.nan
+                step, predicted = step / _SHRINK, math.nan
                 if step > _SHORTEST_STEP:
                     continue
                 if (turned := self._round_corner(z, direction)) is None:
@@ -135,16 +144,20 @@ class Continuation:
                         and z[:-1] @ self.system.infected < _FLOOR * z[:-1].sum()
                     )
                     return points, "faded" if faded else "stalled"
-                (new, direction), step, miss = turned, 1e-4, 0
-            if (below := (new[self.columns] < -1e-4 * self.units(z))[:-1]).any():
+                (new, direction), step, miss = turned, _STEP_AFTER_CORNER, 0
+            if (below := (new[self.columns] < -_NEGATIVE * self.units(z))[:-1]).any():
                 crossing = self.columns[:-1][below]
                 end = z + (new - z) * (z[crossing] / (z - new)[crossing]).min()
                 end[crossing] = 0
                 return [*points, np.r_[np.maximum(end[:-1], 0), end[-1]]], "empty"
-            if len(points) > 4 and self.distance(new, seed) + self.distance(z, seed) < 1.2 * self.distance(z, new):
+            through_seed = self.distance(new, seed) + self.distance(z, seed)
+            if len(points) > 4 and through_seed < _LOOP_DETOUR * self.distance(z, new):
                 return [*points, seed], "loop"
             points.append(new)
-            direction, step = self.tangent(new, direction), min(_LONGEST_STEP, step * (1.8 if miss < 0.07 else 1))
+            direction, step = (
+                self.tangent(new, direction),
+                min(_LONGEST_STEP, step * (_GROW if miss < _GOOD_MISS else 1)),
+            )
         return points, "stalled"
 
     def _emptied(self, z: np.ndarray, direction: np.ndarray) -> np.ndarray | None:

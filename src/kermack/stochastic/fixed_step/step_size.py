@@ -12,9 +12,7 @@ from kermack.expr.calculus import differentiate
 from kermack.expr.terms import Term
 from kermack.grids import round_down
 from kermack.model.flat import Flat, Transition
-from kermack.runtime.status import (
-    NEVER,
-)
+from kermack.runtime.status import NEVER
 from kermack.runtime.vary import Variation
 from kermack.stochastic.fixed_step.loop import time_readers
 from kermack.stochastic.fixed_step.sde import diffusion_coefficients
@@ -22,6 +20,15 @@ from kermack.stochastic.fixed_step.sde import diffusion_coefficients
 _TIMES = 33
 _MOST_KINDS = 40
 _LEAST_STEPS = 200
+
+# The most that one step may hold. First, a rate per head × dt: the binomial method is of first order, and the flow of
+# sde of fourth, so that it can go further where no demographic noise is split from it.
+_FIRST_ORDER_SHARE, _SDE_SHARE, _FLOW_SHARE = 0.02, 0.1, 0.25
+_MOST_RADIANS = 0.1  # of a season
+_MOST_VARIANCE = 0.025  # of the environmental noise per head
+# The chance of an event in a step of dtmc: the most, and the aims with and without a horizon where idle steps are free.
+_MOST_CHANCE, _SMALL_CHANCE, _OPEN_ENDED_CHANCE = 0.1, 1e-5, 1e-3
+_MOST_IDLE_STEPS = 1e11
 
 
 class _Probes:
@@ -92,20 +99,20 @@ def default_step(flat: Flat, method: str, horizon: float, variation: Variation, 
     probes = _Probes(flat, horizon if horizon < NEVER else 1.0, variation)
     rates = [each.rate for each in flat.transitions]
     angles = [term.args[0] for term in terms.walk(rates) if term.op in ("sin", "cos") and term.reads_time]
-    # The binomial method is of first order, and the flow of sde of fourth.
-    share = 0.02 if method != "sde" else 0.1 if demographic else 0.25
+    share = _FIRST_ORDER_SHARE if method != "sde" else _SDE_SHARE if demographic else _FLOW_SHARE
     frequencies = [
         probes.speed({each: each.rate for each in flat.transitions}) / share,
         probes.largest([1 / wait.duration for wait in flat.delays]) / share,
-        probes.largest(differentiate(angles, terms.TIME)) / 0.1,
-        max((probes.speed(diffusion) for diffusion in diffusion_coefficients(flat)), default=0.0) ** 2 / 0.025,
+        probes.largest(differentiate(angles, terms.TIME)) / _MOST_RADIANS,
+        max((probes.speed(diffusion) for diffusion in diffusion_coefficients(flat)), default=0.0) ** 2 / _MOST_VARIANCE,
     ]
     if method == "dtmc":
         total = probes.largest([terms.add_up(rates)])
-        frequencies.append(total / 0.1)
+        frequencies.append(total / _MOST_CHANCE)
         # Where nothing reads the time idle steps are free, and leave room for a population to grow.
         if not any(term.reads_time for term in time_readers(flat)):
-            frequencies.append(min(total / 1e-5, 1e11 / horizon if 0 < horizon < NEVER else total / 1e-3))
+            most = _MOST_IDLE_STEPS / horizon if 0 < horizon < NEVER else total / _OPEN_ENDED_CHANCE
+            frequencies.append(min(total / _SMALL_CHANCE, most))
     if not max(frequencies) or flat.features & {"time", "when"}:
         frequencies.append(_LEAST_STEPS / horizon if 0 < horizon < NEVER else 1.0)
     return round_down(1.000001 / max(frequencies))  # the margin is for the error of the probes' differences
