@@ -1,9 +1,9 @@
 """The probability of a large outbreak, from a multi-type branching process (Allen and van den Driessche 2013).
 
-The chance of extinction q is the least fixed point of the offspring generating function. Everything here is written for
-the chance of survival p = 1 − q, with no subtraction of near equals, so that it keeps its digits near the threshold,
-where p is small. Under periodic rates p is the periodic solution of the Kolmogorov backward equations (Bacaër and
-Ait Dads 2014).
+The chance of extinction q is that of the embedded Galton–Watson process: the least fixed point of the offspring
+generating function. Everything here is written for the chance of survival p = 1 − q, with no subtraction of near
+equals, so that it keeps its digits near the threshold, where p is small. Under periodic rates p is the periodic
+solution of the Kolmogorov backward equations (Bacaër and Ait Dads 2014).
 """
 
 from __future__ import annotations

@@ -1,7 +1,7 @@
 """The stochastic methods that advance in steps of dt, around the one ``loop``.
 
 ``method="binomial"`` is binomial tau-leaping (``euler_multinomial``), ``"dtmc"`` a discrete-time Markov chain
-(``dtmc``), and ``"sde"`` the chemical Langevin equation (``sde``).
+(``dtmc``), and ``"sde"`` the chemical Langevin equation (``sde``), by splitting in place of Euler–Maruyama steps.
 """
 
 from __future__ import annotations
