@@ -152,6 +152,11 @@ def slot_of(flat: Flat, leaf: Term) -> int:
     return STATE + leaf.value + (len(flat.states) if leaf.op == "parameter" else 0)
 
 
+def total_slot(flat: Flat) -> int:
+    """The slot of the first event's total, which is the same in every program of a model."""
+    return STATE + sum(sizes(flat))
+
+
 def compile_program(
     flat: Flat, outputs: Mapping[str, Sequence[Term]], *, lanes: int = 1, extension: Extension | None = None
 ) -> Program:

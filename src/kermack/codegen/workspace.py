@@ -7,6 +7,7 @@ The workspace ``w`` is one array of doubles. Its blocks, in order:
     STATE                       each state of the flat model
     first["parameter"]          each parameter, as actions have left it
     first["count"]              each event's count since the last output
+    first["total"]              each event's count from time 0 up to the last output
     first["input"]              values that the engine supplies: ``terms.supplied(i)``
     first[name]                 the values of each named output
     the rest                    constants, which ``prepare`` fills, and the routines' common subexpressions
@@ -66,6 +67,7 @@ class Plan:
     def __init__(self, sizes: tuple[int, int, int], outputs: Mapping[str, Sequence[Term]]) -> None:
         inputs = terms.leaves((term for roots in outputs.values() for term in roots), "input")
         blocks = dict(zip(("state", "parameter", "count"), sizes, strict=True))
+        blocks["total"] = blocks["count"]
         blocks["input"] = inputs[-1] + 1 if inputs else 0
         self.first = {"time": TIME, "window": WINDOW_START}
         self.size = STATE

@@ -11,6 +11,7 @@ limit, with ``nearly_empty`` and ``drop_residue``.
 """
 
 import sys
+from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from functools import cache as memoise
@@ -30,7 +31,8 @@ Changes = Iterable[tuple[int, float]]
 
 
 def value_of(term: Term, state: np.ndarray, parameter: np.ndarray, time: float = 0.0) -> float:
-    return float(terms.evaluate([term], state=state, parameter=parameter, time=time)[0])
+    """A term as a number, before any event has been counted."""
+    return float(terms.evaluate([term], state=state, parameter=parameter, time=time, total=defaultdict(float))[0])
 
 
 def changes_of(transitions: Iterable[Transition]) -> list[Changes]:

@@ -248,7 +248,7 @@ def _expand_action(action: Action, table: EventTable) -> flat.Action:
         if effect.source is None and len({change.label for change in step}) < len(step):
             raise effect.place.error("This sets the same level more than once. Use each index in the target.")
     if action.kind == "when":
-        condition = scope.term(action.trigger, Context({}, totals=True))
+        condition = scope.term(action.trigger, Context({}, totals=True, running=True))
         return flat.Action(label, "when", _NEVER, _NEVER, _NEVER, condition, steps)
 
     def time(written: Expression, positive: bool = False) -> Term:

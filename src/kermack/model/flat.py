@@ -148,6 +148,7 @@ FEATURES = {
     "time": "rates that depend on time",
     "schedule": "'at' or 'every' actions",
     "when": "'when' actions",
+    "total": "total(event) in a condition",
     "fixed": "fixed waits ('after fixed')",
     "noise": "'noise'",
     "drift": "'drift' (a parameter with its own differential equation)",
@@ -218,6 +219,11 @@ class Flat:
         return np.array([state.infected for state in self.states], dtype=bool)
 
     @cached_property
+    def watched(self) -> tuple[int, ...]:
+        """The counters whose totals a condition reads."""
+        return tuple(terms.leaves([action.condition for action in self.actions], "total"))
+
+    @cached_property
     def features(self) -> frozenset[str]:
         """Which of ``FEATURES`` the model uses."""
         kinds = {action.kind for action in self.actions}
@@ -225,6 +231,7 @@ class Flat:
             "time": any(transition.rate.reads_time for transition in self.transitions),
             "schedule": kinds & {"at", "every"},
             "when": "when" in kinds,
+            "total": self.watched,
             "fixed": self.delays,
             "noise": self.noises,
             "drift": self.drifts,

@@ -38,7 +38,8 @@ class Context:
 
     ``bound`` gives each index variable its group and position. A grouped name without indices takes the level
     ``implied`` if it has the same groups, or else is the sum of its levels where ``totals`` allows that. A value
-    that is ``starting`` is worked out once, at time 0.
+    that is ``starting`` is worked out once, at time 0. ``events`` allows an event's count, and ``running`` only its
+    ``total(...)``.
     """
 
     bound: Mapping[str, tuple[str, int]]
@@ -46,6 +47,7 @@ class Context:
     totals: bool = False
     events: bool = False
     starting: bool = False
+    running: bool = False
 
 
 _TOP_LEVEL = Context({})
@@ -75,7 +77,9 @@ class Scope:
         for at in itertools.product(*map(range, self.shape(groups))):
             bound = {b.variable: (b.group, i) for b, i in zip(over.bindings, at, strict=True) if b.variable}
             implied, totals = (groups, at) if unnamed else None, context.totals and not at
-            inner = Context({**context.bound, **bound}, implied, totals, context.events, context.starting)
+            inner = Context(
+                {**context.bound, **bound}, implied, totals, context.events, context.starting, context.running
+            )
             if over.condition is not None:
                 truth = self.term(over.condition, inner)
                 if truth.op != "number":
@@ -196,9 +200,10 @@ class Scope:
             advice = "Time is written t." if name == "time" else suggest(name, [*known, *context.bound])
             raise node.place.error(f"'{name}' is not defined. {advice} Or declare it: parameter {name} = ...")
         if kind == "event" and not context.events:
-            raise node.place.error(
-                f"'{name}' is an event, whose count only 'observe' can read. Name its rate with 'let' and use that."
-            )
+            advice = "Name its rate with 'let' and use that."
+            if context.running:
+                advice = f"For its count since time 0, write total({name})."
+            raise node.place.error(f"'{name}' is an event, whose count only 'observe' can read. {advice}")
         variable = self.variables[name]
         if context.totals and not node.indices and kind in ("compartment", "event"):
             return terms.add_up(variable.cells)
@@ -223,11 +228,14 @@ class Scope:
                 raise node.place.error("initial(...) stands only in a parameter, as in: parameter N0 = initial(N)")
             return self.term(first, context)
         if function == "total":
-            if not context.events or not isinstance(first, Name) or self.kinds.get(first.name) != "event":
+            allowed = context.events or context.running
+            if not allowed or not isinstance(first, Name) or self.kinds.get(first.name, "event") != "event":
                 raise node.place.error(
-                    "total(...) is the running count of an event, for 'observe'. To add up levels, use sum(...)."
+                    "total(...) is the running count of an event, for 'observe' and for the condition of 'when'. "
+                    "To add up levels, use sum(...)."
                 )
-            count = self.term(first, context)
+            self.variable(first, "event")
+            count = self.term(first, replace(context, events=True))
             return terms.add_up(Term("total", (), index) for index in terms.leaves([count], "count"))
         if function in ("next", "previous"):
             group = self._group_of(node, context)

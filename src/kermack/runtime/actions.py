@@ -15,7 +15,7 @@ import numpy as np
 from kermack.codegen.program import Program, call, slot_of
 from kermack.codegen.workspace import STATE, TIME
 from kermack.errors import ModelError, NumericalError, listing
-from kermack.expr.terms import Term, all_of, apply, evaluate, walk
+from kermack.expr.terms import Term, all_of, apply, evaluate, substitute, walk
 from kermack.jit import borrowing, inner
 from kermack.model.flat import Check, Flat
 from kermack.runtime.samplers import hypergeometric
@@ -24,7 +24,7 @@ from kermack.runtime.status import BAD_VALUE, BROKEN_CHECK, ENDLESS, RUNNING, si
 # The columns of Actions.changes.
 _SLOT, _TARGET, _TARGETS, _SOURCE, _SOURCES, _CARRIES = range(6)
 # The columns of ScheduleState.timing.
-_FIRST, _PERIOD, _LAST, _COUNT, _DUE, TRUTH, _PENDING = range(7)
+FIRST, PERIOD, LAST, COUNT, _DUE, TRUTH, _PENDING = range(7)
 # The columns of ScheduleState.transfers. A transfer's state is -1 for the world outside.
 FROM, TO, AMOUNT, CARRIED = range(4)
 # ScheduleState.log: the transfers of the last step, the actions that the last ``settle`` fired, and the last change
@@ -32,7 +32,7 @@ FROM, TO, AMOUNT, CARRIED = range(4)
 LOGGED, FIRED, _CHANGE, _VALUE = range(4)
 _MOST_FIRINGS = 1000  # of each action, on average, at one instant
 # 3 × 0.1 is not 0.3 in doubles, but an action and an output at those times are at one time.
-_SAME_TIME = 1e-14
+SAME_TIME = 1e-14
 
 
 class Actions(NamedTuple):
@@ -67,6 +67,13 @@ def _checks_at_risk(flat: Flat) -> list[Check]:
     return [check for check in flat.checks if check.lasting and not changed.isdisjoint(walk([check.value]))]
 
 
+def conditions_of(flat: Flat) -> list[Term]:
+    """The actions' conditions, as terms of a workspace: there, a total leaves out the count since the last output."""
+    running = {Term("total", (), k): Term("total", (), k) + Term("count", (), k) for k in flat.watched}
+    conditions = [action.condition for action in flat.actions]
+    return substitute(conditions, running) if running else conditions
+
+
 def action_outputs(flat: Flat) -> dict[str, list[Term]]:
     """The outputs that a program needs for ``action_tables``.
 
@@ -78,7 +85,7 @@ def action_outputs(flat: Flat) -> dict[str, list[Term]]:
     sound = all_of(check.holds(check.value) for check in _checks_at_risk(flat))
     return {
         "timing": [term for action in flat.actions for term in (action.first, action.period, action.last)],
-        "conditions": [*(apply("!=", action.condition, 0) for action in flat.actions), sound],
+        "conditions": [*(apply("!=", condition, 0) for condition in conditions_of(flat)), sound],
         **{f"step{i}": [change.value for change in step] for i, step in enumerate(steps)},
     }
 
@@ -141,19 +148,19 @@ def action_error(flat: Flat, status: int, schedule: ScheduleState, w: np.ndarray
 @borrowing
 def _set_due(timing: np.ndarray, action: int, times: np.ndarray) -> None:
     """Work out when an action is next due, moved onto an output time that only rounding sets apart from it."""
-    due = timing[action, _FIRST]
-    if timing[action, _COUNT] > 0:
-        due += timing[action, _COUNT] * timing[action, _PERIOD]
-    if due > timing[action, _LAST] * (1 + _SAME_TIME):
+    due = timing[action, FIRST]
+    if timing[action, COUNT] > 0:
+        due += timing[action, COUNT] * timing[action, PERIOD]
+    if due > timing[action, LAST] * (1 + SAME_TIME):
         due = np.inf
     low, high = 0, len(times)
     while low < high:
         middle = (low + high) // 2
-        if times[middle] < due * (1 - _SAME_TIME):
+        if times[middle] < due * (1 - SAME_TIME):
             low = middle + 1
         else:
             high = middle
-    timing[action, _DUE] = times[low] if low < len(times) and times[low] <= due * (1 + _SAME_TIME) else due
+    timing[action, _DUE] = times[low] if low < len(times) and times[low] <= due * (1 + SAME_TIME) else due
 
 
 @borrowing
@@ -164,8 +171,15 @@ def start_schedule(actions: Actions, schedule: ScheduleState, w: np.ndarray, tim
         call(actions.timing, w)
     for action in range(len(timing)):
         for column in range(7):
-            timing[action, column] = w[actions.timing_slot + 3 * action + column] if column < _COUNT else 0.0
+            timing[action, column] = w[actions.timing_slot + 3 * action + column] if column < COUNT else 0.0
         _set_due(timing, action, times)
+
+
+@borrowing
+def resume_schedule(schedule: ScheduleState, times: np.ndarray) -> None:
+    """In place of ``start_schedule``, for a run whose ``timing`` was brought from earlier output times."""
+    for action in range(len(schedule.timing)):
+        _set_due(schedule.timing, action, times)
 
 
 @borrowing
@@ -191,8 +205,8 @@ def _next_action(actions: Actions, schedule: ScheduleState, w: np.ndarray, times
     for action in range(len(timing)):
         if timing[action, _PENDING]:
             timing[action, _PENDING] = 0
-        elif timing[action, _DUE] <= w[TIME] * (1 + _SAME_TIME):
-            timing[action, _COUNT] += 1
+        elif timing[action, _DUE] <= w[TIME] * (1 + SAME_TIME):
+            timing[action, COUNT] += 1
             _set_due(timing, action, times)
         else:
             continue

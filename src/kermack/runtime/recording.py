@@ -94,7 +94,7 @@ class Recording:
 
 @inner
 def record(recorder: Recorder, w: np.ndarray, out: np.ndarray, row: int, column: int) -> None:
-    """Write the workspace's cells to ``out[row, :, column]``, and start the events' counts again from 0."""
+    """Write the workspace's cells to ``out[row, :, column]``, and move the events' counts into their totals."""
     call(recorder.address, w)
     for cell in range(recorder.whole):
         out[row, cell, column] = np.int64(w[np.uint64(recorder.slot + cell)]).view(np.float64)
@@ -102,6 +102,7 @@ def record(recorder: Recorder, w: np.ndarray, out: np.ndarray, row: int, column:
         out[row, cell, column] = w[np.uint64(recorder.slot + cell)]
     for counter in range(recorder.counts):  # storing 0 would become memset, whose masked stores stall the next read
         slot = np.uint64(recorder.count_slot + counter)
+        w[slot + np.uint64(recorder.counts)] += w[slot]
         w[slot] -= w[slot]
 
 

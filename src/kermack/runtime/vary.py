@@ -73,7 +73,7 @@ class Variation:
     def resolve(self, flat: Flat) -> dict[str, Any]:
         """The checked ``state`` and ``parameter`` values at time 0, each a number or an array over the runs."""
         if self.arrays:
-            return flat.resolve(self._given(flat))
+            return flat.resolve(self.given(flat))
         return {"state": flat.initial_state, "parameter": flat.parameter_values}
 
     @property
@@ -83,7 +83,8 @@ class Variation:
     def part(self, first: int, last: int) -> Variation:
         return Variation({key: array[first:last] for key, array in self.arrays.items()})
 
-    def _given(self, flat: Flat) -> dict[Term, np.ndarray]:
+    def given(self, flat: Flat) -> dict[Term, np.ndarray]:
+        """Each varied leaf's value in each run."""
         given: dict[Term, np.ndarray] = {}
         for key, array in self.arrays.items():
             leaves = settings.leaves_of(*settings.find(flat, key))

@@ -55,7 +55,7 @@ class _Request:
         cls, model: Model, runs: Any, seed: Any, method: Any, dt: Any, demographic: bool, vary: Any, max_events: Any
     ) -> _Request:
         flat, method = require_model(model), check_choice("method", method, METHODS)
-        flat.refuse("Stochastic simulation", {"drift": "Use km.solve."})
+        flat.refuse("Stochastic simulation", {"drift": "Use km.solve.", "total": "Count it in a compartment."})
         if method == "exact" and dt is not None:
             raise ModelError("The exact method takes no steps, so dt has no meaning. Leave it out, or choose a method.")
         variation = Variation.of(flat, vary)

@@ -161,7 +161,10 @@ def relevant_actions(structure: Structure, rates: Sequence[Term]) -> list[Action
 
 def is_response(structure: Structure, action: Action) -> bool:
     """Whether an action is set off by the number of cases, and not by the time."""
-    return bool(structure.carrier[terms.leaves([action.condition], "state")].any()) and not action.condition.reads_time
+    counted = terms.leaves([action.condition], "total")
+    read = terms.leaves([action.condition], "state")
+    read += [state for each in structure.flat.transitions if each.counter in counted for state, _ in each.changes]
+    return bool(structure.carrier[read].any()) and not action.condition.reads_time
 
 
 def _separate_population_sizes(rates: Sequence[Term], carrier: np.ndarray, susceptible: np.ndarray) -> list[Term]:

@@ -47,6 +47,7 @@ def to_sbml(model: Model, path: PathLike | None = None) -> str:
         "SBML",
         {
             "fixed": "Use 'after erlang(mean, stages)', which comes near it, or share model.to_text().",
+            "total": "Count the event in a compartment of its own, or share model.to_text().",
             "noise": "Take the noise line out, or share model.to_text().",
         },
     )

@@ -1,0 +1,253 @@
+"""Checkpoints: where runs stand at the end of a result, and the form in which a Dataset or a NetCDF file holds that.
+
+The form is kept for ever, so it speaks of the model as written and never of an engine. It is made of coordinates,
+which follow a selection of runs and vanish from a mean over them. No name in a model has a full stop, so none clashes.
+
+``checkpoint.values[run, checkpoint.entry]`` has the attributes ``version``, ``model`` (its text), ``time``, ``method``
+and ``leg`` (1 for runs from time 0, and one more for each resuming). Its entries are labelled:
+
+    time                        up to which events have been drawn; only ``dtmc`` lags behind the attribute
+    compartment I[a] stage 0    the people in each stage
+    parameter beta              its present value; one that is left out still has the value that the run began with
+    varied beta                 what ``vary`` gave a parameter or a compartment
+    total infection[a]          the count of an event since time 0
+    action 1 passed             how many of its due times have passed; actions are numbered in the model's order
+    action 1 holds              the truth of its condition
+
+``checkpoint.clocks[run, checkpoint.clock, checkpoint.field]`` is there if anyone waits on a clock. Its fields are
+``entry`` (the position of the compartment's entry), ``due`` (the time at which they leave) and ``people``, and any
+more that a method needs. A row whose fields are all 0 is padding.
+"""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import TYPE_CHECKING, TypeAlias
+
+import numpy as np
+
+from kermack.codegen.program import slot_of, total_slot
+from kermack.codegen.workspace import STATE, TIME
+from kermack.errors import DataError, KermackError, ModelError
+from kermack.expr import terms
+from kermack.expr.terms import Term
+from kermack.formats.epi import read_source
+from kermack.model import Model, settings
+from kermack.model.flat import Flat
+from kermack.runtime.actions import COUNT, TRUTH, new_schedule
+from kermack.runtime.vary import Starts, Variation
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+    Resume: TypeAlias = xr.Dataset | str | os.PathLike[str]
+
+VERSION = 1
+_VALUES, _ENTRY, _CLOCKS, _CLOCK, _FIELD = (
+    f"checkpoint.{name}" for name in ("values", "entry", "clocks", "clock", "field")
+)
+
+
+@dataclass(frozen=True)
+class RunStates:
+    """Where some runs stand, as arrays with a row for each run, in the order of one flat model.
+
+    ``parameter`` maps the index of each parameter that may have left its starting value to a column. ``timing`` is
+    ``ScheduleState.timing``. ``clocks`` is empty, or maps ``state``, ``due``, ``people`` and any further fields to
+    arrays of shape (runs, clocks), padded with zeros.
+    """
+
+    time: np.ndarray
+    state: np.ndarray
+    parameter: Mapping[int, np.ndarray]
+    total: np.ndarray
+    timing: np.ndarray
+    clocks: Mapping[str, np.ndarray]
+
+    def __len__(self) -> int:
+        return len(self.time)
+
+    def take(self, rows: np.ndarray) -> RunStates:
+        parameter = {j: column[rows] for j, column in self.parameter.items()}
+        clocks = {name: field[rows] for name, field in self.clocks.items()}
+        return RunStates(self.time[rows], self.state[rows], parameter, self.total[rows], self.timing[rows], clocks)
+
+    @classmethod
+    def join(cls, parts: Sequence[RunStates]) -> RunStates:
+        """The runs of several batches of one job, in order."""
+        first, ends = parts[0], np.cumsum([len(part) for part in parts])
+        fields = [(name, field) for part in parts for name, field in part.clocks.items()]
+        clocks = {name: np.zeros((ends[-1], max(each.shape[1] for _, each in fields))) for name in dict(fields)}
+        for part, end in zip(parts, ends, strict=True):
+            for name, field in part.clocks.items():
+                clocks[name][end - len(part) : end, : field.shape[1]] = field
+        parameter = {j: np.concatenate([part.parameter[j] for part in parts]) for j in first.parameter}
+        time, state, total, timing = (
+            np.concatenate([getattr(part, name) for part in parts]) for name in ("time", "state", "total", "timing")
+        )
+        return cls(time, state, parameter, total, timing, clocks)
+
+    def starts(self, flat: Flat) -> Starts:
+        """The time, the state, the parameters and the totals, by their slots in a workspace."""
+        parameters = [slot_of(flat, terms.parameter(j)) for j in self.parameter]
+        totals = total_slot(flat) + np.arange(len(flat.counters))
+        slots = [TIME, *(STATE + np.arange(len(flat.states))), *parameters, *totals]
+        values = np.column_stack([self.time, self.state, *self.parameter.values(), self.total])
+        return Starts(np.array(slots, dtype=np.int64), np.ascontiguousarray(values, dtype=float))
+
+    @classmethod
+    def from_starts(cls, flat: Flat, starts: Starts, timing: np.ndarray, clocks: Mapping[str, np.ndarray]) -> RunStates:
+        """The inverse of ``starts``."""
+        first, last = 1 + len(flat.states), len(starts.slots) - len(flat.counters)
+        values = starts.values
+        parameter = {int(starts.slots[j]) - STATE - len(flat.states): values[:, j] for j in range(first, last)}
+        return cls(values[:, 0], values[:, 1:first], parameter, values[:, last:], timing, clocks)
+
+
+def leaf_label(flat: Flat, leaf: Term) -> str:
+    return flat.states[leaf.value].label if leaf.op == "state" else flat.parameters[leaf.value]
+
+
+def _state_entries(flat: Flat) -> list[str]:
+    return [
+        f"compartment {state.label} stage {state.stage}" if state.compartment else f"parameter {state.label}"
+        for state in flat.states
+    ]
+
+
+@dataclass(frozen=True)
+class Checkpoint:
+    """The ``runs`` of ``model`` at ``time``, with the ``variation`` that they began with."""
+
+    model: Model
+    variation: Variation
+    time: float
+    method: str
+    leg: int
+    runs: RunStates
+
+    def add_to(self, result: xr.Dataset) -> xr.Dataset:
+        """The result, made resumable. One without the dimension ``run`` takes the only run."""
+        flat, runs = self.model.flat, self.runs
+        entries = dict(zip(_state_entries(flat), runs.state.T, strict=True)) | {"time": runs.time}
+        entries |= {f"parameter {flat.parameters[j]}": column for j, column in runs.parameter.items()}
+        entries |= {f"varied {leaf_label(flat, leaf)}": column for leaf, column in self.variation.given(flat).items()}
+        entries |= {f"total {label}": column for label, column in zip(flat.counters, runs.total.T, strict=True)}
+        for number, timing in enumerate(runs.timing.swapaxes(0, 1), 1):
+            entries |= {f"action {number} passed": timing[:, COUNT], f"action {number} holds": timing[:, TRUTH]}
+        outer, rows = (("run",), slice(None)) if "run" in result.dims else ((), 0)
+        attrs = {"version": VERSION, "model": self.model.to_text(), "time": self.time}
+        attrs |= {"method": self.method, "leg": self.leg}
+        parts = {
+            _ENTRY: np.array(list(entries), dtype=object),
+            _VALUES: ((*outer, _ENTRY), np.column_stack(list(entries.values()))[rows], attrs),
+        }
+        if any(field.size for field in runs.clocks.values()):  # the states' entries come first, in their own order
+            parts[_FIELD] = np.array(["entry" if name == "state" else name for name in runs.clocks], dtype=object)
+            parts[_CLOCKS] = ((*outer, _CLOCK, _FIELD), np.stack(list(runs.clocks.values()), axis=-1)[rows])
+        return result.assign_coords(parts)
+
+
+def without_checkpoint(result: xr.Dataset) -> xr.Dataset:
+    """The result as it would be without ``resumable``."""
+    return result.drop_dims([_ENTRY, _CLOCK, _FIELD], errors="ignore") if _ENTRY in result.dims else result
+
+
+def read_checkpoint(resume: Resume) -> Checkpoint:
+    """The checkpoint of a resumable result, or of the NetCDF file in which one was saved."""
+    import xarray as xr
+
+    result = _open(resume) if isinstance(resume, str | os.PathLike) else resume
+    if not isinstance(result, xr.Dataset):
+        raise ModelError(
+            f"resume takes the whole result of solve or simulate, or its NetCDF file, not {type(result).__name__}."
+        )
+    if _VALUES not in result.variables:
+        raise ModelError(
+            "The result cannot be resumed, because it holds no checkpoint. Make it with resumable=True (--resumable). "
+            "Picking runs keeps the checkpoint; picking variables or averaging over runs drops it."
+        )
+    try:
+        if (version := int(result[_VALUES].attrs["version"])) <= VERSION:
+            checkpoint = _decode(result)
+    except (KermackError, LookupError, TypeError, ValueError) as error:
+        cause = f"it lacks {error}" if isinstance(error, KeyError) else str(error).rstrip(".")
+        raise DataError(f"The result's checkpoint is damaged: {cause}. Make it again with resumable=True.") from error
+    if version > VERSION:
+        raise DataError(f"The result's checkpoint has version {version}, from a later kermack. Upgrade to resume it.")
+    if "time" in result.coords and checkpoint.time not in result["time"].values:
+        raise ModelError(
+            f"The result can be resumed only from time {checkpoint.time:g}, where its runs ended, but that time has "
+            "been cut off. To go on from another time, make runs that end there."
+        )
+    return checkpoint
+
+
+def _open(path: str | os.PathLike[str]) -> xr.Dataset:
+    import xarray as xr
+
+    if not os.path.isfile(path):
+        raise DataError(f"Cannot resume from {path}: there is no such file.")
+    try:
+        return xr.load_dataset(os.path.abspath(path))  # an absolute path is never taken for a URL
+    except (OSError, ImportError, LookupError, RuntimeError, TypeError, ValueError) as error:
+        raise DataError(
+            f"Cannot resume from {path}: it cannot be read as NetCDF. Give a file saved by result.to_netcdf(...) or "
+            "--out FILE.nc. Reading one may need the 'netcdf' extra."
+        ) from error
+
+
+@lru_cache(maxsize=8)
+def _parsed(text: str) -> Model:
+    return Model(read_source(text, "the checkpoint's model"))
+
+
+def _by_run(array: xr.DataArray, *dims: str) -> np.ndarray:
+    values = (array if "run" in array.dims else array.expand_dims("run")).transpose("run", *dims).values.astype(float)
+    if not len(values):
+        raise ValueError("it has no runs")
+    if not np.isfinite(values).all():
+        raise ValueError("it has gaps")
+    return values
+
+
+def _decode(result: xr.Dataset) -> Checkpoint:
+    attrs, table = result[_VALUES].attrs, _by_run(result[_VALUES], _ENTRY)
+    model, labels = _parsed(attrs["model"]), [str(each) for each in result[_ENTRY].values]
+    flat, entries = model.flat, dict(zip(labels, table.T, strict=True))
+
+    def columns(wanted: Sequence[str]) -> np.ndarray:
+        return np.array([entries[label] for label in wanted]).reshape(len(wanted), len(table)).T
+
+    timing = new_schedule(flat, len(table)).timing
+    for column, word in ((COUNT, "passed"), (TRUTH, "holds")):
+        timing[..., column] = columns([f"action {number + 1} {word}" for number in range(len(flat.actions))])
+    states, clocks = _state_entries(flat), {}
+    if _CLOCKS in result.variables:
+        fields = np.moveaxis(_by_run(result[_CLOCKS], _CLOCK, _FIELD), -1, 0)
+        clocks = dict(zip(map(str, result[_FIELD].values), fields, strict=True))
+        position = {label: i for i, label in enumerate(states)}
+        state = np.array([position.get(label, -1) for label in labels])[clocks.pop("entry").astype(np.int64)]
+        clocks = {"state": state, "due": clocks["due"], "people": clocks["people"]} | clocks
+    named = {j: f"parameter {label}" for j, label in enumerate(flat.parameters)}
+    parameter = {j: entries[label] for j, label in named.items() if label in entries}
+    total = columns([f"total {label}" for label in flat.counters])
+    runs = RunStates(entries["time"], columns(states), parameter, total, timing, clocks)
+    varied = {leaf: entries.get(f"varied {leaf_label(flat, leaf)}") for leaf in flat.definitions}
+    variation = variation_of(flat, {leaf: column for leaf, column in varied.items() if column is not None})
+    return Checkpoint(model, variation, float(attrs["time"]), str(attrs["method"]), int(attrs["leg"]), runs)
+
+
+def variation_of(flat: Flat, given: Mapping[Term, np.ndarray]) -> Variation:
+    """The inverse of ``Variation.given``."""
+    arrays = {}
+    for variable in (each for each in flat.variables.values() if each.kind in ("parameter", "compartment")):
+        leaves = settings.leaves_of(variable, None) if given else []
+        if leaves and all(leaf in given for leaf in leaves):
+            arrays[variable.name] = np.column_stack([given[leaf] for leaf in leaves]).reshape(-1, *variable.shape)
+        else:
+            arrays |= {leaf_label(flat, leaf): given[leaf] for leaf in leaves if leaf in given}
+    return Variation(arrays)

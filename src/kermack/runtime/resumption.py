@@ -1,0 +1,204 @@
+"""``resume``: carrying the runs of a checkpoint over to the model that goes on with them.
+
+Compartments, parameters and events are matched by their labels, and actions by how they are written.
+"""
+
+from __future__ import annotations
+
+from collections import Counter
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from kermack.errors import ModelError, listing, warn
+from kermack.expr import terms
+from kermack.expr.terms import Term
+from kermack.model import Model
+from kermack.model.flat import Flat
+from kermack.model.to_text import write_action
+from kermack.runtime.actions import COUNT, FIRST, LAST, PERIOD, SAME_TIME, TRUTH, new_schedule
+from kermack.runtime.checkpoint import Checkpoint, RunStates, leaf_label, read_checkpoint, variation_of
+from kermack.runtime.vary import Variation
+
+if TYPE_CHECKING:
+    from kermack.runtime.checkpoint import Resume
+
+_Values = dict[str, Any]  # as ``Flat.resolve`` gives them
+
+
+@dataclass(frozen=True)
+class Resumption:
+    """``runs`` runs that go on from ``time``. Run k starts as row k mod ``len(states)`` of ``states``.
+
+    ``states`` is in the order of the new model, and holds every parameter that differs from that model's own value.
+    ``variation`` is what the runs count as having begun with: their earlier ``vary`` and the new one. ``method`` is the
+    one that made them, and ``leg`` the number of the leg to come.
+    """
+
+    time: float
+    method: str
+    leg: int
+    runs: int
+    variation: Variation
+    states: RunStates
+
+    @classmethod
+    def of(cls, model: Model, resume: Resume, variation: Variation, runs: int = 1) -> Resumption:
+        """``runs`` is 1 for as many as were saved, or else a multiple of that number."""
+        saved = read_checkpoint(resume)
+        _check_same_people(saved.model, model)
+        count, old, flat = len(saved.runs), saved.model.flat, model.flat
+        runs = variation.runs or (count if runs == 1 else runs)
+        if runs % count:
+            raise ModelError(
+                f"The result holds {count:,} runs, so each can be resumed once or several times, but {runs:,} are "
+                f"asked for. Give runs or vary a multiple of {count:,}, or pick runs first: result.isel(run=...)."
+            )
+        rows = np.arange(runs if variation.arrays or saved.variation.arrays else count) % count
+        given = {leaf: column[rows] for leaf, column in saved.variation.given(old).items()}
+        variation = _carry_variation(old, given, flat, variation)
+        before, after = old.resolve(given), variation.resolve(flat)
+        states = saved.runs.take(rows)
+        state, parameter = _carry_values(old, before, states, flat, after)
+        total = np.zeros((len(rows), len(flat.counters)))
+        earlier = dict(zip(old.counters, states.total.T, strict=True))
+        for k, label in enumerate(flat.counters):
+            total[:, k] = earlier.get(label, 0)
+        timing = _carry_schedule(saved, before, states, model, after)
+        states = RunStates(states.time, state, parameter, total, timing, _carry_clocks(old, states, flat))
+        return cls(saved.time, saved.method, saved.leg + 1, runs, variation, states)
+
+    def part(self, first: int, last: int) -> RunStates:
+        """The states from which these runs start, as new arrays."""
+        return self.states.take(np.arange(first, last) % len(self.states))
+
+    def check_times(self, times: np.ndarray) -> None:
+        if times[0] < self.time:
+            raise ModelError(
+                f"The runs are resumed at time {self.time:.15g}, but times starts at {times[0]:.15g}. Time goes on "
+                f"from where they ended: give times from {self.time:.15g}."
+            )
+
+
+def _check_same_people(old: Model, new: Model) -> None:
+    before, after = (Counter(each.label for each in model.flat.states if each.compartment) for model in (old, new))
+    lacking, added = ([label for label in a if label not in b] for a, b in ((before, after), (after, before)))
+    if lacking or added:
+        differences = [f"{word} {listing(labels)}" for word, labels in (("lacks", lacking), ("adds", added)) if labels]
+        raise ModelError(
+            f"Runs can be resumed only by a model with the same compartments, but this one {' and '.join(differences)}."
+            " Declare every compartment in the first model too, empty if need be."
+        )
+    for label, stages in before.items():
+        if after[label] != stages:
+            raise ModelError(
+                f"The runs to be resumed have {label} in {stages} stage{'s' * (stages > 1)}, but this model has it in "
+                f"{after[label]}. Keep the number of stages; the mean of the wait may change."
+            )
+    if old.unit and new.unit and old.unit != new.unit:
+        raise ModelError(f"The runs to be resumed have the unit '{old.unit}', not '{new.unit}'. Keep the unit.")
+
+
+def _leaves(flat: Flat) -> dict[str, Term]:
+    """The leaf that holds the starting value of each level of a parameter or a compartment."""
+    return {leaf_label(flat, leaf): leaf for leaf in flat.definitions}
+
+
+def _own_value(flat: Flat, leaf: Term) -> float:
+    return (flat.initial_state if leaf.op == "state" else flat.parameter_values)[leaf.value]
+
+
+def _carry_variation(old: Flat, given: dict[Term, np.ndarray], flat: Flat, variation: Variation) -> Variation:
+    """Runs keep what ``vary`` gave them, unless the new model or the new ``vary`` gives that another value."""
+    leaves, kept = _leaves(flat), {}
+    for source, column in given.items():
+        leaf = leaves.get(leaf_label(old, source))
+        if leaf is not None and leaf not in flat.structural and _own_value(flat, leaf) == _own_value(old, source):
+            kept[leaf] = column
+    return variation_of(flat, kept | variation.given(flat)) if kept else variation
+
+
+def _carry_values(
+    old: Flat, before: _Values, states: RunStates, flat: Flat, after: _Values
+) -> tuple[np.ndarray, dict[int, np.ndarray]]:
+    """The state, and the parameters that are not the model's own. One that starts with another value takes it."""
+    earlier, state, parameter, ignored = _leaves(old), np.zeros((len(states), len(flat.states))), {}, []
+    for label, leaf in _leaves(flat).items():
+        value, source = after[leaf.op][leaf.value], earlier.get(label)
+        if source is not None:
+            began = before[source.op][source.value]
+            if leaf.op == "state" and flat.states[leaf.value].compartment:
+                ignored += [label] * bool(np.any(value != began))
+                continue
+            now = states.state[:, source.value] if source.op == "state" else states.parameter.get(source.value)
+            value = value if now is None else np.where(value == began, now, value)
+        if leaf.op == "state":
+            state[:, leaf.value] = value
+        elif np.ndim(value) or value != _own_value(flat, leaf):
+            parameter[leaf.value] = np.broadcast_to(value, len(states))
+    columns = {(each.label, each.stage): column for each, column in zip(old.states, states.state.T, strict=True)}
+    for i, each in enumerate(flat.states):
+        if each.compartment:
+            state[:, i] = columns[each.label, each.stage]
+    if ignored:
+        warn(
+            f"Resumed runs keep their own {listing(ignored)}, so the new starting values are not used. To change a "
+            "compartment as they go on, add an action, such as 'at 30: I = I + 5'."
+        )
+    return state, parameter
+
+
+def _carry_clocks(old: Flat, states: RunStates, flat: Flat) -> dict[str, np.ndarray]:
+    """Clocks keep their due times. They are dropped where the new model has no such wait."""
+    timed = {old.states[wait.state].label for wait in old.delays}
+    waiting = {flat.states[wait.state].label: wait.state for wait in flat.delays}
+    for i, each in enumerate(old.states):
+        if each.label in waiting and each.label not in timed and states.state[:, i].any():
+            raise ModelError(
+                f"This model gives those in {each.label} a clock, but the runs to be resumed do not say how long they "
+                f"have been there. Give {each.label} the same kind of wait in both models."
+            )
+    if not states.clocks:
+        return {}
+    target = np.array([*(waiting.get(each.label, -1) for each in old.states), -1])
+    state = target[states.clocks["state"].astype(np.int64)]
+    return {name: np.where(state >= 0, field, 0) for name, field in {**states.clocks, "state": state}.items()}
+
+
+def _timing(flat: Flat, values: _Values, runs: int) -> np.ndarray:
+    timing = new_schedule(flat, runs).timing
+    for number, action in enumerate(flat.actions):
+        found = terms.evaluate([action.first, action.period, action.last], **values)
+        timing[:, number, FIRST], timing[:, number, PERIOD], timing[:, number, LAST] = found
+    return timing
+
+
+def _carry_schedule(saved: Checkpoint, before: _Values, states: RunStates, model: Model, after: _Values) -> np.ndarray:
+    """An action that both models have stands where it stood. A new one acts from now on, and so do new due times."""
+    earlier, timing = _timing(saved.model.flat, before, len(states)), _timing(model.flat, after, len(states))
+    earlier[..., [COUNT, TRUTH]] = states.timing[..., [COUNT, TRUTH]]
+    written: list[str | None] = [write_action(action) for action in saved.model.source.actions]
+    early, late, missed = saved.time * (1 - SAME_TIME), saved.time * (1 + SAME_TIME), []
+    for number, action in enumerate(model.source.actions):
+        own, old = timing[:, number], np.zeros_like(timing[:, number])
+        if (text := write_action(action)) in written:
+            position = written.index(text)
+            old, written[position] = earlier[:, position], None
+            own[:, [COUNT, TRUTH]] = old[:, [COUNT, TRUTH]]
+        moved = (own[:, :COUNT] != old[:, :COUNT]).any(axis=1)
+        if action.kind == "at":
+            past = own[:, FIRST] < early
+            missed += [model.flat.actions[number].label] * bool((moved & (past | (own[:, COUNT] > 0))).any())
+            own[past, FIRST] = np.inf
+        elif action.kind == "every":
+            just_fired = (old[:, COUNT] > 0) & (old[:, FIRST] + (old[:, COUNT] - 1) * old[:, PERIOD] >= early)
+            passed = np.ceil((np.where(just_fired, late, early) - own[:, FIRST]) / own[:, PERIOD])
+            own[moved, COUNT] = np.maximum(passed, 0)[moved]
+    if missed:
+        labels = listing(f"'{label}'" for label in missed)
+        warn(
+            f"The runs are resumed at time {saved.time:g}, and their past stays as it was, so {labels} will not act: "
+            "it is due before then, or has acted already. Resume from an earlier time, or write a later action."
+        )
+    return timing
