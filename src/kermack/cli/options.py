@@ -45,6 +45,13 @@ PointsOption = Annotated[
     int | None, typer.Option("--points", metavar="N", help="The number of output times, in place of --step.")
 ]
 DtOption = Annotated[float | None, typer.Option("--dt", metavar="TIME", help="The step of a method that takes steps.")]
+ResumeOption = Annotated[
+    Path | None,
+    typer.Option("--resume", metavar="FILE", help="Go on with the runs in this .nc file, made with --resumable."),
+]
+ResumableOption = Annotated[
+    bool, typer.Option("--resumable", help="Keep in the .nc file of --out all that --resume needs.")
+]
 RecordOption = Annotated[
     list[str] | None,
     typer.Option("--record", metavar="NAMES", help="Keep only these compartments, events or let names, such as I,R."),
@@ -170,6 +177,25 @@ def output_times(
         step = round_step(end, 200)
         step = step if dt is None else dt * max(1.0, step // dt)
     return stepped_times(end, check_positive("--step", step))
+
+
+def resumed_times(
+    model: Model, resume: Path, until: float | None, step: float | None, points: int | None, dt: float | None
+) -> np.ndarray:
+    """As ``output_times``, from where the runs of ``--resume`` ended."""
+    from kermack.runtime.checkpoint import read_checkpoint
+
+    start, end = read_checkpoint(resume).time, model.until if until is None else until
+    if end is None or not end > start:
+        raise ModelError(f"The runs in {resume} ended at time {start:g}. Say how far to go on, with a later --until.")
+    times = start + output_times(model, end - start, step, points, dt)
+    times[-1] = end
+    return times
+
+
+def check_resumable_out(resumable: bool, out: Path | None) -> None:
+    if resumable and (out is None or out.suffix.lower() != ".nc"):
+        raise ModelError("Only a NetCDF file can hold what --resumable keeps. Add one, as in --out runs.nc.")
 
 
 def read_free(texts: list[str] | None) -> dict[str, tuple[float | None, ...] | None] | None:

@@ -7,6 +7,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from kermack.runtime.checkpoint import RunStates
 from kermack.runtime.status import new_control
 from kermack.runtime.vary import Variation
 
@@ -26,6 +27,11 @@ class Job(Protocol):
 
         Several threads call it at once. With no rows it compiles or loads all that it needs, and runs nothing.
         """
+
+
+class ResumableJob(Job, Protocol):
+    def fill_resumable(self, out: np.ndarray, first: int, variation: Variation, control: np.ndarray) -> RunStates:
+        """As ``fill``, giving where the runs stand at the last output."""
 
 
 @dataclass(eq=False)

@@ -12,8 +12,9 @@ from typing import Any
 import numpy as np
 
 from kermack.parallel.executors import Backend, ExecutorError, Processes, Threads
-from kermack.parallel.job import Batch, Job, Task
+from kermack.parallel.job import Batch, Job, ResumableJob, Task
 from kermack.progress import progress
+from kermack.runtime.checkpoint import RunStates
 from kermack.runtime.recording import allocate
 from kermack.runtime.status import CANCEL, DONE, interrupted, new_control
 from kermack.runtime.vary import Variation
@@ -43,6 +44,15 @@ class _InPlace:
         self.job.fill(self.out[batch.first : batch.last], batch.first, batch.variation, batch.control)
 
 
+@dataclass(frozen=True)
+class _RowsAndStates:
+    job: ResumableJob
+
+    def __call__(self, batch: Batch) -> tuple[np.ndarray, RunStates]:
+        out = np.empty((batch.runs, *self.job.shape))
+        return out, self.job.fill_resumable(out, batch.first, batch.variation, batch.control)
+
+
 def _in_process(executor: Any) -> bool:
     return executor is None or isinstance(executor, ThreadPoolExecutor)
 
@@ -63,6 +73,20 @@ def run_job(job: Job, runs: int, variation: Variation, threads: int, label: str,
     largest = runs if _in_process(executor) else max(1, _MOST_SENT_BACK // math.prod(job.shape))
     share(task, take, runs, variation, threads, label, executor, largest)
     return out
+
+
+def run_resumable(
+    job: ResumableJob, runs: int, variation: Variation, threads: int, label: str, executor: Any = None
+) -> tuple[np.ndarray, RunStates]:
+    """As ``run_job``, with where the runs stand at the end."""
+    out, parts = allocate((runs, *job.shape)), dict[int, RunStates]()
+
+    def take(batch: Batch, value: tuple[np.ndarray, RunStates]) -> None:
+        out[batch.first : batch.last], parts[batch.first] = value
+
+    largest = max(1, _MOST_SENT_BACK // math.prod(job.shape))
+    share(_RowsAndStates(job), take, runs, variation, threads, label, executor, largest)
+    return out, RunStates.join([parts[first] for first in sorted(parts)])
 
 
 def share(

@@ -39,6 +39,7 @@ from kermack.model import Model, settings
 from kermack.model.flat import Flat
 from kermack.runtime.actions import COUNT, TRUTH, new_schedule
 from kermack.runtime.vary import Starts, Variation
+from kermack.validation import check_bool
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -149,6 +150,14 @@ class Checkpoint:
             parts[_FIELD] = np.array(["entry" if name == "state" else name for name in runs.clocks], dtype=object)
             parts[_CLOCKS] = ((*outer, _CLOCK, _FIELD), np.stack(list(runs.clocks.values()), axis=-1)[rows])
         return result.assign_coords(parts)
+
+
+def check_resumable(resumable: object, levels: tuple[float, ...] | None) -> bool:
+    """The argument ``resumable``, beside the ``levels`` of a summary."""
+    wanted = check_bool("resumable", resumable)
+    if wanted and levels is not None:
+        raise ModelError("A summary keeps no runs, so it cannot be resumed. Leave out summary, or resumable.")
+    return wanted
 
 
 def without_checkpoint(result: xr.Dataset) -> xr.Dataset:
