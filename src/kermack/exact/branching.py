@@ -20,9 +20,10 @@ from kermack.analysis.thresholds.disease_free import constant_orbit
 from kermack.analysis.thresholds.floquet import periodic_r0
 from kermack.analysis.thresholds.growth_rate import Onset
 from kermack.analysis.thresholds.r0_caveats import action_names, notes_on_linearity
-from kermack.analysis.thresholds.structure import Structure, is_response, reachable
+from kermack.analysis.thresholds.structure import Structure, is_response
 from kermack.errors import ModelError, NumericalError, UnsupportedError
 from kermack.model import Model, timeline
+from kermack.model.influence import reachable
 from kermack.model.model import require_infected
 from kermack.notes import Note, warn_of
 

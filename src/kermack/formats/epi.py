@@ -30,6 +30,7 @@ _STATEMENTS = {
     "parameter": ("definition", "parameters", "parameter beta = 0.3"),
     "compartment": ("definition", "compartments", "compartment S = 990"),
     "infected": ("infected", "infected", "infected E, I"),
+    "hosts": ("hosts", "hosts", "hosts S, E, I, R"),
     "let": ("definition", "lets", "let force = beta * I / N"),
     "at": ("at", "actions", "at 30: beta = beta / 2"),
     "every": ("every", "actions", "every 365 from 100: move 0.2 * S from S to V"),
@@ -55,7 +56,7 @@ def read_source(text: str, file: str) -> Source:
         if field in _SINGLE:
             fields[field] = node
         else:
-            fields.setdefault(field, []).extend(node if field == "infected" else [node])
+            fields.setdefault(field, []).extend(node if field in ("infected", "hosts") else [node])
     whole: dict[str, Any] = {field: value if field in _SINGLE else tuple(value) for field, value in fields.items()}
     return Source(**whole, description=description(text))
 
@@ -81,7 +82,7 @@ def _kind(statement: Statement) -> tuple[str, str, str]:
     word = re.split(r"[^\w]", text, maxsplit=1)[0]
     if re.match(r"[^\s:[(]+\s*[:[]", text) and (word not in _STATEMENTS or "->" in text):
         return _EVENT
-    if word in _STATEMENTS:
+    if word in _STATEMENTS and not re.match(r"hosts\s*=", text):
         return _STATEMENTS[word]
     place = statement.place(1, len(statement.text) - len(text) + 1)
     if "->" in text:

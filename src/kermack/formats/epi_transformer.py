@@ -59,7 +59,7 @@ class StatementTransformer(Transformer_NonRecursive[Token, Any]):
     def arguments(self, *items: Any) -> tuple[Any, ...]:
         return items
 
-    side = effects = levels = infected = arguments
+    side = effects = levels = infected = hosts = arguments
 
     def lone(self, item: Any) -> Any:
         return item

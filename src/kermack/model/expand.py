@@ -18,8 +18,9 @@ from kermack.expr.terms import Term
 from kermack.model import flat
 from kermack.model.expand_events import EventTable, delay_source
 from kermack.model.flat import Change, Check, Flat, State, Variable, evaluate_definitions, stages_of
+from kermack.model.roles import with_roles
 from kermack.model.scope import Context, OffTheEndError, Scope
-from kermack.model.syntax import Action, Array, Definition, Effect, Expression, Place, Source
+from kermack.model.syntax import Action, Array, Definition, Effect, Expression, Name, Place, Source
 from kermack.model.to_text import write_trigger
 from kermack.model.validate import (
     MAX_STAGES,
@@ -91,9 +92,11 @@ class _Expansion:
             if name not in late:
                 self._define(declared[name])
         self._declare_compartments(self._count_stages(late))
+        hosts = self._stated_hosts()
         for name in order:
             if name not in declared:
-                people = terms.add_up(terms.state(i) for i, state in enumerate(self.states) if state.compartment)
+                counted = [state.compartment for state in self.states] if hosts is None else hosts
+                people = terms.add_up(map(terms.state, np.flatnonzero(counted).tolist()))
                 scope.variables["N"] = Variable("N", "let", (), (), (people,))
             elif name in late:
                 self._define(declared[name])
@@ -107,7 +110,7 @@ class _Expansion:
 
         for observation in source.observations:
             observed(observation.value)
-        return Flat(
+        expanded = Flat(
             groups=scope.groups,
             variables={name: scope.variables[name] for name, kind in scope.kinds.items() if kind != "group"},
             states=tuple(self.states),
@@ -124,6 +127,7 @@ class _Expansion:
             structural=frozenset(self.structural),
             observed=observed,
         )
+        return with_roles(expanded, hosts, default_n="N" not in declared)
 
     def _add_variable(self, definition: Definition, cells: list[Term]) -> None:
         name, groups = definition.name, definition.over.groups
@@ -192,15 +196,33 @@ class _Expansion:
                     f"An action cannot change '{variable.name}', which sets a number of stages. It may change the mean."
                 )
 
-    def _declare_compartments(self, stages: dict[str, int]) -> None:
+    def _listed(self, names: Iterable[Name]) -> set[str]:
+        """The compartments of an ``infected`` or ``hosts`` line: names, and the labels of single levels."""
         scope = self.scope
         groups = {each.name: each.over.groups for each in self.source.compartments}
-        infected = set()
-        for name in self.source.infected:
+        found = set()
+        for name in names:
             if name.name not in groups:
                 scope.variable(name, "compartment")
             at = scope.locate(name, groups[name.name], Context({})) if name.indices else None
-            infected.add(name.name if at is None else scope.label(name.name, groups[name.name], at))
+            found.add(name.name if at is None else scope.label(name.name, groups[name.name], at))
+        return found
+
+    def _stated_hosts(self) -> np.ndarray | None:
+        """The mask of the states in the ``hosts`` line, if there is one."""
+        if not (listed := self._listed(self.source.hosts)):
+            return None
+        hosts = [state.name in listed or state.label in listed for state in self.states]
+        cases = [host for host, state in zip(hosts, self.states, strict=True) if state.infected]
+        if cases and not any(cases):
+            raise self.source.hosts[0].place.error(
+                "None of the hosts is listed under 'infected', so there would be no cases to count. "
+                "Name the infected hosts in both lists, as in 'hosts S, I, R' and 'infected I'."
+            )
+        return np.array(hosts)
+
+    def _declare_compartments(self, stages: dict[str, int]) -> None:
+        scope, infected = self.scope, self._listed(self.source.infected)
         for compartment in self.source.compartments:
             cells = []
             for at, label in self._positions(compartment):

@@ -150,12 +150,9 @@ class EventTable:
         hidden: bool = False,
     ) -> None:
         net = tuple((state, change) for state, change in sorted(changes.items()) if change)
-        infections = max(0, sum(change for state, change in net if self.states[state].infected))
         counter = -1 if hidden else instance.counter
         self.transitions.append(
-            Transition(
-                instance.event.name, instance.label, counter, rate, net, tuple(needs), tuple(carries), infections
-            )
+            Transition(instance.event.name, instance.label, counter, rate, net, tuple(needs), tuple(carries))
         )
         self._check_limit(len(self.transitions), instance.event)
 

@@ -15,7 +15,9 @@ import numpy as np
 from kermack.errors import UnsupportedError, listing
 from kermack.expr import terms
 from kermack.expr.terms import Term
+from kermack.model import roles
 from kermack.model.syntax import Expression, Level, Place
+from kermack.notes import Note
 
 
 @dataclass(frozen=True)
@@ -62,7 +64,7 @@ class Transition:
     ``changes`` is net, as (state, change) pairs, and ``needs`` lists the written sources as (cell, number) pairs.
     ``counter`` is the index of the count that it raises, or -1 for a step between hidden stages. ``carries`` lists
     the (from, to) states between which one person moves with a running clock. ``infections`` is the rise in the
-    number infected, or 0. The end of a fixed wait has the rate 0, and belongs to a ``Delay``.
+    number of infected hosts, or 0. The end of a fixed wait has the rate 0, and belongs to a ``Delay``.
     """
 
     name: str
@@ -162,7 +164,7 @@ class Flat:
     ``parameters`` and ``counters`` hold labels. ``definitions`` gives each parameter and first-stage state its value
     at time 0, each after those that it reads. ``noises`` pairs a parameter with its σ, and ``drifts`` a state with its
     derivative. ``structural`` holds the parameters that set a number of stages. ``observed`` turns an expression of
-    an ``observe`` statement into a term.
+    an ``observe`` statement into a term. ``census`` is what ``roles`` found, for the masks below.
     """
 
     groups: Mapping[str, tuple[Level, ...]]
@@ -180,6 +182,7 @@ class Flat:
     checks: tuple[Check, ...]
     structural: frozenset[Term]
     observed: Callable[[Expression], Term]
+    census: roles.Census = None  # type: ignore[assignment]
 
     def resolve(self, given: Mapping[Term, Any] | None = None) -> dict[str, list[Any]]:
         """The ``state`` and ``parameter`` values at time 0, checked, with leaves ``given`` as numbers or arrays."""
@@ -215,8 +218,33 @@ class Flat:
 
     @cached_property
     def infected(self) -> np.ndarray:
-        """A mask over the states."""
+        """A mask over the states: those that the ``infected`` line lists, hosts or not."""
         return np.array([state.infected for state in self.states], dtype=bool)
+
+    @property
+    def hosts(self) -> np.ndarray:
+        """A mask: the people or animals that the answers are about."""
+        return self.census.hosts
+
+    @cached_property
+    def cases(self) -> np.ndarray:
+        """A mask: the infected hosts. Final size, peak and prevalence count these."""
+        return self.hosts & self.infected
+
+    @cached_property
+    def carriers(self) -> np.ndarray:
+        """A mask: all that could still infect anyone, listed or not. An outbreak is over when these are empty."""
+        return roles.find_carriers(self)
+
+    @cached_property
+    def susceptible(self) -> np.ndarray:
+        """A mask: the hosts who can be newly infected."""
+        return roles.find_susceptible(self)
+
+    @property
+    def role_notes(self) -> tuple[Note, ...]:
+        """What an answer about hosts must say where the structure left their choice open."""
+        return self.census.notes
 
     @cached_property
     def watched(self) -> tuple[int, ...]:

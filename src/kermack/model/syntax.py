@@ -225,6 +225,7 @@ class Source:
     description: str = field(default="", compare=False)
     files: tuple[str, ...] = field(default=(), compare=False)
     species: tuple[str, ...] = field(default=(), compare=False)
+    hosts: tuple[Name, ...] = ()
 
 
 def children(node: Node) -> Iterator[Node]:

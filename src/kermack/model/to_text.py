@@ -162,6 +162,7 @@ def write_model(source: Source) -> str:
         [_group(group) for group in source.groups],
         _definitions("parameter", source.parameters),
         _definitions("compartment", source.compartments)
+        + ([f"hosts {_list(source.hosts)}"] if source.hosts else [])
         + ([f"infected {_list(source.infected)}"] if source.infected else []),
         _definitions("let", source.lets),
         [_commented(write_event(event), event.comment) for event in source.events],

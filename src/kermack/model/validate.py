@@ -144,7 +144,7 @@ def definition_order(source: Source) -> dict[str, set[str]]:
     """Each parameter, compartment and let after those that its value reads, mapped to all that it reads directly."""
     definitions = {each.name: each for each in (*source.parameters, *source.compartments, *source.lets)}
     reads = {name: names_read(each) for name, each in definitions.items()}
-    reads.setdefault("N", {each.name for each in source.compartments})
+    reads.setdefault("N", {each.name for each in source.hosts or source.compartments})
     graph = {name: sorted(reads[name] & reads.keys()) for name in reads}
     try:
         return {name: reads[name] for name in graphlib.TopologicalSorter(graph).static_order()}
@@ -152,6 +152,7 @@ def definition_order(source: Source) -> dict[str, set[str]]:
         cycle = error.args[1][::-1]
         advice = "Give one of them a value of its own."
         if "N" in cycle and "N" not in definitions:
-            advice = "N is the sum of all compartments unless you declare it: add 'parameter N = ...'."
+            advice = f"N is the sum of {'the hosts' if source.hosts else 'all compartments'} unless you declare it: "
+            advice += "add 'parameter N = ...'."
         culprit = next(definitions[name] for name in cycle if name in definitions)
         raise culprit.place.error(f"This definition is circular: {' needs '.join(cycle)}. {advice}") from None

@@ -14,12 +14,13 @@ from numpy.typing import ArrayLike
 
 from kermack.analysis.thresholds.growth_rate import Onset
 from kermack.analysis.thresholds.r0 import r0_at
-from kermack.analysis.thresholds.structure import Structure, after_initial_actions, reachable
+from kermack.analysis.thresholds.structure import Structure, after_initial_actions
 from kermack.errors import UnsupportedError
 from kermack.expr import terms
 from kermack.model import Model, timeline
 from kermack.model.equations import value_of
 from kermack.model.flat import Action, Flat
+from kermack.model.influence import reachable
 from kermack.model.model import require_infected
 from kermack.notes import Note, warn_of
 from kermack.validation import check_positive

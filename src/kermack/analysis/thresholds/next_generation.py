@@ -11,8 +11,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from kermack.analysis.thresholds.structure import Structure, mutually_reachable
+from kermack.analysis.thresholds.structure import Structure
 from kermack.errors import NumericalError, UnsupportedError
+from kermack.model.influence import mutually_reachable
 
 # Derivatives are taken just above 0, where "if(I > 0, ...)" is on its true branch. Two sizes tell a true derivative
 # from that of a power of I, and powers of two make the rounding the same at both.

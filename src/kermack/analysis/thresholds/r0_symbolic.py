@@ -25,11 +25,11 @@ from kermack.analysis.thresholds import next_generation
 from kermack.analysis.thresholds.disease_free import DiseaseFreeSystem
 from kermack.analysis.thresholds.r0 import Baseline, baseline_of
 from kermack.analysis.thresholds.r0_caveats import notes_on_r0
-from kermack.analysis.thresholds.structure import reachable
 from kermack.expr import terms
 from kermack.expr.calculus import differentiate
 from kermack.expr.terms import Term
 from kermack.model import Model
+from kermack.model.influence import reachable
 from kermack.model.timeline import periods
 from kermack.notes import Note, warn_of
 

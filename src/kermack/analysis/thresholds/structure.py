@@ -6,7 +6,6 @@ where the first cases were infected from, and which actions matter to a threshol
 
 from __future__ import annotations
 
-from collections import defaultdict
 from collections.abc import Sequence
 from functools import cache, cached_property, lru_cache
 
@@ -16,14 +15,12 @@ from kermack.analysis.fixed_delays import FixedDelays
 from kermack.errors import listing
 from kermack.expr import terms
 from kermack.expr.autodiff import Jacobian
-from kermack.expr.calculus import per_capita_rate, vanishes
 from kermack.expr.terms import Term
 from kermack.model.actions import apply_action
 from kermack.model.equations import changes_of, stoichiometry, value_of
 from kermack.model.flat import Action, Flat
-
-_TRACE = 1e-100  # of cases, so that "if(I > 0, ...)" is on its true branch
-_LEAST_DERIVATIVE = 1e-50  # a smaller one comes from the trace itself, and is 0 without cases
+from kermack.model.influence import flow_rates
+from kermack.model.roles import find_carriers, find_origins
 
 
 class Structure:
@@ -37,19 +34,16 @@ class Structure:
 
     def __init__(self, flat: Flat) -> None:
         self.flat = flat
-        self.rates = [each.rate for each in flat.transitions]
-        for wait in flat.delays:
-            for row, share in zip(wait.transitions, wait.shares, strict=True):
-                self.rates[row] = share * terms.state(wait.state)
+        self.rates = flow_rates(flat)
         self.changes = stoichiometry(changes_of(flat.transitions), len(flat.states))
-        self.carrier = _find_carriers(flat, self.rates, self.changes)
+        self.carrier = find_carriers(flat, sources=False)
         self.carriers = np.flatnonzero(self.carrier)
         touches = self.changes[:, self.carrier].any(axis=1)
         self.rows, self.background_rows = np.flatnonzero(touches), np.flatnonzero(~touches)
         self.moves = self.changes[np.ix_(self.rows, self.carriers)]
-        self.infection = np.array([flat.transitions[row].infections > 0 for row in self.rows], dtype=bool)
+        self.infection = self.changes[self.rows] @ flat.infected > 0  # R0's generations follow the user's list
         self.gains = np.maximum(self.moves, 0) * self.infection[:, None]
-        self.origins = _find_origins(flat, self.carrier)
+        self.origins = find_origins(flat, self.carrier)
         self.susceptible = np.zeros(len(flat.states), dtype=bool)
         self.susceptible[[source for sources in self.origins.values() for source in sources]] = True
         self.people = np.array([state.compartment for state in flat.states]) & ~self.carrier
@@ -100,20 +94,6 @@ class Structure:
 @lru_cache(maxsize=4)
 def structure_of(flat: Flat) -> Structure:
     return Structure(flat)
-
-
-def reachable(links: np.ndarray, start: np.ndarray) -> np.ndarray:
-    """The mask of all that ``start`` leads to, itself included, where ``links[to, from]`` is a step."""
-    found = front = start
-    while front.any():
-        front = links[:, front].any(axis=1) & ~found
-        found = found | front
-    return found
-
-
-def mutually_reachable(links: np.ndarray, start: np.ndarray) -> np.ndarray:
-    """The mask of all that ``start`` leads to and that lead back to it."""
-    return reachable(links, start) & reachable(links.T, start)
 
 
 def after_initial_actions(
@@ -207,105 +187,3 @@ def _separate_population_sizes(rates: Sequence[Term], carrier: np.ndarray, susce
         return term if tuple(args) == term.args else terms.rebuild(term, args)
 
     return terms.rewrite(rates, rule)
-
-
-def _find_carriers(flat: Flat, rates: Sequence[Term], changes: np.ndarray) -> np.ndarray:
-    """The mask of the infected states, and of any others through which one case leads to the next.
-
-    Bacteria in water, or a latent class, may be missing from ``infected``. Left out of the linearisation they would
-    make R0 zero. Such a state is fed by the cases alone, and is not the stock that imports are drawn from.
-    """
-    empty = {terms.state(i) for i in np.flatnonzero(flat.infected).tolist()}
-    if all(vanishes(rate, empty) for each, rate in zip(flat.transitions, rates, strict=True) if each.infections > 0):
-        return flat.infected
-    graph = _InfluenceGraph(flat, rates, changes)
-    unlisted = graph.fed_by_cases_alone(graph.candidates())
-    return mutually_reachable(graph.links(unlisted), flat.infected)
-
-
-class _InfluenceGraph:
-    """Which states raise which rates while cases are few, for finding carriers that ``infected`` does not list.
-
-    ``takes``, ``gives`` and ``drives`` are masks (transitions, states): whom a transition removes, whom it adds, and
-    who raises its rate. ``contact`` masks the transitions by which cases act on the uninfected, and ``catalyst`` the
-    states that drive an infection, or any move of the uninfected, without being taken by it.
-    """
-
-    def __init__(self, flat: Flat, rates: Sequence[Term], changes: np.ndarray) -> None:
-        self.flat, self.rates, infected = flat, rates, flat.infected
-        self.takes, self.gives, self.occupied = changes < 0, changes > 0, flat.initial_state != 0
-        self.infection = np.array([each.infections > 0 for each in flat.transitions], dtype=bool)
-        self.uninfected = np.array([state.compartment for state in flat.states]) & ~infected
-        susceptible = self.takes[self.infection].any(axis=0) & self.occupied & self.uninfected
-        leaves = [terms.state(i) for i in range(len(flat.states))]
-        self.jacobian = Jacobian(_separate_population_sizes(rates, infected, susceptible), leaves)
-        self.probe = np.where(self.uninfected, 1.0, np.where(infected, 0.0, flat.initial_state))
-        derivatives = self.jacobian(np.tile(self.probe + _TRACE * infected, 2), flat.parameter_values)[1]
-        self.drives = derivatives > _LEAST_DERIVATIVE
-        takes_uninfected = self.takes[:, self.uninfected].any(axis=1)
-        self.contact = np.asarray(self.drives[:, infected].any(axis=1) & takes_uninfected)
-        self.catalyst = (self.drives & ~self.takes)[takes_uninfected | self.infection].any(axis=0)
-
-    def candidates(self) -> np.ndarray:
-        """The uninfected states that start empty, are catalysts or are entered on contact.
-
-        One that an action fills is a candidate only as a catalyst.
-        """
-        found = self.uninfected & (~self.occupied | self.catalyst | self.gives[self.contact].any(axis=0))
-        for change in (change for action in self.flat.actions for step in action.steps for change in step):
-            found[list(change.target)] &= self.catalyst[list(change.target)]
-        return found
-
-    def fed_by_cases_alone(self, candidates: np.ndarray) -> np.ndarray:
-        """The candidates that are catalysts, or that stay empty while the cases and the other candidates are."""
-        makes_no_case = ~self.gives[:, self.flat.infected].any(axis=1)
-        while True:
-            flowing = self.jacobian.values(np.tile(self.probe * ~candidates, 2), self.flat.parameter_values) > 0
-            fed = self.gives[flowing & makes_no_case].any(axis=0) & candidates & ~self.catalyst
-            if not fed.any():
-                return candidates
-            candidates = candidates & ~fed
-
-    def links(self, unlisted: np.ndarray) -> np.ndarray:
-        """The mask [to, from] of who raises the flow into whom, among the infected and the ``unlisted``.
-
-        Being infected again is no link: neither by contact, nor by an import that strikes the recovered as it does the
-        susceptible. A relapse is one.
-        """
-        takes, drives = self.takes, self.drives.copy()
-        forces = {
-            row: per_capita_rate(self.rates[row], terms.state(takes[row].argmax()))
-            for row in np.flatnonzero(self.infection & takes.any(axis=1)).tolist()
-        }
-        imports = {force for row, force in forces.items() if force is not None and not unlisted[takes[row]].any()}
-        for row, force in forces.items():
-            drives[row] &= ~(takes[row] & (self.contact[row] or force in imports))
-        either = self.flat.infected | unlisted
-        return (self.gives.T.astype(float) @ drives > 0) & np.outer(either, either)
-
-
-def _find_origins(flat: Flat, carrier: np.ndarray) -> dict[int, list[int]]:
-    """For each carrier state, the susceptible states that its people were infected from; its own level's if any."""
-    sources: dict[int, set[int]] = defaultdict(set)
-    earlier: dict[int, set[int]] = defaultdict(set)
-    for transition in flat.transitions:
-        taken = [state for state, change in transition.changes if change < 0]
-        given = [state for state, change in transition.changes if change > 0 and carrier[state]]
-        movers = [state for state in taken if carrier[state]]
-        for target in given:
-            sources[target].update(set(taken) - set(movers))
-            if sum(change for state, change in transition.changes if carrier[state]) <= 0:
-                earlier[target].update(movers)
-
-    def trace(start: int, across_levels: bool) -> list[int]:
-        seen, waiting = {start}, [start]
-        while waiting:
-            here = waiting.pop()
-            for before in earlier[here] - seen:
-                a, b = flat.states[here], flat.states[before]
-                if across_levels or a.name != b.name or a.levels == b.levels:
-                    seen.add(before)
-                    waiting.append(before)
-        return sorted(set().union(*(sources[state] for state in seen)))
-
-    return {state: trace(state, False) or trace(state, True) for state in np.flatnonzero(carrier).tolist()}
