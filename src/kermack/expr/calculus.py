@@ -6,7 +6,8 @@ from collections.abc import Collection, Iterable, Sequence
 
 import numpy as np
 
-from kermack.expr.terms import ONE, ZERO, Term, add_up, apply, rebuild, rewrite, where
+from kermack.expr.algebra import NormalForm, is_zero
+from kermack.expr.terms import ONE, ZERO, Term, add_up, apply, rebuild, rewrite, substitute, supplied, where
 
 
 def partials(term: Term) -> list[Term]:
@@ -29,6 +30,10 @@ def partials(term: Term) -> list[Term]:
             return [term]
         case "log":
             return [1 / a]
+        case "expm1":
+            return [apply("exp", a)]
+        case "log1p":
+            return [1 / (1 + a)]
         case "sqrt":
             return [0.5 / term]
         case "sin":
@@ -134,8 +139,21 @@ def hold_conserved(roots: Sequence[Term], changes: Iterable[Iterable[tuple[int, 
     return rewrite(roots, rule)
 
 
-def per_capita_rate(rate: Term, holder: Term, _depth: int = 0) -> Term | None:
-    """``rate / holder`` with the factor cancelled, so that it has a value at 0; None where it is no plain factor."""
+def per_capita_rate(rate: Term, holder: Term) -> Term | None:
+    """``rate / holder`` with the factor cancelled, so that it has a value at 0; None where it is no factor.
+
+    ``holder`` is a state or a sum of states.
+    """
+    if (reduced := _without_written_factor(rate, holder)) is not None:
+        return reduced
+    first, *others = holder.args or (holder,)
+    whole, form = supplied(-1), NormalForm()
+    quotient = form.divide(form.expand(substitute([rate], {first: whole - add_up(others)})[0]), whole)
+    return None if quotient is None else substitute([form.term(quotient)], {whole: holder})[0]
+
+
+def _without_written_factor(rate: Term, holder: Term, _depth: int = 0) -> Term | None:
+    """The common case, which needs no normal form and keeps the rest of the rate as it is written."""
     above, below = factors(rate, holder)
     for position, factor in enumerate(above):
         reduced = ONE if factor is holder else None
@@ -143,7 +161,7 @@ def per_capita_rate(rate: Term, holder: Term, _depth: int = 0) -> Term | None:
             kept = 1 if factor.op == "if" else 0
             parts = []
             for arg in factor.args[kept:]:
-                if (part := ZERO if arg is ZERO else per_capita_rate(arg, holder, _depth + 1)) is None:
+                if (part := ZERO if arg is ZERO else _without_written_factor(arg, holder, _depth + 1)) is None:
                     break
                 parts.append(part)
             else:
@@ -153,16 +171,21 @@ def per_capita_rate(rate: Term, holder: Term, _depth: int = 0) -> Term | None:
     return None
 
 
-def vanishes(term: Term, empty: Collection[Term], _depth: int = 0) -> bool:
-    """Whether the form of ``term`` shows it to be 0 when the states ``empty`` are. False means "not shown"."""
+def vanishes(term: Term, empty: Collection[Term]) -> bool:
+    """Whether ``term`` falls to 0 with the states ``empty``, whatever the parameters. False means "not shown"."""
+    return _has_empty_factor(term, empty) or is_zero(term, empty)
+
+
+def _has_empty_factor(term: Term, empty: Collection[Term], _depth: int = 0) -> bool:
+    """The common case, which is seen without multiplying out the other factors."""
     if term is ZERO or term in empty:
         return True
     if not term.reads_state or _depth > 4:
         return False
     if term.op in ("*", "/"):
         above = sorted(factors(term)[0], key=lambda factor: len(factor.args))
-        return any(vanishes(factor, empty, _depth + 1) for factor in above)
+        return any(_has_empty_factor(factor, empty, _depth + 1) for factor in above)
     parts = {"+": term.args, "-": term.args, "sum": term.args, "if": term.args[1:], "sqrt": term.args}.get(term.op)
     if term.op == "^" and term.args[1].op == "number" and term.args[1].value > 0:
         parts = term.args[:1]
-    return parts is not None and all(vanishes(part, empty, _depth + 1) for part in parts)
+    return parts is not None and all(_has_empty_factor(part, empty, _depth + 1) for part in parts)

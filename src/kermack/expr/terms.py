@@ -52,6 +52,8 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     "^": np.power,
     "neg": np.negative,
     "held": np.positive,
+    "expm1": np.expm1,  # these two come only from ``limits``
+    "log1p": np.log1p,
     "sum": lambda *arguments: functools.reduce(np.add, arguments),
     "min": np.minimum,
     "max": np.maximum,
@@ -144,12 +146,17 @@ WINDOW = Term("window", (), 0), Term("window", (), 1)
 
 
 def apply(op: str, *operands: Term | float) -> Term:
-    """The term for an operation. Constants are folded, and so are additions of 0 and products with 0 or 1."""
+    """The term for an operation. Constants are folded, and so are additions of 0 and products with 0 or 1.
+
+    A negative power is built as a division, so that every rule on divisions holds for it.
+    """
     args = tuple(each if isinstance(each, Term) else number(each) for each in operands)
     first, last = args[0], args[-1]
     if all(arg.op == "number" for arg in args):
         with np.errstate(all="ignore"):
             return number(OPERATIONS[op](*(arg.value for arg in args)))
+    if op == "^" and last.op == "number" and last.value < 0:
+        return 1 / first**-last.value
     if op == "if" and (first.op == "number" or args[1] is last):
         return last if first is ZERO else args[1]
     if op in ("*", "and") and ZERO in args:

@@ -19,7 +19,7 @@ from scipy.sparse import csgraph
 
 from kermack.errors import LimitError, ModelError, listing, suggest
 from kermack.expr import terms
-from kermack.expr.calculus import factors
+from kermack.expr.algebra import switch_off
 from kermack.expr.terms import Term
 from kermack.formatting import scientific
 from kermack.model.equations import changes_of, stoichiometry, whole_rates
@@ -154,11 +154,10 @@ def find_compartment(flat: Flat, name: object) -> str:
 
 def _possible_events(flat: Flat) -> list[Transition]:
     """The events that change the state, less those that a parameter of 0 has switched off."""
-
-    def is_off(event: Transition) -> bool:
-        return 0 in flat.evaluate([factor for factor in factors(event.rate)[0] if factor.is_static])
-
-    return [event for event in flat.transitions if event.changes and not is_off(event)]
+    rates = switch_off([event.rate for event in flat.transitions], flat.parameter_values)
+    return [
+        event for event, rate in zip(flat.transitions, rates, strict=True) if event.changes and rate is not terms.ZERO
+    ]
 
 
 def change_matrix(flat: Flat, events: Sequence[Transition]) -> np.ndarray:

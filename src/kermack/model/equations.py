@@ -79,20 +79,26 @@ def _vacant_divisors(flat: Flat, roots: Sequence[Term]) -> set[Term]:
 
 
 def guard_vacancies(flat: Flat, roots: Sequence[Term]) -> list[Term]:
-    """The same terms, but I / N and (beta / N) × I are 0 where both I and N are."""
+    """The same terms, but I / N and (beta / N + c) × I are 0 where both I and N are."""
     vacant = _vacant_divisors(flat, roots)
+    infinite: set[Term] = set()  # whatever is built on beta / N
 
     def rule(term: Term, args: list[Term]) -> Term:
         new = terms.rebuild(term, args)
-        if term.op == "/" and term.args[1] in vacant and args[0].reads_state:
+        if not infinite.isdisjoint(term.args) or (_divides_by(term, vacant) and not args[0].reads_state):
+            infinite.add(term)
+        if _divides_by(term, vacant) and args[0].reads_state:
             return where(apply("or", *args), new, 0)
-        if term.op == "*":
-            for share, people in ((0, 1), (1, 0)):
-                if term.args[share].op == "/" and term.args[share].args[1] in vacant and args[people].reads_state:
-                    return where(args[people], new, 0)
+        for share, people in ((0, 1), (1, 0)) if term.op == "*" else ():
+            if args[people].reads_state and (term.args[share] in infinite or _divides_by(term.args[share], vacant)):
+                new = where(args[people], new, 0)
         return new
 
     return terms.rewrite(roots, rule) if vacant else list(roots)
+
+
+def _divides_by(term: Term, divisors: set[Term]) -> bool:
+    return term.op == "/" and term.args[1] in divisors
 
 
 def whole_rates(flat: Flat, transitions: Sequence[Transition] | None = None) -> list[Term]:
@@ -101,8 +107,9 @@ def whole_rates(flat: Flat, transitions: Sequence[Transition] | None = None) -> 
     rates = [each.rate for each in transitions]
     parts = [factors(rate) for rate in rates]
     pieces = list({piece for above, below in parts for piece in (*above, *below)})
-    plain = {piece for piece, safe in zip(pieces, guard_vacancies(flat, pieces), strict=True) if piece is safe}
-    vacant = _vacant_divisors(flat, rates)
+    vacant = _vacant_divisors(flat, [*rates, *{1 / divisor for _, below in parts for divisor in below}])
+    nested = terms.rewrite(pieces, lambda term, inner: any(inner) or _divides_by(term, vacant))
+    plain = {piece for piece, divides in zip(pieces, nested, strict=True) if not divides}
 
     @memoise
     def summands(divisor: Term) -> set[Term]:
@@ -150,13 +157,17 @@ def made_safe(flat: Flat, roots: Sequence[Term]) -> list[Term]:
 
 def safe_rates(flat: Flat) -> list[Term]:
     """Each transition's rate, made safe. In ``beta / N * S * I`` the division comes first, and gives ∞ × 0."""
-    rates = made_safe(flat, [each.rate for each in flat.transitions])
-    for k, each in enumerate(flat.transitions):
-        parts = terms.walk([each.rate], lambda term: term.op in ("*", "/"))
-        if any(part.op == "/" and part.args[1].reads_state and not part.args[0].reads_state for part in parts):
-            above, below = factors(each.rate)
-            (rates[k],) = made_safe(flat, [product(above) / product(below)])
-    return rates
+
+    def divides_first(term: Term, inner: list[bool]) -> bool:
+        return any(inner) or (term.op == "/" and term.args[1].reads_state and not term.args[0].reads_state)
+
+    rates = [each.rate for each in flat.transitions]
+    early = [k for k, found in enumerate(terms.rewrite(rates, divides_first)) if found]
+    parts = [factors(rates[k]) for k in early]
+    numerators = guard_vacancies(flat, [product(above) for above, _ in parts])
+    for k, numerator, (_, below) in zip(early, numerators, parts, strict=True):
+        rates[k] = numerator / product(below)
+    return made_safe(flat, rates)
 
 
 def nearly_empty(state: np.ndarray, infected: np.ndarray, occupied: np.ndarray) -> np.ndarray:

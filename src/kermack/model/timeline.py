@@ -9,6 +9,7 @@ from fractions import Fraction
 import numpy as np
 
 from kermack.expr import terms
+from kermack.expr.algebra import switch_off
 from kermack.expr.intervals import smooth_in_window
 from kermack.expr.terms import Term
 from kermack.model.equations import value_of
@@ -66,24 +67,22 @@ def periods(roots: Sequence[Term], parameter: np.ndarray) -> set[float] | None:
 
     Each term is taken as slope × t plus something periodic, so this reads the form of the rates and samples nothing.
     """
+    roots = switch_off([root for root in roots if root.reads_time], parameter)
     found: dict[Term, tuple[float, set[float]] | None] = {terms.TIME: (1.0, set())}
 
     def constant(term: Term) -> float | None:
         return value_of(term, parameter[:0], parameter) if term.is_static else None
 
     def describe(term: Term) -> tuple[float, set[float]] | None:
-        if term.op == "*" and 0 in map(constant, term.args):
-            return 0.0, set()
         parts = [found.get(arg, (0.0, set())) for arg in term.args]
         known = [part for part in parts if part is not None]
         if len(known) < len(parts):
             return None
         slopes, cycles = [slope for slope, _ in known], set().union(*(each for _, each in known))
         slope, other = slopes[0], constant(term.args[-1]) if any(slopes) else None
-        if not any(slopes) or term.op in ("+", "sum"):
-            return sum(slopes), cycles
-        if term.op in ("-", "neg"):
-            return sum(slopes[:-1]) - slopes[-1], cycles
+        if not any(slopes) or term.op in ("+", "sum", "-", "neg"):
+            net = sum(slopes) - 2 * slopes[-1] * (term.op in ("-", "neg"))
+            return net if abs(net) > 1e-14 * max(map(abs, slopes)) else 0.0, cycles
         if term.op == "*" and (factor := other or constant(term.args[0])):
             return sum(slopes) * factor, cycles
         if term.op == "/" and other:

@@ -14,6 +14,7 @@ from typing import NamedTuple
 
 from kermack.errors import UnsupportedError
 from kermack.expr import terms
+from kermack.expr.algebra import is_zero
 from kermack.expr.calculus import factors
 from kermack.expr.terms import COMPARISONS, ONE, ZERO, Term, apply
 from kermack.model.flat import Flat, Transition, stages_of
@@ -38,7 +39,12 @@ def _sum(parts: Iterable[Iterable[tuple[tuple[int, ...], Term]]]) -> Polynomial:
     for part in parts:
         for states, coefficient in part:
             gathered[states].append(coefficient)
-    return {states: total for states, each in gathered.items() if (total := terms.add_up(each)) is not ZERO}
+    totals = {states: terms.add_up(each) for states, each in gathered.items()}
+    return {
+        states: total
+        for states, total in totals.items()
+        if total is not ZERO and not (len(gathered[states]) > 1 and is_zero(total))
+    }
 
 
 class _Expansion:
