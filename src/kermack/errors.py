@@ -36,13 +36,13 @@ class KermackWarning(UserWarning):
     """The result stands, but something about it needs the user's attention."""
 
 
-def warn(message: str) -> None:
+def warn(message: str, kind: type[KermackWarning] = KermackWarning) -> None:
     """Issue a KermackWarning that points at the first caller outside kermack."""
     frame: FrameType | None = sys._getframe()
     level = 1
     while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] == "kermack":
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, KermackWarning, stacklevel=level)
+    warnings.warn(message, kind, stacklevel=level)
 
 
 def listing(names: Iterable[object], most: int = 12) -> str:

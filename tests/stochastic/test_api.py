@@ -52,7 +52,7 @@ def test_outcomes_describe_the_paths_that_simulate_gives(model):
     np.testing.assert_array_equal(found.final_size, paths.infection.sum("time"))
     np.testing.assert_allclose(found.duration, paths.I.idxmin("time"), atol=0.002)
     for run in range(8):
-        peak = km.simulate(model, [found.peak_time[run].item()], runs=8, seed=2).I[run].item()
+        peak = km.simulate(model, [found.peak_time[run].item(), 250], runs=8, seed=2).I[run, 0].item()
         assert peak == found.peak[run] >= paths.I[run].max()
 
 

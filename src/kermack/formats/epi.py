@@ -17,6 +17,7 @@ from lark.exceptions import VisitError
 
 from kermack import cache
 from kermack.errors import KermackError, LimitError, ModelError, suggest
+from kermack.formats.epi_dates import check_near_dates
 from kermack.formats.epi_statements import Statement, description, statements
 from kermack.formats.epi_transformer import StatementTransformer
 from kermack.model.syntax import Expression, Source
@@ -26,6 +27,7 @@ from kermack.model.validate import MAX_FILE_BYTES
 _STATEMENTS = {
     "title": ("title", "title", 'title "Influenza in a school"'),
     "unit": ("unit", "unit", "unit day"),
+    "start": ("calendar", "start", "start 2020-01-29"),
     "group": ("group", "groups", 'group age = child, adult   (or 1..40, or "0-4", "5-14")'),
     "parameter": ("definition", "parameters", "parameter beta = 0.3"),
     "compartment": ("definition", "compartments", "compartment S = 990"),
@@ -41,15 +43,18 @@ _STATEMENTS = {
     "observe": ("observe", "observations", 'observe in_bed = I from "cases.csv"'),
 }
 _EVENT = ("event", "events", "recovery: I -> R @ gamma * I")
-_SINGLE = ("title", "unit", "until")
+_SINGLE = ("title", "unit", "start", "until")
 
 
 def read_source(text: str, file: str) -> Source:
     """The statements of a model. ``file`` is the name that messages give it."""
     _check_text(text, "A model")
     fields: dict[str, Any] = {}
-    for statement in statements(text, file):
-        rule, field, example = _kind(statement)
+    found = [(statement, *_kind(statement)) for statement in statements(text, file)]
+    dated = any(field == "start" for _, _, field, _ in found)
+    for statement, rule, field, example in found:
+        if field not in ("start", "groups"):
+            check_near_dates(statement, dated=dated)
         if field in _SINGLE and field in fields:
             raise statement.place().error(f"The model has a second '{field}'. Remove one of the two.")
         node = _parse(statement, rule, example)
@@ -61,12 +66,13 @@ def read_source(text: str, file: str) -> Source:
     return Source(**whole, description=description(text))
 
 
-def read_expression(text: str, origin: str) -> Expression:
+def read_expression(text: str, origin: str, *, dated: bool = False) -> Expression:
     """One expression, such as a value of ``--set``. ``origin`` is the name that messages give it."""
     _check_text(text, origin)
     found = list(statements(text, origin))
     if len(found) != 1:
         raise ModelError(f"{origin} must be one expression, such as 0.3 or rho * infection, not {text!r}.")
+    check_near_dates(found[0], dated=dated)
     return _parse(found[0], "lone", "0.3, or 1 / 7, or rho * infection")
 
 

@@ -10,12 +10,12 @@ from typing import Any, TypeVar
 from lark import Token
 from lark.visitors import Transformer_NonRecursive, v_args
 
-from kermack.errors import LimitError, listing
+from kermack.calendars import DAYS, read_date, write_date
+from kermack.errors import LimitError, ModelError, listing
 from kermack.formats.epi_statements import Statement
 from kermack.model import syntax
 from kermack.model.syntax import Expression, Level, Place
 from kermack.model.validate import MAX_LEVELS, MAX_NESTING
-from kermack.tables.units import DAYS
 
 _Node = TypeVar("_Node", bound=syntax.Node)
 
@@ -49,6 +49,15 @@ class StatementTransformer(Transformer_NonRecursive[Token, Any]):
         if math.isinf(value := float(token)):
             raise self._place(token).error("This number is too large. The largest is about 1e308.")
         return syntax.Number(value, place=self._place(token))
+
+    def date(self, token: Token) -> syntax.Date:
+        try:
+            return syntax.Date(write_date(read_date(str(token))), place=self._place(token))
+        except ModelError as error:
+            raise self._place(token).error(f"{error} To subtract, put spaces around each '-'.") from None
+
+    def calendar(self, _: Token, date: Token) -> syntax.Date:
+        return self.date(date)
 
     def text(self, token: Token) -> syntax.Text:
         return syntax.Text(re.sub(r'\\(["\\])', r"\1", token[1:-1]), place=self._place(token))
@@ -193,6 +202,8 @@ class StatementTransformer(Transformer_NonRecursive[Token, Any]):
         return syntax.Action("when", condition, effects, place=condition.place)
 
     def every(self, period: Expression, first: Any, last: Any, effects: tuple[syntax.Effect, ...]) -> syntax.Action:
+        if isinstance(period, syntax.Date):
+            raise period.place.error(f"A period is a length of time, not a date. Write: every 7 from {period.value}")
         return syntax.Action("every", period, effects, first, last, place=period.place)
 
     def observe(
@@ -209,7 +220,8 @@ class StatementTransformer(Transformer_NonRecursive[Token, Any]):
 def _row(row: Expression) -> tuple[float | str, float | None]:
     """A time and its value; a time alone is a gap."""
     if isinstance(row, syntax.Array) and len(row.items) <= 2:
-        time = row.items[0].value if isinstance(row.items[0], syntax.Text) else syntax.literal(row.items[0])
+        first = row.items[0]
+        time = first.value if isinstance(first, syntax.Text | syntax.Date) else syntax.literal(first)
         if time is not None and len(row.items) == 1:
             return time, None
         if time is not None and (value := syntax.literal(row.items[1])) is not None:

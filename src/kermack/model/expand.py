@@ -7,12 +7,13 @@ Parameters and states are laid out and defined first. Then the events (see ``exp
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
 
-from kermack.errors import LimitError
+from kermack.calendars import DAYS, Calendar, known_unit, read_date, write_date
+from kermack.errors import LimitError, listing
 from kermack.expr import terms
 from kermack.expr.terms import Term
 from kermack.model import flat
@@ -58,10 +59,26 @@ def element(definition: Definition, shape: tuple[int, ...], at: tuple[int, ...])
     return value
 
 
+def _calendar(source: Source, kinds: Mapping[str, str]) -> Calendar | None:
+    if source.start is None:
+        return None
+    if (unit := known_unit(source.unit)) is None:
+        cause = "Add a line such as 'unit day'" if source.unit is None else f"'{source.unit}' has no length in days"
+        raise source.start.place.error(f"A start needs a unit of time. {cause}. The units are: {listing(DAYS)}.")
+    if "date" in kinds:
+        raise source.start.place.error(f"With a start, results have a coordinate 'date'. Rename that {kinds['date']}.")
+    return Calendar(read_date(source.start.value), unit)
+
+
+def _time_zero(scope: Scope) -> str:
+    return "0" if scope.calendar is None else f"0 ({write_date(scope.calendar.start)})"
+
+
 class _Expansion:
     def __init__(self, source: Source) -> None:
         self.source = source
-        self.scope = Scope({group.name: group.levels for group in source.groups}, declared_kinds(source))
+        kinds = declared_kinds(source)
+        self.scope = Scope({group.name: group.levels for group in source.groups}, kinds, _calendar(source, kinds))
         check_size(source)
         self.states: list[State] = []
         self.parameters: list[str] = []
@@ -126,6 +143,8 @@ class _Expansion:
             checks=tuple(self.checks),
             structural=frozenset(self.structural),
             observed=observed,
+            calendar=scope.calendar,
+            series=tuple(scope.series),
         )
         return with_roles(expanded, hosts, default_n="N" not in declared)
 
@@ -259,7 +278,8 @@ class _Expansion:
         until = self.scope.term(written)
         if not until.is_static:
             raise written.place.error("'until' is a time, and can read only parameters.")
-        self._check(until, lambda x: (x > 0) & (x < np.inf), "'until' must be above 0, not <value>.", written.place)
+        message = f"'until' must be above {_time_zero(self.scope)}, not <value>."
+        self._check(until, lambda x: (x > 0) & (x < np.inf), message, written.place)
         return until
 
 
@@ -280,7 +300,7 @@ def _expand_action(action: Action, table: EventTable) -> flat.Action:
         if positive:
             check = Check(term, lambda x: x > 0, "A period must be above 0, not <value>.", written.place)
         else:
-            message = "An action is due at <value>, but a model starts at time 0."
+            message = f"An action is due at <value>, but a model starts at time {_time_zero(scope)}."
             check = Check(term, lambda x: x >= 0, message, written.place)
         table.checks.append(check)
         return term

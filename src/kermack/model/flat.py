@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from kermack.calendars import Calendar
 from kermack.errors import UnsupportedError, listing
 from kermack.expr import terms
 from kermack.expr.terms import Term
@@ -146,6 +147,16 @@ class Check:
         return self.message.replace("<value>", f"{value:.10g}")
 
 
+@dataclass(frozen=True)
+class Series:
+    """A call of ``steps`` or ``linear``, with the times of its first and last knots."""
+
+    function: str
+    first: Term
+    last: Term
+    place: Place
+
+
 FEATURES = {
     "time": "rates that depend on time",
     "schedule": "'at' or 'every' actions",
@@ -165,6 +176,7 @@ class Flat:
     at time 0, each after those that it reads. ``noises`` pairs a parameter with its σ, and ``drifts`` a state with its
     derivative. ``structural`` holds the parameters that set a number of stages. ``observed`` turns an expression of
     an ``observe`` statement into a term. ``census`` is what ``roles`` found, for the masks below.
+    ``calendar`` is None unless the model has a ``start``.
     """
 
     groups: Mapping[str, tuple[Level, ...]]
@@ -182,6 +194,8 @@ class Flat:
     checks: tuple[Check, ...]
     structural: frozenset[Term]
     observed: Callable[[Expression], Term]
+    calendar: Calendar | None = None
+    series: tuple[Series, ...] = ()
     census: roles.Census = None  # type: ignore[assignment]
 
     def resolve(self, given: Mapping[Term, Any] | None = None) -> dict[str, list[Any]]:

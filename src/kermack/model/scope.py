@@ -11,16 +11,18 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from kermack.calendars import HOW_TO_DATE, Calendar, read_date
 from kermack.errors import KermackError, ModelError, listing, suggest
 from kermack.expr import terms
 from kermack.expr.calculus import gather_coefficient
 from kermack.expr.terms import TIME, Term
-from kermack.model.flat import Variable
-from kermack.model.syntax import Array, Call, Chain, Expression, Level, Name, Number, Over, Sum, Text
+from kermack.model.flat import Series, Variable
+from kermack.model.syntax import Array, Call, Chain, Date, Expression, Level, Name, Number, Over, Sum, Text
 from kermack.model.to_text import write_level
 
 # The least and the most arguments of each function.
 _ARITY = dict.fromkeys((*terms.FUNCTIONS, "sum", "total", "initial", "next", "previous", "steps", "linear"), (1, 1)) | {
+    "round": (1, 1),
     "mod": (2, 2),
     "if": (3, 3),
     "min": (2, 10_000),
@@ -56,8 +58,11 @@ _TOP_LEVEL = Context({})
 class Scope:
     """The groups of a model, and those of its names that have been expanded so far."""
 
-    def __init__(self, groups: Mapping[str, tuple[Level, ...]], kinds: Mapping[str, str]) -> None:
-        self.groups, self.kinds = groups, kinds
+    def __init__(
+        self, groups: Mapping[str, tuple[Level, ...]], kinds: Mapping[str, str], calendar: Calendar | None
+    ) -> None:
+        self.groups, self.kinds, self.calendar = groups, kinds, calendar
+        self.series: dict[Series, None] = {}  # an ordered set
         self.variables: dict[str, Variable] = {}
         self._positions = {name: {level: i for i, level in enumerate(levels)} for name, levels in groups.items()}
 
@@ -161,6 +166,13 @@ class Scope:
         match node:
             case Number():
                 return terms.number(node.value)
+            case Date():
+                if self.calendar is None:
+                    raise node.place.error(
+                        f"{node.value} is a date, but the model has no start. To subtract, put spaces around each '-'. "
+                        + HOW_TO_DATE
+                    )
+                return terms.number(self.calendar.to_time(read_date(node.value)))
             case Name():
                 return self._name(node, context)
             case Chain():
@@ -217,7 +229,11 @@ class Scope:
             _check_arity(node)
         first = arguments[0]
         if function in ("steps", "linear"):
-            return _interpolation(node, lambda each: self.term(each, context))
+            value, series = _interpolation(node, lambda each: self.term(each, context))
+            self.series[series] = None
+            return value
+        if function == "round":  # halves go up, as in actions; every method knows floor, and where it jumps
+            return terms.apply("floor", self.term(first, context) + 0.5)
         if function == "sum":
             if not isinstance(first, Name) or first.indices:
                 raise node.place.error("Say what the sum runs over, as in sum(I[a] for a in age), or write sum(I).")
@@ -292,7 +308,7 @@ def _check_arity(node: Call) -> None:
         )
 
 
-def _interpolation(node: Call, expand: Callable[[Expression], Term]) -> Term:
+def _interpolation(node: Call, expand: Callable[[Expression], Term]) -> tuple[Term, Series]:
     """``steps(...)`` or ``linear(...)``: values given at knots in time, and held level beyond the first and the last.
 
     It is a look-up where all the knots are numbers; otherwise a chain of conditions, which may read parameters.
@@ -309,12 +325,14 @@ def _interpolation(node: Call, expand: Callable[[Expression], Term]) -> Term:
     numbered = [(pair[0], knot.value) for pair, knot in zip(pairs, knots, strict=True) if knot.op == "number"]
     for (_, earlier), (written, later) in itertools.pairwise(numbered):
         if not earlier < later:
-            raise written.place.error(f"The times of {node.function} must increase, but {later:g} follows {earlier:g}.")
+            shown = f"{written.value} does not" if isinstance(written, Date) else f"{later:g} follows {earlier:g}"
+            raise written.place.error(f"The times of {node.function} must increase, but {shown}.")
+    series = Series(node.function, knots[0], knots[-1], node.place)
     if len(pairs) > 1 and all(each.op == "number" for each in knots + values):
-        return Term(node.function, (TIME,), (tuple(k.value for k in knots), tuple(v.value for v in values)))
+        return Term(node.function, (TIME,), (tuple(k.value for k in knots), tuple(v.value for v in values))), series
     result = values[0]
     for i, (knot, value) in enumerate(zip(knots, values, strict=True)):
         if node.function == "linear" and i + 1 < len(knots):
             value = value + (values[i + 1] - value) / (knots[i + 1] - knot) * (TIME - knot)
         result = terms.where(knot <= TIME, value, result)
-    return result
+    return result, series

@@ -5,13 +5,14 @@ from __future__ import annotations
 import csv
 import math
 import unicodedata
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from kermack.calendars import Time, model_times
 from kermack.errors import ModelError, listing, suggest
 from kermack.expr import terms
 from kermack.expr.terms import Term
@@ -19,8 +20,8 @@ from kermack.model.expand import element
 from kermack.model.flat import Flat, Variable, stages_of
 from kermack.model.syntax import Array, Definition, Expression, Level
 
-# What a name can be set to: numbers, numbers by level, or (from ``--set``) a parsed expression.
-Value: TypeAlias = "ArrayLike | Mapping[str, Value] | Mapping[int, Value] | Expression"
+# What a name can be set to: numbers or dates, those by level, or (from ``--set``) a parsed expression.
+Value: TypeAlias = "ArrayLike | Time | Sequence[Time] | Mapping[str, Value] | Mapping[int, Value] | Expression"
 
 
 def normalised(name: str) -> str:
@@ -88,6 +89,12 @@ def numbers(key: str, value: Any) -> np.ndarray:
     return array
 
 
+def with_times(flat: Flat, variable: Variable, value: Any) -> Any:
+    """``value`` with its dates as model times. Only a parameter can hold a time."""
+    is_parameter = variable.kind == "parameter"
+    return model_times(f"The value for '{variable.name}'", value, flat.calendar) if is_parameter else value
+
+
 def aligned(flat: Flat, variable: Variable, value: Any) -> np.ndarray:
     """``value`` as an array whose last axes follow the variable's groups. Labels, where it has them, decide."""
     key, groups = variable.name, variable.groups
@@ -101,7 +108,7 @@ def aligned(flat: Flat, variable: Variable, value: Any) -> np.ndarray:
         labels = [value[dim].values if dim in value.coords else None for dim in variable.dims]
     elif hasattr(value, "axes") and len(value.axes) == len(groups):
         labels = [None if type(axis).__name__ == "RangeIndex" and axis.start == 0 else axis for axis in value.axes]
-    array = numbers(key, value)
+    array = numbers(key, with_times(flat, variable, value))
     for axis, (group, found) in enumerate(zip(groups, labels, strict=False), start=-len(groups)):
         if found is not None:
             array = array.take(_order(flat, key, group, found), axis=axis)
@@ -110,7 +117,7 @@ def aligned(flat: Flat, variable: Variable, value: Any) -> np.ndarray:
 
 def new_values(flat: Flat, variable: Variable, at: tuple[int, ...] | None, value: Any) -> np.ndarray:
     """A value given to ``set``, as one number or an array over the variable's groups."""
-    array = aligned(flat, variable, value) if at is None else numbers(variable.name, value)
+    array = aligned(flat, variable, value) if at is None else numbers(variable.name, with_times(flat, variable, value))
     shape = variable.shape if at is None else ()
     if array.shape not in ((), shape):
         wanted = f"one number or an array of shape {shape}" if shape else "one number (for many, use vary)"

@@ -58,6 +58,13 @@ class Number(Node):
 
 
 @dataclass(frozen=True)
+class Date(Node):
+    """A date in ISO 8601, which stands for its time since the model's start."""
+
+    value: str
+
+
+@dataclass(frozen=True)
 class Text(Node):
     """A quoted level or file name."""
 
@@ -117,7 +124,7 @@ class Sum(Node):
     over: Over
 
 
-Expression = Number | Text | Name | Call | Chain | Array | Sum
+Expression = Number | Date | Text | Name | Call | Chain | Array | Sum
 
 
 @dataclass(frozen=True)
@@ -226,6 +233,7 @@ class Source:
     files: tuple[str, ...] = field(default=(), compare=False)
     species: tuple[str, ...] = field(default=(), compare=False)
     hosts: tuple[Name, ...] = ()
+    start: Date | None = None
 
 
 def children(node: Node) -> Iterator[Node]:

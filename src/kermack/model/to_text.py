@@ -10,6 +10,7 @@ from kermack.model.syntax import (
     Array,
     Call,
     Chain,
+    Date,
     Definition,
     Effect,
     Event,
@@ -65,6 +66,8 @@ def write_expression(node: Expression, least: int = 0) -> str:
     match node:
         case Number():
             return write_number(node.value)
+        case Date():
+            return node.value
         case Text():
             return quote(node.value)
         case Name():
@@ -158,7 +161,8 @@ def write_model(source: Source) -> str:
     paragraphs = [
         [f"# {line}".rstrip() for line in source.description.splitlines()]
         + ([] if source.title is None else [f"title {quote(source.title)}"])
-        + ([] if source.unit is None else [f"unit {write_level(source.unit)}"]),
+        + ([] if source.unit is None else [f"unit {write_level(source.unit)}"])
+        + ([] if source.start is None else [f"start {source.start.value}"]),
         [_group(group) for group in source.groups],
         _definitions("parameter", source.parameters),
         _definitions("compartment", source.compartments)

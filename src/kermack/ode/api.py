@@ -8,9 +8,11 @@ from typing import TYPE_CHECKING, Any, Literal, get_args
 
 import numpy as np
 
+from kermack.calendars import Times, read_output_times
 from kermack.errors import LimitError, ModelError, warn
 from kermack.model import Model
 from kermack.model.model import require_model
+from kermack.model.outside_run import warn_outside_run
 from kermack.ode import simd
 from kermack.ode.difference import DifferenceEquations
 from kermack.ode.horizon import default_times
@@ -24,11 +26,10 @@ from kermack.parallel.summary import check_summary, summarise, whole_values
 from kermack.runtime.recording import Recording, attributes, build_dataset, run_coordinates
 from kermack.runtime.status import interrupted
 from kermack.runtime.vary import Variation
-from kermack.validation import check_choice, check_positive, check_threads, check_times
+from kermack.validation import check_choice, check_positive, check_threads
 
 if TYPE_CHECKING:
     import xarray as xr
-    from numpy.typing import ArrayLike
 
     from kermack.runtime.vary import Vary
 
@@ -72,7 +73,7 @@ class DifferentialEquations:
 
 def solve(
     model: Model,
-    times: ArrayLike | None = None,
+    times: Times | None = None,
     *,
     rtol: float = 1e-8,
     atol: float | None = None,
@@ -89,6 +90,7 @@ def solve(
     The Dataset has a variable for each compartment and event over ``time``, and over ``run`` with ``vary``. An event's
     variable counts its occurrences since the previous time. Without ``times``, an even grid runs to the model's
     ``until``, or to a horizon found from the dynamics. ``record`` picks variables, ``let`` names included.
+    If the model has a ``start``, ``times`` may be dates, and the result has a coordinate ``date``.
 
     Each step's error in a value y is kept below ``rtol * |y| + atol``. By default the error is relative however small y
     is, so a deep trough of infection is followed in people and in shares alike, down to 1e-260. Below that a
@@ -110,7 +112,7 @@ def solve(
     levels, threads, executor = check_summary(summary), check_threads(threads), check_executor(executor)
     if levels is not None and variation.runs is None:
         raise ModelError("summary reduces many runs, but there is only one. Add vary (--vary), or leave summary out.")
-    times = default_times(model, dt) if times is None else check_times(times)
+    times = default_times(model, dt) if times is None else read_output_times(times, flat.calendar)
     runs, details = variation.runs, dict[str, Any](method=method)
     job: Job
     if dt is None:
@@ -125,6 +127,7 @@ def solve(
         job, details["dt"] = DifferenceEquations(model, times, recording, dt, bool(runs)), dt
     work = job, runs or 1, variation, threads, "Solving", executor
     out = run_job(*work) if levels is None else summarise(*work, levels, whole=whole_values(model, recording, times))
+    warn_outside_run(flat, times[-1], variation.resolve(flat))
     if flat.noises:
         details["noise"] = "left out"
         warn("solve leaves this model's noise out. For paths with it, use km.simulate(..., method='sde').")

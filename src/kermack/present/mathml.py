@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 from markupsafe import Markup
 
-from kermack.model.syntax import Array, Call, Chain, Expression, Name, Number, Over, Sum, Text
+from kermack.model.syntax import Array, Call, Chain, Date, Expression, Name, Number, Over, Sum, Text
 from kermack.model.to_text import ATOM, strength, write_number
 from kermack.present.symbols import symbol
 
@@ -127,7 +127,7 @@ def mathml(node: Expression, least: int = 0) -> Markup:
     match node:
         case Number():
             return _number(node.value)
-        case Text():
+        case Text() | Date():
             return tag("mtext", node.value)
         case Name():
             return name(node)

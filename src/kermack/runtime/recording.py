@@ -15,6 +15,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from kermack._version import __version__
+from kermack.calendars import date_coordinate
 from kermack.codegen.program import Program, call
 from kermack.errors import LimitError, ModelError, suggest
 from kermack.expr.terms import Term
@@ -164,6 +165,7 @@ def build_dataset(
     """A Dataset of arrays from ``Recording.split``. The first of the ``leading`` coordinates, if any, is their axis."""
     flat, outer = model.flat, tuple(leading)[:1]
     coordinates = {**leading, "time": ("time", times, {"time_unit": model.unit} if model.unit else {})}
+    coordinates |= date_coordinate(flat.calendar, times)
     data = {}
     for name, array in arrays.items():
         variable = flat.variables[name]

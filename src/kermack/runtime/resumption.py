@@ -98,6 +98,11 @@ def _check_same_people(old: Model, new: Model) -> None:
             )
     if old.unit and new.unit and old.unit != new.unit:
         raise ModelError(f"The runs to be resumed have the unit '{old.unit}', not '{new.unit}'. Keep the unit.")
+    if old.flat.calendar and new.flat.calendar and old.flat.calendar != new.flat.calendar:
+        raise ModelError(
+            f"The runs to be resumed started on {old.flat.calendar.describe(0)}, but this model has another start. "
+            "Keep the start: time goes on from where they ended."
+        )
 
 
 def _leaves(flat: Flat) -> dict[str, Term]:

@@ -48,8 +48,10 @@ class Variation:
             labelled = shape and hasattr(value, "dims")
             if len(shape) == 1 and hasattr(value, "columns"):
                 array = np.array([settings.aligned(flat, variable, row) for _, row in value.iterrows()])
+            elif labelled:
+                array = settings.aligned(flat, variable, value)
             else:
-                array = settings.aligned(flat, variable, value) if labelled else settings.numbers(key, value)
+                array = settings.numbers(key, settings.with_times(flat, variable, value))
             if not array.ndim or not array.size or array.shape[1:] not in ((), shape):
                 wanted = f"(runs,) or (runs, {', '.join(map(str, shape))})" if shape else "(runs,)"
                 raise ModelError(

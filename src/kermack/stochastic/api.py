@@ -9,11 +9,12 @@ from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, Literal, get_args
 
 import numpy as np
-from numpy.typing import ArrayLike
 
+from kermack.calendars import Time, Times, read_output_times, read_until
 from kermack.errors import KermackError, LimitError, ModelError, UnsupportedError, warn
 from kermack.model import Model
 from kermack.model.model import require_infected, require_model, require_whole_people
+from kermack.model.outside_run import warn_outside_run
 from kermack.parallel.executors import Executor, check_executor, count_workers
 from kermack.parallel.job import Job
 from kermack.parallel.scheduler import run_job
@@ -22,7 +23,7 @@ from kermack.runtime.recording import Recording, attributes, build_dataset, run_
 from kermack.runtime.status import NEVER, OUTCOMES
 from kermack.runtime.vary import Variation
 from kermack.stochastic.gillespie.job import MOST_EVENTS, ExactJob
-from kermack.validation import check_choice, check_count, check_positive, check_threads, check_times
+from kermack.validation import check_choice, check_count, check_positive, check_threads
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -131,7 +132,7 @@ class _Request:
 
 def simulate(
     model: Model,
-    times: ArrayLike,
+    times: Times,
     *,
     runs: int = 1,
     seed: int | None = None,
@@ -154,6 +155,7 @@ def simulate(
 
     There is a variable for each compartment, and one for each event that counts it since the previous time.
     ``record`` picks among those and the ``let`` names. ``vary`` gives each run its own values, and sets ``runs``.
+    If the model has a ``start``, ``times`` may be dates, and the result has a coordinate ``date``.
 
     ``method`` is ``"exact"`` (Gillespie's direct method), or an approximation in steps of ``dt``: ``"binomial"``
     (binomial tau-leaping), ``"dtmc"`` (a discrete-time Markov chain) or ``"sde"`` (the chemical Langevin equation), in
@@ -176,7 +178,7 @@ def simulate(
     """
     request = _Request.of(model, runs, seed, method, dt, demographic, vary, max_events)
     request = request.on(network, directed, first_cases, node_groups, per_node)
-    grid = check_times(times)
+    grid = read_output_times(times, model.flat.calendar)
     recording = Recording.of(model.flat, record, whole=method != "sde", also=model.source.species)
     levels, threads, executor = check_summary(summary), check_threads(threads), check_executor(executor)
     job = request.job(grid, recording)
@@ -188,6 +190,7 @@ def simulate(
     else:
         reduced = summarise(*work, levels, whole=whole_values(model, recording, grid))
         result = reduced.dataset(model, recording, grid, request.attributes(job))
+    warn_outside_run(model.flat, grid[-1], request.variation.resolve(model.flat))
     return request.with_nodes(result, job, threads, executor)
 
 
@@ -196,7 +199,7 @@ def outcomes(
     *,
     runs: int = 1,
     seed: int | None = None,
-    until: float | None = None,
+    until: Time | None = None,
     method: Method = "exact",
     dt: float | None = None,
     demographic: bool = True,
@@ -218,14 +221,15 @@ def outcomes(
     ``until`` is by default the model's own, and ``math.inf`` follows every run to its end. So does a model without
     one, unless its runs pass the limit on events: they are then made again, to a horizon found from the dynamics.
 
-    The other arguments are those of ``simulate``. With the same seed, the exact method follows the same paths.
+    ``until`` may be a date. The other arguments are those of ``simulate``. With the same seed, the exact method
+    follows the same paths.
     """
     import xarray as xr
 
     flat = require_infected(model, "outcomes")
     request = _Request.of(model, runs, seed, method, dt, demographic, vary, max_events)
     request = request.on(network, directed, first_cases, node_groups, per_node)
-    horizon = (model.until or math.inf) if until is None else check_positive("until", until, infinite=True)
+    horizon = (model.until or math.inf) if until is None else read_until(until, flat.calendar, infinite=True)
     levels, threads, executor = check_summary(summary), check_threads(threads), check_executor(executor)
     while True:
         job = request.job(np.array([min(horizon, NEVER)]), None)
@@ -238,6 +242,7 @@ def outcomes(
                 raise
             if (horizon := _endemic_horizon(model)) == math.inf:
                 raise
+    warn_outside_run(flat, horizon, request.variation.resolve(flat))
     attrs = request.attributes(job, until=horizon)
     if isinstance(out, np.ndarray):
         columns = _outcome_columns(out, whole=method != "sde")
