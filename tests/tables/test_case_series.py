@@ -198,3 +198,72 @@ def test_ebola(reference_data):
 def test_an_epidemic_curve_is_not_taken_for_cumulative(reference_data):
     path = reference_data / "san_francisco_1918.csv"
     pd.testing.assert_frame_equal(read_cases(path), pd.read_csv(path))
+
+
+@pytest.mark.parametrize("cell", ["#DIV/0!", "#VALUE!", "#NAME?", "#WERT!", "#¡DIV/0!", "#NV", "Err:502"])
+def test_an_error_cell_is_a_gap(save, cell):
+    frame = read_cases(save(f"date,cases,ratio\n2021-03-01,12,{cell}\n2021-03-02,48,4.0\n2021-03-03,96,2.0\n"))
+    np.testing.assert_equal(frame[["cases", "ratio"]].values, [[12, np.nan], [48, 4], [96, 2]])
+
+
+@pytest.mark.parametrize("name", ["Week", "SE", "day of year"])
+def test_a_calendar_number_is_not_a_cumulative_count(name):
+    days = pd.date_range("2018-01-01", periods=156, freq="7D")
+    numbers = days.dayofyear if "day" in name else days.isocalendar().week.values
+    assert read_cases(pd.DataFrame({"date": days, name: numbers, "cases": 5})).attrs["notices"] == []
+
+
+@pytest.mark.parametrize("times", [("2020-03-01", "2020-03-02", "2020-03-03"), (1, 2, 3)])
+@pytest.mark.parametrize(
+    "footer",
+    ["I alt;3.640; 2,5", "Total;3.640; 2,5\nPersons;3.500; 2,4", "Keskiarvo;1.213; 2,5", "합계;3.640;\nLast 7 days;5;"],
+)
+def test_summary_rows_are_known_by_their_place(save, times, footer):
+    body = "Time;Positive;Share\n{};  980; 1,5\n{};1.260; 2,5\n{};1.400; 3,5\n".format(*times)
+    with pytest.warns(KermackWarning) as caught:
+        assert read_cases(save(body + footer))["Positive"].tolist() == [980, 1260, 1400]
+    assert len(caught) == len(footer.splitlines())
+
+
+def test_summary_rows_are_known_by_their_sums(save):
+    rows = "N,2020-03-01,1\nN,2020-03-02,4\nN,Ialt,5\nS,2020-03-01,2\nS,2020-03-02,7\nS,Ialt,9\n"
+    for text, lines in [
+        (f"area,date,n\n{rows}", [5, 6]),
+        ("area,date,n\nS,2020-03-01,2\nS,2020-03-02,7\nYhteensä,,9\n", [2, 3]),
+        ("date,area,n\nI alt,,9\n2020-03-01,S,2\n2020-03-02,S,7\n", [3, 4]),
+    ]:
+        with pytest.warns(KermackWarning, match="left out"):
+            frame = read_cases(save(text), where="area=S")
+        assert (frame["n"].tolist(), frame.attrs["lines"]) == ([2, 7], lines)
+
+
+def test_a_mistyped_last_date_is_no_summary(save):
+    with pytest.raises(DataError, match=r"line 4.*not a date"):
+        read_cases(save("date,n\nMarch 1 2020,2\nMarch 2 2020,7\nMrach 3 2020,4\n"))
+
+
+def test_sorting_does_not_hide_a_mistyped_date(save):
+    with pytest.warns(KermackWarning, match="line 4.*'2020-01-01' after '2020-12-31'"):
+        read_cases(save("date,n\n2020-12-30,1\n2020-12-31,2\n2020-01-01,3\n2021-01-02,4\n"))
+
+
+def test_a_label_written_once_for_its_group(save):
+    with pytest.warns(KermackWarning, match="label above"):
+        assert read_cases(save("area,day,n\nN,1,3\n,2,4\nS,1,5\n,2,6\n"), where="area=S")["n"].tolist() == [5, 6]
+
+
+def test_the_times_of_pandas():
+    days, cases = pd.date_range("2021-01-02", periods=4), [1, 2, 3, 4]
+    for times, expected in [
+        ({"day": days - days[0]}, [0, 1, 2, 3]),
+        ({"hours": days - days[0]}, [0, 24, 48, 72]),
+        ({"elapsed": (days - days[0]) / 2}, [0, 0.5, 1, 1.5]),
+        ({"time": pd.period_range(days[0], periods=4, freq="h")}, [days[0] + pd.Timedelta(hours=k) for k in cases]),
+        (
+            {"week": pd.period_range(days[0], periods=4, freq="W-MON")},
+            pd.date_range("2021-01-04", periods=4, freq="7D"),
+        ),
+        (days.isocalendar().to_dict("list"), days),
+    ]:
+        frame = read_cases(pd.DataFrame({**times, "cases": cases}))
+        assert (frame.iloc[:, 0].tolist(), frame["cases"].tolist()) == (list(expected), cases)

@@ -80,7 +80,7 @@ def test_a_week_is_its_sunday(times, header, form):
 
 def test_weeks_of_the_cdc(times):
     with pytest.raises(DataError, match=r"2014 has no ISO week 53.*mmwr-week"):
-        times("201453", "201501")
+        times("201453", "201501", period="week")
     assert times("201453", "201501", period="mmwr-week") == ["2015-01-03", "2015-01-10"]
     assert times("2020;1", "2020;2", header="MMWR Year;MMWR Week") == ["2020-01-04", "2020-01-11"]
 

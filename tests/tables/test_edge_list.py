@@ -1,3 +1,4 @@
+import networkx as nx
 import numpy as np
 import pandas as pd
 import pytest
@@ -79,3 +80,25 @@ def test_hospital_ward(reference_data):
     edges = read_edges(path)
     assert (len(edges.nodes), len(edges.sources)) == (75, 1139)
     assert listed(edges) == [(str(a), str(b), w) for a, b, w in pd.read_csv(path).values]
+
+
+@pytest.mark.parametrize("delimiter", [" ", ",", "\t"])
+def test_the_attributes_that_networkx_writes(tmp_path, delimiter):
+    graph, path = nx.les_miserables_graph(), tmp_path / "edges.txt"
+    graph.add_edge("Valjean", "Hugo", place="a, {b}", weight=np.float64(0.125))
+    nx.write_edgelist(graph, path, delimiter=delimiter)
+    assert listed(read_edges(path)) == list(graph.edges(data="weight"))
+    nx.write_edgelist(nx.path_graph(3), path, delimiter=delimiter)
+    assert listed(read_edges(path)) == [("0", "1", None), ("1", "2", None)]
+
+
+@pytest.mark.parametrize("text", ["1 2 {'weight': 3}\n2 3 {}", "1 2 {}\nvan Dam 3 {}", "1 2 {}\n2 3 {'a' 1}"])
+def test_faults_among_attributes(save, text):
+    with pytest.raises(DataError, match="line 2"):
+        read_edges(save(text))
+
+
+@pytest.mark.parametrize("text", ["1 2 {'time': 3}\n", "a,b,time\n1,2,5 min\n", "a,b,time\n" + "1,2,long\n" * 400])
+def test_a_column_that_is_not_the_weight_is_named(save, text):
+    with pytest.warns(KermackWarning, match="weight 1, and 'time' is not read"):
+        assert read_edges(save(text)).weights is None

@@ -61,3 +61,51 @@ def test_limits_on_size(workbook, save, monkeypatch):
     monkeypatch.setattr(delimited, "CELL_LIMIT", 100)
     with pytest.raises(LimitError, match="100 cells"):
         read_table(save("a,b\n" + "1,2\n" * 60))
+
+
+def test_a_merged_label_holds_for_all_its_rows(tmp_path):
+    levels = [["North", "South"], [2020, 2021], [10, 11, 12]]
+    index = pd.MultiIndex.from_product(levels, names=["region", "year", "month"])
+    pd.DataFrame({"cases": range(12)}, index).to_excel(path := tmp_path / "cases.xlsx")
+    assert read_cases(path, where={"region": "South"})["cases"].tolist() == [6, 7, 8, 9, 10, 11]
+    assert read_table(path)["year"].tolist() == index.get_level_values("year").tolist()
+
+
+def test_a_merged_count_is_counted_once(tmp_path):
+    book = openpyxl.Workbook()
+    for row in [["Notifications"], ["day", "cases"], [1, 9], [2], [3], [4, 5]]:
+        book.active.append(row)
+    book.active.merge_cells("A1:B1")
+    book.active.merge_cells("B3:B5")
+    book.save(path := tmp_path / "cases.xlsx")
+    with pytest.warns(KermackWarning, match="B3:B5 are merged"):
+        assert read_cases(path)["cases"].fillna(-1).tolist() == [-1, -1, 9, 5]
+
+
+@pytest.mark.parametrize(
+    ("form", "days", "first"),
+    [
+        ("mmm-yy", (1, 1, 1), "2020-01-31"),
+        ('[$-409]mmmm "de" yyyy;@', (1, 1, 1), "2020-01-31"),
+        ("yyyy-mm-dd", (1, 1, 1), "2020-01-01"),
+        ("mmm-yy", (1, 9, 1), "2020-01-01"),
+    ],
+)
+def test_a_date_that_is_shown_as_a_month_is_that_month(tmp_path, form, days, first):
+    book = openpyxl.Workbook()
+    book.active.append(["date", "cases"])
+    for month, day in enumerate(days, 1):
+        book.active.append([datetime.date(2020, month, day), 5])
+        book.active.cell(month + 1, 1).number_format = form
+    book.save(path := tmp_path / "cases.xlsx")
+    assert read_cases(path)["date"][0] == pd.Timestamp(first)
+
+
+def test_a_workbook_that_counts_from_1904(tmp_path):
+    book = openpyxl.Workbook()
+    book.epoch = openpyxl.utils.datetime.CALENDAR_MAC_1904
+    for row in [["date", "cases"], [42429, 1], [42430, 2]]:
+        book.active.append(row)
+    book.save(path := tmp_path / "cases.xlsx")
+    with pytest.warns(KermackWarning, match="spreadsheet's dates"):
+        assert read_cases(path)["date"][0] == pd.Timestamp("2020-03-01")

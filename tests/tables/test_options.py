@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from kermack import DataError, parse, read_cases
+from kermack import DataError, KermackWarning, parse, read_cases
 from kermack.tables.frames import read_table
 from kermack.tables.options import without_options
 
@@ -14,6 +14,7 @@ from kermack.tables.options import without_options
         {"time": "dya"},
         {"dayfirst": "yes"},
         {"period": "year"},
+        {"count": "year"},
         {"decimal": ";"},
         {"delimiter": "ab"},
         {"header": -1},
@@ -29,7 +30,9 @@ def test_bad_options(save, option):
 
 
 def test_options_overrule_the_file(save):
-    frame = read_cases(save("a!b\nn!k\n7!-99\n4!<5\n5!2\n"), delimiter="!", header=2, time="N", missing=["<5", -99])
+    path = save("a!b\nn!k\n7!-99\n4!<5\n5!2\n")
+    with pytest.warns(KermackWarning, match="out of order"):
+        frame = read_cases(path, delimiter="!", header=2, time="N", missing=["<5", -99])
     np.testing.assert_equal(frame.values, [[4, np.nan], [5, 2], [7, np.nan]])
     assert frame.attrs["lines"] == [4, 5, 3]
 
@@ -74,3 +77,19 @@ def test_advice_names_an_option_only_where_one_can_be_given(save, text, change):
     assert " / --" not in str(caught.value)
     with pytest.raises(DataError, match=" / --"):
         read_cases(save(text))
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        b"day,cases\n1,1.260\n2,2.451\n",
+        b"onset,report,cases\n2020-03-01,2020-03-05,1\n2020-03-02,2020-03-07,2\n",
+        b"n,cases\n1,5\n2,9\n3,4\n",
+        b"year,week,cases\n2015,10,5\n2015,11,9\n",
+        "day,cases,place\n1,3,Zürich\n".encode("cp1252"),
+    ],
+)
+def test_warnings_about_a_models_file_name_no_option(save, content):
+    with pytest.warns(KermackWarning) as caught:
+        parse(f'compartment X = 1\nobserve cases = X from "{save(content).as_posix()}"')
+    assert not any("--" in str(each.message) for each in caught)

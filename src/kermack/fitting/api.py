@@ -30,7 +30,7 @@ from kermack.model import Model
 from kermack.model.model import require_model
 from kermack.notes import Note, warn_of
 from kermack.progress import progress
-from kermack.tables.options import DecimalMark, Missing, Period, Where
+from kermack.tables.options import Count, DecimalMark, Missing, Period, Where
 from kermack.validation import check_choice, check_count, check_level
 
 _STARTS = 6
@@ -51,6 +51,7 @@ def fit(
     where: Where = None,
     dayfirst: bool | None = None,
     period: Period | None = None,
+    count: Count | None = None,
     decimal: DecimalMark | None = None,
     missing: Missing | None = None,
     encoding: str | None = None,
@@ -61,6 +62,7 @@ def fit(
     """Estimate a model's parameters from counts over time, by maximum likelihood with profile intervals.
 
     data: a file or a DataFrame; by default, that of the model's ``observe`` lines. An empty cell is a gap.
+        With ``count``, it is a line list, whose counts are the column ``cases``.
     observe: an expression for each column: ``{"in_bed": "I"}``, ``{"cases": "rho * infection"}`` (the count since the
         previous row) or ``{"confirmed": "total(infection)"}``. ``"cases[age=child]"`` picks rows of a long table.
     free: parameters, initial values and single levels (``"I[child]"``), or a dict of them to bounds. The search starts
@@ -81,7 +83,7 @@ def fit(
     level = check_level(level)
     reading: dict[str, Any] = {"time": time, "where": where, "dayfirst": dayfirst, "period": period, "decimal": decimal}
     reading |= {"missing": missing, "encoding": encoding, "delimiter": delimiter, "header": header, "sheet": sheet}
-    read = read_columns(model, data, observe, start=start, conditional=likelihood == "exact", **reading)
+    read = read_columns(model, data, observe, start=start, count=count, conditional=likelihood == "exact", **reading)
     notes: list[Note] = []
     for column in read.columns:
         notes += diagnostics.data_notes(flat, column, likelihood, column.name in read.corrected)

@@ -11,7 +11,7 @@ import numbers
 import os
 import re
 from collections.abc import Mapping
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -26,10 +26,12 @@ from kermack.model import Model
 from kermack.model.flat import Flat
 from kermack.model.syntax import Expression
 from kermack.model.to_text import write_expression
-from kermack.notes import Note
-from kermack.tables.case_series import read_cases
+from kermack.notes import Note, warn_of
+from kermack.tables.case_series import read_cases, read_counts
 from kermack.tables.dates import read_dates
 from kermack.tables.frames import find_column
+from kermack.tables.options import advice, without_options
+from kermack.tables.periods import at_period_ends, edge_shown, pool_daily_rows, repeats_weekly
 from kermack.tables.units import DAYS, known_unit
 
 _DAY = np.timedelta64(86_400_000_000, "us")
@@ -112,6 +114,14 @@ def add_intervals(times: np.ndarray, moment: Any, steps: int) -> Any:
     return moment + steps * _usual_step(times)
 
 
+def _opening(frame: pd.DataFrame) -> Any:
+    """Where the first row's interval begins: on the eve of its first day, or else one reporting interval before it."""
+    times = _times_of(frame)
+    if starts := frame.attrs.get("starts"):
+        return np.datetime64(starts[0], "us") - _DAY
+    return add_intervals(times, times[0], -1)
+
+
 def _read_start(start: Any, dayfirst: bool | None, period: str | None) -> np.datetime64 | float:
     def place(_: str) -> str:
         return "start= / --start"
@@ -128,8 +138,14 @@ def _read_start(start: Any, dayfirst: bool | None, period: str | None) -> np.dat
     raise ModelError(f"start is the date of model time 0, such as '2020-03-01', or a time in the data, not {start!r}.")
 
 
-def _scale(unit: str | None, name: str, dated: bool, notes: list[Note]) -> float:
-    ours, theirs = known_unit(unit), "day" if dated else known_unit(name)
+def _unit_of(frame: pd.DataFrame) -> str | None:
+    """The unit of the data's times, where they are dates or durations or their header names one."""
+    return "day" if _is_dated(_times_of(frame)) else frame.attrs.get("_unit") or known_unit(str(frame.columns[0]))
+
+
+def _scale(unit: str | None, frame: pd.DataFrame, notes: list[Note]) -> float:
+    name, dated = frame.columns[0], _is_dated(_times_of(frame))
+    ours, theirs = known_unit(unit), _unit_of(frame)
     if dated and unit is None:
         text = "The model states no unit, so its rates are taken to be per day. If not, add a line: unit week."
         notes.append(Note("no-unit", text, caution=False))
@@ -140,7 +156,7 @@ def _scale(unit: str | None, name: str, dated: bool, notes: list[Note]) -> float
         )
     if ours is None or theirs is None or ours == theirs:
         return 1.0
-    if not dated:
+    if not dated and not frame.attrs.get("_unit"):
         text = (
             f"The times in '{name}' are taken as {theirs}s and converted to the model's unit, the {ours}. "
             "If they are in that unit already, call the column 'time'."
@@ -166,7 +182,7 @@ def _choose_time_axis(
     """
     name, times = str(frame.columns[0]), _times_of(frame)
     dated, first = _is_dated(times), times[0]
-    scale = _scale(unit, name, dated, notes)
+    scale = _scale(unit, frame, notes)
     given = None if start is None else _read_start(start, dayfirst, frame.attrs.get("period"))
     if dated and isinstance(given, float):
         raise DataError(
@@ -181,7 +197,7 @@ def _choose_time_axis(
     elif calendar and conditional:
         origin, reason = first, "the first row"
     elif calendar or (early and first <= 0):
-        origin = add_intervals(times, first, -1)
+        origin = _opening(frame)
         reason = f"so the model starts one reporting interval before the first row ({format_time(first)})"
     elif first < 0:
         origin, reason = first, "the first row"
@@ -274,19 +290,20 @@ def _own_frames(model: Model, names: list[str]) -> dict[str, pd.DataFrame]:
 
 
 def _picked(frame: pd.DataFrame, name: str) -> pd.DataFrame:
-    """The times and one column of numbers."""
+    """The times and one column of numbers, with each row at the end of the period that it covers."""
     source, column = frame.attrs["source"], find_column(frame, name)
     if column is None or column == frame.columns[0]:
         raise DataError(f"{source} has no column of counts named '{name}'. {suggest(name, frame.columns[1:])}")
     if frame[column].dtype.kind not in "iuf" or frame[column].isna().all():
         raise DataError(f"{source}: the column '{column}' holds no numbers to fit. Choose another with observe.")
-    return frame[[frame.columns[0], column]]
+    return at_period_ends(frame[[frame.columns[0], column]])
 
 
 def _file_frames(data: Any, names: list[str], reading: Mapping[str, Any]) -> dict[str, pd.DataFrame]:
     """A name such as ``cases[age=child]`` picks its own rows of a file that holds several groups."""
     read: dict[tuple[str, ...], pd.DataFrame] = {}
     frames, where = {}, reading.get("where")
+    used = [selection[1] if (selection := _SELECTION.fullmatch(name)) else name for name in names]
     for name in names:
         column, own = name, {}
         if selection := _SELECTION.fullmatch(name):
@@ -295,7 +312,7 @@ def _file_frames(data: Any, names: list[str], reading: Mapping[str, Any]) -> dic
             own = (dict(where) if isinstance(where, Mapping) else {}) | {k.strip(): v.strip() for k, _, v in pairs}
             column = selection[1]
         if (key := tuple(map(str, own.items()))) not in read:
-            read[key] = read_cases(data, **{**reading, "where": own or where})
+            read[key] = read_counts(data, used, among=where, **{**reading, "where": own or where})
         frames[name] = _picked(read[key], column)
     return frames
 
@@ -333,8 +350,50 @@ def _column(flat: Flat, name: str, expression: Expression, frame: pd.DataFrame, 
         )
     # A first row no further from time 0 than other rows are from each other counts all that came before it.
     reaches_back = not kept[0] or times[0] <= np.diff(times).max(initial=0) * (1 + 1e-9) or len(times) == 1
-    opening = 0.0 if reaches_back else max(float(time_axis.to_model(add_intervals(stamps, stamps[0], -1))), 0.0)
+    is_known = kept[0] and bool(frame.attrs.get("starts"))
+    opening = 0.0 if reaches_back and not is_known else max(float(time_axis.to_model(_opening(frame))), 0.0)
     return Column(name, expression, is_count, stamps[kept], times[kept], opening, values[kept])
+
+
+def _as_totals(name: str, frame: pd.DataFrame, unit: str | None, notes: list[Note]) -> pd.DataFrame:
+    """A column of counts without the daily rows that only pad its weekly or monthly totals."""
+    times, values = _times_of(frame), frame.iloc[:, 1].to_numpy(float)
+    in_days = (_unit_of(frame) or known_unit(unit) or "day") == "day"
+    if frame.attrs.get("period") or not in_days or np.any(np.diff(times) != (_DAY if _is_dated(times) else 1)):
+        return frame
+    keep, totals = pool_daily_rows(values)
+    otherwise = advice("daily", 'If each is the count of one day, give period="day" / --period day.')
+    if not keep.all():
+        text = (
+            f"'{name}' has a count only once a week or month, on daily rows that are otherwise empty or 0, so each of "
+            f"these counts is taken as the total of its week or month. {otherwise}"
+        )
+        notes.append(Note("totals-on-daily-rows", text))
+        frame = frame.assign(**{frame.columns[1]: totals})[keep]
+    elif repeats_weekly(values):
+        text = (
+            f"'{name}' has the same count on all seven days of each week, and each is fitted as a new count of one "
+            "day. If it is the week's total or mean, give the total, in one row for each week."
+        )
+        notes.append(Note("repeated-weekly", text))
+    return frame
+
+
+def _period_notes(name: str, frame: pd.DataFrame) -> list[Note]:
+    """What a column of counts was taken to cover, where the rows skip a period or their dates look like first days."""
+    if skipped := frame.attrs.get("skipped"):
+        text = f"'{name}' has no row for the periods that end on {listing(skipped, 3)}. They are gaps, and not zeros."
+        return [Note("periods-skipped", text, caution=False)]
+    times = _times_of(frame)
+    if _is_dated(times) and len(times) > 2 and not frame.attrs.get("ends"):
+        for period in ("month", "week"):
+            if edge_shown(times.astype("datetime64[D]"), period, True) == "first":
+                text = (
+                    f"Each date is the first day of a {period}, but a count is taken to cover the time up to its date. "
+                    f"If it covers the {period} that begins then, call the column '{period} start'."
+                )
+                return [Note("first-days", text, caution=period == "month")]
+    return []
 
 
 def _interval_notes(column: Column, time_axis: TimeAxis) -> list[Note]:
@@ -375,7 +434,7 @@ def read_columns(
         raise DataError(f"data must be the path of a file or a pandas DataFrame, not {type(data).__name__}.")
     else:
         if observe is None and not any(map(_SELECTION.fullmatch, expressions)):
-            table = read_cases(data, **reading)
+            table = read_counts(data, [*expressions, *model.compartments, *model.events], **reading)
             if not any(find_column(table, name) for name in expressions):
                 expressions = _expressions(model, _columns_by_name(model, table))
             frames = {name: _picked(table, name) for name in expressions}
@@ -385,6 +444,12 @@ def read_columns(
     if len({_is_dated(_times_of(frame)) for frame in frames.values()}) > 1:
         raise DataError(f"Some of {listing(frames)} have dates and some have numbers as times. Use one kind for all.")
     flat, notes = model.flat, list[Note]()
+    with without_options() if data is None else nullcontext():
+        for name, expression in expressions.items():
+            if terms.leaves([flat.observed(expression)], "count"):
+                notes += _period_notes(name, frames[name])
+                frames[name] = _as_totals(name, frames[name], model.unit, notes)
+    warn_of(dict.fromkeys(notes))
     first = min(frames.values(), key=lambda frame: _times_of(frame)[0])
     early = any(
         _predates_start(flat, flat.observed(expressions[name]), frame.iloc[0, 1])
@@ -395,7 +460,11 @@ def read_columns(
         model.unit, first, start, early=early, conditional=conditional, dayfirst=reading.get("dayfirst"), notes=notes
     )
     columns = tuple(_column(flat, name, expressions[name], frame, time_axis) for name, frame in frames.items())
-    cautions = [Note("reading", text) for frame in frames.values() for text in frame.attrs.get("notices", ())]
+    cautions = [
+        Note("reading", text, caution=text not in frame.attrs["_remarks"])
+        for frame in frames.values()
+        for text in frame.attrs["notices"]
+    ]
     for column in columns:
         notes += _interval_notes(column, time_axis)
         if left := int(frames[column.name].iloc[:, 1].notna().sum() - column.seen.sum()):

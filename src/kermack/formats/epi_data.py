@@ -76,12 +76,13 @@ class _Inliner:
         """Most answers need no observations, so a file that cannot be read is an error only where it is used."""
         import pandas as pd
 
-        from kermack.tables.case_series import read_cases
+        from kermack.tables.case_series import read_counts
         from kermack.tables.frames import find_column
+        from kermack.tables.periods import at_period_ends
 
         try:
             with without_options():
-                frame = read_cases(self._path(file))
+                frame = at_period_ends(read_counts(self._path(file), [observation.column]))
             column = find_column(frame, observation.column)
             if column is None or frame[column].dtype.kind not in "iuf" or frame[column].isna().all():
                 known = ", ".join(map(str, frame.columns))

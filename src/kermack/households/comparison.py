@@ -147,7 +147,7 @@ def homogeneity(data: Data, by: str, *, min_expected: float = 0) -> ChiSquare:
     compared only with those of the same susceptibles, primaries and follow-up, and the χ² and degrees of freedom of
     those tables are summed. Give ``min_expected`` to pool neighbouring sizes until every cell expects that many.
     """
-    least, sample = check_positive("min_expected", min_expected, or_zero=True), Sample(data)
+    least, sample = check_positive("min_expected", min_expected, or_zero=True), Sample(data, used=[by])
     codes, kinds = pd.factorize(filled_column(sample.sheet, by, "for the kinds of household"))
     warn_of_near_twins(map(str, kinds), sample.sheet.source, f"levels of {by}")
     strata: dict[Design, np.ndarray] = {}

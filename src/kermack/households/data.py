@@ -5,7 +5,8 @@ uses.
 """
 
 import os
-from collections.abc import Mapping
+import re
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TypeAlias, Unpack
@@ -13,7 +14,7 @@ from typing import TypeAlias, Unpack
 import numpy as np
 import pandas as pd
 
-from kermack.errors import DataError, LimitError, listing, suggest, warn
+from kermack.errors import DataError, LimitError, listing, suggest
 from kermack.files import PathLike
 from kermack.households.chain_binomial import (
     MOST_SUSCEPTIBLES,
@@ -25,7 +26,8 @@ from kermack.households.chain_binomial import (
     parse_chain,
     safe_log,
 )
-from kermack.tables.cells import MISSING, fold
+from kermack.notes import Note, warn_of
+from kermack.tables.cells import MISSING, fold, header_words
 from kermack.tables.frames import Where, find_column, read_table
 from kermack.tables.options import ReadingOptions
 
@@ -35,11 +37,21 @@ EXAMPLES = {path.stem: path for path in sorted((Path(__file__).parents[1] / "_ca
 _ROLES = ("susceptibles", "infected", "chain", "primaries", "households", "generations")
 TIMES = ("start1", "end1", "start2", "end2")
 _GAPS = MISSING - {"x", "none"}  # Those two may be levels of a covariate.
-# Headers that probably mean a column which would otherwise take its default without a word.
+_DEFAULTS = {
+    "households": "each row is one household",
+    "primaries": "the model's usual number of primary cases is taken",
+    "generations": "each outbreak is taken to have been seen to its end",
+}
+_HOW_MANY = r"(?:(?:number|num|nb|no|n|#|count|frequency|total)(?: of)? ?)"
+# Headers that can only mean the count of households. "Household number" is a label.
+_COUNT_OF_HOUSEHOLDS = re.compile(
+    rf"{_HOW_MANY}(?:households|families|hh)|(?:households?|family|hh) (?:count|freq|frequency)|families"
+)
+# Headers that probably mean a column which takes its default, whatever the column holds.
 _SYNONYMS = {
-    "households": ("count", "counts", "n", "freq", "frequency", "number", "weight", "n_households", "observed"),
-    "primaries": ("primary", "primary cases", "primary_cases", "index cases", "index_cases", "i0"),
-    "generations": ("generation",),
+    "households": re.compile(r"counts?|n|freq|frequency|number|weight|observed"),
+    "primaries": re.compile(rf"{_HOW_MANY}?(?:(?:co-?)?primar(?:y|ies)|index|initial)(?: (?:cases?|infect\w+))?|i0"),
+    "generations": re.compile(rf"{_HOW_MANY}?gen(?:eration)?s?(?: (?:seen|observed))?"),
 }
 
 
@@ -89,9 +101,9 @@ def read(data: Data, *, columns: Mapping[str, str] | None = None, **options: Unp
 
 
 class Sheet:
-    """A table whose messages name the row at fault."""
+    """A table whose messages name the row at fault. ``used`` names the columns that the caller reads as covariates."""
 
-    def __init__(self, data: Data) -> None:
+    def __init__(self, data: Data, used: Collection[str] = ()) -> None:
         self.frame = read(data)
         self.source = str(self.frame.attrs.get("source", "The data"))
         if self.frame.empty:
@@ -99,6 +111,10 @@ class Sheet:
         if self.frame.columns.has_duplicates:
             twice = self.frame.columns[self.frame.columns.duplicated()]
             raise DataError(f"{self.source} has more than one column named {listing(twice)}. Rename or drop one.")
+        known = set(map(fold, (*_ROLES, *TIMES, *used)))
+        self._unread = [header for header in self.frame.columns if fold(header) not in known]
+        counting = [header for header in self._unread if _COUNT_OF_HOUSEHOLDS.fullmatch(header_words(str(header)))]
+        self._count = counting[0] if len(counting) == 1 and find_column(self.frame, "households") is None else None
 
     def place(self, position: int) -> str:
         if not self.frame.index.is_unique:
@@ -117,7 +133,7 @@ class Sheet:
             raise self.error(first, said + (f" The same goes for {others:,} more of the rows." if others else ""))
 
     def find(self, name: str) -> str | None:
-        return find_column(self.frame, name)
+        return self._count if name == "households" and self._count else find_column(self.frame, name)
 
     def require(self, name: str, purpose: str) -> str:
         if (found := self.find(name)) is None:
@@ -164,6 +180,41 @@ class Sheet:
             raise DataError(f"{self.source} holds no households: every count in the column 'households' is 0.")
         return weights
 
+    def unread_notes(self, optional: Collection[str]) -> list[Note]:
+        """Name the columns that are not read, if one of the ``optional`` ones is absent and takes its default.
+
+        The note is a caution, and is given as a warning, where a column's header or content suits the absent one.
+        """
+        notes = []
+        if self._count:
+            notes.append(Note("column-read-as", f"The column '{self._count}' is read as 'households'.", caution=False))
+        unread = [header for header in self._unread if header != self._count]
+        absent = [role for role in optional if self.find(role) is None]
+        for role in absent:
+            named = [header for header in unread if _SYNONYMS[role].fullmatch(header_words(str(header)))]
+            if found := named or [each for each in unread if role == "households" and self._could_count(each)]:
+                text = (
+                    f"{self.source}: the column {' or '.join(map(repr, found))} is not read as '{role}', so "
+                    f"{_DEFAULTS[role]}. If it is that, rename it, or use --column {role}=HEADER."
+                )
+                notes.append(Note("column-not-read", text))
+                unread = [header for header in unread if header not in found]
+        if unread and absent:
+            defaults = "; ".join(f"with no column '{role}', {_DEFAULTS[role]}" for role in absent)
+            text = f"Columns not read: {listing(map(repr, unread))}. {defaults[0].upper()}{defaults[1:]}."
+            notes.append(Note("columns-not-read", text, caution=False))
+        warn_of(notes)
+        return notes
+
+    def _could_count(self, header: str) -> bool:
+        """Whether a column could be the counts of a frequency table, in which no kind of household has two rows."""
+        values = pd.to_numeric(self.frame[header].astype(object).map(str), errors="coerce").to_numpy(float)
+        if not np.all((values >= 0) & (values == np.floor(values))) or values.max() < 2 or np.all(np.diff(values) == 1):
+            return False
+        others = self.frame.drop(columns=header).astype(str)
+        kinds = [each for each in others if each not in self._unread or 2 * others[each].nunique() <= len(others)]
+        return not others.duplicated(kinds).any()
+
 
 @dataclass(frozen=True)
 class Group:
@@ -195,17 +246,18 @@ class Sample:
     """The columns of a table as arrays over its rows. ``groups`` leaves out rows that stand for no household.
 
     ``usual_primaries`` fills in where the table does not say. ``affected_only`` marks a sample from which households
-    with no further case were left out.
+    with no further case were left out. ``notes`` name the columns that are neither read here nor ``used`` otherwise.
     """
 
-    def __init__(self, data: Data, usual_primaries: int = 1, affected_only: bool = False) -> None:
-        self.sheet = sheet = Sheet(data)
+    def __init__(
+        self, data: Data, usual_primaries: int = 1, affected_only: bool = False, used: Collection[str] = ()
+    ) -> None:
+        self.sheet = sheet = Sheet(data, used)
         self.affected_only = affected_only
         sheet.require("susceptibles", "for the number at risk in a household, the primaries left out")
         if sheet.find("chain") is None:
             sheet.require("infected", "for the further cases, and no column 'chain'")
         self.weights = sheet.weights()
-        self._warn_of_synonyms()
         susceptibles, primaries, infected = map(sheet.counts, ("susceptibles", "primaries", "infected"))
         generations = np.nan_to_num(sheet.counts("generations", endless=True), nan=np.inf, posinf=np.inf)
         sheet.refuse(np.isnan(susceptibles), "susceptibles is empty. Fill it in, or drop the row.")
@@ -233,12 +285,7 @@ class Sample:
         self.groups = self._gather(codes, chains)
         if not self.groups:
             raise DataError(f"{sheet.source} has no household in which a susceptible was exposed and followed up.")
-
-    def _warn_of_synonyms(self) -> None:
-        for role, headers in _SYNONYMS.items():
-            found = [header for header in self.sheet.frame.columns if str(header).strip().casefold() in headers]
-            if found and self.sheet.find(role) is None:
-                warn(f"{self.sheet.source}: the column '{found[0]}' is not read as '{role}'. If it is that, rename it.")
+        self.notes = sheet.unread_notes([role for role in _DEFAULTS if role != "primaries" or not chained.all()])
 
     def _chains(self) -> tuple[np.ndarray, list[Chain]]:
         """The distinct chains, and each row's index among them: −1 where it has none."""

@@ -75,7 +75,7 @@ def _unaffected_note(sample: Sample, family: Family, q: float, others: Sequence[
 def plain_fit(sample: Sample, family: Family, level: float, *, intervals: bool = True) -> Fit:
     summary = summarise(find_maximum(sample, family), level=level, profiled=None if intervals else ())
     q, *others = summary.maximum.values.tolist()
-    rows, notes, unidentified = rows_of(summary), list[Note](summary.notes), summary.unidentified
+    rows, notes, unidentified = rows_of(summary), [*sample.notes, *summary.notes], summary.unidentified
     if isinstance(family, BeckerFamily):
         every = [f"q{i}" for i in range(1, min(family.most, max(10, family.seen[-1])) + 1)]
         if unseen := tuple(f"q{i}" for i in range(1, family.most + 1) if i not in family.seen):
@@ -142,7 +142,7 @@ def _regression_fit(
     summary = summarise(found, derived, level=level, profiled=keys)
     values = summary.maximum.values
     fitted = link.inverse(matrix @ values[:width])[1]
-    rows, notes = rows_of(summary), list[Note](summary.notes)
+    rows, notes = rows_of(summary), [*sample.notes, *summary.notes]
     counted = fitted[sample.weights > 0]
     if (link_name == "identity" and counted.max() > 1 - 1e-7) or (
         link_name in ("identity", "log") and counted.min() < 1e-7
@@ -196,9 +196,10 @@ def fit(
     with no further case were left out of the study.
     """
     family, link_name = family_named(model), check_name("link", link, LINKS)
-    sample = Sample(data, family.usual_primaries, check_bool("affected_only", affected_only))
+    names = _names("covariates", covariates)
+    sample = Sample(data, family.usual_primaries, check_bool("affected_only", affected_only), names)
     family = family.for_sample(sample)
-    found = find_covariates(sample.sheet, _names("covariates", covariates), _names("categorical", categorical))
+    found = find_covariates(sample.sheet, names, _names("categorical", categorical))
     result = _regression_fit(sample, family, found, link_name, level) if found else plain_fit(sample, family, level)
     if not result.converged:
         warn(NOT_CONVERGED.text)

@@ -72,6 +72,7 @@ class Pairs:
     chains: Tally
     singles: Tally
     periods: Tally
+    notes: tuple[Note, ...] = ()
 
 
 def _times(sheet: Sheet) -> np.ndarray:
@@ -137,6 +138,7 @@ def read_pairs(data: Data, design: str) -> Pairs:
         Tally.of(weights[chains], gaps[chains], periods[0, chains]),
         Tally.of(weights[singles], periods[0, singles]),
         Tally.of(np.broadcast_to(weights, periods.shape)[seen], periods[seen]),
+        tuple(sheet.unread_notes(["households"])),
     )
 
 
@@ -297,7 +299,7 @@ def fit_periods(
     model = _PairLikelihood(pairs, design, _LATENT[latent], infectious == "gamma", parabolic)
     found = maximise(model.loglik, model.parameters(), starts=1 if design == "observed" else 3)
     summary = summarise(found, [Derived(ATTACK_RATE, model.attack_rate, low=0, high=1)], level=level)
-    rows, notes = rows_of(summary), list[Note](summary.notes)
+    rows, notes = rows_of(summary), [*pairs.notes, *summary.notes]
     if latent == "shifted-exponential" and design != "isolation" and not parabolic:
         rows = {name: _error_from_interval(row, level) for name, row in rows.items()}
         text = "This likelihood has corners, so the standard errors come from the widths of the intervals."

@@ -4,21 +4,26 @@ Repeated times, and cumulative counts that fall, are reported and never mended.
 """
 
 import re
+from collections.abc import Collection
+from dataclasses import replace
 from itertools import pairwise
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 import pandas as pd
 
 from kermack.errors import DataError, listing
 from kermack.files import PathLike
-from kermack.tables.cells import fold, is_number, kind
+from kermack.tables.cells import Merged, fold, is_number, kind
 from kermack.tables.find_header import TOTAL
-from kermack.tables.frames import select_rows, text_column
+from kermack.tables.frames import fill_labels, select_rows, text_column
 from kermack.tables.grid import Grid, headed_grid, match
+from kermack.tables.line_list import count_rows, describes_people, refuse_line_list, repeats_like_cases
 from kermack.tables.numbers import Numbers, narrow
 from kermack.tables.options import (
+    COUNTS,
     PERIODS,
+    Count,
     DecimalMark,
     Missing,
     Period,
@@ -28,7 +33,7 @@ from kermack.tables.options import (
     check_options,
     check_the_delimiter,
 )
-from kermack.tables.time_column import PACKED, Times, check_row_times, read_times, time_unit
+from kermack.tables.time_column import PACKED, Times, check_row_times, cover, read_times, time_unit
 
 _SURELY_CUMULATIVE = re.compile(r"(?<![a-z])(?:a?cum|kum)|cumul")
 _LIKELY_CUMULATIVE = re.compile(r"total|confirmed|gesamt|so.far|to.date")
@@ -44,6 +49,7 @@ def read_cases(
     time: str | None = None,
     dayfirst: bool | None = None,
     period: Period | None = None,
+    count: Count | None = None,
     decimal: DecimalMark | None = None,
     missing: Missing | None = None,
     encoding: str | None = None,
@@ -66,7 +72,11 @@ def read_cases(
     dayfirst
         True if 01/02/2020 is 1 February, False if it is 2 January.
     period
-        What 202003 is: ``"week"`` (ISO), ``"mmwr-week"`` (Sunday to Saturday) or ``"month"``.
+        What each row covers, and so what 202003 is: ``"day"``, ``"week"`` (ISO, Monday to Sunday), ``"mmwr-week"``
+        (Sunday to Saturday) or ``"month"``. A date may be the period's first day or its last.
+    count
+        For a line list, with one row for each case: count the rows of each ``"day"``, ``"week"`` or ``"month"`` into
+        a column ``cases``, zeros included. Weeks are ISO weeks, unless ``period`` is ``"mmwr-week"``.
     decimal
         The decimal mark, ``"."`` or ``","``.
     missing
@@ -82,9 +92,10 @@ def read_cases(
     -------
     pandas.DataFrame
         Sorted by time, with the time as its first column, numbers as numbers and NaN for gaps. A week or month is
-        given as its last day, since a count covers the interval that ends at its row. ``attrs`` holds ``time`` (the
-        time column's name), ``period`` (None, or the kind of week or month), ``source``, ``lines`` (each row's line in
-        the file) and ``notices`` (the warnings given).
+        given as its last day, unless the header says that it holds the first. ``attrs`` holds ``time`` (the time
+        column's name), ``period`` (None, or one of those above), ``starts`` and ``ends`` (the first and last day that
+        each row covers, as ISO text, or None if that is not known), ``source``, ``lines`` (each row's line in the file;
+        with ``count``, a list of its cases' lines) and ``notices`` (the warnings given, and lesser assumptions).
 
     Examples
     --------
@@ -92,64 +103,132 @@ def read_cases(
     >>> cases["cases"].tolist(), cases.attrs["period"]
     ([9, 12], 'week')
     """
+    form = ReadingOptions(
+        decimal=decimal, missing=missing, encoding=encoding, delimiter=delimiter, header=header, sheet=sheet
+    )
+    return read_counts(path, where=where, time=time, dayfirst=dayfirst, period=period, count=count, **form)
+
+
+def read_counts(
+    source: PathLike | pd.DataFrame | pd.Series,
+    used: Collection[str] | None = None,
+    *,
+    where: Where = None,
+    among: Where = (),
+    time: str | None = None,
+    dayfirst: bool | None = None,
+    period: Period | None = None,
+    count: Count | None = None,
+    **form: Unpack[ReadingOptions],
+) -> pd.DataFrame:
+    """``read_cases`` for a caller that needs only the ``used`` columns. The rest stay text, and draw no message.
+
+    The counts of a line list span the times of the cases that ``among`` chooses, if it is given: None chooses all.
+    """
     if not (dayfirst is None or isinstance(dayfirst, bool | np.bool_)):
         raise DataError(f"dayfirst must be True or False, not {dayfirst!r}.")
-    if not (period is None or (isinstance(period, str) and period in PERIODS)):
-        raise DataError(f"period= / --period must be one of {listing(PERIODS)}, not {period!r}.")
-    options = check_options(
-        ReadingOptions(
-            decimal=decimal, missing=missing, encoding=encoding, delimiter=delimiter, header=header, sheet=sheet
-        )
-    )
+    for name, value, known in (("period", period, PERIODS), ("count", count, COUNTS)):
+        if not (value is None or (isinstance(value, str) and value in known)):
+            raise DataError(f"{name}= / --{name} must be one of {listing(known)}, not {value!r}.")
+    options = check_options(form)
     earlier: dict[Any, Any] = {}
-    if isinstance(path, pd.Series | pd.DataFrame):
-        earlier, path = path.attrs, _index_as_column(pd.DataFrame(path))
-        if time is None and earlier.get("time") in list(path.columns):
+    if isinstance(source, pd.Series | pd.DataFrame):
+        earlier, source = source.attrs, _index_as_column(pd.DataFrame(source))
+        if time is None and earlier.get("time") in list(source.columns):
             time = earlier["time"]
-    grid = headed_grid(path, options)
+    grid = headed_grid(source, options)
     if grid.header is None:
         grid.notices.append(f"{grid.name} has no header, so its columns are called {listing(map(repr, grid.names))}.")
-    if headings := _time_headings(grid, time):
-        grid, where = _transposed(grid, headings, where), None
-        time = grid.names[0]
-
-    # Date order and the decimal mark are judged before rows are chosen, on all that the file shows.
-    times = read_times(grid, time, dayfirst, period)
-    others = [k for k in range(grid.width) if k not in times.columns and not _is_row_number(grid, k)]
-    judged = others if times.values.dtype.kind == "M" else [*others, *times.columns]
-    numbers = Numbers(grid, [k for k in judged if grid.number_share(k) >= 0.5])
-    rows, chosen_by = select_rows(grid, where)
-    check_row_times(grid.keep(rows), Times(times.values[rows], times.columns))
-    rows.sort(key=times.values.__getitem__)
-    series = grid.keep(rows)
-
-    names = grid.names
-    columns = {names[times.columns[0]]: times.values[rows]}
-    for k in others:
-        share = series.number_share(k)
-        is_label = share < (1 if _REMARKS.match(fold(names[k])) else 0.5) or (
-            k in chosen_by and (grid.number_share(k) < 1 or _is_code(series, k))
+    lines: list[Any]
+    corrected: list[str] = []
+    if count:
+        rows = select_rows(grid, where)[0]
+        wider = rows if among == () else select_rows(grid, among)[0]
+        cases = read_times(grid, time, dayfirst, period, [*rows, *wider], of_cases=True)
+        times, lines = count_rows(grid, cases, rows, wider, count, period)
+        columns = {"cases": np.array(list(map(len, lines)))}
+    else:
+        if headings := _time_headings(grid, time):
+            grid, where = _transposed(grid, headings, where), None
+            time = grid.names[0]
+        elif describes_people(grid):
+            refuse_line_list(grid)
+        series, times, columns = _series(grid, used, where, time, dayfirst, period)
+        # A table that was read before holds last days, whatever its header says.
+        again = "time" in earlier and set(times.values.astype(str).astype("U10")) <= set(earlier.get("ends") or ())
+        times = cover(series, times, dayfirst, period or (earlier.get("period") if again else None), are_ends=again)
+        counts = {name: values.astype(float) for name, values in columns.items() if values.dtype != object}
+        lines = series.lines
+        corrected = (
+            earlier.get("_corrected", []) if "time" in earlier else _report_corrections(series, times.values, counts)
         )
-        columns[names[k]] = text_column(series, k) if is_label else narrow(numbers.column(series, k))
-    counts = {names[k]: columns[names[k]].astype(float) for k in others if columns[names[k]].dtype != object}
-    if not counts:
-        for k in others[-1:]:
-            numbers.column(series, k)
-        raise DataError(f"{grid.name} has times but no column of counts. {check_the_delimiter()}")
-    corrected = (
-        earlier.get("_corrected", []) if "time" in earlier else _report_corrections(series, times.values[rows], counts)
-    )
-    frame = pd.DataFrame(columns)
+    frame = pd.DataFrame({grid.names[times.columns[0]]: times.values, **columns})
+    starts, ends = (days.astype(str).tolist() for days in times.spans) if times.spans else (None, None)
     frame.attrs.update(
         time=frame.columns[0],
         period=times.period or earlier.get("period"),
+        starts=starts,
+        ends=ends,
         source=grid.name,
-        lines=series.lines,
-        notices=[*earlier.get("notices", ()), *grid.notices],
+        lines=lines,
+        notices=[*earlier.get("notices", ()), *grid.notices, *grid.remarks],
+        _remarks=[*earlier.get("_remarks", ()), *grid.remarks],
+        _unit=times.unit or earlier.get("_unit"),
         _corrected=corrected,
     )
     grid.warn_of_notices()
     return frame
+
+
+def _series(
+    grid: Grid, used: Collection[str] | None, where: Where, time: str | None, dayfirst: bool | None, period: str | None
+) -> tuple[Grid, Times, dict[str, np.ndarray]]:
+    """The chosen rows in order of time, their times, and their other columns."""
+    fill_labels(grid, where)
+    rows, chosen_by = select_rows(grid, where)
+    # Date order and the decimal mark are judged on all that the file shows, and not only on the chosen rows.
+    times = read_times(grid, time, dayfirst, period, rows)
+    others = [k for k in range(grid.width) if k not in times.columns and not _is_row_number(grid, k)]
+    judged = others if times.values.dtype.kind == "M" else [*others, *times.columns]
+    numbers = Numbers(grid, [k for k in judged if grid.number_share(k) >= 0.5])
+    chosen = replace(times, values=times.values[rows])
+    if repeats_like_cases(grid, chosen):
+        refuse_line_list(grid)
+    check_row_times(grid.keep(rows), chosen)
+    rows.sort(key=times.values.__getitem__)
+    series, names = grid.keep(rows), grid.names
+
+    def is_label(k: int) -> bool:
+        few = series.number_share(k) < (1 if _REMARKS.match(fold(names[k])) else 0.5)
+        return few or (k in chosen_by and (grid.number_share(k) < 1 or _is_code(series, k)))
+
+    if all(map(is_label, others)):
+        for k in others[-1:]:
+            numbers.column(series, k)
+        fix = advice("count", 'If it is a line list, with one row for each case, give count="day" / --count day.')
+        raise DataError(f"{grid.name} has times but no column of counts. {fix} {check_the_delimiter()}")
+    wanted = set(map(fold, names if used is None else used))
+    columns = {}
+    for k in others:
+        if is_label(k) or fold(names[k]) not in wanted:
+            columns[names[k]] = text_column(series, k)
+        else:
+            values = numbers.column(series, k)
+            columns[names[k]] = narrow(values if k in chosen_by else _merged_once(series, k, values))
+    return series, replace(times, values=times.values[rows]), columns
+
+
+def _merged_once(series: Grid, k: int, values: np.ndarray) -> np.ndarray:
+    """A count in merged cells is one count, which like any other stands at the last of the times that it covers."""
+    blocks = {row: cell.block for row, cell in enumerate(series.column(k)) if isinstance(cell, Merged)}
+    last = {block: row for row, block in blocks.items()}
+    values[[row for row, block in blocks.items() if row != last[block]]] = np.nan
+    if last:
+        series.notices.append(
+            f"{series.name}, column {series.names[k]!r}: the cells {listing(last, 3)} are merged, so each number is "
+            "counted once, at the last of its times. If that is wrong, unmerge them and fill each one in."
+        )
+    return values
 
 
 def _is_row_number(grid: Grid, k: int) -> bool:
@@ -234,6 +313,11 @@ def _falls_but_grows(name: str, values: np.ndarray) -> bool:
     counts = values[~np.isnan(values)]
     steps = np.diff(counts)
     if not np.any(steps < 0) or counts.min() < 0 or _NOT_CUMULATIVE.search(fold(name)):
+        return False
+    # Numbers of weeks, days or rows rise too, but always by the same step.
+    rises = steps[steps > 0]
+    is_counter = time_unit(name) or (len(rises) >= 8 and np.mean(rises == np.median(rises)) >= 0.95)
+    if is_counter and not _SURELY_CUMULATIVE.search(fold(name)) and not _LIKELY_CUMULATIVE.search(fold(name)):
         return False
     stays_high = counts[-1] >= 0.8 * counts.max() and -steps[steps < 0].sum() <= 0.5 * counts.max()
     rarely_falls = np.mean(steps < 0) <= 0.1 and (counts[-1] > 0 or np.sum(steps < 0) == 1)

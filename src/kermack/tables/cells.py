@@ -35,12 +35,32 @@ _SIGNS: dict[str, str | int | None] = {"−": "-", "–": "-", "%": "", **dict.f
 _PLAIN = {".": str.maketrans({**_SIGNS, ",": ""}), ",": str.maketrans({**_SIGNS, ".": "", ",": "."})}
 _NARROW = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
 # What a failed formula leaves in place of a number.
-FAILED = re.compile(r"[-+]?inf(?:inity)?$|#(?:DIV/0!|VALUE!|REF!|NUM!|NULL!|NAME\?|N/A)", re.IGNORECASE)
+_ERROR = r"#[¡¿]?[^\W\d_]{3,12}(?:/0)?[!?]|#N(?:/[ABD]|V)\b|Err:5\d\d"
+ERROR_CELL = re.compile(_ERROR, re.IGNORECASE)
+FAILED = re.compile(rf"[-+]?inf(?:inity)?$|{_ERROR}", re.IGNORECASE)
 _INVISIBLE = "\u200b\u200c\u200d\u200e\u200f\u2060"
 
 
 class Exact(str):
     """A number that came from a spreadsheet or DataFrame as a number, so that no decimal mark is in doubt."""
+
+    __slots__ = ()
+
+
+class Merged(Exact):
+    """A spreadsheet's number in each of the cells that were merged to hold it, whose range is ``block``."""
+
+    block: str
+
+
+class Duration(Exact):
+    """A length of time, in days."""
+
+    __slots__ = ()
+
+
+class LastDay(str):
+    """A date that is known to end a period."""
 
     __slots__ = ()
 
@@ -58,8 +78,12 @@ def as_cell(value: Any) -> str:
         return Exact(int(number) if number.is_integer() and abs(number) < 2**53 else number)
     if isinstance(value, datetime.datetime):
         return value.isoformat().removesuffix("T00:00:00")
-    if hasattr(value, "end_time"):  # A pandas Period, which like any week or month stands at its last day.
-        return str(value.end_time.date())
+    if isinstance(value, datetime.timedelta):
+        return Duration(as_cell(value / datetime.timedelta(1)))
+    if hasattr(value, "end_time"):  # A pandas Period, which like any week or month stands at its end.
+        after = (value + 1).start_time
+        days = (after - value.start_time).days
+        return as_cell(after) if days == 0 else (LastDay if days > 1 else str)(value.end_time.date())
     return "" if value is None else str(value)
 
 
@@ -75,6 +99,11 @@ def fold(label: object) -> str:
     """A label in the form in which labels are compared: any letter case, padding or kind of dash."""
     text = unicodedata.normalize("NFKC", str(label)).casefold()
     return " ".join(re.sub("[‐‑–—−]", "-", text).split())
+
+
+def header_words(header: str) -> str:
+    """A header as folded words, however it joins them: weekStart, week_start or Week.Start."""
+    return fold(re.sub(r"(?<=[a-z])(?=[A-Z])|[_.]", " ", header))
 
 
 def to_number(cell: str, mark: str = ".") -> float | None:

@@ -61,6 +61,7 @@ _FORMS = [
         ("packed", rf"{_YEAR}\.?(?P<b>\d\d)"),
     )
 ]
+_PERIOD_FORMS = ("week", "month", "dashed", "packed")
 
 
 class _Parts(NamedTuple):
@@ -151,7 +152,7 @@ def read_dates(
     to_utc = len({each.offset for each in parts.values()}) > 1 and len({each.clock for each in parts.values()}) > 1
     for cell, each in parts.items():
         try:
-            day = _day(each, dayfirst, dates.period)
+            day = _day(each, dayfirst, dates.period or (period if each.form == "weekday" else None))
             moment = datetime(day.year, day.month, day.day) + each.clock
             dates.moments[cell] = moment - each.offset if to_utc and each.offset else moment
         except (ValueError, OverflowError):
@@ -164,9 +165,30 @@ def read_dates(
     return dates
 
 
+def numbered_periods(
+    cells: Sequence[str], place: Callable[[str], str], period: str | None
+) -> tuple[str | None, dict[str, tuple[int, int]]]:
+    """The kind of week or month that the cells name, if they do, and the year and number in each of them."""
+    if not cells or (first := _split(cells[0])) is None or first.form not in _PERIOD_FORMS:
+        return None, {}
+    parts = {cell: split for cell in dict.fromkeys(cells) if (split := _split(cell))}
+    return _period(parts, place, period), {cell: (int(each.year), each.a or each.b) for cell, each in parts.items()}
+
+
+def last_day_of_week(year: int, week: int, calendar: str | None) -> date:
+    """The Saturday of an "mmwr-week", or else the Sunday of an ISO week. ValueError if the year has no such week."""
+    if calendar != "mmwr-week":
+        return date.fromisocalendar(year, week, 7)
+    # A week belongs to the year that holds its Wednesday.
+    wednesday = date(year, 1, 1) + timedelta((2 - date(year, 1, 1).weekday()) % 7 + 7 * (week - 1))
+    if wednesday.year != year:
+        raise ValueError
+    return wednesday + timedelta(3)
+
+
 def _period(parts: dict[str, _Parts], place: Callable[[str], str], given: str | None) -> str | None:
     cell_of = {each.form: cell for cell, each in reversed(parts.items())}
-    periods = [form for form in ("week", "month", "dashed", "packed") if form in cell_of]
+    periods = [form for form in _PERIOD_FORMS if form in cell_of]
     if not periods:
         return None
     others = [form for form in cell_of if form not in periods] or (
@@ -179,7 +201,7 @@ def _period(parts: dict[str, _Parts], place: Callable[[str], str], given: str | 
         return "month"
     if periods[0] == "week":
         return given if given == "mmwr-week" else "week"
-    if given:
+    if given and given != "day":
         return given
     if any(each.b > 12 for each in parts.values()):
         return "week"
@@ -215,17 +237,13 @@ def _day(parts: _Parts, dayfirst: bool, period: str | None) -> date:
     year = int(parts.year)
     if len(parts.year) == 2:
         year += 2000 if year < 50 else 1900
-    if period == "month":
+    if period == "month" and parts.form != "weekday":
         month = parts.a or parts.b
         return date(year, month, calendar.monthrange(year, month)[1])
-    if period == "mmwr-week":
-        # Sunday to Saturday, and a week belongs to the year that holds its Wednesday.
-        wednesday = date(year, 1, 1) + timedelta((2 - date(year, 1, 1).weekday()) % 7 + 7 * (parts.b - 1))
-        if wednesday.year != year:
-            raise ValueError
-        return wednesday + timedelta(3)
-    if period or parts.form == "weekday":
-        return date.fromisocalendar(year, parts.b, parts.a or 7)
+    if parts.form == "weekday":
+        return last_day_of_week(year, parts.b, period) - timedelta(7 - parts.a)
+    if period:
+        return last_day_of_week(year, parts.b, period)
     if dayfirst and parts.form != "ymd":
         return date(year, parts.b, parts.a)
     return date(year, parts.a, parts.b)

@@ -1,6 +1,8 @@
 """Edge lists: who is in contact with whom."""
 
+import ast
 import io
+import re
 from dataclasses import dataclass
 from typing import Unpack
 
@@ -9,7 +11,7 @@ import pandas as pd
 
 from kermack.errors import DataError, listing
 from kermack.files import PathLike
-from kermack.tables.cells import fold, kind, tidy, to_number
+from kermack.tables.cells import Exact, fold, kind, tidy, to_number
 from kermack.tables.delimited import SPACE, is_comment
 from kermack.tables.find_header import TOTAL
 from kermack.tables.grid import Grid, read_content, to_grid
@@ -19,6 +21,8 @@ from kermack.tables.options import Options, ReadingOptions, check_options, check
 from kermack.tables.time_column import time_unit
 
 _HEAD_LINES = 300
+# A line of NetworkX's write_edgelist: two nodes, and the edge's attributes as a Python dict.
+_WITH_ATTRIBUTES = re.compile(r"(?m)^(?P<nodes>[^{#\n]+)(?P<delimiter>[ \t,;|])(?P<attributes>\{(?:['\"].*)?\})[ \t]*$")
 _ENDS = (
     ("source", "target"),
     ("from", "to"),
@@ -45,10 +49,57 @@ def read_edges(path: PathLike, *, weight: str | None = None, **options: Unpack[R
     """Read two columns of nodes and perhaps one of weights. Repeated edges and loops are kept as they stand."""
     chosen, name = check_options(options), str(path)
     content = read_content(path, chosen)
-    edges = _read_plain(content, name, chosen, weight) if isinstance(content, str) else None
+    if isinstance(content, str) and _WITH_ATTRIBUTES.search(content[:10_000]):
+        edges: Edges | None = _read_any(_networkx_grid(content, name, chosen, weight or "weight"), weight)
+    else:
+        edges = _read_plain(content, name, chosen, weight) if isinstance(content, str) else None
     edges = edges or _read_any(to_grid(content, name, chosen), weight)
     warn_of_near_twins(edges.nodes, name, "nodes")
     return edges
+
+
+def _networkx_grid(text: str, name: str, options: Options, weight: str) -> Grid:
+    """The edges that ``networkx.write_edgelist`` wrote. As in a graph itself, no other attribute is a weight."""
+    rows: dict[int, list[str]] = {}
+    parsed: dict[str, dict[str, str]] = {}
+    for number, line in enumerate(text.split("\n"), 1):
+        if not line.strip() or is_comment(line):
+            continue
+        found = _WITH_ATTRIBUTES.match(line)
+        try:
+            if found is None:
+                raise ValueError
+            source, target = found["nodes"].split(found["delimiter"])
+            if (attributes := found["attributes"]) not in parsed:
+                parsed[attributes] = _attributes(attributes)
+        except (ValueError, SyntaxError, RecursionError, MemoryError):
+            raise DataError(
+                f"{name}, line {number}: this is not two nodes and their attributes, as in 1 2 {{'weight': 4}}. If the "
+                "nodes' names hold spaces, write the file with tabs as its delimiter."
+            ) from None
+        rows[number] = [tidy(source), tidy(target), Exact(parsed[attributes].get(weight, ""))]
+    keys = dict.fromkeys(key for each in parsed.values() for key in each)
+    header = ["source", "target", weight][: 2 + (weight in keys)]
+    grid = Grid(name, header, [row[: len(header)] for row in rows.values()], list(rows), options)
+    if keys and weight not in keys:
+        _note_unread(grid, list(keys))
+    return grid
+
+
+def _attributes(text: str) -> dict[str, str]:
+    """A dict's values as text, with nothing run. NumPy writes its numbers as calls, such as np.float64(0.5)."""
+    node = ast.parse(text, mode="eval").body
+    if not isinstance(node, ast.Dict):
+        raise ValueError
+    values = (each.args[0] if isinstance(each, ast.Call) and len(each.args) == 1 else each for each in node.values)
+    return {ast.unparse(k).strip("'"): ast.unparse(v) for k, v in zip(node.keys, values, strict=True) if k}
+
+
+def _note_unread(grid: Grid, names: list[str]) -> None:
+    grid.notices.append(
+        f"{grid.name}: every edge has the weight 1, and {listing(map(repr, names))} is not read. If it holds weights, "
+        "call it weight and give them as numbers."
+    )
 
 
 def _read_any(grid: Grid, weight: str | None) -> Edges:
@@ -73,6 +124,8 @@ def _read_plain(text: str, name: str, options: Options, weight: str | None) -> E
         return None
     try:
         grid = _headed(to_grid("\n".join(head), name, options))
+        if grid.notices:
+            return None
         first, second, third = _columns(grid, weight)
         body = "\n".join([*head[grid.lines[0] - 1 :], rest])
         frame = pd.read_csv(
@@ -86,7 +139,7 @@ def _read_plain(text: str, name: str, options: Options, weight: str | None) -> E
         )
     except (DataError, ValueError):
         return None
-    if frame.shape[1] != grid.width or grid.notices:
+    if frame.shape[1] != grid.width:
         return None
     weights = None if third is None else frame[third].to_numpy(copy=True)
     if third is not None and weights is not None:
@@ -100,7 +153,10 @@ def _read_plain(text: str, name: str, options: Options, weight: str | None) -> E
         for node in edges.nodes
         if not node.isdecimal()
     )
-    return None if any(odd) or TOTAL.fullmatch(fold(frame.iloc[-1, 0])) else edges
+    if any(odd) or TOTAL.fullmatch(fold(frame.iloc[-1, 0])):
+        return None
+    grid.warn_of_notices()
+    return edges
 
 
 def _is_gap(grid: Grid, node: str) -> bool:
@@ -152,4 +208,9 @@ def _columns(grid: Grid, weight: str | None) -> tuple[int, int, int | None]:
             f"{grid.name}: {grid.names[others[0]]!r} could be a weight or the time of each contact. "
             "Call it weight if it is one, or delete it."
         )
-    return first, second, others[0] if others else None
+    if others:
+        return first, second, others[0]
+    unread = [k for k in range(min(first, second, *free), grid.width) if k not in (first, second)]
+    if unread:
+        _note_unread(grid, [grid.names[k] for k in unread])
+    return first, second, None

@@ -114,7 +114,8 @@ def _decode_legacy(data: bytes, name: str) -> str:
         page = _likeliest_page(data, sample)
         text = data.decode(page)
     example = re.search(r"\w{0,20}[^\x00-\x7f]\w{0,20}", text)
-    warn(f"{name} is not UTF-8, so it was read as {page}, giving {example and example[0]!r}. If that is wrong, {_FIX}.")
+    fix = advice("encoding", f"If that is wrong, {_FIX}.")
+    warn(f"{name} is not UTF-8, so it was read as {page}, giving {example and example[0]!r}. {fix}")
     return text
 
 

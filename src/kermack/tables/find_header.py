@@ -3,7 +3,7 @@
 import math
 import re
 from collections import Counter
-from itertools import islice, zip_longest
+from itertools import islice, pairwise, zip_longest
 
 from kermack.errors import DataError
 from kermack.tables.cells import Kind, fold, kind, to_number
@@ -67,11 +67,12 @@ def find_table(rows: Rows, name: str, header: int | None) -> tuple[int | None, R
         if not (_is_units(row) and len(row) > 1 if line else _is_title(row, kinds)):
             break
         del body[number]
-    notices = _drop_footer(body, kinds, name, headed=bool(line))
-    first = next(iter(body), 0)
-    if line and len(body) > 1 and kinds and kinds[0] in _VALUES and TOTAL.fullmatch(fold(body[first][0])):
-        notices.insert(0, _totals_notice(name, first))
-        del body[first]
+    notices = _drop_subtotals(body, kinds, name) + _drop_footer(body, kinds, name, rows[line] if line else [])
+    if line and len(body) > 1 and kinds and kinds[0] in _VALUES:
+        first, (top, *rest) = next(iter(body)), body.values()
+        if TOTAL.fullmatch(fold(top[0])) or (_is_word(top[0]) and _columns_summed(top, rest)):
+            notices.insert(0, _totals_notice(name, first))
+            del body[first]
     return line, body, notices
 
 
@@ -155,7 +156,23 @@ def _totals_notice(name: str, line: int) -> str:
     return f"{name}, line {line}: the row of totals was left out."
 
 
-def _drop_footer(body: Rows, kinds: list[Kind], name: str, headed: bool) -> list[str]:
+def _drop_subtotals(body: Rows, kinds: list[Kind], name: str) -> list[str]:
+    """Remove each row that has a word for its date and adds up the rows since the last such, and give notices."""
+    if "date" not in kinds:
+        return []
+    k, notices, run = kinds.index("date"), [], list[list[str]]()
+    for line, row in list(body.items()):
+        if k < len(row) and _is_word(row[k]):
+            if _columns_summed(row, run):
+                notices.append(_totals_notice(name, line))
+                del body[line]
+            run = []
+        else:
+            run.append(row)
+    return notices
+
+
+def _drop_footer(body: Rows, kinds: list[Kind], name: str, header: list[str]) -> list[str]:
     """Remove the totals and notes from the end of ``body``, and give notices of them."""
     notices = []
     while len(body) > 1:
@@ -164,10 +181,12 @@ def _drop_footer(body: Rows, kinds: list[Kind], name: str, headed: bool) -> list
         known_note = _NOTE.match(fold(label)) and (_misfits(row, kinds) or _filled(row) < _used(kinds))
         if _is_total(row, label, body, kinds):
             notices.append(_totals_notice(name, line))
-        elif known_note or (headed and len(row) > 1 and _is_units(row)):
+        elif known_note or (header and len(row) > 1 and _is_units(row)):
             continue
         elif _used(kinds) > 1 and _is_prose(row, kinds):
             notices.append(f"{name}, line {line}: the note {label[:40]!r} below the table was left out.")
+        elif _is_summary(row, label, list(body.values()), kinds, header):
+            notices.append(f"{name}, line {line}: the summary row {label[:40]!r} was left out.")
         else:
             body[line] = row
             break
@@ -195,6 +214,43 @@ def _is_total(row: list[str], label: str, above: Rows, kinds: list[Kind]) -> boo
         return False
     totals = [(k, cell) for k, cell in enumerate(row) if cell and not (named and cell == label)]
     return all(_sums_to(cell, [other[k : k + 1] for other in above.values()]) for k, cell in totals)
+
+
+def _is_word(cell: str) -> bool:
+    return cell[:1].isalpha() and kind(cell) == "text"
+
+
+def _is_summary(row: list[str], label: str, above: list[list[str]], kinds: list[Kind], header: list[str]) -> bool:
+    """Whether a last row sums up the others, in whatever language: it has one label, and otherwise only numbers."""
+    k = row.index(label)
+    rest = {kind(cell) for cell in row[k + 1 :]} - {"missing"}
+    if not _is_word(label) or k >= len(kinds) or rest != {"number"}:
+        return False
+    if kinds[k] not in _VALUES:
+        # Among labels only its sums show it, and they must be beyond chance. A level or a series is named elsewhere.
+        if any(label in other for other in (header, *above)) or "date" in map(kind, header):
+            return False
+        lacks = any(not cell and all(other[j : j + 1] != [""] for other in above) for j, cell in enumerate(row))
+        summed = _columns_summed(row, above)
+        return summed > 0 if lacks else len(above) > 2 and summed == _filled(row) - 1 > 1
+    # Its word stands below the last of a run of times, or below a row of totals, or it is that row.
+    end = len(above)
+    while end and _is_word("".join(above[end - 1][k : k + 1])):
+        end -= 1
+    keys = [to_number(cell) or 0 for other in above[:end] for cell in other[k : k + 1]]
+    in_order = len(keys) > 2 and (all(a < b for a, b in pairwise(keys)) or all(a > b for a, b in pairwise(keys)))
+    if (kinds[k] == "date" or in_order) and not re.search(r"(?:19|20)\d\d", label):
+        return True
+    return any(_columns_summed(each, above[:end]) for each in (row, *above[end:]))
+
+
+def _columns_summed(row: list[str], others: list[list[str]]) -> int:
+    """How many of a row's numbers are the sum of their column in the other rows, where that has several terms."""
+    columns = ((cell, [other[k : k + 1] for other in others]) for k, cell in enumerate(row) if kind(cell) == "number")
+    return sum(
+        _sums_to(total, column) and sum(cells not in ([], [""], ["0"]) for cells in column) > 1
+        for total, column in columns
+    )
 
 
 def _sums_to(total: str, column: list[list[str]]) -> bool:

@@ -1,6 +1,7 @@
 """Any table with a header as a DataFrame, with ``where`` to choose one region or age group among several."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from itertools import pairwise
 from typing import Any, Unpack
 
 import numpy as np
@@ -12,6 +13,8 @@ from kermack.tables.cells import as_cell, fold, is_number, to_number
 from kermack.tables.grid import Grid, headed_grid, match
 from kermack.tables.numbers import Numbers, narrow
 from kermack.tables.options import ReadingOptions, Where, check_options
+
+_CHOOSING = "choosing rows (where= / --where)"
 
 
 def read_table(
@@ -72,7 +75,7 @@ def select_rows(grid: Grid, where: Where) -> tuple[list[int], list[int]]:
     rows = list(range(len(grid.rows)))
     columns: list[int] = []
     for name, value in _conditions(where):
-        k = grid.index(name, "choosing rows (where= / --where)")
+        k = grid.index(name, _CHOOSING)
         present = list(dict.fromkeys(grid.rows[row][k] for row in rows))
         wanted: set[str] = set()
         for each in value if isinstance(value, list | tuple | set) and value else [value]:
@@ -87,6 +90,21 @@ def select_rows(grid: Grid, where: Where) -> tuple[list[int], list[int]]:
         rows = [row for row in rows if grid.rows[row][k] in wanted]
         columns.append(k)
     return rows, columns
+
+
+def fill_labels(grid: Grid, where: Where) -> None:
+    """Fill in the labels that ``where`` chooses by, if each is written only in the first row of its group.
+
+    That is what is left of merged cells in a CSV file.
+    """
+    for name, _ in _conditions(where):
+        k = grid.index(name, _CHOOSING)
+        cells = grid.column(k)
+        heads = [row for row, cell in enumerate(cells) if cell]
+        if len(heads) > 1 and heads[0] == 0 and all(b > a + 1 and cells[a] != cells[b] for a, b in pairwise(heads)):
+            for above, row in pairwise(grid.rows):
+                row[k] = row[k] or above[k]
+            grid.notices.append(f"{grid.name}: each empty cell in {grid.names[k]!r} was given the label above it.")
 
 
 def _conditions(where: Where) -> list[tuple[Any, Any]]:

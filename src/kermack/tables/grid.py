@@ -6,15 +6,16 @@ import os
 from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
+from datetime import date
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 from kermack.errors import DataError, listing, suggest, warn
 from kermack.files import PathLike
-from kermack.tables.cells import MISSING, as_cell, fold, is_number, kind
+from kermack.tables.cells import ERROR_CELL, MISSING, as_cell, fold, is_number, kind
 from kermack.tables.delimited import GAP, SPACE, Rows, check_cells, find_delimiter, split_rows
 from kermack.tables.encoding import decode, read_bytes
-from kermack.tables.excel import is_workbook, read_sheet
+from kermack.tables.excel import EPOCH, Sheet, is_workbook, read_sheet
 from kermack.tables.find_header import filled_width, find_table, uncomment
 from kermack.tables.options import Options, advice
 
@@ -24,7 +25,11 @@ if TYPE_CHECKING:
 
 @dataclass
 class Grid:
-    """Rows of equal length, with the line that each came from. ``header`` is None where none showed itself."""
+    """Rows of equal length, with the line that each came from. ``header`` is None where none showed itself.
+
+    ``notices`` become warnings, and ``remarks``, which tell of lesser assumptions, do not. ``epoch`` is the day from
+    which a spreadsheet counts its dates.
+    """
 
     name: str
     header: list[str] | None
@@ -34,6 +39,8 @@ class Grid:
     delimiter: str | None = None
     notices: list[str] = field(default_factory=list)
     row_word: str = "line"
+    remarks: list[str] = field(default_factory=list)
+    epoch: date = EPOCH
     _shares: dict[int, float] = field(default_factory=dict, init=False)
 
     @property
@@ -71,7 +78,7 @@ class Grid:
 
     def is_missing(self, cell: str) -> bool:
         folded = cell.casefold()
-        return folded in MISSING or folded in self.options.missing
+        return folded in MISSING or folded in self.options.missing or bool(ERROR_CELL.fullmatch(cell))
 
     def number_share(self, k: int) -> float:
         """The share of a column's cells that are numbers, of those that are not missing; 1 if all are missing."""
@@ -114,16 +121,16 @@ def read_grid(path: PathLike, options: Options) -> Grid:
     return to_grid(read_content(path, options), str(path), options)
 
 
-def read_content(path: PathLike, options: Options) -> str | Rows:
+def read_content(path: PathLike, options: Options) -> str | Sheet:
     """A text file's text, or a spreadsheet's rows."""
     data, name = read_bytes(path), str(path)
     return read_sheet(data, name, options.sheet) if is_workbook(data) else decode(data, name, options.encoding)
 
 
-def to_grid(text: str | Rows, name: str, options: Options) -> Grid:
+def to_grid(text: str | Sheet, name: str, options: Options) -> Grid:
     """The table in a file's content."""
     if not isinstance(text, str):
-        return _grid(text, name, options, None)
+        return replace(_grid(text.rows, name, options, None), epoch=text.epoch)
     if text.lstrip()[:1] in ("{", "<") and text.rstrip()[-1] in "}>":
         raise DataError(f"{name} holds a web page, XML or JSON, not a table. Save the table as CSV or xlsx.")
     delimiter = options.delimiter or find_delimiter(text)

@@ -51,7 +51,8 @@ class Numbers:
         if not marks and grid.delimiter == "," and _reads_as_plain_csv(cells, unsure):
             has_small = any(map(str.isdecimal, cells))
             if doubtful := next((cell for cell in unsure if (not has_small if "," in cell else cell[-1] == "0")), None):
-                grid.notices.append(f"{grid.name}: {doubtful!r} was read as {to_number(doubtful):.10g}. {_FIX}")
+                fix = advice("decimal", _FIX)
+                grid.notices.append(f"{grid.name}: {doubtful!r} was read as {to_number(doubtful):.10g}. {fix}")
             return "."
         cell = unsure[0]
         raise DataError(

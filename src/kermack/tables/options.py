@@ -10,20 +10,25 @@ from kermack.errors import DataError, listing, suggest
 
 DecimalMark = Literal[".", ",", "point", "comma"]
 Missing = str | float | Sequence[str | float] | Set[str | float]
-Period = Literal["week", "mmwr-week", "month"]
+Period = Literal["day", "week", "mmwr-week", "month"]
+Count = Literal["day", "week", "month"]
 Where = Mapping[str, object] | str | Sequence[str] | None
 
-PERIODS = get_args(Period)
+PERIODS, COUNTS = get_args(Period), get_args(Count)
 
 _DELIMITERS = {"comma": ",", "semicolon": ";", "tab": "\t", "\\t": "\t", "space": " "}
 _DECIMALS = {"point": ".", "comma": ","}
 _CHANGES_TO_THE_FILE = {
+    "calendar": "If that is wrong, write the last day of each week, as in 2020-03-28.",
+    "count": "Count the cases of each day, and save those counts.",
+    "daily": "If that is wrong, fill in the other days.",
     "dayfirst": "Write the dates as in 2020-03-31.",
     "decimal": "Save the file with commas between the cells, decimal points and no thousands separators.",
     "delimiter": "Save the file with commas between the cells, and as many cells in each row.",
     "encoding": "Save the file as UTF-8.",
     "missing": "Correct it.",
     "period": "Write dates as in 2020-03-31, or ISO weeks as in 2020-W14.",
+    "other time": "To use another column, delete this one from the file.",
     "sheet": "Save the sheet that you need as a file of its own.",
     "time": "Call the column of times 'time'.",
     "where": "Keep one row for each time in the file.",
@@ -87,7 +92,7 @@ def check_options(given: ReadingOptions) -> Options:
 
 
 def advice(option: str, with_option: str) -> str:
-    """The end of an error that ``option`` would settle: ``with_option``, or else how to change the file."""
+    """The end of a message that ``option`` would settle: ``with_option``, or else how to change the file."""
     by_editing = _CHANGES_TO_THE_FILE[option]
     return with_option if _options_offered.get() else by_editing
 

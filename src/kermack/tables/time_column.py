@@ -1,18 +1,20 @@
 """Finding, reading and checking the time of each row of a series."""
 
 import re
-from collections.abc import Callable
-from dataclasses import dataclass
-from datetime import date, timedelta
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from datetime import timedelta
 
 import numpy as np
 
 from kermack.errors import DataError, listing
-from kermack.tables.cells import fold, is_number, kind
-from kermack.tables.dates import is_clock, looks_like_date, month_number, read_dates
+from kermack.tables import periods
+from kermack.tables.cells import Duration, LastDay, fold, header_words, is_number, kind
+from kermack.tables.dates import is_clock, looks_like_date, month_number, numbered_periods, read_dates
 from kermack.tables.grid import Grid
 from kermack.tables.numbers import Numbers, narrow
 from kermack.tables.options import advice
+from kermack.tables.units import DAYS, known_unit
 
 _WORDS = {
     "date": r"dates?|\w*datum|fecha|datetime|timestamp|daterep",
@@ -26,62 +28,193 @@ _WORDS = {
 PACKED = re.compile(r"(?:1[6-9]|20)\d\d(?:0[1-9]|[1-4]\d|5[0-3])(?:[0-3]\d)?")
 # A header such as "cases per day" or "7-day mean" names a count, not a time.
 _MEASURE = re.compile(r"\b(?:per|pro|par|por|cases|deaths|mean|average|avg|rate|incidence|count|\d+)\b")
+_BIRTH = re.compile(r"birth|\bdob\b|\bborn\b|\bage\b|geburt|naissance|nacimiento|nasci")
 
 
 @dataclass
 class Times:
-    """The time of each row, NaN or NaT where it is missing, and the columns that gave it, the main one first."""
+    """The time of each row, NaN or NaT where it is missing, and the columns that gave it, the main one first.
+
+    ``spans`` are the days that each row covers, where ``cover`` has found them. ``unit`` is that of durations.
+    """
 
     values: np.ndarray
     columns: list[int]
     period: str | None = None
+    spans: periods.Spans | None = None
+    unit: str | None = None
 
 
 def time_unit(header: str) -> str | None:
     """Which of date, time, day, week, month and year a header speaks of."""
-    spaced = fold(re.sub(r"(?<=[a-z])(?=[A-Z])|_", " ", header))
+    spaced = header_words(header)
     if _MEASURE.search(re.split(r"\b(?:since|from|after)\b", spaced)[0]):
         return None
     words = re.findall(r"\w+", spaced)
     return next((unit for unit, pattern in _WORDS.items() if any(re.fullmatch(pattern, word) for word in words)), None)
 
 
-def read_times(grid: Grid, time: str | None, dayfirst: bool | None, period: str | None) -> Times:
-    """The times of a grid, from the column ``time`` or else the one that holds them."""
+def read_times(
+    grid: Grid,
+    time: str | None,
+    dayfirst: bool | None,
+    period: str | None,
+    rows: Sequence[int] | None = None,
+    *,
+    of_cases: bool = False,
+) -> Times:
+    """The times of a grid, from the column ``time`` or else the one that holds them.
+
+    The order of day and month is judged on the whole column, but weeks and months are read only in the chosen
+    ``rows``. With ``of_cases`` each row is a case: the rows have no order, and a word in place of a time is a gap.
+    """
     units = [time_unit(name) for name in grid.names]
-    k = _find_column(grid, units) if time is None else grid.index(time, "the time (time= / --time)")
-    header = fold(grid.names[k])
+    k = _find_column(grid, units, of_cases) if time is None else grid.index(time, "the time (time= / --time)")
     cells, columns = _joined(grid, units, k)
+    if of_cases:
+        cells = [cell if re.search(r"\d", cell) else "" for cell in cells]
     present = [cell for cell in dict.fromkeys(cells) if cell]
-    if period is None and units[columns[0]] in ("week", "month"):
-        period = "mmwr-week" if "mmwr" in header else units[columns[0]]
+    header = " ".join(grid.names[each] for each in columns)
+    named = units[columns[0]] if units[columns[0]] in ("week", "month") else None
+    stated = period or ("mmwr-week" if named != "month" and periods.period_named(header) == "mmwr-week" else None)
+    hint = stated if period or named or len(columns) > 1 else None
 
     def place(cell: str) -> str:
         return grid.place(cells.index(cell), k)
 
-    if units[k] == "date" and present and all(re.fullmatch(r"[2-5]\d{4}", cell) for cell in present):
-        cells = [cell and str(date(1899, 12, 30) + timedelta(int(cell))) for cell in cells]
+    if present and all(isinstance(cell, Duration) for cell in present):
+        unit = known_unit(grid.names[k]) or "day"
+        lengths = np.array([float(cell or "nan") for cell in cells]) / DAYS[unit]
+        return Times(narrow(lengths.round(9)), columns, unit=unit)
+    if (units[k] == "date" or of_cases) and present and all(re.fullmatch(r"[2-5]\d{4}", cell) for cell in present):
+        cells = [cell and str(grid.epoch + timedelta(int(cell))) for cell in cells]
         grid.notices.append(f"{grid.name}: the numbers in {grid.names[k]!r} were read as a spreadsheet's dates.")
-    elif len(columns) == 1 and _are_numbers(present, period) and (units[k] != "date" or "".join(present).isdecimal()):
+    elif (
+        len(columns) == 1
+        and _are_numbers(present, hint or named)
+        and (units[k] != "date" or "".join(present).isdecimal())
+    ):
         others = [each for each in range(grid.width) if grid.number_share(each) >= 0.5]
-        return Times(narrow(Numbers(grid, others).column(grid, k)), columns)
+        timed = [row for row, cell in enumerate(cells) if cell]
+        values = np.full(len(cells), np.nan)
+        values[timed] = Numbers(grid, others).column(grid.keep(timed), k)
+        return Times(narrow(values), columns)
     elif counted := _counted(present):
         return Times(narrow(np.array([counted.get(cell, np.nan) for cell in cells], float)), columns)
-    return _dated(grid, cells, place, columns, dayfirst, period)
-
-
-def _dated(
-    grid: Grid,
-    cells: list[str],
-    place: Callable[[str], str],
-    columns: list[int],
-    dayfirst: bool | None,
-    period: str | None,
-) -> Times:
-    """Times from cells that are dates, or empty."""
-    dates = read_dates([cell for cell in cells if cell], place, dayfirst=dayfirst, period=period)
+    numbered, numbers = numbered_periods([cell for cell in cells if cell], place, hint or named)
+    if numbered:
+        chosen = set(range(len(cells)) if rows is None else rows)
+        cells = [cell if row in chosen else "" for row, cell in enumerate(cells)]
+        found = {row: numbers[cell] for row, cell in enumerate(cells) if cell in numbers}
+        for row, (year, number) in ({} if of_cases else _turned(grid, found, numbered)).items():
+            found[row], cells[row] = (year, number), f"{year}{'M' if numbered == 'month' else '-W'}{number:02}"
+        if numbered == "week" and found and not stated and not periods.names_iso_weeks(header):
+            numbered = _choose_calendar(grid, k, set(found.values()))
+    dates = read_dates([cell for cell in cells if cell], place, dayfirst=dayfirst, period=numbered or hint or named)
     grid.notices.extend(dates.notices)
     return Times(np.array([dates.moments.get(cell) for cell in cells], "datetime64[us]"), columns, dates.period)
+
+
+def _turned(grid: Grid, found: dict[int, periods.Numbered], period: str) -> dict[int, periods.Numbered]:
+    """The rows whose year must change for them to be in order, of which a notice is given."""
+    word = "month" if period == "month" else "week"
+    mended = periods.turn_years(list(found.values()), 12 if period == "month" else 52)
+    changed = {row: new for (row, old), new in zip(found.items(), mended, strict=True) if new != old}
+    if changed:
+        row, (year, number) = next(iter(changed.items()))
+        more = f", and {len(changed) - 1:,} more of the rows likewise" if len(changed) > 1 else ""
+        grid.notices.append(
+            f"{grid.place(row)}: the year does not turn where the {word}s start again, so {word} {number} of "
+            f"{found[row][0]} was read as that of {year}{more}. If that is wrong, correct the years."
+        )
+    return changed
+
+
+def _choose_calendar(grid: Grid, k: int, weeks: set[periods.Numbered]) -> str:
+    """ISO or MMWR weeks, where the header does not say. A warning is given where the choice may be six days out."""
+    calendar = periods.calendar_by_gaps(weeks)
+    iso_notation = any("w" in cell.casefold() for cell in grid.column(k)[:200])
+    if calendar == "mmwr-week":
+        (grid.notices if iso_notation else grid.remarks).append(
+            f"{grid.name}: the weeks were read as the CDC's MMWR weeks, Sunday to Saturday, since as ISO weeks they "
+            "would not run on at the end of a year. "
+            + advice("calendar", 'If they are ISO weeks, give period="week" / --period week.')
+        )
+    elif calendar is None and not iso_notation:
+        days = periods.days_between_calendars({year for year, _ in weeks})
+        (grid.notices if days > 1 else grid.remarks).append(
+            f"{grid.name} does not show whether its weeks are ISO weeks, as which they were read, or the CDC's MMWR "
+            f"weeks, which end {'up to six days later' if days > 1 else 'a day earlier'}. "
+            + advice("calendar", 'Say which with period="week" / --period week, or with "mmwr-week".')
+        )
+    return calendar or "week"
+
+
+def cover(grid: Grid, times: Times, dayfirst: bool | None, period: str | None, *, are_ends: bool = False) -> Times:
+    """The sorted times with the days that each row covers, where anything shows them.
+
+    Each time becomes its row's last day, unless the header says that it is the first, which then stays true.
+    ``are_ends`` says that the times are known to be last days.
+    """
+    k = times.columns[0]
+    if times.values.dtype.kind != "M" or np.any(times.values != (days := times.values.astype("datetime64[D]"))):
+        return times
+    header, given = grid.names[k], period
+    period = times.period or period or (periods.period_named(header) if len(times.columns) == 1 else None)
+    are_ends = are_ends or bool(times.period) or isinstance(grid.rows[0][k], LastDay)
+    said = None if times.period else periods.edge_named(header)
+    if said and (other := _other_edge(grid, k)) is not None and (spans := _between(grid, days, said, other, dayfirst)):
+        return replace(times, period=period, spans=spans)
+    if period == "day":
+        return replace(times, period=period, spans=periods.Spans(days, days))
+    edge = "last" if are_ends else said
+    if period and not edge:
+        edge = periods.edge_shown(days, period, bool(given) or periods.names_iso_weeks(header))
+    if period == "month" and not edge and len(set(ends := periods.containing(days, period).ends)) == len(days):
+        days, edge = ends, "last"
+    spans = periods.spans_from_edge(days, edge or "last", period) if edge or period else None
+    if spans is None or np.all(spans.starts == spans.ends):
+        if given:
+            grid.notices.append(
+                f"{grid.name}: the rows are less than a {given.removeprefix('mmwr-')} apart, so period= / --period "
+                "does not apply. Rows are never summed."
+            )
+        return times
+    if not edge:
+        (grid.notices if given else grid.remarks).append(
+            f"{grid.name}: each date in {header!r} is taken as the last day that its row covers. If it is the first, "
+            f"call the column '{'month' if period == 'month' else 'week'} start'."
+        )
+    values = times.values if said == "first" else spans.ends.astype(times.values.dtype)
+    return Times(values, times.columns, period, spans)
+
+
+def _other_edge(grid: Grid, k: int) -> int | None:
+    """The column of last days beside one of first days, or the reverse."""
+    edges = [periods.edge_named(name) for name in grid.names]
+    opposite = (each for each, edge in enumerate(edges) if edges[k] and edge not in (None, edges[k]))
+    return next((each for each in opposite if _holds_dates(grid, each)), None)
+
+
+def _between(grid: Grid, days: np.ndarray, edge: str, other: int, dayfirst: bool | None) -> periods.Spans | None:
+    """The periods from one column's days to another's, or None if some row has no such period."""
+    cells = grid.column(other)
+    try:
+        moments = read_dates(cells, str, dayfirst=dayfirst).moments
+    except DataError:
+        return None
+    others = np.array([moments[cell] for cell in cells], "datetime64[D]")
+    starts, ends = (days, others) if edge == "first" else (others, days)
+    if np.any(starts[1:] == ends[:-1]) and np.all(starts[1:] >= ends[:-1]):  # Each ends as the next begins.
+        ends = ends - 1
+    if np.any(ends < starts) or np.any(np.diff(ends).astype(int) <= 0):
+        return None
+    for row in np.flatnonzero(starts[1:] <= ends[:-1])[:1]:
+        grid.notices.append(
+            f"{grid.place(row + 1)}: this row's period overlaps the one before, as in a rolling total, but a fit takes "
+            "each count as new since the row before. Keep rows that do not overlap."
+        )
+    return periods.Spans(starts, ends)
 
 
 def _are_numbers(cells: list[str], period: str | None) -> bool:
@@ -108,22 +241,26 @@ def _holds_dates(grid: Grid, k: int) -> bool:
     return 2 * sum(kind(cell) == "date" for cell in present) > len(present)
 
 
-def _find_column(grid: Grid, units: list[str | None]) -> int:
+def _find_column(grid: Grid, units: list[str | None], of_cases: bool) -> int:
     names = grid.names
     varied = [k for k in range(grid.width) if len(set(grid.column(k))) > 1] or list(range(grid.width))
     clocks = [k for k in varied if units[k] == "time" and is_clock(grid.rows[0][k])]
     # Beside times of day, a date that never changes is still part of the time.
-    found = [k for k in (range(grid.width) if clocks else varied) if _holds_dates(grid, k)]
+    found = [k for k in (range(grid.width) if clocks or of_cases else varied) if _holds_dates(grid, k)]
+    if of_cases:
+        found = [k for k in found if not _BIRTH.search(header_words(names[k]))]
+        found.sort(key=lambda k: (not periods.names_illness(names[k]), k not in varied))
     # A column called just "day" outranks "sick days", and a column of weekdays' names is no time at all.
     counted = [k for k in varied if units[k] and re.search(r"\d", "".join(grid.column(k)[:200]))]
+    counted = [k for k in counted if not (of_cases and _BIRTH.search(header_words(names[k])))]
     for candidates in ([k for k in counted if names[k].isalpha() and units[k] != "year"], counted):
         for unit in _WORDS:
             found = found or [k for k in candidates if units[k] == unit]
-    if len(found) > 1:
-        others = listing(repr(names[k]) for k in found[1:])
+    found = found or [k for k in varied if isinstance(grid.rows[0][k], Duration)]
+    if others := listing(repr(names[k]) for k in found[1:] if of_cases or k != _other_edge(grid, found[0])):
         grid.notices.append(
             f"{grid.name}: the time is taken from {names[found[0]]!r}, not {others}. "
-            "Choose another column with time= / --time."
+            + advice("other time", "Choose another column with time= / --time.")
         )
     found = found or [k for k, unit in enumerate(units) if unit]
     if found:
@@ -133,11 +270,11 @@ def _find_column(grid: Grid, units: list[str | None]) -> int:
     steps = set(np.diff(first))
     # Numbered rows start from 0 or 1. A column such as S = 762, 761, 760 is a count.
     numbered = len(first) == len(grid.rows) > 2 and steps in ({1}, {-1}, {7}) and min(first) in (0, 1, *steps)
-    if grid.width > 1 and (grid.header is None or numbered):
+    if grid.width > 1 and (grid.header is None or numbered) and not of_cases:
         if grid.header and grid.header[0]:
             grid.notices.append(
                 f"{grid.name}: no column is named like a time, so the time is taken from {names[0]!r}. "
-                "Name the column of times with time= / --time."
+                + advice("time", "Name the column of times with time= / --time.")
             )
         return 0
     raise DataError(
@@ -169,6 +306,8 @@ def _joined(grid: Grid, units: list[str | None], k: int) -> tuple[list[str], lis
     if year is not None:
         if month is not None and k == find("day", small):
             return join("{2}-{1}-{0}", k, month, year)
+        if week is not None and k == find("day", re.compile("[1-7]").fullmatch):
+            return join("{2}-W{1:0>2}-{0}", k, week, year)
         if k == week:
             cells, columns = join("{1}-W{0}", k, year)
             return [re.sub(r"(?i)Wk?w ?", "W", cell) for cell in cells], columns
@@ -182,7 +321,10 @@ def _joined(grid: Grid, units: list[str | None], k: int) -> tuple[list[str], lis
 
 
 def check_row_times(grid: Grid, times: Times) -> None:
-    """Refuse a row with no time, a time that occurs twice, and week numbers that start again."""
+    """Refuse a row with no time, a time that occurs twice, and week numbers that start again.
+
+    A row out of order may have a mistyped time, which sorting would hide, so it gets a notice.
+    """
     k, values = times.columns[0], times.values
     if (gaps := np.flatnonzero(values != values)).size:
         raise DataError(f"{grid.place(gaps[0], k)}: this row has no time. Give it one, or delete the row.")
@@ -203,6 +345,14 @@ def check_row_times(grid: Grid, times: Times) -> None:
                 f"{grid.place(odd[0] + 1, k)}: the count starts again here, as at a new year, so the order of the rows "
                 "is in doubt. Add a column called year."
             )
+    rises = values[1:] > values[:-1]
+    if (turns := np.flatnonzero(rises != (2 * rises.sum() >= len(rises)))).size:
+        before, after = (" ".join(grid.rows[turns[0] + step][c] for c in reversed(times.columns)) for step in (0, 1))
+        more = f", the first of {len(turns):,} such places" if len(turns) > 1 else ""
+        grid.notices.append(
+            f"{grid.place(turns[0] + 1, k)}: the rows are out of order, with {after!r} after {before!r}{more}. They "
+            "were sorted by time. If a time is mistyped, correct it."
+        )
 
 
 def _how_to_choose(grid: Grid, times: Times, rows: np.ndarray) -> str:

@@ -1,0 +1,112 @@
+"""Line lists, which have one row for each case: knowing one by its columns, and counting its rows."""
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+from typing import NoReturn
+
+import numpy as np
+
+from kermack.errors import DataError, listing
+from kermack.tables.cells import header_words
+from kermack.tables.delimited import check_cells
+from kermack.tables.grid import Grid
+from kermack.tables.options import advice
+from kermack.tables.periods import Spans, containing
+from kermack.tables.time_column import Times, time_unit
+
+_PERSON = re.compile(r"\b(?:id|caseid|name|patient|age|alter|edad|idade|sexe?|sexo|gender|geschlecht)\b")
+_COUNT = re.compile(
+    r"^(?:n|number|value|total)$|\b(?:cases|deaths|counts?|freq\w*|incidence|number of|casos|cas)\b"
+    r"|anzahl|fallzahl|fälle"
+)
+_LONGEST_LULL = 180  # days without a case, beyond which a date is more likely a slip than part of the outbreak
+
+
+def _count_columns(grid: Grid) -> list[int]:
+    return [k for k, name in enumerate(grid.names) if _COUNT.search(header_words(name))]
+
+
+def describes_people(grid: Grid) -> bool:
+    """Whether a table has columns such as id, age or sex, and no other numbers but times."""
+    personal = [bool(_PERSON.search(header_words(name))) for name in grid.names]
+    numeric = (k for k in range(grid.width) if grid.number_share(k) >= 0.5 and any(grid.column(k)))
+    return any(personal) and not _count_columns(grid) and all(personal[k] or time_unit(grid.names[k]) for k in numeric)
+
+
+def repeats_like_cases(grid: Grid, times: Times) -> bool:
+    """Whether no column is named like a count, and times are repeated, but not evenly as in several series."""
+    sizes = Counter(Counter(times.values.tolist()).values())
+    extra = sum((size - 1) * count for size, count in sizes.items())
+    return extra > 1 and not _count_columns(grid) and max(sizes.values()) < 0.8 * sizes.total()
+
+
+def refuse_line_list(grid: Grid) -> NoReturn:
+    raise DataError(
+        f"{grid.name} looks like a line list, with one row for each case and no column of counts. "
+        + advice("count", 'Count its rows with count="day" / --count day, or by "week" or "month".')
+    )
+
+
+def count_rows(
+    grid: Grid, times: Times, rows: Sequence[int], among: Sequence[int], count: str, calendar: str | None
+) -> tuple[Times, list[list[int]]]:
+    """Each day, week or month from the first case ``among`` the rows to the last, and the lines of ``rows`` in it."""
+    k, values = times.columns[0], times.values
+    dated = values == values
+    if undated := [grid.lines[row] for row in rows if not dated[row]]:
+        grid.notices.append(
+            f"{grid.name}: {len(undated):,} of the {len(rows):,} cases are not counted, for lack of a time in "
+            f"{grid.names[k]!r}: see {grid.row_word} {listing(undated, 6)}."
+        )
+    rows, among = [row for row in rows if dated[row]], [row for row in (*among, *rows) if dated[row]]
+    if not among:
+        raise DataError(f"{grid.name}: no case has a time in {grid.names[k]!r}. Choose a column with time= / --time.")
+    if unread := [repr(grid.names[each]) for each in _count_columns(grid) if grid.number_share(each) >= 0.5]:
+        grid.notices.append(
+            f"{grid.name}: each row is counted as one case, and {listing(unread)} is not read. If the file holds "
+            "counts already, leave out count= / --count."
+        )
+    if values.dtype.kind == "M":
+        period = "mmwr-week" if count == "week" and "mmwr-week" in (calendar, times.period) else count
+        if times.period not in (None, period):
+            _refuse_unit(grid, k, times.period.removeprefix("mmwr-"), count)
+        days = values.astype("datetime64[D]")
+        _note_lull(grid, k, days, among)
+        marks = containing(days, period).ends
+        ends = np.unique(containing(np.arange(days[among].min(), days[among].max() + 1), period).ends)
+        spans = Spans(containing(ends, period).starts, ends)
+        counted = Times(ends.astype("datetime64[us]"), times.columns, period, spans)
+    else:
+        unit = times.unit or time_unit(grid.names[k])
+        if (unit := unit if unit in ("week", "month", "year") else "day") != count:
+            _refuse_unit(grid, k, unit, count)
+        marks = np.floor(values)
+        check_cells(int(np.ptp(marks[among])), grid.name)
+        ends = np.arange(int(marks[among].min()), int(marks[among].max()) + 1)
+        counted = Times(ends, times.columns, unit=times.unit)
+    lines: list[list[int]] = [[] for _ in ends]
+    for row, position in zip(rows, np.searchsorted(ends, marks[rows]).tolist(), strict=True):
+        lines[position].append(grid.lines[row])
+    return counted, lines
+
+
+def _refuse_unit(grid: Grid, k: int, unit: str, count: str) -> NoReturn:
+    same = "" if unit == "year" else f'Give count="{unit}" / --count {unit}, or choose'
+    raise DataError(
+        f"{grid.name}: {grid.names[k]!r} numbers the {unit}s, so the cases cannot be counted by the {count}. "
+        f"{same or 'Choose'} a column of dates with time= / --time."
+    )
+
+
+def _note_lull(grid: Grid, k: int, days: np.ndarray, rows: list[int]) -> None:
+    """A mistyped year would add hundreds of zeros, and move the start of a fit."""
+    order = np.array(rows)[np.argsort(days[rows], kind="stable")]
+    lulls = np.diff(days[order]).astype(int)
+    if lulls.size and (longest := lulls.max()) > max(_LONGEST_LULL, lulls.sum() / 2):
+        at = int(lulls.argmax())
+        row = order[at if 2 * at < len(lulls) else at + 1]
+        grid.notices.append(
+            f"{grid.place(row, k)}: {days[row]} lies {longest:,} days from most other cases, and the time between is "
+            "filled with zeros. If the date is a slip, correct it."
+        )

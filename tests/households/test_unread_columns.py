@@ -1,0 +1,42 @@
+import pandas as pd
+import pytest
+
+import kermack as km
+from kermack import households as hh
+
+SIZES = pd.DataFrame({"susceptibles": 3, "infected": [0, 1, 2, 3]})
+COUNTS = [120, 30, 10, 4]
+
+
+@pytest.mark.parametrize(
+    "name",
+    ["Number of households", "No. of households", "num_households", "household_count", "families", "nHouseholds"],
+)
+def test_a_plain_name_for_the_count_of_households_is_read(name):
+    fit = hh.fit(SIZES.assign(**{name: COUNTS}))
+    assert fit.households == 164
+    assert fit.estimates == hh.fit(SIZES.assign(households=COUNTS)).estimates
+    assert any(name in note for note in fit.notes)
+
+
+@pytest.mark.parametrize(
+    ("name", "role"), [("Haushalte", "households"), ("No. of index cases", "primaries"), ("gens", "generations")]
+)
+def test_a_column_that_may_be_an_optional_one_draws_a_warning(name, role):
+    table = SIZES.assign(**{name: COUNTS}) if role == "households" else SIZES.assign(**{name: 1})
+    with pytest.warns(km.KermackWarning, match=f"'{name}' is not read as '{role}'"):
+        hh.fit(table)
+
+
+def test_other_columns_are_named_without_alarm():
+    table = pd.concat([SIZES] * 3).assign(**{"household number": range(101, 113), "rooms": [2, 5, 3] * 4})
+    assert any("'household number', 'rooms'" in note for note in hh.fit(table).notes)
+    assert not any("rooms" in note for note in hh.fit(table, covariates=["rooms"]).notes)
+
+
+@pytest.mark.parametrize("footer", ["I alt,,164", "I alt,6,164\nProcent,,100"])
+def test_a_row_of_sums_in_another_language(tmp_path, footer):
+    path = tmp_path / "sizes.csv"
+    path.write_text(SIZES.assign(households=COUNTS).to_csv(index=False) + footer)
+    with pytest.warns(km.KermackWarning, match="summary row"):
+        assert hh.fit(path).households == 164

@@ -1,0 +1,78 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+from kermack import DataError, KermackWarning, read_cases
+
+PEOPLE = "id,onset,age,sex\n1,2020-03-04,31,f\n2,2020-03-01,8,m\n3,2020-03-04,45,m\n4,2020-03-07,52,f\n"
+
+
+def test_days_without_a_case_are_zeros(save):
+    frame = read_cases(save(PEOPLE), count="day")
+    assert frame.to_dict("list") == {
+        "onset": list(pd.date_range("2020-03-01", "2020-03-07")),
+        "cases": [1, 0, 0, 2, 0, 0, 1],
+    }
+    assert frame.attrs["lines"] == [[3], [], [], [2, 4], [], [], [5]]
+    assert read_cases(save(PEOPLE), count="day", where="sex=m")["cases"].tolist() == [1, 0, 0, 1]
+
+
+@pytest.mark.parametrize(
+    ("options", "rule"),
+    [
+        ({"count": "day"}, "D"),
+        ({"count": "week"}, "W-SUN"),
+        ({"count": "week", "period": "mmwr-week"}, "W-SAT"),
+        ({"count": "month"}, "ME"),
+    ],
+)
+def test_counts_agree_with_pandas(options, rule):
+    onsets = pd.Timestamp("2020-11-20") + pd.to_timedelta(np.random.default_rng(1).integers(0, 2400, 30), "h")
+    expected = pd.Series(1, onsets).resample(rule).sum()
+    frame = read_cases(pd.DataFrame({"start date": onsets}), **options)
+    assert frame.to_dict("list") == {"start date": list(expected.index), "cases": expected.tolist()}
+    assert read_cases(frame).attrs["ends"] == expected.index.astype(str).tolist()
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        PEOPLE,
+        "case_id,onset,sex\n1,2020-03-01,f\n2,unknown,m\n3,2020-03-04,m\n",
+        "onset\n2020-03-01\n2020-03-02\n",
+        "onset,ward,ct\n2020-03-01,A,21\n2020-03-02,A,30\n2020-03-02,B,25\n2020-03-02,A,19\n",
+    ],
+)
+def test_a_line_list_is_called_one(save, text):
+    with pytest.raises(DataError, match=r"line list.*--count day"):
+        read_cases(save(text))
+
+
+def test_cases_with_no_date_are_reported(save):
+    with pytest.warns(KermackWarning, match="2 of the 6 cases are not counted.*line 6, 7"):
+        assert read_cases(save(PEOPLE + "5,,3,f\n6,unknown,9,m\n"), count="week")["cases"].tolist() == [1, 3]
+
+
+def test_the_onset_is_preferred_to_other_dates(save):
+    path = save("dob,reported,onset\n1980-01-01,2020-03-09,2020-03-01\n1999-05-05,2020-03-10,2020-03-01\n")
+    with pytest.warns(KermackWarning, match="from 'onset', not 'reported'"):
+        assert read_cases(path, count="day")["cases"].tolist() == [2]
+    assert read_cases(path, count="day", time="reported")["cases"].tolist() == [1, 1]
+
+
+def test_numbered_days_and_weeks(save):
+    path = save("id,day\n1,3\n2,5.5\n3,3\n")
+    assert read_cases(path, count="day").to_dict("list") == {"day": [3, 4, 5], "cases": [2, 0, 1]}
+    with pytest.raises(DataError, match="numbers the days"):
+        read_cases(path, count="week")
+    path = save("id,week\n1,2020-W53\n2,2021-W02\n3,2020-W53\n")
+    assert read_cases(path, count="week")["cases"].tolist() == [2, 0, 1]
+    with pytest.raises(DataError, match="numbers the weeks"):
+        read_cases(path, count="month")
+
+
+def test_doubtful_line_lists(save):
+    with pytest.warns(KermackWarning, match="line 6.*2002-03-05 lies"):
+        read_cases(save(PEOPLE + "5,2002-03-05,3,f\n"), count="month")
+    with pytest.warns(KermackWarning, match="'cases' is not read"):
+        read_cases(save("date,cases\n2020-03-01,4\n2020-03-02,9\n"), count="day")
