@@ -1,4 +1,5 @@
 import numpy as np
+import pytest
 
 from kermack import formatting
 
@@ -26,3 +27,17 @@ def test_a_paragraph_breaks_neither_at_a_hyphen_nor_beside_an_equals_sign():
 def test_a_table_aligns_its_columns_and_keeps_text_as_text():
     lines = formatting.text_table(["name", "n"], [["I[bold]", "1"], ["S", "100"]])
     assert lines == ["name       n", "I[bold]    1", "S        100"]
+
+
+@pytest.mark.parametrize(
+    ("text", "encoding", "expected"),
+    [
+        ("χ² ≥ 2 × 10⁻⁴", "utf-8", "χ² ≥ 2 × 10⁻⁴"),
+        ("χ² ≥ 2 × 10⁻⁴", "ascii", "chi^2 >= 2 x 10^-4"),
+        ("−3 × 10¹⁴ ± 10¹², 10⁻²", "cp1252", "-3 × 10^14 ± 10¹², 10^-2"),
+        ("Δ in Genève, 東", "ascii", "Delta in Geneve, \\u6771"),
+        ("a\udcff.csv", "utf-8", "a\\udcff.csv"),
+    ],
+)
+def test_what_an_encoding_lacks_is_written_in_ascii(text, encoding, expected):
+    assert formatting.encodable(text, encoding) == expected

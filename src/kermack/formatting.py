@@ -1,10 +1,15 @@
 """Numbers, shares, times, paragraphs and tables as text."""
 
 import math
+import re
 import textwrap
+import unicodedata
 from collections.abc import Iterable
 
 _SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
+_POWER = re.compile("[⁻⁰¹²³⁴⁵⁶⁷⁸⁹]+")
+_SIGNS = {"−": "-", "–": "-", "—": "-", "‐": "-", "×": "x", "·": "*", "±": "+/-", "∞": "inf", "≤": "<=", "≥": ">="}
+_SIGNS |= {"→": "->", "⟶": "->", "‘": "'", "’": "'", "“": '"', "”": '"', "\ufffd": "?"}
 _PLURALS = {unit: f"{unit}s" for unit in ("second", "minute", "hour", "day", "week", "fortnight", "month", "year")}
 _PLURALS |= {"generation": "generations", "step": "steps"}
 
@@ -94,3 +99,32 @@ def text_table(header: Iterable[str] | None, rows: Iterable[Iterable[str]], *, l
         column.justify = "right"
     console = Console(width=1_000_000, force_jupyter=False)
     return ["".join(part.text for part in line).rstrip() for line in console.render_lines(table, pad=False)]
+
+
+def spelled_out(text: str) -> str:
+    """The text with Greek letters by name, and without accents: ``β`` becomes ``beta``, and ``é`` ``e``."""
+
+    def spelled(letter: str) -> str:
+        words = unicodedata.name(letter, "").replace("LAMDA", "LAMBDA").split()
+        if words[:1] == ["GREEK"]:
+            return words[-1].title() if letter.isupper() else words[-1].lower()
+        return "" if unicodedata.combining(letter) else letter
+
+    return "".join(map(spelled, unicodedata.normalize("NFKD", text)))
+
+
+def encodable(text: str, encoding: str) -> str:
+    """The text with ASCII in place of what the encoding lacks: ``χ² ≥ 10⁻⁴`` may become ``chi^2 >= 10^-4``."""
+
+    def fits(part: str) -> bool:
+        return part.encode(encoding, "ignore").decode(encoding) == part
+
+    def plain(letter: str) -> str:
+        written = "".join(_SIGNS.get(each, each) for each in spelled_out(letter))
+        return written if written.isascii() else letter.encode("ascii", "backslashreplace").decode()
+
+    if fits(text):
+        return text
+    # An exponent goes as a whole, since Windows' code pages have ¹, ² and ³, and no other digits.
+    text = _POWER.sub(lambda power: power[0] if fits(power[0]) else "^" + "".join(map(plain, power[0])), text)
+    return text.translate({ord(letter): plain(letter) for letter in set(text) if not fits(letter)})

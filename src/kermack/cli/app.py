@@ -1,7 +1,10 @@
 """The ``kermack`` program: its commands, and how errors and warnings reach the user."""
 
 import atexit
+import codecs
 import gc
+import io
+import os
 import sys
 import warnings
 from importlib import import_module
@@ -12,6 +15,7 @@ import typer
 from kermack._version import __version__
 from kermack.cli.output import say
 from kermack.errors import KermackError, KermackWarning
+from kermack.formatting import encodable
 
 COMMANDS = ("report", "catalog", "check", "solve", "simulate", "analyze", "exact", "fit", "households", "markov")
 
@@ -45,11 +49,28 @@ def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
     say(f"Warning: {message}", err=True)
 
 
+def _in_ascii(error: UnicodeError) -> tuple[str, int]:
+    assert isinstance(error, UnicodeEncodeError)
+    return encodable(error.object[error.start : error.end], "ascii"), error.end
+
+
+def _prepare_process() -> None:
+    """The settings of a process that runs nothing but this program."""
+    # Seeking garbage among Numba, SymPy and Matplotlib would take a quarter of a report's time.
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
+    # Figures only go to files. A notebook hands its backend down, and Matplotlib fails if that is not installed.
+    os.environ["MPLBACKEND"] = "agg"
+    codecs.register_error("kermack", _in_ascii)  # for help and usage, which do not pass through `say`
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="kermack")
+
+
 def main(arguments: list[str] | None = None) -> None:
     """Run the program. Bad input ends it with status 2, and Ctrl-C with 130."""
-    if arguments is None:  # seeking garbage among Numba, SymPy and Matplotlib would take a quarter of a report's time
-        gc.set_threshold(100_000)
-        atexit.register(gc.freeze)
+    if arguments is None:
+        _prepare_process()
     with warnings.catch_warnings():
         warnings.simplefilter("default", KermackWarning)
         warnings.showwarning = _show_warning

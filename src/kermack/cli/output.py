@@ -8,6 +8,7 @@ from __future__ import annotations
 import json
 import math
 import re
+import sys
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -16,7 +17,7 @@ import typer
 
 from kermack.errors import DataError, import_extra, listing
 from kermack.files import PathLike, check_output, replacing
-from kermack.formatting import text_table
+from kermack.formatting import encodable, text_table
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -30,7 +31,8 @@ _RESULT_ENDINGS = (".csv", ".nc", ".png", ".svg", ".html")
 
 def say(text: str = "", *, err: bool = False) -> None:
     """Print text as it stands, without the control characters by which a title could steer the terminal."""
-    typer.echo(_CONTROL.sub("\ufffd", text), err=err)
+    encoding = getattr(sys.stderr if err else sys.stdout, "encoding", None) or "utf-8"
+    typer.echo(encodable(_CONTROL.sub("\ufffd", text), encoding), err=err)
 
 
 def _strict(value: Any) -> Any:
