@@ -2,6 +2,7 @@ import re
 import xml.etree.ElementTree as ET
 
 import pytest
+from matplotlib import pyplot
 
 import kermack as km
 from kermack.plotting import style
@@ -43,3 +44,20 @@ def test_a_section_that_does_not_apply_gives_its_reason(kind):
         raise kind("No people.")
 
     assert page.attempt("Part", build) == page.Section("Part", [], left_out="No people.")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "line", ["report boarding-school --runs 100", "solve sir", "fit boarding-school", "households common-cold"]
+)
+def test_a_page_ignores_the_callers_style_and_leaves_it_alone(line, cli, tmp_path):
+    def written(look):
+        with pyplot.style.context(look):
+            before = dict(pyplot.rcParams)
+            assert cli(*line.split(), "--out", tmp_path / "page.html").status == 0
+            assert dict(pyplot.rcParams) == before and not pyplot.get_fignums()
+        return (tmp_path / "page.html").read_text("utf-8")
+
+    plain = written("default")
+    assert 'class="plot"' in plain
+    assert written(["dark_background", {"font.size": 30, "savefig.bbox": "tight", "text.usetex": True}]) == plain

@@ -3,17 +3,20 @@
 from __future__ import annotations
 
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import TYPE_CHECKING, Any
 
 from kermack.errors import ModelError
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
 
 # Okabe and Ito's colours, then Tol's: both sets stay apart for colour-blind readers.
 PALETTE = ("#0072B2", "#D55E00", "#009E73", "#E69F00", "#CC79A7", "#56B4E9", "#882255", "#332288", "#999933", "#777777")
 INK = "#222222"
+_ON_PAGE = ContextVar("on_page", default=False)
 
 
 def colour(index: int) -> str:
@@ -26,16 +29,31 @@ def literal(text: object) -> str:
     return f" {escaped}" if escaped.startswith("_") else escaped
 
 
+@contextmanager
+def for_page() -> Iterator[None]:
+    """Figures made and saved within have Matplotlib's default style, whatever the caller's, and are never shown."""
+    import matplotlib.style
+
+    token = _ON_PAGE.set(True)
+    try:
+        with matplotlib.style.context("default"), matplotlib.rc_context({"timezone": "UTC"}):
+            yield
+    finally:
+        _ON_PAGE.reset(token)
+
+
 def new_figure(rows: int = 1, columns: int = 1, *, size: tuple[float, float] = (7.0, 4.0), **options: Any) -> Any:
     """A figure and its 2-D array of styled axes.
 
     The figure is known to pyplot only in a notebook or where the user has imported pyplot, so that ``plt.show()``
     works for them while reports need no display and keep no figures alive.
     """
-    if "matplotlib.pyplot" in sys.modules or "ipykernel" in sys.modules:
+    if not _ON_PAGE.get() and ("matplotlib.pyplot" in sys.modules or "ipykernel" in sys.modules):
         from matplotlib import pyplot
 
-        figure = pyplot.figure(figsize=size, layout="constrained")
+        from kermack.plotting.notebook import ShownOnce
+
+        figure = pyplot.figure(figsize=size, layout="constrained", FigureClass=ShownOnce)
     else:
         from matplotlib.figure import Figure
 
@@ -53,9 +71,3 @@ def axes(ax: Axes | None = None, size: tuple[float, float] = (7.0, 4.0)) -> Axes
     if ax is not None and not hasattr(ax, "fill_between"):
         raise ModelError(f"ax must be one set of Matplotlib axes, as from plt.subplots(), not {type(ax).__name__}.")
     return new_figure(size=size)[1][0, 0] if ax is None else ax
-
-
-def release(figure: Figure) -> None:
-    """Let go of a figure that has been saved and will not be shown."""
-    if pyplot := sys.modules.get("matplotlib.pyplot"):
-        pyplot.close(figure)

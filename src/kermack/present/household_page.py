@@ -11,6 +11,7 @@ from kermack.formatting import table_number, text_table, wrap
 from kermack.households import ChiSquare, Fit, PeriodFit, RegressionFit
 from kermack.households.families import FAMILIES
 from kermack.households.goodness_of_fit import p_text
+from kermack.plotting import style
 from kermack.present import page
 
 _SIGNIFICANT = 0.05
@@ -138,7 +139,8 @@ def _sections(study: Study) -> Iterator[page.Section]:
         blocks.append(_table(fit.effects().reset_index(), "Effects for each unit, or against the reference level."))
     yield page.Section("Estimates", [*blocks, *map(page.Caveat, fit.notes)])
     if study.goodness is not None and not isinstance(fit, PeriodFit):
-        drawn = page.figure(fit.plot(), "Households observed, and expected under the fitted model.")
+        with style.for_page():
+            drawn = page.figure(fit.plot(), "Households observed, and expected under the fitted model.")
         counts = _table(fit.expected(), "Every outcome, before pooling.")
         blocks = [_adequacy(study.goodness), *map(page.Caveat, study.goodness.notes), drawn, counts]
         yield page.Section("Observed against expected", blocks)

@@ -118,13 +118,15 @@ class LeftOut(KermackError):
 
 
 def figure(drawn: Any, caption: str, label: Label | None = None) -> Figure:
-    """A Matplotlib figure, or the figure of some axes, as inline SVG whose text stays text. The figure is released."""
+    """A Matplotlib figure, or the figure of some axes, as inline SVG whose text stays text.
+
+    Draw it and call this within ``attempt``, or else within ``style.for_page()``.
+    """
     import matplotlib
 
     whole, buffer = drawn.figure, io.StringIO()
     with matplotlib.rc_context({"svg.fonttype": "none", "svg.hashsalt": "kermack", "svg.image_inline": True}):
         whole.savefig(buffer, format="svg", dpi=150, metadata=dict.fromkeys(("Creator", "Date", "Format", "Type")))
-    style.release(whole)
     text = buffer.getvalue()
     start = re.search(r'<svg [^>]*(viewBox="[^"]*")[^>]*>', text)
     assert start is not None
@@ -147,8 +149,9 @@ def attempt(title: str, build: Callable[[], Iterable[Block]]) -> Section:
     """
     blocks: list[Block] = []
     try:
-        for block in build():
-            blocks.append(block)
+        with style.for_page():
+            for block in build():
+                blocks.append(block)
     except (LeftOut, UnsupportedError, LimitError) as reason:
         return Section(title, blocks, left_out=str(reason))
     except Exception as error:
