@@ -144,3 +144,14 @@ def test_a_missing_extra_names_its_install_command(cli, monkeypatch):
     answer = cli("simulate", "sir", "--scheduler", "")
     assert answer.status == 2
     assert 'pip install "kermack[dask]"' in answer.err
+
+
+def test_a_model_is_an_argument_of_dasks_own_functions(client):
+    import dask
+
+    models = [km.load("sir").set(beta=beta, gamma=0.1) for beta in (0.2, 0.3, 0.2)]
+    futures = client.map(km.r0, models)
+    assert client.gather(futures) == pytest.approx([2, 3, 2])
+    assert futures[0].key == futures[2].key != futures[1].key
+    assert client.submit(km.r0, client.scatter(models[1])).result() == pytest.approx(3)
+    assert dask.delayed(km.r0, pure=True)(models[1]).compute(scheduler=client) == pytest.approx(3)

@@ -40,6 +40,10 @@ class Model:
     def __reduce__(self) -> tuple[Any, ...]:
         return Model, (self.source,)
 
+    def __dask_tokenize__(self) -> tuple[object, ...]:
+        """What Dask hashes. It would otherwise go through the fields, and ``flat`` does not pickle."""
+        return "kermack.Model", self.to_text(), self.source.species
+
     @property
     def title(self) -> str | None:
         return self.source.title
