@@ -116,7 +116,7 @@ def _from_networkx(graph: Any) -> Graph:
     labels, rows = [], []
     for label, row in graph.adjacency():
         labels.append(label)
-        rows.append(row)
+        rows.append(row if type(row) is dict else _as_dict(row, graph.is_multigraph()))
     first = np.zeros(len(rows) + 1, np.int64)
     np.cumsum(np.fromiter(map(len, rows), np.int64, len(rows)), out=first[1:])
     ends: Iterable[Any] = chain.from_iterable(rows)
@@ -141,7 +141,29 @@ def _from_networkx(graph: Any) -> Graph:
                 "Give every edge a number as its weight, or none of them."
             )
         weights = np.ones(len(given)) if odd else np.array(given, dtype=float)
-    return _checked(sparse.coo_array((weights, (sources, targets)), shape=(len(labels),) * 2), labels)
+    matrix = sparse.coo_array((weights, (sources, targets)), shape=(len(labels),) * 2)
+    checked = _checked(matrix, labels)
+    if not graph.is_directed() and sys.modules["networkx"].is_frozen(graph):
+        _require_symmetry(matrix, labels)
+    return checked
+
+
+def _as_dict(row: Any, multigraph: bool) -> dict[Any, Any]:
+    """The neighbours that a view gives one by one. Its ``len`` may count others that it hides."""
+    return {end: {key: row[end][key] for key in row[end]} if multigraph else row[end] for end in row}
+
+
+def _require_symmetry(matrix: Any, labels: Sequence[Any]) -> None:
+    """An undirected view may differ with the end that it is read from, through a filter or two opposite edges."""
+    matrix = matrix.tocsr()
+    rows, columns = (abs(matrix - matrix.T) > 1e-12 * matrix).nonzero()
+    if len(rows):
+        i, j = rows[0], columns[0]
+        raise DataError(
+            f"This view is undirected, but the edge between {labels[i]!r} and {labels[j]!r} has the weight "
+            f"{matrix[i, j]:g} from one end and {matrix[j, i]:g} from the other. Use a directed graph, or make the "
+            "weights and any filter the same both ways."
+        )
 
 
 def _checked(given: Any, labels: Sequence[Any]) -> Graph:
