@@ -166,10 +166,14 @@ _OPERATORS: dict[str, tuple[int, int, _Rule]] = {
 
 
 class Formulas:
-    """Each function is translated once, and sizes are counted before anything is written out."""
+    """Each function is translated once, and sizes are counted before anything is written out.
 
-    def __init__(self, document: Document) -> None:
-        self._document, library = document, document.library
+    In a function's body ``#0`` stands for its first argument, and ``#0'`` for the rate of change of that.
+    ``rate_of`` gives the rate of change of any other name.
+    """
+
+    def __init__(self, document: Document, rate_of: Callable[[Name], Expression]) -> None:
+        self._document, self._rate_of, library = document, rate_of, document.library
         self._kinds = {getattr(library, f"AST_{name}"): name for name in (*_OPERATORS, "NAME", "FUNCTION", "REAL_E")}
         self._definitions = {each.getId(): each for each in document.model.getListOfFunctionDefinitions()}
         self._bodies: dict[str, tuple[Expression, int] | None] = {}
@@ -245,9 +249,19 @@ class Formulas:
             if (value := literal(operands[0])) in range(171):
                 return constant(float(math.factorial(int(value or 0))))
             raise self._document.unsupported(element, "the factorial of anything but a whole number written out")
+        if kind == library.AST_FUNCTION_RATE_OF:
+            return self._derivative(operands, element)
         # A csymbol's text is the writer's choice, and need not say what it is.
-        symbols = {library.AST_FUNCTION_DELAY: "delay", library.AST_FUNCTION_RATE_OF: "rateOf"}
-        raise self._document.unsupported(element, f"the function '{symbols.get(kind) or node.getName()}'")
+        name = "delay" if kind == library.AST_FUNCTION_DELAY else node.getName()
+        raise self._document.unsupported(element, f"the function '{name}'")
+
+    def _derivative(self, operands: list[Expression], element: Any) -> Expression:
+        match operands:
+            case [Name(name=name)] if name.startswith("#"):
+                return Name(f"{name}'")
+            case [Name() as name] if name not in _CONSTANTS.values():
+                return self._rate_of(name)
+        raise self._document.place(element).error("rateOf takes one id, and no formula. Correct it.")
 
     def _call(self, name: str, operands: list[Expression], element: Any, depth: int) -> Expression:
         definition, place = self._definitions.get(name), self._document.place(element)
@@ -257,7 +271,11 @@ class Formulas:
         if len(arguments) != len(operands):
             raise place.error(f"The function '{name}' takes {len(arguments)} arguments, not {len(operands)}.")
         if name not in self._bodies:
-            if re.search(r"sbml\.org/annotations/(distribution|symbols)", definition.getAnnotationString()):
+            if re.search(
+                r"sbml\.org/annotations/(distribution|symbols)", annotation := definition.getAnnotationString()
+            ):
+                if "wikipedia.org/wiki/Derivative" in annotation:  # rateOf, as it was written before level 3 version 2
+                    return self._derivative(operands, element)
                 # The body is then only a stand-in, such as the mean in place of a random draw.
                 raise self._document.unsupported(definition, f"the function '{name}', defined by an annotation")
             self._bodies[name] = None
@@ -267,4 +285,10 @@ class Formulas:
             raise place.error(f"The function '{name}' calls itself, which SBML does not allow.")
         self._count_size(body[1], element)
         given = {f"#{i}": operand for i, operand in enumerate(operands)}
-        return replace_names(body[0], lambda each: given.get(each.name, each))
+
+        def filled(slot: Name) -> Expression:
+            if slot.name.endswith("'"):
+                return self._derivative([filled(Name(slot.name[:-1]))], element)
+            return given.get(slot.name, slot)
+
+        return replace_names(body[0], filled)

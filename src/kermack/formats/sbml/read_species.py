@@ -45,7 +45,10 @@ class Declarations:
         for species in symbols.document.model.getListOfSpecies():
             self._species(species)
         others = [key for key in symbols.elements if symbols.kind(key) not in ("species", "reaction")]
-        for key in [key for key in others if not self._scalar(key)]:
+        valueless = [key for key in others if not self._scalar(key)]
+        for key in [key for key, suffix in symbols.derived if suffix == "rateOf"]:
+            self._add("lets", key, self._rate_of(key), "rateOf")
+        for key in valueless:
             if key in symbols.used or key in symbols.event_targets:
                 self._add("parameters", key, symbols.default_value(key))
         for reaction in self.reactions:
@@ -146,10 +149,30 @@ class Declarations:
             self._add("compartments" if placeholder else "parameters", key, start)
         elif None in map(whole_stoichiometry, changes.values()) or (literal(start) or 0) < 0:
             # No count of whole people can follow this, and a drift makes the stochastic methods say so.
-            flows = [join("*", change, symbols.derive(reaction, "rate")) for reaction, change in changes.items()]
-            self._drift(key, start, join("+", *flows or [ZERO]))
+            self._drift(key, start, self._net_flow(key))
         else:
             self._add("compartments", key, start)
+
+    def _net_flow(self, key: str) -> Expression:
+        """The rate at which reactions change an amount."""
+        changes = self.changes[key].items()
+        flows = [join("*", change, self.symbols.derive(reaction, "rate")) for reaction, change in changes]
+        return join("+", *flows or [ZERO])
+
+    def _rate_of(self, key: str) -> Expression:
+        """The derivative in time of what an id means in formulas, between events."""
+        symbols, element = self.symbols, self.symbols.elements[key]
+        if key in symbols.rate_rules:
+            return symbols.read(symbols.rate_rules[key])
+        if key in symbols.assignment_rules or symbols.kind(key) == "reaction":
+            feature = f"a rateOf that needs the derivative of the formula for '{key}'"
+            raise symbols.document.unsupported(element, feature, "SBML does not allow it. Write the derivative out.")
+        if not symbols.is_concentration(key):
+            return self._net_flow(key)
+        flow, growth = self._net_flow(key), self._rate_of(symbols.compartment_of(element))
+        if growth != ZERO:  # the quotient rule
+            flow = join("-", flow, join("*", symbols.derive(key, "concentration"), growth))
+        return join("/", flow, symbols.size_of(element))
 
 
 def _with_initial_reads(source: Source) -> Source:

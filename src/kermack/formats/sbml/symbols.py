@@ -8,7 +8,7 @@ from kermack.errors import warn
 from kermack.formats.sbml.common import UniqueNames
 from kermack.formats.sbml.document import Document
 from kermack.formats.sbml.read_math import Formulas
-from kermack.formats.sbml.trees import constant
+from kermack.formats.sbml.trees import ZERO, constant
 from kermack.model.syntax import RESERVED, Expression, Name, literal
 
 
@@ -26,7 +26,7 @@ class Symbols:
     """
 
     def __init__(self, document: Document) -> None:
-        self.document, self.formulas, model = document, Formulas(document), document.model
+        self.document, self.formulas, model = document, Formulas(document, self.rate_of), document.model
         self.elements: dict[str, Any] = {}
         reactions = list(model.getListOfReactions())
         named = [each for reaction in reactions for each, _ in references(reaction) if each.isSetId()]
@@ -42,6 +42,7 @@ class Symbols:
         }
         self.derived: dict[tuple[str, str], str] = {}
         self.used: set[str] = set()
+        self._keys: dict[str, str] = {}
 
         rules = [rule for rule in model.getListOfRules() if rule.isSetMath()]
         ruled = self.by_target(rules)
@@ -124,9 +125,19 @@ class Symbols:
         if key not in self.elements:
             return None
         self.used.add(key)
-        if self.kind(key) == "reaction":
-            return self.derive(key, "rate")
-        return self.derive(key, "concentration") if self.is_concentration(key) else Name(self.name(key))
+        suffix = "rate" if self.kind(key) == "reaction" else "concentration" if self.is_concentration(key) else ""
+        name = self.derive(key, suffix) if suffix else Name(self.name(key))
+        self._keys[name.name] = key
+        return name
+
+    def rate_of(self, name: Name) -> Expression:
+        """The name for the rate of change of what ``meaning`` gave, which ``Declarations`` defines."""
+        if name.name in self._keys:
+            return self.derive(self._keys[name.name], "rateOf")
+        for (key, suffix), derived in self.derived.items():
+            if (suffix, derived) == ("rateOf", name.name):
+                raise self.document.unsupported(self.elements[key], f"rateOf of the rateOf of '{key}'")
+        return ZERO  # a local parameter
 
     def read(self, element: Any) -> Expression:
         return self.formulas.read(element, self.meaning)
