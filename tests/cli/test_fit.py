@@ -51,3 +51,14 @@ def test_files(cli, cases, tmp_path):
 def test_bad_flags(cli, flags, words):
     run = cli("fit", "boarding-school", *flags)
     assert run.status == 2 and words in run.err and not run.out
+
+
+def test_a_line_list(cli, tmp_path):
+    counts, days = [2, 0, 9, 25, 60, 31, 7], pd.date_range("1978-01-22", periods=7)
+    pd.DataFrame({"onset": days.repeat(counts), "age": 12}).to_csv(path := tmp_path / "pupils.csv", index=False)
+    flags = ["--observe", "cases=infection", "--free", "beta", "--starts", 1]
+    assert "line list" in cli("fit", "boarding-school", path, *flags).err
+    answer = json.loads(cli("fit", "boarding-school", path, *flags, "--count", "day", "--json").out)
+    counted = pd.DataFrame({"date": days, "cases": counts})
+    fit = km.fit(km.load("boarding-school"), counted, observe={"cases": "infection"}, free=["beta"], starts=1)
+    assert answer["observations"] == 7 and answer["estimates"] == pytest.approx(fit.estimates)

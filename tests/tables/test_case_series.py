@@ -118,6 +118,7 @@ def test_an_ambiguous_number_needs_the_option(save, text):
         ("day,cases\n1,3\n2,4\n2,4\n", "repeated in 'day': 2.*lines 3, 4"),
         ("S,I\n762,1\n740,20\n650,90\n", "--time"),
         ("week,cases\n51,3\n52,4\n1,5\n2,6\n", "line 4.*year"),
+        ("season,week,cases\n2018/19,51,3\n2018/19,52,4\n2018/19,1,5\n", "line 4.*year"),
         ("<html><body>Not found</body></html>", "web page"),
     ],
 )

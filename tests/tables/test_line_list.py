@@ -39,13 +39,20 @@ def test_counts_agree_with_pandas(options, rule):
     [
         PEOPLE,
         "case_id,onset,sex\n1,2020-03-01,f\n2,unknown,m\n3,2020-03-04,m\n",
-        "onset\n2020-03-01\n2020-03-02\n",
+        "onset\n13 March 2020\n14 March 2020\n",
+        "Case No,Date of onset,Outcome\n1,13/03/2020,died\n2,14/03/2020,\n3,14/03/2020,\n",
         "onset,ward,ct\n2020-03-01,A,21\n2020-03-02,A,30\n2020-03-02,B,25\n2020-03-02,A,19\n",
     ],
 )
 def test_a_line_list_is_called_one(save, text):
     with pytest.raises(DataError, match=r"line list.*--count day"):
         read_cases(save(text))
+
+
+def test_series_are_not_called_line_lists(save):
+    assert read_cases(save("date,age 0-4,patient days\n2020-03-01,1,2\n2020-03-02,4,5\n")).shape == (2, 3)
+    with pytest.raises(DataError, match="several series"):
+        read_cases(save("day,area,positive\n1,a,1\n2,a,4\n2,b,4\n3,a,4\n3,b,4\n3,c,9\n"))
 
 
 def test_cases_with_no_date_are_reported(save):
@@ -61,8 +68,8 @@ def test_the_onset_is_preferred_to_other_dates(save):
 
 
 def test_numbered_days_and_weeks(save):
-    path = save("id,day\n1,3\n2,5.5\n3,3\n")
-    assert read_cases(path, count="day").to_dict("list") == {"day": [3, 4, 5], "cases": [2, 0, 1]}
+    path = save("id,onset\n1,3\n2,5.5\n3,3\n")
+    assert read_cases(path, count="day").to_dict("list") == {"onset": [3, 4, 5], "cases": [2, 0, 1]}
     with pytest.raises(DataError, match="numbers the days"):
         read_cases(path, count="week")
     path = save("id,week\n1,2020-W53\n2,2021-W02\n3,2020-W53\n")

@@ -192,7 +192,7 @@ def _series(
     judged = others if times.values.dtype.kind == "M" else [*others, *times.columns]
     numbers = Numbers(grid, [k for k in judged if grid.number_share(k) >= 0.5])
     chosen = replace(times, values=times.values[rows])
-    if repeats_like_cases(grid, chosen):
+    if repeats_like_cases(grid.keep(rows), chosen):
         refuse_line_list(grid)
     check_row_times(grid.keep(rows), chosen)
     rows.sort(key=times.values.__getitem__)

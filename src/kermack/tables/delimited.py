@@ -34,6 +34,8 @@ def find_delimiter(text: str) -> str:
         return declared[1]
     lines = [line[:2000] for line in text[:200_000].split("\n")[:300] if line.strip() and not is_comment(line)]
     lines = lines[-60:]
+    if 2 * sum(kind(line.strip()) == "date" for line in lines) > len(lines) and not any("," in line for line in lines):
+        return ";"  # A single column of dates such as 13 March 2020, which is not to be split at its spaces.
     scores = {each: _score(lines, each) for each in ("\t", ";", "|", ",", GAP, SPACE)}
     if scores["\t"] > 0.4:
         del scores[GAP], scores[SPACE]

@@ -15,7 +15,10 @@ from kermack.tables.options import advice
 from kermack.tables.periods import Spans, containing
 from kermack.tables.time_column import Times, time_unit
 
-_PERSON = re.compile(r"\b(?:id|caseid|name|patient|age|alter|edad|idade|sexe?|sexo|gender|geschlecht)\b")
+_PERSON = re.compile(
+    r"(?:(?:case|patient|person|animal|record) ?)?(?:id|name)|(?:age|alter|edad|idade)(?: in)?(?: \(?y[a-z]*\)?)?"
+    r"|sex[eo]?|gender|geschlecht"
+)
 _COUNT = re.compile(
     r"^(?:n|number|value|total)$|\b(?:cases|deaths|counts?|freq\w*|incidence|number of|casos|cas)\b"
     r"|anzahl|fallzahl|fälle"
@@ -29,16 +32,23 @@ def _count_columns(grid: Grid) -> list[int]:
 
 def describes_people(grid: Grid) -> bool:
     """Whether a table has columns such as id, age or sex, and no other numbers but times."""
-    personal = [bool(_PERSON.search(header_words(name))) for name in grid.names]
+    personal = [bool(_PERSON.fullmatch(header_words(name))) for name in grid.names]
     numeric = (k for k in range(grid.width) if grid.number_share(k) >= 0.5 and any(grid.column(k)))
     return any(personal) and not _count_columns(grid) and all(personal[k] or time_unit(grid.names[k]) for k in numeric)
 
 
 def repeats_like_cases(grid: Grid, times: Times) -> bool:
-    """Whether no column is named like a count, and times are repeated, but not evenly as in several series."""
+    """Whether times are repeated as they are among cases: unevenly, with no groups to explain it and no counts."""
     sizes = Counter(Counter(times.values.tolist()).values())
     extra = sum((size - 1) * count for size, count in sizes.items())
-    return extra > 1 and not _count_columns(grid) and max(sizes.values()) < 0.8 * sizes.total()
+    if not extra or _count_columns(grid):
+        return False
+    others = {k: grid.column(k) for k in range(grid.width) if k not in times.columns}
+    numbering = [str(number) for number in range(1, len(grid.rows) + 1)]
+    numeric = [k for k, cells in others.items() if grid.number_share(k) >= 0.5 and cells != numbering]
+    groups = [cells for k, cells in others.items() if len(set(cells)) * (2 if k in numeric else 1) < len(cells)]
+    explained = len(set(zip(times.values.tolist(), *groups, strict=True))) == len(grid.rows)
+    return not numeric or (extra > 1 and not explained and max(sizes.values()) < 0.8 * sizes.total())
 
 
 def refuse_line_list(grid: Grid) -> NoReturn:

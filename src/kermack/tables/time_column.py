@@ -257,6 +257,7 @@ def _find_column(grid: Grid, units: list[str | None], of_cases: bool) -> int:
         for unit in _WORDS:
             found = found or [k for k in candidates if units[k] == unit]
     found = found or [k for k in varied if isinstance(grid.rows[0][k], Duration)]
+    found = found or [k for k in varied if of_cases and periods.names_illness(names[k]) and grid.number_share(k) == 1]
     if others := listing(repr(names[k]) for k in found[1:] if of_cases or k != _other_edge(grid, found[0])):
         grid.notices.append(
             f"{grid.name}: the time is taken from {names[found[0]]!r}, not {others}. "
@@ -336,17 +337,17 @@ def check_row_times(grid: Grid, times: Times) -> None:
             f"{grid.name}: times are repeated in {grid.names[k]!r}: {listing(shown, 4)}. The first is on "
             f"{grid.row_word}s {listing((grid.lines[row] for row in rows), 6)}. {_how_to_choose(grid, times, rows)}"
         )
-    if values.dtype.kind != "M" and time_unit(grid.names[k]) in ("week", "month") and len(values) > 2:
-        steps = np.diff(values)
-        year = 52 if time_unit(grid.names[k]) == "week" else 12
-        odd = np.flatnonzero(np.sign(steps) != np.sign(np.median(steps)))
-        if len(odd) == 1 and abs(steps[odd[0]]) >= year - 3 and values.max() <= year + 1:
-            raise DataError(
-                f"{grid.place(odd[0] + 1, k)}: the count starts again here, as at a new year, so the order of the rows "
-                "is in doubt. Add a column called year."
-            )
     rises = values[1:] > values[:-1]
-    if (turns := np.flatnonzero(rises != (2 * rises.sum() >= len(rises)))).size:
+    turns = np.flatnonzero(rises != (2 * rises.sum() >= len(rises)))
+    if values.dtype.kind != "M" and time_unit(grid.names[k]) in ("week", "month") and len(turns) == 1:
+        year = 52 if time_unit(grid.names[k]) == "week" else 12
+        steps = np.abs(np.diff(values))
+        if steps.max() >= year - 3 and values.max() <= year + 1:
+            raise DataError(
+                f"{grid.place(int(steps.argmax()) + 1, k)}: the count starts again here, as at a new year, so the "
+                "order of the rows is in doubt. Add a column called year."
+            )
+    if turns.size:
         before, after = (" ".join(grid.rows[turns[0] + step][c] for c in reversed(times.columns)) for step in (0, 1))
         more = f", the first of {len(turns):,} such places" if len(turns) > 1 else ""
         grid.notices.append(
