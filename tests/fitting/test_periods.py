@@ -67,6 +67,8 @@ def test_weekly_totals_on_daily_rows(weekly, blank, day):
     with pytest.warns(km.KermackWarning, match="total of its week"):
         assert intervals(MODEL, table) == [[7 * k, 7 * k + 7, count] for k, count in enumerate(weekly)]
     assert {end - start for start, end, _ in intervals(MODEL, table, period="day")} == {1}
+    numbered = pd.DataFrame({"day": range(1, 141), "cases": table["cases"]})
+    assert intervals(MODEL, numbered, period="day") == intervals(MODEL, table, period="day")
     assert len(read_columns(MODEL, table, {"cases": "I"}).columns[0].times) == 140
 
 

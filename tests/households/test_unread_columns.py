@@ -40,3 +40,18 @@ def test_a_row_of_sums_in_another_language(tmp_path, footer):
     path.write_text(SIZES.assign(households=COUNTS).to_csv(index=False) + footer)
     with pytest.warns(km.KermackWarning, match="summary row"):
         assert hh.fit(path).households == 164
+
+
+def test_a_doubtful_number_matters_only_in_a_column_that_is_used(tmp_path):
+    path, table = tmp_path / "sizes.csv", SIZES.assign(households=COUNTS, income=["1.250", "2.100", "1.900", "3.000"])
+    table.to_csv(path, index=False, sep=";")
+    assert hh.fit(path).households == 164
+    with pytest.raises(km.DataError, match=r"'1\.250' is ambiguous"):
+        hh.fit(hh.read(path), covariates=["income"])
+    table.to_csv(path, index=False)
+    assert hh.fit(path).households == 164
+    with pytest.warns(km.KermackWarning, match=r"read as 1\.25"):
+        hh.fit(path, covariates=["income"])
+    table.rename(columns={"households": "tally", "income": "No. of households"}).to_csv(path, index=False, sep=";")
+    with pytest.raises(km.DataError, match="is ambiguous"):
+        hh.fit(path)

@@ -36,6 +36,11 @@ def test_the_days_that_a_row_covers(columns, period, spans):
     pd.testing.assert_frame_equal(again, frame)
 
 
+def test_first_days_as_a_spreadsheet_numbers_them():
+    with pytest.warns(KermackWarning, match="spreadsheet's dates"):
+        assert read_cases(pd.DataFrame({"week_start": [44200, 44207, 44221], "n": 1})).attrs["ends"] == WEEKS[1]
+
+
 def test_a_column_of_first_days_keeps_them():
     assert read_cases(pd.DataFrame({"week_start": WEEKS[0], "n": 1}))["week_start"].astype(str).tolist() == WEEKS[0]
     assert read_cases(pd.DataFrame({"month": MONTHS[0], "n": 1}))["month"].astype(str).tolist() == MONTHS[1]

@@ -28,7 +28,7 @@ from kermack.households.chain_binomial import (
 )
 from kermack.notes import Note, warn_of
 from kermack.tables.cells import MISSING, fold, header_words
-from kermack.tables.frames import Where, find_column, read_table
+from kermack.tables.frames import Where, find_column, raise_doubts, read_table
 from kermack.tables.options import ReadingOptions
 
 Data: TypeAlias = PathLike | pd.DataFrame
@@ -88,7 +88,8 @@ def read(data: Data, *, columns: Mapping[str, str] | None = None, **options: Unp
         frame = data  # the shared reader would go through text, which is slow and loses categories
     else:
         source = data if isinstance(data, pd.DataFrame) else _locate(data)
-        frame = read_table(source, text_columns=[columns.get("chain", "chain")], **options)
+        used = None if isinstance(data, pd.DataFrame) else [*_ROLES, *TIMES, *columns.values()]
+        frame = read_table(source, text_columns=[columns.get("chain", "chain")], used=used, **options)
         if not isinstance(data, pd.DataFrame):
             frame = frame.rename_axis("line")
             frame.attrs["source"] = os.fspath(data)
@@ -141,6 +142,7 @@ class Sheet:
             advice = f' Rename one, or use --column {name}=HEADER or read(data, columns={{"{name}": "HEADER"}}).'
             hint = f"Its columns are {listing(self.frame.columns)}.{advice}" if known else suggest(name, self.frame)
             raise DataError(f"{self.source} has no column '{name}' {purpose}. {hint}")
+        raise_doubts(self.frame, found)
         return found
 
     def blank(self, header: str) -> np.ndarray:
@@ -172,8 +174,9 @@ class Sheet:
 
     def weights(self) -> np.ndarray:
         """How many households each row stands for."""
-        if self.find("households") is None:
+        if (header := self.find("households")) is None:
             return np.ones(len(self.frame))
+        raise_doubts(self.frame, header)
         weights = self.counts("households")
         self.refuse(np.isnan(weights), "households is empty. Give the number of households like this one, or 0.")
         if not weights.any():

@@ -1,13 +1,14 @@
 """Any table with a header as a DataFrame, with ``where`` to choose one region or age group among several."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from itertools import pairwise
 from typing import Any, Unpack
 
 import numpy as np
 import pandas as pd
 
-from kermack.errors import DataError, suggest
+from kermack.errors import DataError, suggest, warn
 from kermack.files import PathLike
 from kermack.tables.cells import as_cell, fold, is_number, to_number
 from kermack.tables.grid import Grid, headed_grid, match
@@ -22,6 +23,7 @@ def read_table(
     *,
     where: Where = None,
     text_columns: Iterable[str] = (),
+    used: Iterable[str] | None = None,
     **options: Unpack[ReadingOptions],
 ) -> pd.DataFrame:
     """A file or DataFrame with numbers as numbers and NaN for what is missing.
@@ -29,6 +31,9 @@ def read_table(
     The columns named in ``text_columns`` stay as typed, a spreadsheet's dates as ISO text. Where a column of numbers
     holds a few words, both are kept, so that a caller that needs the column can name the cell. The index holds each
     row's line in the file, or its label in the DataFrame; ``attrs`` holds ``source`` and ``notices``.
+
+    Where ``used`` is given, a doubt about the numbers of another column waits for ``raise_doubts``, and a column that
+    cannot be read stays text.
     """
     grid = headed_grid(source, check_options(options))
     as_text = {fold(name) for name in text_columns}
@@ -37,20 +42,39 @@ def read_table(
     numeric = [k for k, share in shares.items() if share >= 0.5]
     numbers = Numbers(grid, numeric)  # The decimal mark is judged before rows are chosen.
     grid = grid.keep(select_rows(grid, where)[0])
-    columns = {}
+    needed = set(map(fold, names if used is None else used))
+    columns, doubts = {}, {}
     for k, name in enumerate(names):
+        columns[name] = text_column(grid, k)
         if k not in numeric:
-            columns[name] = text_column(grid, k)
-        elif shares[k] == 1:
-            columns[name] = narrow(numbers.column(grid, k))
-        else:
-            rows = [row for row, cell in enumerate(grid.column(k)) if is_number(cell)]
-            columns[name] = text_column(grid, k)
-            columns[name][rows] = narrow(numbers.column(grid.keep(rows), k)).tolist()
+            continue
+        own = grid if fold(name) in needed else replace(grid, notices=[])
+        try:
+            if shares[k] == 1:
+                columns[name] = narrow(numbers.column(own, k))
+            else:
+                rows = [row for row, cell in enumerate(grid.column(k)) if is_number(cell)]
+                columns[name][rows] = narrow(numbers.column(own.keep(rows), k)).tolist()
+        except DataError as error:
+            if own is grid:
+                raise
+            doubts[name] = [str(error), True]
+        if own is not grid and own.notices:
+            doubts[name] = [own.notices[0], False]
     frame = pd.DataFrame(columns, index=pd.Index(grid.lines))
-    frame.attrs.update(source=grid.name, notices=list(grid.notices))
+    frame.attrs.update(source=grid.name, notices=list(grid.notices), _doubts=doubts)
     grid.warn_of_notices()
     return frame
+
+
+def raise_doubts(frame: pd.DataFrame, header: str) -> None:
+    """Give the error or the warning that ``read_table`` held back about a column, now that it is needed."""
+    if doubt := frame.attrs.get("_doubts", {}).get(header):
+        text, is_unread = doubt
+        if not is_unread:
+            warn(text)
+        elif frame[header].dtype.kind not in "iuf":  # The caller may have converted it since.
+            raise DataError(text)
 
 
 def find_column(frame: pd.DataFrame, name: str) -> str | None:

@@ -94,7 +94,7 @@ def count_rows(
         marks = np.floor(values)
         check_cells(int(np.ptp(marks[among])), grid.name)
         ends = np.arange(int(marks[among].min()), int(marks[among].max()) + 1)
-        counted = Times(ends, times.columns, unit=times.unit)
+        counted = Times(ends, times.columns, count, unit=times.unit)
     lines: list[list[int]] = [[] for _ in ends]
     for row, position in zip(rows, np.searchsorted(ends, marks[rows]).tolist(), strict=True):
         lines[position].append(grid.lines[row])

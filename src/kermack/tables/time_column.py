@@ -86,7 +86,9 @@ def read_times(
         unit = known_unit(grid.names[k]) or "day"
         lengths = np.array([float(cell or "nan") for cell in cells]) / DAYS[unit]
         return Times(narrow(lengths.round(9)), columns, unit=unit)
-    if (units[k] == "date" or of_cases) and present and all(re.fullmatch(r"[2-5]\d{4}", cell) for cell in present):
+    serial = r"[2-5]\d{4}" if units[k] == "date" else r"[3-5]\d{4}"  # Under "week", 20201 may be the first of 2020.
+    could_be_dates = units[k] == "date" or of_cases or named or (not units[k] and periods.edge_named(header))
+    if could_be_dates and present and all(re.fullmatch(serial, cell) for cell in present):
         cells = [cell and str(grid.epoch + timedelta(int(cell))) for cell in cells]
         grid.notices.append(f"{grid.name}: the numbers in {grid.names[k]!r} were read as a spreadsheet's dates.")
     elif (
@@ -158,7 +160,7 @@ def cover(grid: Grid, times: Times, dayfirst: bool | None, period: str | None, *
     """
     k = times.columns[0]
     if times.values.dtype.kind != "M" or np.any(times.values != (days := times.values.astype("datetime64[D]"))):
-        return times
+        return replace(times, period="day") if period == "day" else times
     header, given = grid.names[k], period
     period = times.period or period or (periods.period_named(header) if len(times.columns) == 1 else None)
     are_ends = are_ends or bool(times.period) or isinstance(grid.rows[0][k], LastDay)
