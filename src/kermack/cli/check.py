@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from kermack.cli.options import InfectedOption, JsonOption, ModelArgument, SetOption, load_model
+from kermack.cli.options import HostsOption, InfectedOption, JsonOption, ModelArgument, SetOption, load_model
 from kermack.cli.output import check_out, say, say_json
 from kermack.errors import KermackWarning, listing
 from kermack.files import write_text
@@ -36,18 +36,25 @@ def _export(model: Model, out: Path) -> None:
 
 
 def _describe(model: Model) -> dict[str, Any]:
+    from kermack.model.roles import names_of
+
+    flat = model.flat
     return {
         "title": model.title,
         "unit": model.unit,
         "groups": model.groups,
         "compartments": model.initial,
         "infected": model.infected,
+        "hosts": names_of(flat, flat.hosts),
+        "carriers": names_of(flat, flat.carriers),
+        "susceptible": names_of(flat, flat.susceptible),
+        "notes": [note.text for note in flat.role_notes if not note.caution],
         "parameters": model.parameters,
         "events": model.events,
-        "infection_events": list(dict.fromkeys(each.name for each in model.flat.transitions if each.infections)),
-        "states": len(model.flat.states),
-        "transitions": len(model.flat.transitions),
-        "features": sorted(model.flat.features),
+        "infection_events": list(dict.fromkeys(each.name for each in flat.transitions if each.infections)),
+        "states": len(flat.states),
+        "transitions": len(flat.transitions),
+        "features": sorted(flat.features),
         "until": model.until,
         "observed": {each.column: len(each.rows) for each in model.source.observations},
     }
@@ -55,10 +62,14 @@ def _describe(model: Model) -> dict[str, Any]:
 
 def _summary(model: Model, answer: dict[str, Any]) -> str:
     from kermack.model.flat import FEATURES
+    from kermack.model.roles import names_of
 
     lines = {
         "groups": listing(f"{name} ({counted(len(levels), 'level')})" for name, levels in model.groups.items()),
+        "hosts": listing(answer["hosts"]) + ("" if model.source.hosts else " (from the model's structure)"),
+        "susceptible": listing(answer["susceptible"]),
         "infected": listing(model.infected) or "not stated: R0, final size, peak and duration need an 'infected' line",
+        "also carry it": listing(names_of(model.flat, model.flat.carriers & ~model.flat.infected)),
         "new infections": listing(answer["infection_events"]),
         "uses": listing(FEATURES[feature] for feature in answer["features"]),
         "observed": listing(f"{column} ({counted(rows, 'row')})" for column, rows in answer["observed"].items()),
@@ -66,13 +77,16 @@ def _summary(model: Model, answer: dict[str, Any]) -> str:
     }
     warned = len(answer["warnings"])
     verdict = f"The model is valid, with {counted(warned, 'warning')}." if warned else "The model is valid."
-    return "\n".join([repr(model), *(f"  {name}: {text}" for name, text in lines.items() if text), verdict])
+    return "\n".join(
+        [repr(model), *(f"  {name}: {text}" for name, text in lines.items() if text), *answer["notes"], verdict]
+    )
 
 
 def command(
     source: ModelArgument,
     settings: SetOption = None,
     infected: InfectedOption = None,
+    hosts: HostsOption = None,
     code: Annotated[bool, typer.Option("--code", help="Also show the LLVM code generated for the rates.")] = False,
     out: Annotated[
         Path | None, typer.Option("--out", metavar="FILE", help="Export the model as .epi, or as SBML (.xml, .sbml).")
@@ -88,11 +102,12 @@ def command(
     """
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", KermackWarning)
-        model = load_model(source, settings, infected)
+        model = load_model(source, settings, infected, hosts)
         check_out(out, (".epi", ".xml", ".sbml"), model.source.files)
         if out is not None:
             _export(model, out)
     warned = [str(each.message) for each in caught if issubclass(each.category, KermackWarning)]
+    warned += [note.text for note in model.flat.role_notes if note.caution and note.text not in warned]
     warned += [each.problem for each in model.source.observations if each.problem]
     answer = _describe(model) | {"warnings": warned, "code": _code(model) if code else None, "out": out}
     for text in warned:

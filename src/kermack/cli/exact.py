@@ -8,7 +8,15 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from kermack.cli.options import InfectedOption, JsonOption, ModelArgument, SetOption, load_model, split_pair
+from kermack.cli.options import (
+    HostsOption,
+    InfectedOption,
+    JsonOption,
+    ModelArgument,
+    SetOption,
+    load_model,
+    split_pair,
+)
 from kermack.cli.output import check_out, frame_text, say, say_json, write_csv, write_figure
 from kermack.errors import KermackError, LimitError, ModelError, NumericalError, UnsupportedError, suggest
 from kermack.formatting import scientific
@@ -199,6 +207,7 @@ def command(
     ] = False,
     max_states: Annotated[int | None, typer.Option(help="Refuse a chain with more states than this.")] = None,
     infected: InfectedOption = None,
+    hosts: HostsOption = None,
     out: Annotated[Path | None, typer.Option(help="Write the probabilities (.csv) or plots (.png, .svg).")] = None,
     as_json: JsonOption = False,
 ) -> None:
@@ -212,7 +221,7 @@ def command(
 
     from kermack import exact
 
-    loaded, asked = load_model(model, settings, infected), _questions(what or [])
+    loaded, asked = load_model(model, settings, infected, hosts), _questions(what or [])
     check_out(out, (".csv", ".png", ".svg"), loaded.source.files)
     limits = {"cap": _cap(cap or []), "max_states": max_states}
     jobs: dict[str, Callable[[], Any]] = {

@@ -10,6 +10,7 @@ import typer
 
 from kermack.cli.options import (
     OF_SERIES,
+    HostsOption,
     InfectedOption,
     JsonOption,
     ModelArgument,
@@ -80,6 +81,7 @@ def command(
     ahead: Annotated[float | None, _option("--forecast", "TIME", "Forecast so far ahead, in the model's unit.")] = None,
     settings: SetOption = None,
     infected: InfectedOption = None,
+    hosts: HostsOption = None,
     outs: Annotated[
         list[Path] | None,
         _option(
@@ -105,7 +107,7 @@ def command(
     from kermack.fitting import fit
     from kermack.validation import check_positive
 
-    model = load_model(source, settings, infected)
+    model = load_model(source, settings, infected, hosts)
     for out in outs or ():
         check_out(out, _ENDINGS, [*model.source.files, data])
     ahead = None if ahead is None else check_positive("--forecast", ahead)

@@ -35,6 +35,10 @@ InfectedOption = Annotated[
     str | None,
     typer.Option("--infected", metavar="NAMES", help="The compartments that carry the infection, such as E,I."),
 ]
+HostsOption = Annotated[
+    str | None,
+    typer.Option("--hosts", metavar="NAMES", help="The compartments that the answers are about, such as S,E,I,R."),
+]
 JsonOption = Annotated[bool, typer.Option("--json", help="Print one JSON object and nothing else.")]
 UntilOption = Annotated[
     float | None,
@@ -113,15 +117,17 @@ def split_pair(text: str, flag: str, example: str) -> tuple[str, str]:
     raise ModelError(f"Cannot read {flag} {text!r}. Write a name, '=' and a value, as in: {flag} {example}")
 
 
-def load_model(source: str, settings: list[str] | None = None, infected: str | None = None) -> Model:
-    """The model that MODEL, ``--set`` and ``--infected`` describe.
+def load_model(
+    source: str, settings: list[str] | None = None, infected: str | None = None, hosts: str | None = None
+) -> Model:
+    """The model that MODEL, ``--set``, ``--infected`` and ``--hosts`` describe.
 
     No output may overwrite its ``source.files``: pass them to ``check_out`` as the inputs.
     """
     from kermack.formats.epi import read_expression
     from kermack.formats.load import load
 
-    model = load(source, infected=infected)
+    model = load(source, infected=infected, hosts=hosts)
     values: dict[str, Any] = {}
     for setting in settings or ():
         name, value = split_pair(setting, "--set", "beta=0.4")

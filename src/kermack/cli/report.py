@@ -9,6 +9,7 @@ import typer
 
 from kermack.cli.options import (
     OF_SERIES,
+    HostsOption,
     InfectedOption,
     JsonOption,
     ModelArgument,
@@ -29,6 +30,7 @@ def command(
     source: ModelArgument,
     settings: SetOption = None,
     infected: InfectedOption = None,
+    hosts: HostsOption = None,
     data: Annotated[
         Path | None, typer.Option("--data", metavar="FILE", help="Counts to draw and to fit: CSV, TSV or xlsx.")
     ] = None,
@@ -73,7 +75,7 @@ def command(
     from kermack.present.reporting.budget import Sampling
     from kermack.present.reporting.build import make_report
 
-    model = load_model(source, settings, infected)
+    model = load_model(source, settings, infected, hosts)
     out = out or Path(f"{Path(source).stem}-report.html")
     check_out(out, (".html", ".htm"), [*model.source.files, data])
     options = given(free=read_free(free), likelihood=likelihood, start=start) | reading

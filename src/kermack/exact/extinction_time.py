@@ -1,4 +1,4 @@
-"""The time to extinction: the hitting time of the states in which nobody is infected.
+"""The time to extinction: the hitting time of the states in which no infected host, vector or reservoir is left.
 
 For the logistic SIS chain it comes with the large-N approximations to the mean in Nåsell (2011). That chain is
 recognised by its rates, β·i·(N − i)/N up and γ·i down, whatever the model calls them.
@@ -45,7 +45,7 @@ class Approximation:
 
 def _recognise_sis(space: StateSpace) -> tuple[int, float, float] | None:
     """N, R0 and γ, if the states are 0 to N cases with the rates of SIS."""
-    cases, n = space.infected, space.size - 1
+    cases, n = space.cases, space.size - 1
     if n < 2 or space.rates.nnz != 2 * n - 1 or not np.array_equal(np.sort(cases), np.arange(n + 1)):
         return None
     before, after = cases[graphs.entry_rows(space.rates)], cases[space.rates.indices]
@@ -95,7 +95,7 @@ def _approximations(space: StateSpace, cases: int | None) -> tuple[Approximation
 
 
 class Duration(HittingTime):
-    """The distribution of the time until nobody is infected, in the model's unit.
+    """The distribution of the time until nothing is left that could infect anyone, in the model's unit.
 
     It has ``mean``, ``std``, ``moment(r)``, ``cdf(t)``, ``sf(t)`` and ``quantile(p)``, and ``log10_mean``,
     ``log10_std`` and ``log10_quantile(p)`` for times past the range of a double. ``probability`` is the chance that
@@ -112,7 +112,7 @@ class Duration(HittingTime):
         super().__init__(passage, start)
         self._space, self.unit = space, unit or ""
         self.beyond = overflow_probability(space, start)
-        self.approximations = _approximations(space, int(space.infected[space.first]) if qsd is None else None)
+        self.approximations = _approximations(space, int(space.cases[space.first]) if qsd is None else None)
         self.notes = (
             *cap_note(
                 space.process, self.beyond, "Such events are blocked, so the times are those of the capped model."
@@ -133,12 +133,12 @@ class Duration(HittingTime):
 
         process = self._space.process
         chosen: list[int] = []
-        for place in np.argsort(-process.infected, kind="stable").tolist():
+        for place in np.argsort(-process.carriers, kind="stable").tolist():
             if np.linalg.matrix_rank(np.vstack([process.changes, 0 * process.start])[:, [*chosen, place]]) > len(
                 chosen
             ):
                 chosen.append(place)
-        chosen = sorted(chosen) or [int(np.argmax(process.infected))]
+        chosen = sorted(chosen) or [int(np.argmax(process.carriers))]
         states = [process.flat.states[process.kept[place]] for place in chosen]
         staged = {state.label for state in process.flat.states if state.stage > 0}
         names = [f"{state.label} stage {state.stage + 1}" if state.label in staged else state.label for state in states]
@@ -168,7 +168,7 @@ class Duration(HittingTime):
 def duration(
     model: Model, *, dt: float | None = None, cap: jump_process.CapOption = None, max_states: int | None = None
 ) -> Duration:
-    """The distribution of the time until nobody is infected, with a small relative error in a mean of any size.
+    """The distribution of the time until an outbreak is over, with a small relative error in a mean of any size.
 
     Parameters
     ----------
@@ -188,4 +188,4 @@ def duration(
     """
     process = outbreak_process(model, "The duration", cap, every_event=dt is not None)
     space = explore(jump_process.with_caps(process, cap), max_states)
-    return Duration(space, FirstPassage(space.rates, space.infected == 0, space.checked_step(dt)), model.unit)
+    return Duration(space, FirstPassage(space.rates, space.over, space.checked_step(dt)), model.unit)

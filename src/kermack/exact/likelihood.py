@@ -177,8 +177,8 @@ class Transitions:
         key = (first.tobytes(), last.tobytes(), margin)
         if key not in self._bridges:
             possible = tuple(replace(event, rate=terms.ONE).whole_rate for event in self._events)
-            kept, nobody = tuple(self._kept.tolist()), np.zeros(len(first), np.int64)
-            process = JumpProcess(self._flat, kept, first, self._events, self._changes, possible, np.zeros(0), nobody)
+            kept = tuple(self._kept.tolist())
+            process = JumpProcess(self._flat, kept, first, self._events, self._changes, possible, np.zeros(0))
             self._bridges[key] = _build_bridge(process, last, margin)
         return self._bridges[key]
 

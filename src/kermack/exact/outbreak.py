@@ -11,14 +11,15 @@ from kermack.markov.first_passage import FirstPassage
 from kermack.markov.jump_process import JumpProcess, reduce_model
 from kermack.markov.state_space import StateSpace
 from kermack.model.model import require_infected
+from kermack.notes import warn_of
 
 
 def outbreak_process(
     model: object, purpose: str, cap: jump_process.CapOption, *, also: tuple[int, ...] = (), every_event: bool = False
 ) -> JumpProcess:
-    """The process up to the first time that nobody is infected, not yet capped."""
+    """The process up to the first time that no carrier is left, not yet capped."""
     flat = require_infected(model, purpose)
-    wanted = [*np.flatnonzero(flat.infected), *jump_process.capped_states(flat, cap), *also]
+    wanted = [*np.flatnonzero(flat.carriers), *jump_process.capped_states(flat, cap), *also]
     return reduce_model(flat, wanted, stops=True, every_event=every_event)
 
 
@@ -38,7 +39,7 @@ def cap_note(process: JumpProcess, beyond: float, consequence: str) -> tuple[str
 
 
 def start_note(process: JumpProcess) -> tuple[str, ...]:
-    if process.infected @ process.start:
+    if process.carriers @ process.start:
         return ()
     return ("Nobody is infected at the start, so it is all over at time 0.",)
 
@@ -54,6 +55,8 @@ def outcome_distribution(
         )
     notes = cap_note(process, beyond, "That probability is `beyond`; the mean and sd leave it out.")
     notes += start_note(process)
+    warn_of(process.flat.role_notes)
+    notes += tuple(note.text for note in process.flat.role_notes if not note.caution)
     if never_ends > 0:
         notes += (f"Extinction is not certain: with probability {never_ends:.6g} somebody stays infected for ever.",)
     return Distribution(np.arange(len(pmf)), pmf, name, min(beyond, 1.0), notes)

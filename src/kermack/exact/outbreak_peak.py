@@ -78,7 +78,7 @@ def _by_sweeps(space: StateSpace, labels: np.ndarray, ends: np.ndarray) -> np.nd
     total_rates = space.rates.sum(axis=1) + space.overflow
     jumps = space.rates.copy()
     jumps.data /= total_rates[graphs.entry_rows(jumps)]
-    jumps, levels, ends = jumps[order][:, order], space.infected[order], ends[order]
+    jumps, levels, ends = jumps[order][:, order], space.cases[order], ends[order]
     top, lanes = int(levels.max()), int(np.clip(4e7 / space.size, 8, 32))
     if float(top - levels[0]) * jumps.nnz > _MOST_WORK:
         raise LimitError(
@@ -98,8 +98,8 @@ def _by_sweeps(space: StateSpace, labels: np.ndarray, ends: np.ndarray) -> np.nd
 def _by_elimination(space: StateSpace, labels: np.ndarray, ends: np.ndarray) -> np.ndarray:
     """Eliminate states by their number infected. A path that enters a closed class will meet its highest level."""
     highest = np.zeros(labels.max() + 1, np.int64)
-    np.maximum.at(highest, labels, space.infected)
-    levels = np.where(ends, highest[labels], space.infected)
+    np.maximum.at(highest, labels, space.cases)
+    levels = np.where(ends, highest[labels], space.cases)
     rates = graphs.made_absorbing(space.rates, ends)
     solver = GTHSolver.of(rates, space.overflow + ends, np.lexsort([*space.states.T, levels]))
     parts = solver.split_by_latest_state(extended_range.array(space.start), extended_range.array(ends))
@@ -107,7 +107,7 @@ def _by_elimination(space: StateSpace, labels: np.ndarray, ends: np.ndarray) -> 
 
 
 def peak(model: Model, *, cap: jump_process.CapOption = None, max_states: int | None = None) -> Distribution:
-    """The distribution of the greatest number infected at one time, the start included, until nobody is.
+    """The distribution of the greatest number of hosts infected at one time in an outbreak, the start included.
 
     Parameters
     ----------
@@ -124,10 +124,10 @@ def peak(model: Model, *, cap: jump_process.CapOption = None, max_states: int | 
         Each probability above 1e-290 has a small relative error. ``beyond`` is the chance of passing the cap.
     """
     process = outbreak_process(model, "The peak", cap)
-    space = explore(jump_process.with_caps(process, cap, ("peak", process.infected)), max_states)
+    space = explore(jump_process.with_caps(process, cap, ("peak", process.cases)), max_states)
     labels, ends = closed_states(space)
     pmf = (_by_sweeps if np.bincount(labels).max() == 1 else _by_elimination)(space, labels, ends)
-    endemic = ends & (space.infected > 0)
+    endemic = ends & ~space.over
     never_ends = FirstPassage(space.with_sink(), np.append(endemic, False)).probabilities()[0] if endemic.any() else 0.0
     beyond = overflow_probability(space, space.start)
     return outcome_distribution(space.process, "peak number infected", pmf, beyond, never_ends)

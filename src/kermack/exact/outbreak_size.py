@@ -150,7 +150,7 @@ def _by_sweep(process: JumpProcess, rises: np.ndarray, limit: int) -> tuple[np.n
                 pairs = [np.stack([grown(each, room)] * 2) for each in front]
                 table = np.empty(2 * room, np.int32)
             budget = min(stride, limit + 1 - met)
-            arrays = (*compiled.arguments, *jumps, process.infected, *pairs, table, pmf, lost)
+            arrays = (*compiled.arguments, *jumps, process.carriers, *pairs, table, pmf, lost)
             arguments: tuple[Any, ...] = (*arrays, side, count, budget)
             status, side, count, more = _sweep(*arguments)
             if status == BAD_RATE:
@@ -172,7 +172,7 @@ def _refuse_endless_infections(process: JumpProcess, max_states: int | None) -> 
     space = explore(process, max_states)
     labels, _ = closed_states(space)
     rows, columns = graphs.entry_rows(space.rates), space.rates.indices
-    rises = np.maximum(space.infected[columns] - space.infected[rows], 0)
+    rises = np.maximum(space.cases[columns] - space.cases[rows], 0)
     if rises[labels[rows] == labels[columns]].any():
         raise UnboundedError(
             "The final size has no upper bound, because infections can recur without end. Give a cap on their number, "
@@ -183,11 +183,11 @@ def _refuse_endless_infections(process: JumpProcess, max_states: int | None) -> 
 def _by_elimination(process: JumpProcess, max_states: int | None) -> tuple[np.ndarray, float, float]:
     space = explore(process, max_states)
     ends = ErgodicDecomposition(space.with_sink()).entry(np.append(space.start, 0))
-    return np.bincount(space.states[:, -1], ends[:-1]), float(ends[-1]), float(ends[:-1] @ (space.infected > 0))
+    return np.bincount(space.states[:, -1], ends[:-1]), float(ends[-1]), float(ends[:-1] @ ~space.over)
 
 
 def final_size(model: Model, *, cap: jump_process.CapOption = None, max_states: int | None = None) -> Distribution:
-    """The distribution of the number of new infections until nobody is infected. Initial cases are left out.
+    """The distribution of the number of new infections of hosts in an outbreak. Initial cases are left out.
 
     Parameters
     ----------
@@ -208,7 +208,7 @@ def final_size(model: Model, *, cap: jump_process.CapOption = None, max_states: 
     counting = uncounted.counting()
     count = (np.arange(len(counting.start)) == len(uncounted.start)).astype(np.int64)
     process = jump_process.with_caps(counting, cap, ("final_size", count))
-    top = jump_process.upper_bound(process, count) if uncounted.infected @ uncounted.start else 0
+    top = jump_process.upper_bound(process, count) if uncounted.carriers @ uncounted.start else 0
     if top == math.inf:
         _refuse_endless_infections(jump_process.with_caps(uncounted, cap), max_states)
     if (rises := jump_process.potential_rises(process.changes)) is None:

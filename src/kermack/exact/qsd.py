@@ -16,6 +16,7 @@ from kermack.markov.first_passage import FirstPassage
 from kermack.markov.jump_process import compartment_states, find_compartment
 from kermack.markov.state_space import explore
 from kermack.markov.stationary import ErgodicDecomposition
+from kermack.notes import warn_of
 from kermack.validation import check_bool
 
 if TYPE_CHECKING:
@@ -40,7 +41,7 @@ class QuasiStationary:
         self._model, self._options, self.approximate = model, (cap, max_states), approximate
         process = outbreak_process(model, "The quasi-stationary distribution", cap, also=also)
         self._space = space = explore(jump_process.with_caps(process, cap), max_states)
-        self._passage = passage = FirstPassage(space.rates, space.infected == 0)
+        self._passage = passage = FirstPassage(space.rates, space.over)
         if not passage.open.any() and passage.certain.all():
             raise ModelError("Nobody is infected at the start, so nothing can last. Set an initial case, as in I=1.")
         if not passage.certain.all():
@@ -76,9 +77,11 @@ class QuasiStationary:
         return (_APPROXIMATE,) * self.approximate + (capped,) * bool(self._space.overflow.any())
 
     def marginal(self, name: str | None = None) -> Distribution:
-        """The distribution of a compartment, such as "I" or "I[child]"; by default, of the number infected."""
-        counts: np.ndarray | None = self._space.infected
-        if name is not None:
+        """The distribution of a compartment, such as "I" or "I[child]"; by default, of the infected hosts."""
+        counts: np.ndarray | None = self._space.cases
+        if name is None:
+            warn_of(self._model.flat.role_notes)
+        else:
             name = find_compartment(self._model.flat, name)
             counts = self._space.counts(name)
         if counts is None:

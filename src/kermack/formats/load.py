@@ -36,7 +36,9 @@ def parse(text: str) -> Model:
     return _linted(Model(inline_data(read_source(text, "model"), Path())))
 
 
-def load(source: PathLike, *, infected: str | Iterable[str] | None = None) -> Model:
+def load(
+    source: PathLike, *, infected: str | Iterable[str] | None = None, hosts: str | Iterable[str] | None = None
+) -> Model:
     """A model from the catalogue by name, or from an ``.epi`` or SBML file.
 
     Parameters
@@ -45,6 +47,8 @@ def load(source: PathLike, *, infected: str | Iterable[str] | None = None) -> Mo
         One of the names in ``catalog()``, or a path. A catalogue name comes first; ``./sir`` is a path.
     infected
         The compartments that carry the infection, in place of the model's own list. SBML has none.
+    hosts
+        The compartments that the answers are about, in place of the model's ``hosts`` line.
 
     Examples
     --------
@@ -57,9 +61,11 @@ def load(source: PathLike, *, infected: str | Iterable[str] | None = None) -> Mo
     if is_xml or text.lstrip().startswith("<"):
         from kermack.formats.sbml import read_sbml
 
-        return Model(_with_file_and_infected(read_sbml(text, str(path)), path, infected))
+        return Model(_with_file_and_lists(read_sbml(text, str(path)), path, infected, hosts))
     name = path.name if path.parent == _catalog.FOLDER else str(path)
-    return _linted(Model(_with_file_and_infected(inline_data(read_source(text, name), path.parent), path, infected)))
+    return _linted(
+        Model(_with_file_and_lists(inline_data(read_source(text, name), path.parent), path, infected, hosts))
+    )
 
 
 def _locate(source: PathLike) -> Path:
@@ -78,28 +84,37 @@ def _locate(source: PathLike) -> Path:
     return path
 
 
-def _with_file_and_infected(source: Source, path: Path, infected: str | Iterable[str] | None) -> Source:
+def _with_file_and_lists(
+    source: Source, path: Path, infected: str | Iterable[str] | None, hosts: str | Iterable[str] | None
+) -> Source:
     source = replace(source, files=(str(path), *source.files))
-    if infected is None:
-        return source
-    listed = [infected] if isinstance(infected, str) or not isinstance(infected, Iterable) else infected
-    written = read_expression(f"[{', '.join(map(str, listed))}]", "infected")
+    return replace(
+        source,
+        infected=source.infected if infected is None else _compartments(source, "infected", infected),
+        hosts=source.hosts if hosts is None else _compartments(source, "hosts", hosts),
+    )
+
+
+def _compartments(source: Source, option: str, given: str | Iterable[str]) -> tuple[Name, ...]:
+    listed = [given] if isinstance(given, str) or not isinstance(given, Iterable) else given
+    written = read_expression(f"[{', '.join(map(str, listed))}]", option)
     names = tuple(each for each in written.items if isinstance(each, Name)) if isinstance(written, Array) else ()
     if not isinstance(written, Array) or len(names) < len(written.items):
-        raise ModelError(f"infected takes names of compartments, such as ['E', 'I'], not {infected!r}.")
-    return replace(source, infected=tuple(_infected_compartment(source, name) for name in names))
+        raise ModelError(f"{option} takes names of compartments, such as ['E', 'I'], not {given!r}.")
+    return tuple(_compartment(source, option, name) for name in names)
 
 
-def _infected_compartment(source: Source, name: Name) -> Name:
+def _compartment(source: Source, option: str, name: Name) -> Name:
     """An SBML species may have been renamed, or have become something other than a compartment."""
     if name.name not in source.species and f"{name.name}_" in source.species:
         name = replace(name, name=f"{name.name}_")
     if name.name in source.species and name.name not in (each.name for each in source.compartments):
         raise UnsupportedError(
-            f"{source.files[0]}: the species '{name.name}' cannot be infected, since it is not a count that reactions "
-            "change by whole numbers: it follows a rate or assignment rule, is held at a boundary, or has a fractional "
-            "stoichiometry. R0 and final sizes need the reactions that make new cases. Write its changes as reactions, "
-            "or leave it out of infected= / --infected; km.solve does not need that list."
+            f"{source.files[0]}: the species '{name.name}' cannot be {'a host' if option == 'hosts' else option}, "
+            "since it is not a count that reactions change by whole numbers: it follows a rate or assignment rule, is "
+            "held at a boundary, or has a fractional stoichiometry. R0 and final sizes need the reactions that make "
+            f"new cases. Write its changes as reactions, or leave it out of {option}= / --{option}; km.solve does not "
+            "need that list."
         )
     return name
 

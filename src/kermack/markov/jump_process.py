@@ -11,6 +11,7 @@ import math
 import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -52,8 +53,8 @@ class Cap(NamedTuple):
 class JumpProcess:
     """Coordinate i is the model's state ``kept[i]``; a count of infections may follow as the last.
 
-    Event e adds the row ``changes[e]`` at ``rates[e]``, a term whose inputs are the ``constants``. ``infected``
-    is 1 for each coordinate that carries the infection. If the chain ``stops``, nothing happens once nobody does.
+    Event e adds the row ``changes[e]`` at ``rates[e]``, a term whose inputs are the ``constants``. If the chain
+    ``stops``, nothing happens once no carrier is left.
     """
 
     flat: Flat
@@ -63,19 +64,23 @@ class JumpProcess:
     changes: np.ndarray
     rates: tuple[Term, ...]
     constants: np.ndarray
-    infected: np.ndarray
     caps: tuple[Cap, ...] = ()
     stops: bool = False
+
+    @cached_property
+    def cases(self) -> np.ndarray:
+        """1 for each coordinate that counts infected hosts."""
+        return self.weights(np.flatnonzero(self.flat.cases).tolist())
+
+    @cached_property
+    def carriers(self) -> np.ndarray:
+        """1 for each coordinate that counts something that could still infect anyone."""
+        return self.weights(np.flatnonzero(self.flat.carriers).tolist())
 
     def counting(self) -> JumpProcess:
         """The same, with the number of new infections as a further coordinate."""
         rises = np.array([event.infections for event in self.events], np.int64)
-        return replace(
-            self,
-            start=np.append(self.start, 0),
-            changes=np.column_stack([self.changes, rises]),
-            infected=np.append(self.infected, 0),
-        )
+        return replace(self, start=np.append(self.start, 0), changes=np.column_stack([self.changes, rises]))
 
     def capped(self, label: str, weights: np.ndarray, limit: int) -> JumpProcess:
         if (first := weights @ self.start) > limit:
@@ -111,7 +116,7 @@ class JumpProcess:
         def weighted(weights: np.ndarray) -> Term:
             return terms.add_up(int(weight) * leaf for weight, leaf in zip(weights, self.leaves, strict=True))
 
-        ongoing = weighted(self.infected) > 0 if self.stops else terms.ONE
+        ongoing = weighted(self.carriers) > 0 if self.stops else terms.ONE
         limits = [Term("input", (), len(self.constants) + place) for place in range(len(self.caps))]
         allowed, blocked = [], []
         for change, rate in zip(self.changes, self.rates, strict=True):
@@ -214,7 +219,6 @@ def reduce_model(flat: Flat, wanted: Iterable[int], *, stops: bool = False, ever
         np.ascontiguousarray(changes[acting][:, needed]),
         tuple(rates[event] for event in chosen),
         flat.evaluate(constants, state=start.astype(float)),
-        flat.infected[kept].astype(np.int64),
         stops=stops,
     )
 

@@ -225,9 +225,16 @@ class StateSpace:
         return (np.arange(self.size) == self.first).astype(float)
 
     @property
-    def infected(self) -> np.ndarray:
-        """The number infected in each state."""
-        return self.states @ self.process.infected
+    def cases(self) -> np.ndarray:
+        """The number of infected hosts in each state."""
+        return self.states @ self.process.cases
+
+    infected = cases
+
+    @property
+    def over(self) -> np.ndarray:
+        """The mask of the states in which no carrier is left."""
+        return self.states @ self.process.carriers == 0
 
     def with_sink(self) -> sparse.csr_array:
         """The rates with one more state, the last, to which the blocked events lead."""
@@ -276,7 +283,7 @@ def whole_space(model: object, cap: jump_process.CapOption, max_states: int | No
     flat = require_model(model)
     space = explore(jump_process.with_caps(reduce_model(flat, range(len(flat.states))), cap), max_states)
     # The infected sort first, so that state i of a one-dimensional chain has i cases.
-    order = np.lexsort([*space.states.T[::-1], space.infected])
+    order = np.lexsort([*space.states.T[::-1], space.cases])
     rates = space.rates[order][:, order]
     rates.sort_indices()
     first = int(np.argmin(order))

@@ -2,15 +2,50 @@
 
 import numpy as np
 
+from kermack.errors import listing
 from kermack.expr import terms
 from kermack.expr.calculus import vanishes
 from kermack.model.flat import stages_of
 from kermack.model.model import Model
+from kermack.model.roles import hosts_line, names_of
 from kermack.model.to_text import write_expression
+from kermack.model.validate import definition_order, names_read
 from kermack.notes import Note
 
 
 def lint(model: Model) -> list[Note]:
+    return [*_rates_that_do_not_vanish(model), *_others_in_n(model)]
+
+
+def _others_in_n(model: Model) -> list[Note]:
+    """A note if a rate reads the default N, and that takes in a vector, a reservoir, a tally or the dead."""
+    flat, source = model.flat, model.source
+    ties = [note for note in flat.role_notes if note.kind == "hosts-tally"]
+    others = np.array([state.compartment for state in flat.states]) & ~flat.hosts
+    declared = (each.name for each in (*source.parameters, *source.compartments, *source.lets))
+    if source.hosts or not (others.any() or ties) or "N" in declared:
+        return []
+    following = {"N"}
+    for name, reads in definition_order(source).items():
+        if reads & following and flat.variables[name].kind == "let":
+            following.add(name)
+    reader = next((event for event in source.events if any(names_read(x) & following for x in event.arguments)), None)
+    if reader is None:
+        return []
+    filled = flat.initial_state != 0
+    filled[[state for each in flat.transitions for state, _ in each.changes]] = True
+    filled[[state for action in flat.actions for step in action.steps for each in step for state in each.target]] = True
+    if not (others & filled).any():
+        return ties
+    text = (
+        f"The rate of '{reader.name}' reads N, the sum of all compartments. That takes in "
+        f"{listing(names_of(flat, others & filled))}, which by the model's structure holds no living hosts. "
+        f"Add the line {hosts_line(flat, flat.hosts)} to make N their sum, or define N yourself."
+    )
+    return [Note("others-in-n", reader.arguments[0].place.describe(text)), *ties]
+
+
+def _rates_that_do_not_vanish(model: Model) -> list[Note]:
     """A note for each event whose rate does not vanish with its source, as in ``I -> R @ gamma``."""
     flat = model.flat
     first = {transition.name: transition for transition in reversed(flat.transitions)}

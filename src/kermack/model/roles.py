@@ -78,7 +78,7 @@ def _find_hosts(populations: Populations, default_n: bool) -> tuple[np.ndarray, 
         joined, unsure = survey.bystanders(hosts, default_n)
         hosts, doubts = hosts | joined, doubts + unsure
     hosts = hosts & ~survey.dead()
-    if (populations.tied & hosts).any():
+    if flat.infected.any() and (populations.tied & hosts).any():
         doubts.append(("hosts-tally", populations.tied, "One of {} may be a tally, but each is counted", True))
     counted = f"The hosts are taken to be {listing(names_of(flat, hosts[block]), 12)}"
     fix = (
@@ -344,3 +344,37 @@ def find_susceptible(flat: Flat) -> np.ndarray:
     found = np.zeros(len(flat.states), dtype=bool)
     found[[source for sources in find_origins(flat, flat.carriers).values() for source in sources]] = True
     return found & flat.hosts
+
+
+def unwritten_susceptibles(flat: Flat, state: np.ndarray) -> np.ndarray:
+    """The susceptible hosts at ``state`` in a model that writes them as a remainder, such as 1 - x or N - I - R.
+
+    They are as many as could be added to the cases before infection stops, and are put at the states that they would
+    enter. The result is 0 where the susceptibles have a compartment, or never run out.
+    """
+    found = np.zeros(len(state))
+    if flat.susceptible.any():
+        return found
+    entering = defaultdict(list)
+    for each, moves in zip(flat.transitions, flat.census.moves, strict=True):
+        for target, change in each.changes:
+            if change > 0 and not moves and flat.hosts[target] and flat.carriers[target]:
+                entering[target].append(each.rate)
+    scale = state[flat.hosts].sum() or 1.0
+    seeded = np.where(flat.carriers & (state == 0), 1e-14 * scale, state)
+
+    def inflow(target: int, added: np.ndarray) -> np.ndarray:
+        states = (seeded + found)[:, None] + np.outer(np.arange(len(state)) == target, added)
+        return np.broadcast_to(flat.evaluate([terms.add_up(entering[target])], states)[0], added.shape)
+
+    for target in entering:
+        added = scale * np.geomspace(1e-12, 1e18, 101)
+        if (flowing := inflow(target, added) > 0).all() or not flowing[0]:
+            continue
+        for _ in range(7):  # each round narrows the point at which the flow stops by a factor of 100
+            stop = int(np.argmin(flowing))
+            added = np.linspace(added[stop - 1], added[stop], 101)
+            flowing = inflow(target, added) > 0
+        first, halfway = inflow(target, np.array([0, added[0] / 2]))
+        found[target] = added[-1] * (halfway > 1e-6 * first)  # otherwise the flow only fades, until it underflows
+    return found

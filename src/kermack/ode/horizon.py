@@ -102,10 +102,10 @@ def _time_of_interest(flat: Flat, named: float) -> float:
     """Solve over longer and longer spans, on a grid that thins with time, until the end shows what the model does."""
     # With the same outputs as a plain solve, the two share their compiled code.
     cells = Recording.of(flat, None, whole=False).cells(flat)
-    held = [flat.states[stages_of(cell)[0]] for cell in cells if cell.op in ("state", "sum")]
+    held = [stages_of(cell)[0] for cell in cells if cell.op in ("state", "sum")]
     cells = cells if len(flat.counters) <= _MOST_COUNTERS else cells[: len(held)]
-    infected = np.flatnonzero([state.infected for state in held])
-    people = [i for i, state in enumerate(held) if state.compartment] or list(range(len(held)))
+    infected = np.flatnonzero(flat.cases[held])
+    people = np.flatnonzero((flat.hosts | flat.carriers)[held]).tolist() or list(range(len(held)))
     quickest = _quickest_time(flat)
     times, answer = np.linspace(0, quickest / 100, _POINTS), 10 * quickest
     try:

@@ -210,7 +210,9 @@ def equations_html(model: Model) -> Markup:
     statements = (*source.events, *source.lets)
     reads_total = any(part == Name("N") for each in statements for part in descendants(each))
     defines_total = any(each.name == "N" for each in (*source.parameters, *source.compartments, *source.lets))
-    key = ["N is the sum of all compartments."] * (reads_total and not defines_total)
+    key = [f"N is the sum of {'the hosts' if source.hosts else 'all compartments'}."] * (
+        reads_total and not defines_total
+    )
     key += ["A condition in square brackets counts as 1 where it holds, and 0 elsewhere."] * conditional
     key += ["The name of an event stands for the rate at which its waits end."] * any(
         event.timing != "@" for event in source.events

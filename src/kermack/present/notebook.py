@@ -1,9 +1,11 @@
 """A model at a glance: its diagram and equations, for a notebook and for the report."""
 
+import numpy as np
 from markupsafe import Markup
 
-from kermack.errors import LimitError
+from kermack.errors import LimitError, listing
 from kermack.model import Model
+from kermack.model.roles import names_of
 from kermack.model.to_text import write_action, write_effect
 from kermack.present.equations import equations_html
 from kermack.present.flow_diagram import MOST_BOXES, flow_diagram
@@ -11,6 +13,19 @@ from kermack.present.page import templates
 
 _PHONE_PIXELS = 420
 _MOST_EVENTS = 400
+
+
+def _who_is_counted(model: Model) -> str:
+    """Nothing where everyone is plainly a host."""
+    flat = model.flat
+    others = np.array([state.compartment for state in flat.states]) & ~flat.hosts
+    if flat.role_notes or not others.any():
+        return " ".join(note.text for note in flat.role_notes)
+    hosts, rest = (listing(names_of(flat, mask)) for mask in (flat.hosts, others))
+    text = f"The answers count the hosts, {hosts}, and not {rest}."
+    if carrying := names_of(flat, others & flat.carriers):
+        text += f" An outbreak is not over while infection is left in {listing(carrying)}."
+    return text
 
 
 def overview_html(model: Model) -> Markup:
@@ -39,6 +54,7 @@ def overview_html(model: Model) -> Markup:
             diagram=diagram,
             upright=upright,
             key=too_large or " ".join(sentence for sentence, applies in key.items() if applies),
+            counted=_who_is_counted(model),
             equations=equations_html(model) if fits else "The equations are too many to show.",
             actions=[*map(write_action, source.actions), *(f"noise {write_effect(each)}" for each in source.noises)],
         )

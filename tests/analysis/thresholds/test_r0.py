@@ -105,7 +105,7 @@ KNOWN = {
     "saturating": (lambda: sir(infection="S * (1 - exp(-beta * I / N))", recovery="@ min(gamma * I, 2)"), 3),
     "power of one": (lambda: sir(parameters="p=1", infection="beta * S * I ^ p / N"), 3),
     "water, unlisted": (
-        lambda: sir("-> W @ 2 * I", "W -> @ W / 2", compartments="W=30", infection="beta * S * W / N"),
+        lambda: sir("-> W @ 2 * I", "W -> @ W / 2", "hosts S, I, R", compartments="W=30", infection="beta * S * W / N"),
         12,
     ),
     "latent, unlisted": (

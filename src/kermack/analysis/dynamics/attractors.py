@@ -353,7 +353,7 @@ class _Segment:
         named = flat.infected.any()
         self.times, self.unit = times, model.unit
         self.quantity = "the number infected" if named else flat.states[read[0]].label
-        self.infected = states[flat.infected].sum(axis=0) if named else states[read[0]]
+        self.infected = states[flat.cases].sum(axis=0) if named else states[read[0]]
         if len(people) > 1 and _is_exponential(total):
             people, self.infected, total = people / total, self.infected / total, np.ones(len(times))
             self.quantity = "the share infected" if named else f"the share in {self.quantity}"

@@ -23,11 +23,13 @@ from kermack.expr.autodiff import Tape
 from kermack.expr.calculus import per_capita_rate
 from kermack.model import Model
 from kermack.model.model import require_infected
+from kermack.model.roles import unwritten_susceptibles
+from kermack.notes import warn_of
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class EndemicSummary:
-    """``prevalence`` and ``susceptible_share`` are shares of the population, and ``incidence`` is infections per head
+    """``prevalence`` and ``susceptible_share`` are shares of the hosts, and ``incidence`` is infections per host
     per unit of time. ``force_of_infection`` is infections per susceptible. ``mean_age`` is the mean age at first
     infection among those who are ever infected. ``period`` is that of small waves about the equilibrium, which shrink
     by a factor e in ``damping_time``. Each is None where it does not apply, and ``notes`` say why.
@@ -78,23 +80,30 @@ def endemic_summary(model: Model) -> EndemicSummary:
     system = VectorField(flat, "endemic_summary", average=True)
     zeros = find_zeros(system, 0.0)
     system.warn()
+    warn_of(flat.role_notes)
     return summarise(system, zeros, describe_zeros(system, zeros), model.unit)
 
 
 def summarise(system: VectorField, zeros: list[Zero], described: list[Equilibrium], unit: str | None) -> EndemicSummary:
-    endemic = [(each, zero.x) for each, zero in zip(described, zeros, strict=True) if each.endemic]
+    endemic = [(each, zero.x) for each, zero in zip(described, zeros, strict=True) if zero.x[system.cases].any()]
     if not endemic:
         raise ModelError(
             "The model has no endemic equilibrium at these values: either R0 is too low, or nothing replaces the "
             "susceptibles. For a single outbreak, see attack_rate."
         )
     equilibrium, x = max(reversed(endemic), key=lambda pair: pair[0].stable)
-    notes = list(equilibrium.notes)
+    notes = [*equilibrium.notes, *(note.text for note in system.flat.role_notes if not note.caution)]
     if len(endemic) > 1:
         notes.append(f"There are {len(endemic)} endemic equilibria; equilibria lists them.")
     rates = system.evaluate(Tape([flow.rate for flow in system.flows]), x, 0.0)
-    gains = [sum(n for i, n in flow.changes.items() if system.infected[i]) * flow.infects for flow in system.flows]
-    infections, total, exposed = float(rates @ gains), float(x.sum()), float(x[system.susceptible].sum())
+    gains = [sum(n for i, n in flow.changes.items() if system.cases[i]) * flow.infects for flow in system.flows]
+    state = np.bincount(system.kept, x, len(system.flat.states))
+    if unwritten := float(unwritten_susceptibles(system.flat, state).sum()):
+        notes.append(
+            "The susceptibles have no compartment. They are taken as the room that the rate of infection leaves."
+        )
+    infections, total = float(rates @ gains), float(x[system.hosts].sum()) + unwritten
+    exposed = float(x[system.susceptible].sum()) + unwritten
     mean_age, reason = _mean_age_at_infection(system, x, rates, equilibrium.growth or 0.0)
     notes += [reason] if reason else []
     period = damping_time = None
@@ -106,9 +115,9 @@ def summarise(system: VectorField, zeros: list[Zero], described: list[Equilibriu
         notes.append("The solution does not stay at this equilibrium: attractor gives the cycle that it follows.")
     return EndemicSummary(
         equilibrium=equilibrium,
-        prevalence=float(x[system.infected].sum()) / total,
+        prevalence=float(x[system.cases].sum()) / total,
         incidence=infections / total,
-        susceptible_share=exposed / total if system.susceptible.any() else None,
+        susceptible_share=exposed / total if system.susceptible.any() or unwritten else None,
         force_of_infection=infections / exposed if exposed else None,
         mean_age=mean_age,
         period=period,
@@ -131,7 +140,7 @@ def _dominant_oscillation(system: VectorField, x: np.ndarray, roots: np.ndarray)
     waves = values.imag > 1e-4 * np.abs(values) + 1e-10 * np.abs(values).max()
     if system.delays:  # only the leading eigenvalues are roots of the delay equation
         waves &= np.abs(values[:, None] - roots).min(axis=1, initial=np.inf) <= 1e-5 * np.abs(values)
-    values, left, right, cases = values[waves], left[:, waves].conj(), right[:, waves], np.flatnonzero(system.infected)
+    values, left, right, cases = values[waves], left[:, waves].conj(), right[:, waves], np.flatnonzero(system.cases)
     residues = right[cases].sum(axis=0) * (x[cases] @ left[cases]) / x[cases].sum()
     participation = np.minimum(np.abs(residues) / np.maximum(np.abs((left * right).sum(axis=0)), 1e-300), 1)
     overtone = ((values.real[:, None] < values.real) & (participation[:, None] < participation)).any(axis=1)
@@ -152,14 +161,17 @@ def _mean_age_at_infection(
     paired = set() if any(_is_birth(system, flow) for flow, _ in flows) else _paired_births(system, flows)
     moves = []
     for k, (flow, rate) in enumerate(flows):
-        sources, targets = ([i for i, n in flow.changes.items() if sign * n > 0] for sign in (-1, 1))
+        sources, targets = (
+            [i for i, n in flow.changes.items() if sign * n > 0 and system.hosts[i]] for sign in (-1, 1)
+        )
+        infects = system.infected[targets].any()
         if k in paired or _is_birth(system, flow):
             births[targets] += rate * np.array([flow.changes[i] for i in targets])
         for source in (i for i in sources if x[i] > 0):
             hazard = -flow.changes[source] * rate / x[source]
             leaving[source] += hazard
-            if not system.infected[source] and k not in paired and (flow.infects or len(sources) == len(targets) == 1):
-                moves.append((source, size if flow.infects else targets[0], hazard, flow.delay))
+            if not system.infected[source] and k not in paired and (infects or len(sources) == len(targets) == 1):
+                moves.append((source, size if infects else targets[0], hazard, flow.delay))
     if paired:
         # The death of a susceptible, paired with a birth, changes nothing, so the model need not have written it.
         dying = {_ends(flows[k][0])[0]: flows[k][1] for k in paired}
@@ -170,7 +182,7 @@ def _mean_age_at_infection(
         note = "For the mean age, the events that return everyone to the susceptibles at one rate are read as births."
     if not births.any():
         return None, "No event shows a birth, so ages are unknown. The mean wait for infection is 1 / its force."
-    if _populations(system) > 1:
+    if len(set(system.flat.census.population[system.flat.susceptible])) > 1:
         return None, "Several kinds of host are infected, so no one mean age at infection is given."
     leaving[leaving <= 0] = np.inf
     sojourns = 1 / leaving
@@ -192,7 +204,8 @@ def _mean_age_at_infection(
 
 
 def _is_birth(system: VectorField, flow: Flow) -> bool:
-    return all(change > 0 and not system.infected[state] for state, change in flow.changes.items())
+    changes = {state: change for state, change in flow.changes.items() if system.hosts[state]}
+    return bool(changes) and all(change > 0 and not system.infected[state] for state, change in changes.items())
 
 
 def _ends(flow: Flow) -> list[int]:
@@ -201,26 +214,14 @@ def _ends(flow: Flow) -> list[int]:
 
 
 def _paired_births(system: VectorField, flows: list[tuple[Flow, float]]) -> set[int]:
-    """The moves that take every other state, infected or not, to a susceptible one at one constant rate per head."""
+    """The moves that take every other host, infected or not, to a susceptible one at one constant rate per head."""
     by_rate = defaultdict(set)
     for k, (flow, _) in enumerate(flows):
         if sorted(flow.changes.values()) == [-1, 1] and flow.delay is None and system.susceptible[_ends(flow)[1]]:
             rate = per_capita_rate(flow.rate, terms.state(_ends(flow)[0]))
             if rate is not None and rate.is_static:
                 by_rate[rate].add(k)
-    others = set(np.flatnonzero(~system.susceptible).tolist())
+    others = set(np.flatnonzero(system.hosts & ~system.susceptible).tolist())
     if system.infected[list(others)].all():
         return set()  # in SIS such a move cannot be told from recovery
     return next((ks for ks in by_rate.values() if others <= {_ends(flows[k][0])[0] for k in ks}), set())
-
-
-def _populations(system: VectorField) -> int:
-    """The number of sets of susceptible compartments, by name, between which nobody ever moves."""
-    from scipy.sparse.csgraph import connected_components
-
-    names = np.unique([system.flat.states[state].name for state in system.kept], return_inverse=True)[1]
-    links = np.zeros((names.max() + 1,) * 2)
-    for flow in system.flows:
-        if len(flow.changes) == 2 and not sum(flow.changes.values()):
-            links[tuple(names[list(flow.changes)])] = 1
-    return len(set(connected_components(links, directed=False)[1][names[system.susceptible]]))

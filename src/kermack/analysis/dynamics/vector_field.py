@@ -21,6 +21,7 @@ from kermack.expr.autodiff import Jacobian, Tape
 from kermack.expr.terms import ZERO, Term
 from kermack.model.equations import Changes, changes_of, drop_residue, in_and_out, nearly_empty, stoichiometry
 from kermack.model.flat import Flat
+from kermack.model.roles import find_origins
 from kermack.model.timeline import forcing_period
 from kermack.notes import Note, warn_of
 from kermack.validation import check_bool
@@ -110,7 +111,8 @@ class VectorField:
         phases = _phases_to_average(flat, average)
         flat.refuse(purpose, {"schedule": _ACTIONS, "when": _ACTIONS, "drift": "Follow the model with solve."})
         self.flat, self.kept, self.span = flat, _kept_states(flat), span
-        self.size, self.infected = len(self.kept), flat.infected[self.kept]
+        self.size, self.infected = len(self.kept), flat.carriers[self.kept]  # listed or not, hosts or not
+        self.hosts, self.cases = flat.hosts[self.kept], flat.cases[self.kept]
         self.labels = [flat.states[state].label for state in self.kept]
         direct, self.delays, start = _specialise(flat, free, self.kept)
         self.phases = phases if any(flow.rate.reads_time for flow in direct) else None
@@ -191,9 +193,13 @@ class VectorField:
 
     @cached_property
     def susceptible(self) -> np.ndarray:
-        """A mask of the states from which infections take people."""
-        taken = stoichiometry(_changes([flow for flow in self.flows if flow.infects]), self.size) < 0
-        return taken.any(axis=0) & ~self.infected
+        """A mask of the hosts who can be newly infected."""
+        return self.flat.susceptible[self.kept]
+
+    @cached_property
+    def origins(self) -> np.ndarray:
+        """A mask of the states from which the infected came, those of vectors included."""
+        return np.isin(self.kept, [i for each in find_origins(self.flat, self.flat.carriers).values() for i in each])
 
     @cached_property
     def capped(self) -> np.ndarray:

@@ -22,6 +22,7 @@ from kermack.model.equations import value_of
 from kermack.model.flat import Action, Flat
 from kermack.model.influence import reachable
 from kermack.model.model import require_infected
+from kermack.model.roles import unwritten_susceptibles
 from kermack.notes import Note, warn_of
 from kermack.validation import check_positive
 
@@ -34,48 +35,67 @@ _LULL = 1e-4  # the share of its peak to which incidence must fall for a wave to
 
 
 def _levels(flat: Flat) -> tuple[dict[str, list], np.ndarray]:
-    """The dimensions that all infected compartments share, and (cells, states) marking who is at each level."""
-    infected = [flat.variables[name] for name in dict.fromkeys(s.name for s in flat.states if s.infected)]
-    coords = {
-        dim: list(flat.groups[group])
+    """The dimensions that all infected hosts share, and (cells, states) marking the hosts at each level."""
+    infected = [flat.variables[name] for name in dict.fromkeys(flat.states[i].name for i in np.flatnonzero(flat.cases))]
+    dims = {
+        dim: group
         for dim, group in zip(infected[0].dims, infected[0].groups, strict=True)
         if all(dim in each.dims for each in infected)
     }
+    places = {
+        i: dict(zip(flat.variables[flat.states[i].name].dims, flat.states[i].levels, strict=True))
+        for i in np.flatnonzero(flat.hosts).tolist()
+    }
+    places = {i: at for i, at in places.items() if at.keys() >= dims.keys()}
+    held = {dim: {at[dim] for at in places.values()} for dim in dims}
+    coords = {dim: [level for level in flat.groups[group] if level in held[dim]] for dim, group in dims.items()}
     members = np.zeros((*map(len, coords.values()), len(flat.states)))
-    for i, state in enumerate(flat.states):
-        at = dict(zip(flat.variables[state.name].dims, state.levels, strict=True))
-        if state.compartment and at.keys() >= coords.keys():
-            members[(*(levels.index(at[dim]) for dim, levels in coords.items()), i)] = 1
+    for i, at in places.items():
+        members[(*(levels.index(at[dim]) for dim, levels in coords.items()), i)] = 1
     return coords, members.reshape(-1, len(flat.states))
 
 
+def _steps(flat: Flat, rows: Iterable[int]) -> np.ndarray:
+    """The mask [to, from] of the moves that these transitions make."""
+    links = np.zeros((len(flat.states),) * 2, dtype=bool)
+    for source, target in (pair for row in rows for pair in flat.census.moves[row]):
+        links[target, source] = True
+    return links
+
+
 def _infections(structure: Structure) -> np.ndarray:
-    """(counters, states): the new infections that one occurrence of an event puts in each state, on average."""
+    """(counters, states): the new infections that one occurrence of an event puts in each state, on average.
+
+    A relapse is left out, since it reaches nobody new.
+    """
     flat = structure.flat
     # The branches of one event differ only by their shares, so any state will do to weigh them.
     weights = flat.evaluate(structure.rates, np.ones(len(flat.states)))
     made, seen = np.zeros((len(flat.counters), len(flat.states))), np.zeros((len(flat.counters), 1))
+    dormant = reachable(_steps(flat, range(len(weights))) & flat.carriers[:, None], flat.cases) & ~flat.cases
     for transition, weight, changes in zip(flat.transitions, weights, structure.changes, strict=True):
         if transition.counter >= 0:
             weight = max(abs(np.nan_to_num(weight, nan=0.0, posinf=0.0, neginf=0.0)), 1e-200)
             seen[transition.counter] += weight
-            if transition.infections:
-                gains = np.maximum(changes, 0) * flat.infected
+            if transition.infections and not (changes[dormant] < 0).any():
+                gains = np.maximum(changes, 0) * flat.cases
                 made[transition.counter] += weight * transition.infections * gains / gains.sum()
     return made / np.maximum(seen, 1e-300)
 
 
 def _is_renewed(structure: Structure) -> bool:
-    """Whether anyone can be born susceptible or infected, or be infected twice."""
+    """Whether a host can be born susceptible or infected, or be infected twice."""
     flat = structure.flat
     active = flat.evaluate(structure.rates, np.ones(len(flat.states))) != 0
     timed = np.array([rate.reads_time for rate in structure.rates], dtype=bool)
-    changes = structure.changes[active | timed]
-    links = (changes > 0).T.astype(float) @ (changes < 0) > 0
+    rows = np.flatnonzero(active | timed).tolist()
+    links, net = _steps(flat, rows), structure.changes[rows] @ flat.hosts
+    if not flat.susceptible.any():  # where they are a remainder, whoever leaves joins them
+        return bool((net < 0).any())
     for change in (change for action in flat.actions for step in action.steps for change in step if change.source):
         links[np.ix_(change.target, change.source)] = True
-    born = (changes[changes.sum(axis=1) > 0] > 0).any(axis=0)
-    return bool((reachable(links, born | structure.carrier) & structure.susceptible).any())
+    born = (structure.changes[rows][net > 0] > 0).any(axis=0)
+    return bool((reachable(links, born | flat.carriers) & flat.susceptible).any())
 
 
 def _count(onset: Onset, times: ArrayLike) -> np.ndarray:
@@ -134,7 +154,7 @@ def _final_count(onset: Onset, renewed: bool) -> np.ndarray:
 
 
 def attack_rate(model: Model, *, until: float | None = None) -> xr.DataArray:
-    """The share of the population ever infected in the equations' limit, the first cases included; by group if any.
+    """The share of the hosts ever infected in the equations' limit, the first cases included; by group if any.
 
     The equations are followed, with all their actions, until infections stop. Each level's infections are divided by
     its size at the start. Where slow births or waning bring the infection back after a lull, it is the attack rate of
@@ -150,8 +170,9 @@ def attack_shares(model: Model, until: float | None = None) -> tuple[xr.DataArra
     import xarray as xr
 
     flat = require_infected(model, "The attack rate")
-    if flat.infected.all():
-        raise UnsupportedError("Every compartment counts as infected, so there is nobody to attack.")
+    unwritten = unwritten_susceptibles(flat, flat.initial_state)
+    if flat.cases[flat.hosts].all() and not unwritten.any():
+        raise UnsupportedError("Every compartment of hosts counts as infected, so there is nobody to attack.")
     onset, notes = Onset(flat), []
     structure = onset.structure
     coords, members = _levels(flat)
@@ -177,7 +198,7 @@ def attack_shares(model: Model, until: float | None = None) -> tuple[xr.DataArra
     if flat.noises:
         notes.append(Note("noise", "The attack rate is given without the model's noise. km.outcomes includes it."))
     first = after_initial_actions(structure, flat.initial_state, flat.parameter_values, cases_seen=True)[0]
-    cases = new + first * flat.infected
+    cases = new + first * flat.cases
     if not cases.any():
         text = "The attack rate is 0 because nobody is infected at the start. Give the model a first case"
         notes.append(Note("no-cases", f"{text}, however small, with model.set."))
@@ -187,8 +208,9 @@ def attack_shares(model: Model, until: float | None = None) -> tuple[xr.DataArra
     if between.any():
         text = "People move between levels, so a level's attack rate is the infections there over its starting size."
         notes.append(Note("moving", text))
+    notes += flat.role_notes
     with np.errstate(all="ignore"):
-        shares = (members @ cases) / (members @ first)
+        shares = (members @ cases) / (members @ (first + unwritten))
     return xr.DataArray(shares.reshape([*map(len, coords.values())]), coords, list(coords), name="attack_rate"), notes
 
 
@@ -198,5 +220,5 @@ def _seeding(flat: Flat) -> list[Action]:
         for action in flat.actions
         for step in action.steps
         for change in step
-        if flat.infected[list(change.target)].any() and not flat.infected[list(change.source)].any()
+        if flat.cases[list(change.target)].any() and not flat.cases[list(change.source)].any()
     ]

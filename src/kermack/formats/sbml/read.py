@@ -33,6 +33,7 @@ def read_sbml(text: str, file: str) -> Source:
         unit=document.time_unit,
         events=events,
         infected=tuple(Name(symbols.name(key)) for key in document.annotation.get("infected", "").split()),
+        hosts=tuple(Name(symbols.name(key)) for key in document.annotation.get("hosts", "").split()),
         until=_until(document),
         species=tuple(symbols.name(each.getId()) for each in document.model.getListOfSpecies()),
     )

@@ -10,7 +10,7 @@ import os
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
 
@@ -209,8 +209,15 @@ class _Writer:
         return leaf.op == "state" and self.flat.states[leaf.value].compartment
 
     def _annotation(self) -> Element:
-        infected = " ".join(self.named[terms.state(i)] for i, state in enumerate(self.flat.states) if state.infected)
-        facts = {"infected": infected, "unit": self.model.unit, "until": self.model.until}
+        flat = self.flat
+
+        def species(mask: Iterable[bool]) -> str:
+            return " ".join(self.named[terms.state(i)] for i, chosen in enumerate(mask) if chosen)
+
+        # With groups and N written out, the structure may no longer show the hosts. A doubt is not passed off as fact.
+        is_plain = not self.model.source.hosts and not flat.groups and flat.hosts.all()
+        hosts = None if is_plain or any(note.caution for note in flat.role_notes) else species(flat.hosts)
+        facts = {"infected": species(flat.infected), "hosts": hosts, "unit": self.model.unit, "until": self.model.until}
         given = {key: value for key, value in facts.items() if value}
         return element("annotation", element("kermack:model", **{"xmlns:kermack": NAMESPACE}, **given))
 
