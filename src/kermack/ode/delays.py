@@ -33,11 +33,11 @@ from kermack.runtime.actions import AMOUNT, CARRIED, FROM, LOGGED, TO, ScheduleS
 
 INSTEAD = "Use 'after erlang(mean, stages)' with many stages, or km.simulate, which keeps a clock for each person."
 _MOST_PAIRS = 5_000
-_HELD = DEGREE  # in a record of History.cohorts, the number of people follows the polynomial
+HELD = DEGREE  # in a record of History.cohorts, the number of people follows the polynomial
 # The columns of History.spans.
-_START, _SPAN = range(2)
+START, SPAN = range(2)
 # The rows of History.marks: the oldest record with someone in it, the next instant, and (in column 0) the next free.
-_OLDEST, _INSTANT, FREE = range(3)
+OLDEST, INSTANT, FREE = range(3)
 # 0.1 + 0.2 is not 0.3 in doubles. A wait ends up to this much early, so that an output at its end comes after it.
 _EARLY = 1e-13
 _ROUNDING = 1e-12
@@ -202,19 +202,19 @@ class History(NamedTuple):
 def _oldest(history: History) -> int:
     oldest = history.marks[FREE, 0]
     for j in range(len(history.waits)):
-        oldest = min(oldest, history.marks[_OLDEST, j])
+        oldest = min(oldest, history.marks[OLDEST, j])
     return oldest
 
 
 @inner
 def _record_at(history: History, j: int, time: float) -> tuple[int, float]:
     """The record that leaves wait j at ``time``, and the share of its step; -1 if nobody has waited so long."""
-    record, entered = history.marks[_OLDEST, j], time - history.durations[j]
-    if record >= history.marks[_INSTANT, j]:
+    record, entered = history.marks[OLDEST, j], time - history.durations[j]
+    if record >= history.marks[INSTANT, j]:
         return -1, 0.0
-    while record + 1 < history.marks[_INSTANT, j] and history.spans[record + 1, _START] <= entered:
+    while record + 1 < history.marks[INSTANT, j] and history.spans[record + 1, START] <= entered:
         record += 1
-    return record, min(max((entered - history.spans[record, _START]) / history.spans[record, _SPAN], 0.0), 1.0)
+    return record, min(max((entered - history.spans[record, START]) / history.spans[record, SPAN], 0.0), 1.0)
 
 
 @borrowing
@@ -228,7 +228,7 @@ def look_back(history: History, time: float, target: np.ndarray, first: int) -> 
                 value += history.cohorts[record, j, power]
                 derivative = derivative * (1 - share) - value if power % 2 else derivative * share + value
                 value *= 1 - share if power % 2 else share
-            derivative /= history.spans[record, _SPAN]
+            derivative /= history.spans[record, SPAN]
         target[first + j] = max(derivative, 0.0)
 
 
@@ -251,31 +251,31 @@ def open_instant(history: History, layout: Layout, w: np.ndarray, s: np.ndarray,
         call(history.find_durations, w)
         for j in range(waits):
             history.durations[j] = w[history.durations_slot + j]
-            marks[_OLDEST, j] = marks[_INSTANT, j] = marks[FREE, j] = 0
+            marks[OLDEST, j] = marks[INSTANT, j] = marks[FREE, j] = 0
     draft = marks[FREE, 0]
-    history.spans[draft, _START], history.spans[draft, _SPAN] = now, 0.0
+    history.spans[draft, START], history.spans[draft, SPAN] = now, 0.0
     for j in range(waits):
         history.orders[draft, j] = np.inf
     for j in range(waits):
         lump = 0.0
-        while marks[_INSTANT, j] < draft:
-            record = marks[_INSTANT, j]
-            if history.spans[record, _START] + history.durations[j] > now * (1 + 1.1 * _EARLY):
+        while marks[INSTANT, j] < draft:
+            record = marks[INSTANT, j]
+            if history.spans[record, START] + history.durations[j] > now * (1 + 1.1 * _EARLY):
                 break
-            lump += history.cohorts[record, j, _HELD]
+            lump += history.cohorts[record, j, HELD]
             order = 0.0 if lump > 0 else history.orders[record, j]
             for i in range(waits):
                 history.orders[draft, i] = min(history.orders[draft, i], max(order + 1 - history.feeds[j, i], 1.0))
-            marks[_OLDEST, j] = marks[_INSTANT, j] = record + 1
-            while marks[_INSTANT, j] < draft and history.spans[marks[_INSTANT, j], _SPAN] > 0:
-                marks[_INSTANT, j] += 1
+            marks[OLDEST, j] = marks[INSTANT, j] = record + 1
+            while marks[INSTANT, j] < draft and history.spans[marks[INSTANT, j], SPAN] > 0:
+                marks[INSTANT, j] += 1
         w[history.lagged_slot + j] = lump
     _release(history, layout, w, s)
     for j in range(waits):
         for power in range(DEGREE):
             history.cohorts[draft, j, power] = 0.0
         arrived = s[VALUES + history.waits[j, 0]] if first else w[history.release_slot + layout.states + j]
-        history.cohorts[draft, j, _HELD] = arrived
+        history.cohorts[draft, j, HELD] = arrived
 
 
 @borrowing
@@ -288,10 +288,10 @@ def reconcile(history: History, layout: Layout, w: np.ndarray, s: np.ndarray) ->
         record, share = _record_at(history, j, s[NOW])
         present, held, leaving = s[VALUES + history.waits[j, 0]], 0.0, False
         if record >= 0:
-            history.marks[_OLDEST, j] = record
-            held, leaving = -change(history.cohorts[record, j], 0, share), history.cohorts[record, j, _HELD] > 0
-        for later in range(history.marks[_OLDEST, j], history.marks[FREE, 0] + 1):
-            held += history.cohorts[later, j, _HELD]
+            history.marks[OLDEST, j] = record
+            held, leaving = -change(history.cohorts[record, j], 0, share), history.cohorts[record, j, HELD] > 0
+        for later in range(history.marks[OLDEST, j], history.marks[FREE, 0] + 1):
+            held += history.cohorts[later, j, HELD]
             for power in range(0 if present > 0 else DEGREE + 1):  # some other event has taken everyone
                 history.cohorts[later, j, power] = 0.0
         error = present - max(held, 0.0)
@@ -321,7 +321,7 @@ def note_transfers(history: History, schedule: ScheduleState, s: np.ndarray) -> 
                     if carried:
                         history.cohorts[record, target, power] += moved
             if target >= 0 and not carried and record == draft:
-                history.cohorts[record, target, _HELD] += amount
+                history.cohorts[record, target, HELD] += amount
 
 
 @borrowing
@@ -332,11 +332,11 @@ def close_instant(history: History, times: np.ndarray, sharp: bool) -> float:
     for j in range(len(history.waits)):
         if sharp:
             history.orders[draft, j] = 1.0
-        matters |= history.orders[draft, j] <= history.smooth or history.cohorts[draft, j, _HELD] > 0
+        matters |= history.orders[draft, j] <= history.smooth or history.cohorts[draft, j, HELD] > 0
     marks[FREE, 0] += matters
     for j in range(len(history.waits)):
-        if marks[_INSTANT, j] < marks[FREE, 0]:
-            due = min(due, history.spans[marks[_INSTANT, j], _START] + history.durations[j])
+        if marks[INSTANT, j] < marks[FREE, 0]:
+            due = min(due, history.spans[marks[INSTANT, j], START] + history.durations[j])
     low, high = 0, len(times) - 1
     while low < high:
         middle = (low + high) // 2
@@ -349,13 +349,13 @@ def remember_step(history: History, layout: Layout, s: np.ndarray, share: float)
     """Record the step, which was taken as far as ``share``, and carry all records to its end. Gives their number."""
     marks, waits, record = history.marks, len(history.waits), history.marks[FREE, 0]
     oldest = _oldest(history)
-    history.spans[record, _START], history.spans[record, _SPAN] = s[NOW], s[TARGET] - s[NOW]
+    history.spans[record, START], history.spans[record, SPAN] = s[NOW], s[TARGET] - s[NOW]
     for j in range(waits):
         first = layout.polynomial + (layout.read + j) * DEGREE
         for power in range(DEGREE):
             history.cohorts[record, j, power] = s[first + power]
-        history.cohorts[record, j, _HELD] = change(s, first, share)
-        marks[_INSTANT, j] += marks[_INSTANT, j] == record
+        history.cohorts[record, j, HELD] = change(s, first, share)
+        marks[INSTANT, j] += marks[INSTANT, j] == record
     marks[FREE, 0] += 1
     survival, altered = VALUES + layout.states, False
     for pair in range(len(history.pairs)):
@@ -381,7 +381,7 @@ def reset_matrices(history: History, layout: Layout, s: np.ndarray) -> None:
 
 def with_room(history: History) -> History:
     """The history without the records that have left, in arrays with as much room again."""
-    oldest, free = history.marks[_OLDEST].min(), history.marks[FREE, 0]
+    oldest, free = history.marks[OLDEST].min(), history.marks[FREE, 0]
     history.marks[:] -= oldest
     room = max(len(history.spans), 2 * (free - oldest))
 

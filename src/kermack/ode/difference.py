@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import math
 from collections import defaultdict
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -24,6 +25,7 @@ from kermack.model import Model
 from kermack.model.equations import counter_rates, flows, made_safe, safe_rates
 from kermack.model.flat import Flat
 from kermack.ode.rates import drains, drift_error, rates_fail, safe_drifts, with_rates
+from kermack.ode.resuming import run_by_run, run_state
 from kermack.runtime.actions import (
     Actions,
     ScheduleState,
@@ -32,11 +34,14 @@ from kermack.runtime.actions import (
     action_tables,
     new_schedule,
     next_due,
+    resume_schedule,
     settle,
     start_schedule,
 )
+from kermack.runtime.checkpoint import RunStates
 from kermack.runtime.discontinuities import Window, jump_finder, jump_outputs, last_steady
 from kermack.runtime.recording import Recorder, Recording, record
+from kermack.runtime.resumption import Resumption
 from kermack.runtime.status import (
     BAD_RATE,
     DONE,
@@ -91,12 +96,17 @@ def _iterate(
     actions: Actions,
     schedule: ScheduleState,
     generator: np.ndarray,
+    resumed: bool,
 ) -> int:
+    """Fill ``out``. The last run's time is left in the workspace, and is that of the end of its last step."""
     dt, last = rule.dt, times[len(times) - 1]
     for row in range(len(out)):
         start_run(w, base, starts, row, actions.prepare)
-        start_schedule(actions, schedule, w, times)
-        now, edge, done, column = 0.0, -1.0, 0, 0
+        if resumed:
+            resume_schedule(schedule, times)
+        else:
+            start_schedule(actions, schedule, w, times)
+        now, edge, done, column = w[TIME], -1.0, int(w[TIME] / dt * (1 + _SLACK)), 0
         while column < len(times):
             if not keep_going(control, row + column / len(times)):
                 return INTERRUPTED
@@ -113,8 +123,8 @@ def _iterate(
                 w[TIME] = times[column]
                 record(rule.recorder, w, out, row, column)
                 column += 1
+            w[TIME] = now
             if column < len(times):
-                w[TIME] = now
                 call(rule.flows, w)
                 if w[rule.slot]:
                     return BAD_RATE
@@ -149,12 +159,28 @@ class DifferenceEquations:
     recording: Recording
     dt: float
     numbered: bool
+    resumption: Resumption | None = None
 
     @property
     def shape(self) -> tuple[int, ...]:
         return len(self.recording.cells(self.model.flat)), len(self.times)
 
     def fill(self, out: np.ndarray, first: int, variation: Variation, control: np.ndarray) -> None:
+        if self.resumption is None:
+            self._compiled()(out, first, variation.starts(self.model.flat, len(out)), control, [])
+        else:
+            self.fill_resumable(out, first, variation, control)
+
+    def fill_resumable(self, out: np.ndarray, first: int, variation: Variation, control: np.ndarray) -> RunStates:
+        iterate = self._compiled()
+
+        def solve_one(row: int, start: Starts | RunStates, parameters: list[int]) -> RunStates | None:
+            return iterate(out[row : row + 1], first + row, start, control, parameters)
+
+        return run_by_run(self.model.flat, range(first, first + len(out)), variation, self.resumption, solve_one)
+
+    def _compiled(self) -> Callable[[np.ndarray, int, Starts | RunStates, np.ndarray, list[int]], RunStates | None]:
+        """A function that fills a batch, and gives the end of its last run unless it was interrupted."""
         flat = self.model.flat
         rates, drifts = safe_rates(flat), safe_drifts(flat)
         taken = _capped_rates(flat, rates, self.dt)
@@ -172,16 +198,25 @@ class DifferenceEquations:
         slot, states, recorder = program.slot["flows"], len(flat.states), self.recording.recorder(flat, program)
         rule = _Map(program.address["flows"], slot, len(drifts), states, self.dt, jump_finder(program), recorder)
         base, schedule = program.workspace(flat), new_schedule(flat)
-        w, starts, actions = base.copy(), variation.starts(flat, len(out)), action_tables(flat, program, whole=False)
-        status = _iterate(rule, w, base, starts, self.times, out, control, actions, schedule, np.ones(4, np.uint64))
-        if status >= 0:
-            return
-        run = f" in run {first + int(control[DONE])}" if self.numbered else ""
-        if status == STEP_TOO_LONG:
-            raise self._too_long(flat, w, w[slot + 1 + states :][:states], run)
-        if status == BAD_RATE:
-            raise drift_error(flat, w, run) or rate_error(with_rates(flat, rates), w, run, whole=False)
-        raise action_error(flat, status, schedule, w, run)
+        w, actions, generator = base.copy(), action_tables(flat, program, whole=False), np.ones(4, np.uint64)
+
+        def iterate(
+            out: np.ndarray, first: int, start: Starts | RunStates, control: np.ndarray, parameters: list[int]
+        ) -> RunStates | None:
+            resumed = isinstance(start, RunStates)
+            if isinstance(start, RunStates):
+                schedule.timing[:], start = start.timing[0], start.starts(flat)
+            status = _iterate(rule, w, base, start, self.times, out, control, actions, schedule, generator, resumed)
+            if status >= 0:
+                return run_state(flat, w, parameters, schedule, {}) if status == FINISHED else None
+            run = f" in run {first + int(control[DONE])}" if self.numbered else ""
+            if status == STEP_TOO_LONG:
+                raise self._too_long(flat, w, w[slot + 1 + states :][:states], run)
+            if status == BAD_RATE:
+                raise drift_error(flat, w, run) or rate_error(with_rates(flat, rates), w, run, whole=False)
+            raise action_error(flat, status, schedule, w, run)
+
+        return iterate
 
     def _too_long(self, flat: Flat, w: np.ndarray, losses: np.ndarray, run: str) -> ModelError:
         held = w[STATE : STATE + len(losses)]

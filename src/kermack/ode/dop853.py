@@ -126,13 +126,17 @@ _DEFECT = (*(_interpolant(_PROBE + 1e-30j).imag * 1e30).tolist(), -1.0)
 
 @dataclass(frozen=True)
 class Stepper:
-    """The extension of a program. ``lagged``, ``matrices`` and ``totals`` are the first inputs of their kinds."""
+    """The extension of a program. ``lagged`` and ``matrices`` are the first inputs of their kinds.
+
+    Outputs read the counters ``reads_counts``, and their totals too if ``totals``. Conditions read those ``watched``.
+    """
 
     layout: Layout
     infected: tuple[bool, ...]
     lagged: int
     matrices: int
-    totals: int
+    totals: bool
+    watched: tuple[int, ...]
     reads_counts: tuple[int, ...]
     cells: int
     lanes: int = 1
@@ -294,6 +298,10 @@ class _Function(Writer):
     def write_interpolate(self) -> None:
         change = self.change_at(self.load(self.w, TIME))
         self.put(lambda i: self.do("+", self.value(i), change(i)), clip=True)
+        for k in self.stepper.watched:
+            i = index(self.layout.first_count + k)
+            self.store(self.w, self.slot["total"] + k, self.do("+", self.value(i), change(i)))
+            self.store(self.w, self.slot["count"] + k, self.number(0))  # conditions add it, and the total has it
         self.finish()
 
     def write_report(self) -> None:
@@ -317,7 +325,7 @@ class _Function(Writer):
                 self.store(self.s, pending, self.do("neg", added))
                 if self.stepper.totals:
                     total = self.larger(self.number(0), self.do("+", self.value(i), added))
-                    self.store(self.w, self.at(self.slot["input"] + self.stepper.totals, k), total)
+                    self.store(self.w, self.at(self.slot["total"], k), total)
             self.run("cells")
             with self.repeat(0, self.stepper.cells) as cell:
                 self.store(

@@ -35,8 +35,10 @@ from kermack.ode.state import (
     JUMPED,
     LIMIT,
     LONGEST_DWELL,
+    LOOKED,
     NOW,
     PLANNED,
+    RESUMED,
     ROW,
     SMOOTH,
     STARTED,
@@ -50,7 +52,7 @@ from kermack.ode.state import (
     Layout,
     change,
 )
-from kermack.runtime.actions import FIRED, ScheduleState, next_due, settle_with, start_schedule
+from kermack.runtime.actions import FIRED, ScheduleState, next_due, resume_schedule, settle_with, start_schedule
 from kermack.runtime.discontinuities import holds, last_steady
 from kermack.runtime.status import (
     BAD_RATE,
@@ -197,9 +199,15 @@ def advance(
                 s[i] = 0.0
             for i in range(layout.states):
                 s[VALUES + i] = w[STATE + i]
+            for k in range(layout.size - layout.first_count):
+                s[VALUES + layout.first_count + k] = w[code.total_slot + k]
+            s[NOW] = s[LOOKED] = w[TIME]
             s[STARTED], s[STEP_SIZE], s[BREAK], s[COLUMNS] = 1, FIRST_STEP_SIZE, JUMPED, len(times)
             if events is not None:
-                start_schedule(events.actions, events.schedule, w, times)
+                if s[RESUMED]:
+                    resume_schedule(events.schedule, times)
+                else:
+                    start_schedule(events.actions, events.schedule, w, times)
                 for j in range(len(events.flips)):
                     events.flips[j, FLIPPED] = events.flips[j, HELD_UNTIL] = 0.0
         else:
@@ -232,7 +240,7 @@ def advance(
         w[TIME] = s[TARGET] = s[NOW]
         if history is not None:
             reset_matrices(history, layout, s)
-            open_instant(history, layout, w, s, first)
+            open_instant(history, layout, w, s, first and not s[RESUMED])
             reconcile(history, layout, w, s)
             call(code.interpolate, w, s)
             if not s[BREAK] and history.orders[history.marks[FREE, 0], 0] < np.inf:

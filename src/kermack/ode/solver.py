@@ -8,7 +8,7 @@ handing stiff stretches to LSODA, enlarging the history, and explaining failures
 from __future__ import annotations
 
 from collections import deque
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -25,11 +25,13 @@ from kermack.ode.delays import INSTEAD, History, with_room
 from kermack.ode.events import PARTS, Events
 from kermack.ode.integrate import advance
 from kermack.ode.rates import drift_error, with_rates
+from kermack.ode.resuming import clocks_of_history, history_from_clocks, run_state
 from kermack.ode.state import (
     ATOL,
     BREAK,
     DEGREE,
     NOW,
+    RESUMED,
     ROW,
     RTOL,
     STARTED,
@@ -41,6 +43,7 @@ from kermack.ode.state import (
 )
 from kermack.ode.system import System, system_of
 from kermack.runtime.actions import action_error, new_schedule
+from kermack.runtime.checkpoint import RunStates
 from kermack.runtime.status import (
     ACTION_FAILURES,
     BAD_RATE,
@@ -78,10 +81,37 @@ class Engine:
         self.history = _history(system, flat) if flat.delays else None
         self.events = _events(system, flat) if flat.delays or flat.actions or system.switches.guards else None
         self._reviews: deque[float] = deque(maxlen=_REVIEWS)
-        self._reviewed_row, self._pace, self._rest = -1.0, 0.0, 0
+        self._reviewed_row, self._pace, self._rest, self._began = -1.0, 0.0, 0, 0.0
 
     def begin(self) -> None:
         self.s[ROW], self.s[STARTED], self.s[WORK], self._reviewed_row = 0, 0, 0, -1.0
+
+    def resume(self, states: RunStates) -> Starts:
+        """Take up the schedule and the history of the one run in ``states``, and give the start for ``run``.
+
+        An engine that has resumed a run can only resume others.
+        """
+        starts, self._began, self.s[RESUMED] = states.starts(self.flat), states.time[0], True
+        if self.events is not None:
+            self.events.schedule.timing[:] = states.timing[0]
+        if self.history is not None:
+            w = self.base.copy()
+            w[starts.slots] = starts.values[0]
+            for name in ("prepare", "durations"):
+                self.system.program.run(name, w)
+            self.history.durations[:] = w[self.history.durations_slot :][: len(self.flat.delays)]
+            self.history = history_from_clocks(self.flat, self.history, states.clocks, states.time[0])
+        return starts
+
+    def standing(self, parameters: Iterable[int]) -> RunStates:
+        """Where the last run ended, with the values of these ``parameters``."""
+        layout, now = self.system.layout, self.s[NOW]
+        w, values = self.w.copy(), self.s[VALUES : VALUES + layout.size]
+        w[TIME], w[STATE : STATE + layout.states] = now, values[: layout.states]
+        w[self.system.code.total_slot :][: len(self.flat.counters)] = values[layout.first_count :]
+        schedule = new_schedule(self.flat) if self.events is None else self.events.schedule
+        clocks = {} if self.history is None else clocks_of_history(self.history, now)
+        return run_state(self.flat, w, parameters, schedule, clocks)
 
     def run(self, starts: Starts, times: np.ndarray, out: np.ndarray, control: np.ndarray, first: int | None) -> bool:
         """Go on filling ``out``, and say whether it is full or ``control`` cut in. ``first`` numbers runs in errors."""
@@ -146,7 +176,7 @@ class Engine:
         s, reviews = self.s, self._reviews
         if s[ROW] != self._reviewed_row:
             reviews.clear()
-            reviews.append(0.0)
+            reviews.append(self._began)
             self._rest = 0
         self._reviewed_row, s[WORK] = s[ROW], 0
         self._pace, self._rest = (s[NOW] - reviews[-1]) / STEPS_PER_REVIEW, self._rest - 1

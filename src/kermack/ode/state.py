@@ -23,6 +23,7 @@ SLIDING = 2.0
     ATOL,  # 0 for the default
     ROW,  # of the output
     LONGEST_DWELL,  # the longest DWELL of any run so far
+    RESUMED,  # whether the schedule and the history already stand as the run left them
     STARTED,  # all from here on belongs to one run
     NOW,
     TARGET,  # where the step ends
@@ -40,7 +41,7 @@ SLIDING = 2.0
     LOOKED,  # the time of that look
     DWELL,  # the least time between two flips of one switch; 0 until there is chatter
     VALUES,  # the components start here
-) = range(21)
+) = range(22)
 
 # The values of BREAK: none, a stop known beforehand, a threshold crossed, a discontinuity in time.
 SMOOTH, PLANNED, CROSSED, JUMPED = range(4)
@@ -72,6 +73,7 @@ class Code(NamedTuple):
     report: int
     faults: int
     faults_slot: int
+    total_slot: int
     jumps: Window
     resolvable: Window
 

@@ -34,7 +34,6 @@ class System:
     """The equations of every model with the structure of ``flat``, with ``cells`` as their outputs."""
 
     def __init__(self, flat: Flat, cells: Sequence[Term]) -> None:
-        flat.refuse("solve", {"total": "Count the event in a compartment of its own."})
         self._flat, self.cells = flat, len(cells)
         inputs = map(terms.supplied, itertools.count(WINDOW_INPUTS))
         self.rtol = next(inputs)
@@ -60,18 +59,16 @@ class System:
             if source in pinned
         ]
 
-        totals = [next(inputs) for _ in flat.counters]
         reads_totals = terms.leaves(cells, "total")
-        named = {Term("total", (), k): totals[k] for k in reads_totals}
         timed = [*self.written, *self.drifts]
         self._outputs = {
             "rhs": rhs,
-            "cells": made_safe(flat, terms.substitute(cells, named)),
+            "cells": made_safe(flat, cells),
             "faults": [
                 rates_fail(self.written, self.drifts, self.rtol) + terms.add_up([*waits.mismatches, *stranded]),
                 terms.add_up(stranded),
             ],
-            "inputs": [sliding_side, *(totals[-1:] if reads_totals else ())],  # so that the workspace has room for all
+            "inputs": [sliding_side],  # so that the workspace has room for all
             **self._roundoff(smooth),
             **({"guards": [*switches.guards, sliding_guard, *stairs.nearest]} if switches.guards else {}),
             **jump_outputs([*stairs.roots, *timed, *conditions, *_midpoints(timed), *_turns_negative(self.written)]),
@@ -85,7 +82,8 @@ class System:
             infected=tuple(state.infected for state in flat.states),
             lagged=waits.lagged[0].value if flat.delays else 0,
             matrices=waits.matrices[0].value if flat.delays else 0,
-            totals=totals[0].value if reads_totals else 0,
+            totals=bool(reads_totals),
+            watched=flat.watched,
             reads_counts=tuple(sorted({*terms.leaves(cells, "count"), *reads_totals})),
             cells=len(cells),
         )
@@ -96,6 +94,7 @@ class System:
             self.layout,
             **addresses,
             faults_slot=program.slot["faults"],
+            total_slot=program.slot["total"],
             jumps=jump_finder(program),
             resolvable=window_of(program, "resolvable"),
         )
