@@ -3,6 +3,7 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 from numpy.testing import assert_array_equal
 
 import kermack as km
@@ -43,3 +44,10 @@ def test_summaries_and_varied_values(cli, tmp_path):
     rows = [line.split(",")[2] for line in (tmp_path / "b.csv").read_text().splitlines()]
     assert rows == ["beta", "0.2", "0.2", "0.4", "0.4"]
     assert "Cannot read --vary" in cli("solve", "sir", "--vary", "beta=1:2").err
+
+
+def test_a_solution_is_resumed_from_its_file(cli, tmp_path):
+    first, later = tmp_path / "first.nc", tmp_path / "later.nc"
+    assert cli("solve", "sirs-delay", "--until", 3, "--resumable", "--out", first).status == 0
+    assert cli("solve", "sirs-delay", "--until", 20, "--resume", first, "--out", later).status == 0
+    assert xr.load_dataset(later).I[-1].item() == pytest.approx(km.solve(km.load("sirs-delay"), [20]).I.item())

@@ -12,17 +12,21 @@ from kermack.cli.options import (
     OutOption,
     PointsOption,
     RecordOption,
+    ResumableOption,
+    ResumeOption,
     SchedulerOption,
     SetOption,
     StepOption,
     SummaryOption,
     ThreadsOption,
     UntilOption,
+    check_resumable_out,
     given,
     load_model,
     names_in,
     output_times,
     read_vary,
+    resumed_times,
 )
 from kermack.cli.output import check_result_out, deliver
 
@@ -48,6 +52,8 @@ def command(
             help="Solve once for each value: beta=0.2,0.3 or beta=FIRST:LAST:COUNT. Several are paired in order.",
         ),
     ] = None,
+    resumable: ResumableOption = False,
+    resume: ResumeOption = None,
     summary: SummaryOption = False,
     threads: ThreadsOption = None,
     scheduler: SchedulerOption = None,
@@ -67,9 +73,12 @@ def command(
     from kermack.parallel.executors import connected
 
     model = load_model(source, settings, infected)
-    check_result_out(out, model)
-    times = output_times(model, until, step, points, dt)
+    check_result_out(out, model, resume)
+    check_resumable_out(resumable, out)
+    grid = until, step, points, dt
+    times = output_times(model, *grid) if resume is None else resumed_times(model, resume, *grid)
     options = given(method=method, dt=dt, rtol=rtol, atol=atol, vary=read_vary(vary), summary=summary)
+    options |= given(resumable=resumable, resume=resume)
     with connected(scheduler) as client:
         result = solve(model, times, record=names_in(record), threads=threads, executor=client, **options)
     deliver(result, model, out, as_json)

@@ -16,21 +16,24 @@ from kermack.model.outside_run import warn_outside_run
 from kermack.ode import simd
 from kermack.ode.difference import DifferenceEquations
 from kermack.ode.horizon import default_times
+from kermack.ode.resuming import run_by_run
 from kermack.ode.solver import MOST_STEPS, Engine
 from kermack.ode.state import EMPTY, LONGEST_DWELL
 from kermack.ode.system import system_of
 from kermack.parallel.executors import Executor, check_executor
-from kermack.parallel.job import Job
-from kermack.parallel.scheduler import run_job
-from kermack.parallel.summary import check_summary, summarise, whole_values
+from kermack.parallel.job import ResumableJob
+from kermack.parallel.scheduler import run_job, run_resumable
+from kermack.parallel.summary import Summary, check_summary, summarise, whole_values
+from kermack.runtime.checkpoint import Checkpoint, RunStates, check_resumable
 from kermack.runtime.recording import Recording, attributes, build_dataset, run_coordinates
-from kermack.runtime.status import interrupted
-from kermack.runtime.vary import Variation
+from kermack.runtime.resumption import Resumption
+from kermack.runtime.vary import Starts, Variation
 from kermack.validation import check_choice, check_positive, check_threads
 
 if TYPE_CHECKING:
     import xarray as xr
 
+    from kermack.runtime.checkpoint import Resume
     from kermack.runtime.vary import Vary
 
 Method = Literal["adaptive", "discrete"]
@@ -48,6 +51,7 @@ class DifferentialEquations:
     rtol: float
     atol: float | None
     runs: int | None
+    resumption: Resumption | None = None
     notes: set[float] = field(default_factory=set)
 
     @property
@@ -55,20 +59,41 @@ class DifferentialEquations:
         return len(self.recording.cells(self.model.flat)), len(self.times)
 
     def fill(self, out: np.ndarray, first: int, variation: Variation, control: np.ndarray) -> None:
-        flat = self.model.flat
-        engine = Engine(system_of(flat, self.recording.cells(flat)), flat, self.rtol, self.atol)
-        starts, stretches = variation.starts(flat, len(out)), [(0, len(out))]
+        if self.resumption is not None:
+            self.fill_resumable(out, first, variation, control)
+            return
+        engine = self._engine()
+        starts, stretches = variation.starts(self.model.flat, len(out)), [(0, len(out))]
         if simd.suits(engine, self.runs or 1):
             stretches = [(row, row + 1) for row in simd.run_in_lockstep(engine, starts, self.times, out, control)]
         for low, high in stretches if len(out) else [(0, 0)]:
-            engine.begin()
-            part = starts._replace(values=starts.values[low:high])
-            if not engine.run(part, self.times, out[low:high], control, first + low if self.runs else None):
+            if not self._run(
+                engine, starts._replace(values=starts.values[low:high]), out[low:high], first + low, control
+            ):
                 break
+
+    def fill_resumable(self, out: np.ndarray, first: int, variation: Variation, control: np.ndarray) -> RunStates:
+        engine = self._engine()
+
+        def solve_one(row: int, start: Starts | RunStates, parameters: list[int]) -> RunStates | None:
+            starts = engine.resume(start) if isinstance(start, RunStates) else start
+            finished = self._run(engine, starts, out[row : row + 1], first + row, control)
+            return engine.standing(parameters) if finished else None
+
+        return run_by_run(self.model.flat, range(first, first + len(out)), variation, self.resumption, solve_one)
+
+    def _engine(self) -> Engine:
+        flat = self.model.flat
+        return Engine(system_of(flat, self.recording.cells(flat)), flat, self.rtol, self.atol)
+
+    def _run(self, engine: Engine, starts: Starts, out: np.ndarray, first: int, control: np.ndarray) -> bool:
+        engine.begin()
+        finished = engine.run(starts, self.times, out, control, first if self.runs else None)
         if engine.s[LONGEST_DWELL]:
             self.notes.add(engine.s[LONGEST_DWELL])
-        if self.runs is None and len(out) and not interrupted(control) and engine.lost_trough():
+        if self.runs is None and len(out) and finished and engine.lost_trough():
             self.notes.add(_LOST)
+        return finished
 
 
 def solve(
@@ -84,6 +109,8 @@ def solve(
     summary: bool | Iterable[float] = False,
     threads: int | None = None,
     executor: Executor | None = None,
+    resumable: bool = False,
+    resume: Resume | None = None,
 ) -> xr.Dataset:
     """Solve a model's differential equations, or its delay equations if it has fixed waits.
 
@@ -98,7 +125,8 @@ def solve(
     Prince's of order 8, and stiff stretches go to SciPy's LSODA. It stops at every action, jump in time and threshold.
 
     ``method="discrete"`` gives the difference equations with the step ``dt`` (1 by default). ``noise`` is left out,
-    with a warning. ``summary`` (with ``vary``) and ``executor`` are as in ``simulate``.
+    with a warning. ``summary`` (with ``vary``), ``executor``, ``resumable`` and ``resume`` are as in ``simulate``.
+    A resumed solution has the values of an unbroken one, to the tolerance, and may go on from simulated runs too.
     """
     flat = require_model(model)
     discrete = check_choice("method", method, METHODS) == "discrete"
@@ -110,13 +138,19 @@ def solve(
         raise ModelError("dt is the step of method='discrete'. Add that, or leave dt out and set accuracy with rtol.")
     recording, variation = Recording.of(flat, record, whole=False, also=model.source.species), Variation.of(flat, vary)
     levels, threads, executor = check_summary(summary), check_threads(threads), check_executor(executor)
-    if levels is not None and variation.runs is None:
+    resumable, runs, resumption = check_resumable(resumable, levels), variation.runs, None
+    if resume is not None:
+        resumption = Resumption.of(model, resume, variation)
+        runs, variation = resumption.runs if runs or resumption.runs > 1 else None, resumption.variation
+    if levels is not None and runs is None:
         raise ModelError("summary reduces many runs, but there is only one. Add vary (--vary), or leave summary out.")
-    times = default_times(model, dt) if times is None else read_output_times(times, flat.calendar)
-    runs, details = variation.runs, dict[str, Any](method=method)
-    job: Job
+    times = _default_times(model, dt, resumption) if times is None else read_output_times(times, flat.calendar)
+    if resumption is not None:
+        resumption.check_times(times)
+    details = dict[str, Any](method=method)
+    job: ResumableJob
     if dt is None:
-        job = DifferentialEquations(model, times, recording, rtol, atol, runs)
+        job = DifferentialEquations(model, times, recording, rtol, atol, runs, resumption)
         details |= {"rtol": rtol, "atol": atol}
     elif times[-1] / dt > 10 * MOST_STEPS:
         raise LimitError(
@@ -124,10 +158,17 @@ def solve(
             "Use a longer dt or a shorter horizon."
         )
     else:
-        job, details["dt"] = DifferenceEquations(model, times, recording, dt, bool(runs)), dt
+        job, details["dt"] = DifferenceEquations(model, times, recording, dt, bool(runs), resumption), dt
     work = job, runs or 1, variation, threads, "Solving", executor
-    out = run_job(*work) if levels is None else summarise(*work, levels, whole=whole_values(model, recording, times))
-    warn_outside_run(flat, times[-1], variation.resolve(flat))
+    out: np.ndarray | Summary
+    if resumable:
+        out, ends = run_resumable(*work)
+    elif levels is None:
+        out = run_job(*work)
+    else:
+        out = summarise(*work, levels, whole=whole_values(model, recording, times))
+    if not resumable:  # otherwise a later leg may get there
+        warn_outside_run(flat, times[-1], variation.resolve(flat))
     if flat.noises:
         details["noise"] = "left out"
         warn("solve leaves this model's noise out. For paths with it, use km.simulate(..., method='sde').")
@@ -147,7 +188,19 @@ def solve(
         return out.dataset(model, recording, times, attributes(model, **details))
     arrays = recording.split(flat, out if runs else out[0])
     leading = run_coordinates(flat, runs, variation, arrays) if runs else {}
-    return build_dataset(model, arrays, times, leading, attributes(model, **details))
+    result = build_dataset(model, arrays, times, leading, attributes(model, **details))
+    if not resumable:
+        return result
+    return Checkpoint(model, variation, times[-1], method, resumption.leg if resumption else 1, ends).add_to(result)
+
+
+def _default_times(model: Model, dt: float | None, resumption: Resumption | None) -> np.ndarray:
+    times = default_times(model, dt)
+    if resumption is None:
+        return times
+    if times[-1] <= resumption.time:
+        raise ModelError(f"The runs are resumed at time {resumption.time:g}, past the model's horizon. Give times.")
+    return np.append(resumption.time, times[times > resumption.time])
 
 
 def _check_tolerances(rtol: Any, atol: Any) -> tuple[float, float | None]:

@@ -10,10 +10,10 @@ Beside ``state``, ``due`` and ``people``, such a clock has these fields:
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterable, Mapping
 
 import numpy as np
-from scipy.special import comb
 
 from kermack.codegen.program import total_slot
 from kermack.codegen.workspace import STATE, TIME
@@ -27,6 +27,7 @@ from kermack.runtime.resumption import Resumption
 from kermack.runtime.vary import Starts, Variation
 
 _POWERS = np.arange(1, DEGREE + 1)
+_BINOMIALS = np.array([[math.comb(n, k) for k in _POWERS] for n in _POWERS])
 _FIELDS = ("state", "due", "people", "span", "jump", *(f"power {k}" for k in _POWERS))
 _SAME_TIME = 1e-12  # relative: subtracting a wait from a due time does not give back the very time of entry
 
@@ -47,7 +48,7 @@ _TO_NESTED = np.linalg.inv(_TO_POWERS).round()  # triangular, with whole entries
 def _restricted(powers: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
     """For each row's polynomial P, the coefficients of P(low + θ(high − low)) − P(low), by the binomial theorem."""
     old, new = _POWERS[:, None], _POWERS
-    shift = comb(old, new) * low[:, None, None] ** np.maximum(old - new, 0)
+    shift = _BINOMIALS * low[:, None, None] ** np.maximum(old - new, 0)
     return np.einsum("ro,ron->rn", powers, shift) * (high - low)[:, None] ** new
 
 
