@@ -11,13 +11,15 @@ from lark import Token
 from lark.visitors import Transformer_NonRecursive, v_args
 
 from kermack.calendars import DAYS, read_date, write_date
-from kermack.errors import LimitError, ModelError, listing
+from kermack.errors import LimitError, ModelError, listing, suggest
 from kermack.formats.epi_statements import Statement
 from kermack.model import syntax
+from kermack.model.laws import LAWS
 from kermack.model.syntax import Expression, Level, Place
 from kermack.model.validate import MAX_LEVELS, MAX_NESTING
 
 _Node = TypeVar("_Node", bound=syntax.Node)
+_Timing = tuple[str, tuple[Expression, ...], tuple[str, ...]]  # an event's timing, arguments and keywords
 
 
 @v_args(inline=True)
@@ -162,25 +164,36 @@ class StatementTransformer(Transformer_NonRecursive[Token, Any]):
     def branch(self, targets: tuple[syntax.Party, ...], share: Expression | None) -> syntax.Branch:
         return syntax.Branch(targets, share)
 
-    def rate(self, rate: Expression) -> tuple[str, tuple[Expression, ...]]:
-        return "@", (rate,)
+    def rate(self, rate: Expression) -> _Timing:
+        return "@", (rate,), ()
 
-    def wait(self, kind: Token, arguments: tuple[Expression, ...]) -> tuple[str, tuple[Expression, ...]]:
-        if (str(kind), len(arguments)) not in (("erlang", 2), ("fixed", 1)):
+    def argument(self, name: Token | None, value: Expression) -> tuple[str | None, Expression]:
+        return None if name is None else self._name(name), value
+
+    def wait(self, kind: Token, *given: tuple[str | None, Expression]) -> _Timing:
+        names, arguments = zip(*given, strict=True)
+        if law := LAWS.get(kind):
+            if complaint := law.complaint(names):
+                raise self._place(kind).error(complaint)
+            return law.name, arguments, names
+        if (str(kind), names) not in (("erlang", (None, None)), ("fixed", (None,))):
+            advice = "Their arguments have no names." if any(names) else "Write a decimal comma as a point."
+            if kind not in ("erlang", "fixed"):
+                advice = suggest(kind, ["erlang", "fixed", *LAWS])
             raise self._place(kind).error(
-                "A wait is 'after erlang(mean, stages)' or 'after fixed(time)'. An exponential one is erlang(mean, 1). "
-                "Commas split arguments; write a decimal comma as a point."
+                f"A wait is a law such as 'after gamma(mean=5, sd=2)' ({listing(LAWS)}), or else "
+                f"'after erlang(mean, stages)' or 'after fixed(time)'. {advice}"
             )
-        return str(kind), arguments
+        return str(kind), arguments, ()
 
     def event(self, name: Token, over: syntax.Over, sources: tuple[syntax.Party, ...], *rest: Any) -> syntax.Event:
-        place, branches, (timing, arguments) = self._place(name), rest[:-1], rest[-1]
+        place, branches, (timing, arguments, names) = self._place(name), rest[:-1], rest[-1]
         if timing != "@" and [party.count for party in sources] != [1]:
             raise place.error("An event with 'after' takes one person from one compartment, as in: I -> R after ...")
         if len(branches) > 1 and any(branch.share is None for branch in branches):
             raise place.error("Each destination of a choice needs its share, as in: E -> I (0.4) | A (0.6)")
         comment = self.statement.comment
-        return syntax.Event(self._name(name), over, sources, branches, timing, arguments, comment, place=place)
+        return syntax.Event(self._name(name), over, sources, branches, timing, arguments, comment, names, place=place)
 
     def assign(self, target: syntax.Name, value: Expression, over: syntax.Over | None) -> syntax.Effect:
         return syntax.Effect(target, value, None, over or syntax.Over(), place=target.place)

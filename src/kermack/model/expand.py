@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -19,8 +20,10 @@ from kermack.expr.terms import Term
 from kermack.model import flat
 from kermack.model.expand_events import EventTable, delay_source
 from kermack.model.flat import Change, Check, Flat, State, Variable, evaluate_definitions, stages_of
+from kermack.model.phase_type import PhaseType
 from kermack.model.roles import with_roles
 from kermack.model.scope import Context, OffTheEndError, Scope
+from kermack.model.staging import Form, Staging
 from kermack.model.syntax import Action, Array, Definition, Effect, Expression, Name, Place, Source
 from kermack.model.to_text import write_trigger
 from kermack.model.validate import (
@@ -36,11 +39,30 @@ from kermack.model.validate import (
 _NEVER = terms.number(math.inf)
 
 
-def expand(source: Source) -> Flat:
-    """Expand and check a model. Every mistake in it is reported here, with its place."""
-    expanded = _Expansion(source).build()
-    expanded.initial_state  # noqa: B018 (evaluating it runs the checks)
-    return expanded
+def expand(source: Source, form: Form = None) -> Flat:
+    """Expand and check a model, with drawn waits in that ``form``. Every mistake is reported here, with its place."""
+    clocked = _Expansion(source, {}).build()
+    clocked.initial_state  # noqa: B018 (evaluating it runs the checks)
+    if form == "clocks" or "drawn" not in clocked.features:
+        return clocked
+    staging = Staging.of(clocked, form)
+    try:
+        staged = _Expansion(source, staging.stages).build() if staging.stages else clocked
+    except LimitError as error:  # methods that keep clocks can still run it
+        problem = f"This method needs stages in place of drawn waits, which km.simulate does not. {error}"
+        staged, staging = clocked, replace(staging, stages={}, problem=problem)
+    shaping = _read_by([wait.drawn.cv for wait in clocked.delays], clocked.definitions) if form is None else set()
+    shaping = {leaf for leaf in shaping if leaf.op == "parameter"}
+    return replace(staged, staging=staging, structural=staged.structural | shaping)
+
+
+def _read_by(roots: list[Term], definitions: Mapping[Term, Term]) -> set[Term]:
+    """The starting values on which ``roots`` depend, directly or through definitions."""
+    found: set[Term] = set()
+    while roots:
+        fresh = {leaf for leaf in terms.walk(roots) if leaf in definitions} - found
+        found, roots = found | fresh, [definitions[leaf] for leaf in fresh]
+    return found
 
 
 def element(definition: Definition, shape: tuple[int, ...], at: tuple[int, ...]) -> Expression:
@@ -75,8 +97,8 @@ def _time_zero(scope: Scope) -> str:
 
 
 class _Expansion:
-    def __init__(self, source: Source) -> None:
-        self.source = source
+    def __init__(self, source: Source, phases: Mapping[str, PhaseType]) -> None:
+        self.source, self.phases = source, phases
         kinds = declared_kinds(source)
         self.scope = Scope({group.name: group.levels for group in source.groups}, kinds, _calendar(source, kinds))
         check_size(source)
@@ -118,7 +140,7 @@ class _Expansion:
             elif name in late:
                 self._define(declared[name])
 
-        table = EventTable(scope, self.states, self.checks)
+        table = EventTable(scope, self.states, self.checks, self.phases)
         table.add_all(source.events)
         until = None if source.until is None else self._until(source.until)
 
@@ -173,8 +195,10 @@ class _Expansion:
         self._add_variable(parameter, cells)
 
     def _count_stages(self, late: set[str]) -> dict[str, int]:
-        """The number of stages of each compartment level that has an Erlang wait, by label."""
-        stages: dict[str, int] = {}
+        """The number of stages of each compartment level that has any, by label."""
+        stages = {label: len(each.lengths) for label, each in self.phases.items()}
+        if sum(stages.values()) > MAX_STATES:
+            raise LimitError(f"With its stages the model passes the limit of {MAX_STATES:,} compartments.")
         staged = [event for event in self.source.events if event.timing == "erlang"]
         values = evaluate_definitions(self.definitions, len(self.states), len(self.parameters), {}) if staged else {}
         for event in staged:
@@ -195,11 +219,7 @@ class _Expansion:
                     raise written.place.error(message, LimitError)
                 stages[label] = int(count)
                 self._refuse_changes(term)
-                pending = [term]
-                while pending:
-                    found = {leaf for leaf in terms.walk([pending.pop()]) if leaf in self.definitions}
-                    pending += [self.definitions[leaf] for leaf in found - self.structural]
-                    self.structural |= found
+                self.structural |= _read_by([term], self.definitions)
             if sum(stages.values()) > MAX_STATES:
                 message = f"With its stages the model passes the limit of {MAX_STATES:,} compartments."
                 raise written.place.error(message, LimitError)

@@ -1,6 +1,7 @@
 """Expanding events over levels, stages and destinations into transitions.
 
 An Erlang delay becomes a chain of exponential stages (the linear chain trick). A fixed delay becomes a ``Delay``.
+So does one that is drawn from a law, unless it is given the stages of a phase-type distribution.
 A "clock" is the time that one person has already spent in a delay.
 """
 
@@ -8,7 +9,7 @@ from __future__ import annotations
 
 import itertools
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,7 +18,9 @@ from kermack.errors import LimitError
 from kermack.expr import terms
 from kermack.expr.calculus import per_capita_rate
 from kermack.expr.terms import Term
+from kermack.model import laws
 from kermack.model.flat import Check, Delay, State, Transition, Variable, stages_of
+from kermack.model.phase_type import PhaseType
 from kermack.model.scope import Context, OffTheEndError, Scope
 from kermack.model.syntax import Event, Party, Place, Source
 from kermack.model.validate import MAX_EVENTS
@@ -51,10 +54,12 @@ class _Instance:
 
 
 class EventTable:
-    """The transitions, fixed delays and counters of a model, as they are added."""
+    """The transitions, delays and counters of a model, as they are added."""
 
-    def __init__(self, scope: Scope, states: Sequence[State], checks: list[Check]) -> None:
-        self.scope, self.states, self.checks = scope, states, checks
+    def __init__(
+        self, scope: Scope, states: Sequence[State], checks: list[Check], phases: Mapping[str, PhaseType]
+    ) -> None:
+        self.scope, self.states, self.checks, self.phases = scope, states, checks, phases
         self.counters: list[str] = []
         self.transitions: list[Transition] = []
         self.delays: list[Delay] = []
@@ -194,26 +199,74 @@ class EventTable:
                     needs = [need for need in needs if need != (cell, 1)] + [(cell.args[pick], 1)]
                 self._add(instance, part, changes, needs, carried)
 
-    def _add_delay(self, instance: _Instance, shares: list[Term]) -> None:
+    def _argument(self, instance: _Instance, position: int) -> Term:
+        """One argument of a wait, with its checks."""
         event = instance.event
-        (cell,) = instance.sources
-        stages, written = stages_of(cell), event.arguments[0]
-        duration = self.scope.term(written, instance.context)
-        if duration.is_static:
-            message = f"The wait of {instance.label} is <value>, but must be finite and above 0."
-            self.checks.append(Check(duration, lambda x: x > 0, message, written.place, lasting=True))
-            self.checks.append(Check(duration, np.isfinite, message, written.place))
-        elif event.timing == "fixed":
-            raise written.place.error("A fixed wait can read only parameters. For one that varies, use erlang.")
-        stage_rate = len(stages) / duration if event.timing == "erlang" else terms.ZERO
-        for here, onward in itertools.pairwise(stages):
-            leaf = terms.state(here)
-            self._add(instance, stage_rate * leaf, Counter({here: -1, onward: 1}), [(leaf, 1)], hidden=True)
-        first, last = len(self.transitions), terms.state(stages[-1])
+        written, name = event.arguments[position], event.keywords[position] if event.keywords else "wait"
+        value = self.scope.term(written, instance.context)
+        if value.is_static:
+            message = f"The {name} of {instance.label} is <value>, but must be finite"
+            message += "." if name in laws.SIGNED else " and above 0."
+            if name not in laws.SIGNED:
+                self.checks.append(Check(value, lambda x: x > 0, message, written.place, lasting=True))
+            self.checks.append(Check(value, np.isfinite, message, written.place))
+        elif event.timing not in ("erlang", "exponential"):
+            raise written.place.error(
+                f"A {event.timing} wait can read only parameters, which actions may change. "
+                "For one that varies all the time, use erlang."
+            )
+        return value
+
+    def _add_exits(self, instance: _Instance, shares: list[Term], state: int, hazard: Term) -> tuple[int, ...]:
+        """The ends of a wait, from one stage."""
+        first, leaf = len(self.transitions), terms.state(state)
         for targets, share in zip(instance.targets, shares, strict=True):
             changes = Counter({stages_of(target)[0]: count for target, count in targets.items()})
-            changes[stages[-1]] -= 1
-            self._add(instance, share * stage_rate * last, changes, [(last, 1)])
-        if event.timing == "fixed":
-            exits = tuple(range(first, len(self.transitions)))
-            self.delays.append(Delay(instance.label, stages[0], duration, exits, tuple(shares)))
+            changes[state] -= 1
+            self._add(instance, share * hazard * leaf, changes, [(leaf, 1)])
+        return tuple(range(first, len(self.transitions)))
+
+    def _add_stages(self, instance: _Instance, shares: list[Term], rates: list[Term], chances: list[Term]) -> None:
+        """Stages with these ``rates``. After the first, ``chances[j]`` is that of going through just the last j."""
+        stages = stages_of(next(iter(instance.sources)))
+        steps = [(0, len(stages) - j, chances[j]) for j in range(len(stages) - 1, 0, -1)]
+        steps += [(i, i + 1, terms.ONE) for i in range(1, len(stages) - 1)]
+        for here, onward, chance in steps:
+            if chance is not terms.ZERO:
+                leaf, changes = terms.state(stages[here]), Counter({stages[here]: -1, stages[onward]: 1})
+                self._add(instance, chance * rates[here] * leaf, changes, [(leaf, 1)], hidden=True)
+        if len(stages) > 1 and chances[0] is not terms.ZERO:
+            self._add_exits(instance, shares, stages[0], chances[0] * rates[0])
+        self._add_exits(instance, shares, stages[-1], rates[-1])
+
+    def _add_delay(self, instance: _Instance, shares: list[Term]) -> None:
+        event, law = instance.event, laws.LAWS.get(instance.event.timing)
+        (cell,) = instance.sources
+        state, count = stages_of(cell)[0], len(stages_of(cell))
+        if law is None:
+            duration = self._argument(instance, 0)
+            if event.timing == "erlang":
+                self._add_stages(instance, shares, [count / duration] * count, [*[terms.ZERO] * (count - 1), terms.ONE])
+            else:
+                exits = self._add_exits(instance, shares, state, terms.ZERO)
+                self.delays.append(Delay(instance.label, state, duration, exits, tuple(shares)))
+            return
+        drawn = law.parameters({name: self._argument(instance, i) for i, name in enumerate(event.keywords)})
+        if law is laws.EXPONENTIAL:
+            self._add_exits(instance, shares, state, 1 / drawn.mean)
+            return
+        for name, value in zip(("shape", "scale", "mean"), drawn, strict=False):
+            message = f"The {name} of the wait of {instance.label} comes to <value>. Its arguments are too extreme."
+            self.checks.append(Check(value, lambda x: (x > 0) * (x < 1e100), message, event.place, lasting=True))
+        if (phases := self.phases.get(self.state(cell).label)) is None:
+            exits = self._add_exits(instance, shares, state, terms.ZERO)
+            self.delays.append(Delay(instance.label, state, drawn.mean, exits, tuple(shares), law, drawn))
+            return
+        message = (
+            f"The sd / mean of the wait of {instance.label} is <value>, but its stages serve only {phases.low:.3g} to "
+            f"{phases.high:.3g}. Start from values nearer to that, or use km.simulate, which needs no stages."
+        )
+        self.checks.append(Check(drawn.cv, phases.covers, message, event.place, lasting=True))
+        lengths = phases.lengths.tolist()
+        rates = [(1 / length) / drawn.mean for length in (lengths[0], *lengths[:0:-1])]
+        self._add_stages(instance, shares, rates, phases.chances(drawn.cv))

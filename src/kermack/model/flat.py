@@ -8,7 +8,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -17,8 +17,14 @@ from kermack.errors import UnsupportedError, listing
 from kermack.expr import terms
 from kermack.expr.terms import Term
 from kermack.model import roles
+from kermack.model.laws import Law, Parameters
 from kermack.model.syntax import Expression, Level, Place
 from kermack.notes import Note
+
+if TYPE_CHECKING:
+    from kermack.model.staging import Form, Staging
+
+_NOT_DRAWN = Parameters(terms.ZERO, terms.ZERO, terms.ZERO, terms.ZERO)
 
 
 @dataclass(frozen=True)
@@ -65,7 +71,7 @@ class Transition:
     ``changes`` is net, as (state, change) pairs, and ``needs`` lists the written sources as (cell, number) pairs.
     ``counter`` is the index of the count that it raises, or -1 for a step between hidden stages. ``carries`` lists
     the (from, to) states between which one person moves with a running clock. ``infections`` is the rise in the
-    number of infected hosts, or 0. The end of a fixed wait has the rate 0, and belongs to a ``Delay``.
+    number of infected hosts, or 0. The end of a wait on a clock has the rate 0, and belongs to a ``Delay``.
     """
 
     name: str
@@ -85,9 +91,11 @@ class Transition:
 
 @dataclass(frozen=True, eq=False)
 class Delay:
-    """``after fixed``: everyone leaves ``state`` ``duration`` after entering, by one of ``transitions``.
+    """A wait on a clock: everyone leaves ``state`` ``duration`` after entering, by one of ``transitions``.
 
-    The duration and the shares read only parameters. Someone who returns to the same state starts a new clock.
+    With a ``law`` each person's wait is drawn, and ``duration`` is its mean. What is left of a drawn wait stretches in
+    proportion whenever that person's mean changes, as it does in stages. All the terms read only parameters. Someone
+    who returns to the same state starts a new clock.
     """
 
     label: str
@@ -95,6 +103,8 @@ class Delay:
     duration: Term
     transitions: tuple[int, ...]
     shares: tuple[Term, ...]
+    law: Law | None = None
+    drawn: Parameters = _NOT_DRAWN
 
 
 @dataclass(frozen=True, eq=False)
@@ -163,6 +173,7 @@ FEATURES = {
     "when": "'when' actions",
     "total": "total(event) in a condition",
     "fixed": "fixed waits ('after fixed')",
+    "drawn": "gamma, lognormal or Weibull waits",
     "noise": "'noise'",
     "drift": "'drift' (a parameter with its own differential equation)",
 }
@@ -176,6 +187,7 @@ class Flat:
     at time 0, each after those that it reads. ``noises`` pairs a parameter with its σ, and ``drifts`` a state with its
     derivative. ``structural`` holds the parameters that set a number of stages. ``observed`` turns an expression of
     an ``observe`` statement into a term. ``census`` is what ``roles`` found, for the masks below.
+    ``staging`` is set where drawn waits have been put into stages, or could not be.
     ``calendar`` is None unless the model has a ``start``.
     """
 
@@ -197,6 +209,7 @@ class Flat:
     calendar: Calendar | None = None
     series: tuple[Series, ...] = ()
     census: roles.Census = None  # type: ignore[assignment]
+    staging: Staging | None = None
 
     def resolve(self, given: Mapping[Term, Any] | None = None) -> dict[str, list[Any]]:
         """The ``state`` and ``parameter`` values at time 0, checked, with leaves ``given`` as numbers or arrays."""
@@ -274,7 +287,8 @@ class Flat:
             "schedule": kinds & {"at", "every"},
             "when": "when" in kinds,
             "total": self.watched,
-            "fixed": self.delays,
+            "fixed": any(wait.law is None for wait in self.delays),
+            "drawn": any(wait.law for wait in self.delays),
             "noise": self.noises,
             "drift": self.drifts,
         }
@@ -285,6 +299,29 @@ class Flat:
         for feature, advice in instead.items():
             if feature in self.features:
                 raise UnsupportedError(f"{method} cannot honour {FEATURES[feature]}, which this model has. {advice}")
+
+    @property
+    def clocked(self) -> Flat:
+        """The same model with its drawn waits on clocks."""
+        return self.staging.clocked if self.staging else self
+
+    @property
+    def form(self) -> Form:
+        """How the drawn waits are held, as ``expand`` takes it."""
+        if self.staging:
+            return self.staging.spans if self.staging.chosen else None
+        return "clocks" if "drawn" in self.features else None
+
+    @property
+    def wait_notes(self) -> tuple[Note, ...]:
+        """What a result must say where stages approximate a wait."""
+        return self.staging.notes if self.staging else ()
+
+    def require_stages(self) -> None:
+        """Raise UnsupportedError if a drawn wait is still on a clock, which would be taken for a fixed one."""
+        if self.staging and self.staging.problem:
+            raise UnsupportedError(self.staging.problem)
+        self.refuse("This method", {"drawn": "Use km.simulate."})
 
     def describe_state(self, state: Any) -> str:
         """A state vector for a message: ``S = 10, I = 0``."""

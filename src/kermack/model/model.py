@@ -14,8 +14,10 @@ from kermack.expr import terms
 from kermack.model import settings, syntax
 from kermack.model.expand import expand
 from kermack.model.flat import Flat
+from kermack.model.staging import Form
 from kermack.model.syntax import Level, Source
 from kermack.model.to_text import write_expression, write_model
+from kermack.notes import warn_of
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -38,7 +40,7 @@ class Model:
             object.__setattr__(self, "flat", expand(self.source))
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Model, (self.source,)
+        return (Model, (self.source,)) if self.flat.form is None else (in_form, (self.source, self.flat.form))
 
     def __dask_tokenize__(self) -> tuple[object, ...]:
         """What Dask hashes. It would otherwise go through the fields, and ``flat`` does not pickle."""
@@ -122,7 +124,8 @@ class Model:
         parameters = tuple(definitions[each.name] for each in source.parameters)
         compartments = tuple(definitions[each.name] for each in source.compartments)
         source = replace(source, parameters=parameters, compartments=compartments)
-        return Model(source, (only_numbers and settings.with_numbers(self.flat, changed)) or expand(source))
+        flat = settings.with_numbers(self.flat, changed) if only_numbers else None
+        return Model(source, flat or expand(source, self.flat.form))
 
     def start_from(self, result: xr.Dataset) -> Model:
         """A model that starts where one run of ``solve`` or ``simulate`` ended.
@@ -165,13 +168,24 @@ class Model:
         return model_html(self)
 
 
+def in_form(source: Source, form: Form) -> Model:
+    """A model whose drawn waits are held as one method needs them (see ``wait_forms``)."""
+    return Model(source, expand(source, form))
+
+
 def require_model(model: object) -> Flat:
-    """The flat form of an argument that must be a Model."""
+    """The flat form of an argument that must be a Model.
+
+    Every method passes here, so none can take stages for a drawn wait without saying so.
+    """
     if not isinstance(model, Model):
         raise ModelError(
             f"The first argument must be a Model, not {type(model).__name__}. "
             "Make one with km.load(name or path) or km.parse(text)."
         )
+    if model.flat.staging:
+        model.flat.require_stages()
+        warn_of(() if model.flat.staging.chosen else model.flat.wait_notes)
     return model.flat
 
 
@@ -188,6 +202,8 @@ def require_infected(model: object, purpose: str) -> Flat:
 
 def require_whole_people(flat: Flat, method: str, initial: Sequence[Any] | None = None) -> None:
     """Refuse fractional starting counts, which may be arrays over runs."""
+    if flat.staging and method in ("Method 'exact'", "Method 'binomial'"):
+        flat.clocked.refuse(method, {"drawn": "Use method='dtmc'."})
     for state, value in zip(flat.states, flat.initial_state if initial is None else initial, strict=True):
         counts = np.atleast_1d(value)
         if (wrong := counts != np.rint(counts)).any():

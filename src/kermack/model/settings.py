@@ -127,7 +127,7 @@ def new_values(flat: Flat, variable: Variable, at: tuple[int, ...] | None, value
 
 def with_numbers(flat: Flat, changed: Mapping[Term, Term]) -> Flat | None:
     """The flat form with numbers for some leaves; None where only a new expansion gives it, or its error's place."""
-    if not flat.structural.isdisjoint(changed):
+    if flat.staging or not flat.structural.isdisjoint(changed):
         return None
     new = replace(flat, definitions={**flat.definitions, **changed})
     try:

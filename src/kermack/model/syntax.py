@@ -161,7 +161,10 @@ class Branch(Node):
 
 @dataclass(frozen=True)
 class Event(Node):
-    """``timing`` is ``@`` with the rate, ``erlang`` with the mean and the stages, or ``fixed`` with the wait."""
+    """``timing`` is ``@`` with the rate, ``erlang`` with the mean and the stages, or ``fixed`` with the wait.
+
+    Any other is the name of a law (see ``laws``), and ``keywords`` then names each argument.
+    """
 
     name: str
     over: Over
@@ -170,6 +173,7 @@ class Event(Node):
     timing: str
     arguments: tuple[Expression, ...]
     comment: str = field(default="", compare=False)
+    keywords: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)

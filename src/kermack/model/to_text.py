@@ -119,13 +119,18 @@ def _side(parties: Iterable[Party]) -> str:
     return " + ".join(f"{each.count} " * (each.count != 1) + write_expression(each.compartment) for each in parties)
 
 
+def write_wait(event: Event) -> str:
+    names = [f"{name}=" for name in event.keywords] or [""] * len(event.arguments)
+    arguments = (name + write_expression(each) for name, each in zip(names, event.arguments, strict=True))
+    return f"{event.timing}({', '.join(arguments)})"
+
+
 def write_event(event: Event) -> str:
     targets = " | ".join(
         (_side(branch.targets) + ("" if branch.share is None else f" ({write_expression(branch.share)})")).strip()
         for branch in event.branches
     )
-    arguments = _list(event.arguments)
-    timing = f"@ {arguments}" if event.timing == "@" else f"after {event.timing}({arguments})"
+    timing = f"@ {_list(event.arguments)}" if event.timing == "@" else f"after {write_wait(event)}"
     return " ".join(part for part in (f"{write_head(event)}:", _side(event.sources), "->", targets, timing) if part)
 
 

@@ -1,0 +1,185 @@
+"""The final size of a closed epidemic with one kind of susceptible and any waiting times (Ball 1986).
+
+The size does not depend on when cases act, only on each one's total infectious pressure A, which each susceptible
+escapes with the chance exp(−A). Ball's triangular system in E exp(−kA) cancels badly, so the same distribution is found
+here by taking the cases one at a time. A case is a *kernel*: K[s, j] is the chance that j of s susceptibles escape it.
+The outbreak is over when the cases taken are all that there are. No step subtracts.
+
+A case may pass through several infected compartments, with choices and competing exits, so long as it never returns.
+"""
+
+from __future__ import annotations
+
+import graphlib
+import math
+from collections import defaultdict
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from kermack.expr import terms
+from kermack.expr.algebra import is_zero, switch_off
+from kermack.expr.calculus import differentiate, hold_conserved
+from kermack.expr.terms import ZERO, Term
+from kermack.markov.uniformisation import NEGLIGIBLE
+from kermack.model.flat import Delay, Flat
+from kermack.model.laws import EXPONENTIAL
+
+MOST_SUSCEPTIBLES = 2000
+_MOST_INFECTED_STATES = 50
+_OUT = -1  # where a case goes that is no longer infected
+
+
+@dataclass(frozen=True)
+class _Course:
+    """What a case can do. ``infectivity`` is each infected state's rate for one pair, and ``entry`` the chance that a
+    new case starts in each. ``hazards`` and ``shares`` give, by state and destination, the rate of an exit for one
+    person and the share of a wait's end."""
+
+    susceptible: int
+    infectivity: dict[int, float]
+    entry: dict[int, float]
+    hazards: Mapping[int, Mapping[int, float]]
+    shares: Mapping[int, Mapping[int, float]]
+
+
+def _coefficients(flat: Flat, rate: Term, factor: Term, states: list[int]) -> np.ndarray | None:
+    """The constants c for which the rate is ``factor`` × Σ c × state, if there are any."""
+    leaves = [terms.state(i) for i in states]
+    (reduced,) = [rate] if factor is terms.ONE else differentiate([rate], factor)
+    slopes = [differentiate([reduced], leaf)[0] for leaf in leaves]
+    linear = factor * terms.add_up(slope * leaf for slope, leaf in zip(slopes, leaves, strict=True))
+    if not all(slope.is_static for slope in slopes) or not is_zero(rate - linear):
+        return None
+    values = flat.evaluate(slopes)
+    return values if ((values >= 0) & (values < np.inf)).all() else None
+
+
+def _course(flat: Flat) -> _Course | None:
+    """None unless the model is of this kind."""
+    infected = np.flatnonzero(flat.infected).tolist()
+    if flat.features - {"drawn", "fixed"} or len(infected) > _MOST_INFECTED_STATES:
+        return None
+    if flat.susceptible.sum() != 1 or (flat.carriers != flat.cases).any() or (flat.infected != flat.cases).any():
+        return None
+    susceptible = int(flat.susceptible.argmax())
+    ends = {k: share for wait in flat.delays for k, share in zip(wait.transitions, wait.shares, strict=True)}
+    rates = switch_off([ends.get(k, each.rate) for k, each in enumerate(flat.transitions)], flat.parameter_values)
+    acting = [k for k, rate in enumerate(rates) if rate is not ZERO]
+    rates = hold_conserved(rates, (flat.transitions[k].changes for k in acting))
+    routes: dict[int, np.ndarray] = defaultdict(lambda: np.zeros(len(infected)))
+    hazards, shares = ({i: defaultdict[int, float](float) for i in infected} for _ in range(2))
+    for k in acting:
+        each = flat.transitions[k]
+        moved = sorted((change, i) for i, change in each.changes if i == susceptible or flat.infected[i])
+        if not moved and k not in ends:
+            continue
+        waiting = [i for cell, _ in each.needs for i in terms.leaves([cell], "state")]
+        if not moved and not flat.infected[waiting].any():
+            continue
+        if [change for change, _ in moved] not in ([-1], [-1, 1]):
+            return None
+        source, target = moved[0][1], moved[1][1] if moved[1:] else _OUT
+        if target == susceptible or any(i != susceptible and not flat.infected[i] for i in waiting):
+            return None
+        if source == susceptible:
+            found = _coefficients(flat, rates[k], terms.state(source), infected)
+            if found is None or target == _OUT or k in ends or any(count > 1 for _, count in each.needs):
+                return None
+            routes[target] += found
+        elif k in ends:
+            shares[source][target] += flat.evaluate([rates[k]])[0]
+        elif (found := _coefficients(flat, rates[k], terms.ONE, [source])) is None or waiting != [source]:
+            return None
+        else:
+            hazards[source][target] += found[0]
+    total = sum(routes.values(), np.zeros(len(infected)))
+    entry = {target: float(route.sum() / total.sum()) for target, route in routes.items() if route.any()}
+    if not entry or not all(np.allclose(routes[i], p * total, rtol=1e-12, atol=0) for i, p in entry.items()):
+        return None  # what a case becomes depends on who infected it
+    return _Course(susceptible, dict(zip(infected, total.tolist(), strict=True)), entry, hazards, shares)
+
+
+def _escapes(size: int, pressures: np.ndarray, chances: np.ndarray) -> np.ndarray:
+    """The chance that j of ``size`` escape, where the pressure takes these values with these chances."""
+    j = np.arange(size + 1)
+    ways = special.gammaln(size + 1) - special.gammaln(j + 1) - special.gammaln(size - j + 1)
+    found = np.zeros(size + 1)
+    for first in range(0, len(chances), 256):
+        pressure = pressures[first : first + 256, None]
+        logs = ways - j * pressure + special.xlogy(size - j, -np.expm1(-pressure))
+        found += chances[first : first + 256] @ np.exp(logs)
+    return found
+
+
+def _kernel(last: np.ndarray) -> np.ndarray:
+    """A kernel from its last row. Each row before is the next with one person left out at random."""
+    kernel = np.zeros((len(last), len(last)))
+    kernel[-1] = last
+    for s in range(len(last) - 1, 0, -1):
+        j = np.arange(s)
+        kernel[s - 1, :s] = (kernel[s, :s] * (s - j) + kernel[s, 1 : s + 1] * (j + 1)) / s
+    kernel[kernel < NEGLIGIBLE] = 0
+    return kernel
+
+
+def _after_cases(left: np.ndarray, kernel: np.ndarray, count: int) -> np.ndarray:
+    """The distribution of the number of susceptibles after so many more cases."""
+    if count > 10 * len(left):
+        return left @ np.linalg.matrix_power(kernel, count)
+    for _ in range(count):
+        left = left @ kernel
+        left[left < NEGLIGIBLE] = 0
+    return left
+
+
+def _stays(flat: Flat, wait: Delay | None, hazard: float, step: float) -> list[tuple[np.ndarray, np.ndarray]]:
+    """The lengths of a stay and their chances: where its wait ends it, and where an exit at rate ``hazard`` does."""
+    nothing = np.zeros(0), np.zeros(0)
+    times, chances = EXPONENTIAL.quadrature(1.0, 1 / hazard, step) if hazard else nothing
+    if wait is None:
+        return [nothing, (times, chances)]
+    duration, shape, scale = flat.evaluate([wait.duration, wait.drawn.shape, wait.drawn.scale]).tolist()
+    lengths, weights = wait.law.quadrature(shape, scale, step) if wait.law else (np.array([duration]), np.ones(1))
+    lasting = wait.law.survival(times / scale, shape) if wait.law else times < duration
+    return [(lengths, weights * np.exp(-hazard * lengths)), (times, chances * lasting)]
+
+
+def ball_final_size(flat: Flat, most_states: float) -> np.ndarray | None:
+    """The pmf of the number of new infections in a model on clocks; None where this method does not apply."""
+    if (course := _course(flat)) is None:
+        return None
+    size, waits = int(flat.initial_state[course.susceptible]), {wait.state: wait for wait in flat.delays}
+    onward = {i: {*course.hazards[i], *course.shares[i]} - {_OUT} for i in course.infectivity}
+    try:
+        order = list(graphlib.TopologicalSorter(onward).static_order())
+    except graphlib.CycleError:
+        return None
+    if size > MOST_SUSCEPTIBLES or (size + 1) * (size + 2) / 2 > most_states:
+        return None
+    rows: dict[int, np.ndarray] = {}  # the last row of the kernel of a case that enters each state
+    for i in order:
+        hazard, rows[i] = sum(course.hazards[i].values()), np.zeros(size + 1)
+        exits = course.shares[i], {target: rate / hazard for target, rate in course.hazards[i].items() if rate}
+        stays = _stays(flat, waits.get(i), hazard, min(0.01, 0.25 / math.sqrt(size + 1)))
+        for (lengths, chances), destinations in zip(stays, exits, strict=True):
+            own = _escapes(size, course.infectivity[i] * lengths, chances)
+            for target, share in destinations.items():
+                rows[i] += share * (own if target == _OUT else own @ _kernel(rows[target]))
+        if not abs(rows[i].sum() - 1) < 1e-10:
+            return None  # the stay never ends, or an exit competes with a wait too narrow for the quadrature
+        rows[i] /= rows[i].sum()
+    left = np.eye(1, size + 1, size)[0]  # the chance that so many have escaped the cases taken so far
+    for i in order:
+        if count := int(flat.initial_state[i]):
+            left = _after_cases(left, _kernel(rows[i]), count)
+    kernel, pmf = _kernel(np.sum([p * rows[i] for i, p in course.entry.items()], axis=0)), np.zeros(size + 1)
+    for taken in range(size + 1):
+        pmf[taken], left = left[-1], left[:-1]
+        if not (possible := np.flatnonzero(left > NEGLIGIBLE)).size:
+            break
+        low, high = possible[0], possible[-1] + 1
+        left = left[low:high] @ kernel[low:high, : len(left)]
+    return pmf

@@ -1,0 +1,66 @@
+"""A model with its drawn waits in the form that one method needs.
+
+``model.flat`` holds them as stages for the model's own values, and ``require_model`` warns where that is an
+approximation. A method that keeps clocks, or that will change the parameters, first asks for its form here. A model
+without drawn waits comes back as it is.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from kermack.errors import ModelError
+from kermack.model import settings
+from kermack.model.flat import Flat
+from kermack.model.model import Model, in_form
+from kermack.model.staging import carried_together, spans_of
+
+_NUDGE = 1e-4
+
+
+def has_stages(model: object) -> bool:
+    """Whether it is a Model whose drawn waits are not on clocks."""
+    return isinstance(model, Model) and model.flat.staging is not None
+
+
+def with_clocks(model: Model) -> Model:
+    """Each drawn wait as a ``Delay``, which is exact."""
+    return Model(model.source, model.flat.clocked) if has_stages(model) else model
+
+
+def with_stages(model: Model, values: Callable[[Flat], Mapping[str, Any]] = Flat.resolve) -> Model:
+    """Stages that serve all the starting ``values`` of the flat form. The caller states ``flat.wait_notes``."""
+    if not has_stages(model):
+        return model
+    return in_form(model.source, spans_of(model.flat.clocked, values(model.flat.clocked)))
+
+
+def for_search(model: Model, names: Sequence[str]) -> Model:
+    """Stages that stay as they are while a search moves these values. The caller states ``flat.wait_notes``."""
+    if not has_stages(model):
+        return model
+    flat = model.flat.clocked
+    leaves = [leaf for name in names for leaf in settings.leaves_of(*settings.find(flat, name))]
+    starts, points = flat.evaluate(leaves), [flat.resolve()["parameter"]]
+    for leaf, start in zip(leaves, starts, strict=True):
+        for sign in (1, -1):
+            try:
+                points.append(flat.resolve({leaf: start + sign * _NUDGE * (abs(start) or 1)})["parameter"])
+            except ModelError:
+                continue  # the value starts at the edge of its range
+    return in_form(model.source, spans_of(flat, {"parameter": np.transpose(points)}, searched=True))
+
+
+def for_thresholds(model: Model) -> Model:
+    """Clocks, whose Laplace transforms give exact thresholds, unless rates change in time or clocks change level.
+
+    The caller states ``flat.wait_notes``.
+    """
+    if not has_stages(model):
+        return model
+    flat = model.flat.clocked
+    varies = "time" in flat.features or any(action.kind == "every" for action in flat.actions)
+    return with_stages(model) if varies or carried_together(flat) else with_clocks(model)
