@@ -4,7 +4,7 @@ from support.sbml_documents import libsbml, roadrunner_solution
 
 import kermack as km
 
-INEXPRESSIBLE = {"sirs-delay": "fixed waits", "sis-noise": "noise"}
+INEXPRESSIBLE = {"ross-macdonald": "fixed waits", "sirs-delay": "fixed waits", "sis-noise": "noise"}
 SIR = """
 parameter beta = 1.5
 compartment S = 990
