@@ -16,7 +16,7 @@ def test_json(cli):
 @pytest.mark.parametrize(
     ("name", "phrases"),
     [
-        ("sir", ["R0: 3\n", "beta/gamma", "Attack rate: 94.12%", "Continuum"]),
+        ("sir", ["R0: 3\n", "beta/gamma", "Attack rate: 94.12%", "could start an outbreak"]),
         ("sir-contacts", ["Attack rate: child "]),
         ("sir-seasonal", ["An approximation", "biennial"]),
         ("seirs-nonlinear", ["no threshold", "2 endemic equilibria"]),

@@ -40,7 +40,10 @@ def test_a_closed_epidemic_has_a_continuum():
     (line,) = km.equilibria(km.load("sir"))
     assert line.continuum and line.dimension == 1 and not line.endemic
     assert line.state == approx({"S": 1000, "I": 0, "R": 0}) and line.eigenvalues == approx([0.2])
-    assert "Other points of the continuum are stable." in line.notes
+    assert (
+        "could start an outbreak" in line.description
+        and "In some of the others a new case would die out." in line.notes
+    )
     assert km.equilibria(km.load("sir-contacts"))[0].dimension == 3
 
 

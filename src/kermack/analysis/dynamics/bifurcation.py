@@ -134,7 +134,7 @@ def bifurcation(model: Model, parameter: str, span: ArrayLike, *, average: bool 
     branches = sorted(search.branches, key=lambda branch: bool(branch.endemic))
     notes = system.note_texts()
     if any(branch.continuum for branch in branches):
-        notes.append("Some equilibria form a continuum. One point of it is followed, as in equilibria.")
+        notes.append("The model can rest in many states, depending on its start. One is followed, as in equilibria.")
     points = sorted(search.points, key=lambda point: point.value)
     return Bifurcation(sweep.name, (sweep.low, sweep.high), branches, points, system.shares, tuple(notes))
 

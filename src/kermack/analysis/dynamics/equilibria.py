@@ -53,9 +53,11 @@ class Equilibrium:
     def description(self) -> str:
         kind = {True: "endemic ", False: "disease-free ", None: ""}[self.endemic]
         stability = "stable" if self.stable else "neutral" if _is_neutral(self.eigenvalues) else "unstable"
-        if self.continuum:
-            return f"continuum of {kind}equilibria, {stability} at the point shown"
-        return f"{stability} {kind}equilibrium"
+        if not self.continuum:
+            return f"{stability} {kind}equilibrium"
+        if self.endemic is False and stability != "neutral":
+            return f"infection-free state in which a new case {_fate_of_a_case(self.stable)}"
+        return f"{stability} {kind}equilibrium, one of many"
 
     def to_dict(self) -> dict[str, Any]:
         return {**vars(self), "continuum": self.continuum, "description": self.description}
@@ -223,6 +225,10 @@ def _nullity(system: VectorField, x: np.ndarray, p: float) -> int:
     return int((np.linalg.svd(matrix, compute_uv=False) < 1e-11).sum())
 
 
+def _fate_of_a_case(stable: bool) -> str:
+    return "would die out" if stable else "could start an outbreak"
+
+
 def _is_neutral(eigenvalues: np.ndarray) -> bool:
     return bool(eigenvalues.size) and abs(eigenvalues[0].real) <= noise_level(eigenvalues)
 
@@ -231,11 +237,16 @@ def _describe(system: VectorField, linear: Linearisation, zero: Zero) -> Equilib
     eigenvalues, notes = linear.roots(zero.x, 0.0, zero.dimension), system.note_texts()
     stable = is_stable(eigenvalues)
     if zero.dimension:
+        is_free = system.infected.any() and not zero.x[system.infected].any()
         notes.append(
-            f"These equilibria form a continuum of dimension {zero.dimension}: the start decides which is met."
+            "With no infection the population can rest in many states, such as with more or fewer immune. The one "
+            "shown follows from the model's start."
+            if is_free
+            else "The model can rest in many such states, and its start decides in which."
         )
         if any(is_stable(linear.spectrum(x, 0.0, zero.dimension)) != stable for x in zero.others[:40]):
-            notes.append(f"Other points of the continuum are {'unstable' if stable else 'stable'}.")
+            fate = f"a new case {_fate_of_a_case(not stable)}" if is_free else f"it is {'un' * stable}stable"
+            notes.append(f"In some of the others {fate}.")
     if system.is_singular(zero.x, 0.0):
         notes.append("The population is empty. The eigenvalues are limits as a disease-free population shrinks.")
     if not np.isfinite(eigenvalues).all():
