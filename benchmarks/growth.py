@@ -60,7 +60,7 @@ def run() -> list[Row]:
         row("population", base, cost(sir(100_000, 100))),
         row("output times", base, cost(model, points=2510)),
         row("places on a ring, and people", cost(patches(100), 50), cost(patches(1000), 50)),
-        row("groups of a dense matrix, exact", *(cost(each, 16) for each in dense)),
+        row("groups of a dense matrix, Gillespie", *(cost(each, 16) for each in dense)),
         row("groups of a dense matrix, binomial", *(cost(each, 50, method="binomial", dt=1) for each in dense)),
         outcomes,
     ]

@@ -1,4 +1,4 @@
-"""Exact simulation, beside rebop, libRoadRunner and GillesPy2."""
+"""Simulation by Gillespie's method, beside rebop, libRoadRunner and GillesPy2."""
 
 import os
 import subprocess
@@ -80,7 +80,7 @@ def gillespy_row(workload, mine, times, runs=300):
 
 
 def large_sir():
-    name, times, model = "Exact SIR, N = 10,000, 251 times", np.linspace(0, 250, 251), sir(10_000, 10)
+    name, times, model = "Gillespie SIR, N = 10,000, 251 times", np.linspace(0, 250, 251), sir(10_000, 10)
     mine, system, start = ours(model, times, 8000), rebop_sir(10_000), {"S": 9990, "I": 10}
     return [
         beside(name, mine, "rebop's inner core", rebop_core(system, start, times), 600, 4),
@@ -103,7 +103,7 @@ def small_sir():
     times = np.linspace(0, 100, 101)
     core = rebop_core(rebop_sir(100), {"S": 99, "I": 1}, times)
     mine = ours(sir(100, 1), times, 50_000)
-    return beside("Exact SIR, N = 100, 101 times", mine, "rebop's inner core", core, 20_000, 3)
+    return beside("Gillespie SIR, N = 100, 101 times", mine, "rebop's inner core", core, 20_000, 3)
 
 
 def grouped_model(groups=16, size=625):
@@ -141,7 +141,7 @@ def grouped_seir():
             system.add_reaction(GAMMA, [f"I{a}"], [f"R{a}"])
         start = {f"{name}{a}": count for a in levels for name, count in (("S", 624), ("I", 1))}
         core = rebop_core(system, start, times, [f"R{a}" for a in levels], sparse=True)
-        rows.append(beside("Exact SEIR, 16 groups, N = 10,000", mine, "rebop's inner core", core, 12, 2))
+        rows.append(beside("Gillespie SEIR, 16 groups, N = 10,000", mine, "rebop's inner core", core, 12, 2))
     runner = roadrunner.RoadRunner(km.to_sbml(model))
     runner.integrator = "gillespie"
     runner.integrator.variable_step_size = False
@@ -151,7 +151,7 @@ def grouped_seir():
         runner.reset()
         return np.asarray(runner.simulate(0, 250, 251))[-1, recovered].sum()
 
-    rows.append(beside("Exact SEIR, 16 groups, N = 10,000", mine, "libRoadRunner", one_run, 12, 2))
+    rows.append(beside("Gillespie SEIR, 16 groups, N = 10,000", mine, "libRoadRunner", one_run, 12, 2))
     return min(rows, key=lambda row: row.theirs)
 
 
@@ -160,7 +160,7 @@ def seasonal_sir():
     model = km.parse(sir(10_000, 10).to_text().replace("@ beta", "@ beta * (1 + 0.3 * cos(2 * pi * t / 365))"))
     times = np.linspace(0, 250, 251)
     peer = roadrunner_gillespie(model, times)
-    return beside("Exact SIR with seasons, N = 10,000", ours(model, times, 1600), "libRoadRunner", peer, 100, 2)
+    return beside("Gillespie SIR with seasons, N = 10,000", ours(model, times, 1600), "libRoadRunner", peer, 100, 2)
 
 
 def run() -> list[Row]:
