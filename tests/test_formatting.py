@@ -41,3 +41,10 @@ def test_a_table_aligns_its_columns_and_keeps_text_as_text():
 )
 def test_what_an_encoding_lacks_is_written_in_ascii(text, encoding, expected):
     assert formatting.encodable(text, encoding) == expected
+
+
+def test_what_is_no_share_is_never_printed_as_one():
+    assert [formatting.percent(each) for each in (1 + 1e-9, -1e-12)] == ["100%", "0%"]
+    assert {formatting.percent(each) for each in (4.93, -0.2, np.nan, np.inf)} == {"undefined"}
+    ratios = [formatting.per_head(each, 4) for each in (0.123456, 1 + 1e-9, 4.93, -0.2, np.nan)]
+    assert ratios == ["12.35%", "100%", "4.93 per head", "undefined", "undefined"]

@@ -12,6 +12,7 @@ _SIGNS = {"−": "-", "–": "-", "—": "-", "‐": "-", "×": "x", "·": "*", 
 _SIGNS |= {"→": "->", "⟶": "->", "‘": "'", "’": "'", "“": '"', "”": '"', "\ufffd": "?"}
 _PLURALS = {unit: f"{unit}s" for unit in ("second", "minute", "hour", "day", "week", "fortnight", "month", "year")}
 _PLURALS |= {"generation": "generations", "step": "steps"}
+_SOLVER_ERROR = 1e-6
 
 
 def power_of_ten(log10: float, digits: int = 3) -> str:
@@ -33,14 +34,34 @@ def number(value: float, digits: int = 3) -> str:
     return f"−{text}" if value < 0 else text
 
 
+def _as_share(value: float) -> float:
+    """The value, taken to 0 or 1 from within a solver's error outside them."""
+    nearest = min(max(value, 0.0), 1.0)
+    return nearest if abs(value - nearest) < _SOLVER_ERROR else value
+
+
 def percent(share: float) -> str:
-    """A share as a percentage that is 0% or 100% only when it is exactly so."""
+    """A share as a percentage that is 0% or 100% only when it is exactly so. What is no share is never printed."""
+    share = _as_share(share)
+    if not 0 <= share <= 1:
+        return "undefined"
     if 0 < share < 1e-4:
         return "under 0.01%"
     if 1 - 1e-4 < share < 1:
         return "over 99.99%"
     decimals = 2 if 0 < min(share, 1 - share) < 0.001 else 1
     return f"{100 * share:.{decimals}f}".removesuffix(".0") + "%"
+
+
+def per_head(ratio: float, digits: int | None = None) -> str:
+    """A count over a population, which births or reinfection can take past 1: ``80%``, ``1.3 per head``.
+
+    A percentage is as ``percent`` gives it, unless its ``digits`` are given.
+    """
+    ratio = _as_share(ratio)
+    if ratio > 1:
+        return f"{number(ratio, digits or 3)} per head"
+    return f"{number(100 * ratio, digits)}%" if digits and ratio >= 0 else percent(ratio)
 
 
 def units(unit: str | None) -> str:

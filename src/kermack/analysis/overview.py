@@ -72,6 +72,13 @@ class Overview:
 
         return None if self.r0_formula is None else str(sympy.latex(self.r0_formula))
 
+    @property
+    def stable_endemic(self) -> Equilibrium | None:
+        """A state in which the infection stays for good, if one was found. Cases that merely never leave are none."""
+        return next(
+            (each for each in self.equilibria or () if each.endemic and each.stable and not each.continuum), None
+        )
+
     def endemic_rows(self) -> list[tuple[str, str]]:
         return summary_rows(self.endemic) if self.endemic else []
 

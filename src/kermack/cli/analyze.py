@@ -12,7 +12,7 @@ import typer
 from kermack.cli.options import InfectedOption, JsonOption, ModelArgument, SetOption, load_model, split_pair
 from kermack.cli.output import check_out, say, say_json, write_csv, write_figure
 from kermack.errors import ModelError, listing
-from kermack.formatting import wrap
+from kermack.formatting import per_head, wrap
 
 if TYPE_CHECKING:
     from kermack.analysis.overview import Overview
@@ -132,7 +132,7 @@ def _lines(found: Overview) -> Iterator[str]:
         yield from answer(
             "sensitivity", "Change in R0 for 1% more of each parameter", "", _wrapped([_elasticities(found)])
         )
-        rates = (f"{level} {100 * rate:.4g}%".lstrip() for level, rate in found.attack_by_level().items())
+        rates = (f"{level} {per_head(rate, 4)}".lstrip() for level, rate in found.attack_by_level().items())
         yield from answer("attack_rate", "Attack rate", listing(rates))
     yield ""
     yield from answer("equilibria", "Equilibria", "none found" if not found.equilibria else "", _equilibria(found))

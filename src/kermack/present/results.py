@@ -66,14 +66,14 @@ def summed(array: xr.DataArray, *kept: str) -> np.ndarray:
 
 
 def infected_in(result: xr.Dataset, model: Model | None) -> xr.Dataset:
-    """The infected compartments that the result holds, with zeros at any level that is not infected."""
+    """The infected hosts that the result holds, with zeros at any level that is not infected."""
     import xarray as xr
 
     parts = {}
     for name in () if model is None else (name for name in model.compartments if name in result):
         assert model is not None
         flat, variable = model.flat, model.flat.variables[name]
-        mask = np.array([state.infected for state in flat.states if state.name == name and not state.stage])
+        mask = flat.cases[[state.name == name and not state.stage for state in flat.states]]
         if mask.all():
             parts[name] = result[name]
         elif mask.any() and set(variable.dims) <= set(result[name].dims):
@@ -104,6 +104,7 @@ def faded_outcomes(result: xr.Dataset) -> np.ndarray:
 
 
 def counted_in(model: Model) -> Literal["number", "share"]:
-    """What compartments hold: a model that starts with fractions that sum to 1 is in shares."""
-    start = model.flat.initial_state[[state.compartment for state in model.flat.states]]
-    return "share" if abs(start.sum() - 1) < 0.05 and (start % 1).any() else "number"
+    """What compartments hold: a model that starts with fractions, and whose hosts sum to 1, is in shares."""
+    flat = model.flat
+    fractions = (flat.initial_state[[state.compartment for state in flat.states]] % 1).any()
+    return "share" if abs(flat.initial_state[flat.hosts].sum() - 1) < 0.05 and fractions else "number"

@@ -27,6 +27,8 @@ if TYPE_CHECKING:
     import pandas as pd
     import xarray as xr
 
+RUNS_FOR_A_RANGE = 40  # the fewest that leave a run on either side of the middle 95%
+
 
 def flat_table(result: xr.Dataset) -> pd.DataFrame:
     """A row for each run and time, and a column for each level of each variable, such as ``I[child]``."""
@@ -124,7 +126,8 @@ def summary_blocks(result: xr.Dataset, model: Model) -> Iterator[str | Table]:
     """How the result was made, and its main figures."""
     result = over_runs(result)
     attrs: dict[str, Any] = result.attrs
-    how = f"method {attrs['method']}" + (f", dt {attrs['dt']:g}" if "dt" in attrs else "")
+    method = "event by event" if attrs["method"] == "exact" else f"method {attrs['method']}"
+    how = method + (f", dt {attrs['dt']:g}" if "dt" in attrs else "")
     until = f" over {span(result['time'].values[-1], model.unit)}" if "time" in result.dims else ""
     runs = int(attrs.get("runs", result.sizes.get("run", 0)))
     if "seed" in attrs:

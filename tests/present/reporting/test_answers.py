@@ -24,3 +24,28 @@ def said(model, runs=0):
 )
 def test_a_note_on_r0_reaches_the_answers(model, runs, words):
     assert words in said(model, runs) and words not in said(SIR, runs)
+
+
+ESTABLISHED = """
+compartment S = 4261
+compartment I = 449
+compartment R = 5290
+infected I
+birth: -> S @ 100
+infection: S -> I @ 0.3 * S * I / N
+recovery: I -> R @ 0.1 * I + 0.4 * min(I, 20)
+death_S: S -> @ 0.01 * S
+death_I: I -> @ 0.01 * I
+death_R: R -> @ 0.01 * R
+"""
+
+
+@pytest.mark.parametrize(
+    "model",
+    [km.parse(ESTABLISHED), km.parse(ESTABLISHED).set(S=9999, I=1, R=0), km.load("hospital-ward")],
+    ids=["at the endemic state", "from one case", "by imports"],
+)
+def test_an_infection_that_can_stay_below_the_threshold_is_never_denied(model):
+    text = said(model)
+    assert "the infection can stay" in text and "cannot" not in text
+    assert "cannot keep itself going" in said(SIR.set(beta=0.05))

@@ -12,10 +12,10 @@ SIR = km.load("sir")
     [
         (SIR, "exact", ""),
         (SIR.set(S=1e6), "exact", "in place of 10,000"),
-        (SIR.set(S=6e7), "binomial", "too many for exact runs"),
+        (SIR.set(S=6e7), "binomial", "too many to draw one by one"),
         (km.load("sis-noise"), "sde", "own noise"),
     ],
 )
-def test_any_departure_from_10000_exact_runs_has_its_reason(model, method, reason):
+def test_any_departure_from_10000_runs_event_by_event_has_its_reason(model, method, reason):
     plan = choose_plan(model, OdeSummary(model, model.until or 200, []), Sampling.checked(None, None, 1, 1))
     assert plan.method == method and reason in plan.reason and bool(reason) == bool(plan.reason)

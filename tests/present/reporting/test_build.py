@@ -24,7 +24,7 @@ def test_the_school_report_is_whole_self_contained_and_reproducible(tmp_path):
     model = km.load("boarding-school")
     first = km.report(model, tmp_path / "a.html")
     text = words(first)
-    assert "R0 = 3.65" in text and "10,000 exact runs from seed 1" in text and "observed in_bed" in text
+    assert "R0 = 3.65" in text and "10,000 runs from seed 1" in text and "observed in_bed" in text
     assert "72.6% of the susceptible" in text and "faded out early" in text and "failed" not in text
     assert not re.search(r"://|<script|<link|\ssrc=", first.read_text("utf-8"))
     assert km.report(model, tmp_path / "b.html", threads=1).read_bytes() == first.read_bytes()

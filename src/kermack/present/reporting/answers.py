@@ -7,23 +7,25 @@ found.
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from itertools import chain
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from kermack.analysis.overview import Overview
-from kermack.analysis.thresholds.structure import structure_of
 from kermack.distribution import Distribution
 from kermack.errors import warn
-from kermack.formatting import joined, number, percent, power_of_ten, span, units
+from kermack.formatting import joined, number, per_head, percent, power_of_ten, span, units
 from kermack.model import Model
+from kermack.model.roles import names_of
 from kermack.present.page import Answer, Label, describe_failure
 from kermack.present.reporting.budget import Plan
+from kermack.present.reporting.checks import Name, took_off
 from kermack.present.reporting.compute import NOBODY_NAMED, Findings, Outcomes
 from kermack.present.reporting.ode_summary import OdeSummary, compartment_terms
 from kermack.present.results import counted_in
-from kermack.present.summaries import mean_and_error
+from kermack.present.summaries import RUNS_FOR_A_RANGE, mean_and_error
 
 if TYPE_CHECKING:
     from kermack.fitting import Fit
@@ -31,12 +33,44 @@ if TYPE_CHECKING:
 # An answer is a headline, which is a plain string, and sentences with their labels.
 Sentence = tuple[str, Label | None]
 
-_MOST_ESTIMATES = 6
+_MOST_ESTIMATES, _MOST_NAMES = 6, 8
+
+# The number infected, in multiples of an earlier one: above which it has risen at all, has come back from a trough,
+# and has grown for more than a short while.
+_RISEN, _RETURNED, _GROWN = 1.001, 1.5, 3
+_SAME = 1e-9  # the relative difference within which a reproduction number is 1
+_RUNS_TO_OUTWEIGH = 1000  # from so many, the runs give a better chance of a large outbreak than the limit does
+_CERTAIN, _VERY_LIKELY, _PROBABLE, _EVEN, _POSSIBLE = 0.999, 0.9, 0.6, 0.4, 0.01
+_VERDICTS = {
+    _CERTAIN: "Yes.",
+    _VERY_LIKELY: "Very likely.",
+    _PROBABLE: "Probably.",
+    _EVEN: "The chances are about even.",
+}
 
 
 def _amount(model: Model, value: float) -> str:
-    """A number of people, or a percentage for a model in shares."""
-    return f"{number(100 * value)}%" if counted_in(model) == "share" else number(value)
+    """A number of people, or a percentage for a model in shares. The solver's error may take either just below 0."""
+    value = max(value, 0.0)
+    return number(value) if counted_in(model) == "number" else per_head(value, 3)
+
+
+def named(model: Model, mask: np.ndarray) -> str:
+    """The compartments in a mask over the states: ``E and I``."""
+    names = names_of(model.flat, mask)
+    return joined(names if len(names) <= _MOST_NAMES else [*names[:_MOST_NAMES], f"{len(names) - _MOST_NAMES} more"])
+
+
+def _others(model: Model) -> np.ndarray:
+    """A mask of the compartments that hold no hosts."""
+    return np.array([state.compartment for state in model.flat.states]) & ~model.flat.hosts
+
+
+def whom_counted(model: Model) -> str:
+    flat, others = model.flat, _others(model)
+    text = f"Sizes, peaks and shares count the hosts in {named(model, flat.hosts)}"
+    text += f", and not what is in {named(model, others)}" * bool(others.any())
+    return f"{text}. The infected are those in {named(model, flat.cases)}."
 
 
 def _about(value: float) -> float:
@@ -64,11 +98,13 @@ def _between(low: float, high: float) -> str:
 
 def _range_of(values: np.ndarray) -> str:
     """The middle 95% of a sample, in brackets; nothing if the sample is too small to tell."""
-    return _between(*np.quantile(values, (0.025, 0.975), method="inverted_cdf")) if len(values) >= 40 else ""
+    return (
+        _between(*np.quantile(values, (0.025, 0.975), method="inverted_cdf")) if len(values) >= RUNS_FOR_A_RANGE else ""
+    )
 
 
 def share_of_runs(mask: np.ndarray, plan: Plan) -> str:
-    """``73.2% ± 0.4% of 10,000 exact runs``. A few on either side are given as a count."""
+    """``73.2% ± 0.4% of 10,000 runs``. A few on either side are given as a count."""
     count, share = int(mask.sum()), float(mask.mean())
     if count in (0, len(mask)):
         return f"{'All' if count else 'None of'} {plan.name}"
@@ -88,34 +124,69 @@ def _beside_one(value: float) -> str:
 
 
 def _chance(findings: Findings) -> float | None:
-    """The best figure to hand for the probability of a large outbreak."""
-    outcomes, branching = findings.outcomes, findings.branching
-    if outcomes and outcomes.faded.any() and (len(outcomes.faded) >= 1000 or not branching):
-        return 1 - float(outcomes.faded.mean())
-    return branching.probability if branching else None
+    """The best figure to hand for the probability of a large outbreak. The runs overrule the branching process."""
+    outcomes, shares = findings.outcomes, took_off(findings)
+    limit = findings.branching.probability if findings.branching else None
+    refuted = bool(findings.disagreements("outbreak_probability"))
+    if outcomes and outcomes.faded.any():
+        if len(outcomes.faded) >= _RUNS_TO_OUTWEIGH or not limit or refuted:
+            return 1 - float(outcomes.faded.mean())
+        limit = min(limit, _VERY_LIKELY)
+    if shares and (limit is None or refuted or "outbreak_probability" not in findings.checks):
+        effective = findings.need("overview").effective
+        return float(np.clip(float(effective > 1) if limit is None else limit, *shares))
+    return limit
 
 
 def _only_falls(findings: Findings) -> bool:
-    return findings.ode is not None and findings.ode.peak <= 1.001 * findings.ode.infected[0]
+    return findings.ode is not None and findings.ode.peak <= _RISEN * findings.ode.infected[0]
+
+
+def _returns(ode: OdeSummary) -> bool:
+    """Whether cases rise after all. Those that first come from a vector or a fouled well are no such rise."""
+    rises = (ode.infected > _RETURNED * np.minimum.accumulate(ode.infected) + ode.floor).any()
+    return ode.persists or bool(rises and ode.infected[0])
+
+
+def _is_imported(findings: Findings) -> bool:
+    return findings.overview is not None and findings.overview.has_note("r0", "imports")
+
+
+def _condition(findings: Findings, outcomes: Outcomes) -> str:
+    """What a headline from the runs takes for granted."""
+    if outcomes.faded.mean() >= _POSSIBLE:
+        return ", if it takes off"
+    return ", until it first dies out" * (_is_imported(findings) and bool(outcomes.ended.all()))
+
+
+def _in_words(chance: float) -> str:
+    return next(
+        (words for least, words in _VERDICTS.items() if chance >= least), "It can, but more often it fades out."
+    )
 
 
 def _verdict(findings: Findings, effective: float) -> str:
-    ode = findings.ode
-    if math.isclose(effective, 1, rel_tol=1e-9):
-        return "It is on the threshold."
-    if effective < 1:
-        returns = ode is not None and (ode.infected > 1.5 * np.minimum.accumulate(ode.infected) + ode.floor).any()
-        return "Not at first." if returns else "No."
-    if _only_falls(findings):
+    """The reproduction number at the start decides, unless the solution or the runs show otherwise."""
+    ode, chance, falls = findings.ode, _chance(findings), _only_falls(findings)
+    if _is_imported(findings) and max(effective, findings.need("overview").r0) < 1 and not chance:
+        return "No, but cases keep being brought in."
+    if falls and findings.need("ode").persists:
+        return "It does not grow from this start, but it stays."
+    is_critical = math.isclose(effective, 1, rel_tol=_SAME)
+    if (effective < 1 or is_critical) and not any(check.low > 0 for check in findings.disagreements("growth_rate")):
+        if ode and _returns(ode):
+            return "Not at first."
+        if chance is not None and chance >= _POSSIBLE:
+            return _in_words(chance)
+        return "It is on the threshold." if is_critical else "No."
+    if falls:
         return "It does not grow from this start."
-    is_stopped = ode is not None and ode.end is not None and ode.peak < 3 * ode.infected[0]
+    is_stopped = ode is not None and ode.end is not None and ode.peak < _GROWN * ode.infected[0]
     if is_stopped and findings.model.flat.features & {"time", "schedule", "when"}:
         return "It grows only briefly."
-    chance = _chance(findings)
-    if chance is None:
+    if chance is None or (effective <= 1 and not chance):
         return "Yes, if chance is left aside."
-    scale = ((0.999, "Yes."), (0.9, "Very likely."), (0.6, "Probably."), (0.4, "The chances are about even."))
-    return next((words for least, words in scale if chance >= least), "It can, but more often it fades out.")
+    return _in_words(chance)
 
 
 def _reproduction(findings: Findings, found: Overview) -> Sentence:
@@ -124,16 +195,21 @@ def _reproduction(findings: Findings, found: Overview) -> Sentence:
     if math.isinf(effective):
         text = "While cases are few, each stays infectious for ever, so R0 is infinite"
     else:
-        subject = "While cases are few," if effective > 1 and _only_falls(findings) else "At the start"
+        are_many = (effective > 1 and _only_falls(findings)) or findings.disagreements("growth_rate")
+        subject = "While cases are few," if are_many else "At the start"
         text = f"{subject} each case causes {_beside_one(effective)} more on average"
         if math.isclose(effective, found.r0, rel_tol=1e-6):
             text += f" (R0 = {_beside_one(found.r0)})"
-    if found.growth_rate and math.isfinite(found.growth_rate) and not math.isclose(effective, 1, rel_tol=1e-9):
+    if found.growth_rate and math.isfinite(found.growth_rate) and not math.isclose(effective, 1, rel_tol=_SAME):
         change = "double" if found.growth_rate > 0 else "halve"
         text += f". At that pace cases {change} every {span(math.log(2) / abs(found.growth_rate), unit)}"
+        text += ", leaving imports aside" * _is_imported(findings)
     if not math.isclose(effective, found.r0, rel_tol=1e-6):
-        text += f". R0, which is taken once the population has settled without infection, is {_beside_one(found.r0)}"
-    later = " The model's rates change later." * bool(found.notes.get("growth_rate"))
+        taken = "once the population has settled without infection"
+        taken = "for a few cases only" if found.has_note("growth_rate", "nonlinear-start") else taken
+        text += f". R0, which is taken {taken}, is {_beside_one(found.r0)}"
+    later = " The model's rates change later." * found.has_note("growth_rate", "starting-rates", "actions")
+    later += " That leaves out what the first cases cannot reach." * found.has_note("growth_rate", "out-of-reach")
     return f"{text}.{later}", r0_label(found)
 
 
@@ -157,7 +233,7 @@ def _taking_off(findings: Findings) -> Iterator[str | Sentence]:
     elif found.has_note("growth_rate", "no-threshold", "noise"):
         yield from _without_threshold(findings, found)
         return
-    elif not flat.initial_state[flat.infected].any():
+    elif not flat.initial_state[flat.carriers].any():
         yield "It could, once a case comes in." if found.effective > 1 else "Not as the model starts."
         text = f"A case brought in then would cause {_beside_one(found.effective)} more on average"
         yield f"Nobody is infected at the start. {text}.", r0_label(found)
@@ -174,8 +250,10 @@ def _taking_off(findings: Findings) -> Iterator[str | Sentence]:
         yield f"{text} {percent(findings.size_law.sf(outcomes.cutoff))}.", "exact"
     elif chance and not _only_falls(findings):
         chance = chance if math.isinf(found.effective or 0) else min(chance, 1 - 1e-9)  # It may round to 1.
-        cases = flat.initial_state[flat.infected].sum()
+        cases = flat.initial_state[flat.carriers].sum()
         first = "one case" if cases == 1 else f"{number(cases)} cases"
+        if flat.initial_state[flat.carriers & ~flat.hosts].any():
+            first = "the infection present at first"
         text = f"In a large population, the chance that {first} would start a large outbreak is {percent(chance)}."
         yield text, "approximate"
 
@@ -201,9 +279,11 @@ def _size_in_equations(findings: Findings, ode: OdeSummary) -> Sentence:
     if ode.end is None:
         total = total and f"{total} within {span(ode.until, model.unit)}"
     elif ode.size is not None:
-        people = flat.initial_state[[state.compartment for state in flat.states]].sum()
-        if ode.size <= people - ode.infected[0]:
-            total += f", equal to {percent(ode.size / people)} of the population"
+        hosts = flat.initial_state[flat.hosts].sum()
+        if 0 <= ode.size <= hosts - ode.infected[0] and hosts:
+            total += (
+                f", equal to {percent(ode.size / hosts)} of the {'hosts' if _others(model).any() else 'population'}"
+            )
     top = f"a peak of {peak} infected at once after {span(ode.peak_time, model.unit)}"
     if ode.peak <= ode.infected[0] * (1 + 1e-6):
         top = f"never more infected than the {peak} at the start"
@@ -225,7 +305,7 @@ def _size_headline(findings: Findings, ode: OdeSummary) -> str:
     size = outcomes.final_size[~outcomes.faded].mean() if outcomes else ode.size
     if size is None:
         return ""
-    condition = ", if it takes off" if outcomes and outcomes.faded.mean() >= 0.01 else ""
+    condition = _condition(findings, outcomes) if outcomes else ""
     return f"About {number(_about(size))} infections{' per head' * (counted_in(model) == 'share')}{condition}."
 
 
@@ -258,6 +338,8 @@ def _how_big(findings: Findings) -> Iterator[str | Sentence]:
     if findings.paths and plan and plan.dt:
         yield f"The runs take steps of {plan.dt:g}, whose own error is not in the ±.", None
     yield _size_in_equations(findings, ode)
+    if _others(findings.model).any():
+        yield whom_counted(findings.model), None
 
 
 def _length_in_equations(findings: Findings, ode: OdeSummary) -> Sentence:
@@ -265,10 +347,8 @@ def _length_in_equations(findings: Findings, ode: OdeSummary) -> Sentence:
     horizon, last = span(ode.until, model.unit), _amount(model, ode.infected[-1])
     if ode.end is not None:
         floor = "half a case" if ode.floor == 0.5 else "a thousandth of its peak"
-        return (
-            f"In the equations the number infected falls below {floor} after {span(ode.end, model.unit)}.",
-            "approximate",
-        )
+        left = "the number infected" if (model.flat.carriers == model.flat.cases).all() else "all that is infected"
+        return f"In the equations {left} falls below {floor} after {span(ode.end, model.unit)}.", "approximate"
     if not ode.infected.any():
         return f"In the equations nobody is infected within {horizon}.", "approximate"
     low, high = (_amount(model, each) for each in (ode.late.min(), ode.late.max()))
@@ -292,7 +372,7 @@ def _length_in_runs(findings: Findings, outcomes: Outcomes) -> Iterator[Sentence
         yield f"{subject} {mean_of(times)} {units(unit)} on average{_range_of(times)}.", plan.label
     else:
         going = share_of_runs(~outcomes.ended, plan)
-        text = f"{going} still had someone infected after {span(outcomes.until, unit)}."
+        text = f"{going} still had some infection after {span(outcomes.until, unit)}."
         if len(times) >= 10:
             text += f" Half of {'the large outbreaks' if split else 'those'} that ended did so within "
             text += f"{span(float(np.median(times)), unit)}."
@@ -300,9 +380,8 @@ def _length_in_runs(findings: Findings, outcomes: Outcomes) -> Iterator[Sentence
     if outcomes.faded.sum() >= 10:
         early = outcomes.duration[outcomes.faded]
         yield f"An early fade-out is over in {mean_of(early)} {units(unit)} on average.", plan.label
-    imports = findings.overview and findings.overview.has_note("r0", "imports")
-    if imports and outcomes.ended.any():
-        yield "That counts to the first time that nobody is infected; imports can bring the infection back.", None
+    if _is_imported(findings) and outcomes.ended.any():
+        yield "That counts to the first time that none is left; imports can bring the infection back.", None
 
 
 def _length_headline(findings: Findings, ode: OdeSummary) -> str:
@@ -312,7 +391,7 @@ def _length_headline(findings: Findings, ode: OdeSummary) -> str:
             return "It depends on the noise."
         return f"More than {span(ode.until, unit)}." if ode.end is None else f"About {span(_about(ode.end), unit)}."
     times, ended = outcomes.duration[~outcomes.faded], outcomes.ended[~outcomes.faded]
-    condition = ", if it takes off" * bool(outcomes.faded.mean() >= 0.01)
+    condition = _condition(findings, outcomes)
     if ended.mean() > 0.5:
         return f"About {span(_about(times.mean() if ended.all() else np.median(times)), unit)}{condition}."
     return f"{'Usually more than' if ended.mean() > 0.05 else 'More than'} {span(outcomes.until, unit)}{condition}."
@@ -334,24 +413,48 @@ def _how_long(findings: Findings) -> Iterator[str | Sentence]:
         mean = span(law.mean, unit) if law.log10_mean < 9 else f"{power_of_ten(law.log10_mean)} {units(unit)}"
         every = ", early fade-outs included," * bool(findings.outcomes and findings.outcomes.faded.any())
         never = ": in practice, never" * (law.log10_mean > math.log10(ode.until) + 6)
-        yield f"The mean time until nobody is infected{every} is {mean}{never}.", "exact"
+        yield f"The mean time until no infection is left{every} is {mean}{never}.", "exact"
     elif law and law.log10_mean > 0:
         yield (
             f"The chance that it ever ends is {percent(law.probability)}." if law.probability else "It never ends.",
             "exact",
         )
     yield _length_in_equations(findings, ode)
+    flat = findings.model.flat
+    if (flat.carriers != flat.cases).any():
+        yield f"An outbreak is over only when nothing is left in {named(findings.model, flat.carriers)}.", None
+
+
+def _below_threshold(findings: Findings, found: Overview) -> Iterator[str | Sentence]:
+    """R0 is not above 1. That rules out a lasting infection only if no other finding shows one."""
+    ode = findings.ode
+    assert found.effective is not None
+    if found.stable_endemic is not None or found.has_note("r0", "bistable") or (ode and ode.persists):
+        yield "None by R0, but the infection can stay."
+        text = "R0 is not above 1, yet the infection can last in the equations"
+        if _is_imported(findings):
+            yield f"{text}, where cases keep being brought in. Vaccination then lowers it, and does not end it.", None
+        else:
+            yield f"{text}. To see what would end it, use kermack analyze --bifurcation.", None
+    elif found.effective > 1 and not found.has_note("growth_rate", "nonlinear-start"):
+        yield "None, in the long run."
+        yield "R0 is not above 1, so the infection cannot last once the population has settled.", r0_label(found)
+    elif found.effective > 1 or (_chance(findings) or 0) >= _POSSIBLE or findings.disagreements("growth_rate"):
+        yield "None by R0, but R0 does not settle it."
+        yield "R0 is not above 1, so a few cases die out. This start does not behave as a few cases would.", None
+    else:
+        yield "None."
+        yield "R0 is not above 1, so the infection cannot keep itself going.", r0_label(found)
 
 
 def _vaccinating(findings: Findings) -> Iterator[str | Sentence]:
     found, flat = findings.need("overview"), findings.model.flat
     share = found.herd_immunity
-    if share is None:
+    if share == 0 or found.has_note("r0", "bistable"):
+        yield from _below_threshold(findings, found)
+    elif share is None:
         yield "The model gives no figure."
         yield found.missing["herd_immunity"], None
-    elif share == 0:
-        yield "None, in the long run." if found.effective > 1 else "None."
-        yield "R0 is not above 1, so the infection cannot keep itself going.", r0_label(found)
     elif share >= 1:
         yield "Everyone." if share == 1 else "Vaccination is not enough."
         everyone = (
@@ -360,7 +463,7 @@ def _vaccinating(findings: Findings) -> Iterator[str | Sentence]:
         yield f"{everyone} bring R0 down to 1.", r0_label(found)
     else:
         same = math.isclose(found.effective, found.r0, rel_tol=1e-6)
-        susceptible = structure_of(flat).susceptible
+        susceptible = flat.susceptible
         heads, count = flat.initial_state[susceptible].sum(), ""
         if same and counted_in(findings.model) == "number" and heads >= 20:
             count = f", about {number(math.ceil(share * heads))} of the {number(heads)} at the start,"
@@ -372,6 +475,8 @@ def _vaccinating(findings: Findings) -> Iterator[str | Sentence]:
             if 1 < found.effective < math.inf and math.isclose(share, 1 - 1 / found.r0, rel_tol=1e-6):
                 text += f" To halt growth at the start, {percent(1 - 1 / found.effective)} would do."
             yield text, r0_label(found)
+        if found.has_note("r0", "backward"):
+            yield "That keeps a few cases from spreading. Ending an infection that is established takes more.", None
         if found.has_note("r0", "immunity"):
             yield "It comes on top of the immunity that the model already gives.", None
         if len(names := dict.fromkeys(flat.states[i].name for i in np.flatnonzero(susceptible))) > 1:
@@ -426,14 +531,19 @@ def _answer(question: str, parts: Iterable[str | Sentence], findings: Findings) 
 
 
 def answers_from(findings: Findings) -> list[Answer]:
-    """The answers that apply, in order. One that fails says so."""
-    questions = {
-        "Will it take off?": _taking_off,
-        "How big will it be?": _how_big,
-        "How long will it last?": _how_long,
-        "How many to vaccinate?": _vaccinating,
+    """The answers that apply, in order, each led by any disagreement among its figures. One that fails says so."""
+    questions: dict[str, tuple[Callable[[Findings], Iterator[str | Sentence]], tuple[Name, ...]]] = {
+        "Will it take off?": (_taking_off, ("growth_rate", "outbreak_probability")),
+        "How big will it be?": (_how_big, ("attack_rate", "final_size", "peak")),
+        "How long will it last?": (_how_long, ("duration",)),
+        "How many to vaccinate?": (_vaccinating, ("threshold",)),
     }
     if not findings.model.infected:
-        questions = {"What do the equations do?": _without_infected}
-    answers = [_answer(question, ask(findings), findings) for question, ask in questions.items()]
+        questions = {"What do the equations do?": (_without_infected, ())}
+    answers = [
+        _answer(
+            question, chain(((each.text, None) for each in findings.disagreements(*checks)), ask(findings)), findings
+        )
+        for question, (ask, checks) in questions.items()
+    ]
     return [*answers, _estimates(findings.data.fit)] if findings.data.fit else answers

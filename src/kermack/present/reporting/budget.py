@@ -51,7 +51,7 @@ class Sampling:
 
 @dataclass(frozen=True)
 class Plan:
-    """``demographic`` is False where the runs hold only the model's own noise. ``reason`` says why not 10,000 exact."""
+    """``demographic`` is False where the runs hold only the model's own noise. ``reason`` says why not the default."""
 
     method: str
     runs: int
@@ -65,10 +65,8 @@ class Plan:
 
     @property
     def name(self) -> str:
-        """``10,000 exact runs``."""
-        if self.method == "exact":
-            return counted(self.runs, "exact run")
-        return f"{counted(self.runs, 'run')} of the {self.method} method"
+        """``10,000 runs``. The word exact is kept for answers without sampling, so only other methods are named."""
+        return counted(self.runs, "run") + f" of the {self.method} method" * (self.method != "exact")
 
 
 def _nanoseconds(model: Model, ode: OdeSummary, method: str, dt: float | None) -> float:
@@ -139,7 +137,7 @@ def choose_plan(model: Model, ode: OdeSummary, asked: Sampling) -> Plan:
     if flat.noises:
         reason = "The runs hold the model's own noise, and not the chance that comes from counting whole people."
     elif plan.method != "exact" and method is None:
-        reason = f"{busy}, too many for exact runs here, so the report takes steps of {plan.dt:g}; see --method."
+        reason = f"{busy}, too many to draw one by one, so the report takes steps of {plan.dt:g}; see --method."
     elif runs is None and count < _RUNS:
         reason = f"{busy}, so the report makes {count:,} runs in place of {_RUNS:,}; see --runs."
     return replace(plan, runs=count, reason=reason)

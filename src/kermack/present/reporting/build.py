@@ -21,8 +21,9 @@ from kermack.model.to_text import write_expression, write_head
 from kermack.present.notebook import overview_html
 from kermack.present.page import Answer, Block, Caveat, Code, LeftOut, Section, Table, attempt, write_page
 from kermack.present.reporting import r0_sections
-from kermack.present.reporting.answers import answers_from
+from kermack.present.reporting.answers import answers_from, whom_counted
 from kermack.present.reporting.budget import Sampling
+from kermack.present.reporting.checks import CHECKS
 from kermack.present.reporting.compute import Findings, ObservedData, compute
 from kermack.present.reporting.figures import distributions, over_time
 from kermack.stochastic.api import Method
@@ -85,6 +86,8 @@ def _the_model(model: Model) -> Iterator[Block]:
     if source.description:
         yield " ".join(source.description.splitlines())
     yield overview_html(model)
+    if model.infected:
+        yield whom_counted(model)
     for name, levels in model.groups.items():
         yield f"The levels of {name} are {listing(levels)}."
     if source.parameters:
@@ -103,6 +106,18 @@ def _the_fit(data: ObservedData) -> Iterator[Block]:
     yield from fit_blocks(data.fit)
 
 
+def _cross_checks(findings: Findings) -> Iterator[Block]:
+    rows = [[each.subject, each.first, each.second, each.agrees] for each in findings.checks.values()]
+    if rows:
+        caption = "Each allows for chance in the runs, and for what a limit for large numbers misses among few."
+        yield Table(["quantity", "found one way", "and another", "agree"], rows, caption)
+    yield from (Caveat(each.text) for each in findings.disagreements(*CHECKS))
+    if failure := findings.failure(*(f"{name} check" for name in CHECKS)):
+        raise failure
+    if not rows:
+        raise LeftOut("No quantity of this model was found in two ways that can be compared.")
+
+
 def _sections(findings: Findings, answers: list[Answer]) -> list[Section]:
     key = Markup('<p class="aside">{}</p>').format(_LABELS)
     builders: dict[str, Callable[[], Iterable[Block]]] = {
@@ -112,6 +127,7 @@ def _sections(findings: Findings, answers: list[Answer]) -> list[Section]:
         "Size, peak and duration": lambda: distributions(findings),
         "R0 and thresholds": lambda: r0_sections.thresholds(findings),
         "The long run": lambda: r0_sections.long_run(findings),
+        "Do the answers agree?": lambda: _cross_checks(findings),
         "The model": lambda: _the_model(findings.model),
     }
     return [attempt(title, build) for title, build in builders.items()]
@@ -160,13 +176,14 @@ def report(
 
     It says whether an outbreak takes off, how big it gets, how long it lasts and how many to vaccinate, and then shows
     the solution with the bands of random runs, the distributions of size, peak and duration, R0, the equilibria and
-    the model. A section that does not apply is left out with its reason. One that fails is shown as failed, and warns.
+    the model. Answers that are found in two ways are compared, and it says where they disagree. A section that does
+    not apply is left out with its reason. One that fails is shown as failed, and warns.
 
     data, observe: counts to draw and to fit, as in ``fit``, which also gets any further options, such as ``free``.
         Without them, the counts of the model's own ``observe`` lines are drawn and not fitted.
     until: the horizon; by default the model's own or one that suits it, and at least as long as the data.
-    runs, method: by default 10,000 exact runs. Where those would take long there are fewer, or the method takes
-        steps, and the page says so. A model with ``noise`` is run by ``"sde"``. ``runs=0`` makes none.
+    runs, method: by default 10,000 runs, event by event. Where those would take long there are fewer, or the method
+        takes steps, and the page says so. A model with ``noise`` is run by ``"sde"``. ``runs=0`` makes none.
     seed: the same model, options and seed give the same page.
     """
     return make_report(model, path, data, observe, until, Sampling.checked(runs, method, seed, threads), fitting).path

@@ -10,7 +10,7 @@ import inspect
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
@@ -24,16 +24,19 @@ from kermack.expr.terms import Term
 from kermack.grids import round_step, stepped_times
 from kermack.model import Model
 from kermack.model.flat import Variable
+from kermack.model.roles import names_of
 from kermack.model.to_text import write_expression
 from kermack.ode.api import solve
 from kermack.ode.horizon import horizon
 from kermack.present.fade_outs import fade_out_cutoff, fade_outs
 from kermack.present.page import LeftOut
 from kermack.present.reporting.budget import Plan, Sampling, choose_plan
+from kermack.present.reporting.checks import CHECKS, Check, Name
 from kermack.present.reporting.ode_summary import (
     Observed,
     OdeSummary,
     all_cells,
+    carriers_term,
     infected_term,
     infections_term,
     is_whole,
@@ -146,7 +149,8 @@ class Paths:
         self.recorded = {cell: result[name].values for cell, name in zip(cells, names, strict=True)}
         self.infected, infections = self.recorded[infected_term(flat)], self.recorded[infections_term(flat)]
         self.sizes = infections.sum(axis=1)
-        peaks, self.extinct = self.infected.max(axis=1), self.infected[:, -1] < (0.5 if plan.demographic else 0)
+        self.carriers_left, peaks = self.recorded[carriers_term(flat)][:, -1], self.infected.max(axis=1)
+        self.extinct = self.carriers_left < (0.5 if plan.demographic else 0)
         self.faded = fade_outs(self.sizes if infections.any() else peaks, peaks, self.extinct)
 
 
@@ -187,7 +191,7 @@ class Findings:
 
     ``size_law`` and ``peak_law`` are exact, and sought only for an outbreak that ends; ``duration_law`` is sought for
     any. ``solution`` holds the equations' solution level by level, and ``r_effective`` the effective reproduction
-    number along it. ``warnings`` holds those that the methods gave.
+    number along it. ``checks`` compares the findings with each other. ``warnings`` holds those that the methods gave.
     """
 
     def __init__(self, model: Model, until: float, data: ObservedData, sampling: Sampling) -> None:
@@ -195,7 +199,7 @@ class Findings:
         seed, threads = sampling.seed, sampling.threads
         self.model, self.until, self.data, self.observed, self.seed = model, until, data, observed, seed
         self.problems: dict[str, Exception] = {}
-        self.warnings: list[str] = []
+        self.warnings = [note.text for note in model.flat.role_notes if note.caution]
         self.ode = self._find("ode", lambda: OdeSummary(model, until, observed))
         self.overview = self._find("overview", self._gather)
         self.plan = self._find("plan", lambda: choose_plan(model, self.need("ode"), sampling))
@@ -213,6 +217,12 @@ class Findings:
         self.duration_law = self._find("duration_law", self._duration)
         self.solution = self._attempt("solution", self._solution)
         self.r_effective = self._attempt("r_effective", self._r_effective)
+        made = {name: self._attempt(f"{name} check", partial(check, self)) for name, check in CHECKS.items()}
+        self.checks: dict[Name, Check] = {name: check for name, check in made.items() if check}
+
+    def disagreements(self, *names: Name) -> list[Check]:
+        """Those of these checks that were made and failed."""
+        return [self.checks[name] for name in names if name in self.checks and not self.checks[name].agrees]
 
     def _attempt(self, name: str, work: Callable[[], T]) -> T | None:
         try:
@@ -252,6 +262,9 @@ class Findings:
             "title": model.title,
             "unit": model.unit,
             "until": self.until,
+            "counted": {
+                name: names_of(model.flat, getattr(model.flat, name)) for name in ("hosts", "cases", "carriers")
+            },
             **{key: found and getattr(found, name) for key, name in thresholds.items()},
             "outbreak_probability": self.branching and self.branching.probability,
             "equations": equations if model.infected else None,
@@ -262,6 +275,7 @@ class Findings:
                 "peak_mean": self.peak_law and self.peak_law.mean,
                 "duration_log10_mean": self.duration_law and self.duration_law.log10_mean,
             },
+            "checks": [{"name": name, **check.to_dict()} for name, check in self.checks.items()],
             "fit": fit and {"estimates": fit.estimates, "intervals": fit.intervals, "converged": fit.converged},
         }
 
@@ -279,7 +293,7 @@ class Findings:
         flat = self.model.flat
         if not flat.infected.any():
             raise LeftOut(NOBODY_NAMED)
-        if not flat.initial_state[flat.infected].any():
+        if not flat.initial_state[flat.carriers].any():
             raise LeftOut("Nobody is infected at the start, so there is no single outbreak to follow to its end.")
         if flat.noises:
             raise LeftOut("The model has noise, under which the number infected can dwindle but never reaches 0.")
@@ -296,7 +310,7 @@ class Findings:
         return self._outbreak()
 
     def _outcomes(self, threads: int | None) -> Outcomes:
-        if self.paths and self.paths.infected[self.paths.extinct, -1].any():
+        if self.paths and self.paths.carriers_left[self.paths.extinct].any():
             raise LeftOut(
                 "In some runs of the sde method the infected dwindle to a fraction of a case and never reach 0, so "
                 "there is no time at which they end. Use --method exact or binomial."

@@ -12,10 +12,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from kermack.expr.terms import Term
-from kermack.formatting import joined, percent, span
+from kermack.formatting import percent, span
 from kermack.plotting import primitives, style
 from kermack.present.page import PANEL, Block, Caveat, Figure, Label, LeftOut, Table, figure
-from kermack.present.reporting.answers import mean_of, share_of_runs
+from kermack.present.reporting.answers import mean_of, named, share_of_runs
 from kermack.present.reporting.compute import Findings, Outcomes
 from kermack.present.reporting.ode_summary import (
     Observed,
@@ -42,7 +42,7 @@ class _Curves:
         self.ode: OdeSummary = findings.need("ode")
         self.colours = colours(self.model)
         self.compartments = compartment_terms(self.model.flat)
-        infected = [state.name for state in self.model.flat.states if state.infected]
+        infected = [self.model.flat.states[i].name for i in np.flatnonzero(self.model.flat.cases)]
         # The sum of several compartments is none of them, and takes no compartment's colour.
         self.infected_colour = self.colours[infected[0]] if len(set(infected)) == 1 else "#9c3b1b"
 
@@ -101,7 +101,7 @@ class _Curves:
             one = self.paths.infected[np.argmin(self.paths.faded)]
             ax.plot(self.paths.times, one, color="#666666", linewidth=0.6, label="one run")
         primitives.legend(ax, columns=2 if self.paths and self.paths.faded.any() else 3)
-        everyone = joined(self.model.infected) if len(self.model.infected) < 8 else "the infected compartments"
+        everyone = named(self.model, self.model.flat.cases)
         return self._finish(ax, f"{counted_in(self.model)} infected", f"The infected: everyone in {everyone}.")
 
     def incidence(self) -> Figure:
@@ -132,8 +132,8 @@ class _Curves:
                     self._term(ax, name, self.colours[name], self.compartments[name])
                 primitives.legend(ax, columns=5)
                 grouped = any(self.model.flat.variables[name].groups for name in names)
-                named = "; ".join(f"{name}: {meanings[name]}" if meanings[name] else name for name in names)
-                caption = f"{named.rstrip('.')}.{' Summed over the groups.' * grouped}"
+                key = "; ".join(f"{name}: {meanings[name]}" if meanings[name] else name for name in names)
+                caption = f"{key.rstrip('.')}.{' Summed over the groups.' * grouped}"
                 yield self._finish(ax, counted_in(self.model), caption)
 
     def from_solution(self) -> Iterator[Figure]:
@@ -231,7 +231,7 @@ def _tables(findings: Findings, outcomes: Outcomes) -> Iterator[Table]:
 
 def distributions(findings: Findings) -> Iterator[Block]:
     outcomes, unit = findings.need("outcomes"), findings.model.unit
-    text = "The final size leaves out the first cases, and a run ends the first time that nobody is infected."
+    text = "The final size leaves out the first cases, and a run ends the first time that no infection is left."
     if not outcomes.ended.all():
         text += f" Runs that were still going after {span(outcomes.until, unit)} show their figures so far."
     yield text
@@ -243,7 +243,7 @@ def distributions(findings: Findings) -> Iterator[Block]:
     if complete or outcomes.ended.sum() >= 10:
         law = findings.duration_law
         cheap = complete and law is not None and law.state_count <= _MOST_STEPPED_STATES
-        yield _histogram(findings, outcomes, "duration", law if cheap else None, "The time until nobody is infected.")
+        yield _histogram(findings, outcomes, "duration", law if cheap else None, "The time until no infection is left.")
     if complete and np.ptp(outcomes.peak_time) > 0:
         yield _histogram(findings, outcomes, "peak_time", None, "When the peak comes.")
     yield from _tables(findings, outcomes)

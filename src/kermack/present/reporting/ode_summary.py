@@ -25,8 +25,18 @@ _POINTS = 1000
 _FURTHER = 6  # times the horizon, in one further solve: a later end is of no use to a page about the horizon
 
 
+def _total(mask: np.ndarray) -> Term:
+    return terms.add_up(terms.state(i) for i in np.flatnonzero(mask).tolist())
+
+
 def infected_term(flat: Flat) -> Term:
-    return terms.add_up(terms.state(i) for i in np.flatnonzero(flat.infected).tolist())
+    """The infected hosts."""
+    return _total(flat.cases)
+
+
+def carriers_term(flat: Flat) -> Term:
+    """All that could still infect anyone, vectors and reservoirs included."""
+    return _total(flat.carriers)
 
 
 def infections_term(flat: Flat) -> Term:
@@ -100,7 +110,7 @@ class Observed:
 
 
 def all_cells(flat: Flat, observed: Sequence[Observed]) -> list[Term]:
-    cells = [infected_term(flat), infections_term(flat), *compartment_terms(flat).values()]
+    cells = [infected_term(flat), carriers_term(flat), infections_term(flat), *compartment_terms(flat).values()]
     return list(dict.fromkeys([*cells, *(cell for each in observed for cell in each.cells)]))
 
 
@@ -121,47 +131,49 @@ def is_whole(model: Model) -> bool:
 class OdeSummary:
     """The solution up to ``until``, as ``recorded[term][0, time]``.
 
-    ``end`` is the time at which the number infected falls for good below ``floor``: half a case, or for a model that
-    does not count whole people a thousandth of the peak. It is sought up to six times as far as ``until``, and is
+    ``infected``, ``size`` and ``peak`` count hosts, and ``carriers`` takes in vectors and reservoirs as well.
+    ``end`` is the time at which the carriers fall for good below ``floor``: half a case, or for a model that
+    does not count whole people a thousandth of their peak. It is sought up to six times as far as ``until``, and is
     None if not found. ``size``, ``peak`` and ``events`` are then for the whole outbreak, and else for the horizon.
     """
 
     def __init__(self, model: Model, until: float, observed: Sequence[Observed]) -> None:
         flat = model.flat
         counts = (cell for each in flat.variables.values() if each.kind == "event" for cell in each.cells)
-        self._terms = infected_term(flat), infections_term(flat), terms.add_up(counts)
+        self._terms = infected_term(flat), carriers_term(flat), infections_term(flat), terms.add_up(counts)
         self._cells = list(dict.fromkeys([*all_cells(flat, observed), *self._terms]))
         self._solver = Solver(flat, self._cells)
         self.until, self.times = until, with_rows(np.linspace(0, until, _POINTS + 1), observed)
         self.recorded = dict(zip(self._cells, self._solver(self.times)[:, None], strict=True))
-        self.infected = self.recorded[self._terms[0]][0]
+        self.infected, self.carriers = (self.recorded[term][0] for term in self._terms[:2])
         times, rows = self.times, self._rows(self.times)
-        self.floor = 0.5 if is_whole(model) else 1e-3 * self.infected.max()
+        self.floor = 0.5 if is_whole(model) else 1e-3 * self.carriers.max()
         self.end = None
-        if self.infected.any():
+        if self.carriers.any():
             with suppress(KermackError):  # Equations that fail past the horizon are not the report's concern.
                 further = np.append(times, np.linspace(until, _FURTHER * until, 2 * _POINTS + 1)[1:])
                 longer = self._rows(further)
-                above = np.flatnonzero(longer[0] >= self.floor)
+                above = np.flatnonzero(longer[1] >= self.floor)
                 if len(above) and further[above[-1]] < 0.9 * further[-1]:
                     times, rows = further, longer
-                    fine, infected = self._between(times, above[-1], above[-1] + 1)
-                    self.end = float(fine[np.argmax(infected < self.floor)])
-        infected, infections, events = rows
-        last = len(times) if self.end is None else np.flatnonzero(infected >= 1e-3 * self.floor)[-1] + 1
-        self.size = None if self._terms[1].op == "number" else float(infections.sum())
+                    fine, (_, left, *_) = self._between(times, above[-1], above[-1] + 1)
+                    self.end = float(fine[np.argmax(left < self.floor)])
+        infected, carriers, infections, events = rows
+        last = len(times) if self.end is None else np.flatnonzero(carriers >= 1e-3 * self.floor)[-1] + 1
+        self.size = None if self._terms[2].op == "number" else float(infections.sum())
         self.events = float(events[: max(last, len(self.times))].sum())
-        fine, near = self._between(times, max(infected.argmax() - 1, 0), min(infected.argmax() + 1, len(times) - 1))
+        top = int(infected.argmax())
+        fine, (near, *_) = self._between(times, max(top - 1, 0), min(top + 1, len(times) - 1))
         self.peak_time, self.peak = float(fine[near.argmax()]), float(near.max())
 
     def _rows(self, times: np.ndarray) -> np.ndarray:
-        """The infected, and the infections and all events since the previous time."""
+        """The infected, the carriers, and the infections and all events since the previous time."""
         return self._solver(times)[[self._cells.index(term) for term in self._terms]]
 
     def _between(self, times: np.ndarray, first: int, last: int) -> tuple[np.ndarray, np.ndarray]:
-        """A fine grid between two of the times, and the number infected on it."""
+        """A fine grid between two of the times, and ``_rows`` on it."""
         fine = np.linspace(times[first], times[last], 401)
-        return fine, self._rows(fine)[0]
+        return fine, self._rows(fine)
 
     @property
     def late(self) -> np.ndarray:
@@ -181,7 +193,14 @@ class OdeSummary:
         return "rising" if closing[-1] > closing[0] else "falling"
 
     @property
+    def persists(self) -> bool:
+        """Whether the infection is still there at the horizon, and not on its way out."""
+        return (
+            self.end is None and self.infected[-1] > 0 and self.carriers[-1] >= self.floor and self.trend != "falling"
+        )
+
+    @property
     def trough(self) -> float:
-        """The fewest infected between the first cases and the last return above ``floor``."""
-        above = np.flatnonzero(self.infected >= self.floor)
-        return float(self.infected[above[0] : above[-1] + 1].min()) if len(above) else self.floor
+        """The fewest carriers between the first cases and the last return above ``floor``."""
+        above = np.flatnonzero(self.carriers >= self.floor)
+        return float(self.carriers[above[0] : above[-1] + 1].min()) if len(above) else self.floor

@@ -13,7 +13,7 @@ from markupsafe import Markup
 from kermack.analysis.overview import Overview
 from kermack.errors import KermackError
 from kermack.formats.epi import read_expression
-from kermack.formatting import number, percent, span
+from kermack.formatting import number, per_head, percent, span
 from kermack.model import Model
 from kermack.present.mathml import inline, mathml, operator, tag
 from kermack.present.page import Block, Caveat, Code, Label, LeftOut, Table
@@ -80,7 +80,7 @@ def thresholds(findings: Findings) -> Iterator[Block]:
     if found.herd_immunity is not None and found.herd_immunity <= 1:
         rows.append(["Herd immunity threshold", percent(found.herd_immunity)])
     attack = list(found.attack_by_level().items())[: 2 * _MOST_ROWS]
-    rows += [[f"Share ever infected{f', {level}' * bool(level)}", percent(share)] for level, share in attack]
+    rows += [[f"Ever infected{f', {level}' * bool(level)}", per_head(share)] for level, share in attack]
     yield Table(["quantity", "value"], rows, "Properties of the equations.", r0_label(found))
     yield from _sensitivity(found)
     yield from _notes(found, "herd_immunity", "attack_rate", "sensitivity")
