@@ -57,8 +57,25 @@ ROLES = {
         lambda: two_kinds("(I + V) / N", "(I + 2 * V) / N", "I -> S @ I", "V -> @ V"),
         *("S I U V", "I V", "S U", ""),
     ),
+    "two species at one pond": (
+        lambda: two_kinds("W", "W", "compartment W = 0", "-> W @ I + V", "W -> @ W", "I -> S @ I", "V -> @ V"),
+        *("S I U V", "I V W", "S U", ""),
+    ),
     "dead-end host": (lambda: two_kinds("I", "I", "I -> S @ I", "V -> @ V"), "S I U V", "I V", "S U", ""),
     "species as levels": (lambda: by_species("I[man]"), "S[man] I[man]", "I", "S[man]", ""),
+    "levels all listed": (lambda: by_species("I"), "S I", "I", "S", "hosts-levels"),
+    "hosts as a remainder": (
+        lambda: written("I=1 U=9 V=0", "I, V", "-> I @ (9 - I) * V", "I -> @ I", "U -> V @ U * I", "V -> U @ V"),
+        *("I U V", "I V", "U", "hosts-several"),
+    ),
+    "vaccinated at birth": (
+        lambda: sir("V=9", "S -> I @ S * I", RECOVER, *DEATHS, "-> S (0.5) | V (0.5) @ 1", "V -> @ V / 100"),
+        *("S I R V", "I", "S", ""),
+    ),
+    "relapse within reinfection": (
+        lambda: sir("L=200", "S -> L @ S * I / N", "L -> I @ L * (0.01 + I / N)", RECOVER),
+        *("S I R L", "I L", "S", ""),
+    ),
     "shares": (ross, "x z", "x z", "", "hosts-several"),
     "shares, one listed": (lambda: ross("x"), "x", "x z", "", ""),
     "water unlisted": (cholera, "S I R", "I W", "S", ""),
@@ -164,7 +181,7 @@ def test_the_statement_sets_n_and_survives():
     model = written(
         "S=99 I=1 M=2*N", "I", "hosts S", "hosts I", "parameter hosts = 2", "hosts_: S -> I @ hosts * S * I / N"
     )
-    assert names_of(model.flat, model.flat.hosts) == ("S", "I")
+    assert model.hosts == ("S", "I")
     assert model.initial["M"] == 200
     assert km.parse(model.to_text()) == pickle.loads(pickle.dumps(model)) == model
     assert written("S=1 I=1", "I", "hosts: S -> I @ S").events == ("hosts",)

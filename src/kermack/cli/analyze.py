@@ -9,7 +9,15 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from kermack.cli.options import InfectedOption, JsonOption, ModelArgument, SetOption, load_model, split_pair
+from kermack.cli.options import (
+    HostsOption,
+    InfectedOption,
+    JsonOption,
+    ModelArgument,
+    SetOption,
+    load_model,
+    split_pair,
+)
 from kermack.cli.output import check_out, say, say_json, write_csv, write_figure
 from kermack.errors import ModelError, listing
 from kermack.formatting import per_head, wrap
@@ -26,6 +34,7 @@ def command(
     source: ModelArgument,
     settings: SetOption = None,
     infected: InfectedOption = None,
+    hosts: HostsOption = None,
     among: Annotated[
         list[str] | None,
         typer.Option(
@@ -59,7 +68,7 @@ def command(
     from kermack.analysis import dynamics
     from kermack.analysis.overview import gather
 
-    model = load_model(source, settings, infected)
+    model = load_model(source, settings, infected, hosts)
     asked = sum(each is not None for each in (bifurcation, forcing, phase))
     if out is not None and asked != 1:
         raise ModelError("--out writes one diagram: choose it with one of --bifurcation, --forcing and --phase.")

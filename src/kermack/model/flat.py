@@ -268,10 +268,10 @@ class Flat:
         """A mask: the hosts who can be newly infected."""
         return roles.find_susceptible(self)
 
-    @property
+    @cached_property
     def role_notes(self) -> tuple[Note, ...]:
         """What an answer about hosts must say where the structure left their choice open."""
-        return self.census.notes
+        return self.census.notes + roles.notes_on_levels(self)
 
     @cached_property
     def watched(self) -> tuple[int, ...]:

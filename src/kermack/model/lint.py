@@ -20,7 +20,7 @@ def lint(model: Model) -> list[Note]:
 def _others_in_n(model: Model) -> list[Note]:
     """A note if a rate reads the default N, and that takes in a vector, a reservoir, a tally or the dead."""
     flat, source = model.flat, model.source
-    ties = [note for note in flat.role_notes if note.kind == "hosts-tally"]
+    ties = [note for note in flat.census.notes if note.kind == "hosts-tally"]
     others = np.array([state.compartment for state in flat.states]) & ~flat.hosts
     declared = (each.name for each in (*source.parameters, *source.compartments, *source.lets))
     if source.hosts or not (others.any() or ties) or "N" in declared:

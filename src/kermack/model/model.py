@@ -14,6 +14,7 @@ from kermack.expr import terms
 from kermack.model import settings, syntax
 from kermack.model.expand import expand
 from kermack.model.flat import Flat
+from kermack.model.roles import names_of
 from kermack.model.staging import Form
 from kermack.model.syntax import Level, Source
 from kermack.model.to_text import write_expression, write_model
@@ -75,6 +76,11 @@ class Model:
     @property
     def infected(self) -> tuple[str, ...]:
         return tuple(map(write_expression, self.source.infected))
+
+    @property
+    def hosts(self) -> tuple[str, ...]:
+        """The compartments that the answers are about: those of the ``hosts`` line, or found from the structure."""
+        return names_of(self.flat, self.flat.hosts)
 
     @property
     def parameters(self) -> dict[str, Any]:

@@ -24,19 +24,20 @@ _SIGNS = 10  # how many ``_likeness`` gives
 class Populations:
     """``moves`` holds each transition's (from, to) states, and ``number`` the population of each ``block``.
 
-    The levels of a compartment are one block, unless ``infected`` lists only some levels of a compartment. ``spare``
-    masks the blocks that an event takes or gives beside the individual, and ``tied`` those of which the structure
-    cannot tell which is the individual.
+    The levels of a compartment are one block, unless ``infected`` lists only some of them or ``by_level`` is set.
+    ``spare`` masks the blocks that an event takes or gives beside the individual, and ``tied`` those of which the
+    structure cannot tell which is the individual.
     """
 
-    def __init__(self, flat: Flat) -> None:
+    def __init__(self, flat: Flat, *, by_level: bool = False) -> None:
         self.flat = flat
         kinds = {(state.name, state.infected) for state in flat.states}
-        self.block = blocks_of(flat, by_level=len(kinds) > len(dict(kinds)))
+        self.block = blocks_of(flat, by_level=by_level or len(kinds) > len(dict(kinds)))
         self.number = np.arange(self.block.max() + 1)
         self.spare, self.tied = np.zeros((2, len(self.number)), dtype=bool)
         self.moves: list[list[tuple[int, int]]] = [[] for _ in flat.transitions]
         several = []
+        born: dict[int, int] = {}
         for row, transition in enumerate(flat.transitions):
             signs = {change > 0 for _, change in transition.changes}
             if len(signs) == 2 and len(transition.changes) > 2:
@@ -45,6 +46,9 @@ class Populations:
                 (source, taken), (target, given) = sorted(transition.changes, key=lambda pair: pair[1])
                 if taken + given == 0 or (flat.infected[target] > flat.infected[source] and given <= 2):
                     self._move(row, source, target)
+            elif [change for _, change in transition.changes] == [1]:  # the destinations of one birth are of one kind
+                ((target, _),) = transition.changes
+                self._join(born.setdefault(transition.counter, target), target)
         for change in (change for action in flat.actions for step in action.steps for change in step):
             if change.source:
                 self._join(change.source[0], change.target[0])
@@ -53,7 +57,7 @@ class Populations:
         elif not any(self.moves):
             self._pair_halves()
 
-    def influence(self) -> Influence:
+    def _influence(self) -> Influence:
         return Influence(self.flat, self.moves, self.block, generic_parameters(self.flat))
 
     def _join(self, a: int, b: int) -> None:
@@ -67,7 +71,7 @@ class Populations:
 
     def _pair_halves(self) -> None:
         """Equations copied term by term write a move as two events with one rate: ``S ->`` and ``-> I``."""
-        influence = self.influence()
+        influence = self._influence()
         rates = influence.rates_at(influence.amount * np.sqrt(np.arange(2, len(self.block) + 2))[:, None])[:, 0]
         keys = [f"{rate:.10e}" for rate in rates]
         halves = [(row, *each.changes[0]) for row, each in enumerate(self.flat.transitions) if len(each.changes) == 1]
@@ -82,7 +86,7 @@ class Populations:
     @cached_property
     def _traits(self) -> np.ndarray:
         """For each block, the signs of holding individuals, the weightiest first."""
-        influence = self.influence()
+        influence = self._influence()
         effects = influence.effects(influence.probe + influence.amount * self.flat.infected)
         raises = influence.drivers(effects, influence.exposed(effects)) & ~influence.takes
         by_cases = (raises | influence.takes)[:, influence.infected].any(axis=1)

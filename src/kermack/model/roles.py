@@ -39,6 +39,7 @@ class Census:
     hosts: np.ndarray
     population: np.ndarray
     moves: Moves
+    stated: bool
     notes: tuple[Note, ...] = ()
 
 
@@ -53,8 +54,22 @@ def with_roles(flat: Flat, stated: np.ndarray | None, *, default_n: bool) -> Fla
     cases = (hosts & flat.infected).tolist()
     rises = (max(0, sum(change for state, change in each.changes if cases[state])) for each in flat.transitions)
     transitions = (replace(each, infections=n) if n else each for each, n in zip(flat.transitions, rises, strict=True))
-    census = Census(hosts, populations.number[populations.block], populations.moves, notes)
+    census = Census(hosts, populations.number[populations.block], populations.moves, stated is not None, notes)
     return replace(flat, transitions=tuple(transitions), census=census)
+
+
+def notes_on_levels(flat: Flat) -> tuple[Note, ...]:
+    """A caution if one level of a group, which is counted with the rest, infects others but never its own kind."""
+    if flat.census.stated or not flat.groups or any(note.caution for note in flat.census.notes):
+        return ()
+    survey = _Survey(Populations(flat, by_level=True), generic_parameters(flat) * (flat.parameter_values != 0))
+    if not flat.infected.any() or not any(caution for *_, caution in survey.among_infected()[1]):
+        return ()
+    text = (
+        "Every level is counted as hosts, though one infects only the others, as a vector would. To settle it, add "
+        f"the line {hosts_line(flat, flat.hosts)}, or one that lists only the levels that the answers are about."
+    )
+    return (Note("hosts-levels", text),)
 
 
 def names_of(flat: Flat, mask: np.ndarray) -> tuple[str, ...]:
@@ -72,7 +87,7 @@ def hosts_line(flat: Flat, mask: np.ndarray) -> str:
 def _find_hosts(populations: Populations, default_n: bool) -> tuple[np.ndarray, tuple[Note, ...]]:
     """The hosts of a model that has no ``hosts`` line, with a note on each choice that could have gone another way."""
     flat, block = populations.flat, populations.block
-    survey = _Survey(populations)
+    survey = _Survey(populations, generic_parameters(flat))
     hosts, doubts = survey.among_infected() if flat.infected.any() else (survey.without_infection(), [])
     if flat.infected.any() and (survey.living & ~hosts).any():
         joined, unsure = survey.bystanders(hosts, default_n)
@@ -99,9 +114,9 @@ _Doubt = tuple[
 class _Survey:
     """The evidence on who the hosts are. Masks are over blocks. Rates are probed only where there is a choice."""
 
-    def __init__(self, populations: Populations) -> None:
+    def __init__(self, populations: Populations, parameter: np.ndarray) -> None:
         self.populations, self.number = populations, populations.number
-        self.graph = graph = populations.influence()
+        self.graph = graph = Influence(populations.flat, populations.moves, populations.block, parameter)
         self.living = graph.infected | graph.uninfected
         self.steps = np.zeros((len(self.number),) * 2, dtype=bool)  # [to, from]
         for source, target in {pair for pairs in populations.moves for pair in pairs}:
@@ -127,8 +142,8 @@ class _Survey:
     def among_infected(self) -> tuple[np.ndarray, list[_Doubt]]:
         """The populations with a listed infected compartment, less reservoirs and vectors.
 
-        A reservoir has no susceptibles. A vector passes the infection on, though never to its own kind, and is less
-        like a host than another population is, by its ``standing``.
+        A reservoir has no susceptibles. A vector passes the infection on, though never to its own kind (not even
+        through a reservoir), and is less like a host than another population is, by its ``standing``.
         """
         graph, listed = self.graph, self._split(self.graph.infected)
         if len(listed) == 1:
@@ -138,14 +153,18 @@ class _Survey:
         # In shares the susceptibles are 1 - x, so that the flow into x reads x. The flow into water does not.
         implicit = [each for each, rows in zip(listed, entries, strict=True) if graph.reads[rows][:, each].any()]
         explicit = [each for each in listed if (each & exposed).any()]
+        # Bacteria that multiply read themselves too, but only a shortage of susceptibles ends at a fixed total.
+        shares = [each for each in implicit if self._is_limited(each, drivers)]
         contact = drivers.any(axis=1)
+        reservoirs = ~np.any([np.isin(self.number, self.number[exposed]), *shares], axis=0)
+        feeds = (graph.gives.T.astype(float) @ (drivers | graph.takes) > 0) & reservoirs[:, None]
 
         def infections(each: np.ndarray) -> np.ndarray:
             return np.flatnonzero(contact & graph.sources[:, each & exposed].any(axis=1))
 
         def is_go_between(each: np.ndarray) -> bool:
             infects_others = drivers[graph.gives[:, ~each].any(axis=1)][:, each].any()
-            return bool(infects_others and not drivers[infections(each)][:, each].any())
+            return bool(infects_others and not drivers[infections(each)][:, reachable(feeds, each)].any())
 
         def standing(each: np.ndarray) -> tuple[bool, bool, bool]:
             """Whether it has an immune class, whether its members share the bites, and whether it recovers."""
@@ -156,10 +175,10 @@ class _Survey:
 
         best = max(map(standing, explicit), default=None)
         kept = [each for each in explicit if standing(each) == best or not is_go_between(each)] or implicit or listed
+        if best is not None and not any(best[:2]) and all(map(is_go_between, kept)):
+            kept += [each for each in shares if not (each & exposed).any()]
         hosts = np.any(kept, axis=0)
         doubts: list[_Doubt] = []
-        # Bacteria that multiply read themselves too, but only a shortage of susceptibles ends at a fixed total.
-        shares = [each for each in implicit if self._is_limited(each, drivers)]
         if (vectors := np.any([hosts, *explicit, *shares], axis=0) & ~hosts).any():
             doubts.append(("hosts-vectors", vectors, "Those in {} look like vectors, and are not counted", True))
         if len(kept) > 1:
@@ -248,7 +267,8 @@ class _Routes:
         parameter[changed] = generic_parameters(flat)[changed]
         self.graph = graph = Influence(flat, flat.census.moves, blocks_of(flat, by_level=True), parameter)
         effects = graph.effects(graph.probe)
-        self.drivers = graph.drivers(effects, self._commonest(graph.exposed(effects)))
+        self.stock = self._commonest(graph.exposed(effects))
+        self.drivers = graph.drivers(effects, self.stock)
         self.contact = self.drivers.any(axis=1) & graph.sources[:, graph.uninfected].any(axis=1)
         self.infection = graph.gives[:, graph.infected].any(axis=1) & ~graph.sources[:, graph.infected].any(axis=1)
         self.catalyst = np.asarray(self.drivers[self.contact | self.infection].any(axis=0))
@@ -296,14 +316,17 @@ class _Routes:
         """The mask [to, from] of who raises the flow into whom, among the infected and the ``unlisted``.
 
         Being infected again is no link: neither by contact, nor by an import that strikes the recovered as it does the
-        susceptible. A relapse is one.
+        susceptible. A relapse is one, even if it shares an event with reinfection.
         """
         graph = self.graph
-        idle, busy = graph.rates_at(np.stack([graph.probe, np.full_like(graph.probe, graph.amount)], axis=1)).T
-        stock = graph.sources[:, graph.uninfected & ~unlisted].any(axis=1)
-        imports = np.unique(idle[self.infection & stock & (idle > 0)])
+        probes = graph.probe * ~self.catalyst[graph.block], np.full_like(graph.probe, graph.amount)
+        idle, busy = graph.rates_at(np.stack(probes, axis=1)).T
+        stock = self.stock & ~graph.gives[self.contact].any(axis=0)
+        from_stock = graph.sources[:, stock | graph.uninfected & ~unlisted].any(axis=1)
+        imports = np.unique(idle[self.infection & from_stock & (idle > 0)])
         imported = self.infection & np.isclose(idle[:, None], imports, rtol=1e-9, atol=0).any(axis=1)
-        drives = self.drivers | graph.sources & ((busy != 0) & ~self.contact & ~imported)[:, None]
+        unaided = np.where(self.contact, self.infection & (idle > 0) & (imports.size == 0), (busy != 0) & ~imported)
+        drives = self.drivers | graph.sources & unaided[:, None]
         either = graph.infected | unlisted
         return (graph.gives.T.astype(float) @ drives > 0) & np.outer(either, either)
 

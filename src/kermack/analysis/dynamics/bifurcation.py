@@ -244,7 +244,7 @@ class _BranchSearch:
         )
 
     def _infected(self, x: np.ndarray) -> Any:
-        return x[self.system.infected].sum(axis=0) / (x.sum(axis=0) if self.system.shares else 1)
+        return x[self.system.cases].sum(axis=0) / (x[self.system.hosts].sum(axis=0) if self.system.shares else 1)
 
     def _mark(self, kind: BifurcationKind, z: np.ndarray, period: float | None = None) -> None:
         x = np.maximum(z[:-1], 0)

@@ -33,8 +33,9 @@ class Equilibrium:
     ``state`` maps labels such as ``S`` and ``I[child]`` to numbers, or to shares where the population grows at the
     rate ``growth`` (otherwise None). ``eigenvalues`` are sorted by falling real part, and hold no zeros for conserved
     totals; with fixed waits they are the leading roots of the characteristic equation. ``stable`` says that all have
-    negative real parts. ``endemic`` is None where the model names nobody as infected. A ``dimension`` above 0 marks a
-    continuum: ``state`` is then one of its points, and the eigenvalues are those across it there.
+    negative real parts. ``endemic`` says that some host, vector or reservoir is infected, and is None where the model
+    names nobody as infected. A ``dimension`` above 0 marks a continuum: ``state`` is then one of its points, and the
+    eigenvalues are those across it there.
     """
 
     state: dict[str, float]
@@ -109,9 +110,13 @@ def find_zeros(system: VectorField, p: float) -> list[Zero]:
         # A singular Jacobian alone is also what a bifurcation looks like. A continuum gives each start its own answer.
         nullities, points = zip(*members, strict=True)
         zeros += [Zero(points[0], min(nullities), points[1:])] if len(points) > 2 else map(Zero, points)
-    return sorted(
-        zeros, key=lambda zero: (system.size > 1 and not zero.x.any(), zero.x[system.infected].sum(), -zero.x.sum())
-    )
+
+    def rank(zero: Zero) -> tuple[bool, bool, float, float]:
+        # Where the susceptibles are a remainder, such as 1 - x, a state of zeros is a healthy population.
+        is_empty = system.size > 1 and not zero.x.any() and (system.origins.any() or not system.infected.any())
+        return bool(is_empty), zero.x[system.infected].any(), zero.x[system.cases].sum(), -zero.x.sum()
+
+    return sorted(zeros, key=rank)
 
 
 def describe_zeros(system: VectorField, zeros: list[Zero]) -> list[Equilibrium]:
@@ -153,7 +158,7 @@ def _guesses(system: VectorField, p: float) -> Iterator[np.ndarray]:
 def _without_cases(system: VectorField, p: float) -> np.ndarray:
     """The initial state, with the infected handed back to the susceptibles with whom they share a conserved total."""
     x = np.where(system.infected, 0, system.start(p))
-    weights = np.where(system.susceptible, x + 1e-9 * system.scale(p), 0)
+    weights = np.where(system.origins, x + 1e-9 * system.scale(p), 0)
     if len(system.conservation_laws):
         spread = weights[:, None] * system.conservation_laws.T
         x = x + spread @ np.linalg.pinv(system.conservation_laws @ spread) @ (
