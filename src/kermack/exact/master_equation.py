@@ -9,8 +9,8 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 import numpy as np
-from numpy.typing import ArrayLike
 
+from kermack.calendars import Times, date_coordinate, model_times
 from kermack.errors import LimitError
 from kermack.exact.outbreak import cap_note
 from kermack.markov import inputs, jump_process
@@ -19,7 +19,7 @@ from kermack.markov.state_space import StateSpace, explore
 from kermack.markov.uniformisation import UniformisedChain, whole_steps
 from kermack.model.model import require_infected, require_model
 from kermack.plotting import style
-from kermack.plotting.primitives import band
+from kermack.plotting.primitives import band, label_axes, time_axis
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -40,14 +40,16 @@ class TimeCourse:
     def __init__(
         self,
         model: Model,
-        times: ArrayLike,
+        times: Times,
         dt: float | None,
         cap: jump_process.CapOption,
         max_states: int | None,
         wanted: tuple[int, ...] = (),
     ) -> None:
         flat = require_model(model)
-        self._model, self._options, self.times = model, (dt, cap, max_states), inputs.times(times)
+        self._model, self._options = model, (dt, cap, max_states)
+        self.times = inputs.times(model_times("times", times, flat.calendar))
+        self._dates = date_coordinate(flat.calendar, self.times)
         wanted = wanted or tuple(np.flatnonzero(flat.infected).tolist() or range(len(flat.states)))
         process = reduce_model(flat, [*wanted, *jump_process.capped_states(flat, cap)], every_event=dt is not None)
         space = explore(jump_process.with_caps(process, cap), max_states)
@@ -87,7 +89,7 @@ class TimeCourse:
     def _over_time(self, values: np.ndarray, name: str) -> xr.DataArray:
         import xarray as xr
 
-        return xr.DataArray(values, {"time": self.times}, name=name)
+        return xr.DataArray(values, {"time": self.times, **self._dates}, ["time"], name=name)
 
     def marginal(self, name: str | None = None) -> xr.DataArray:
         """Probabilities over ``time`` and the count in a compartment ("I", "I[child]"), or the number infected."""
@@ -105,7 +107,8 @@ class TimeCourse:
             self.error_bound = max(self.error_bound, wider.error_bound)
         table = self._marginals[key]
         coordinates = {"time": self.times, key: self._least[key] + np.arange(table.shape[1])}
-        return xr.DataArray(table.copy(), coordinates, name="probability", attrs={"error_bound": self.error_bound})
+        attrs = {"error_bound": self.error_bound}
+        return xr.DataArray(table.copy(), coordinates | self._dates, ["time", key], name="probability", attrs=attrs)
 
     def _table(self, name: str | None) -> tuple[str, np.ndarray, np.ndarray]:
         marginal = self.marginal(name)
@@ -136,12 +139,14 @@ class TimeCourse:
             name = self._model.compartments[0]
         label, values, table = self._table(name)
         ax, running = style.axes(ax), np.cumsum(table, axis=1)
+        calendar = self._model.flat.calendar
+        at, across = time_axis(self.times, self._model.unit, calendar and calendar.to_date(self.times))
         for share, alpha in ((0.95, 0.15), (0.5, 0.3)):
             low, high = (values[np.argmax(running >= (1 + sign * share) / 2, axis=1)] for sign in (-1, 1))
-            band(ax, self.times, low, high, style.colour(0), alpha, label=f"central {share:.0%}")
-        ax.plot(self.times, table @ values, color=style.colour(0), label="mean")
-        unit = f" ({self._model.unit})" if self._model.unit else ""
-        ax.set(xlabel=style.literal(f"time{unit}"), ylabel=style.literal(label), ylim=(self._least[label], None))
+            band(ax, at, low, high, style.colour(0), alpha, label=f"central {share:.0%}")
+        ax.plot(at, table @ values, color=style.colour(0), label="mean")
+        label_axes(ax, across, label)
+        ax.set_ylim(bottom=self._least[label])
         ax.legend(frameon=False)
         return ax
 
@@ -155,7 +160,7 @@ class TimeCourse:
 
 def distribution(
     model: Model,
-    times: ArrayLike,
+    times: Times,
     *,
     dt: float | None = None,
     cap: jump_process.CapOption = None,
@@ -168,7 +173,7 @@ def distribution(
     model : Model
         A model of whole people whose rates do not change with time.
     times : array_like
-        Increasing times, from 0 on.
+        Increasing times, from 0 on. They may be dates if the model has a ``start``.
     dt : float, optional
         The chain then moves in steps, each with at most one event, and a time shows the last step completed.
     cap : int or dict, optional

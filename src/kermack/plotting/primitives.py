@@ -32,10 +32,23 @@ def _tick(value: float, _: Any) -> str:
 def label_axes(ax: Axes, x: str, y: str) -> None:
     """Name the axes, and write ticks in full, since an offset in the corner is easily missed."""
     ax.set(xlabel=style.literal(x), ylabel=style.literal(y))
+    if type(ax.xaxis.get_major_formatter()).__name__ == "AutoDateFormatter":
+        date_ticks(ax)
     for axis in (ax.xaxis, ax.yaxis):
         if axis.get_scale() == "linear" and type(axis.get_major_formatter()).__name__ == "ScalarFormatter":
             axis.set_major_formatter(_tick)
             axis.get_major_locator().set_params(nbins=5, steps=[1, 2, 2.5, 5, 10])  # type: ignore[call-arg]
+
+
+def date_ticks(ax: Axes) -> None:
+    """Short ticks for an x axis of dates, few enough for a small panel."""
+    from matplotlib import dates
+
+    ax.xaxis.set_major_locator(locator := dates.AutoDateLocator(minticks=3, maxticks=7))
+    formats = ["%Y", "%b", "%d %b", "%H:%M", "%H:%M", "%S.%f"]
+    at_turn = ["", "%Y", "%d %b", "%d %b", "%H:%M", "%H:%M"]
+    corner = ["", "%Y", "%Y", "%Y", "%Y-%m-%d", "%Y-%m-%d %H:%M"]
+    ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, None, formats, corner, at_turn))
 
 
 def fix_margins(ax: Axes) -> None:
@@ -51,6 +64,13 @@ def fix_margins(ax: Axes) -> None:
 
 def time_label(unit: str | None, what: str = "time") -> str:
     return f"{what} ({units(unit)})" if unit else what
+
+
+def time_axis(times: np.ndarray, unit: str | None, dates: Any = None) -> tuple[np.ndarray, str]:
+    """What to draw along x, and its label: the ``dates`` if all the times have one, or else the times."""
+    if dates is not None and not np.isnat(dates := np.asarray(dates, "datetime64[us]")).any():
+        return dates, "date"
+    return times, time_label(unit)
 
 
 def legend(ax: Axes, handles: Sequence[Any] | None = None, columns: int = 3) -> None:

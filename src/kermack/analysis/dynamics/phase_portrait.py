@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from kermack.analysis.dynamics.equilibria import describe_zeros, find_zeros
 from kermack.analysis.dynamics.vector_field import VectorField
+from kermack.calendars import Time, read_until
 from kermack.errors import ModelError, UnsupportedError, suggest
 from kermack.expr import terms
 from kermack.model import Model
@@ -18,7 +19,6 @@ from kermack.model.flat import Flat
 from kermack.model.model import require_model
 from kermack.ode.horizon import horizon
 from kermack.ode.solver import Solver
-from kermack.validation import check_positive
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -43,7 +43,7 @@ def phase_portrait(
     y: str | None = None,
     *,
     starts: Sequence[Mapping[str, ArrayLike | Mapping[Any, Any]]] = (),
-    until: float | None = None,
+    until: Time | None = None,
     ax: Axes | None = None,
 ) -> Axes:
     """Draw the solution in the plane of the compartments ``x`` and ``y``, by default susceptible and infectious.
@@ -57,7 +57,7 @@ def phase_portrait(
     flat = require_model(model)
     if not isinstance(starts, Sequence) or not all(isinstance(each, Mapping) for each in starts):
         raise ModelError("starts must be a list of initial values, such as [{'S': 500, 'I': 100}].")
-    times = np.linspace(0, horizon(model) if until is None else check_positive("until", until), 4001)
+    times = np.linspace(0, horizon(model) if until is None else read_until(until, flat.calendar), 4001)
     names = _choose(flat, x, y)
     weights = np.array([[name in (state.name, state.label) for state in flat.states] for name in names], dtype=float)
     cells = [terms.state(i) for i in range(len(flat.states))]

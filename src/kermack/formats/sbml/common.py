@@ -10,11 +10,11 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from kermack.calendars import DAYS
 from kermack.expr import terms
 from kermack.expr.calculus import vanishes
 from kermack.expr.terms import Term
 from kermack.model.flat import Flat, stages_of
-from kermack.tables.units import DAYS
 
 NAMESPACE = "urn:kermack:sbml:1"
 # The units that are written to, and recognised in, a file's unit definitions.
