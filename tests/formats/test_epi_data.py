@@ -21,3 +21,22 @@ def test_a_missing_file_is_an_error_for_a_table_but_waits_for_an_observation():
     with pytest.raises(km.DataError, match=r"(?s)line 3.*absent\.csv"):
         km.parse(AGES + 'parameter p[age] = table("absent.csv")')
     assert "absent.csv" in km.parse(AGES + 'observe x = X from "absent.csv"').source.observations[0].problem
+
+
+@pytest.mark.parametrize(
+    ("function", "table", "knots"),
+    [
+        ("steps", "date,x\n2020-02-28,1\n2020-03-02,2\n", "[[2020-02-28, 1], [2020-03-02, 2]]"),
+        ("linear", "day,date,x\n1,28/02/2020,1\n4,02/03/2020,2\n", "[[2020-02-28, 1], [2020-03-02, 2]]"),
+        ("steps", "week,x\n2020-W09,1\n2020-W10,2\n", "[[2020-02-24, 1], [2020-03-02, 2]]"),
+        ("linear", "week,x\n2020-W09,1\n2020-W10,2\n", "[[2020-02-27, 1], [2020-03-05, 2]]"),
+        ("steps", "week ending,x\n2020-03-01,1\n2020-03-08,2\n", "[[2020-02-24, 1], [2020-03-02, 2]]"),
+        ("steps", "year,month,x\n2020,2,1\n2020,3,2\n", "[[2020-02-01, 1], [2020-03-01, 2]]"),
+        ("steps", "week,x\n0,1\n3,2\n", "[[0, 1], [3, 2]]"),
+    ],
+)
+def test_a_series_may_have_dates(function, table, knots, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "x.csv").write_text(table)
+    text = f"unit week\nstart 2020-02-20\ncompartment X = 0\nup: -> X @ {function}"
+    assert km.parse(f'{text}("x.csv", "x")') == km.parse(f"{text}({knots})")

@@ -16,6 +16,7 @@ from kermack.cli.options import (
     SetOption,
     load_model,
     split_pair,
+    time_or_date,
 )
 from kermack.cli.output import check_out, frame_text, say, say_json, write_csv, write_figure
 from kermack.errors import KermackError, LimitError, ModelError, NumericalError, UnsupportedError, suggest
@@ -104,6 +105,7 @@ def _summary(key: str, result: Any, name: str | None, levels: list[float] | None
         marginal = result.marginal(name)
         return {
             "times": result.times,
+            **({"dates": marginal["date"].values} if marginal.ndim < len(marginal.coords) else {}),
             "mean": result.mean(name).values,
             "std": result.std(name).values,
             "values": marginal[marginal.dims[1]].values,
@@ -121,6 +123,7 @@ def _text(key: str, result: Any, summary: dict[str, Any], name: str | None) -> s
     if key == "distribution":
         columns = {
             "time": result.times,
+            "date": summary.get("dates"),
             "mean": summary["mean"],
             "sd": summary["std"],
             "P(nobody infected)": summary["extinct"],
@@ -154,13 +157,15 @@ def _table(summaries: dict[str, dict[str, Any]]) -> Any:
         else:
             pmf = np.atleast_2d(summary["pmf"])
             rows = {
+                **({"date": np.repeat(summary["dates"], pmf.shape[1])} if "dates" in summary else {}),
                 "time": np.repeat(summary.get("times", np.nan), pmf.shape[1]),
                 "value": np.tile(summary["values"], len(pmf)),
                 "probability": pmf.ravel(),
                 "cumulative": pmf.cumsum(axis=1).ravel(),
             }
         parts.append(pd.DataFrame(rows).assign(quantity=key))
-    table = pd.concat(parts).reindex(columns=["quantity", "time", "value", "probability", "cumulative"])
+    dated = ["date"] * any("date" in part for part in parts)
+    table = pd.concat(parts).reindex(columns=["quantity", "time", *dated, "value", "probability", "cumulative"])
     return table if "distribution" in summaries else table.drop(columns="time")
 
 
@@ -196,8 +201,15 @@ def command(
         list[str] | None, typer.Option(metavar="N", help="A cap on whatever is unbounded; or NAME=N, repeatable.")
     ] = None,
     dt: Annotated[float | None, typer.Option(help="Move in steps of this length, with at most one event each.")] = None,
-    until: Annotated[float | None, typer.Option(help="Give the distribution over time, from 0 to this.")] = None,
-    times: Annotated[str | None, typer.Option(metavar="T1,T2", help="Give the distribution at these times.")] = None,
+    until: Annotated[
+        Any,
+        typer.Option(
+            parser=time_or_date, metavar="TIME", help="Give the distribution over time, up to this time or date."
+        ),
+    ] = None,
+    times: Annotated[
+        str | None, typer.Option(metavar="T1,T2", help="Give the distribution at these times or dates.")
+    ] = None,
     compartment: Annotated[
         str | None, typer.Option(metavar="NAME", help="Show this compartment in place of the number infected.")
     ] = None,
@@ -220,6 +232,7 @@ def command(
     import numpy as np
 
     from kermack import exact
+    from kermack.calendars import is_date, model_times
 
     loaded, asked = load_model(model, settings, infected, hosts), _questions(what or [])
     check_out(out, (".csv", ".png", ".svg"), loaded.source.files)
@@ -231,9 +244,9 @@ def command(
         "quasi_stationary": lambda: exact.quasi_stationary(loaded, approximate=approximate, **limits),
     }
     if times is not None or until is not None or "distribution" in asked:
-        end = loaded.until if until is None else until
+        end = loaded.until if until is None else model_times("--until", until, loaded.flat.calendar)
         if times is not None and until is None:
-            moments = [_number(each, "--times") for each in times.split(",")]
+            moments = [each if is_date(each) else _number(each, "--times") for each in times.split(",")]
         elif times is None and end is not None and 0 < end < np.inf:
             moments = np.linspace(0, end, 101).tolist()
         else:

@@ -76,6 +76,7 @@ def command(
     ] = None,
     likelihood: Annotated[str, _option("--likelihood", "NAME", "negbin, poisson, least-squares or exact.")] = "negbin",
     start: Annotated[str | None, _option("--start", "DATE", "The date of model time 0.")] = None,
+    end: Annotated[str | None, _option("--end", "DATE", "The last date or time to fit.")] = None,
     level: Annotated[float, _option("--level", "SHARE", "The level of the intervals.")] = 0.95,
     starts: Annotated[int | None, _option("--starts", "N", "How many points to search from.")] = None,
     ahead: Annotated[float | None, _option("--forecast", "TIME", "Forecast so far ahead, in the model's unit.")] = None,
@@ -121,6 +122,7 @@ def command(
             free=read_free(free),
             likelihood=cast("Any", likelihood),  # fit checks it, and suggests the nearest
             start=start,
+            end=end,
             level=level,
             starts=starts,
             **reading,

@@ -18,7 +18,19 @@ from kermack.errors import LimitError, ModelError
 if TYPE_CHECKING:
     import numpy as np
 
+    from kermack.calendars import Time
     from kermack.model import Model
+
+
+def time_or_date(text: str) -> float | str:
+    """A number, or a date as text, which the library reads against the model's start."""
+    from kermack.calendars import is_date
+
+    try:
+        return text if is_date(text) else float(text)
+    except ValueError:
+        raise typer.BadParameter(f"{text!r} is neither a number nor a date such as 2020-03-23.") from None
+
 
 ModelArgument = Annotated[
     str, typer.Argument(metavar="MODEL", help="A catalogue name, or the path of an .epi or SBML file.")
@@ -41,8 +53,13 @@ HostsOption = Annotated[
 ]
 JsonOption = Annotated[bool, typer.Option("--json", help="Print one JSON object and nothing else.")]
 UntilOption = Annotated[
-    float | None,
-    typer.Option("--until", metavar="TIME", help="The last time. By default the model's own, or one that suits it."),
+    Any,
+    typer.Option(
+        "--until",
+        parser=time_or_date,
+        metavar="TIME",
+        help="The last time or date. By default the model's own, or one that suits it.",
+    ),
 ]
 StepOption = Annotated[float | None, typer.Option("--step", metavar="TIME", help="The time between outputs.")]
 PointsOption = Annotated[
@@ -132,13 +149,18 @@ def load_model(
     for setting in settings or ():
         name, value = split_pair(setting, "--set", "beta=0.4")
         values.pop(name, None)  # The last one given is applied last.
-        values[name] = read_expression(value, f"--set {name}")
+        values[name] = read_expression(value, f"--set {name}", dated=model.flat.calendar is not None)
     return model.set(values) if values else model
 
 
-def read_vary(options: list[str] | None) -> dict[str, Any] | None:
+def read_vary(options: list[str] | None, model: Model) -> dict[str, Any] | None:
     """The ``vary`` argument that ``--vary`` describes."""
     import numpy as np
+
+    from kermack.calendars import model_times
+
+    def numbers(texts: list[str]) -> np.ndarray:
+        return np.array(model_times("--vary", [time_or_date(each) for each in texts], model.flat.calendar), dtype=float)
 
     values: dict[str, Any] = {}
     for option in options or ():
@@ -147,11 +169,11 @@ def read_vary(options: list[str] | None) -> dict[str, Any] | None:
             raise ModelError(f"--vary names '{name}' twice. List all its values at once, as in {name}=0.2,0.3,0.4.")
         try:
             if ":" not in text:
-                values[name] = np.array(text.split(","), dtype=float)
+                values[name] = numbers(text.split(","))
                 continue
             first, last, count = text.split(":")
-            values[name] = np.linspace(float(first), float(last), int(count))
-        except ValueError:
+            values[name] = np.linspace(numbers([first])[0], numbers([last])[0], int(count))
+        except (ValueError, typer.BadParameter):
             raise ModelError(
                 f"Cannot read --vary {option!r}. List numbers, as in beta=0.2,0.3,0.4, or give the first, the last and "
                 "how many, as in beta=0.2:0.4:100."
@@ -160,11 +182,12 @@ def read_vary(options: list[str] | None) -> dict[str, Any] | None:
 
 
 def output_times(
-    model: Model, until: float | None, step: float | None, points: int | None, dt: float | None
+    model: Model, until: Time | None, step: float | None, points: int | None, dt: float | None
 ) -> np.ndarray:
     """The times that the flags ask for; by default 200 to 500 round steps, each a whole number of ``dt``."""
     import numpy as np
 
+    from kermack.calendars import read_until
     from kermack.grids import round_step, stepped_times
     from kermack.ode.horizon import default_times, horizon
     from kermack.validation import MOST_TIMES, check_count, check_positive
@@ -175,7 +198,7 @@ def output_times(
         check_positive("--dt", dt)
     if until is None and step is None and points is None:
         return default_times(model, dt)
-    end = horizon(model) if until is None else check_positive("--until", until)
+    end = horizon(model) if until is None else read_until(until, model.flat.calendar, "--until")
     if points is not None:
         if check_count("--points", points, least=2) > MOST_TIMES:
             raise LimitError(f"--points is past the limit of {MOST_TIMES:,} output times. Ask for fewer.")
@@ -187,14 +210,17 @@ def output_times(
 
 
 def resumed_times(
-    model: Model, resume: Path, until: float | None, step: float | None, points: int | None, dt: float | None
+    model: Model, resume: Path, until: Time | None, step: float | None, points: int | None, dt: float | None
 ) -> np.ndarray:
     """As ``output_times``, from where the runs of ``--resume`` ended."""
+    from kermack.calendars import describe_time, read_until
     from kermack.runtime.checkpoint import read_checkpoint
 
-    start, end = read_checkpoint(resume).time, model.until if until is None else until
+    start, calendar = read_checkpoint(resume).time, model.flat.calendar
+    end = model.until if until is None else read_until(until, calendar, "--until")
     if end is None or not end > start:
-        raise ModelError(f"The runs in {resume} ended at time {start:g}. Say how far to go on, with a later --until.")
+        ended = describe_time(start, calendar)
+        raise ModelError(f"The runs in {resume} ended at {ended}. Say how far to go on, with a later --until.")
     times = start + output_times(model, end - start, step, points, dt)
     times[-1] = end
     return times
@@ -205,16 +231,16 @@ def check_resumable_out(resumable: bool, out: Path | None) -> None:
         raise ModelError("Only a NetCDF file can hold what --resumable keeps. Add one, as in --out runs.nc.")
 
 
-def read_free(texts: list[str] | None) -> dict[str, tuple[float | None, ...] | None] | None:
+def read_free(texts: list[str] | None) -> dict[str, tuple[Time | None, ...] | None] | None:
     """The ``free`` argument that ``--free`` describes."""
     from kermack.fitting.free_parameters import split_names
 
-    free: dict[str, tuple[float | None, ...] | None] = {}
+    free: dict[str, tuple[Time | None, ...] | None] = {}
     for text in split_names(",".join(texts or ())):
         name, bounds = split_pair(text, "--free", "rho=0:1") if "=" in text.rpartition("]")[2] else (text, None)
         try:
-            low, high = (None, None) if bounds is None else (float(e) if e.strip() else None for e in bounds.split(":"))
-        except ValueError:
+            low, high = (time_or_date(end) if end.strip() else None for end in (bounds or ":").split(":"))
+        except (ValueError, typer.BadParameter):
             raise ModelError(
                 f"Cannot read --free {text!r}. Bounds are written as {name}=0.1:5, and a first guess as --set {name}=2."
             ) from None

@@ -45,6 +45,7 @@ def command(
         str | None, typer.Option("--likelihood", metavar="NAME", help="negbin, poisson, least-squares or exact.")
     ] = None,
     start: Annotated[str | None, typer.Option("--start", metavar="DATE", help="The date of model time 0.")] = None,
+    end: Annotated[str | None, typer.Option("--end", metavar="DATE", help="The last date of the data to use.")] = None,
     until: UntilOption = None,
     runs: Annotated[
         int | None, typer.Option("--runs", metavar="N", help="By default 10,000, or fewer if those would take long.")
@@ -78,7 +79,7 @@ def command(
     model = load_model(source, settings, infected, hosts)
     out = out or Path(f"{Path(source).stem}-report.html")
     check_out(out, (".html", ".htm"), [*model.source.files, data])
-    options = given(free=read_free(free), likelihood=likelihood, start=start) | reading
+    options = given(free=read_free(free), likelihood=likelihood, start=start, end=end) | reading
     sampling = Sampling.checked(runs, method, seed, threads)
     made = make_report(model, out, data, read_observe(observe), until, sampling, options)
     if as_json:

@@ -77,7 +77,7 @@ def command(
     check_resumable_out(resumable, out)
     grid = until, step, points, dt
     times = output_times(model, *grid) if resume is None else resumed_times(model, resume, *grid)
-    options = given(method=method, dt=dt, rtol=rtol, atol=atol, vary=read_vary(vary), summary=summary)
+    options = given(method=method, dt=dt, rtol=rtol, atol=atol, vary=read_vary(vary, model), summary=summary)
     options |= given(resumable=resumable, resume=resume)
     with connected(scheduler) as client:
         result = solve(model, times, record=names_in(record), threads=threads, executor=client, **options)

@@ -9,10 +9,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from kermack.calendars import Time
 from kermack.errors import DataError, listing
 from kermack.files import PathLike
 from kermack.fitting import diagnostics
-from kermack.fitting.data import FitData, Start, read_columns
+from kermack.fitting.data import FitData, read_columns
 from kermack.fitting.free_parameters import Free, FreeParameter, choose_free_parameters
 from kermack.fitting.likelihoods import (
     LIKELIHOODS,
@@ -45,7 +46,8 @@ def fit(
     free: Free | None = None,
     likelihood: LikelihoodName = "negbin",
     time: str | None = None,
-    start: Start | None = None,
+    start: Time | None = None,
+    end: Time | None = None,
     level: float = 0.95,
     starts: int | None = None,
     where: Where = None,
@@ -69,8 +71,9 @@ def fit(
         at the model's values. By default, the parameters that the model gives as numbers, if they are few.
     likelihood: ``"negbin"``, ``"poisson"`` or ``"least-squares"`` around the equations, or ``"exact"`` for the Markov
         chain, whose whole state must be seen in each row.
-    start: the date of model time 0. Where counts begin at time 0 or carry dates, it is by default one reporting
-        interval before the first row.
+    start: the date of model time 0, for a model that has no ``start`` of its own. Where counts begin at time 0 or
+        carry dates, it is by default one reporting interval before the first row.
+    end: the last date, or the last of the data's times, to fit. Later rows are left out.
     level: that of the intervals.
     starts: how many points the search runs from. With 1, it runs only from the model's values.
 
@@ -83,7 +86,9 @@ def fit(
     level = check_level(level)
     reading: dict[str, Any] = {"time": time, "where": where, "dayfirst": dayfirst, "period": period, "decimal": decimal}
     reading |= {"missing": missing, "encoding": encoding, "delimiter": delimiter, "header": header, "sheet": sheet}
-    read = read_columns(model, data, observe, start=start, count=count, conditional=likelihood == "exact", **reading)
+    read = read_columns(
+        model, data, observe, start=start, end=end, count=count, conditional=likelihood == "exact", **reading
+    )
     notes: list[Note] = []
     for column in read.columns:
         notes += diagnostics.data_notes(flat, column, likelihood, column.name in read.corrected)
@@ -100,6 +105,7 @@ def fit(
 
     summary = _estimate(problem, free_parameters, starts, level, notes)
     values, sum_of_squares = summary.maximum.values, math.nan
+    notes += _dates_of_times(free_parameters, summary, read)
     notes += diagnostics.search_notes(problem, summary)
     notes += diagnostics.model_notes(problem, free_parameters, summary)
     if isinstance(problem, OdeLikelihood):
@@ -125,6 +131,15 @@ def fit(
         _searched=summary.maximum.objective.space.parameters,
         _covariance=summary.covariance,
     )
+
+
+def _dates_of_times(free_parameters: Sequence[FreeParameter], summary: Summary, read: FitData) -> Iterator[Note]:
+    """Each estimated time as a date, where time 0 has one."""
+    rows, calendar = rows_of(summary), read.time_axis.calendar
+    for name in (each.parameter.name for each in free_parameters if each.is_time):
+        if calendar:
+            best, low, high = map(calendar.describe, (rows[name].estimate, rows[name].low, rows[name].high))
+            yield Note("date", f"As a date, {name} is {best} ({low} to {high}).", caution=False)
 
 
 def _count_rows(read: FitData, likelihood: Likelihood) -> int:

@@ -5,7 +5,6 @@
 
 from __future__ import annotations
 
-import datetime
 import math
 import numbers
 import os
@@ -18,6 +17,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from kermack.calendars import DAYS, Calendar, Time, is_date, known_unit, read_date, write_date
 from kermack.errors import DataError, ModelError, listing, suggest, warn
 from kermack.expr import terms
 from kermack.expr.terms import Term
@@ -32,13 +32,9 @@ from kermack.tables.dates import read_dates
 from kermack.tables.frames import find_column
 from kermack.tables.options import advice, without_options
 from kermack.tables.periods import at_period_ends, edge_shown, pool_daily_rows, repeats_weekly
-from kermack.tables.units import DAYS, known_unit
 
 _DAY = np.timedelta64(86_400_000_000, "us")
 _SELECTION = re.compile(r"(.+?)\s*\[(.+=.+)\]")
-
-# The date of model time 0, or its value among the data's own times.
-Start = str | float | datetime.date | np.datetime64
 
 
 def _is_dated(times: np.ndarray) -> bool:
@@ -59,36 +55,41 @@ def format_time(moment: Any) -> str:
 
 @dataclass(frozen=True)
 class TimeAxis:
-    """Model time is (the data's time − ``origin``) / ``scale``, with dates counted in days.
+    """Dates become model time by the ``calendar``, and numbers as (the data's time − ``origin``) / ``scale``.
 
-    ``name`` is the header of the times, and ``start`` the date of time 0 where that is known.
+    ``name`` is the header of the times. ``start`` is the date of time 0 and ``unit`` the model's, where they are known.
     """
 
     name: str
     origin: Any
     scale: float
     start: np.datetime64 | None = None
+    unit: str | None = None
+
+    @property
+    def calendar(self) -> Calendar | None:
+        return None if self.start is None or self.unit is None else Calendar(self.start, self.unit)
 
     @property
     def dated(self) -> bool:
         return isinstance(self.origin, np.datetime64)
 
     def to_model(self, times: np.ndarray) -> np.ndarray:
-        return (times - self.origin) / (_DAY if self.dated else 1.0) / self.scale
+        return self.calendar.to_time(times) if self.dated and self.calendar else (times - self.origin) / self.scale
 
     def to_data(self, times: Any) -> Any:
-        passed = np.asarray(times) * self.scale
-        return self.origin + (np.rint(passed * 86400).astype("timedelta64[s]") if self.dated else passed)
+        if self.dated and self.calendar:
+            return self.calendar.to_date(times)
+        return self.origin + np.asarray(times) * self.scale
 
     def table_columns(self, times: np.ndarray) -> dict[str, Any]:
-        """The columns of a table that give model times, with the data's own times beside them where they differ."""
-        if self.dated:
-            return {"time": times, "date": self.to_data(times)}
-        return (
-            {"time": times}
-            if (self.origin, self.scale) == (0, 1)
-            else {"time": times, "data_time": self.to_data(times)}
-        )
+        """The columns of a table that give model times, with dates and the data's own times beside them."""
+        columns = {"time": times}
+        if self.calendar:
+            columns["date"] = self.calendar.to_date(times)
+        if not self.dated and (self.origin, self.scale) != (0, 1):
+            columns["data_time"] = self.to_data(times)
+        return columns
 
 
 def _monthly(times: np.ndarray) -> pd.DateOffset | None:
@@ -122,20 +123,26 @@ def _opening(frame: pd.DataFrame) -> Any:
     return add_intervals(times, times[0], -1)
 
 
-def _read_start(start: Any, dayfirst: bool | None, period: str | None) -> np.datetime64 | float:
-    def place(_: str) -> str:
-        return "start= / --start"
+def _read_moment(option: str, value: Any, frame: pd.DataFrame, dayfirst: bool | None) -> np.datetime64 | float:
+    """``start`` or ``end``: a date, written in any way that the data's may be, or one of their numbered times."""
 
-    if isinstance(start, str) and not re.fullmatch(r"(?:1[6-9]|20)\d{6}", start := start.strip()):
+    def place(_: str) -> str:
+        return f"{option}= / --{option}"
+
+    moment = value.strip() if isinstance(value, str) else value
+    if isinstance(moment, str) and not re.fullmatch(r"(?:1[6-9]|20)\d{6}", moment):
         with suppress(ValueError):
-            start = float(start)
-    if isinstance(start, numbers.Real) and not isinstance(start, bool) and math.isfinite(start):
-        return float(start)
-    if isinstance(start, str) and start:
-        return np.datetime64(read_dates([start], place, dayfirst=dayfirst, period=period).moments[start], "us")
-    if isinstance(start, datetime.date | np.datetime64) and not pd.isna(start):
-        return pd.Timestamp(start).tz_localize(None).to_datetime64().astype("datetime64[us]")
-    raise ModelError(f"start is the date of model time 0, such as '2020-03-01', or a time in the data, not {start!r}.")
+            moment = float(moment)
+    if isinstance(moment, numbers.Real) and not isinstance(moment, bool) and math.isfinite(moment):
+        if _is_dated(times := _times_of(frame)):
+            example = format_time(times[0 if option == "start" else -1])
+            raise DataError(f"The data have dates, so {option} must be a date too, such as '{example}', not {value!r}.")
+        return float(moment)
+    if isinstance(moment, str) and moment:
+        moment = read_dates([moment], place, dayfirst=dayfirst, period=frame.attrs.get("period")).moments[moment]
+    if is_date(moment) and not pd.isna(moment):
+        return read_date(moment)
+    raise ModelError(f"{option} is a date, such as '2020-03-01', or a time in the data, not {value!r}.")
 
 
 def _unit_of(frame: pd.DataFrame) -> str | None:
@@ -166,9 +173,9 @@ def _scale(unit: str | None, frame: pd.DataFrame, notes: list[Note]) -> float:
 
 
 def _choose_time_axis(
-    unit: str | None,
+    model: Model,
     frame: pd.DataFrame,
-    start: Start | None,
+    start: Time | None,
     *,
     early: bool,
     conditional: bool,
@@ -182,18 +189,27 @@ def _choose_time_axis(
     """
     name, times = str(frame.columns[0]), _times_of(frame)
     dated, first = _is_dated(times), times[0]
-    scale = _scale(unit, frame, notes)
-    given = None if start is None else _read_start(start, dayfirst, frame.attrs.get("period"))
-    if dated and isinstance(given, float):
-        raise DataError(
-            f"The data have dates, so start must be a date too, such as '{format_time(first)}', not {start!r}."
-        )
+    scale, unit = _scale(model.unit, frame, notes), known_unit(model.unit) or ("day" if dated else None)
+    given = None if start is None else _read_moment("start", start, frame, dayfirst)
+    calendar = dated or (known_unit(name) == "year" and first > 1000)
+    own = model.flat.calendar.start if model.flat.calendar else None
+    if own is not None and not isinstance(given, float):
+        if given is not None and given != own:
+            raise ModelError(
+                f"The model starts on {write_date(own)}, but start= / --start is {format_time(given)}. "
+                "Leave the option out, or change the model's start line."
+            )
+        if calendar and not dated:
+            raise DataError(
+                f"'{name}' holds calendar years, which are no exact dates. Say at which of them the model's start, "
+                f"{write_date(own)}, stands, as in start={first - 1:g} / --start {first - 1:g}. Or give dates."
+            )
+        given = own
     if isinstance(given, np.datetime64) and not dated:
         notes.append(Note("time-zero", f"Time 0 is {format_time(given)}, at {name} 0.", caution=False))
-        return TimeAxis(name, 0.0, scale, given)
-    calendar = dated or (known_unit(name) == "year" and first > 1000)
+        return TimeAxis(name, 0.0, scale, given, unit)
     if given is not None:
-        origin, reason = given, "as given"
+        origin, reason = given, "the model's start" if start is None else "as given"
     elif calendar and conditional:
         origin, reason = first, "the first row"
     elif calendar or (early and first <= 0):
@@ -208,7 +224,7 @@ def _choose_time_axis(
         return TimeAxis(name, 0.0, scale)
     text = f"Time 0 is {'' if dated else name + ' '}{format_time(origin)}, {reason}."
     notes.append(Note("time-zero", text, caution=False))
-    return TimeAxis(name, origin, scale, origin if isinstance(origin, np.datetime64) else None)
+    return TimeAxis(name, origin, scale, origin if isinstance(origin, np.datetime64) else own, unit)
 
 
 @dataclass(frozen=True, eq=False)
@@ -396,6 +412,23 @@ def _period_notes(name: str, frame: pd.DataFrame) -> list[Note]:
     return []
 
 
+def _up_to(end: np.datetime64 | float, name: str, frame: pd.DataFrame, time_axis: TimeAxis) -> pd.DataFrame:
+    """The rows that end no later than ``end``."""
+    times = _times_of(frame)
+    if isinstance(end, float) or time_axis.dated:
+        kept = times <= end
+    elif time_axis.calendar:
+        kept = time_axis.calendar.to_date(time_axis.to_model(times)) <= end
+    else:
+        raise DataError(f"The data have no dates, so end must be one of their times, such as {times[-1]:.10g}.")
+    if frame.iloc[:, 1][kept & (time_axis.to_model(times) >= 0)].isna().all():
+        raise DataError(
+            f"'{name}' has no value from time 0, which is {format_time(time_axis.origin)}, to {format_time(end)}. "
+            "Give a later end."
+        )
+    return frame[kept]
+
+
 def _interval_notes(column: Column, time_axis: TimeAxis) -> list[Note]:
     notes, steps = [], np.diff(column.times)
     if column.is_count and column.opening and column.seen[0]:
@@ -417,7 +450,8 @@ def read_columns(
     data: Any = None,
     observe: Any = None,
     *,
-    start: Start | None = None,
+    start: Time | None = None,
+    end: Time | None = None,
     conditional: bool = False,
     **reading: Any,
 ) -> FitData:
@@ -457,8 +491,12 @@ def read_columns(
         if frame.iloc[0, 0] == first.iloc[0, 0]
     )
     time_axis = _choose_time_axis(
-        model.unit, first, start, early=early, conditional=conditional, dayfirst=reading.get("dayfirst"), notes=notes
+        model, first, start, early=early, conditional=conditional, dayfirst=reading.get("dayfirst"), notes=notes
     )
+    if end is not None:
+        last = _read_moment("end", end, first, reading.get("dayfirst"))
+        frames = {name: _up_to(last, name, frame, time_axis) for name, frame in frames.items()}
+        notes.append(Note("end", f"Rows after {format_time(last)} are left out, as asked.", caution=False))
     columns = tuple(_column(flat, name, expressions[name], frame, time_axis) for name, frame in frames.items())
     cautions = [
         Note("reading", text, caution=text not in frame.attrs["_remarks"])

@@ -16,6 +16,7 @@ from typing import Any
 
 import numpy as np
 
+from kermack.calendars import Time
 from kermack.errors import ModelError, UnsupportedError, listing
 from kermack.expr import terms
 from kermack.expr.terms import Term
@@ -32,7 +33,7 @@ _MOST_FREE = 100
 _FROM_ZERO = 0.01  # where the search for a positive parameter starts if the model gives it 0
 
 # Names, or a mapping from names to a pair of bounds. None leaves a bound, or both, to kermack.
-Free = str | Iterable[str] | Mapping[str, Sequence[float | None] | np.ndarray | None]
+Free = str | Iterable[str] | Mapping[str, Sequence[Time | None] | np.ndarray | None]
 
 
 @dataclass(frozen=True)
@@ -217,7 +218,10 @@ def choose_free_parameters(
             name = flat.states[leaf.value].label if leaf.op == "state" else flat.parameters[leaf.value]
             if leaf in found:
                 raise ModelError(f"free names '{name}' twice. Name it once.")
-            start, (low, high) = float(flat.evaluate([leaf])[0]), _bounds(key, given)
+            start, (low, high) = (
+                float(flat.evaluate([leaf])[0]),
+                _bounds(key, settings.with_times(flat, variable, given)),
+            )
             if variable.kind == "compartment":
                 low, start = max(low or 0.0, 0.0), start or min(1.0, 1e-3 * flat.initial_state.sum()) or 1.0
             if low is None:

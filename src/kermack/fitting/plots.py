@@ -9,12 +9,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from kermack.calendars import known_unit
 from kermack.errors import ModelError
 from kermack.fitting.data import Column, FitData, TimeAxis
 from kermack.fitting.likelihoods import ExpectedValues
 from kermack.plotting import style
-from kermack.plotting.primitives import band
-from kermack.tables.units import known_unit
+from kermack.plotting.primitives import band, date_ticks
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -65,10 +65,7 @@ def _residuals(ax: Axes, time_axis: TimeAxis, rows: pd.DataFrame, colour: str) -
 
 def _label_time(ax: Axes, time_axis: TimeAxis, unit: str | None) -> None:
     if time_axis.dated:
-        from matplotlib import dates
-
-        ax.xaxis.set_major_locator(locator := dates.AutoDateLocator(minticks=3, maxticks=8))
-        ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
+        date_ticks(ax)
     says_unit = time_axis.dated or known_unit(time_axis.name) or not unit
     ax.set_xlabel(
         style.literal(time_axis.name if says_unit else f"{time_axis.name} ({unit}{'s' * (known_unit(unit) == unit)})")

@@ -8,11 +8,11 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from kermack.calendars import known_unit, write_date
 from kermack.errors import DataError, KermackError
 from kermack.model import syntax
 from kermack.model.syntax import Call, Definition, Node, Observation, Source, Text
 from kermack.tables.options import without_options
-from kermack.tables.units import known_unit
 
 
 def inline_data(source: Source, folder: Path) -> Source:
@@ -25,7 +25,7 @@ def inline_data(source: Source, folder: Path) -> Source:
 class _Inliner:
     def __init__(self, source: Source, folder: Path) -> None:
         self.levels = {group.name: [str(level) for level in group.levels] for group in source.groups}
-        self.folder, self.unit = folder, source.unit
+        self.folder, self.unit, self.dated = folder, source.unit, source.start is not None
         self.files: list[str] = []
 
     def visit(self, node: Any) -> Any:
@@ -69,8 +69,9 @@ class _Inliner:
 
         path, column = self._file(call)
         with _reading_for(call):
-            times, values = read_series(path, column=column)
-        return syntax.array([[time, value] for time, value in zip(times, values, strict=True)])
+            times, values = read_series(path, column=column, dated=self.dated, middles=call.function == "linear")
+        knots = [syntax.Date(write_date(t)) if times.dtype.kind == "M" else syntax.array(t) for t in times]
+        return syntax.Array(tuple(syntax.Array(pair) for pair in zip(knots, map(syntax.array, values), strict=True)))
 
     def _observation(self, observation: Observation, file: str) -> Observation:
         """Most answers need no observations, so a file that cannot be read is an error only where it is used."""

@@ -7,15 +7,17 @@ from typing import Unpack
 
 import numpy as np
 
+from kermack.calendars import HOW_TO_DATE
 from kermack.errors import DataError, listing
 from kermack.files import PathLike
+from kermack.tables import periods
 from kermack.tables.cells import fold, kind
 from kermack.tables.find_header import TOTAL
 from kermack.tables.grid import Grid, match, read_grid
 from kermack.tables.levels import are_levels, column_order, row_order
 from kermack.tables.numbers import Numbers
 from kermack.tables.options import ReadingOptions, check_options, check_the_delimiter
-from kermack.tables.time_column import Times, check_row_times, time_unit
+from kermack.tables.time_column import Times, check_row_times, read_times, time_unit
 
 # A column of group sizes often stands beside a contact matrix, for another call to read.
 _SIZES = {"population", "pop", "size", "n"}
@@ -79,22 +81,52 @@ def read_labelled(
 
 
 def read_series(
-    path: PathLike, *, column: str | None = None, **options: Unpack[ReadingOptions]
+    path: PathLike,
+    *,
+    column: str | None = None,
+    dated: bool = False,
+    middles: bool = False,
+    **options: Unpack[ReadingOptions],
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The times and values of a table whose first column, or the one named like a time, holds model times."""
+    """The times and values of a table whose first column, or the one named like a time, holds model times.
+
+    For a model that is ``dated`` they may be dates, which then come before any numbers. The value of a week or a month
+    stands at its first day, or with ``middles`` at its middle.
+    """
     grid = read_grid(path, check_options(options))
-    named = [k for k, name in enumerate(grid.names) if time_unit(name) and name != column]
-    time = next((k for k in named if kind(grid.rows[0][k]) == "number"), 0)
-    if kind(grid.rows[0][time]) == "date":
-        raise DataError(
-            f"{grid.place(0, time)}: {grid.rows[0][time]!r} is a date, but a model's time is a number. "
-            "Add a column called time, counted from the model's start in the model's unit."
-        )
-    times, values = _values(grid, [time, _value_column(grid, [time], column)]).T
-    check_row_times(grid, Times(times, [time]))
+    times = _dates(grid, middles) if dated else None
+    if times is None:
+        named = [k for k, name in enumerate(grid.names) if time_unit(name) and name != column]
+        time = next((k for k in named if kind(grid.rows[0][k]) == "number"), named[0] if named else 0)
+        if kind(grid.rows[0][time]) == "date":
+            raise DataError(
+                f"{grid.place(0, time)}: {grid.rows[0][time]!r} is a date, but the model has no start. {HOW_TO_DATE}"
+            )
+        time = time if kind(grid.rows[0][time]) == "number" else 0
+        times = Times(_values(grid, [time])[:, 0], [time])
+    values = _values(grid, [_value_column(grid, times.columns, column)])[:, 0]
+    check_row_times(grid, times)
     grid.warn_of_notices()
-    order = np.argsort(times)
-    return times[order], values[order]
+    order = np.argsort(times.values)
+    return times.values[order], values[order]
+
+
+def _dates(grid: Grid, middles: bool) -> Times | None:
+    """The date at which each row's value stands, if the table has dates."""
+    units = set(map(time_unit, grid.names))
+    if "date" not in map(kind, grid.rows[0]) and not units & {"date", "week", "month"}:
+        return None
+    times = read_times(grid, None, None, None)
+    if times.values.dtype.kind != "M":
+        return None
+    check_row_times(grid, times)
+    header, order = grid.names[times.columns[0]], np.argsort(times.values)
+    edge = "last" if times.period else periods.edge_named(header)
+    days = times.values[order].astype("datetime64[D]")
+    if edge and (spans := periods.spans_from_edge(days, edge, times.period or periods.period_named(header))):
+        starts, ends = np.asarray(spans, "datetime64[us]")
+        times.values[order] = starts + (ends - starts) / 2 if middles else starts
+    return times
 
 
 def _values(grid: Grid, columns: Sequence[int]) -> np.ndarray:

@@ -7,6 +7,7 @@ from datetime import timedelta
 
 import numpy as np
 
+from kermack.calendars import DAYS, known_unit
 from kermack.errors import DataError, listing
 from kermack.tables import periods
 from kermack.tables.cells import Duration, LastDay, fold, header_words, is_number, kind
@@ -14,7 +15,6 @@ from kermack.tables.dates import is_clock, looks_like_date, month_number, number
 from kermack.tables.grid import Grid
 from kermack.tables.numbers import Numbers, narrow
 from kermack.tables.options import advice
-from kermack.tables.units import DAYS, known_unit
 
 _WORDS = {
     "date": r"dates?|\w*datum|fecha|datetime|timestamp|daterep",

@@ -3,13 +3,14 @@
 import math
 from dataclasses import replace
 
+from kermack.calendars import read_date, write_date
 from kermack.errors import ModelError
 from kermack.formats.sbml.document import Document
 from kermack.formats.sbml.read_events import read_events, with_actions
 from kermack.formats.sbml.read_reactions import ReactionSplitter, read_reaction
 from kermack.formats.sbml.read_species import Declarations
 from kermack.formats.sbml.symbols import Symbols
-from kermack.model.syntax import Name, Number, Source
+from kermack.model.syntax import Date, Name, Number, Source
 
 
 def read_sbml(text: str, file: str) -> Source:
@@ -35,6 +36,7 @@ def read_sbml(text: str, file: str) -> Source:
         infected=tuple(Name(symbols.name(key)) for key in document.annotation.get("infected", "").split()),
         hosts=tuple(Name(symbols.name(key)) for key in document.annotation.get("hosts", "").split()),
         until=_until(document),
+        start=_start(document),
         species=tuple(symbols.name(each.getId()) for each in document.model.getListOfSpecies()),
     )
 
@@ -49,3 +51,12 @@ def _until(document: Document) -> Number | None:
     if not 0 < until < math.inf:
         raise ModelError(f"{document.file}: 'until' in kermack's annotation must be above 0, not {written[:40]!r}.")
     return Number(until)
+
+
+def _start(document: Document) -> Date | None:
+    if (written := document.annotation.get("start")) is None:
+        return None
+    try:
+        return Date(write_date(read_date(written)))
+    except ModelError as error:
+        raise ModelError(f"{document.file}: 'start' in kermack's annotation: {error}") from None

@@ -35,7 +35,8 @@ def to_sbml(model: Model, path: PathLike | None = None) -> str:
     """The model as SBML level 3 version 2, which is also written to ``path`` if one is given.
 
     Each level and each Erlang stage becomes a species (``I_child``, ``E_stage2``), in amounts. Fixed waits and
-    ``noise`` have no counterpart, and raise UnsupportedError. ``observe`` statements are left out.
+    ``noise`` have no counterpart, and raise UnsupportedError. ``observe`` statements are left out. Dates
+    become times since the ``start``, which is kept in an annotation.
 
     Examples
     --------
@@ -218,6 +219,7 @@ class _Writer:
         is_plain = not self.model.source.hosts and not flat.groups and flat.hosts.all()
         hosts = None if is_plain or any(note.caution for note in flat.role_notes) else species(flat.hosts)
         facts = {"infected": species(flat.infected), "hosts": hosts, "unit": self.model.unit, "until": self.model.until}
+        facts["start"] = self.model.source.start.value if self.model.source.start else None
         given = {key: value for key, value in facts.items() if value}
         return element("annotation", element("kermack:model", **{"xmlns:kermack": NAMESPACE}, **given))
 
