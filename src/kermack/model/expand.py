@@ -282,7 +282,8 @@ class _Expansion:
             return
         for cell, (expression, _), value in zip(scope.variables[definition.name].cells, written, values, strict=True):
             leaf = terms.state(stages_of(cell)[0]) if cell.reads_state else cell
-            self.definitions[leaf] = terms.substitute([value], {terms.TIME: terms.ZERO})[0] if value.args else value
+            at_start = terms.substitute([value], {terms.TIME: terms.ZERO})[0] if value.reads_time else value
+            self.definitions[leaf] = at_start
             label = self.states[leaf.value].label if leaf.reads_state else self.parameters[leaf.value]
             if kind == "compartment":
                 message = f"{label} starts at <value>, but a compartment must start at a finite number, 0 or more."

@@ -30,6 +30,13 @@ def course(model, name, times=TIMES):
     return km.solve(model, times, record=name, rtol=1e-10)[name].values
 
 
+@pytest.mark.parametrize(("formula", "value"), [("time", 0), ("2 + time", 2), ("clock", 0), ("cos(clock)", 1)])
+@pytest.mark.parametrize("target", ["d", "X"])
+def test_an_initial_assignment_reads_the_time_as_0(load, target, formula, value):
+    parts = {"species": {"X": 7}, "parameters": {"d": 7, "clock": None}, "rules": {"clock": "time"}}
+    assert course(load(**parts, initial={target: formula}), target, [0, 1]).tolist() == [value, value]
+
+
 A = 10 * np.exp(-TIMES / 2)
 RATES = {
     "an amount": ("rateOf(A)", {}, -A / 2),
