@@ -10,13 +10,14 @@ from kermack.fitting.data import read_columns
 from kermack.fitting.observation_models import OBSERVATION_MODELS, _negative_binomial
 
 
-@pytest.mark.parametrize("size", [1e-3, 2.5, 99.9, 100.1, 1e6, 1e12])
+@pytest.mark.parametrize("size", [1e-3, 2.5, 14.9, 15.1, 1e6, 1e12])
 def test_the_negative_binomial_keeps_its_digits(size):
     with mpmath.workdps(50):
         y, mean, k = mpmath.mpf(37), mpmath.mpf(30.5), mpmath.mpf(size)
         chance = mpmath.rf(k, y) * (k / (k + mean)) ** k * (mean / (k + mean)) ** y
         expected = float(mpmath.log(chance) - y * mpmath.log(y) + y)
-    assert _negative_binomial(np.array([37, np.nan]), np.array([30.5, 2]), size) == pytest.approx(expected, abs=1e-11)
+    (found,) = _negative_binomial(np.array([37, np.nan]), np.array([[30.5, 2]]), np.array([size]))
+    assert found == pytest.approx(expected, abs=1e-12)
 
 
 @pytest.mark.parametrize(

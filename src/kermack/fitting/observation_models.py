@@ -1,7 +1,7 @@
 """Observation models: the normal, Poisson or negative binomial distribution of each row around its expected value.
 
-``logpdf`` gives each row's log-density. ``loglik`` is its sum over the data, with all that depends on the data alone
-worked out once.
+``logpdf`` gives each row's log-density. ``logliks`` is its sum over the data for a batch of expected values, with all
+that depends on the data alone worked out once.
 """
 
 from __future__ import annotations
@@ -20,7 +20,7 @@ from kermack.jit import inner, kernel
 # A mean that underflows is very bad but finite, so that the other rows can still show the search the way.
 LEAST_MEAN = 1e-200
 _FIRST_SIZE = 3.0
-_STIRLING_FROM = 100.0
+_STIRLING_FROM = 15.0
 # Residuals below this share of the data are the solver's own error, and no evidence.
 _RESOLUTION = 1e-6
 
@@ -44,7 +44,11 @@ class ObservationModel(ABC):
         """The log-density of each row, and 0 for a gap (NaN). ``observed`` and ``mean`` broadcast."""
 
     @abstractmethod
-    def loglik(self, means: Sequence[np.ndarray], nuisance: np.ndarray) -> float: ...
+    def logliks(self, means: Sequence[np.ndarray], nuisance: np.ndarray) -> np.ndarray:
+        """For each point of a batch, from each column's ``means[point, row]`` and ``nuisance[point, parameter]``."""
+
+    def loglik(self, means: Sequence[np.ndarray], nuisance: np.ndarray) -> float:
+        return float(self.logliks([mean[None] for mean in means], nuisance[None])[0])
 
     @abstractmethod
     def dispersions(
@@ -61,9 +65,12 @@ class ObservationModel(ABC):
     @abstractmethod
     def draw(self, mean: np.ndarray, dispersion: float, rng: np.random.Generator) -> np.ndarray: ...
 
+    def _squares(self, means: Sequence[np.ndarray]) -> np.ndarray:
+        residuals = (mean[..., seen] - y for mean, seen, y in zip(means, self._seen, self.counts, strict=True))
+        return np.sum([(each * each).sum(axis=-1) for each in residuals], axis=0)
+
     def sum_of_squares(self, means: Sequence[np.ndarray]) -> float:
-        residuals = (mean[seen] - y for mean, seen, y in zip(means, self._seen, self.counts, strict=True))
-        return float(sum(each @ each for each in residuals))
+        return float(self._squares(means))
 
 
 class LeastSquares(ObservationModel):
@@ -81,8 +88,8 @@ class LeastSquares(ObservationModel):
         rows = -(((observed - mean) / dispersion) ** 2) / 2 - math.log(dispersion * math.sqrt(2 * math.pi))
         return np.where(np.isnan(observed), 0.0, rows)
 
-    def loglik(self, means: Sequence[np.ndarray], nuisance: np.ndarray) -> float:
-        return -self._n / 2 * (math.log(2 * math.pi * (self.sum_of_squares(means) + self._floor) / self._n) + 1)
+    def logliks(self, means: Sequence[np.ndarray], nuisance: np.ndarray) -> np.ndarray:
+        return -self._n / 2 * (np.log(2 * math.pi * (self._squares(means) + self._floor) / self._n) + 1)
 
     def dispersions(
         self, means: Sequence[np.ndarray], nuisance: np.ndarray, rng: np.random.Generator | None = None
@@ -123,12 +130,12 @@ class Poisson(ObservationModel):
         )
         return np.where(np.isnan(observed), 0.0, rows)
 
-    def _means(self, means: Sequence[np.ndarray]) -> list[np.ndarray]:
-        return [np.maximum(mean[seen], LEAST_MEAN) for mean, seen in zip(means, self._seen, strict=True)]
-
-    def loglik(self, means: Sequence[np.ndarray], nuisance: np.ndarray) -> float:
-        rows = zip(self.counts, self._scales, self._means(means), strict=True)
-        return self._saturated + sum(float(y @ np.log(mean / scale) + (y - mean).sum()) for y, scale, mean in rows)
+    def logliks(self, means: Sequence[np.ndarray], nuisance: np.ndarray) -> np.ndarray:
+        total = np.full(len(nuisance), self._saturated)
+        for y, scale, seen, mean in zip(self.counts, self._scales, self._seen, means, strict=True):
+            mean = np.maximum(mean[:, seen], LEAST_MEAN)
+            total += (y * np.log(mean / scale) + (y - mean)).sum(axis=1)
+        return total
 
     def dispersions(
         self, means: Sequence[np.ndarray], nuisance: np.ndarray, rng: np.random.Generator | None = None
@@ -153,35 +160,50 @@ class Poisson(ObservationModel):
 
 @inner
 def _stirling_error(x: float) -> float:
-    return (1 / 12 - (1 / 360 - 1 / (1260 * x * x)) / (x * x)) / x
+    """ln Γ(x) less Stirling's formula for it."""
+    if x < _STIRLING_FROM:
+        return math.lgamma(x) - (x - 0.5) * math.log(x) + x - 0.5 * math.log(2 * math.pi)
+    r = 1 / (x * x)
+    return (1 / 12 - (1 / 360 - (1 / 1260 - (1 / 1680 - r / 1188) * r) * r) * r) / x
+
+
+@inner
+def _log_ratio(above: float, below: float, difference: float) -> float:
+    """ln(above / below), given their ``difference`` without its rounding."""
+    return math.log1p(difference / below) if difference > -0.5 * below else math.log(above / below)
 
 
 @kernel
-def _negative_binomial(counts: np.ndarray, means: np.ndarray, size: float) -> float:
-    """The log-likelihood, less that of Poisson counts at their own values. A gap in ``counts`` is NaN.
+def _negative_binomial(counts: np.ndarray, means: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """For each point, the log-likelihood less that of Poisson counts at their own values. A gap in ``counts`` is NaN.
 
-    It needs ln Γ(y + k) − ln Γ(k) − y ln k. The plain form, as in SciPy's nbinom, turns to noise as the size k grows,
-    just where the search must tell whether the counts are Poisson. Stirling's series takes over there.
+    The plain form, as in SciPy's nbinom, turns to noise as the size or the counts grow, just where the search must tell
+    whether the counts are Poisson. This is the saddle-point form (Loader 2000, Fast and accurate computation of
+    binomial probabilities): a deviance, and a part without the means, which neighbours with the same size share.
     """
-    total = 0.0
-    for row in range(len(counts)):
-        y, mean = counts[row], LEAST_MEAN if means[row] < LEAST_MEAN else means[row]
-        if y >= 0:
-            total -= (y + size) * math.log1p(mean / size)
-        if y > 0:
-            if size < _STIRLING_FROM:
-                rising = math.lgamma(y + size) - math.lgamma(size) - y * math.log(size)
-            else:
-                rising = (y + size - 0.5) * math.log1p(y / size) - y + _stirling_error(y + size) - _stirling_error(size)
-            total += rising + y * (math.log(mean / y) + 1)
-    return total
+    totals, shared = np.empty(len(sizes)), 0.0
+    for point in range(len(sizes)):
+        k, total = sizes[point], 0.0
+        if point == 0 or k != sizes[point - 1]:
+            shared, at_zero = 0.0, _stirling_error(k)
+            for y in counts:
+                if y > 0:
+                    shared += _stirling_error(y + k) - at_zero - 0.5 * math.log1p(y / k)
+        for row in range(len(counts)):
+            y, mean = counts[row], LEAST_MEAN if means[point, row] < LEAST_MEAN else means[point, row]
+            if y >= 0:
+                total -= k * _log_ratio(k + mean, k + y, mean - y)
+            if y > 0:
+                total += y * _log_ratio(mean * (k + y), y * (k + mean), k * (mean - y))
+        totals[point] = shared + total
+    return totals
 
 
 @kernel
 def _negative_binomial_rows(counts: np.ndarray, means: np.ndarray, size: float) -> np.ndarray:
-    rows = np.empty(len(counts))
+    rows, sizes = np.empty(len(counts)), np.full(1, size)
     for row in range(len(counts)):
-        rows[row] = _negative_binomial(counts[row : row + 1], means[row : row + 1], size)
+        rows[row] = _negative_binomial(counts[row : row + 1], means[row : row + 1].reshape(1, 1), sizes)[0]
     return rows
 
 
@@ -201,8 +223,11 @@ class NegativeBinomial(Poisson):
         rows = _negative_binomial_rows(counts.ravel(), means.ravel(), float(dispersion)).reshape(counts.shape)
         return np.where(np.isnan(observed), 0.0, _saturated(observed) + rows)
 
-    def loglik(self, means: Sequence[np.ndarray], nuisance: np.ndarray) -> float:
-        return self._saturated + sum(map(_negative_binomial, self._values, means, nuisance.tolist()))
+    def logliks(self, means: Sequence[np.ndarray], nuisance: np.ndarray) -> np.ndarray:
+        total = np.full(len(nuisance), self._saturated)
+        for y, mean, sizes in zip(self._values, means, nuisance.T, strict=True):
+            total += _negative_binomial(y, np.ascontiguousarray(mean), np.array(sizes, dtype=float))
+        return total
 
 
 OBSERVATION_MODELS: dict[str, type[ObservationModel]] = {

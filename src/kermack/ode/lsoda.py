@@ -24,6 +24,9 @@ from kermack.runtime.discontinuities import holds
 # Before SciPy 1.17, LSODA keeps its state in one place for the whole process.
 one_at_a_time = threading.Lock()
 
+# A step of this solver costs about as much as this many explicit ones, and a hand-over as much as that many.
+STIFF_STEP, HAND_OVER = 50, 30_000
+
 _SHARES = (1 - np.cos(np.pi * np.arange(1, DEGREE + 1) / DEGREE)) / 2
 _TO_COEFFICIENTS = np.linalg.inv(np.cumprod([1 - _SHARES if power % 2 else _SHARES for power in range(DEGREE)], axis=0))
 _GAP = np.subtract(dop853.WEIGHTS[dop853.END], (*dop853.WEIGHTS[dop853.END - 1], 0))

@@ -6,15 +6,15 @@ not depend on its neighbours or on whether it came this way. A run that meets an
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from kermack.codegen.program import aligned_zeros, call
+from kermack.codegen.program import Program, aligned_zeros, call
 from kermack.codegen.workspace import STATE, TIME
 from kermack.jit import borrowing, inner
 from kermack.ode.integrate import FIRST_STEP_SIZE, least_step_size, next_step_size
-from kermack.ode.solver import HAND_OVER, Engine
+from kermack.ode.lsoda import HAND_OVER
 from kermack.ode.state import (
     COLUMN,
     COLUMNS,
@@ -39,6 +39,9 @@ from kermack.runtime.status import (
 )
 from kermack.runtime.vary import Starts, start_run
 
+if TYPE_CHECKING:
+    from kermack.ode.solver import Engine
+
 LANES = 8
 # Fewer runs do not repay compiling the model again, and larger models no longer fit the processor's cache.
 _FEWEST_RUNS, _MOST_COMPONENTS = 64, 300
@@ -46,7 +49,7 @@ _CEILING, _REVIEWED = LIMIT, LOOKED  # rows that the vector array has no other u
 _U = np.uint64
 
 
-class _Lanes(NamedTuple):
+class Lanes(NamedTuple):
     """The vector program's functions and arrays, and for each lane the scalar arrays in which its outputs are made."""
 
     step: int
@@ -59,7 +62,7 @@ class _Lanes(NamedTuple):
 
 
 @inner
-def _report(code: Code, lanes: _Lanes, lane: int, times: np.ndarray, out: np.ndarray, limit: float) -> None:
+def _report(code: Code, lanes: Lanes, lane: int, times: np.ndarray, out: np.ndarray, limit: float) -> None:
     """Write a lane's outputs before ``limit``."""
     layout, s, own = code.layout, lanes.s, lanes.own_s[lane]
     if times[int(s[COLUMN, lane])] < limit:
@@ -71,7 +74,7 @@ def _report(code: Code, lanes: _Lanes, lane: int, times: np.ndarray, out: np.nda
 
 
 @inner
-def _accept(code: Code, lanes: _Lanes, lane: int, times: np.ndarray, out: np.ndarray) -> None:
+def _accept(code: Code, lanes: Lanes, lane: int, times: np.ndarray, out: np.ndarray) -> None:
     layout, s, column = code.layout, lanes.s, _U(lane)
     _report(code, lanes, lane, times, out, s[TARGET, lane])
     for i in range(layout.states):
@@ -88,7 +91,7 @@ def _accept(code: Code, lanes: _Lanes, lane: int, times: np.ndarray, out: np.nda
 @borrowing
 def _advance(
     code: Code,
-    lanes: _Lanes,
+    lanes: Lanes,
     base: np.ndarray,
     starts: Starts,
     times: np.ndarray,
@@ -154,14 +157,17 @@ def suits(engine: Engine, runs: int) -> bool:
     )
 
 
+def new_lanes(engine: Engine, program: Program) -> Lanes:
+    w, s = aligned_zeros(len(engine.base), LANES), aligned_zeros(len(engine.s), LANES)
+    w[:], s[:] = engine.base[:, None], engine.s[:, None]
+    return Lanes(program.address["step"], program.address["faults"], w, s, w.T.copy(), s.T.copy(), np.full(LANES, -1))
+
+
 def run_in_lockstep(
     engine: Engine, starts: Starts, times: np.ndarray, out: np.ndarray, control: np.ndarray
 ) -> np.ndarray:
     """Fill ``out`` as far as possible, and give the rows that are left."""
-    program = engine.system.vector_program(LANES)
-    w, s = aligned_zeros(len(engine.base), LANES), aligned_zeros(len(engine.s), LANES)
-    w[:], s[:] = engine.base[:, None], engine.s[:, None]
-    lanes = _Lanes(program.address["step"], program.address["faults"], w, s, w.T.copy(), s.T.copy(), np.full(LANES, -1))
     done = np.zeros(len(out), dtype=bool)
-    _advance(engine.system.code, lanes, engine.base, starts, times, out, control, done)
+    engine.lanes.rows[:] = -1
+    _advance(engine.system.code, engine.lanes, engine.base, starts, times, out, control, done)
     return np.flatnonzero(~done)

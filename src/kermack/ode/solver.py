@@ -9,18 +9,20 @@ from __future__ import annotations
 
 from collections import deque
 from collections.abc import Callable, Iterable, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from kermack.codegen.program import compile_program, slot_of
+from kermack.codegen.program import call, compile_program, slot_of
 from kermack.codegen.workspace import STATE, TIME
-from kermack.errors import LimitError, NumericalError, UnsupportedError
+from kermack.errors import LimitError, ModelError, NumericalError, UnsupportedError
 from kermack.expr import terms
 from kermack.expr.terms import Term
+from kermack.jit import borrowing
 from kermack.model.equations import flows
 from kermack.model.flat import Flat
-from kermack.ode import dop853, lsoda
+from kermack.ode import dop853, lsoda, simd
 from kermack.ode.delays import INSTEAD, History, with_room
 from kermack.ode.events import PARTS, Events
 from kermack.ode.integrate import advance
@@ -61,12 +63,11 @@ from kermack.runtime.status import (
 from kermack.runtime.vary import Starts
 
 MOST_STEPS = 100_000_000
-# A step of the stiff solver costs about as much as this many explicit ones, and a hand-over as much as that many.
-_STIFF_STEP, HAND_OVER = 50, 30_000
 _TRIAL = 300  # stiff steps between looks at whether they pay
 _REVIEWS = 1000  # over which the pace is averaged
 _TRACE, _MOST_TRACED = 1e-100, 500
 _POLLS = 200  # of the control, before the kernel returns so that Python can hear Ctrl-C
+_BATCH = 256  # runs in lockstep, likewise
 
 
 class Engine:
@@ -82,6 +83,11 @@ class Engine:
         self.events = _events(system, flat) if flat.delays or flat.actions or system.switches.guards else None
         self._reviews: deque[float] = deque(maxlen=_REVIEWS)
         self._reviewed_row, self._pace, self._rest, self._began = -1.0, 0.0, 0, 0.0
+
+    @cached_property
+    def lanes(self) -> simd.Lanes:
+        self._vector_program = self.system.vector_program(simd.LANES)  # the lanes hold its addresses
+        return simd.new_lanes(self, self._vector_program)
 
     def begin(self) -> None:
         self.s[ROW], self.s[STARTED], self.s[WORK], self._reviewed_row = 0, 0, 0, -1.0
@@ -162,8 +168,8 @@ class Engine:
                 break
             if count % _TRIAL == 0:
                 self._review(end, first)
-                if s[NOW] - mark < _TRIAL * _STIFF_STEP * pace:
-                    self._rest = 4 * _TRIAL * _STIFF_STEP // STEPS_PER_REVIEW
+                if s[NOW] - mark < _TRIAL * lsoda.STIFF_STEP * pace:
+                    self._rest = 4 * _TRIAL * lsoda.STIFF_STEP // STEPS_PER_REVIEW
                     break
                 mark = s[NOW]
         return status
@@ -191,7 +197,7 @@ class Engine:
                 f"Reaching time {end:g} would take more than the limit of {MOST_STEPS:,} steps: solve stopped "
                 f"{situation(self.flat, self.w, self._run_phrase(first))}. {advice}"
             )
-        worthwhile = min(s[STOP], end) - s[NOW] > self._pace * (HAND_OVER + 20 * self.system.layout.size)
+        worthwhile = min(s[STOP], end) - s[NOW] > self._pace * (lsoda.HAND_OVER + 20 * self.system.layout.size)
         return worthwhile and self._rest < 0 and self.history is None and lsoda.looks_stiff(self.system, s)
 
     def _refuse_drained_waits(self, run: str) -> None:
@@ -290,13 +296,27 @@ def _history(system: System, flat: Flat) -> History:
     )
 
 
+@borrowing
+def _derive(
+    prepare: int, derive: int, first: int, w: np.ndarray, slots: np.ndarray, values: np.ndarray, out: np.ndarray
+) -> None:
+    """For each row of free ``values``, the outputs of the function ``derive``, which start at the slot ``first``."""
+    for row in range(len(values)):
+        for j in range(values.shape[1]):
+            w[slots[j]] = values[row, j]
+        call(prepare, w)
+        call(derive, w)
+        for j in range(out.shape[1]):
+            out[row, j] = w[first + j]
+
+
 class Solver:
     """``Solver(flat, cells, free=leaves)(times, values)`` gives a new array ``[cell, time]``.
 
     ``cells`` are any terms, with ``count`` and ``total`` leaves too. ``free`` are parameter or state leaves, which
     start at ``values``. Whatever is defined from them is worked out again, and the model's checks are applied.
     ``times`` must increase from 0 or later, which is not checked. A failure raises a KermackError. ``noise`` is left
-    out and nothing warns. Make one Solver and call it often; threads may share it.
+    out and nothing warns. Make one Solver and call it often; threads may share it. ``batch`` is far quicker for many.
     """
 
     def __init__(
@@ -320,36 +340,85 @@ class Solver:
         derived = [*following.values(), *terms.substitute([check.value for check in self._checks], following)]
         self._program = compile_program(flat, {"derived": derived})
         self._blank = self._program.workspace(flat)
-        self._derived = slice(self._program.slot["derived"], self._program.slot["derived"] + len(derived))
+        self._batched = 0
 
-    def _starts(self, values: Any) -> Starts:
-        w = self._blank.copy()
-        w[self._slots[: len(self.free)]] = values
-        self._program.run("prepare", w)
-        self._program.run("derived", w)
-        derived = w[self._derived]
+    def _derived(self, values: np.ndarray) -> np.ndarray:
+        """For each row, the values for ``_slots`` and then those that are checked."""
+        address, out = self._program.address, np.empty((len(values), len(self._slots) + len(self._checks)))
+        first = self._program.slot["derived"]
+        _derive(address["prepare"], address["derived"], first, self._blank.copy(), self._slots, values, out)
+        return out
+
+    def _engine(self) -> Engine:
+        try:
+            return self._idle.pop()
+        except IndexError:
+            return Engine(self._system, self.flat, self.rtol, self.atol)
+
+    def __call__(self, times: Any, values: Any = ()) -> np.ndarray:
+        (derived,) = self._derived(np.array(values, dtype=float).reshape(1, len(self.free)))
         for check, value in zip(self._checks, derived[len(self._slots) :], strict=True):
             if not check.holds(value):
                 raise check.place.error(check.complaint(value))
-        return Starts(self._slots, derived[None, : len(self._slots)])
-
-    def __call__(self, times: Any, values: Any = ()) -> np.ndarray:
+        engine = self._engine()
         try:
-            engine = self._idle.pop()
-        except IndexError:
-            engine = Engine(self._system, self.flat, self.rtol, self.atol)
-        try:
-            return _one_run(engine, self._starts(values), times)
+            return _one_run(engine, Starts(self._slots, derived[None, : len(self._slots)]), times)
         finally:
             self._idle.append(engine)
+
+    def batch(self, times: Any, values: np.ndarray) -> np.ndarray:
+        """A new array ``[row, cell, time]`` for ``values[row, free]``, equal to single calls to the last bit.
+
+        A row is NaN where a single call would raise ModelError, NumericalError or LimitError, and so say why.
+        """
+        times, derived = np.require(times, float, ["C", "W"]), self._derived(np.require(values, float, ["C", "W"]))
+        valid = np.ones(len(derived), dtype=bool)
+        for k, check in enumerate(self._checks, start=len(self._slots)):
+            np.logical_and(valid, check.holds(derived[:, k]), out=valid)
+        starts = np.ascontiguousarray(derived[valid, : len(self._slots)])
+        solved, engine = np.empty((len(starts), len(self.cells), len(times))), self._engine()
+        self._batched += len(starts)
+        try:
+            for first in range(0, len(starts), _BATCH):
+                part, out = Starts(self._slots, starts[first : first + _BATCH]), solved[first : first + _BATCH]
+                if len(out) > 2 and simd.suits(engine, self._batched):
+                    for row in simd.run_in_lockstep(engine, part, times, out, new_control()):
+                        _fill_or_mark(
+                            engine, part._replace(values=part.values[row : row + 1]), times, out[row : row + 1]
+                        )
+                else:
+                    _fill_or_mark(engine, part, times, out)
+        finally:
+            self._idle.append(engine)
+        if len(solved) == len(valid):
+            return solved
+        found = np.full((len(valid), *solved.shape[1:]), np.nan)
+        found[valid] = solved
+        return found
+
+
+def _fill(engine: Engine, starts: Starts, times: np.ndarray, out: np.ndarray) -> None:
+    engine.begin()
+    while not engine.run(starts, times, out, new_control(_POLLS), None):
+        pass  # Python hears Ctrl-C here
+
+
+def _fill_or_mark(engine: Engine, starts: Starts, times: np.ndarray, out: np.ndarray) -> None:
+    """Fill ``out``, with NaN for the runs that fail."""
+    first = 0
+    while first < len(out):
+        try:
+            _fill(engine, starts._replace(values=starts.values[first:]), times, out[first:])
+            break
+        except (ModelError, NumericalError, LimitError):
+            first += int(engine.s[ROW]) + 1
+            out[first - 1] = np.nan
 
 
 def _one_run(engine: Engine, starts: Starts, times: Any) -> np.ndarray:
     times = np.require(times, float, ["C", "W"])
     out = np.empty((1, engine.system.cells, len(times)))
-    engine.begin()
-    while not engine.run(starts, times, out, new_control(_POLLS), None):
-        pass  # Python hears Ctrl-C here
+    _fill(engine, starts, times, out)
     return out[0]
 
 
