@@ -151,6 +151,8 @@ def ball_final_size(flat: Flat, most_states: float) -> np.ndarray | None:
     """The pmf of the number of new infections in a model on clocks; None where this method does not apply."""
     if (course := _course(flat)) is None:
         return None
+    if not flat.initial_state[flat.infected].any():
+        return None
     size, waits = int(flat.initial_state[course.susceptible]), {wait.state: wait for wait in flat.delays}
     onward = {i: {*course.hazards[i], *course.shares[i]} - {_OUT} for i in course.infectivity}
     try:

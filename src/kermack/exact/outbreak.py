@@ -57,6 +57,7 @@ def outcome_distribution(
     notes += start_note(process)
     warn_of(process.flat.role_notes)
     notes += tuple(note.text for note in process.flat.role_notes if not note.caution)
+    notes += tuple(note.text for note in process.flat.wait_notes)
     if never_ends > 0:
         notes += (f"Extinction is not certain: with probability {never_ends:.6g} somebody stays infected for ever.",)
     return Distribution(np.arange(len(pmf)), pmf, name, min(beyond, 1.0), notes)

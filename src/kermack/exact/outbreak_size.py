@@ -15,6 +15,7 @@ import numpy as np
 
 from kermack.distribution import Distribution
 from kermack.errors import LimitError
+from kermack.exact.ball import ball_final_size
 from kermack.exact.outbreak import closed_states, outbreak_process, outcome_distribution
 from kermack.jit import kernel
 from kermack.markov import graphs, jump_process
@@ -32,6 +33,9 @@ from kermack.markov.state_space import (
 )
 from kermack.markov.stationary import ErgodicDecomposition
 from kermack.markov.uniformisation import NEGLIGIBLE
+from kermack.model.model import require_infected, require_whole_people
+from kermack.model.wait_forms import has_stages, with_clocks
+from kermack.notes import warn_of
 from kermack.progress import progress
 
 if TYPE_CHECKING:
@@ -203,7 +207,15 @@ def final_size(model: Model, *, cap: jump_process.CapOption = None, max_states: 
     -------
     Distribution
         Each probability above 1e-290 has a small relative error. ``beyond`` is the chance of passing the cap.
+        With gamma, lognormal or Weibull waits, a closed epidemic among up to 2,000 susceptibles of one kind is solved
+        by Ball's method, to about 1e-12. Other such models are solved in stages, and ``notes`` states the error.
     """
+    if has_stages(model) and cap is None:
+        flat = require_infected(with_clocks(model), "The final size")
+        require_whole_people(flat, "An exact method")
+        if (pmf := ball_final_size(flat, state_limit(max_states, _MOST_SWEPT))) is not None:
+            warn_of(flat.role_notes)
+            return Distribution(np.arange(len(pmf)), pmf, "final size")
     uncounted = outbreak_process(model, "The final size", cap)
     counting = uncounted.counting()
     count = (np.arange(len(counting.start)) == len(uncounted.start)).astype(np.int64)

@@ -29,6 +29,7 @@ _LEAST_USABLE_MEAN = 0.5  # rows that expect far less than one case would make P
 _OVERDISPERSION_P = 1e-3
 _LEAST_CORRELATION, _CORRELATION_ERRORS = 0.4, 3  # a lag-1 correlation must pass this, and so many standard errors
 # The summary's notes that only repeat that a negative binomial's size has no upper limit.
+_PLAUSIBLE = 3.32  # the fall in log-likelihood at the ends of a 99% interval
 _OPEN_SIZE = ("no-upper-limit", "diverges-up", "unidentified")
 
 
@@ -136,6 +137,16 @@ def model_notes(likelihood: Likelihood, free_parameters: Sequence[FreeParameter]
     """What the fit left out of the model, and the bounds that it reached without having been given them."""
     if likelihood.model.flat.noises:
         yield Note("noise-left-out", "The fit is to the equations, which leave this model's noise out.")
+    yield from likelihood.model.flat.wait_notes
+    if limited := [
+        name for name, best in likelihood.best_at_limit.items() if best > summary.maximum.loglik - _PLAUSIBLE
+    ]:
+        yield Note(
+            "wait-limit",
+            f"The data also allow the wait of {listing(limited)} to be narrower or wider than its stages can be in "
+            "this fit, so the estimates or their intervals may stop short. Hold its sd or shape at a published value, "
+            "or fit again from a value nearer the limit, for which other stages are then chosen.",
+        )
     if isinstance(likelihood, ExactLikelihood) and likelihood.starts_elsewhere:
         yield Note(
             "first-row-differs",

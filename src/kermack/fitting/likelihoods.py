@@ -21,6 +21,7 @@ from kermack.inference import Parameter
 from kermack.model import Model, settings
 from kermack.model.equations import changes_of, stoichiometry
 from kermack.model.flat import Flat
+from kermack.model.wait_forms import for_search
 from kermack.ode.solver import Solver
 
 # Differences of the likelihood give its gradient, so the solver's error must lie well below theirs.
@@ -70,7 +71,10 @@ class Prediction(NamedTuple):
 
 
 class Likelihood(ABC):
-    """Values are those of the free ``names``, and then of the observation model's ``nuisance`` parameters."""
+    """Values are those of the free ``names``, and then of the observation model's ``nuisance`` parameters.
+
+    ``best_at_limit`` has the highest log-likelihood yet seen where a wait's spread was at the limit of its stages.
+    """
 
     title: str
     profiled_out = 0
@@ -79,6 +83,7 @@ class Likelihood(ABC):
         self.model, self.columns, self.names = model, columns, names
         self.leaves = [settings.leaves_of(*settings.find(model.flat, name))[0] for name in names]
         self.nuisance: list[Parameter] = []
+        self.best_at_limit: dict[str, float] = {}
 
     def resolve(self, values: np.ndarray) -> dict[str, list[Any]]:
         """The model's ``state`` and ``parameter`` vectors at time 0."""
@@ -118,7 +123,11 @@ class OdeLikelihood(Likelihood):
         return self._last[1]
 
     def loglik(self, values: np.ndarray) -> float:
-        return self.observation_model.loglik(self.means(values), values[len(self.names) :])
+        found = self.observation_model.loglik(self.means(values), values[len(self.names) :])
+        if staging := self.model.flat.staging:
+            for label in staging.near_limit(self.resolve(values)):
+                self.best_at_limit[label] = max(found, self.best_at_limit.get(label, -np.inf))
+        return found
 
     def predict(self, values: np.ndarray, level: float) -> list[Prediction]:
         observing, means = self.observation_model, self.means(values)
@@ -257,4 +266,6 @@ def _whole_rows(columns: Sequence[Column]) -> tuple[np.ndarray, np.ndarray]:
 
 
 def make_likelihood(model: Model, columns: Sequence[Column], names: Sequence[str], name: str) -> Likelihood:
+    model = for_search(model, names)
+    model.flat.require_stages()
     return ExactLikelihood(model, columns, names) if name == "exact" else OdeLikelihood(model, columns, names, name)

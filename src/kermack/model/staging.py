@@ -58,6 +58,15 @@ class Staging:
         """The largest error in a distribution function."""
         return max((each.error for each in self.stages.values()), default=0.0)
 
+    def near_limit(self, values: Mapping[str, Any]) -> list[str]:
+        """The events whose cv, at these starting values, is close to an end of a ``window``."""
+        found = []
+        for label, wait in drawn_waits(self.clocked).items():
+            (low, high), (cv,) = self.spans[label], terms.evaluate([wait.drawn.cv], **values)
+            if high > 1.2 * low and not self.stages[label].low * 1.03 < cv < self.stages[label].high / 1.03:
+                found.append(wait.label)
+        return found
+
     @property
     def notes(self) -> tuple[Note, ...]:
         inexact = {label: each for label, each in self.stages.items() if each.error}

@@ -7,14 +7,14 @@ without drawn waits comes back as it is.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from kermack.errors import ModelError
+from kermack.expr.terms import Term
 from kermack.model import settings
-from kermack.model.flat import Flat
 from kermack.model.model import Model, in_form
 from kermack.model.staging import carried_together, spans_of
 
@@ -31,15 +31,15 @@ def with_clocks(model: Model) -> Model:
     return Model(model.source, model.flat.clocked) if has_stages(model) else model
 
 
-def with_stages(model: Model, values: Callable[[Flat], Mapping[str, Any]] = Flat.resolve) -> Model:
-    """Stages that serve all the starting ``values`` of the flat form. The caller states ``flat.wait_notes``."""
+def with_stages(model: Model, given: Mapping[Term, Any] | None = None) -> Model:
+    """Stages that serve the model's values, or parameters ``given`` as arrays. The caller states ``wait_notes``."""
     if not has_stages(model):
         return model
-    return in_form(model.source, spans_of(model.flat.clocked, values(model.flat.clocked)))
+    return in_form(model.source, spans_of(model.flat.clocked, model.flat.clocked.resolve(given)))
 
 
 def for_search(model: Model, names: Sequence[str]) -> Model:
-    """Stages that stay as they are while a search moves these values. The caller states ``flat.wait_notes``."""
+    """Stages that stay as they are while a search moves these values. The caller states ``wait_notes``."""
     if not has_stages(model):
         return model
     flat = model.flat.clocked
@@ -57,7 +57,7 @@ def for_search(model: Model, names: Sequence[str]) -> Model:
 def for_thresholds(model: Model) -> Model:
     """Clocks, whose Laplace transforms give exact thresholds, unless rates change in time or clocks change level.
 
-    The caller states ``flat.wait_notes``.
+    The caller states ``wait_notes``.
     """
     if not has_stages(model):
         return model

@@ -28,6 +28,7 @@ from kermack.runtime.checkpoint import Checkpoint, RunStates, check_resumable
 from kermack.runtime.recording import Recording, attributes, build_dataset, run_coordinates
 from kermack.runtime.resumption import Resumption
 from kermack.runtime.vary import Starts, Variation
+from kermack.runtime.wait_stages import staged_for_runs
 from kermack.validation import check_choice, check_positive, check_threads
 
 if TYPE_CHECKING:
@@ -128,6 +129,7 @@ def solve(
     with a warning. ``summary`` (with ``vary``), ``executor``, ``resumable`` and ``resume`` are as in ``simulate``.
     A resumed solution has the values of an unbroken one, to the tolerance, and may go on from simulated runs too.
     """
+    model = staged_for_runs(model, vary, resume)
     flat = require_model(model)
     discrete = check_choice("method", method, METHODS) == "discrete"
     rtol, atol = _check_tolerances(rtol, atol)

@@ -34,6 +34,7 @@ class System:
     """The equations of every model with the structure of ``flat``, with ``cells`` as their outputs."""
 
     def __init__(self, flat: Flat, cells: Sequence[Term]) -> None:
+        flat.require_stages()
         self._flat, self.cells = flat, len(cells)
         inputs = map(terms.supplied, itertools.count(WINDOW_INPUTS))
         self.rtol = next(inputs)

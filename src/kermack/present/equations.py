@@ -32,7 +32,7 @@ from kermack.model.syntax import (
     descendants,
     number,
 )
-from kermack.present.mathml import fenced, inline, mathml, operator, tag
+from kermack.present.mathml import fenced, inline, listed, mathml, operator, row, tag
 
 _INVERSE = {"next": "previous", "previous": "next"}
 
@@ -184,10 +184,10 @@ def _term(flow: Flow, first: bool) -> Markup:
     return inline(Markup() if first else tag("mrow"), sign, shown, *conditions)
 
 
-def _line(left: Markup, terms: list[Markup]) -> Markup:
+def _line(left: Markup, terms: list[Markup], sign: str = "=") -> Markup:
     """The terms are elements of their own, so that a long line can break between them."""
     template = Markup('<div class="km-left">{}</div><div class="km-right">{}</div>')
-    return template.format(inline(left, operator("="), tag("mrow")), Markup("<wbr>").join(terms))
+    return template.format(inline(left, operator(sign), tag("mrow")), Markup("<wbr>").join(terms))
 
 
 def _derivative(of: Name) -> Markup:
@@ -207,6 +207,12 @@ def equations_html(model: Model) -> Markup:
     for let in map(system.explicit, source.lets):
         defined = Name(let.name, tuple(Name(each.variable) for each in let.over.bindings))
         lines.append(_line(mathml(defined), [inline(mathml(let.value))]))
+    for event in (each for each in map(system.explicit, source.events) if each.keywords):
+        waiting = Name(event.name, tuple(Name(each.variable) for each in event.over.bindings))
+        named = zip(event.keywords, event.arguments, strict=True)
+        arguments = listed(row(tag("mtext", keyword), operator("="), mathml(value)) for keyword, value in named)
+        law = inline(tag("mtext", event.timing), fenced(arguments))
+        lines.append(_line(row(tag("mtext", "wait of\u00a0"), mathml(waiting)), [law], "∼"))
     statements = (*source.events, *source.lets)
     reads_total = any(part == Name("N") for each in statements for part in descendants(each))
     defines_total = any(each.name == "N" for each in (*source.parameters, *source.compartments, *source.lets))

@@ -18,7 +18,7 @@ from markupsafe import Markup
 from kermack.errors import LimitError
 from kermack.model import Model
 from kermack.model.syntax import Branch, Event, Expression, Name
-from kermack.model.to_text import write_expression, write_trigger
+from kermack.model.to_text import write_expression, write_trigger, write_wait
 from kermack.present.sugiyama import Edge, Vertex, arrange
 from kermack.present.symbols import colours, symbol
 
@@ -58,6 +58,9 @@ def _rate_label(event: Event, share: Expression | None) -> str:
     wait = f"after {write_expression(first)}"
     if event.timing == "erlang":
         wait = f"mean {write_expression(first)}, {write_expression(event.arguments[1])} stages"
+    elif event.keywords:  # with a capital, or the law gamma would be set as the parameter γ
+        named = write_wait(event).replace("=", " ")
+        wait = _if_short(named[0].upper() + named[1:]) or f"{event.timing.title()} wait"
     chance = "" if share is None else f"share {write_expression(share)}, "
     return _if_short(chance + wait) or _if_short(wait)
 

@@ -134,6 +134,7 @@ def allocate(shape: tuple[int, ...]) -> np.ndarray:
 
 def attributes(model: Model, **details: Any) -> dict[str, Any]:
     """What a result needs in order to be made again. Details that are None are left out."""
+    details["wait_error"] = model.flat.staging.error if model.flat.staging else None
     given = {name: value for name, value in details.items() if value is not None}
     return {"model": model.to_text(), **given, "version": __version__}
 

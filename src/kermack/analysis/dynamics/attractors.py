@@ -23,6 +23,8 @@ from kermack.model import Model
 from kermack.model.flat import Flat, Transition
 from kermack.model.model import require_model
 from kermack.model.timeline import forcing_period, last_named_time
+from kermack.model.wait_forms import with_clocks, with_stages
+from kermack.notes import warn_of
 from kermack.ode.horizon import horizon, lengthening
 from kermack.ode.solver import Solver
 from kermack.progress import progress
@@ -183,8 +185,10 @@ def forcing_diagram(
     model: Model, parameter: str, span: ArrayLike, *, points: int = 61, period: float | None = None
 ) -> ForcingDiagram:
     """The attractor at evenly spaced values of ``parameter``, each reached from the model's own start."""
-    sweep = ParameterRange.of(require_model(model), parameter, span)
+    sweep = ParameterRange.of(require_model(with_clocks(model)), parameter, span)
     values = np.linspace(sweep.low, sweep.high, check_count("points", points, 2))
+    model = with_stages(model, dict.fromkeys(sweep.leaves, values))
+    warn_of(require_model(model).wait_notes)
     if period is None and all(forcing_period(model.set({parameter: value}).flat) == 0 for value in values[[0, -1]]):
         raise ModelError(
             "forcing_diagram needs a model with periodic rates or 'every' actions, and this one has none in the range. "

@@ -108,6 +108,7 @@ class VectorField:
         span: tuple[float, float] = (0.0, 0.0),
         average: bool = False,
     ) -> None:
+        flat.require_stages()
         phases = _phases_to_average(flat, average)
         flat.refuse(purpose, {"schedule": _ACTIONS, "when": _ACTIONS, "drift": "Follow the model with solve."})
         self.flat, self.kept, self.span = flat, _kept_states(flat), span
