@@ -1,3 +1,4 @@
+import datetime
 import pickle
 
 import pytest
@@ -110,7 +111,8 @@ def test_dates_survive_text_and_pickles():
     )
     assert km.parse(model.to_text()) == model == pickle.loads(pickle.dumps(model))
     assert model != km.parse(model.to_text().replace("start 2020-01-29", "start 2020-01-28"))
-    assert model.until == 124
+    assert (model.start, model.until, km.parse(DECAY).start) == (datetime.date(2020, 1, 29), 124, None)
+    assert km.parse(DATED.replace("01-29", "01-29T06:30")).start == datetime.datetime(2020, 1, 29, 6, 30)
 
 
 def test_the_new_words_are_not_reserved():

@@ -42,6 +42,7 @@ def _describe(model: Model) -> dict[str, Any]:
     return {
         "title": model.title,
         "unit": model.unit,
+        "start": model.start,
         "groups": model.groups,
         "compartments": model.initial,
         "infected": model.infected,

@@ -5,6 +5,7 @@
 
 from __future__ import annotations
 
+import datetime
 import json
 import math
 import re
@@ -36,6 +37,10 @@ def say(text: str = "", *, err: bool = False) -> None:
 
 
 def _strict(value: Any) -> Any:
+    if hasattr(value, "dtype") and value.dtype.kind == "M":
+        from kermack.calendars import write_dates
+
+        value = write_dates(value)
     if hasattr(value, "tolist"):
         value = value.tolist()
     if isinstance(value, Mapping):
@@ -46,6 +51,8 @@ def _strict(value: Any) -> Any:
         return [_strict(value.real), _strict(value.imag)]
     if isinstance(value, float):
         return value if math.isfinite(value) else None
+    if isinstance(value, datetime.date):
+        return value.isoformat()
     return value if value is None or isinstance(value, int | str) else str(value)
 
 
@@ -130,7 +137,8 @@ def deliver(result: xr.Dataset, model: Model, out: Path | None, as_json: bool) -
     if out is not None:
         _write(result, model, out)
     if as_json:
-        answer = {"title": model.title, "unit": model.unit, **result.attrs, "sizes": dict(result.sizes), "out": out}
+        answer = {"title": model.title, "unit": model.unit, "start": model.start, **result.attrs}
+        answer |= {"sizes": dict(result.sizes), "out": out}
         if out is None:
             answer["coordinates"] = {name: each.values for name, each in result.coords.items()}
             answer["dimensions"] = {name: each.dims for name, each in result.items()}

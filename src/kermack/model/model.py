@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import datetime
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -9,11 +10,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from kermack.errors import LimitError, ModelError, listing
+from kermack.calendars import is_date, read_date, write_date
+from kermack.errors import LimitError, ModelError, listing, warn
 from kermack.expr import terms
 from kermack.model import settings, syntax
 from kermack.model.expand import expand
 from kermack.model.flat import Flat
+from kermack.model.move_start import move_start
 from kermack.model.roles import names_of
 from kermack.model.staging import Form
 from kermack.model.syntax import Level, Source
@@ -55,6 +58,13 @@ class Model:
     def unit(self) -> str | None:
         """The unit of time."""
         return self.source.unit
+
+    @property
+    def start(self) -> datetime.date | None:
+        """The date of time 0, where the model states one. It is a ``datetime`` if it has a time of day."""
+        if (start := self.source.start) is None:
+            return None
+        return (datetime.datetime if "T" in start.value else datetime.date).fromisoformat(start.value)
 
     @property
     def until(self) -> float | None:
@@ -104,7 +114,8 @@ class Model:
         ----------
         values, **named
             The new value for each name. A grouped name takes one number, an array, or labelled values (a dict, pandas
-            or xarray), matched by label. ``{"I[child]": 3}`` changes one level.
+            or xarray), matched by label. ``{"I[child]": 3}`` changes one level. A parameter that holds a time takes
+            a date, if the model has a ``start``.
 
         Examples
         --------
@@ -125,7 +136,7 @@ class Model:
             else:
                 array, leaves = settings.new_values(self.flat, variable, at, value), settings.leaves_of(variable, at)
                 changed.update(zip(leaves, map(terms.number, np.resize(array, len(leaves))), strict=True))
-                value = syntax.array(array.tolist())
+                value = syntax.Date(write_date(read_date(value))) if is_date(value) else syntax.array(array.tolist())
             definitions[variable.name] = settings.redefine(variable, definitions[variable.name], at, value)
         parameters = tuple(definitions[each.name] for each in source.parameters)
         compartments = tuple(definitions[each.name] for each in source.compartments)
@@ -133,10 +144,38 @@ class Model:
         flat = settings.with_numbers(self.flat, changed) if only_numbers else None
         return Model(source, flat or expand(source, self.flat.form))
 
+    def rounded(self) -> Model:
+        """A model that starts with whole people, as random runs need: each initial value stands in ``round(...)``.
+
+        Use it on a fitted model. A value that is defined from others, as in ``S = 1000 - I``, follows their rounding.
+
+        Returns
+        -------
+        Model
+            It warns if rounding leaves nobody infected.
+
+        Examples
+        --------
+        >>> import kermack as km
+        >>> km.load("sir").set(I=2.6).rounded().initial["I"]
+        3.0
+        """
+        compartments = tuple(replace(each, value=_rounded(each.value)) for each in self.source.compartments)
+        model = Model(replace(self.source, compartments=compartments))
+        before, after = (each.flat.initial_state[each.flat.infected].sum() for each in (self, model))
+        if before and not after:
+            warn(
+                f"Rounding leaves nobody infected at time 0, where there were {before:.3g}. Set a whole number of "
+                "first cases, or start later. A model in shares needs km.solve, or method='sde'."
+            )
+        return model
+
     def start_from(self, result: xr.Dataset) -> Model:
         """A model that starts where one run of ``solve`` or ``simulate`` ended.
 
-        Time starts again at 0, and so do the clocks of ``after`` waits, which results do not hold.
+        Time starts again at 0, and so do the clocks of ``after`` waits, which results do not hold. A model with a
+        ``start`` gets the run's last date as its new one: dates keep their days, and what dated actions had set by
+        then stays set.
         """
         missing = [name for name in self.compartments if name not in getattr(result, "data_vars", ())]
         if missing:
@@ -144,7 +183,11 @@ class Model:
         if result.sizes.get("run", 1) > 1:
             raise ModelError("start_from needs one run. Pick it first, as in result.isel(run=0).")
         end = result.isel({dim: -1 for dim in ("time", "run") if dim in result.dims})
-        return self.set({name: np.maximum(end[name], 0) for name in self.compartments})
+        model = self.set({name: np.maximum(end[name], 0) for name in self.compartments})
+        if (calendar := self.flat.calendar) is None or "time" not in end.coords:
+            return model
+        last = end["date"].values[()] if "date" in end.coords else calendar.to_date(end["time"].values)
+        return Model(move_start(model.source, model.flat, read_date(last)))
 
     @cached_property
     def _text(self) -> str:
@@ -165,6 +208,7 @@ class Model:
             "compartments": show(self.initial),
             "parameters": show(self.parameters),
             "events": listing(self.events),
+            "start": self.start,
         }
         return "\n".join([f"Model: {self.title or 'untitled'}", *(f"  {k}: {v}" for k, v in lines.items() if v)])
 
@@ -177,6 +221,17 @@ class Model:
 def in_form(source: Source, form: Form) -> Model:
     """A model whose drawn waits are held as one method needs them (see ``wait_forms``)."""
     return Model(source, expand(source, form))
+
+
+def _rounded(value: syntax.Expression) -> syntax.Expression:
+    match value:
+        case syntax.Array():
+            return syntax.Array(tuple(map(_rounded, value.items)))
+        case syntax.Call(function="round" | "floor"):
+            return value
+        case syntax.Number() if float(value.value).is_integer():
+            return value
+    return syntax.Call("round", (value,))
 
 
 def require_model(model: object) -> Flat:
@@ -213,9 +268,11 @@ def require_whole_people(flat: Flat, method: str, initial: Sequence[Any] | None 
     for state, value in zip(flat.states, flat.initial_state if initial is None else initial, strict=True):
         counts = np.atleast_1d(value)
         if (wrong := counts != np.rint(counts)).any():
+            varied = " Round initial values in vary with np.round." * (counts.size > 1)
             raise ModelError(
                 f"{method} counts whole people, but {state.label} starts at {counts[wrong][0]:.15g}. "
-                "Give whole numbers (floor(...) rounds down). For a model in shares, use km.solve, or method='sde'."
+                f"Use model.rounded() (--round), which starts each compartment at the nearest whole number.{varied} "
+                "For a model in shares, use km.solve, or method='sde'."
             )
         if counts.max() > 1e15:
             raise LimitError(f"{state.label} starts past the limit of 1e15 whole people. Use km.solve.")

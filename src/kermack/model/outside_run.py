@@ -11,8 +11,7 @@ from kermack.calendars import describe_time
 from kermack.errors import KermackWarning, listing, warn
 from kermack.expr import terms
 from kermack.model.flat import Flat
-
-_NEVER = 1e12  # a later time is a way to switch something off
+from kermack.model.timeline import SWITCHED_OFF
 
 
 class OutsideRunWarning(KermackWarning):
@@ -32,7 +31,7 @@ def outside_run(flat: Flat, end: float, values: Mapping[str, Any] | None = None)
         return np.asarray(terms.evaluate([term], parameter=parameter)[0])
 
     def is_late(time: float) -> bool:
-        return end * (1 + 1e-12) < time < _NEVER
+        return end * (1 + 1e-12) < time < SWITCHED_OFF
 
     def when(time: float) -> str:
         return describe_time(time, flat.calendar)

@@ -16,7 +16,7 @@ from kermack.model.equations import value_of
 from kermack.model.flat import Flat
 
 _MOST_CYCLES = 400
-_NEVER = 1e12  # a later time is a way to switch something off
+SWITCHED_OFF = 1e12  # a later time is a way to switch something off
 _INVERSES = {"+": "-", "-": "+", "*": "/", "/": "*"}
 
 
@@ -40,7 +40,7 @@ def last_named_time(flat: Flat, cycles: int = 0) -> float:
             for clock, value in (term.args, term.args[::-1]):
                 named += _time_when(clock, value, undone) if value.is_static else []
     times = flat.evaluate(named)
-    return float(times[times < _NEVER].max(initial=0))
+    return float(times[times < SWITCHED_OFF].max(initial=0))
 
 
 def _time_when(clock: Term, value: Term, undone: Container[str]) -> list[Term]:

@@ -46,6 +46,7 @@ def overview_html(model: Model) -> Markup:
         "A box stands for every level of the groups named in it.": model.groups,
         "Dashed arrows are waits.": kinds - {"@"},
         "Dotted arrows are actions.": any(effect.source for each in source.actions for effect in each.effects),
+        f"Time 0 is {model.start}.": model.start,
     }
     fits = len(source.compartments) <= 2 * MOST_BOXES and len(source.events) + len(source.lets) <= _MOST_EVENTS
     page = templates().get_template("model.html")

@@ -20,6 +20,7 @@ from kermack.present.results import (
     accuracy,
     by_level,
     counted_in,
+    dates_of,
     faded_outcomes,
     faded_paths,
     infected_in,
@@ -72,6 +73,11 @@ def _quantity(arrays: list[xr.DataArray], model: Model | None) -> str:
     return "events since the previous time" if kinds == {"event"} else "value"
 
 
+def _time_axis(result: xr.Dataset | xr.DataArray) -> tuple[np.ndarray, str]:
+    time = result["time"]
+    return primitives.time_axis(time.values, time.attrs.get("time_unit"), dates_of(result))
+
+
 def _plot_outcomes(result: xr.Dataset, variables: Any, ax: Axes | None) -> tuple[list[Axes], str]:
     names = _chosen(result, variables, [name for name in _OUTCOMES if name in result])
     runs = result.sizes["run"]
@@ -98,8 +104,7 @@ def _plot_paths(result: xr.Dataset, variables: Any, by: str | None, ax: Axes | N
     if timeless := [name for name in names if "time" not in result[name].dims]:
         raise ModelError(f"Cannot plot {listing(timeless)}, which does not change over time. Name other variables.")
     palette = {name: style.colour(i) for i, name in enumerate(names)} | (colours(model) if model else {})
-    times, faded = result["time"].values, faded_paths(result, model)
-    x = primitives.time_label(result["time"].attrs.get("time_unit"))
+    (times, x), faded = _time_axis(result), faded_paths(result, model)
     groups = list(dict.fromkeys(str(dim) for name in names for dim in result[name].dims if dim not in ("run", "time")))
     if by is not None and by not in groups:
         raise ModelError(f"by must be a group of the variables drawn, not {by!r}. {suggest(by, groups)}")
@@ -147,7 +152,7 @@ def _middle(result: xr.Dataset | xr.DataArray) -> str | None:
 
 def _draw_over_time(ax: Axes, array: xr.DataArray, colour: str, label: str) -> None:
     """A band for each pair of quantiles, a line for the middle one, and a dashed line for the mean."""
-    times, name = array["time"].values, style.literal(label)
+    times, name = _time_axis(array)[0], style.literal(label)
     for depth, pair in enumerate(_pairs(array)):
         low, high = (array.sel(statistic=each).values for each in pair)
         primitives.band(ax, times, low, high, colour, 0.24 if depth else 0.16)
@@ -204,7 +209,7 @@ def _plot_summary(result: xr.Dataset, variables: Any, by: str | None, ax: Axes |
         together = primitives.share_axes(
             {n: each.drop_sel(statistic="variance", errors="ignore").values for n, each in parts.items()}
         )
-    grid, x = _grid(len(together), ax), primitives.time_label(result["time"].attrs.get("time_unit"))
+    grid, x = _grid(len(together), ax), _time_axis(result)[1]
     for panel, each in zip(together, grid, strict=True):
         for position, label in enumerate(panel):
             _draw_over_time(each, parts[label], own.get(label, style.colour(position)), label)
@@ -230,7 +235,7 @@ def plot(
     own, unless ``ax`` is given. Groups are summed, and ``by="age"`` shows each level instead. More than 20 runs are
     drawn as their median and middle 50% and 95%. Where they split into early fade-outs and large outbreaks, the
     bands are those of the large ones, and the figure says so. A ``summary`` is drawn as its own mean and quantiles,
-    level by level.
+    level by level. A result with dates is drawn against them; ``result.drop_vars("date")`` is drawn against the time.
     """
     import xarray as xr
     from matplotlib.axes import Axes

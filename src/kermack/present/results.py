@@ -53,6 +53,12 @@ def model_of(result: xr.Dataset) -> Model | None:
         return None
 
 
+def dates_of(result: xr.Dataset | xr.DataArray) -> np.ndarray | None:
+    """The date of each time, if the model has a start. In a model without one, ``date`` may name something else."""
+    dated = "date" in result.coords and result["date"].dims == ("time",)
+    return np.asarray(result["date"].values, "datetime64[us]") if dated else None
+
+
 def over_runs(result: xr.Dataset) -> xr.Dataset:
     """Only the variables over times, runs or their statistics. That leaves out each node's probability of infection."""
     return result[[name for name, each in result.items() if {"time", "run", "statistic"} & set(each.dims)]]

@@ -16,6 +16,7 @@ from kermack.present.plots import plot
 from kermack.present.results import (
     accuracy,
     by_level,
+    dates_of,
     faded_outcomes,
     faded_paths,
     over_runs,
@@ -38,6 +39,8 @@ def flat_table(result: xr.Dataset) -> pd.DataFrame:
     rows = [dim for dim in ("run", "statistic", "time") if dim in result.dims]
     grids = np.meshgrid(*(result[dim].values for dim in rows), indexing="ij")
     columns = {dim: grid.ravel() for dim, grid in zip(rows, grids, strict=True)}
+    if dates_of(result) is not None:
+        columns["date"] = np.broadcast_to(result["date"].values, grids[0].shape).ravel()
     varied = {name: each for name, each in result.coords.items() if each.dims == ("run",) and name != "run"}
     for name, each in varied.items():
         columns[str(name)] = np.repeat(each.values, grids[0][0].size)
@@ -129,6 +132,9 @@ def summary_blocks(result: xr.Dataset, model: Model) -> Iterator[str | Table]:
     method = "event by event" if attrs["method"] == "exact" else f"method {attrs['method']}"
     how = method + (f", dt {attrs['dt']:g}" if "dt" in attrs else "")
     until = f" over {span(result['time'].values[-1], model.unit)}" if "time" in result.dims else ""
+    if (calendar := model.flat.calendar) is not None:
+        last = f" to {calendar.describe(result['time'].values[-1])}" if "time" in result.dims else ""
+        until += f" from {calendar.describe(0)}{last}"
     runs = int(attrs.get("runs", result.sizes.get("run", 0)))
     if "seed" in attrs:
         yield f"{counted(runs, 'run')}{until} ({how}, seed {attrs['seed']})."

@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike
 from kermack.analysis.thresholds.growth_rate import Onset
 from kermack.analysis.thresholds.r0 import r0_at
 from kermack.analysis.thresholds.structure import Structure, after_initial_actions
+from kermack.calendars import Time, read_until
 from kermack.errors import UnsupportedError
 from kermack.expr import terms
 from kermack.model import Model, timeline
@@ -24,7 +25,6 @@ from kermack.model.influence import reachable
 from kermack.model.model import require_infected
 from kermack.model.roles import unwritten_susceptibles
 from kermack.notes import Note, warn_of
-from kermack.validation import check_positive
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -153,19 +153,19 @@ def _final_count(onset: Onset, renewed: bool) -> np.ndarray:
     raise UnsupportedError(f"Infections do not stop in this model, so it has no attack rate. {_INSTEAD}")
 
 
-def attack_rate(model: Model, *, until: float | None = None) -> xr.DataArray:
+def attack_rate(model: Model, *, until: Time | None = None) -> xr.DataArray:
     """The share of the hosts ever infected in the equations' limit, the first cases included; by group if any.
 
     The equations are followed, with all their actions, until infections stop. Each level's infections are divided by
     its size at the start. Where slow births or waning bring the infection back after a lull, it is the attack rate of
-    the first wave, with a warning. An infection that stays is refused, unless ``until`` gives a time to count up to.
+    the first wave, with a warning. An infection that stays is refused, unless ``until`` gives a time or date to end at.
     """
     shares, notes = attack_shares(model, until)
     warn_of(notes)
     return shares
 
 
-def attack_shares(model: Model, until: float | None = None) -> tuple[xr.DataArray, list[Note]]:
+def attack_shares(model: Model, until: Time | None = None) -> tuple[xr.DataArray, list[Note]]:
     """``attack_rate`` with its notes as data."""
     import xarray as xr
 
@@ -179,7 +179,7 @@ def attack_shares(model: Model, until: float | None = None) -> tuple[xr.DataArra
     renewed = _is_renewed(structure)
     foreseeable = renewed and until is None and not onset.actions and onset.cycles is not None
     if until is not None:
-        new = _count(onset, [check_positive("until", until)])[0]
+        new = _count(onset, [read_until(until, flat.calendar)])[0]
     elif not foreseeable or (number := r0_at(flat, flat.initial_state, flat.parameter_values)) <= 1:
         new = _final_count(onset, renewed)
     elif not onset.cycles and (new := _first_wave(onset)) is not None:

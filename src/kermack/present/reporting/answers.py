@@ -272,6 +272,11 @@ def _exact_size(law: Distribution, outcomes: Outcomes | None) -> Sentence:
     return text + overall * (number(law.mean) != number(large.mean)), "exact"
 
 
+def _dated(model: Model, time: float) -> str:
+    """What follows a time in a sentence, if the model has a start."""
+    return "" if model.flat.calendar is None else f" ({model.flat.calendar.describe(time)})"
+
+
 def _size_in_equations(findings: Findings, ode: OdeSummary) -> Sentence:
     model, flat = findings.model, findings.model.flat
     shares, peak = counted_in(model) == "share", _amount(model, ode.peak)
@@ -284,7 +289,7 @@ def _size_in_equations(findings: Findings, ode: OdeSummary) -> Sentence:
             total += (
                 f", equal to {percent(ode.size / hosts)} of the {'hosts' if _others(model).any() else 'population'}"
             )
-    top = f"a peak of {peak} infected at once after {span(ode.peak_time, model.unit)}"
+    top = f"a peak of {peak} infected at once after {span(ode.peak_time, model.unit)}{_dated(model, ode.peak_time)}"
     if ode.peak <= ode.infected[0] * (1 + 1e-6):
         top = f"never more infected than the {peak} at the start"
     elif ode.end is None and ode.infected[-1] >= 0.999 * ode.peak:
@@ -325,7 +330,9 @@ def _how_big(findings: Findings) -> Iterator[str | Sentence]:
             middle = _between(*law.quantile([0.025, 0.975]))
             yield f"Its peak averages {number(law.mean)} infected at once{middle}.", "exact"
         else:
-            when = f", after {mean_of(outcomes.peak_time[kept])} {units(unit)}" if ode.end is not None else ""
+            times = outcomes.peak_time[kept]
+            when = f", after {mean_of(times)} {units(unit)}{_dated(findings.model, times.mean())}"
+            when *= ode.end is not None
             yield f"Its peak averages {mean_of(peaks)} infected at once{_range_of(peaks)}{when}.", plan.label
     elif findings.paths and plan and ode.size:
         faded = findings.paths.faded
@@ -348,7 +355,8 @@ def _length_in_equations(findings: Findings, ode: OdeSummary) -> Sentence:
     if ode.end is not None:
         floor = "half a case" if ode.floor == 0.5 else "a thousandth of its peak"
         left = "the number infected" if (model.flat.carriers == model.flat.cases).all() else "all that is infected"
-        return f"In the equations {left} falls below {floor} after {span(ode.end, model.unit)}.", "approximate"
+        when = f"{span(ode.end, model.unit)}{_dated(model, ode.end)}"
+        return f"In the equations {left} falls below {floor} after {when}.", "approximate"
     if not ode.infected.any():
         return f"In the equations nobody is infected within {horizon}.", "approximate"
     low, high = (_amount(model, each) for each in (ode.late.min(), ode.late.max()))

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from markupsafe import Markup
 
+from kermack.calendars import Time
 from kermack.errors import ModelError, listing, warn
 from kermack.files import PathLike, check_output
 from kermack.formatting import number, span
@@ -138,7 +139,7 @@ def make_report(
     path: PathLike,
     data: Any,
     observe: Mapping[str, str] | None,
-    until: float | None,
+    until: Time | None,
     sampling: Sampling,
     options: Mapping[str, Any],
 ) -> Report:
@@ -154,7 +155,9 @@ def make_report(
         warn(text)
     runs = f", with {findings.plan.name} from seed {findings.seed}" if findings.paths and findings.plan else ""
     name = Path(model.source.files[0]).stem if model.source.files else "Untitled model"
-    subtitle = f"Shown over {span(findings.until, model.unit)}{runs}."
+    calendar = model.flat.calendar
+    dates = f", from {calendar.describe(0)} to {calendar.describe(findings.until)}" if calendar else ""
+    subtitle = f"Shown over {span(findings.until, model.unit)}{dates}{runs}."
     write_page(target, model.title or name, sections, subtitle=subtitle)
     return Report(target, findings, answers, sections)
 
@@ -165,7 +168,7 @@ def report(
     *,
     data: PathLike | pd.DataFrame | pd.Series | None = None,
     observe: Mapping[str, str] | None = None,
-    until: float | None = None,
+    until: Time | None = None,
     runs: int | None = None,
     method: Method | None = None,
     seed: int = 1,
@@ -181,7 +184,7 @@ def report(
 
     data, observe: counts to draw and to fit, as in ``fit``, which also gets any further options, such as ``free``.
         Without them, the counts of the model's own ``observe`` lines are drawn and not fitted.
-    until: the horizon; by default the model's own or one that suits it, and at least as long as the data.
+    until: the last time or date; by default the model's own or one that suits it, and no earlier than the data end.
     runs, method: by default 10,000 runs, event by event. Where those would take long there are fewer, or the method
         takes steps, and the page says so. A model with ``noise`` is run by ``"sde"``. ``runs=0`` makes none.
     seed: the same model, options and seed give the same page.

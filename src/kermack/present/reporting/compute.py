@@ -18,12 +18,14 @@ import numpy as np
 from kermack import exact
 from kermack.analysis.overview import Overview, gather
 from kermack.analysis.thresholds import r_effective
+from kermack.calendars import Time, read_until
 from kermack.errors import DataError, KermackError, KermackWarning, LimitError, ModelError, UnsupportedError, suggest
 from kermack.exact.branching import outbreak
 from kermack.expr.terms import Term
 from kermack.grids import round_step, stepped_times
 from kermack.model import Model
 from kermack.model.flat import Variable
+from kermack.model.outside_run import OutsideRunWarning, outside_run
 from kermack.model.roles import names_of
 from kermack.model.to_text import write_expression
 from kermack.ode.api import solve
@@ -44,7 +46,6 @@ from kermack.present.reporting.ode_summary import (
 )
 from kermack.present.summaries import mean_and_error
 from kermack.stochastic.api import outcomes, simulate
-from kermack.validation import check_positive
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -200,6 +201,7 @@ class Findings:
         self.model, self.until, self.data, self.observed, self.seed = model, until, data, observed, seed
         self.problems: dict[str, Exception] = {}
         self.warnings = [note.text for note in model.flat.role_notes if note.caution]
+        self.warnings += outside_run(model.flat, until)
         self.ode = self._find("ode", lambda: OdeSummary(model, until, observed))
         self.overview = self._find("overview", self._gather)
         self.plan = self._find("plan", lambda: choose_plan(model, self.need("ode"), sampling))
@@ -226,7 +228,9 @@ class Findings:
 
     def _attempt(self, name: str, work: Callable[[], T]) -> T | None:
         try:
-            return work()
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", OutsideRunWarning)  # It is said once, for the page's own horizon.
+                return work()
         except Exception as error:
             self.problems[name] = error
             return None
@@ -261,6 +265,7 @@ class Findings:
         return {
             "title": model.title,
             "unit": model.unit,
+            "start": model.start,
             "until": self.until,
             "counted": {
                 name: names_of(model.flat, getattr(model.flat, name)) for name in ("hosts", "cases", "carriers")
@@ -351,7 +356,7 @@ def compute(
     model: Model,
     sampling: Sampling,
     *,
-    until: float | None = None,
+    until: Time | None = None,
     data: Any = None,
     observe: Mapping[str, str] | None = None,
     options: Mapping[str, Any] | None = None,
@@ -360,7 +365,7 @@ def compute(
 
     Only a bad argument raises. Any other error is kept in ``Findings.problems``.
     """
-    until = None if until is None else check_positive("until", until)
+    end = None if until is None else read_until(until, model.flat.calendar)
     read = ObservedData(model, data, observe, options or {})
-    until = until or max([horizon(model), *(float(each.times[-1]) for each in read.observed)])
-    return Findings(model, until, read, sampling)
+    end = end or max([horizon(model), *(float(each.times[-1]) for each in read.observed)])
+    return Findings(model, end, read, sampling)

@@ -45,19 +45,23 @@ class _Curves:
         infected = [self.model.flat.states[i].name for i in np.flatnonzero(self.model.flat.cases)]
         # The sum of several compartments is none of them, and takes no compartment's colour.
         self.infected_colour = self.colours[infected[0]] if len(set(infected)) == 1 else "#9c3b1b"
+        ends, calendar = np.array([0, self.ode.until]), self.model.flat.calendar
+        self._limits, self._label = primitives.time_axis(ends, self.model.unit, calendar and calendar.to_date(ends))
+        self._x = calendar.to_date if calendar and self._limits is not ends else np.asarray
 
     def _finish(self, ax: Axes, y: str, caption: str, *, runs: bool = True) -> Figure:
-        primitives.label_axes(ax, primitives.time_label(self.model.unit), y)
-        ax.set_xlim(0, self.ode.until)
+        primitives.label_axes(ax, self._label, y)
+        ax.set_xlim(*self._limits)
         label: Label = self.findings.need("plan").label if runs and self.paths else "approximate"
         primitives.fix_margins(ax)
         return figure(ax, caption, label)
 
     def _draw(self, ax: Axes, name: str, colour: str, solution: tuple[Any, Any], runs: tuple[Any, Any] | None) -> None:
+        solution = self._x(solution[0]), solution[1]
         if runs is None or self.paths is None:
             ax.plot(*solution, color=colour, linewidth=1.8, label=style.literal(name))
         else:
-            primitives.draw_runs(ax, *runs, colour, name, self.paths.faded)
+            primitives.draw_runs(ax, self._x(runs[0]), runs[1], colour, name, self.paths.faded)
             ax.plot(*solution, **_SOLUTION)
 
     def _term(self, ax: Axes, name: str, colour: str, term: Term) -> None:
@@ -84,7 +88,8 @@ class _Curves:
         self._draw(ax, self._main, colour, (times, solution[0]), runs)
         self._single(ax)
         size = 5 if len(series.times) < 60 else 2.5
-        ax.plot(series.times, series.values, "o", color=style.INK, ms=size, zorder=5, clip_on=False, label="observed")
+        at = self._x(series.times)
+        ax.plot(at, series.values, "o", color=style.INK, ms=size, zorder=5, clip_on=False, label="observed")
         primitives.legend(ax, columns=2)
         what = f"{series.expression}{', counted since the previous row' * series.is_count}"
         caption = (
@@ -99,7 +104,7 @@ class _Curves:
         if self.paths and self.ode.end is None and len(self.paths.faded) > primitives.MOST_LINES:
             # Waves drift out of step from run to run, and a median hides them.
             one = self.paths.infected[np.argmin(self.paths.faded)]
-            ax.plot(self.paths.times, one, color="#666666", linewidth=0.6, label="one run")
+            ax.plot(self._x(self.paths.times), one, color="#666666", linewidth=0.6, label="one run")
         primitives.legend(ax, columns=2 if self.paths and self.paths.faded.any() else 3)
         everyone = named(self.model, self.model.flat.cases)
         return self._finish(ax, f"{counted_in(self.model)} infected", f"The infected: everyone in {everyone}.")
@@ -139,7 +144,7 @@ class _Curves:
     def from_solution(self) -> Iterator[Figure]:
         """The figures that need the solution level by level."""
         model, result = self.model, self.findings.need("solution")
-        times = result["time"].values
+        times = self._x(result["time"].values)
         shown = infected_in(result, model) if model.infected else result[list(model.compartments[:1])]
         for group in list(dict.fromkeys(dim for each in shown.values() for dim in each.dims if dim != "time"))[:4]:
             members = [str(name) for name, each in shown.items() if group in each.dims]
@@ -245,7 +250,8 @@ def distributions(findings: Findings) -> Iterator[Block]:
         cheap = complete and law is not None and law.state_count <= _MOST_STEPPED_STATES
         yield _histogram(findings, outcomes, "duration", law if cheap else None, "The time until no infection is left.")
     if complete and np.ptp(outcomes.peak_time) > 0:
-        yield _histogram(findings, outcomes, "peak_time", None, "When the peak comes.")
+        since = f", counted from {findings.model.start}" if findings.model.start else ""
+        yield _histogram(findings, outcomes, "peak_time", None, f"When the peak comes{since}.")
     yield from _tables(findings, outcomes)
     by_type = findings.branching.by_type if findings.branching else {}
     if 1 < len(by_type) <= 30 and len({percent(chance) for chance in by_type.values()}) > 1:
