@@ -6,6 +6,7 @@ import typer
 
 from kermack.cli.options import (
     DtOption,
+    HostsOption,
     InfectedOption,
     JsonOption,
     ModelArgument,
@@ -58,6 +59,7 @@ def command(
     threads: ThreadsOption = None,
     scheduler: SchedulerOption = None,
     infected: InfectedOption = None,
+    hosts: HostsOption = None,
     out: OutOption = None,
     as_json: JsonOption = False,
 ) -> None:
@@ -72,7 +74,7 @@ def command(
     from kermack.ode.api import solve
     from kermack.parallel.executors import connected
 
-    model = load_model(source, settings, infected)
+    model = load_model(source, settings, infected, hosts)
     check_result_out(out, model, resume)
     check_resumable_out(resumable, out)
     grid = until, step, points, dt

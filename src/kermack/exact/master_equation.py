@@ -18,6 +18,7 @@ from kermack.markov.jump_process import compartment_states, find_compartment, re
 from kermack.markov.state_space import StateSpace, explore
 from kermack.markov.uniformisation import UniformisedChain, whole_steps
 from kermack.model.model import require_infected, require_model
+from kermack.notes import warn_of
 from kermack.plotting import style
 from kermack.plotting.primitives import band, label_axes, time_axis
 
@@ -28,7 +29,7 @@ if TYPE_CHECKING:
     from kermack.model import Model
 
 _MOST_CELLS = 200_000_000
-_INFECTED = "number infected"
+_INFECTED, _OVER = "number infected", "is over"
 
 
 class TimeCourse:
@@ -50,12 +51,12 @@ class TimeCourse:
         self._model, self._options = model, (dt, cap, max_states)
         self.times = inputs.times(model_times("times", times, flat.calendar))
         self._dates = date_coordinate(flat.calendar, self.times)
-        wanted = wanted or tuple(np.flatnonzero(flat.infected).tolist() or range(len(flat.states)))
+        wanted = wanted or tuple(np.flatnonzero(flat.carriers).tolist() or range(len(flat.states)))
         process = reduce_model(flat, [*wanted, *jump_process.capped_states(flat, cap)], every_event=dt is not None)
         space = explore(jump_process.with_caps(process, cap), max_states)
         step = space.checked_step(dt)
         counts = {name: each for name in compartment_states(flat) if (each := space.counts(name)) is not None}
-        counts[_INFECTED] = space.infected
+        counts[_INFECTED], counts[_OVER] = space.cases, space.over.astype(np.int64)
         if len(self.times) * sum(float(np.ptp(each)) + 1 for each in counts.values()) > _MOST_CELLS:
             raise LimitError(f"The distributions at {len(self.times):,} times would not fit in memory. Ask for fewer.")
         # A large compartment that hardly changes starts from its least count rather than from 0.
@@ -96,7 +97,7 @@ class TimeCourse:
         import xarray as xr
 
         if name is None:
-            require_infected(self._model, "The number infected")
+            warn_of(require_infected(self._model, "The number infected").role_notes)
         key = _INFECTED if name is None else find_compartment(self._model.flat, name)
         if key not in self._marginals:
             wider = TimeCourse(self._model, self.times, *self._options, compartment_states(self._model.flat)[key])
@@ -124,9 +125,9 @@ class TimeCourse:
 
     @property
     def extinct(self) -> xr.DataArray:
-        """The probability that nobody is infected, at each time."""
-        _, values, table = self._table(None)
-        return self._over_time(table @ (values == 0), "extinct")
+        """The probability that no infected host, vector or reservoir is left, at each time."""
+        require_infected(self._model, "The chance of extinction")
+        return self._over_time(self._marginals[_OVER][:, 1:].sum(axis=1), "extinct")
 
     @property
     def beyond(self) -> xr.DataArray:

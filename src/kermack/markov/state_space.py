@@ -229,8 +229,6 @@ class StateSpace:
         """The number of infected hosts in each state."""
         return self.states @ self.process.cases
 
-    infected = cases
-
     @property
     def over(self) -> np.ndarray:
         """The mask of the states in which no carrier is left."""

@@ -39,7 +39,7 @@ def _others_in_n(model: Model) -> list[Note]:
         return ties
     text = (
         f"The rate of '{reader.name}' reads N, the sum of all compartments. That takes in "
-        f"{listing(names_of(flat, others & filled))}, which by the model's structure holds no living hosts. "
+        f"{listing(names_of(flat, others & filled))}, where the model's structure shows no living hosts. "
         f"Add the line {hosts_line(flat, flat.hosts)} to make N their sum, or define N yourself."
     )
     return [Note("others-in-n", reader.arguments[0].place.describe(text)), *ties]
