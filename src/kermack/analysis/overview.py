@@ -19,6 +19,7 @@ from kermack.analysis.thresholds.herd_immunity import chosen_states
 from kermack.errors import KermackError, UnsupportedError
 from kermack.model import Model
 from kermack.model.model import require_model
+from kermack.model.wait_forms import with_clocks, with_stages
 from kermack.notes import Note
 from kermack.validation import check_share
 
@@ -127,7 +128,9 @@ def gather(
     ``among`` and ``efficacy`` are those of ``herd_immunity``. ``skip`` names answers to leave out for speed, from
     ``r0_formula``, ``sensitivity``, ``attack_rate``, ``equilibria`` and ``attractor``.
     """
-    flat, skipped = require_model(model), set(skip)
+    require_model(with_clocks(model))
+    model, skipped = with_stages(model), set(skip)
+    flat = model.flat
     found = Overview(model.title, model.unit, check_share("efficacy", efficacy, whole=True))
     with found._answering(*_ON_R0):
         start = thresholds.threshold(model)
@@ -168,6 +171,8 @@ def gather(
             if flat.infected.all() and found.equilibria and not any(each.endemic for each in found.equilibria):
                 raise UnsupportedError("The number grows without bound.")
             found.attractor = find_attractor(model)
+    for name in ("equilibria", "attack_rate", "attractor"):
+        found._note(name, () if getattr(found, name) is None else flat.wait_notes)
     return found
 
 
@@ -198,12 +203,10 @@ def _follow_from_r0(
         with found._answering("sensitivity"):
             if not 0 < number < math.inf:
                 raise UnsupportedError(f"R0 is {'infinite' if number else 0}, whatever the small change.")
-            names = None
-            if len(model.flat.parameters) > _MOST_PARAMETERS:
-                single = (
-                    each for each in model.flat.variables.values() if each.kind == "parameter" and not each.groups
-                )
-                names = [each.name for each in single if each.cells[0] not in model.flat.structural]
+            flat, names = baseline.structure.flat, None
+            if len(flat.parameters) > _MOST_PARAMETERS:
+                single = (each for each in flat.variables.values() if each.kind == "parameter" and not each.groups)
+                names = [each.name for each in single if each.cells[0] not in flat.structural]
                 text = "Grouped parameters are left out here; km.r0_sensitivity has them all."
                 found._note("sensitivity", [Note("ungrouped-only", text, caution=False)])
-            found.sensitivity = thresholds.sensitivities(model.flat, number, names)
+            found.sensitivity = thresholds.sensitivities(flat, number, names)

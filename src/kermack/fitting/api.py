@@ -29,6 +29,7 @@ from kermack.inference import Maximum, Summary, maximise
 from kermack.inference.results import common_fields, rows_of
 from kermack.model import Model
 from kermack.model.model import require_model
+from kermack.model.wait_forms import with_clocks
 from kermack.notes import Note, warn_of
 from kermack.progress import progress
 from kermack.tables.options import Count, DecimalMark, Missing, Period, Where
@@ -80,7 +81,7 @@ def fit(
     ``time``, ``where`` and the rest are as in ``read_cases``. All that casts doubt on the result is in ``Fit.notes``,
     and gives a ``KermackWarning``.
     """
-    flat = require_model(model)
+    flat = require_model(with_clocks(model))  # the likelihood chooses stages, once it knows what is free
     check_choice("likelihood", likelihood, LIKELIHOODS)
     starts = None if starts is None else check_count("starts", starts)
     level = check_level(level)

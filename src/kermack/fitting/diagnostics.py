@@ -28,8 +28,8 @@ _PERFECT_FIT = 1e-4  # residuals below this share of the largest mean show no pa
 _LEAST_USABLE_MEAN = 0.5  # rows that expect far less than one case would make Pearson's statistic erratic
 _OVERDISPERSION_P = 1e-3
 _LEAST_CORRELATION, _CORRELATION_ERRORS = 0.4, 3  # a lag-1 correlation must pass this, and so many standard errors
-# The summary's notes that only repeat that a negative binomial's size has no upper limit.
 _PLAUSIBLE = 3.32  # the fall in log-likelihood at the ends of a 99% interval
+# The summary's notes that only repeat that a negative binomial's size has no upper limit.
 _OPEN_SIZE = ("no-upper-limit", "diverges-up", "unidentified")
 
 

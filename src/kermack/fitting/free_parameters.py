@@ -85,7 +85,7 @@ class _TurnoverRates:
 def _dynamics(flat: Flat) -> list[Term]:
     """Every term that moves the state."""
     roots = [each.rate for each in flat.transitions] + [derivative for _, derivative in flat.drifts]
-    roots += [term for wait in flat.delays for term in (wait.duration, *wait.shares)]
+    roots += [term for wait in flat.delays for term in (wait.duration, *wait.drawn, *wait.shares)]
     for action in flat.actions:
         roots += [action.first, action.period, action.last, action.condition]
         roots += [change.value for step in action.steps for change in step]
@@ -234,7 +234,7 @@ def choose_free_parameters(
                 high = most if most > low else math.inf
             size = last / 4 if leaf in time_parameters else None
             parameter = _parameter(name, start, low, high, size)
-            if leaf in time_parameters or any(wait.duration is leaf for wait in flat.delays):
+            if leaf in time_parameters or any(wait.duration is leaf and not wait.law for wait in flat.delays):
                 parameter = replace(parameter, discontinuities=tuple(times.tolist()))
             if parameter.scale == "log" and variable.kind == "parameter":
                 parameter = replace(parameter, log_range=turnover.log_range(leaf, parameter.start))

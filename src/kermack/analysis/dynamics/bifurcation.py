@@ -24,7 +24,8 @@ from kermack.expr.terms import Term
 from kermack.model import Model, settings
 from kermack.model.flat import Flat
 from kermack.model.model import require_model
-from kermack.notes import Note
+from kermack.model.wait_forms import with_clocks, with_stages
+from kermack.notes import Note, warn_of
 from kermack.progress import progress
 
 if TYPE_CHECKING:
@@ -113,10 +114,12 @@ def bifurcation(model: Model, parameter: str, span: ArrayLike, *, average: bool 
     point, and then continued, so a closed loop that lies between those values can be missed. Crossings that involve
     negative compartments are left out. ``average`` is as in ``equilibria``.
     """
-    flat = require_model(model)
-    sweep = ParameterRange.of(flat, parameter, span)
+    sweep = ParameterRange.of(require_model(with_clocks(model)), parameter, span)
     # At exactly 0 a rate vanishes or a wait has no length, which is another model rather than this one's limit.
     low, high = sweep.low or 1e-9 * sweep.high, sweep.high or 1e-9 * sweep.low
+    flat = require_model(with_stages(model, dict.fromkeys(sweep.leaves, np.linspace(low, high, 101))))
+    warn_of(flat.wait_notes)
+    sweep = ParameterRange.of(flat, parameter, span)
     for value in (low, high):
         _check_rates(flat, sweep, value)
     system = VectorField(flat, "bifurcation", free=sweep.leaves, span=(low, high), average=average)

@@ -34,9 +34,10 @@ _NOT_XML = re.compile("[^\t\n\r -\ud7ff\ue000-\ufffd\U00010000-\U0010ffff]")
 def to_sbml(model: Model, path: PathLike | None = None) -> str:
     """The model as SBML level 3 version 2, which is also written to ``path`` if one is given.
 
-    Each level and each Erlang stage becomes a species (``I_child``, ``E_stage2``), in amounts. Fixed waits and
-    ``noise`` have no counterpart, and raise UnsupportedError. ``observe`` statements are left out. Dates
-    become times since the ``start``, which is kept in an annotation.
+    Each level and each stage becomes a species (``I_child``, ``E_stage2``), in amounts. A gamma, lognormal or Weibull
+    wait is written as the stages that ``solve`` uses, with a warning where they approximate it. Fixed waits and
+    ``noise`` have no counterpart, and raise UnsupportedError. ``observe`` statements are left out. Dates become times
+    since the ``start``, which is kept in an annotation.
 
     Examples
     --------
@@ -52,6 +53,12 @@ def to_sbml(model: Model, path: PathLike | None = None) -> str:
             "noise": "Take the noise line out, or share model.to_text().",
         },
     )
+    flat = model.flat
+    if shaping := sorted(leaf.value for leaf in flat.structural - flat.clocked.structural):
+        warn(
+            f"The stages of the waits are chosen for the present {listing(flat.parameters[j] for j in shaping)}. To "
+            "change a wait's sd / mean, do so in kermack and export again."
+        )
     if path is not None:
         if not isinstance(path, str | os.PathLike):
             raise ModelError(f"to_sbml takes the path of the file to write, not {type(path).__name__}.")
