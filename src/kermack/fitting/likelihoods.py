@@ -8,11 +8,12 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any, Literal, NamedTuple, get_args
 
 import numpy as np
 
-from kermack.errors import DataError, ModelError, NumericalError, UnsupportedError, listing
+from kermack.errors import DataError, LimitError, ModelError, NumericalError, UnsupportedError, listing
 from kermack.expr import terms
 from kermack.expr.terms import Term
 from kermack.fitting.data import Column, format_time
@@ -60,6 +61,15 @@ class ExpectedValues:
                 found[k] = row[-self._rows[k] :]
         return found
 
+    def batch(self, values: np.ndarray) -> list[np.ndarray]:
+        """For ``values[point, free]``, each column's ``[point, row]``, with NaN for a point that fails."""
+        found: list[Any] = [None] * len(self._rows)
+        for solver, grid, members in self._jobs:
+            solutions = solver.batch(grid, values)
+            for cell, k in enumerate(members):
+                found[k] = solutions[:, cell, -self._rows[k] :]
+        return found
+
 
 class Prediction(NamedTuple):
     """For each row of a column: the mean, the standard deviation, and the limits that hold most observations."""
@@ -95,6 +105,14 @@ class Likelihood(ABC):
     @abstractmethod
     def loglik(self, values: np.ndarray) -> float: ...
 
+    def logliks(self, values: np.ndarray) -> np.ndarray:
+        """``loglik`` for each row of ``values``, and −∞ where it is NaN or raises NumericalError or LimitError."""
+        found = np.full(len(values), -np.inf)
+        for point, row in enumerate(values):
+            with suppress(NumericalError, LimitError):
+                found[point] = self.loglik(row)
+        return np.fmax(found, -np.inf)
+
     @abstractmethod
     def predict(self, values: np.ndarray, level: float) -> list[Prediction]:
         """The columns as they would be if ``values`` were true."""
@@ -123,10 +141,28 @@ class OdeLikelihood(Likelihood):
         return self._last[1]
 
     def loglik(self, values: np.ndarray) -> float:
-        found = self.observation_model.loglik(self.means(values), values[len(self.names) :])
-        if staging := self.model.flat.staging:
-            for label in staging.near_limit(self.resolve(values)):
-                self.best_at_limit[label] = max(found, self.best_at_limit.get(label, -np.inf))
+        return float(self._score([mean[None] for mean in self.means(values)], values[None])[0])
+
+    def batch_means(self, values: np.ndarray) -> list[np.ndarray]:
+        """Each column's ``[point, row]``, NaN where it fails. Points that differ only in nuisance share a solution."""
+        own = values[:, : len(self.names)]
+        first: dict[bytes, int] = {}
+        twins = [first.setdefault(row.tobytes(), point) for point, row in enumerate(own)]
+        if len(first) == len(own):
+            return self._expect.batch(own)
+        solved = list(first.values())
+        return [means[np.searchsorted(solved, twins)] for means in self._expect.batch(own[solved])]
+
+    def logliks(self, values: np.ndarray) -> np.ndarray:
+        with np.errstate(all="ignore"):
+            return np.fmax(self._score(self.batch_means(values), values), -np.inf)
+
+    def _score(self, means: Sequence[np.ndarray], values: np.ndarray) -> np.ndarray:
+        found = self.observation_model.logliks(means, values[:, len(self.names) :])
+        if (staging := self.model.flat.staging) and np.isfinite(found).any():
+            best = np.nanargmax(found)  # it stands for its batch, which in a search is a point and its neighbours
+            for label in staging.near_limit(self.resolve(values[best])):
+                self.best_at_limit[label] = max(found[best], self.best_at_limit.get(label, -np.inf))
         return found
 
     def predict(self, values: np.ndarray, level: float) -> list[Prediction]:
