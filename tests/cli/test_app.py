@@ -7,6 +7,7 @@ import pytest
 from kermack.cli.app import COMMANDS
 
 
+@pytest.mark.smoke
 @pytest.mark.parametrize("command", COMMANDS)
 def test_every_help_has_an_example(cli, command):
     assert f"Example:\n    kermack {command}" in cli(command, "--help").out
@@ -58,6 +59,7 @@ def test_an_inherited_matplotlib_backend(backend, folder):
     assert (folder / "a.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.smoke
 @pytest.mark.parametrize(
     ("line", "shown"), [("solve", "Missing argument"), ("solve sir --until soon", "--until"), ("slove", "slove")]
 )

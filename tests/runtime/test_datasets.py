@@ -48,6 +48,7 @@ def test_a_changed_private_constructor_gives_the_same_result_and_one_warning(cha
         assert set(result.xindexes) == set(expected.xindexes)
 
 
+@pytest.mark.smoke
 def test_the_short_cut_is_taken_and_copies_nothing(untried):
     values = np.arange(3.0)
     built = datasets.assemble({"I": (("time",), values)}, {"time": [0, 2, 4]}, {})
