@@ -30,6 +30,7 @@ _AIM = 0.005
 _SD_AIM = 0.02
 _SPACING = 0.05  # of the spline's knots, in ln cv
 _ROUNDING = 1e-9
+_TRICKLE = 1e-7  # through every stage, since one that empties as a parameter moves would end a branch of equilibria
 _SHORTEST, _LONGEST = 1e-8, 1e3  # stages, in means
 
 # The Euler algorithm for inverting a Laplace transform (Abate and Whitt 1995), good to about 1e-6 here.
@@ -162,8 +163,11 @@ def _spline(law: Law, first: int, last: int, lengths: np.ndarray) -> PhaseType:
     knots = [_Target(law, knot) for knot in range(first - 1, last + 2)]
     times = _times(knots, 300)
     paths = path_distributions(lengths, times)
-    fitted = (_weights(lengths, paths[::2], each.distribution(times[::2]), each.cv)[0] for each in knots)
-    w = np.array([_with_unit_mean(each, lengths) for each in fitted])
+    w = np.array([_weights(lengths, paths[::2], each.distribution(times[::2]), each.cv)[0] for each in knots])
+    used = np.flatnonzero(w.any(axis=0))[-1] + 1
+    lengths, paths, w = lengths[:used], paths[:, :used], w[:, :used]
+    w[:, -1] += _TRICKLE
+    w = np.array([_with_unit_mean(each, lengths) for each in w])
     blends = np.vstack([(w[:-2] + 4 * w[1:-1] + w[2:]) / 6, (w[:-3] + 23 * (w[1:-2] + w[2:-1]) + w[3:]) / 48])
     targets = [*knots[1:-1], *(_Target(law, knot + 0.5) for knot in range(first, last))]
     means, squares = _moments(lengths)
@@ -171,9 +175,8 @@ def _spline(law: Law, first: int, last: int, lengths: np.ndarray) -> PhaseType:
     error = 1.02 * max(np.abs(blends @ paths.T - wanted).max(), wanted[:, 0].max())  # with what the times could miss
     sd_error = np.abs(np.sqrt(np.abs(blends @ squares)) / [each.cv for each in targets] - 1).max()
     valid = w.min() >= 0 and np.abs(w @ means - 1).max() < 1e-12 and np.abs(w.sum(axis=1) - 1).max() < 1e-12
-    used = np.flatnonzero(w.any(axis=0))[-1] + 1
     low, high = knots[1].cv, knots[-2].cv
-    return PhaseType(low, high, lengths[:used], w[:, :used], first - 1, error if valid else 1.0, sd_error)
+    return PhaseType(low, high, lengths, w, first - 1, error if valid else 1.0, sd_error)
 
 
 @lru_cache(maxsize=256)
