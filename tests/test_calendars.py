@@ -88,6 +88,8 @@ def test_times_take_every_kind_of_date(times):
     [
         (["01/03/2020"], "Cannot read '01/03/2020'"),
         (["2020-03-01", "20200302"], "Cannot read '20200302'"),
+        (["1 March 2020"], "Cannot read '1 March 2020'"),
+        (["2020-03"], "Cannot read '2020-03'"),
         (["2021-02-29"], "no date 2021-02-29"),
         (["2020-02-27"], "after the model's start, 2020-02-28"),
         (pd.to_datetime(["2020-03-01", None]), "not a date"),

@@ -47,9 +47,9 @@ def known_unit(word: str | None) -> str | None:
 
 
 def is_date(value: object) -> bool:
-    """Whether a value is meant as a date: an object of that kind, or text that is shaped like one in any order."""
+    """Whether a value is meant as a date: an object of that kind, or text that is shaped like one, however written."""
     if isinstance(value, str):
-        return bool(re.match(r"\s*\d+([-/.])\d+\1\d", value))
+        return bool(re.search(r"\d([-/.])\d+\1\d|\b[12]\d{3}[-/ ]\w|[a-z,] [12]\d{3}\b", value))
     return isinstance(value, datetime.date | np.datetime64)
 
 
@@ -162,7 +162,7 @@ def _refuse_before_start(name: str, time: float, calendar: Calendar | None, *, o
 def read_output_times(times: Any, calendar: Calendar | None) -> np.ndarray:
     """Output times, given as numbers or dates, as checked model times."""
     converted = model_times("times", times, calendar)
-    if converted is not times and np.ndim(converted) == 1 and converted.dtype.kind == "f":
+    if converted is not times and converted.dtype.kind == "f":
         _refuse_before_start("times", converted.min(initial=0), calendar, or_at=False)
     return check_times(converted)
 

@@ -44,10 +44,12 @@ def date_ticks(ax: Axes) -> None:
     """Short ticks for an x axis of dates, few enough for a small panel."""
     from matplotlib import dates
 
-    ax.xaxis.set_major_locator(locator := dates.AutoDateLocator(minticks=3, maxticks=7))
+    in_days = 4 < np.ptp(ax.get_xlim()) < 45  # there, round days would set the 29th against the 1st
+    locator = dates.AutoDateLocator(minticks=3, maxticks=6 if in_days else 7, interval_multiples=not in_days)
+    ax.xaxis.set_major_locator(locator)
     formats = ["%Y", "%b", "%d %b", "%H:%M", "%H:%M", "%S.%f"]
     at_turn = ["", "%Y", "%d %b", "%d %b", "%H:%M", "%H:%M"]
-    corner = ["", "%Y", "%Y", "%Y", "%Y-%m-%d", "%Y-%m-%d %H:%M"]
+    corner = ["", "%Y", "%Y", "%Y-%m-%d", "%Y-%m-%d", "%Y-%m-%d %H:%M"]
     ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, None, formats, corner, at_turn))
 
 
