@@ -99,7 +99,7 @@ def test_agrees_with_simulation():
         (lambda: sir("noise beta = 0.1"), "noise"),
         (lambda: sir(infection="beta * exp(-t) * S * I / N"), "without repeating"),
         (lambda: sir(infection="beta * (1 + cos(t)) * S * I / N", recovery="after fixed(3)"), "fixed waits"),
-        (lambda: sir(infection="beta * S * I ^ 2 / N"), "independently"),
+        (lambda: sir(infection="beta * S * I ^ 2 / N", recovery="after fixed(3)"), "independently"),
         (lambda: sir("2 I -> @ I"), "several cases"),
     ],
 )

@@ -78,3 +78,14 @@ def parse(text):
 def endemic(model, **options):
     (found,) = [each for each in km.equilibria(model, **options) if each.endemic]
     return found
+
+
+def capacity(cases, *lines, susceptible=9900):
+    """Treatment for ten at a time: R0 is 0.75, but 3 without it."""
+    return sir("I -> R @ 0.3 * min(I, 10)", *lines).set(S=susceptible, I=cases)
+
+
+def strains(*lines, wait="@ 0.2 * I2"):
+    """R0 is 2.5 for the first, which is absent, and 1.5 for the second."""
+    spread = "S -> I1 @ 0.5 * S * I1 / N", "S -> I2 @ 0.3 * S * I2 / N"
+    return build("", "S=999999 I1=0 I2=1 R=0", "I1, I2", *spread, "I1 -> R @ 0.2 * I1", f"I2 -> R {wait}", *lines)

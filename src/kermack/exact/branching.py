@@ -4,6 +4,8 @@ The chance of extinction q is that of the embedded Galton–Watson process: the 
 generating function. Everything here is written for the chance of survival p = 1 − q, with no subtraction of near
 equals, so that it keeps its digits near the threshold, where p is small. Under periodic rates p is the periodic
 solution of the Kolmogorov backward equations (Bacaër and Ait Dads 2014).
+
+Where the first cases do not act independently, ``early_phase`` gives the answer.
 """
 
 from __future__ import annotations
@@ -20,8 +22,10 @@ from kermack.analysis.thresholds.disease_free import constant_orbit
 from kermack.analysis.thresholds.floquet import periodic_r0
 from kermack.analysis.thresholds.growth_rate import Onset
 from kermack.analysis.thresholds.r0_caveats import action_names, notes_on_linearity
+from kermack.analysis.thresholds.rates_per_case import linearise
 from kermack.analysis.thresholds.structure import Structure, is_response
 from kermack.errors import ModelError, NumericalError, UnsupportedError
+from kermack.exact.early_phase import Chances, EarlyPhase
 from kermack.model import Model, timeline
 from kermack.model.influence import reachable
 from kermack.model.model import require_infected
@@ -127,16 +131,14 @@ def _periodic_survival(onset: Onset, period: float) -> np.ndarray:
     process = _BranchingProcess(structure, onset.linear.per_case, parameter)
     edges = [0.0, *timeline.jumps(structure.case_rates, parameter, 0.0, period), period]
     orbit = constant_orbit(structure, onset.state, parameter, edges, min(onset.cycles or [period]))
-    if periodic_r0(structure, orbit, np.ones(len(onset.state))).value <= 1:
+    if periodic_r0(structure, orbit).value <= 1:
         return np.zeros(len(structure.carriers))
-
-    near = np.tile(np.where(structure.carrier, next_generation.TINY, onset.state), 2)
 
     def one_period_back(survival: np.ndarray) -> np.ndarray:
         shape = survival.shape
 
         def rhs(time: float, values: np.ndarray, low: float, high: float) -> np.ndarray:
-            rates = structure.subsystem(near, parameter, min(max(time, low), high))[1]
+            rates = linearise(structure, onset.state, parameter, min(max(time, low), high)).per_case
             gain, loss = process.balance(rates, _any_survives(process.fresh, values.reshape(shape)))
             return loss.ravel() * values - gain.ravel()
 
@@ -148,7 +150,7 @@ def _periodic_survival(onset: Onset, period: float) -> np.ndarray:
 
     # Types that cannot infect at all must be held at 0, or one that is never left would count as lasting.
     times = np.concatenate([np.linspace(a, b, 9)[1:-1] for a, b in itertools.pairwise(edges)])
-    rates = next_generation.linearise(structure, orbit.pieces[0].path(times), parameter, times).per_case.max(axis=0)
+    rates = linearise(structure, orbit.pieces[0].path(times), parameter, times).per_case.max(axis=0)
     return _greatest_fixed_point(
         one_period_back, _BranchingProcess(structure, rates, parameter).supercritical(floor=0.0), noise=1e-9
     )
@@ -156,22 +158,59 @@ def _periodic_survival(onset: Onset, period: float) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Outbreak:
-    """``probability`` is from the model's first cases, and None if they are not whole; ``by_type`` from one case."""
+    """``probability`` is from the model's first cases, and None if they are not whole; ``by_type`` from one case.
+
+    ``error`` is the standard error of ``probability``, which is 0 unless a note says that it was simulated.
+    """
 
     probability: float | None
     by_type: dict[str, float]
     notes: tuple[Note, ...]
+    error: float = 0.0
 
 
-def _survival(onset: Onset) -> np.ndarray:
+def _survival(onset: Onset, per_case: np.ndarray) -> np.ndarray:
     structure = onset.structure
     if onset.cycles == set():
-        process = _BranchingProcess(structure, onset.linear.per_case, onset.parameter)
+        process = _BranchingProcess(structure, per_case, onset.parameter)
         return _greatest_fixed_point(process.generation, process.supercritical())
     if onset.cycles is None or structure.delays or (period := timeline.common_period(onset.cycles)) is None:
         feature = "periodic rates together with fixed waits" if onset.cycles else "rates that change without repeating"
         raise UnsupportedError(f"{_WHAT} cannot honour {feature}, which this model has. {_INSTEAD}")
     return _periodic_survival(onset, period)
+
+
+def _chances(onset: Onset, starts: np.ndarray, nonlinear: list[Note]) -> tuple[Chances, list[Note]]:
+    """From each column of ``starts``: by the branching process where it holds. ``nonlinear`` says why there is none."""
+    structure = onset.structure
+    is_plain = onset.cycles == set() and not structure.delays
+    in_people = onset.start.sum() >= 2 and np.allclose(starts, np.round(starts), rtol=1e-12, atol=0)
+    if nonlinear and not (is_plain and in_people):
+        raise UnsupportedError(f"{_WHAT} needs cases that act independently. {nonlinear[0].text} {_INSTEAD}")
+    branching = None
+    if not nonlinear:
+        survival = _survival(onset, onset.linear.per_case)
+        branching = Chances(_any_survives(starts.T, survival) + 0.0)
+        if not in_people or EarlyPhase(onset).is_branching(survival):
+            return branching, []
+    cause = "The first cases do not act independently, as a rate for each case changes with their number"
+    if branching is not None and not is_plain:
+        if onset.real_rates is not None and onset.cycles:
+            raise UnsupportedError(f"{cause}. {_WHAT} cannot honour that together with periodic rates. {_INSTEAD}")
+        if onset.real_rates is not None:
+            branching.probability[0] = _any_survives(starts[:, 0], _survival(onset, onset.real_rates))
+        text = f"{cause}. {_WHAT} is approximate: it holds those rates as they start. {_INSTEAD}"
+        return branching, [Note("rough", text)]
+    found = EarlyPhase(onset).chances(starts)
+    if branching is not None:
+        slack = 0.005 * branching.probability + 2 * found.error * (branching.probability > 0) + 1e-12
+        if (np.abs(found.probability - branching.probability) <= slack).all():
+            return branching, []
+    held = "with those rates, and with the uninfected held as they start"
+    if found.runs:
+        text = f"{_WHAT} is from {found.runs:,} simulations of the early phase {held}"
+        return found, [Note("simulated", f"{cause}. {text}. Its standard error is at most {found.error.max():.1g}.")]
+    return found, [Note("density-dependent", f"{cause}. {_WHAT} is that of the birth–death chain {held}.")]
 
 
 def outbreak(model: Model) -> Outbreak:
@@ -180,8 +219,7 @@ def outbreak(model: Model) -> Outbreak:
     flat.refuse(_WHAT, {"noise": "Simulate it with km.simulate(method='sde').", "drift": "Use km.solve."})
     onset, notes = Onset(flat), []
     structure, linear = onset.structure, onset.linear
-    for note in notes_on_linearity(structure, linear, onset.state, onset.parameter, "R0", see=""):
-        raise UnsupportedError(f"{_WHAT} needs cases that act independently. {note.text} {_INSTEAD}")
+    nonlinear = list(notes_on_linearity(structure, linear, onset.state, onset.parameter, "R0", see=""))
     if (several := (linear.per_case > 0).any(axis=1) & (np.minimum(structure.moves, 0).sum(axis=1) < -1)).any():
         raise UnsupportedError(
             f"{_WHAT} cannot honour {structure.events(several)}, which takes several cases at once. {_INSTEAD}"
@@ -198,12 +236,14 @@ def outbreak(model: Model) -> Outbreak:
     if timeline.periods(structure.background.roots, onset.parameter) != set():
         text = f"{_WHAT} holds the uninfected as they start, though the rates that act on them change with time."
         notes.append(Note("starting-rates", f"{text} km.outcomes follows them."))
-    survival = _survival(onset)
-    states = [flat.states[i] for i in structure.carriers]
-    by_type = {state.label: float(p) for state, p in zip(states, survival, strict=True) if state.stage == 0}
+    entries = [i for i, state in enumerate(structure.carriers) if flat.states[state].stage == 0]
     whole = np.allclose(onset.cases, np.round(onset.cases), rtol=1e-12, atol=0)
-    probability = float(_any_survives(onset.cases, survival)) + 0.0 if whole else None
-    return Outbreak(probability, by_type, tuple(notes))
+    starts = np.column_stack([onset.cases, np.eye(len(onset.cases))[:, entries]])
+    found, how = _chances(onset, starts, nonlinear)
+    labels = [flat.states[state].label for state in structure.carriers[entries]]
+    first, *single = found.probability.tolist()
+    by_type = dict(zip(labels, single, strict=True))
+    return Outbreak(first if whole else None, by_type, (*notes, *how), float(found.error[0]))
 
 
 @overload
@@ -217,6 +257,9 @@ def outbreak_probability(model: Model, *, by_type: bool = False) -> float | pd.S
     a large population. Stages, fixed delays, choices and periodic rates are all honoured. The uninfected are held
     as they start, with the first cases handed back. With ``by_type`` the result is a Series: the probability from a
     single new case in each infected compartment and level.
+
+    Where the rates for each case change while cases are few, as under a capacity for treatment, the answer follows
+    those rates instead, and a warning says how it was found.
     """
     if not isinstance(by_type, bool | np.bool_):
         raise ModelError(f"by_type must be True or False, not {by_type!r}. Pick one type from the Series it gives.")

@@ -115,6 +115,12 @@ def _whole_power(exponent: Polynomial) -> int | None:
     return next((k for k in range(_HIGHEST_POWER + 1) if exponent == ({frozenset(): k} if k else {})), None)
 
 
+def simplify(term: Term) -> Term:
+    """The term in normal form, without whatever cancels."""
+    form = NormalForm()
+    return form.term(form.expand(term))
+
+
 def is_zero(term: Term, zeros: Collection[Term] = ()) -> bool:
     """Whether a term is 0 for all values, once those in ``zeros`` are. False means "not shown"."""
     return not NormalForm(zeros).expand(term)

@@ -1,7 +1,7 @@
 import math
 
 import pytest
-from support.threshold_models import GROUPS, host_vector, sir
+from support.threshold_models import GROUPS, build, host_vector, sir, vital
 
 import kermack as km
 
@@ -55,3 +55,45 @@ def test_the_vaccinated_count_in_a_population_however_it_is_written(force):
 def test_bad_input(call, words):
     with pytest.raises(km.ModelError, match=words):
         call()
+
+
+@pytest.mark.parametrize(
+    "rate",
+    [
+        "0.315 * S * I / (S + I + R + 50)",
+        "0.315 * S * I / (50 + S + I + R)",
+        "beta * S * I / (1e-9 + S + I + R)",
+        "0.6 * S * I / (2 * S + 2 * I + 2 * R)",
+        "beta * I - beta * I ^ 2 / N - beta * I * R / N",
+        "beta * I * (1000 - I - R) / 1000",
+        "beta * S * I * N ^ -1",
+        "S * (beta * I + 0.01 * S + 0.01 * I + 0.01 * R) / N",
+        "beta * S * I / (S + I)",
+        "S * (1 - exp(-beta * I / (I + S)))",
+    ],
+)
+@pytest.mark.parametrize("recovery", ["I -> R", "I -> S"])
+@pytest.mark.filterwarnings("ignore:.*does not vanish")
+def test_the_spelling_of_a_rate_plays_no_part(rate, recovery):
+    model = build("beta=0.3", "S=990 I=10 R=0", "I", f"S -> I @ {rate}", f"{recovery} @ I / 10")
+    assert (km.r0(model), km.herd_immunity(model)) == pytest.approx((3, 2 / 3), rel=1e-9)
+
+
+@pytest.mark.parametrize("rate", ["beta * S * I / (N + 2 * R)", "beta * S * I / (500 + S / 2)", "3e-7 * I * S ^ 2"])
+def test_vaccinating_is_moving_people_to_the_immune(rate):
+    model = sir(infection=rate)
+    immune = 1000 * km.herd_immunity(model)
+    assert km.r0(model.set(S=990 - immune, R=immune)) == pytest.approx(1)
+
+
+def test_vectors_are_not_vaccinated():
+    with pytest.warns(km.KermackWarning, match="vectors"):
+        assert km.herd_immunity(host_vector()) == pytest.approx(1 - 1 / 9)
+    assert km.herd_immunity(host_vector(), among=["Sh", "Sv"]) == pytest.approx(1 - 1 / 3)
+
+
+def test_those_who_can_only_relapse_are_not_vaccinated():
+    model = sir(*vital(), "R -> I @ 0.01 * R", parameters="mu=0.02")
+    assert km.herd_immunity(model) == pytest.approx(1 - (0.12 - 0.1 / 3) / 0.3)
+    with pytest.raises(km.ModelError, match="Choose from: S"):
+        km.herd_immunity(model, among="R")

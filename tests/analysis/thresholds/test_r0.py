@@ -256,3 +256,51 @@ def test_r0_loads_nothing_heavy():
 @pytest.mark.parametrize(("wave", "expected"), [("spring", 1.436914), ("autumn", 3.763679)])
 def test_geneva(wave, expected):
     assert km.r0(km.load(f"geneva-1918-{wave}")) == pytest.approx(expected, abs=5e-7)
+
+
+@pytest.mark.parametrize("beds", ["N", "20", "(C + U)", "(2 * U + 2 * C) / 2"])
+@pytest.mark.parametrize("size", ["N", "20"])
+def test_colonised_admissions_do_not_shrink_a_ward(beds, size):
+    ward = build(
+        "b=0.08 mu=0.1 p=0.3",
+        "U=19 C=1",
+        "C",
+        f"U -> C @ b * U * C / {size}",
+        *vital("UC", born="0")[1:],
+        f"-> U @ (1 - p) * mu * {beds}",
+        f"-> C @ p * mu * {beds}",
+    )
+    assert (km.r0(ward), km.growth_rate(ward), km.herd_immunity(ward)) == pytest.approx((0.8, -0.02, 0), rel=1e-11)
+    assert str(km.r0_formula(ward)) == "b/mu"
+
+
+def test_the_dead_in_the_population_size_are_named():
+    model = sir("-> S @ 20", *(f"{x} -> D @ 0.02 * {x}" for x in "SIR"), compartments="D=0")
+    found = threshold(model)
+    assert (found.r0, found.state["S"]) == pytest.approx((2.5, 1000))
+    assert [note.kind for note in found.notes] == ["diluted"]
+
+
+@pytest.mark.parametrize(
+    "force",
+    ["max(1 - exp(-beta * I / N), 0)", "if(N - S - R > 0, beta * (N - S - R) / N, 0)", "beta * (1 - (S + R) / N)"],
+)
+def test_limits_are_taken_without_cancellation(force):
+    model = sir(infection=f"S * {force}").set(S=900.1, R=89.9)
+    assert km.r0(model) == pytest.approx(3 * 0.9101, rel=1e-12)
+
+
+def test_a_share_of_nobody_is_zero_without_infection_too():
+    assert km.r0(sir("S -> R @ 0.01 * S * I / (I + R)")) == pytest.approx(3)
+
+
+def test_an_empty_group_adds_nothing():
+    model = build(
+        "",
+        "S=99 I=1 T=0 J=0",
+        "I, J",
+        "let force = I / (S + I) + J / (T + J)",
+        *("S -> I @ 2 * S * force", "T -> J @ 2 * T * force", "I -> S @ I", "J -> T @ J"),
+    )
+    assert (km.r0(model), km.growth_rate(model), km.outbreak_probability(model)) == pytest.approx((2, 1, 0.5))
+    assert km.r_effective(model, km.solve(model, [0])).item() == pytest.approx(1.98)

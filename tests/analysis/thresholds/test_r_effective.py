@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
-from support.threshold_models import GROUPS, sir, vital
+import xarray as xr
+from support.threshold_models import GROUPS, sir, strains, vital
 
 import kermack as km
 
@@ -51,3 +52,28 @@ def test_effective_number_needs_a_record_of_responses():
 def test_bad_input(call, words):
     with pytest.raises(km.ModelError, match=words):
         call()
+
+
+@pytest.mark.parametrize(
+    "force",
+    ["1 - exp(-beta * I / N)", "log(1 + beta * I / N)", "beta * (N - S - R) / N", "1 - exp(-beta / N) ^ I"],
+)
+def test_effective_number_keeps_its_digits_as_cases_vanish(force):
+    cases = np.array([0, 1e-30, 1e-12, 1e-7])
+    result = xr.Dataset({"S": ("time", 400.1 - cases), "I": ("time", cases), "R": 599.9}, {"time": range(4)})
+    np.testing.assert_allclose(km.r_effective(sir(infection=f"S * ({force})"), result), 1.2003, rtol=1e-9)
+
+
+def test_effective_number_is_that_of_the_strains_present():
+    result = xr.Dataset(
+        {"S": 900, "I1": ("time", [0, 100, 0]), "I2": ("time", [100, 0, 0]), "R": 0}, {"time": range(3)}
+    )
+    np.testing.assert_allclose(km.r_effective(strains(), result), [1.35, 2.25, 2.5])
+    np.testing.assert_allclose(km.r_effective(strains(), result.isel(time=[0, 2])), [1.35, 1.5])
+
+
+@pytest.mark.parametrize("joint", [" + ", "\nother: S -> I @ "])
+def test_each_route_saturates_by_itself_in_one_event_or_two(joint):
+    infection = f"beta * S * I / N{joint}0.01 * S * W / (100 + W)"
+    model = sir("-> W @ 2 * I", "W -> @ W / 2", compartments="W=900", infection=infection + "\nlet N = S + I + R")
+    assert km.r_effective(model, km.solve(model, [0])).item() == pytest.approx(2.97 + 9.9 / 1000 * 40)

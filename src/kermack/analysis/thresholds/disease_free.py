@@ -14,12 +14,12 @@ from __future__ import annotations
 import itertools
 import warnings
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
 
-from kermack.analysis.thresholds.next_generation import TINY, linearise
+from kermack.analysis.thresholds.rates_per_case import TINY, linearise
 from kermack.analysis.thresholds.structure import Structure
 from kermack.errors import NumericalError, listing
 from kermack.model import timeline
@@ -37,12 +37,14 @@ class DiseaseFreeState:
     """``growth`` is the population's rate of growth where ``state`` is steady in shares, and otherwise 0.
 
     ``outcome`` is "steady", "unbounded" (the shares of a population that outgrew every bound) or "unsettled" (no
-    equilibrium was reached, and ``state`` is the start).
+    equilibrium was reached, and ``state`` is the start). ``held`` lists the states that only collect people, such as
+    the dead, and were kept at their start because they would otherwise swell the population for ever.
     """
 
     state: np.ndarray
     growth: float = 0.0
     outcome: Literal["steady", "unbounded", "unsettled"] = "steady"
+    held: tuple[int, ...] = ()
 
 
 def is_scale_free(structure: Structure, state: np.ndarray, parameter: np.ndarray) -> bool:
@@ -59,9 +61,12 @@ def _two_sizes(structure: Structure, state: np.ndarray) -> tuple[np.ndarray, np.
 class DiseaseFreeSystem:
     """The equations with no cases and no imports, at the rates of time 0, for the states that some rate reads."""
 
-    def __init__(self, structure: Structure, start: np.ndarray, parameter: np.ndarray) -> None:
+    def __init__(
+        self, structure: Structure, start: np.ndarray, parameter: np.ndarray, held: Sequence[int] = ()
+    ) -> None:
         self.structure, self.start, self.parameter = structure, start, parameter
-        self.free, self.delays = structure.free, structure.background_delays
+        self.free, self.delays = structure.free.copy(), structure.background_delays
+        self.free[list(held)] = False
         self.changes = structure.changes[structure.background_rows]
         self._free_changes = self.changes * self.free
         self.in_shares = False
@@ -175,7 +180,19 @@ def _newton(system: DiseaseFreeSystem, values: np.ndarray, *, linear: bool) -> n
 def find_equilibrium(structure: Structure, start: np.ndarray, parameter: np.ndarray) -> DiseaseFreeState:
     """Follow the disease-free equations from ``start``, in shares where the size of the population does not matter."""
     system = DiseaseFreeSystem(structure, start, parameter)
-    values = start[system.free]
+    found = _settle(system)
+    if found.outcome == "steady" or found.growth:
+        return found
+    flowing = system.changes[structure.background.values(structure.probe * ~structure.carrier, parameter) > 0]
+    ends = system.free & ~structure.susceptible & (flowing > 0).any(axis=0) & ~(flowing < 0).any(axis=0)
+    if held := tuple(np.flatnonzero(ends).tolist()):
+        rest = _settle(DiseaseFreeSystem(structure, start, parameter, held))
+        return replace(rest, held=held) if rest.outcome == "steady" else found
+    return found
+
+
+def _settle(system: DiseaseFreeSystem) -> DiseaseFreeState:
+    start, values = system.start, system.start[system.free]
     if system.is_steady(values):
         return DiseaseFreeState(start)
     system.in_shares = system.is_homogeneous()

@@ -16,6 +16,7 @@ import numpy as np
 
 from kermack.analysis.thresholds import next_generation
 from kermack.analysis.thresholds.disease_free import Orbit, OrbitPiece
+from kermack.analysis.thresholds.rates_per_case import Coverage, linearise
 from kermack.analysis.thresholds.structure import Structure
 
 # The fourth-order Magnus method without commutators (Blanes and Moan 2006): two Gauss nodes, two exponentials.
@@ -33,15 +34,14 @@ class PeriodicR0:
     error: float | None
 
 
-def _sample(structure: Structure, piece: OrbitPiece, steps: int, spared: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _sample(
+    structure: Structure, piece: OrbitPiece, steps: int, coverage: Coverage | None
+) -> tuple[np.ndarray, np.ndarray]:
     """The times of the nodes, and the rates per case there, shape (2 × steps, rows, carriers)."""
     times = piece.start + (piece.end - piece.start) / steps * (np.arange(steps)[:, None] + _NODES).ravel()
     samples = []
     for part in np.array_split(times, 1 + len(times) * structure.moves.size // 500_000):
-        states = piece.path(part)
-        samples.append(
-            next_generation.linearise(structure, states * spared[:, None], piece.parameter, part, states).per_case
-        )
+        samples.append(linearise(structure, piece.path(part), piece.parameter, part, coverage).per_case)
     return times, np.concatenate(samples)
 
 
@@ -126,8 +126,8 @@ def _by_fourier_series(
     return next_generation.spectral_radius(np.hstack(columns))
 
 
-def periodic_r0(structure: Structure, orbit: Orbit, spared: np.ndarray) -> PeriodicR0:
-    """R0 along an orbit, with each state's susceptibles multiplied by ``spared``. Steps are halved until it holds."""
+def periodic_r0(structure: Structure, orbit: Orbit, coverage: Coverage | None = None) -> PeriodicR0:
+    """R0 along an orbit, after any vaccination. Steps are halved until it holds."""
     best, parameter = PeriodicR0(1.0, np.inf), orbit.pieces[0].parameter
     pulsed = any((piece.jump != np.eye(len(piece.jump))).any() for piece in orbit.pieces)
     for level in itertools.count():
@@ -137,7 +137,7 @@ def periodic_r0(structure: Structure, orbit: Orbit, spared: np.ndarray) -> Perio
         if level and (too_large or (structure.delays and harmonics * structure.gains.any(axis=0).sum() > 300)):
             break
         times, samples = zip(
-            *map(lambda piece, n: _sample(structure, piece, n, spared), orbit.pieces, counts), strict=True
+            *map(lambda piece, n: _sample(structure, piece, n, coverage), orbit.pieces, counts), strict=True
         )
         per_case = np.concatenate(samples)
         weights = np.repeat([(piece.end - piece.start) / orbit.period for piece in orbit.pieces], 2 * np.array(counts))

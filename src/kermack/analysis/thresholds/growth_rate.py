@@ -1,16 +1,27 @@
 """The early growth rate (Malthusian parameter) and the doubling time.
 
-They ask whether this outbreak takes off, so the few cases are put in the starting state, which unlike for R0 is not
-left to reach its disease-free equilibrium.
+They ask whether this outbreak takes off. So they are for the starting state, which unlike for R0 is not left to reach
+its disease-free equilibrium, and for the strains and places that its cases can reach. A few cases follow the
+linearisation. Where they are past a kink or a saturation, or are not few, the rates for each case are the real ones.
 """
 
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 from functools import cached_property
+
+import numpy as np
 
 from kermack.analysis.thresholds import next_generation
 from kermack.analysis.thresholds.r0_caveats import action_names, notes_on_linearity
+from kermack.analysis.thresholds.rates_per_case import (
+    departure,
+    linearise,
+    rates_per_case,
+    undepleted_rates,
+    with_cases,
+)
 from kermack.analysis.thresholds.structure import after_initial_actions, relevant_actions, structure_of
 from kermack.model import Model, timeline
 from kermack.model.equations import value_of
@@ -18,9 +29,12 @@ from kermack.model.flat import Flat
 from kermack.model.model import require_infected
 from kermack.notes import Note, warn_of
 
+NEARLY_LINEAR = 0.02  # how far a rate per case may be from the linearisation's
+_FEW = 0.25  # the share of a susceptible state that the first cases may have used up
+
 
 class Onset:
-    """A model just after the actions of time 0. ``cases`` are its carriers, which ``state`` has handed back.
+    """A model just after the actions of time 0, at ``start``. ``state`` has handed back its carriers, the ``cases``.
 
     ``cycles`` holds the periods of the cases' rates, or None if they change without repeating. ``actions`` are those
     still to come that could change them.
@@ -31,8 +45,9 @@ class Onset:
         start, self.parameter = after_initial_actions(
             structure, flat.initial_state, flat.parameter_values, cases_seen=True
         )
+        self.start = start
         self.cases, self.state = start[structure.carriers], structure.hand_back(start)
-        self.linear = next_generation.linearise(structure, self.state, self.parameter)
+        self.linear = linearise(structure, self.state, self.parameter)
         self.cycles = timeline.periods(structure.case_rates, self.parameter)
         self.actions = [
             action
@@ -41,17 +56,64 @@ class Onset:
         ]
 
     @cached_property
+    def is_bent(self) -> bool:
+        """Whether the first cases are past a kink or a saturation of some rate."""
+        present = self.cases > 0
+        if not present.any() or self.linear.per_case[np.ix_(self.linear.steep, ~present)].any():
+            return False
+        rates = undepleted_rates(self.structure, self.state, self.cases[:, None], self.parameter)[0]
+        return bool(departure(rates, self.linear.per_case, present) > NEARLY_LINEAR)
+
+    @cached_property
+    def real_rates(self) -> np.ndarray | None:
+        """The rates per case where the linearisation does not hold for the first cases; otherwise None."""
+        structure, parameter, linear = self.structure, self.parameter, self.linear
+        crowded = (self.start < (1 - _FEW) * self.state)[structure.susceptible].any() and not linear.steep.any()
+        if self.is_bent or crowded:
+            return rates_per_case(structure, self.start[:, None], parameter, 0.0)[0]
+        if self.cases.all() or not self.cases.any() or linear.steep.any():
+            return None
+        # Cases that all start latent are past no kink yet, but are once they have spread over their stages.
+        mix = next_generation.stable_mix(structure, linear.per_case, parameter, self.cases)
+        cases = mix[:, None] * (self.cases @ structure.counted)
+        if (
+            departure(undepleted_rates(structure, self.state, cases, parameter)[0], linear.per_case, mix > 0)
+            <= NEARLY_LINEAR
+        ):
+            return None
+        rates = rates_per_case(structure, with_cases(structure, self.state, cases), parameter, 0.0)[0]
+        grows = [self._number(each, mix > 0) > 1 for each in (rates, linear.per_case)]
+        return rates if grows[0] != grows[1] else None
+
+    @property
+    def per_case(self) -> np.ndarray:
+        return self.linear.per_case if self.real_rates is None else self.real_rates
+
+    @cached_property
+    def reach(self) -> np.ndarray:
+        """The mask of the carriers that this outbreak can have."""
+        seeds = self.structure.seeds(self.cases, self.parameter)
+        return next_generation.within_reach(self.structure, self.per_case, seeds)
+
+    @cached_property
+    def _is_unbounded(self) -> bool:
+        linear = replace(self.linear, steep=self.linear.steep & self.linear.per_case[:, self.reach].any(axis=1))
+        return self.real_rates is None and next_generation.is_unbounded(self.structure, linear)
+
+    def _number(self, per_case: np.ndarray, among: np.ndarray) -> float:
+        per_case = per_case * (among | ~self.structure.infection[:, None])
+        return next_generation.reproduction_number(self.structure, per_case, self.parameter)
+
+    @cached_property
     def number(self) -> float:
         """The effective reproduction number, for the number infected."""
-        if next_generation.is_unbounded(self.structure, self.linear):
-            return math.inf
-        return next_generation.reproduction_number(self.structure, self.linear.per_case, self.parameter)
+        return math.inf if self._is_unbounded else self._number(self.per_case, self.reach)
 
     @cached_property
     def growth_rate(self) -> float:
-        if next_generation.is_unbounded(self.structure, self.linear):
+        if self._is_unbounded:
             return math.inf
-        return next_generation.malthusian_parameter(self.structure, self.linear.per_case, self.parameter)
+        return next_generation.malthusian_parameter(self.structure, self.per_case, self.parameter, self.reach)
 
     @property
     def doubling_time(self) -> float:
@@ -59,7 +121,18 @@ class Onset:
 
     @property
     def notes(self) -> list[Note]:
-        notes = list(notes_on_linearity(self.structure, self.linear, self.state, self.parameter, "The growth rate"))
+        structure, linear, notes = self.structure, self.linear, []
+        if self.real_rates is not None:
+            text = "The growth rate is that of the first cases as they are, not that of a few cases, and changes with"
+            cause = "they are past a kink or a saturation in a rate, or have used up many of the susceptibles"
+            notes.append(Note("nonlinear-start", f"{text} their number: {cause}.", caution=self.is_bent))
+            nowhere = np.zeros_like(linear.steep)
+            linear = replace(linear, imports=nowhere, steep=nowhere, shallow=nowhere, abrupt=nowhere)
+        notes += notes_on_linearity(structure, linear, self.state, self.parameter, "The growth rate")
+        if not self.reach.all() and self._number(self.per_case, np.ones_like(self.reach)) > self.number * (1 + 1e-9):
+            names = structure.labels(np.isin(np.arange(len(self.state)), structure.carriers[~self.reach]))
+            text = f"The growth rate leaves out {names}, which the first cases cannot lead to. R0 takes them in."
+            notes.append(Note("out-of-reach", text, caution=False))
         if self.cycles != set():
             notes.append(Note("starting-rates", "The growth rate is given at the rates of time 0, which then change."))
         if self.actions:
@@ -73,6 +146,8 @@ def growth_rate(model: Model) -> float:
 
     It is the leading eigenvalue of F − V, or with fixed delays the real root of the characteristic equation, at the
     starting state with its cases handed back: β − γ in a plain SIR. It is for numbers, also in a growing population.
+    Strains and places that the first cases cannot reach are left out. If those cases are past a kink or a saturation,
+    such as a capacity for treatment, F and V hold the real rates for each case at the start, with a warning.
     """
     onset = Onset(require_infected(model, "The growth rate"))
     rate = onset.growth_rate

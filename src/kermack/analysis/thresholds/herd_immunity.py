@@ -9,18 +9,21 @@ import numpy as np
 
 from kermack.analysis.thresholds.r0 import Baseline, baseline_of
 from kermack.analysis.thresholds.r0_caveats import notes_on_r0
-from kermack.analysis.thresholds.structure import Structure
+from kermack.analysis.thresholds.rates_per_case import Coverage, rates_per_case
+from kermack.analysis.thresholds.structure import PROBE_TIMES, Structure
 from kermack.errors import ModelError, warn
 from kermack.model import Model, settings
 from kermack.model.flat import stages_of
+from kermack.model.influence import reachable
+from kermack.model.syntax import Level
 from kermack.notes import warn_of
 from kermack.validation import check_share
 
 
 def chosen_states(structure: Structure, among: str | Iterable[str] | None) -> np.ndarray:
-    """The mask of the compartments or levels that ``among`` names; by default, all that can be infected."""
+    """The mask of the compartments or levels that ``among`` names; by default, the susceptible hosts."""
     if among is None:
-        return structure.susceptible
+        return structure.susceptible & structure.flat.susceptible
     names = list(among) if isinstance(among, Iterable) and not isinstance(among, str) else [among]
     if not names or not all(isinstance(name, str) for name in names):
         raise ModelError("among takes names of compartments or levels, such as among='S' or among=['S[child]'].")
@@ -38,15 +41,86 @@ def chosen_states(structure: Structure, among: str | Iterable[str] | None) -> np
     return chosen
 
 
+def refuges(baseline: Baseline) -> np.ndarray:
+    """For each state, where its vaccinated go, as ``Coverage`` takes it.
+
+    They join the immune of their own level, and so count wherever those do. If transmission takes no account of any
+    immune, they stay in the size of the population but cannot be infected; and where what limits transmission is not
+    that size but the number of susceptibles, they leave.
+    """
+    structure, flat = baseline.structure, baseline.structure.flat
+    size = len(flat.states)
+    refuge, steps = np.arange(size), np.zeros((size, size), dtype=bool)
+    for source, target in (pair for pairs in flat.census.moves for pair in pairs):
+        steps[target, source] = structure.carrier[source] or not structure.susceptible[source]
+    immune = np.flatnonzero(structure.free & ~structure.susceptible & flat.hosts)
+    weight, leaves = _weight_in_transmission(baseline, immune), _is_limited_by_susceptibles(baseline)
+    cases, origins = structure.returns
+    for origin in np.flatnonzero(structure.susceptible):
+        later = reachable(steps, np.isin(np.arange(size), structure.carriers[cases[origins == origin]]))
+        own = set(flat.states[origin].levels)
+        found = [k for k, i in enumerate(immune) if later[i] and _nested(own, set(flat.states[i].levels))]
+        best = max(found, key=weight.__getitem__, default=None)
+        if best is not None and (weight[best] > 1e-9 or leaves[origin]):
+            refuge[origin] = immune[best]
+        elif leaves[origin]:
+            refuge[origin] = -1
+    return refuge
+
+
+def _nested(a: set[Level], b: set[Level]) -> bool:
+    return a <= b or b <= a
+
+
+def _weight_in_transmission(baseline: Baseline, states: np.ndarray) -> np.ndarray:
+    """The largest relative change in a rate of infection when each of the states gains the same number."""
+    structure = baseline.structure
+    probe = np.where(structure.carrier, 1e-3, 1) * structure.probe
+    added = np.column_stack([np.zeros(len(probe)), np.eye(len(probe))[:, states]]) * 1e-3 * probe.max()
+    weight = np.zeros(len(states))
+    for time in _times(baseline):
+        rates = structure.subsystem.values(probe[:, None] + added, baseline.parameter, time)[structure.adds_only]
+        rates = rates[rates[:, 0] > 0]
+        weight = np.fmax(weight, np.abs(rates[:, 1:] / rates[:, :1] - 1).max(axis=0, initial=0))
+    return weight
+
+
+def _is_limited_by_susceptibles(baseline: Baseline) -> np.ndarray:
+    """The origins whose infection rises out of proportion to them, as in βSI / (1 + aS), with no head count to blame.
+
+    In a head count, a case lowers the risk to each susceptible at least as much as another susceptible does.
+    """
+    structure = baseline.structure
+    free = structure.hand_back(structure.probe)
+    cases, origins = structure.returns
+    infected = free.copy()
+    np.add.at(infected, structure.carriers[cases], 1e-3 * free[origins])
+    states = np.column_stack([free, infected, structure.hand_back(infected)])
+    rows, sources = structure.supplies
+    flows = np.zeros_like(states)
+    for time in _times(baseline):
+        np.add.at(flows, sources, rates_per_case(structure, states, baseline.parameter, time).sum(axis=2).T[rows])
+    with np.errstate(all="ignore"):
+        with_cases, with_more = ((flows / states)[:, 1:] / (flows / states)[:, :1] - 1).T
+    head_count = (with_cases < -1e-9) & (with_cases <= with_more + 1e-9)
+    return (np.abs(with_more) > 1e-9) & (flows[:, 2] > flows[:, 0] * (1 + 1e-9)) & ~head_count
+
+
+def _times(baseline: Baseline) -> np.ndarray:
+    return PROBE_TIMES if baseline.orbit else PROBE_TIMES[:1]
+
+
 def critical_share(baseline: Baseline, chosen: np.ndarray) -> float:
     """The share of the states ``chosen`` that must be immune for R0 to be 1; infinite if all is not enough."""
     from scipy.optimize import brentq
 
-    def number(share: float) -> float:
-        return baseline.number(1 - share * chosen)
-
     if baseline.number() <= 1:
         return 0.0
+    refuge = refuges(baseline)
+
+    def number(share: float) -> float:
+        return baseline.number(Coverage(share * chosen, refuge))
+
     if number(1) > 1:
         return math.inf
     if math.isinf(baseline.number()):
@@ -57,8 +131,8 @@ def critical_share(baseline: Baseline, chosen: np.ndarray) -> float:
 def herd_immunity(model: Model, *, among: str | Iterable[str] | None = None, efficacy: float = 1.0) -> float:
     """The share of the compartments ``among`` that must be vaccinated to bring R0 to 1.
 
-    ``among`` names compartments or levels, such as ``"S[child]"``; by default, all that people are infected from. The
-    vaccine makes the share ``efficacy`` immune for good, and they still count in the population. That gives
+    ``among`` names compartments or levels, such as ``"S[child]"``; by default, the susceptible hosts. The
+    vaccine makes the share ``efficacy`` immune for good, and they count wherever the immune do. That gives
     (1 − 1/R0) / efficacy in one population, and 1 − 1/R0² for the hosts of a host–vector model. The coverage comes on
     top of any immunity that the disease-free state holds, and is 0 if R0 is at most 1.
 
@@ -69,9 +143,9 @@ def herd_immunity(model: Model, *, among: str | Iterable[str] | None = None, eff
     baseline = baseline_of(model, "The herd immunity threshold")
     chosen = chosen_states(baseline.structure, among)
     share = critical_share(baseline, chosen)
-    warn_of(notes_on_r0(baseline, baseline.number()))
+    warn_of([*notes_on_r0(baseline, baseline.number()), *(model.flat.role_notes if among is None else ())])
     if share > efficacy:
-        left, names = baseline.number(1 - efficacy * chosen), baseline.structure.labels(chosen)
+        left, names = baseline.number(Coverage(efficacy * chosen, refuges(baseline))), baseline.structure.labels(chosen)
         need = f"It takes an efficacy of at least {share:.4g}." if share <= 1 else "No vaccine for them alone would do."
         warn(f"Herd immunity is out of reach: vaccinating all of {names or 'nobody'} leaves R0 at {left:.4g}. {need}")
     return share / efficacy

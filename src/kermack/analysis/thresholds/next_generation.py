@@ -7,98 +7,12 @@ F − V.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-
 import numpy as np
 
+from kermack.analysis.thresholds.rates_per_case import Linearisation
 from kermack.analysis.thresholds.structure import Structure
-from kermack.errors import NumericalError, UnsupportedError
+from kermack.errors import UnsupportedError
 from kermack.model.influence import mutually_reachable
-
-# Derivatives are taken just above 0, where "if(I > 0, ...)" is on its true branch. Two sizes tell a true derivative
-# from that of a power of I, and powers of two make the rounding the same at both.
-TINY = 2.0**-400
-_SIZES = np.array([0.0, 2.0**-200, TINY])
-
-
-@dataclass(frozen=True)
-class Linearisation:
-    """``per_case[..., row, carrier]`` is a transition's rate for each case. The rest are masks over the rows.
-
-    ``imports`` go on with no cases, and ``abrupt`` removals with next to none. ``steep`` rates go as I^p with p < 1,
-    and ``shallow`` ones with p > 1.
-    """
-
-    per_case: np.ndarray
-    imports: np.ndarray
-    abrupt: np.ndarray
-    steep: np.ndarray
-    shallow: np.ndarray
-
-
-def linearise(
-    structure: Structure,
-    state: np.ndarray,
-    parameter: np.ndarray,
-    time: float | np.ndarray = 0.0,
-    totals: np.ndarray | None = None,
-) -> Linearisation:
-    """The linearisation at a disease-free ``state``, (states,) or (states, times). Population sizes read ``totals``."""
-    both = np.concatenate([state, state if totals is None else totals])
-    points = np.repeat(both[:, None], 3, axis=1)
-    points[structure.carriers] = _SIZES.reshape(3, *[1] * (state.ndim - 1))
-    points[structure.carriers + len(state)] = TINY
-    values, derivatives = structure.subsystem(points, parameter, time)
-    coarse, fine = derivatives[:, :, 1], derivatives[:, :, 2]
-
-    def rows(mask: np.ndarray) -> np.ndarray:
-        return np.asarray(mask.any(axis=tuple(range(1, mask.ndim))))
-
-    if (bad := rows(~np.isfinite(fine)) | rows(~(values[:, 2] > -1e-9))).any():
-        shown = structure.flat.describe_state(state if state.ndim == 1 else state[:, 0])
-        raise NumericalError(
-            f"The rate of {structure.events(bad)} is negative or not finite near the disease-free state ({shown}). "
-            "Look for a division by an empty population, or a parameter out of its range."
-        )
-    fading = np.abs(fine) < np.abs(coarse) * (1 - 1e-6)
-    per_case = np.where(fading, 0.0, fine)
-    removes = rows(structure.moves < 0) & ~structure.infection
-    steep = rows(np.abs(fine) > np.abs(coarse) * (1 + 1e-6))
-    if (negative := rows(per_case < 0) & ~rows(per_case > 0) & ~rows(values[:, 0] > 0)).any():
-        raise NumericalError(
-            f"The rate of {structure.events(negative)} is negative as soon as there are cases. Check its parameters."
-        )
-    return Linearisation(
-        per_case=per_case if state.ndim == 1 else np.moveaxis(per_case, -1, 0),
-        imports=rows(values[:, 0] > 0) & ~removes,
-        abrupt=rows(values[:, 2] > 1e-100) & removes & ~steep,
-        steep=steep,
-        shallow=rows(fading & (coarse > 0)) & ~rows(per_case > 0) & structure.infection,
-    )
-
-
-def rates_per_case(
-    structure: Structure, states: np.ndarray, parameter: np.ndarray, time: float | np.ndarray
-) -> np.ndarray:
-    """Each transition's rate shared out among the cases behind it, shape (points, rows, carriers).
-
-    These are secants, not derivatives, so (F − V)x is the true rate of change however incidence saturates, and the
-    number is 1 at an endemic state. Imports are left out.
-    """
-    carriers = structure.carriers
-    states = np.maximum(states, np.where(structure.people, 0, -np.inf)[:, None])
-    cases = np.maximum(states[carriers], 1e-30 * np.abs(states).max(axis=0) + TINY)
-    states[carriers] = cases
-    points = np.repeat(np.concatenate([states, states])[:, None], 3, axis=1)
-    points[carriers, 0], points[carriers, 1] = 0.0, cases * 2.0**-100
-    values, derivatives = structure.subsystem(points, parameter, time)
-    taken = structure.moves < 0
-    sole = (taken.sum(axis=1) == 1)[:, None]
-    weights = np.where(sole[:, None], taken[:, :, None], np.maximum(derivatives[:, :, 1], 0))
-    due, behind = values[:, 2] - np.where(sole, 0, values[:, 0]), (weights * cases).sum(axis=1)
-    # Beside a far larger import the difference is all rounding, and the derivative is the better figure.
-    usable = (behind > 0) & (sole | (due > 1e-6 * values[:, 0]) | (values[:, 0] == 0))
-    return np.moveaxis(weights * np.divide(due, behind, out=np.ones_like(due), where=usable)[:, None], -1, 0)
 
 
 def is_unbounded(structure: Structure, linear: Linearisation) -> bool:
@@ -161,21 +75,44 @@ def reproduction_number(
     return next_generation_radius(*matrices(structure, structure.delays.as_rates(per_case, parameter, growth), growth))
 
 
-def malthusian_parameter(structure: Structure, per_case: np.ndarray, parameter: np.ndarray) -> float:
-    """The rate at which a few cases grow: the leading eigenvalue of F − V, or with delays the Euler–Lotka root."""
-    delays = structure.delays
+def within_reach(structure: Structure, per_case: np.ndarray, seeds: np.ndarray) -> np.ndarray:
+    """The mask of the carriers that those in the mask ``seeds`` lead to. Leading axes are kept."""
+    links = np.maximum(structure.moves, 0).T @ (per_case > 0)
+    while ((grown := seeds | ((links @ seeds[..., None])[..., 0] > 0)) != seeds).any():
+        seeds = grown
+    return seeds
+
+
+def stable_mix(structure: Structure, per_case: np.ndarray, parameter: np.ndarray, seeds: np.ndarray) -> np.ndarray:
+    """The carriers that go with one case once ``seeds`` have spread: their mean over some generations, less growth."""
+    reach = within_reach(structure, per_case, seeds > 0)
+    change = (structure.moves.T @ structure.delays.as_rates(per_case, parameter, 0.0))[np.ix_(reach, reach)]
+    growth, leaving = np.linalg.eigvals(change).real.max(), (structure.moves < 0).T @ per_case
+    margin = 0.1 * max(abs(growth), leaving[leaving > 0].min(initial=np.abs(change).max() or 1.0))
+    mix = np.zeros(len(seeds))
+    mix[reach] = np.maximum(np.linalg.solve((growth + margin) * np.eye(len(change)) - change, seeds[reach]), 0)
+    return mix / (mix @ structure.counted or mix.sum())
+
+
+def malthusian_parameter(structure: Structure, per_case: np.ndarray, parameter: np.ndarray, among: np.ndarray) -> float:
+    """The rate at which a few cases grow: the leading eigenvalue of F − V, or with delays the Euler–Lotka root.
+
+    ``among`` masks the carriers that count, and must hold all that they lead to.
+    """
+    delays, per_case = structure.delays, per_case * among
     ending = per_case * delays.ends[:, None]
     running = structure.moves.T @ (per_case - ending)
     if not delays:
+        running = running[np.ix_(among, among)]
         return max(float(np.linalg.eigvals(running[np.ix_(c, c)]).real.max()) for c in strong_components(running != 0))
 
     from scipy.optimize import brentq
 
     lengths, generator = delays.lengths(parameter), delays.generator(per_case)
-    plain = np.flatnonzero(lengths == 0)
+    plain = np.flatnonzero((lengths == 0) & among)
     generator[plain, plain] = np.minimum(running[plain, plain], 0)
     entering = running - generator
-    passing = structure.moves.T @ ending + np.diag(lengths > 0)
+    passing = structure.moves.T @ ending + np.diag((lengths > 0) & among)
 
     def excess(rate: float) -> float:
         """The entries into states that one entry leads to, each discounted at ``rate``, less 1."""

@@ -4,7 +4,7 @@
 
 1. ``structure`` finds the infected subsystem from the model's form.
 2. ``disease_free`` finds the equilibrium, or the periodic orbit, that the model reaches without infection.
-3. ``next_generation`` linearises there and takes ρ(F V⁻¹). On an orbit, ``floquet`` gives the number.
+3. ``rates_per_case`` linearises there, and ``next_generation`` takes ρ(F V⁻¹), or on an orbit ``floquet``.
 
 ``r0_caveats`` then says where the number could mislead.
 """
@@ -22,6 +22,7 @@ from kermack.analysis.thresholds.disease_free import DiseaseFreeState, Orbit, fi
 from kermack.analysis.thresholds.floquet import PeriodicR0, periodic_r0
 from kermack.analysis.thresholds.growth_rate import Onset
 from kermack.analysis.thresholds.r0_caveats import notes_on_r0
+from kermack.analysis.thresholds.rates_per_case import Coverage, Linearisation, linearise
 from kermack.analysis.thresholds.structure import Structure, after_initial_actions, relevant_actions, structure_of
 from kermack.model import Model, timeline
 from kermack.model.equations import value_of
@@ -83,24 +84,22 @@ class Baseline:
             self.disease_free = find_equilibrium(structure, self.start, self.parameter)
 
     @cached_property
-    def linear(self) -> next_generation.Linearisation:
+    def linear(self) -> Linearisation:
         """At the disease-free state and the rates of time 0."""
-        return next_generation.linearise(self.structure, self.disease_free.state, self.parameter)
+        return linearise(self.structure, self.disease_free.state, self.parameter)
 
     @cached_property
     def periodic(self) -> PeriodicR0 | None:
-        return periodic_r0(self.structure, self.orbit, np.ones(len(self.start))) if self.orbit else None
+        return periodic_r0(self.structure, self.orbit) if self.orbit else None
 
-    def number(self, spared: np.ndarray | None = None) -> float:
-        """R0, or what it becomes when only the share ``spared`` of each state can be infected."""
+    def number(self, coverage: Coverage | None = None) -> float:
+        """R0, or what it becomes after vaccination."""
         structure, state = self.structure, self.disease_free.state
-        linear = self.linear
-        if spared is not None:
-            linear = next_generation.linearise(structure, state * spared, self.parameter, totals=state)
+        linear = self.linear if coverage is None else linearise(structure, state, self.parameter, coverage=coverage)
         if next_generation.is_unbounded(structure, linear):
             return np.inf
         if self.orbit and self.periodic:
-            return float((self.periodic if spared is None else periodic_r0(structure, self.orbit, spared)).value)
+            return float((self.periodic if coverage is None else periodic_r0(structure, self.orbit, coverage)).value)
         return next_generation.reproduction_number(structure, linear.per_case, self.parameter, self.disease_free.growth)
 
 
@@ -125,7 +124,9 @@ class Threshold:
     @property
     def is_threshold(self) -> bool:
         """Whether R0 against 1 decides if the infection lasts."""
-        return not any(note.kind in ("no-threshold", "backward", "noise", "unsettled") for note in self.notes)
+        return not any(
+            note.kind in ("no-threshold", "backward", "bistable", "noise", "unsettled") for note in self.notes
+        )
 
 
 def threshold(model: Model) -> Threshold:

@@ -1,7 +1,7 @@
 """Notes on R0 and the growth rate: where the number is no threshold, is approximate, or leaves something out.
 
 One of them takes a calculation: whether the bifurcation at R0 = 1 is backward (van den Driessche and Watmough 2002,
-section 5).
+section 5). ``bistability`` looks further out.
 """
 
 from __future__ import annotations
@@ -12,11 +12,13 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from kermack.analysis.thresholds import next_generation
+from kermack.analysis.thresholds.bistability import endemic_below_threshold
 from kermack.analysis.thresholds.disease_free import DiseaseFreeSystem, is_scale_free, to_shares
-from kermack.analysis.thresholds.next_generation import Linearisation, rates_per_case
+from kermack.analysis.thresholds.rates_per_case import Linearisation, linearise, rates_per_case
 from kermack.analysis.thresholds.structure import Structure, is_response
 from kermack.errors import listing
 from kermack.expr import terms
+from kermack.expr.autodiff import Jacobian
 from kermack.model import timeline
 from kermack.model.equations import value_of
 from kermack.model.flat import Action
@@ -34,7 +36,9 @@ def notes_on_r0(baseline: Baseline, number: float) -> list[Note]:
     notes = list(notes_on_linearity(structure, linear, baseline.disease_free.state, baseline.parameter, "R0"))
     notes += [*_notes_on_time(baseline), *_notes_on_population(baseline)]
     if linear.imports.any():
-        notes.append(Note("imports", f"Imports by {structure.events(linear.imports)} are left out of R0.", False))
+        text = f"Imports by {structure.events(linear.imports)} are left out of R0"
+        text += "; those who would arrive infected arrive susceptible." if structure.admissions else "."
+        notes.append(Note("imports", text, caution=False))
     if (hidden := structure.carrier & ~structure.flat.infected).any():
         text = f"Infection also passes through {structure.labels(hidden)}, which 'infected' does not list"
         notes.append(Note("carriers", f"{text}. R0 follows it there.", caution=False))
@@ -45,10 +49,26 @@ def notes_on_r0(baseline: Baseline, number: float) -> list[Note]:
         notes.append(Note("no-infection", text))
     if number == np.inf and not linear.steep.any():
         notes.append(Note("endless", "R0 is infinite: a case stays infectious for ever.", caution=False))
-    if 0 < number < np.inf and baseline.disease_free.outcome == "steady" and _is_backward_bifurcation(baseline):
-        text = "R0 is no threshold for elimination here: the bifurcation at R0 = 1 is backward, so an established"
-        notes.append(Note("backward", f"{text} infection can last below 1.{_SEE_ALSO}"))
+    if number < np.inf and baseline.disease_free.outcome == "steady":
+        notes += _notes_on_elimination(baseline, number)
     return notes
+
+
+def _notes_on_elimination(baseline: Baseline, number: float) -> Iterator[Note]:
+    backward = number > 0 and _is_backward_bifurcation(baseline)
+    endemic = None if backward and number >= 1 else endemic_below_threshold(baseline, number)
+    text = "R0 is no threshold for elimination here:"
+    if endemic is not None and number < 1:
+        state = listing((f"{label} = {value:.4g}" for label, value in endemic.state.items()), 6)
+        cause = "the bifurcation at R0 = 1 is backward, and " if backward else ""
+        yield Note(
+            "bistable",
+            f"{text} {cause}a few cases die away, but an established infection lasts, at a stable endemic state "
+            f"({state}).{_SEE_ALSO}",
+        )
+    elif backward or endemic is not None:
+        cause = "the bifurcation at R0 = 1 is backward" if backward else "the endemic states fold backward past R0 = 1"
+        yield Note("backward", f"{text} {cause}, so an established infection can last below 1.{_SEE_ALSO}")
 
 
 def notes_on_linearity(
@@ -101,11 +121,15 @@ def _powers_of_imports(
     structure: Structure, linear: Linearisation, state: np.ndarray, parameter: np.ndarray
 ) -> np.ndarray:
     """The rows such as (I + ι)^p, whose derivative at no cases says nothing once the import is dropped."""
-    cases, found = set(structure.subsystem.by), np.zeros_like(linear.imports)
-    for row in np.flatnonzero(linear.imports):
-        for term in terms.walk([structure.subsystem.roots[row]]):
-            if term.op in ("^", "sqrt") and term.args[0].op != "-" and cases & set(terms.walk(term.args[:1])):
-                found[row] |= term.op == "sqrt" or value_of(term.args[1], np.tile(state, 2), parameter) != 1
+    (cases, origins), found = structure.returns, np.zeros_like(linear.imports)
+    leaves = [terms.state(i) for i in range(len(state))]
+    for row in np.flatnonzero(linear.imports & linear.per_case.any(axis=1)):
+        for term in terms.walk([structure.rates[structure.rows[row]]]):
+            if term.op == "sqrt" or (term.op == "^" and value_of(term.args[1], state, parameter) != 1):
+                base = Jacobian(term.args[:1], leaves)(state, parameter)[1][0]
+                as_origins = np.zeros(len(structure.carriers))
+                np.add.at(as_origins, cases, base[origins] * structure.return_shares(state))
+                found[row] |= (base[structure.carriers] > np.maximum(as_origins, 0) * (1 + 1e-9)).any()
     return found
 
 
@@ -158,6 +182,14 @@ def _notes_on_population(baseline: Baseline) -> Iterator[Note]:
         growth = disease_free.growth
         text = f"The population {'grows' if growth > 0 else 'shrinks'} at the rate {abs(growth):.4g}"
         yield Note("shares", f"{text}, and R0 is the threshold for the share infected, not the number.", caution=False)
+    if disease_free.held:
+        names = structure.labels(np.isin(np.arange(len(structure.free)), disease_free.held))
+        yield Note(
+            "diluted",
+            f"People pile up in {names} for ever, and a rate counts them, as the default N does. R0 is given with "
+            f"{names} held at the start, and does not hold once they have grown. If they are dead, leave them out "
+            "with a 'hosts' line or with 'let N = ...'.",
+        )
     emptied = np.zeros_like(structure.susceptible)
     for sources in structure.origins.values():
         emptied[sources] |= disease_free.state[sources].sum() < 1e-12 * baseline.start[sources].sum()
@@ -182,8 +214,9 @@ def _immune(baseline: Baseline) -> np.ndarray:
     states = structure.flat.states
     force = baseline.linear.per_case.sum(axis=1) * (structure.moves.sum(axis=1) > 0)
     exposure = force @ (structure.changes[structure.rows] < 0) / np.where(state > 0, state, 1)
-    immune = structure.people & ~structure.susceptible
-    if max(terms.leaves(structure.subsystem.roots, "state"), default=0) >= len(states):
+    immune = structure.people & ~structure.susceptible & structure.flat.hosts
+    halved = linearise(structure, np.where(structure.people, state / 2, state), baseline.parameter).per_case
+    if np.allclose(halved, baseline.linear.per_case, rtol=1e-9, atol=0):
         immune &= structure.read  # whoever is left out of the population's size, such as the dead, is not immune
     for sources in structure.origins.values():
         for i in sources:
@@ -193,7 +226,7 @@ def _immune(baseline: Baseline) -> np.ndarray:
 
 
 def _ignores_cases(structure: Structure) -> bool:
-    rates = [structure.subsystem.roots[row] for row in np.flatnonzero(structure.infection)]
+    rates = [structure.rates[row] for row in structure.rows[structure.infection]]
     return set(structure.subsystem.by).isdisjoint(terms.walk(rates))
 
 
@@ -204,14 +237,15 @@ def _is_backward_bifurcation(baseline: Baseline) -> bool:
     """
     structure, parameter = baseline.structure, baseline.parameter
     state, growth = baseline.disease_free.state, baseline.disease_free.growth
-    kept = structure.free | structure.carrier
+    system = DiseaseFreeSystem(structure, state, parameter, baseline.disease_free.held)
+    kept = system.free | structure.carrier
     cases, values = structure.carrier[kept], state[kept]
     number = next_generation.reproduction_number(structure, baseline.linear.per_case, parameter, growth)
     if not (values.any() and 0 < number < np.inf):
         return False
     per_case = structure.delays.as_rates(baseline.linear.per_case, parameter, growth)
     per_case = per_case / np.where(structure.infection, number, 1)[:, None]
-    jacobian = DiseaseFreeSystem(structure, state, parameter).full_jacobian(state, growth)
+    jacobian = system.full_jacobian(state, growth)
     jacobian[:, structure.carriers] += structure.changes[structure.rows].T @ per_case
     jacobian = jacobian[np.ix_(kept, kept)]
     growth_gradient = np.zeros(len(values))

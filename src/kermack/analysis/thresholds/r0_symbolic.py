@@ -25,8 +25,9 @@ from kermack.analysis.thresholds import next_generation
 from kermack.analysis.thresholds.disease_free import DiseaseFreeSystem
 from kermack.analysis.thresholds.r0 import Baseline, baseline_of
 from kermack.analysis.thresholds.r0_caveats import notes_on_r0
+from kermack.analysis.thresholds.rates_per_case import TINY
 from kermack.expr import terms
-from kermack.expr.calculus import differentiate
+from kermack.expr.calculus import differentiate, vanishes
 from kermack.expr.terms import Term
 from kermack.model import Model
 from kermack.model.influence import reachable
@@ -194,7 +195,7 @@ class _Derivation:
         self.time = sympy.Dummy("t")
         self.leaves: dict[Term, Expr] = {terms.parameter(j): symbol for j, symbol in enumerate(self.symbols)}
         self.leaves[terms.TIME] = self.time if averaged else sympy.S.Zero
-        self.near = np.tile(np.where(self.structure.carrier, next_generation.TINY, baseline.disease_free.state), 2)
+        self.near = np.where(self.structure.carrier, TINY, baseline.disease_free.state)
 
     def value(self, expression: Expr) -> float:
         number = expression.xreplace(self.numbers).evalf()
@@ -202,7 +203,7 @@ class _Derivation:
 
     def at(self, roots: Sequence[Term], state: Sequence[Expr]) -> list[Expr]:
         """Terms at a symbolic state, with plain seasonal waves at their mean of 0."""
-        leaves = self.leaves | {terms.state(i): each for i, each in enumerate([*state, *state])}
+        leaves = self.leaves | {terms.state(i): each for i, each in enumerate(state)}
         return [self._mean(each) for each in _to_sympy(roots, leaves)]
 
     def _mean(self, expression: Expr) -> Expr:
@@ -267,7 +268,10 @@ class _Derivation:
 
     def _candidates(self) -> Iterator[tuple[list[Expr], Expr]]:
         structure, start = self.structure, self.start()
-        free, delays = np.flatnonzero(structure.free).tolist(), structure.background_delays
+        system = DiseaseFreeSystem(
+            structure, self.baseline.start, self.baseline.parameter, self.baseline.disease_free.held
+        )
+        free, delays = np.flatnonzero(system.free).tolist(), structure.background_delays
         roots = _on_current_branches(structure.background.roots, self.near, self.baseline.parameter)
         changes = structure.changes[structure.background_rows].astype(int)
         # Only states that anyone can reach are unknowns, which keeps the others' parameters out of the algebra.
@@ -287,7 +291,7 @@ class _Derivation:
         x, first = sympy.Matrix(list(unknown.values())), sympy.Matrix([start[i] for i in unknown])
         moves = sympy.Matrix(len(unknown), len(rates), changes[:, list(unknown)].T.ravel().tolist())
         growth = sympy.factor(sum(moves * sympy.Matrix(len(rates), 1, rates)) / sum(x))
-        in_shares = DiseaseFreeSystem(structure, self.baseline.start, self.baseline.parameter).is_homogeneous()
+        in_shares = system.is_homogeneous()
         for rate in dict.fromkeys([growth, sympy.S.Zero] if in_shares else [sympy.S.Zero]):
             flows = sympy.Matrix(len(rates), 1, rates)
             if delays:
@@ -302,12 +306,34 @@ class _Derivation:
                 solution = {key: each.xreplace({v: k for k, v in masks.items()}) for key, each in masked.items()}
                 yield [each.xreplace(solution) for each in state], sympy.factor(rate.xreplace(solution))
 
+    def rates_per_case(self, state: Sequence[Expr]) -> sympy.Matrix:
+        """The derivatives of the rates by the carriers, less what an import owes to the size of the population."""
+        structure = self.structure
+        roots = _on_current_branches(
+            [structure.rates[row] for row in structure.rows], self.near, self.baseline.parameter
+        )
+        jacobian = sympy.Matrix([self.at(differentiate(roots, leaf), state) for leaf in structure.subsystem.by]).T
+        for row in np.flatnonzero(structure.adds_only).tolist():
+            if vanishes(roots[row], set(structure.subsystem.by)):
+                continue
+            for column, case in enumerate(structure.carriers.tolist()):
+                origins = [i for i in structure.origins[case] if state[i] != 0]
+                if sympy.cancel(jacobian[row, column]) != 0 and origins:
+                    dilution = terms.add_up(
+                        terms.state(i) * differentiate([roots[row]], terms.state(i))[0]
+                        - roots[row] * float(structure.changes[structure.rows[row], i] < 0)
+                        for i in origins
+                    )
+                    jacobian[row, column] -= self.at([dilution / terms.add_up(map(terms.state, origins))], state)[0]
+                if self.value(jacobian[row, column]) < 0:
+                    jacobian[row, column] = 0
+        return jacobian
+
     def next_generation_matrix(self) -> sympy.Matrix:
         """F V⁻¹ among the states at infection."""
         structure = self.structure
         state, growth = self.disease_free_state()
-        roots = _on_current_branches(structure.subsystem.roots, self.near, self.baseline.parameter)
-        jacobian = sympy.Matrix([self.at(differentiate(roots, leaf), state) for leaf in structure.subsystem.by]).T
+        jacobian = self.rates_per_case(state)
         for delayed, hazard in self.exit_rates(structure.delays, structure.carriers.tolist(), jacobian, growth).items():
             for row in np.flatnonzero(structure.delays.ends):
                 jacobian[row, delayed] *= hazard

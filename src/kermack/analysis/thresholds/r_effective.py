@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from kermack.analysis.thresholds import next_generation
+from kermack.analysis.thresholds.rates_per_case import rates_per_case
 from kermack.analysis.thresholds.structure import Structure, structure_of
 from kermack.errors import ModelError, UnsupportedError, listing, warn
 from kermack.expr import terms
@@ -20,12 +21,17 @@ if TYPE_CHECKING:
     import xarray as xr
 
 
-def _numbers(structure: Structure, states: np.ndarray, parameters: np.ndarray, times: np.ndarray) -> np.ndarray:
+def _numbers(
+    structure: Structure, states: np.ndarray, parameters: np.ndarray, times: np.ndarray, seeds: np.ndarray
+) -> np.ndarray:
+    """The number at each point, among the carriers that its ``seeds``, (points, carriers), lead to."""
     numbers = np.full(len(times), np.nan)
     for part in np.array_split(np.arange(len(times)), 1 + len(times) * structure.moves.size // 500_000):
-        per_case = next_generation.rates_per_case(structure, states[:, part], parameters[:, part], times[part])
+        per_case = rates_per_case(structure, states[:, part], parameters[:, part], times[part])
         finite = np.isfinite(per_case).all(axis=(1, 2))
         part, per_case = part[finite], per_case[finite]
+        reach = next_generation.within_reach(structure, per_case, seeds[part])
+        per_case = per_case * (reach[:, None] | ~structure.infection[:, None])
         new, moving = next_generation.matrices(structure, per_case)
         plain = np.zeros(len(part), dtype=bool)
         if not structure.delays:
@@ -37,6 +43,17 @@ def _numbers(structure: Structure, states: np.ndarray, parameters: np.ndarray, t
         for point, rates in zip(part[~plain], per_case[~plain], strict=True):
             numbers[point] = next_generation.reproduction_number(structure, rates, parameters[:, point])
     return numbers
+
+
+def _seeds(structure: Structure, states: np.ndarray) -> np.ndarray:
+    """The carriers present at each point of (states, runs, times). Once none is left, those that the run has had."""
+    present = np.moveaxis(states[structure.carriers] > 0, 0, -1)
+    first = structure.seeds(structure.flat.initial_state[structure.carriers], structure.flat.parameter_values)
+    ever = present.any(axis=1, keepdims=True)
+    present = np.where(
+        present.any(axis=2, keepdims=True), present, np.where(ever.any(axis=2, keepdims=True), ever, first)
+    )
+    return (present | structure.imported(structure.flat.parameter_values)).reshape(-1, len(structure.carriers))
 
 
 def _parameters_over(flat: Flat, state: np.ndarray, parameter: np.ndarray, times: np.ndarray) -> np.ndarray:
@@ -72,7 +89,8 @@ def r_effective(model: Model, result: xr.Dataset) -> xr.DataArray:
     """The effective reproduction number along a result of ``solve`` or ``simulate``, over its times and runs.
 
     It is the spectral radius of the next-generation matrix with the state and the rates held at their values at each
-    time: R0 · S/N in a plain SIR. Scheduled actions and the values that ``vary`` gave are followed.
+    time: R0 · S/N in a plain SIR. Only the strains and places that the cases can reach count. Scheduled actions and
+    the values that ``vary`` gave are followed.
     """
     import xarray as xr
 
@@ -127,7 +145,11 @@ def r_effective(model: Model, result: xr.Dataset) -> xr.DataArray:
     if flat.noises:
         warn("The effective reproduction number is given at the mean of each noisy parameter.")
     numbers = _numbers(
-        structure, states.reshape(n, -1), parameters.reshape(len(start), grid.size), np.tile(times, runs)
+        structure,
+        states.reshape(n, -1),
+        parameters.reshape(len(start), grid.size),
+        np.tile(times, runs),
+        _seeds(structure, states),
     )
     coords = {name: each for name, each in result.coords.items() if set(each.dims) <= set(dims)}
     return xr.DataArray(numbers.reshape(grid.shape), coords, dims, name="r_effective")
