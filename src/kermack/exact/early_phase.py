@@ -44,7 +44,7 @@ class EarlyPhase:
 
     def __init__(self, onset: Onset) -> None:
         self.onset, self.structure, self.parameter = onset, onset.structure, onset.parameter
-        everyone = np.ones(len(onset.cases))
+        everyone = 1.0 * self.structure.possible(onset.state)
         among_few = undepleted_rates(self.structure, onset.state, everyone[:, None], self.parameter)[0]
         self.mix = next_generation.stable_mix(self.structure, among_few, self.parameter, everyone)
         self.half = self.structure.most_cases(onset.state, self.mix)

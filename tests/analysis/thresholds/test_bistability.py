@@ -21,9 +21,10 @@ def test_the_endemic_state_beyond_a_capacity_is_found():
     assert not threshold(treated(0.3)).is_threshold
 
 
-@pytest.mark.parametrize(("side", "expected"), [(0.97, set()), (1.05, {"bistable"}), (4, {"backward"})])
-def test_the_note_begins_at_the_fold(side, expected):
-    """The quadratic for the endemic level has roots where (0.92 β − 0.11)² > 0.0352 β."""
+@pytest.mark.parametrize(("side", "expected"), [(0.97, set()), (1.05, set()), (1.4, {"bistable"}), (4, {"backward"})])
+def test_the_note_needs_a_stable_endemic_state(side, expected):
+    """The quadratic for the endemic level has roots where (0.92 β − 0.11)² > 0.0352 β. Next to the fold both are
+    unstable."""
     fold = np.roots([0.92**2, -2 * 0.92 * 0.11 - 0.0352, 0.11**2]).max()
     assert kinds(treated(side * fold)) == expected
 

@@ -45,7 +45,7 @@ def _may_spread_better(baseline: Baseline, number: float) -> bool:
     """Try ever more cases; and below 1 also the populations rearranged, as by reinfection or the death of hosts."""
     structure, parameter, state = baseline.structure, baseline.parameter, baseline.disease_free.state
     count, linear = int(np.clip(_MOST_NUMBERS // structure.moves.size, 3, 32)), baseline.linear.per_case
-    mix = next_generation.stable_mix(structure, linear, parameter, np.ones(len(structure.carriers)))
+    mix = next_generation.stable_mix(structure, linear, parameter, 1.0 * structure.possible(state))
     cases = np.outer(mix, structure.most_cases(state, mix) * np.geomspace(1e-8, 1.9, count))
     trials = undepleted_rates(structure, state, cases, parameter)
     trials = trials[departure(trials, linear, mix > 0) > 1e-3]

@@ -181,7 +181,8 @@ def find_equilibrium(structure: Structure, start: np.ndarray, parameter: np.ndar
     """Follow the disease-free equations from ``start``, in shares where the size of the population does not matter."""
     system = DiseaseFreeSystem(structure, start, parameter)
     found = _settle(system)
-    if found.outcome == "steady" or found.growth:
+    # Far enough out, a steady gain is lost in rounding and looks like rest.
+    if found.growth or (found.outcome == "steady" and found.state.sum() < 1e9 * (start.sum() or 1.0)):
         return found
     flowing = system.changes[structure.background.values(structure.probe * ~structure.carrier, parameter) > 0]
     ends = system.free & ~structure.susceptible & (flowing > 0).any(axis=0) & ~(flowing < 0).any(axis=0)

@@ -85,7 +85,8 @@ def within_reach(structure: Structure, per_case: np.ndarray, seeds: np.ndarray) 
 
 def stable_mix(structure: Structure, per_case: np.ndarray, parameter: np.ndarray, seeds: np.ndarray) -> np.ndarray:
     """The carriers that go with one case once ``seeds`` have spread: their mean over some generations, less growth."""
-    reach = within_reach(structure, per_case, seeds > 0)
+    if not (reach := within_reach(structure, per_case, seeds > 0)).any():
+        return seeds
     change = (structure.moves.T @ structure.delays.as_rates(per_case, parameter, 0.0))[np.ix_(reach, reach)]
     growth, leaving = np.linalg.eigvals(change).real.max(), (structure.moves < 0).T @ per_case
     margin = 0.1 * max(abs(growth), leaving[leaving > 0].min(initial=np.abs(change).max() or 1.0))

@@ -157,6 +157,10 @@ class Structure:
         result[self.carriers] -= leaving
         return result
 
+    def possible(self, state: np.ndarray) -> np.ndarray:
+        """The mask of the carriers other than those of empty groups."""
+        return np.array([not sources or state[sources].any() for sources in self.origins.values()], dtype=bool)
+
     def most_cases(self, state: np.ndarray, mix: np.ndarray) -> float:
         """The multiple of the carriers ``mix`` that takes half of some origin in a disease-free state."""
         infected = state.copy()
