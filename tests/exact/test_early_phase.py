@@ -56,3 +56,8 @@ def test_fixed_waits_past_a_kink_are_approximate():
     lines = "S -> E @ 0.3 * S * I / N", "E -> I after fixed(2)", "I -> R @ 0.1 * I + 0.3 * min(I, 10)"
     found = outbreak(build("", "S=9900 E=0 I=100 R=0", "E, I", *lines))
     assert (found.probability, [note.kind for note in found.notes]) == (pytest.approx(1), ["rough"])
+
+
+def test_crowding_without_susceptibles_is_depletion():
+    found = outbreak(build("", "X=1", "X", "X -> 2 X @ 2 * X", "X -> @ X + X ^ 2 / 50"))
+    assert (found.probability, found.notes) == (pytest.approx(0.5), ())

@@ -22,7 +22,7 @@ from kermack.analysis.thresholds.disease_free import constant_orbit
 from kermack.analysis.thresholds.floquet import periodic_r0
 from kermack.analysis.thresholds.growth_rate import Onset
 from kermack.analysis.thresholds.r0_caveats import action_names, notes_on_linearity
-from kermack.analysis.thresholds.rates_per_case import linearise
+from kermack.analysis.thresholds.rates_per_case import TINY, linearise
 from kermack.analysis.thresholds.structure import Structure, is_response
 from kermack.errors import ModelError, NumericalError, UnsupportedError
 from kermack.exact.early_phase import Chances, EarlyPhase
@@ -134,11 +134,20 @@ def _periodic_survival(onset: Onset, period: float) -> np.ndarray:
     if periodic_r0(structure, orbit).value <= 1:
         return np.zeros(len(structure.carriers))
 
+    near = np.where(structure.carrier, TINY, onset.state)
+    plain = structure.possible(onset.state).all() and not structure.imported(parameter).any()
+
+    def per_case(time: float) -> np.ndarray:
+        """Without imports or empty groups the bare derivatives do, at a fifth of the cost."""
+        if plain:
+            return structure.subsystem(near, parameter, time)[1]
+        return linearise(structure, onset.state, parameter, time).per_case
+
     def one_period_back(survival: np.ndarray) -> np.ndarray:
         shape = survival.shape
 
         def rhs(time: float, values: np.ndarray, low: float, high: float) -> np.ndarray:
-            rates = linearise(structure, onset.state, parameter, min(max(time, low), high)).per_case
+            rates = per_case(min(max(time, low), high))
             gain, loss = process.balance(rates, _any_survives(process.fresh, values.reshape(shape)))
             return loss.ravel() * values - gain.ravel()
 

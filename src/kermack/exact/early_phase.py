@@ -49,30 +49,34 @@ class EarlyPhase:
         self.mix = next_generation.stable_mix(self.structure, among_few, self.parameter, everyone)
         self.half = self.structure.most_cases(onset.state, self.mix)
         self.ceiling = max(self.half, 2 * onset.cases @ self.structure.counted, 2)
-        self.levels = np.geomspace(1, self.ceiling, int(np.clip(1_000_000 // self.structure.moves.size, 4, 48)))
+        self.levels = np.geomspace(1, self.ceiling, int(np.clip(300_000 // self.structure.moves.size, 4, 48)))
         self.rates = undepleted_rates(self.structure, onset.state, np.outer(self.mix, self.levels), self.parameter)
 
     @cached_property
-    def can_grow(self) -> bool:
-        return any(next_generation.reproduction_number(self.structure, each, self.parameter) > 1 for each in self.rates)
+    def numbers(self) -> np.ndarray:
+        """The reproduction number at each of the ``levels``."""
+        return np.array([next_generation.reproduction_number(self.structure, x, self.parameter) for x in self.rates])
 
     def is_branching(self, survival: np.ndarray) -> bool:
         """Whether the rates per case hold until the branching process, with these chances of ``survival``, has decided.
 
-        A change that is no greater than the depletion of susceptibles vanishes with it in a large population.
+        A change that is no greater than the depletion of susceptibles vanishes with it in a large population. In a
+        model without susceptibles, crowding stands for that depletion.
         """
         allowed = NEARLY_LINEAR + np.minimum(1.5 * self.levels / self.half, 0.2)
         bent = departure(self.rates, self.onset.linear.per_case, self.mix > 0) > allowed
         if not bent.any():
             return True
         if not survival.any():
-            return not self.can_grow
+            return bool(self.numbers.max() <= 1)
+        if not self.structure.susceptible.any() and self.numbers.max() <= self.numbers[0] * (1 + NEARLY_LINEAR):
+            return True
         last = self.levels[bent.argmax() - 1] if bent.argmax() else 0.0
         return bool(np.prod((1 - survival) ** (last * self.mix)) < _NEGLIGIBLE)
 
     def chances(self, starts: np.ndarray) -> Chances:
         """From each column of ``starts``, (carriers, starts)."""
-        if not self.can_grow:
+        if self.numbers.max() <= 1:
             return Chances(np.zeros(starts.shape[1]))
         simple = len(starts) == 1 and (np.abs(self.structure.moves) == 1).all() and starts.max() < _LONGEST_CHAIN / 2
         if simple and (escape := self._birth_death()) is not None:

@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from kermack.analysis.thresholds.r0 import Baseline
 
 _JUST_BELOW = 0.999
-_MOST_NUMBERS = 1_000_000
+_MOST_NUMBERS = 200_000
 
 
 def endemic_below_threshold(baseline: Baseline, number: float) -> Equilibrium | None:

@@ -126,6 +126,9 @@ class Onset:
             text = "The growth rate is that of the first cases as they are, not that of a few cases, and changes with"
             cause = "they are past a kink or a saturation in a rate, or have used up many of the susceptibles"
             notes.append(Note("nonlinear-start", f"{text} their number: {cause}.", caution=self.is_bent))
+            if (powers := linear.steep | linear.shallow | linear.abrupt).any():
+                text = f"The growth rate is no threshold here: the rate of {structure.events(powers)} is out of"
+                notes.append(Note("no-threshold", f"{text} proportion to the cases however few they are.", False))
             nowhere = np.zeros_like(linear.steep)
             linear = replace(linear, imports=nowhere, steep=nowhere, shallow=nowhere, abrupt=nowhere)
         notes += notes_on_linearity(structure, linear, self.state, self.parameter, "The growth rate")

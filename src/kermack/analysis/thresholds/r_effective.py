@@ -49,7 +49,7 @@ def _seeds(structure: Structure, states: np.ndarray) -> np.ndarray:
     """The carriers present at each point of (states, runs, times). Once none is left, those that the run has had."""
     present = np.moveaxis(states[structure.carriers] > 0, 0, -1)
     first = structure.seeds(structure.flat.initial_state[structure.carriers], structure.flat.parameter_values)
-    ever = present.any(axis=1, keepdims=True)
+    ever = np.asarray(present.any(axis=1, keepdims=True))
     present = np.where(
         present.any(axis=2, keepdims=True), present, np.where(ever.any(axis=2, keepdims=True), ever, first)
     )

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from kermack.errors import NumericalError
 
@@ -91,8 +92,8 @@ def _tangents(
     by_origin[rows, place[sources]] -= values[rows, :1] / free[sources]
     cases, origins = structure.returns
     shares, dilution, noise = structure.return_shares(free), *np.zeros((2, *derivatives[:, :, :1].shape))
-    np.add.at(dilution, (slice(None), cases), by_origin[:, place[origins]] * shares)
-    np.add.at(noise, (slice(None), cases), 1e-13 * rounding[:, place[origins]] * shares)
+    np.add.at(dilution.swapaxes(0, 1), cases, (by_origin[:, place[origins]] * shares).swapaxes(0, 1))
+    np.add.at(noise.swapaxes(0, 1), cases, (1e-13 * rounding[:, place[origins]] * shares).swapaxes(0, 1))
     caused = np.where((np.abs(derivatives) <= noise) | (derivatives - dilution <= noise), 0, derivatives - dilution)
     return values, np.where(imports[:, None], caused, derivatives)
 
@@ -174,7 +175,7 @@ def _by_route(
     def contributions(state: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The rates, what they lose without all the drivers, and what they lose without each."""
 
-        def without(chosen: np.ndarray) -> np.ndarray:
+        def without(chosen: ArrayLike) -> np.ndarray:
             rest = structure.hand_back(state, np.isin(np.arange(weights.shape[1]), chosen))
             return structure.subsystem.values(rest, parameter, time) * thinning(structure, state, rest)
 

@@ -64,7 +64,7 @@ class Structure:
         pairs = [(i, source) for i, case in enumerate(self.carriers.tolist()) for source in self.origins[case]]
         self.returns = np.array(pairs, dtype=int).reshape(-1, 2).T
         self.supplies = np.nonzero((self.changes[self.rows] < 0) & self.susceptible)
-        self.adds_only = (self.moves >= 0).all(axis=1)
+        self.adds_only = np.asarray((self.moves >= 0).all(axis=1))
         self.counted = flat.hosts[self.carriers] | ~flat.hosts[self.carriers].any()
         cases = [terms.state(i) for i in self.carriers.tolist()]
         self.subsystem = Jacobian(without_cancellation([self.rates[row] for row in self.rows], cases), cases)
@@ -84,7 +84,7 @@ class Structure:
         if found.any():
             states[self.carriers] = self.probe[self.carriers, None]
             found &= ~(rates_per_case(self, states, parameter, PROBE_TIMES) > 0).any(axis=(0, 2))
-        return found
+        return np.asarray(found)
 
     @cached_property
     def probe(self) -> np.ndarray:
@@ -110,7 +110,7 @@ class Structure:
         These are the imports that are a fixed share of the arrivals, such as a ward's colonised admissions. Dropping
         them like other imports would make the population smaller than it is.
         """
-        from_outside = (self.changes[:, self.people | self.carrier] >= 0).all(axis=1)
+        from_outside = np.asarray((self.changes[:, self.people | self.carrier] >= 0).all(axis=1))
         arrivals = [row for row in self.background_rows if from_outside[row] and self.changes[row] @ self.susceptible]
         entries = self.rows[from_outside[self.rows]] if arrivals else self.rows[:0]
         if not len(entries):
@@ -120,7 +120,7 @@ class Structure:
         rates = Tape(self.rates)(states, generic_parameters(self.flat), PROBE_TIMES)
         found: dict[int, Term] = {}
         for row in entries:
-            origins = [s for case in np.flatnonzero((self.changes[row] > 0) & self.carrier) for s in self.origins[case]]
+            origins = [s for case, sources in self.origins.items() if self.changes[row, case] > 0 for s in sources]
             alike = [a for a in arrivals if self.changes[a, origins].any() and _proportional(rates[row], rates[a])]
             total = terms.add_up(self.rates[a] for a in alike)
             for a in alike:
