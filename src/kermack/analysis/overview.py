@@ -196,6 +196,7 @@ def _follow_from_r0(
         if not found.is_threshold:
             raise UnsupportedError("R0 is no threshold here, so bringing it to 1 does not mark herd immunity.")
         found.herd_immunity = thresholds.critical_share(baseline, chosen) / found.efficacy
+        found._note("herd_immunity", model.flat.role_notes if among is None else ())
         if found.herd_immunity > 1:
             text = "Herd immunity is out of reach: even full coverage leaves R0 above 1."
             found._note("herd_immunity", [Note("out-of-reach", text)])
