@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pytest
 from support.sbml_documents import libsbml, roadrunner_solution
@@ -39,6 +41,43 @@ WRITTEN = {
         ageing[a in age]: I[a] -> I[next(a)] @ I[a] / 5
         every 2.5: move I[a] / 2 from I[a] to I[next(a)] for a in age
     """,
+}
+
+TREATED = SIR + RECOVERY + "compartment V = 0\n"
+PATCHES = """
+group p = town, camp
+parameter size[p] = [1000, 0]
+compartment S[p] = [990, 0]
+compartment I[p] = [10, 0]
+infected I
+recovery[a in p]: I[a] -> S[a] @ I[a] / 3
+"""
+FLEEING = PATCHES + "flight: S[town] -> S[camp] @ 0.1 * S[town]\n"
+DOSES = TREATED + "dose: S -> V @ 300\nwaning: R -> S @ 0.1 * R\n"
+# Models that solve runs only by its own rules for empty compartments, or by stopping at each jump.
+ODD = {
+    "an empty patch": FLEEING + "infection[a in p]: S[a] -> I[a] @ S[a] * I[a] / (S[a] + I[a])",
+    "dividing first": FLEEING + "infection[a in p]: S[a] -> I[a] @ 1.5 / (S[a] + I[a]) * I[a] * S[a]",
+    "dividing in a let": FLEEING + "let f[a in p] = I[a] / (S[a] + I[a])\ninfection[p]: S -> I @ f * S",
+    "a size of 0": PATCHES + "infection[a in p]: S[a] -> I[a] @ S[a] * sum(I[b] / size[b] for b in p)",
+    "a tamed infinity": TREATED + "parameter beds = 0\ntreatment: I -> V @ I * min(1, I / beds) / 9",
+    "a cull and restocking": TREATED + "at 2: S = 0; I = 0; R = 0\nat 4: S = 100; I = 1",
+    "0 / 0 in a condition": TREATED + "when V / R > 2 or I / (I + R) < 0.6: beta = 0.1",
+    "fixed doses": DOSES,
+    "doses written with a switch": DOSES.replace("@ 300", "@ if(S > 0, 300, 0)"),
+    "two takers and a refill": DOSES + "leaving: S -> @ 100\nat 5: S = 200",
+    "a stock": TREATED + "compartment D = 0\nsupply: -> D @ 50\ndose: S + D -> V @ S",
+    "doses in shares": "compartment S = 0.99\ncompartment V = 0\ndose: S -> V @ 0.3\nwaning: V -> S @ 0.1 * V",
+    "doses for a nation": "compartment S = 6e7\ncompartment V = 0\ndose: S -> V @ 2e7\nwaning: V -> S @ 0.1 * V",
+    "a root that empties its source": TREATED + "treatment: I -> V @ 9 * sqrt(I)",
+    "a short pulse": TREATED + "arrival: -> V @ if(6.3 < t < 6.301, 1e4, 0)",
+    "a short step": TREATED + "arrival: -> V @ steps([[0, 0], [6.3, 1e4], [6.301, 0]])",
+    "a short peak": TREATED + "arrival: -> V @ linear([[6.3, 0], [6.301, 1e4], [6.302, 0]])",
+    "weekly pulses": "compartment V = 0\narrival: -> V @ if(mod(t, 0.7) < 0.1, 10, 0)",
+    "a short condition": TREATED + "when mod(t, 0.7) < 0.001: V = V + 5",
+    "names of MathML": "parameter avogadro = 0.1\ncompartment true = 9\ncompartment delay = 0\n"
+    + "day: true -> delay @ avogadro * true",
+    "a subnormal start": TREATED + "compartment X = 1e-320",
 }
 
 
@@ -86,6 +125,51 @@ def test_catalogue_models(name, tmp_path):
 @pytest.mark.parametrize("text", WRITTEN.values(), ids=WRITTEN)
 def test_features(text, tmp_path):
     check_export(km.parse(text), np.linspace(0, 8, 24), tmp_path)
+
+
+def parsed_quietly(text):
+    with warnings.catch_warnings(action="ignore", category=km.KermackWarning):  # of rates that outlast their sources
+        return km.parse(text)
+
+
+@pytest.mark.parametrize("text", ODD.values(), ids=ODD)
+def test_odd_models(text, tmp_path):
+    check_export(parsed_quietly(text), np.linspace(0, 8, 24), tmp_path)
+
+
+@pytest.mark.parametrize("condition", ["I == 100", "t == 2", "I != 10", "S <= 0", "S == 0"])
+def test_a_condition_that_other_solvers_would_miss_is_refused(condition):
+    with pytest.raises(km.UnsupportedError, match=f"when {condition}"):
+        km.to_sbml(parsed_quietly(f"{DOSES}when {condition}: beta = 0"))
+
+
+def test_a_threshold_that_may_hold_the_solution_draws_a_warning():
+    with pytest.warns(km.KermackWarning, match="'treatment'"):
+        km.to_sbml(km.parse(TREATED + "treatment: I -> V @ if(I > 50, 2 * I, 0)"))
+    km.to_sbml(km.parse(TREATED + "treatment: I -> V @ if(R > 50, 2 * I, 0)"))
+
+
+@pytest.mark.parametrize("name", ["sir-vital", "sir-seasonal", "measles"])
+def test_guards_hide_nothing_from_r0(name, tmp_path):
+    assert km.r0(reloaded(km.load(name), tmp_path)) == pytest.approx(km.r0(km.load(name)))
+
+
+def test_a_queue_that_stays_empty_holds_at_most_the_stated_error():
+    model, times = parsed_quietly(DOSES + "second: V -> R @ 500"), np.linspace(0, 8, 24)
+    expected, found = km.solve(model, times, rtol=1e-10), roadrunner_solution(km.to_sbml(model), times, ["V", "R"])
+    assert not expected.V.any() and np.abs(found["V"]).max() <= 1e-9 * 990
+    np.testing.assert_allclose(found["R"], expected.R, rtol=1e-6)
+
+
+def test_whole_people_feel_no_ramp(tmp_path):
+    """Three leave at the rate 2, so all have gone after a gamma time."""
+    again = reloaded(parsed_quietly("compartment A = 3\nleaving: A -> @ 2"), tmp_path)
+    gone = (km.simulate(again, [1.5], runs=4000, seed=1).A == 0).mean()
+    assert gone == pytest.approx(1 - 8.5 * np.exp(-3), abs=0.025)
+
+
+def test_a_closed_population_needs_no_guard():
+    assert "piecewise" not in km.to_sbml(km.parse(SIR + RECOVERY))
 
 
 @pytest.mark.parametrize("name", INEXPRESSIBLE)

@@ -78,6 +78,8 @@ def read_events(symbols: Symbols) -> list[SbmlEvent]:
     events = []
     for number, event in enumerate(symbols.document.model.getListOfEvents(), start=1):
         label = symbols.checked_id(event) if event.isSetId() else f"event{number}"
+        if label == symbols.document.annotation.get("stop"):  # to_sbml wrote it for solvers that step over jumps
+            continue
         by_target = symbols.by_target(event.getListOfEventAssignments())
         if by_target and (trigger := formula(event.getTrigger())):
             delay = formula(event.getDelay())

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import os
 import re
-import unicodedata
+import sys
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from xml.etree import ElementTree
@@ -21,7 +21,15 @@ from kermack.expr import terms
 from kermack.expr.terms import Term
 from kermack.files import PathLike, check_output, write_text
 from kermack.formats.sbml.common import NAMESPACE, SECONDS, UniqueNames, rate_persists
+from kermack.formats.sbml.write_guards import (
+    defined_everywhere,
+    may_slide,
+    require_crossing,
+    stairs_in_time,
+    stopped_when_empty,
+)
 from kermack.formats.sbml.write_mathml import MathMLWriter, element, terms_to_name
+from kermack.formatting import spelled_out
 from kermack.model import Model
 from kermack.model.actions import assignments
 from kermack.model.flat import Action, Transition, Variable, stages_of
@@ -74,15 +82,7 @@ def to_sbml(model: Model, path: PathLike | None = None) -> str:
 
 def _identifier(label: str) -> str:
     """An SBML id, which is ASCII: Greek letters are spelled out and accents dropped."""
-
-    def spelled(letter: str) -> str:
-        words = unicodedata.name(letter, "").replace("LAMDA", "LAMBDA").split()
-        if words[:1] == ["GREEK"]:
-            return words[-1].title() if letter.isupper() else words[-1].lower()
-        return "" if unicodedata.combining(letter) else letter
-
-    plain = "".join(map(spelled, unicodedata.normalize("NFKD", label)))
-    joined = "_".join(re.findall(r"\w+", plain, re.ASCII))
+    joined = "_".join(re.findall(r"\w+", spelled_out(label), re.ASCII))
     return joined if joined.isidentifier() else f"x{joined}"
 
 
@@ -98,6 +98,7 @@ class _Writer:
         self.named: dict[Term, str] = {}
         self.rules: dict[str, Term] = {}
         self.unguarded: list[str] = []
+        self.ramped: set[Term] = set()
         stages = Counter(state.label for state in flat.states)
         for index, state in enumerate(flat.states):
             suffix = f" stage{state.stage + 1}" if stages[state.label] > 1 else ""
@@ -109,11 +110,21 @@ class _Writer:
 
         changes = [assignments(action) for action in flat.actions]
         self.event_targets = {leaf for after in changes for leaf in after}
+        formulas = [*(each.rate for each in flat.transitions), *(derivative for _, derivative in flat.drifts)]
+        formulas += [*(action.condition for action in flat.actions), *(v for after in changes for v in after.values())]
+        formulas += [cell for each in flat.variables.values() if each.kind != "event" for cell in each.cells]
+        self.defined = defined = defined_everywhere(flat, formulas, self.event_targets)
+        changes = [{leaf: defined[value] for leaf, value in after.items()} for after in changes]
         self.events = [
             self._trigger_and_assignments(i, *pair) for i, pair in enumerate(zip(flat.actions, changes, strict=True), 1)
         ]
         self.rates = [self._guarded(transition) for transition in flat.transitions]
-        roots = [*self.rates, *self.starts.values(), *(derivative for _, derivative in flat.drifts)]
+        self.drifts = {terms.state(i): defined[derivative] for i, derivative in flat.drifts}
+        for action in flat.actions:
+            require_crossing(action, self.ramped)
+        roots = [*self.rates, *self.drifts.values()]
+        self.stop = self._stop_at_jumps([*roots, *(defined[action.condition] for action in flat.actions)])
+        roots += self.starts.values()
         roots += [term for trigger, after in self.events for term in (trigger, *after.values())]
         self._name_terms(roots)
         self.mathml = MathMLWriter(self.named)
@@ -126,12 +137,12 @@ class _Writer:
     def _cells(self, variable: Variable) -> Iterator[tuple[str, Term]]:
         for at, cell in zip(np.ndindex(variable.shape), variable.cells, strict=True):
             levels = ", ".join(write_level(self.flat.groups[g][i]) for g, i in zip(variable.groups, at, strict=True))
-            yield (f"{variable.name}[{levels}]" if at else variable.name), cell
+            yield (f"{variable.name}[{levels}]" if at else variable.name), self.defined[cell]
 
     def _name_terms(self, roots: list[Term]) -> None:
         """Assignment rules: for the sum of a compartment's stages, for each let, and for any unwieldy part."""
         variables = sorted(self.flat.variables.values(), key=lambda each: each.kind)
-        for variable in variables:
+        for variable in (each for each in variables if each.kind != "event"):
             for label, cell in self._cells(variable):
                 if variable.kind == "let" or (variable.kind == "compartment" and cell.args):
                     self.rules[key := self._id(label)] = cell
@@ -152,7 +163,7 @@ class _Writer:
     ) -> tuple[Term, dict[Term, Term]]:
         """An action's trigger and assignments. Its times are those at time 0, whatever other actions set."""
         if action.kind == "when":
-            return action.condition, after
+            return self.defined[action.condition], after
         first, period, last = (
             self._auxiliary_parameter(f"action{number}_{name}", term)
             if self.event_targets & set(terms.walk([term]))
@@ -167,13 +178,27 @@ class _Writer:
         ends = [] if last is terms.number(np.inf) else [due <= last]
         return terms.all_of([due <= terms.TIME, *ends]), after | {count: count + 1}
 
+    def _stop_at_jumps(self, roots: list[Term]) -> str | None:
+        """Add an event that fires at each jump in time, lest a solver step over a pulse. Gives its id, if any."""
+        stairs = stairs_in_time(roots)
+        if not stairs:
+            return None
+        starts = terms.substitute(stairs, {terms.TIME: terms.ZERO})
+        seen = {
+            self._auxiliary_parameter("last_seen", start): stair for start, stair in zip(starts, stairs, strict=True)
+        }
+        self.event_targets.update(seen)
+        self.events.append((terms.any_of(terms.apply("!=", *pair) for pair in seen.items()), seen))
+        return self._id("stop_at_jumps")
+
     def _guarded(self, transition: Transition) -> Term:
         """The rate, made to stop when what the event uses up is gone, as SBML does not do that itself."""
-        rate, changes = transition.rate, dict(transition.changes)
+        rate, changes = self.defined[transition.rate], dict(transition.changes)
         for cell, count in transition.needs:
             used_up = any(changes.get(stage, 0) < 0 for stage in stages_of(cell))
-            if used_up and rate_persists(self.flat, rate, cell):
-                rate = terms.where(cell > 0, rate, 0)
+            if used_up and ((cell > 0) in terms.walk([rate]) or rate_persists(self.flat, rate, cell)):
+                rate = stopped_when_empty(self.flat, rate, cell)
+                self.ramped.add(cell)
             if (count > 1 or not used_up) and rate_persists(self.flat, rate, cell, count - 1):
                 self.unguarded.append(f"'{transition.name}'")
         return rate
@@ -204,8 +229,13 @@ class _Writer:
         return reaction
 
     def _event(self, number: int, trigger: Term, after: dict[Term, Term]) -> Element:
-        math, key = self.mathml.math, self._id(f"action{number + 1}")
-        event = element("event", id=key, name=self.flat.actions[number].label, useValuesFromTriggerTime=False)
+        math, actions = self.mathml.math, self.flat.actions
+        names = (
+            {"id": self._id(f"action{number + 1}"), "name": actions[number].label}
+            if actions[number:]
+            else {"id": self.stop}
+        )
+        event = element("event", **names, useValuesFromTriggerTime=False)
         event.append(element("trigger", math(trigger, truth=True), initialValue=False, persistent=True))
         if len(self.events) > 1:  # actions that are due together run in file order
             event.append(element("priority", math(terms.number(len(self.events) - number))))
@@ -227,6 +257,7 @@ class _Writer:
         hosts = None if is_plain or any(note.caution for note in flat.role_notes) else species(flat.hosts)
         facts = {"infected": species(flat.infected), "hosts": hosts, "unit": self.model.unit, "until": self.model.until}
         facts["start"] = self.model.source.start.value if self.model.source.start else None
+        facts["stop"] = self.stop
         given = {key: value for key, value in facts.items() if value}
         return element("annotation", element("kermack:model", **{"xmlns:kermack": NAMESPACE}, **given))
 
@@ -241,6 +272,7 @@ class _Writer:
         species, parameters, initial = [], [], []
         for leaf, start in self.starts.items():
             key, value = self.named[leaf], self.values[leaf]
+            value *= abs(value) >= sys.float_info.min  # libsbml cannot read a subnormal number
             if self._is_species(leaf):
                 species.append(self._declare("species", key, initialAmount=value, **counted))
             else:
@@ -253,10 +285,7 @@ class _Writer:
             element("assignmentRule", math(term, defining=self.named.get(term) == key), variable=key)
             for key, term in self.rules.items()
         ]
-        rules += [
-            element("rateRule", math(derivative), variable=self.named[terms.state(i)])
-            for i, derivative in self.flat.drifts
-        ]
+        rules += [element("rateRule", math(term), variable=self.named[leaf]) for leaf, term in self.drifts.items()]
 
         model = element("model", self._annotation(), substanceUnits="item", extentUnits="item")
         if self.model.title:
@@ -283,6 +312,12 @@ class _Writer:
                 f"SBML cannot say that {listing(dict.fromkeys(self.unguarded))} must wait until its sources hold all "
                 "that it takes, so stochastic runs of the export may differ. Write a rate that is 0 until then, "
                 "such as k * X * (X - 1)."
+            )
+        if sliding := dict.fromkeys(f"'{each.name}'" for each in self.flat.transitions if may_slide(each, self.ramped)):
+            warn(
+                f"The rate of {listing(sliding)} jumps at a level that the event itself moves. If the flows on both "
+                "sides hold the solution at that level, solve follows it, but SBML has no such rule and other solvers "
+                "stall. Write a steep ramp in place of the jump, such as min(1, max(0, I - 50))."
             )
         return model
 
