@@ -42,3 +42,30 @@ def test_a_network(cli, tmp_path):
     refused = cli("simulate", "sir", "--network", path)
     assert refused.status == 2
     assert "3 nodes" in refused.err
+
+
+def test_runs_are_resumed_from_a_file(cli):
+    cli("simulate", "sir", "--until", 20, "--step", 10, "--runs", 3, "--seed", 7, "--resumable", "--out", "first.nc")
+    done = cli(
+        *[
+            "simulate",
+            "sir",
+            "--set",
+            "beta=0.1",
+            "--until",
+            "35",
+            "--step",
+            "10",
+            "--seed",
+            "7",
+            "--resume",
+            "first.nc",
+            "--json",
+        ]
+    )
+    first = km.simulate(km.load("sir"), [0, 10, 20], runs=3, seed=7, resumable=True)
+    expected = km.simulate(km.load("sir").set(beta=0.1), [20, 30, 35], seed=7, resume=first)
+    assert json.loads(done.out)["variables"]["I"] == expected["I"].values.tolist()
+    for more, says in [("--until 20", "later --until"), ("--outcomes", "whole runs"), ("--resumable", "runs.nc")]:
+        refused = cli(*f"simulate sir --resume first.nc {more}".split())
+        assert refused.status == 2 and says in refused.err

@@ -6,7 +6,7 @@ import xarray as xr
 
 import kermack as km
 from kermack.runtime.actions import COUNT, FIRST, TRUTH, new_schedule
-from kermack.runtime.checkpoint import Checkpoint, RunStates, read_checkpoint, without_checkpoint
+from kermack.runtime.checkpoint import Checkpoint, RunStates, read_checkpoint
 from kermack.runtime.resumption import Resumption
 from kermack.runtime.vary import Variation
 
@@ -52,7 +52,7 @@ def carried(model, vary=None, runs=1, result=None):
 def test_a_checkpoint_survives_a_file_and_follows_a_selection(tmp_path):
     saved().to_netcdf(tmp_path / "runs.nc")
     xr.testing.assert_identical(read_checkpoint(tmp_path / "runs.nc").add_to(PLAIN), saved())
-    xr.testing.assert_identical(without_checkpoint(saved()), PLAIN)
+    xr.testing.assert_identical(saved()[["I"]], PLAIN)
     second = read_checkpoint(saved().isel(run=1))
     assert second.runs.state.tolist() == [[80, 7, 8, 5]]
     assert second.runs.clocks["due"].tolist() == [[5, 6]]

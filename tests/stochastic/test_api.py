@@ -171,7 +171,7 @@ def test_refusals(arguments, error, message):
 
 @pytest.mark.parametrize("model", [km.load("sis"), km.load("sirs-delay")], ids=["lanes", "scalar"])
 def test_ctrl_c_stops_work_that_would_never_end(model):
-    model = km.parse(model.to_text() + "compartment X = 0\narrival: -> X @ 1")
+    model = km.parse(model.to_text() + "compartment X = 0\narrival: -> X @ 1\nhosts S, I")
     km.simulate(model, [1], seed=1)
     before = threading.active_count()
     (timer := threading.Timer(0.3, _thread.interrupt_main)).start()

@@ -28,6 +28,7 @@ def closed_models(draw, fixed=True):
     names = ["A", "B", "C", "D"]
     pairs = st.permutations(names)
     lines = ["group age = young, old", "parameter k[age] = [0.7, 1.3]", "parameter b = 0.9", "infected B"]
+    lines.append("hosts A, B, C, D")
     lines += [f"compartment {x}[age] = [{draw(st.integers(0, 20))}, {draw(st.integers(0, 20))}]" for x in names]
     factors = [
         "1",

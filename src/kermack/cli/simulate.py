@@ -7,12 +7,15 @@ import typer
 
 from kermack.cli.options import (
     DtOption,
+    HostsOption,
     InfectedOption,
     JsonOption,
     ModelArgument,
     OutOption,
     PointsOption,
     RecordOption,
+    ResumableOption,
+    ResumeOption,
     SchedulerOption,
     SeedOption,
     SetOption,
@@ -20,10 +23,12 @@ from kermack.cli.options import (
     SummaryOption,
     ThreadsOption,
     UntilOption,
+    check_resumable_out,
     given,
     load_model,
     names_in,
     output_times,
+    resumed_times,
 )
 from kermack.cli.output import check_result_out, deliver, write_csv
 from kermack.errors import ModelError, warn
@@ -36,6 +41,9 @@ def command(
     until: UntilOption = None,
     step: StepOption = None,
     points: PointsOption = None,
+    rounded: Annotated[
+        bool, typer.Option("--round", help="Round the initial values to whole people, as a fitted model needs.")
+    ] = False,
     runs: Annotated[int, typer.Option("--runs", metavar="N", help="The number of runs.")] = 1,
     seed: SeedOption = None,
     method: Annotated[str, typer.Option("--method", metavar="NAME", help="exact, binomial, dtmc or sde.")] = "exact",
@@ -66,10 +74,13 @@ def command(
     max_events: Annotated[
         int | None, typer.Option("--max-events", metavar="N", help="Raise the limit on events in one exact run.")
     ] = None,
+    resumable: ResumableOption = False,
+    resume: ResumeOption = None,
     summary: SummaryOption = False,
     threads: ThreadsOption = None,
     scheduler: SchedulerOption = None,
     infected: InfectedOption = None,
+    hosts: HostsOption = None,
     out: OutOption = None,
     as_json: JsonOption = False,
 ) -> None:
@@ -81,12 +92,16 @@ def command(
     Example:
       kermack simulate sir --set beta=0.4 --until 200 --runs 1000 --seed 1 --out runs.csv
       kermack simulate sir --outcomes --runs 100000 --out outcomes.png
+      kermack simulate sir --until 30 --runs 100 --resumable --out first.nc
+      kermack simulate sir --set beta=0.1 --until 60 --resume first.nc
     """
     from kermack.parallel.executors import connected
     from kermack.stochastic.api import outcomes, simulate
 
-    model = load_model(source, settings, infected)
-    check_result_out(out, model, network)
+    model = load_model(source, settings, infected, hosts)
+    model = model.rounded() if rounded else model
+    check_result_out(out, model, network, resume)
+    check_resumable_out(resumable, out)
     if per_node is not None:
         check_output(per_node, [*model.source.files, network])
         if per_node.suffix.lower() != ".csv" or (out is not None and out.resolve() == per_node.resolve()):
@@ -95,9 +110,13 @@ def command(
     options |= given(network=network, max_events=max_events, summary=summary, threads=threads)
     options |= given(directed=directed, first_cases=names_in(first_cases), per_node=bool(per_node))
     if not as_outcomes:
-        times = output_times(model, until, step, points, dt)
+        grid = until, step, points, dt
+        times = output_times(model, *grid) if resume is None else resumed_times(model, resume, *grid)
+        options |= given(resumable=resumable, resume=resume)
         with connected(scheduler) as client:
             result = simulate(model, times, record=names_in(record), executor=client, **options)
+    elif resumable or resume is not None:
+        raise ModelError("--outcomes describes whole runs, so it cannot go with --resumable or --resume. Leave it out.")
     elif given(step=step, points=points, record=record or None):
         raise ModelError("--outcomes keeps no paths, so --step, --points and --record have no meaning. Leave them out.")
     else:

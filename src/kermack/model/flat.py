@@ -274,6 +274,12 @@ class Flat:
         return self.census.notes + roles.notes_on_levels(self)
 
     @cached_property
+    def set_by_actions(self) -> tuple[int, ...]:
+        """The parameters that an action sets. One that drifts is a state, and is not among them."""
+        leaves = (change.parameter for action in self.actions for step in action.steps for change in step)
+        return tuple(terms.leaves([leaf for leaf in leaves if leaf is not None], "parameter"))
+
+    @cached_property
     def watched(self) -> tuple[int, ...]:
         """The counters whose totals a condition reads."""
         return tuple(terms.leaves([action.condition for action in self.actions], "total"))

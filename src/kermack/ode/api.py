@@ -142,7 +142,7 @@ def solve(
     levels, threads, executor = check_summary(summary), check_threads(threads), check_executor(executor)
     resumable, runs, resumption = check_resumable(resumable, levels), variation.runs, None
     if resume is not None:
-        resumption = Resumption.of(model, resume, variation)
+        resumption = Resumption.of(model, resume, variation, lagging=discrete)
         runs, variation = resumption.runs if runs or resumption.runs > 1 else None, resumption.variation
     if levels is not None and runs is None:
         raise ModelError("summary reduces many runs, but there is only one. Add vary (--vary), or leave summary out.")

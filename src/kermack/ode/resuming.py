@@ -144,9 +144,7 @@ def run_by_run(
 
     ``solve_one(row, start, parameters)`` gives one run's end with those parameters' values, or None if interrupted.
     """
-    leaves = (change.parameter for action in flat.actions for step in action.steps for change in step)
-    changed = {leaf.value for leaf in leaves if leaf is not None and leaf.op == "parameter"}
-    parameters = sorted(changed.union(resumption.states.parameter if resumption else ()))
+    parameters = sorted({*flat.set_by_actions, *(resumption.states.parameter if resumption else ())})
     starts = variation.starts(flat, len(runs))
     blank = np.zeros(total_slot(flat) + len(flat.counters))
     ends = [run_state(flat, blank, parameters, new_schedule(flat), {}).take(np.arange(0))]

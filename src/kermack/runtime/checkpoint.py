@@ -6,7 +6,7 @@ which follow a selection of runs and vanish from a mean over them. No name in a 
 ``checkpoint.values[run, checkpoint.entry]`` has the attributes ``version``, ``model`` (its text), ``time``, ``method``
 and ``leg`` (1 for runs from time 0, and one more for each resuming). Its entries are labelled:
 
-    time                        up to which events have been drawn; only ``dtmc`` lags behind the attribute
+    time                        that the run has reached; ``dtmc`` and ``discrete`` stop at their last whole step
     compartment I[a] stage 0    the people in each stage
     parameter beta              its present value; one that is left out still has the value that the run began with
     varied beta                 what ``vary`` gave a parameter or a compartment
@@ -16,7 +16,7 @@ and ``leg`` (1 for runs from time 0, and one more for each resuming). Its entrie
 
 ``checkpoint.clocks[run, checkpoint.clock, checkpoint.field]`` is there if anyone waits on a clock. Its fields are
 ``entry`` (the position of the compartment's entry), ``due`` (the time at which they leave) and ``people``, and any
-more that a method needs. A row whose fields are all 0 is padding.
+more that a method needs (see ``ode.resuming``). A row whose fields are all 0 is padding.
 """
 
 from __future__ import annotations
@@ -70,6 +70,12 @@ class RunStates:
 
     def __len__(self) -> int:
         return len(self.time)
+
+    @property
+    def width(self) -> int:
+        """How many numbers hold one run."""
+        arrays = self.time, self.state, *self.parameter.values(), self.total, self.timing, *self.clocks.values()
+        return sum(array.size for array in arrays) // len(self)
 
     def take(self, rows: np.ndarray) -> RunStates:
         parameter = {j: column[rows] for j, column in self.parameter.items()}
@@ -158,11 +164,6 @@ def check_resumable(resumable: object, levels: tuple[float, ...] | None) -> bool
     if wanted and levels is not None:
         raise ModelError("A summary keeps no runs, so it cannot be resumed. Leave out summary, or resumable.")
     return wanted
-
-
-def without_checkpoint(result: xr.Dataset) -> xr.Dataset:
-    """The result as it would be without ``resumable``."""
-    return result.drop_dims([_ENTRY, _CLOCK, _FIELD], errors="ignore") if _ENTRY in result.dims else result
 
 
 def read_checkpoint(resume: Resume) -> Checkpoint:

@@ -44,8 +44,13 @@ class Resumption:
     states: RunStates
 
     @classmethod
-    def of(cls, model: Model, resume: Resume, variation: Variation, runs: int = 1) -> Resumption:
-        """``runs`` is 1 for as many as were saved, or else a multiple of that number."""
+    def of(
+        cls, model: Model, resume: Resume, variation: Variation, runs: int = 1, *, lagging: bool = False
+    ) -> Resumption:
+        """``runs`` is 1 for as many as were saved, or else a multiple of that number.
+
+        With ``lagging``, runs that ended inside a step of ``dtmc`` or ``discrete`` go on from the start of that step.
+        """
         saved = read_checkpoint(resume)
         _check_same_people(saved.model, model)
         count, old, flat = len(saved.runs), saved.model.flat, model.flat
@@ -66,7 +71,8 @@ class Resumption:
         for k, label in enumerate(flat.counters):
             total[:, k] = earlier.get(label, 0)
         timing = _carry_schedule(saved, before, states, model, after)
-        states = RunStates(states.time, state, parameter, total, timing, _carry_clocks(old, states, flat))
+        time = states.time if lagging else np.full(len(rows), saved.time)
+        states = RunStates(time, state, parameter, total, timing, _carry_clocks(old, states, flat))
         return cls(saved.time, saved.method, saved.leg + 1, runs, variation, states)
 
     def part(self, first: int, last: int) -> RunStates:
@@ -78,6 +84,28 @@ class Resumption:
             raise ModelError(
                 f"The runs are resumed at time {self.time:.15g}, but times starts at {times[0]:.15g}. Time goes on "
                 f"from where they ended: give times from {self.time:.15g}."
+            )
+
+    def require_whole_people(self, flat: Flat, method: str) -> None:
+        """Refuse fractions of people, and clocks that are not those of the people who wait."""
+        state, clocks = self.states.state, self.states.clocks
+        if (wrong := state != np.clip(np.rint(state), 0, 2**53)).any():
+            run, i = np.argwhere(wrong)[0]
+            raise ModelError(
+                f"Method '{method}' counts whole people, but the runs to be resumed, made by method '{self.method}', "
+                f"have {state[run, i]:.15g} in {flat.states[i].label}. Go on with method='sde', or with km.solve."
+            )
+        waiting, counted = [wait.state for wait in flat.delays], np.zeros_like(state)
+        if clocks:
+            whole = clocks["people"] == np.maximum(np.rint(clocks["people"]), 0)
+            for name in clocks.keys() - {"state", "due", "people"}:
+                whole &= clocks[name] == 0
+            where = np.arange(len(state))[:, None], clocks["state"].astype(np.int64)
+            np.add.at(counted, where, np.where(whole, clocks["people"], np.nan))
+        if np.isnan(counted).any() or (counted[:, waiting] != state[:, waiting]).any():
+            raise ModelError(
+                f"Method '{method}' needs a clock for each person who waits, which the runs to be resumed, made by "
+                f"method '{self.method}', do not have. Go on with the method that made them."
             )
 
 

@@ -15,9 +15,12 @@ _MIX = np.uint64(0xBF58476D1CE4E5B9), np.uint64(0x94D049BB133111EB)
 _U = np.uint64
 
 
-def key_of(seed: int) -> np.ndarray:
-    """Two rows of four words: the key of the runs' main streams, and of a second stream for each run."""
-    return np.random.SeedSequence(seed).generate_state(8, np.uint64).reshape(2, 4)
+def key_of(seed: int, leg: int = 1) -> np.ndarray:
+    """Two rows of four words: the key of the runs' main streams, and of a second stream for each run.
+
+    Each later ``leg`` of a resumed run has other keys, so that one seed does not replay the same numbers.
+    """
+    return np.random.SeedSequence(seed, spawn_key=() if leg == 1 else (leg,)).generate_state(8, np.uint64).reshape(2, 4)
 
 
 @inner

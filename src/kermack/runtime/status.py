@@ -18,7 +18,8 @@ FINISHED = 1
 INTERRUPTED = 2  # ``keep_going`` said no
 AT_STOP = 3  # exact and network: actions must be settled before the engine goes on
 REVIEW = 4  # ODE: Python should look at the run's pace and stiffness
-NO_ROOM = 5  # the arrays that hold fixed waits are full; Python enlarges them
+NO_ROOM = 5  # ODE: the history of fixed waits is full; Python enlarges it
+UNSTARTED = 6  # a particle at time 0, before its first actions
 
 ENDLESS = -1  # actions set each other off without end
 BAD_VALUE = -2  # an action gives a value that is not finite, or a negative number of people
@@ -32,6 +33,7 @@ TOO_MANY_PEOPLE = -9  # binomial: a count passes 2⁵³
 STEP_TOO_LONG = -10  # dtmc: probabilities sum above 1; difference equations: a state loses more than it holds
 STALLED = -11  # ODE: even the shortest step fails
 CHATTER = -12  # ODE: a rate switches back and forth without end
+TOO_MANY_CLOCKS = -13  # exact and binomial: the waits need more room than can be had
 ACTION_FAILURES = (ENDLESS, BAD_VALUE, BROKEN_CHECK)
 
 # The horizon of a run that is followed to its end. Infinity itself is the time of an event that cannot happen.

@@ -6,7 +6,7 @@ import math
 import secrets
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, Literal, get_args
+from typing import TYPE_CHECKING, Any, Literal, cast, get_args
 
 import numpy as np
 
@@ -15,11 +15,14 @@ from kermack.errors import KermackError, LimitError, ModelError, UnsupportedErro
 from kermack.model import Model
 from kermack.model.model import require_infected, require_model, require_whole_people
 from kermack.model.outside_run import warn_outside_run
+from kermack.notes import warn_of
 from kermack.parallel.executors import Executor, check_executor, count_workers
 from kermack.parallel.job import Job
-from kermack.parallel.scheduler import run_job
+from kermack.parallel.scheduler import run_job, run_resumable
 from kermack.parallel.summary import check_summary, summarise, whole_values
+from kermack.runtime.checkpoint import Checkpoint, check_resumable
 from kermack.runtime.recording import Recording, attributes, build_dataset, run_coordinates
+from kermack.runtime.resumption import Resumption
 from kermack.runtime.status import NEVER, OUTCOMES
 from kermack.runtime.vary import Variation
 from kermack.stochastic.gillespie.job import MOST_EVENTS, ExactJob
@@ -28,7 +31,9 @@ from kermack.validation import check_choice, check_count, check_positive, check_
 if TYPE_CHECKING:
     import xarray as xr
 
+    from kermack.runtime.checkpoint import Resume
     from kermack.runtime.vary import Vary
+    from kermack.stochastic.job import ParticleJob
     from kermack.stochastic.network.graph import Network
     from kermack.stochastic.network.seeding import FirstCases, NodeGroups, Population
 
@@ -48,15 +53,25 @@ class _Request:
     demographic: bool
     variation: Variation
     max_events: int
+    resumption: Resumption | None
     population: Population | None = None
     per_node: bool = False
 
     @classmethod
     def of(
-        cls, model: Model, runs: Any, seed: Any, method: Any, dt: Any, demographic: bool, vary: Any, max_events: Any
+        cls,
+        model: Model,
+        runs: Any,
+        seed: Any,
+        method: Any,
+        dt: Any,
+        demographic: bool,
+        vary: Any,
+        max_events: Any,
+        resume: Resume | None = None,
     ) -> _Request:
         flat, method = require_model(model), check_choice("method", method, METHODS)
-        flat.refuse("Stochastic simulation", {"drift": "Use km.solve.", "total": "Count it in a compartment."})
+        flat.refuse("Stochastic simulation", {"drift": "Use km.solve."})
         if method == "exact" and dt is not None:
             raise ModelError("The exact method takes no steps, so dt has no meaning. Leave it out, or choose a method.")
         variation = Variation.of(flat, vary)
@@ -66,9 +81,16 @@ class _Request:
                 f"vary has {variation.runs} values, one for each run, but runs is {runs}. "
                 "Leave runs out, or repeat the values with np.repeat."
             )
+        resumption = None
+        if resume is not None:
+            resumption = Resumption.of(model, resume, variation, runs, lagging=method == "dtmc")
+            runs, variation = resumption.runs, resumption.variation
         if method != "sde":
             flat.refuse(f"Method '{method}'", {"noise": "Use method='sde', or take the noise line out."})
-            require_whole_people(flat, f"Method '{method}'", variation.resolve(flat)["state"])
+            if resumption is None:
+                require_whole_people(flat, f"Method '{method}'", variation.resolve(flat)["state"])
+            else:
+                resumption.require_whole_people(flat, method)
             if not demographic:
                 raise UnsupportedError("Only method='sde' can leave out demographic noise. Use it, or km.solve.")
         return cls(
@@ -80,6 +102,7 @@ class _Request:
             bool(demographic),
             variation,
             check_count("max_events", max_events),
+            resumption,
         )
 
     def on(self, network: Any, directed: Any, first_cases: Any, node_groups: Any, per_node: Any) -> _Request:
@@ -100,16 +123,32 @@ class _Request:
         population = populate(self.model, self.variation, network, directed, first_cases, node_groups, per_node)
         return replace(self, population=population, per_node=bool(per_node))
 
+    def with_routes_open(self) -> _Request:
+        """The same runs, of a model that has the carriers of them all: a route whose rate is 0 carries nothing."""
+        flat = self.model.flat
+        shut = [
+            column != 0
+            for leaf, column in self.variation.given(flat).items()
+            if leaf.op == "parameter" and not flat.parameter_values[leaf.value]
+        ]
+        if not shut:
+            return self
+        run = np.sum(shut, axis=0).argmax()
+        return replace(self, model=self.model.set({key: array[run] for key, array in self.variation.arrays.items()}))
+
     def job(self, times: np.ndarray, recording: Recording | None) -> Job:
         if self.population is not None:
             from kermack.stochastic.network.job import NetworkJob
 
             return NetworkJob(self.model, times, recording, self.seed, self.population, self.max_events)
         if self.method == "exact":
-            return ExactJob(self.model, times, recording, self.seed, bool(self.variation.arrays), self.max_events)
+            varied = bool(self.variation.arrays)
+            return ExactJob(
+                self.model, times, recording, self.seed, varied, self.max_events, resumption=self.resumption
+            )
         from kermack.stochastic.fixed_step import fixed_step_job
 
-        options = self.seed, self.dt, self.demographic, self.variation
+        options = self.seed, self.dt, self.demographic, self.variation, self.resumption
         return fixed_step_job(self.model, self.method, times, recording, *options)
 
     def attributes(self, job: Job, **more: Any) -> dict[str, Any]:
@@ -117,6 +156,7 @@ class _Request:
         demographic = int(self.demographic) if self.method == "sde" else None
         dt = getattr(job, "dt", None)
         more |= self.population.graph.attributes() if self.population else {}
+        more |= {"resumed_at": self.resumption.time} if self.resumption else {}
         return attributes(self.model, method=self.method, seed=seed, dt=dt, demographic=demographic, **more)
 
     def with_nodes(self, result: xr.Dataset, job: Any, threads: int, executor: Any) -> xr.Dataset:
@@ -146,6 +186,8 @@ def simulate(
     first_cases: FirstCases | None = None,
     node_groups: NodeGroups | None = None,
     per_node: bool = False,
+    resumable: bool = False,
+    resume: Resume | None = None,
     summary: bool | Iterable[float] = False,
     threads: int | None = None,
     executor: Executor | None = None,
@@ -166,7 +208,12 @@ def simulate(
     βSI/N becomes the rate β × weight / mean weighted degree along each edge. Entry [i, j] of a matrix lets i infect j,
     and a file's edges work both ways unless ``directed``. People are placed at random in each run, apart from
     ``first_cases`` (nodes, or nodes by compartment) and ``node_groups`` (for a group, each node's level).
-    ``per_node`` adds ``infection_probability``: the share of runs in which each node was ever infected.
+    ``per_node`` adds ``infection_probability``: the share of runs in which each node was ever an infected host.
+
+    With ``resumable`` the result also holds all that its runs need to go on. ``resume`` takes such a result, or the
+    NetCDF file in which it was saved, and goes on from its last time with any model of the same compartments. Runs keep
+    their stages, clocks, totals and what actions have done; a parameter to which the new model gives another value
+    takes it. ``runs`` may be a multiple of the n that were saved: run k then goes on from run k mod n.
 
     ``summary`` (True, or the levels of quantiles) reduces the runs as they are made, in memory that does not grow with
     them. A dimension ``statistic`` then replaces ``run``: "mean", "variance", "2.5%" and so on. No quantile is off by
@@ -176,21 +223,34 @@ def simulate(
 
     Run k depends only on the seed and k, wherever it is made. Without a seed one is drawn: ``attrs["seed"]``.
     """
-    request = _Request.of(model, runs, seed, method, dt, demographic, vary, max_events)
+    levels, threads, executor = check_summary(summary), check_threads(threads), check_executor(executor)
+    resumable = check_resumable(resumable, levels)
+    if network is not None and (resumable or resume is not None):
+        raise UnsupportedError(
+            "Runs on a network cannot be resumed. Write the later change as an action ('at 30: ...') and make whole "
+            "runs, or leave network out."
+        )
+    request = _Request.of(model, runs, seed, method, dt, demographic, vary, max_events, resume)
     request = request.on(network, directed, first_cases, node_groups, per_node)
     grid = read_output_times(times, model.flat.calendar)
     recording = Recording.of(model.flat, record, whole=method != "sde", also=model.source.species)
-    levels, threads, executor = check_summary(summary), check_threads(threads), check_executor(executor)
+    if request.resumption:
+        request.resumption.check_times(grid)
     job = request.job(grid, recording)
-    work = job, request.runs, request.variation, threads, "Simulating", executor
+    work = request.runs, request.variation, threads, "Simulating", executor
     if levels is None:
-        arrays = recording.split(model.flat, run_job(*work))
+        out, ends = run_resumable(cast("ParticleJob", job), *work) if resumable else (run_job(job, *work), None)
         leading = run_coordinates(model.flat, request.runs, request.variation, recording.names)
-        result = build_dataset(model, arrays, grid, leading, request.attributes(job))
+        result = build_dataset(model, recording.split(model.flat, out), grid, leading, request.attributes(job))
+        if ends is not None:
+            leg = request.resumption.leg if request.resumption else 1
+            result = Checkpoint(model, request.variation, float(grid[-1]), method, leg, ends).add_to(result)
     else:
-        reduced = summarise(*work, levels, whole=whole_values(model, recording, grid))
+        reduced = summarise(job, *work, levels, whole=whole_values(model, recording, grid))
         result = reduced.dataset(model, recording, grid, request.attributes(job))
-    warn_outside_run(model.flat, grid[-1], request.variation.resolve(model.flat))
+    if not resumable:
+        warn_outside_run(model.flat, grid[-1], request.variation.resolve(model.flat))
+    warn_of(model.flat.role_notes if per_node else ())
     return request.with_nodes(result, job, threads, executor)
 
 
@@ -216,8 +276,9 @@ def outcomes(
 ) -> xr.Dataset:
     """The ``final_size``, ``peak``, ``peak_time`` and ``duration`` of each run, without storing its path.
 
-    The final size counts new infections, and the peak is the most infected at once. A run ends the first time that
-    nobody is infected. One that is still going at ``until`` has ``ended`` False, and its figures are those so far.
+    The final size counts new infections of hosts, and the peak is the most hosts infected at once. A run ends the first
+    time that nothing is left which could infect anyone: no infected host, vector or reservoir. One that is still going
+    at ``until`` has ``ended`` False, and its figures are those so far.
     ``until`` is by default the model's own, and ``math.inf`` follows every run to its end. So does a model without
     one, unless its runs pass the limit on events: they are then made again, to a horizon found from the dynamics.
 
@@ -231,8 +292,9 @@ def outcomes(
     request = request.on(network, directed, first_cases, node_groups, per_node)
     horizon = (model.until or math.inf) if until is None else read_until(until, flat.calendar, infinite=True)
     levels, threads, executor = check_summary(summary), check_threads(threads), check_executor(executor)
+    warn_of(flat.role_notes)
     while True:
-        job = request.job(np.array([min(horizon, NEVER)]), None)
+        job = request.with_routes_open().job(np.array([min(horizon, NEVER)]), None)
         work = job, request.runs, request.variation, threads, "Simulating", executor
         try:
             out = run_job(*work) if levels is None else summarise(*work, levels, never=NEVER)
@@ -258,7 +320,7 @@ def outcomes(
             f"{cut:,} of {request.runs:,} runs were still going at {stop}, so their size and duration are those so "
             f"far. Pass {advice} that you want."
         )
-    if not (columns["peak"] > 0).any() and (
+    if not (columns["duration"] > 0).any() and (
         flat.actions or any(each.infections and not each.needs for each in flat.transitions)
     ):
         warn(

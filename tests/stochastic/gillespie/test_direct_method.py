@@ -69,7 +69,7 @@ def test_pure_birth_is_geometric(run):
 
 
 def test_the_duration_of_pure_death_is_a_maximum_of_exponentials(run):
-    result = run("compartment I = 5\ninfected I\ndeath: I -> @ I")
+    result = run("compartment I = 5\ninfected I\nhosts I\ndeath: I -> @ I")
     assert stats.kstest(result.duration, lambda t: (1 - np.exp(-t)) ** 5).pvalue > 1e-4
     assert (result.peak == 5).all() and (result.peak_time == 0).all() and result.ended.all()
 

@@ -148,7 +148,7 @@ def test_nodes_keep_their_groups():
 )
 def test_events_without_meaning(event, why):
     with pytest.raises(km.UnsupportedError, match=f"'e' has no meaning on a network: .*{why}"):
-        ends(model=km.parse(BASE + event))
+        ends(model=km.parse(f"{BASE}hosts S, I, R\n{event}"))
 
 
 def test_models_that_go_wrong():

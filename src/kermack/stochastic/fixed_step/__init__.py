@@ -11,6 +11,7 @@ import numpy as np
 from kermack.errors import LimitError
 from kermack.model import Model
 from kermack.runtime.recording import Recording
+from kermack.runtime.resumption import Resumption
 from kermack.runtime.vary import Variation
 from kermack.stochastic.fixed_step.dtmc import DtmcJob, check_step
 from kermack.stochastic.fixed_step.euler_multinomial import BinomialJob
@@ -33,6 +34,7 @@ def fixed_step_job(
     dt: float | None,
     demographic: bool,
     variation: Variation,
+    resumption: Resumption | None = None,
 ) -> FixedStepJob:
     """The job for checked arguments. The default ``dt``, and the check of one for ``dtmc``, allow for ``variation``.
 
@@ -43,8 +45,8 @@ def fixed_step_job(
         flat.refuse(f"Method '{method}'", {"fixed": "Use method='exact' or 'binomial', or 'after erlang'."})
     check_noise(flat)
     if dt is None:
-        dt = default_step(flat, method, horizon, variation, demographic=demographic)
-    elif method == "dtmc" and variation.runs is None:
+        dt = default_step(flat, method, horizon, variation, resumption, demographic=demographic)
+    elif method == "dtmc" and variation.runs is None and resumption is None:
         check_step(flat, dt)
     if horizon / dt > _MOST_STEPS[method] and recording is not None:
         raise LimitError(
@@ -53,5 +55,5 @@ def fixed_step_job(
         )
     common = model, np.array(times, dtype=float), recording, seed, float(dt)
     if method == "sde":
-        return SdeJob(*common, bool(demographic))
-    return {"binomial": BinomialJob, "dtmc": DtmcJob}[method](*common)
+        return SdeJob(*common, bool(demographic), resumption=resumption)
+    return {"binomial": BinomialJob, "dtmc": DtmcJob}[method](*common, resumption=resumption)

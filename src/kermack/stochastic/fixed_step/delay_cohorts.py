@@ -14,23 +14,24 @@ from kermack.codegen.program import call
 from kermack.codegen.workspace import STATE, TIME
 from kermack.jit import borrowing, inner
 from kermack.runtime.actions import AMOUNT, CARRIED, FROM, LOGGED, TO, ScheduleState, settle_with
+from kermack.runtime.buffers import new_buffers, reserve, triples
 from kermack.runtime.rng import uniform
 from kermack.runtime.samplers import binomial, hypergeometric
 from kermack.runtime.status import (
-    NO_ROOM,
     RUNNING,
+    TOO_MANY_CLOCKS,
 )
 from kermack.stochastic.delays import WaitTables
 from kermack.stochastic.fixed_step.loop import Effects, RunContext, Stops, actions_due, fire, plan_ahead, slack
+from kermack.stochastic.state import DUE, PEOPLE, WAIT, Particles, is_unstarted, put_cohort
 
-_DUE, _PEOPLE, _WAIT = range(3)
 # Cohorts.extents, for each queue: where it starts and ends, and the people in it.
 _HEAD, _TAIL, _HELD = range(3)
 _ONE_BY_ONE = 32
 
 
 class Cohorts(NamedTuple):
-    """``queues[wait]`` has a row (due, people) for each cohort, the earliest first.
+    """Buffer ``wait`` of ``queues`` has a row (due, people) for each cohort, the earliest first.
 
     The last queue has a row (due, people, wait) for those in transit, who arrive once all who leave have left. Its end
     passes its room if anything did not fit.
@@ -42,19 +43,19 @@ class Cohorts(NamedTuple):
     extents: np.ndarray
 
 
-def new_cohorts(waits: WaitTables, effects: Effects, room: int) -> Cohorts:
+def new_cohorts(waits: WaitTables, effects: Effects) -> Cohorts:
     count = len(waits.exits.first) + 1
-    return Cohorts(waits, effects, np.empty((count, room, 3)), np.zeros((count, 3), np.int64))
+    return Cohorts(waits, effects, new_buffers(count), np.zeros((count, 3), np.int64))
 
 
 @borrowing
 def _send(cohorts: Cohorts, wait: int, due: float, people: float) -> None:
     if wait >= 0 and people > 0:
-        row = cohorts.extents[-1, _TAIL]
+        row, last = cohorts.extents[-1, _TAIL], len(cohorts.queues) - 1
         cohorts.extents[-1, _TAIL] += 1
-        if row < cohorts.queues.shape[1]:
-            transit = cohorts.queues[-1]
-            transit[row, _DUE], transit[row, _PEOPLE], transit[row, _WAIT] = due, people, wait
+        if row <= len(triples(cohorts.queues, last)) and reserve(cohorts.queues, last, 3 * (row + 1)):
+            transit = triples(cohorts.queues, last)
+            transit[row, DUE], transit[row, PEOPLE], transit[row, WAIT] = due, people, wait
 
 
 @borrowing
@@ -64,56 +65,57 @@ def _move(cohorts: Cohorts, source: int, target: int, people: float, w: np.ndarr
     if source < 0:
         _send(cohorts, target, w[TIME] + duration, people)
         return
-    queue, extent = cohorts.queues[source], cohorts.extents[source]
+    queue, extent = triples(cohorts.queues, source), cohorts.extents[source]
     longer = duration - w[cohorts.waits.slot + source]
     row, later = extent[_HEAD], float(extent[_HELD])
     extent[_HELD] -= int(people)
     while people > 0:
         if people > _ONE_BY_ONE:
-            here, going = row, hypergeometric(generator, queue[row, _PEOPLE], later, people)
-            later -= queue[row, _PEOPLE]
+            here, going = row, hypergeometric(generator, queue[row, PEOPLE], later, people)
+            later -= queue[row, PEOPLE]
             row += 1
         else:
             here, going, rank = row, 1.0, np.floor(uniform(generator) * later)
-            while rank >= queue[here, _PEOPLE]:
-                rank -= queue[here, _PEOPLE]
+            while rank >= queue[here, PEOPLE]:
+                rank -= queue[here, PEOPLE]
                 here += 1
             later -= 1
-        queue[here, _PEOPLE] -= going
+        queue[here, PEOPLE] -= going
         people -= going
-        _send(cohorts, target, queue[here, _DUE] + longer, going)
+        _send(cohorts, target, queue[here, DUE] + longer, going)
 
 
 @inner
 def _shift(queue: np.ndarray, source: int, target: int) -> None:
-    queue[target, _DUE], queue[target, _PEOPLE] = queue[source, _DUE], queue[source, _PEOPLE]
+    queue[target, DUE], queue[target, PEOPLE] = queue[source, DUE], queue[source, PEOPLE]
 
 
 @borrowing
 def _arrive(cohorts: Cohorts, dt: float) -> bool:
     """Put those in transit in their queues. False where there is no room."""
-    room, transit = cohorts.queues.shape[1], cohorts.queues[-1]
-    if cohorts.extents[-1, _TAIL] > room:
+    transit = triples(cohorts.queues, len(cohorts.queues) - 1)
+    if cohorts.extents[-1, _TAIL] > len(transit):
         return False
     for j in range(cohorts.extents[-1, _TAIL]):
-        due, people, wait = transit[j, _DUE], transit[j, _PEOPLE], int(transit[j, _WAIT])
-        queue, extent = cohorts.queues[wait], cohorts.extents[wait]
-        if extent[_TAIL] == room:
-            if 2 * extent[_HEAD] < room:
-                return False
-            for row in range(extent[_HEAD], room):
+        due, people, wait = transit[j, DUE], transit[j, PEOPLE], int(transit[j, WAIT])
+        queue, extent = triples(cohorts.queues, wait), cohorts.extents[wait]
+        if extent[_TAIL] == len(queue) and 2 * extent[_HEAD] >= len(queue):
+            for row in range(extent[_HEAD], len(queue)):
                 _shift(queue, row, row - extent[_HEAD])
-            extent[_HEAD], extent[_TAIL] = 0, room - extent[_HEAD]
+            extent[_HEAD], extent[_TAIL] = 0, len(queue) - extent[_HEAD]
+        if not reserve(cohorts.queues, wait, 3 * (extent[_TAIL] + 1)):
+            return False
+        queue = triples(cohorts.queues, wait)
         low, high = extent[_HEAD], extent[_TAIL]
         while low < high:
             middle = (low + high) // 2
-            low, high = (middle + 1, high) if queue[middle, _DUE] < due - slack(due, dt) else (low, middle)
-        if low == extent[_TAIL] or queue[low, _DUE] > due + slack(due, dt):
+            low, high = (middle + 1, high) if queue[middle, DUE] < due - slack(due, dt) else (low, middle)
+        if low == extent[_TAIL] or queue[low, DUE] > due + slack(due, dt):
             for row in range(extent[_TAIL], low, -1):
                 _shift(queue, row - 1, row)
-            queue[low, _DUE], queue[low, _PEOPLE] = due, 0
+            queue[low, DUE], queue[low, PEOPLE] = due, 0
             extent[_TAIL] += 1
-        queue[low, _PEOPLE] += people
+        queue[low, PEOPLE] += people
         extent[_HELD] += int(people)
     cohorts.extents[-1, _TAIL] = 0
     return True
@@ -134,9 +136,9 @@ def release(cohorts: Cohorts, w: np.ndarray, generator: np.ndarray, dt: float) -
         return False
     exits = cohorts.waits.exits
     for wait in range(len(exits.first)):
-        queue, extent, people = cohorts.queues[wait], cohorts.extents[wait], 0.0
-        while extent[_HEAD] < extent[_TAIL] and queue[extent[_HEAD], _DUE] <= w[TIME] + slack(w[TIME], dt):
-            people += queue[extent[_HEAD], _PEOPLE]
+        queue, extent, people = triples(cohorts.queues, wait), cohorts.extents[wait], 0.0
+        while extent[_HEAD] < extent[_TAIL] and queue[extent[_HEAD], DUE] <= w[TIME] + slack(w[TIME], dt):
+            people += queue[extent[_HEAD], PEOPLE]
             extent[_HEAD] += 1
         extent[_HELD] -= int(people)
         first = exits.first[wait] + 1
@@ -154,16 +156,29 @@ def release(cohorts: Cohorts, w: np.ndarray, generator: np.ndarray, dt: float) -
 
 
 @borrowing
-def start_cohorts(cohorts: Cohorts, w: np.ndarray, dt: float) -> None:
-    """Those who are there at time 0 start their waits then. There is room for a cohort of each wait."""
+def take_cohorts(particles: Particles, row: int, cohorts: Cohorts, w: np.ndarray, dt: float) -> int:
+    """Take up a particle's cohorts. Those who are there at time 0 start their waits then."""
     call(cohorts.waits.address, w)
     for wait in range(len(cohorts.extents)):
         for column in range(3):
             cohorts.extents[wait, column] = 0
-    for state in range(len(cohorts.waits.of_state)):
-        wait = cohorts.waits.of_state[state]
-        _send(cohorts, wait, w[cohorts.waits.slot + wait], w[STATE + state])
-    _arrive(cohorts, dt)
+    if is_unstarted(particles, row):
+        for state in range(len(cohorts.waits.of_state)):
+            wait = cohorts.waits.of_state[state]
+            _send(cohorts, wait, w[cohorts.waits.slot + wait], w[STATE + state])
+    else:
+        for i in range(particles.cohorts[row]):
+            cohort = triples(particles.clocks, row)[i]
+            _send(cohorts, int(cohort[WAIT]), cohort[DUE], cohort[PEOPLE])
+    return RUNNING if _arrive(cohorts, dt) else TOO_MANY_CLOCKS
+
+
+@borrowing
+def put_cohorts(particles: Particles, row: int, cohorts: Cohorts) -> None:
+    for wait in range(len(cohorts.queues) - 1 if particles.kept else 0):
+        queue = triples(cohorts.queues, wait)
+        for i in range(cohorts.extents[wait, _HEAD], cohorts.extents[wait, _TAIL]):
+            put_cohort(particles, row, queue[i, DUE], queue[i, PEOPLE], wait)
 
 
 @borrowing
@@ -180,7 +195,7 @@ def _move_cohorts(cohorts: Cohorts, context: RunContext, schedule: ScheduleState
             _move(cohorts, source, carried, transfer[AMOUNT], w, context.generator)
         if target >= 0 and not transfer[CARRIED]:
             _send(cohorts, target, w[TIME] + w[cohorts.waits.slot + target], transfer[AMOUNT])
-    return RUNNING if _arrive(cohorts, context.dt) else NO_ROOM
+    return RUNNING if _arrive(cohorts, context.dt) else TOO_MANY_CLOCKS
 
 
 _settle = settle_with(_move_cohorts)

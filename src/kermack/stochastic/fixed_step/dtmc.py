@@ -7,7 +7,9 @@ the idle steps before the next event are one geometric draw, and a short dt cost
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 
@@ -30,17 +32,19 @@ from kermack.stochastic.fixed_step.loop import (
     BREAK,
     Effects,
     FixedStepJob,
-    InitialState,
     RunContext,
     Stops,
     act,
     begin,
+    context_for,
+    finish,
     fire,
     report,
     slack,
     step_end,
     steps_done,
 )
+from kermack.stochastic.state import Particles, has_failed
 
 _MOST_CHECKED = 250_000
 
@@ -64,15 +68,16 @@ class DtmcJob(FixedStepJob):
     def outputs(self) -> dict[str, list[Term]]:
         return {"rates": whole_rates(self.flat)}
 
-    def run(self, context: RunContext, initial: InitialState, stops: Stops | None) -> int:
-        return _run(context, initial, stops, self.effects, self.program.address["rates"], self._rates(context.w))
+    def engine(self) -> tuple[Callable[..., int], tuple[Any, ...]]:
+        context, stops = self.scratch()
+        return _advance, (context, stops, self.effects, self.program.address["rates"], self._rates(context.w))
 
     def _rates(self, w: np.ndarray) -> np.ndarray:
         return w[self.program.slot["rates"] :][: len(self.flat.transitions)]
 
-    def failure(self, status: int, w: np.ndarray, stops: Stops | None, run: str) -> Exception:
+    def explain(self, status: int, w: np.ndarray, stops: Stops | None, run: str) -> Exception:
         if status != STEP_TOO_LONG:
-            return super().failure(status, w, stops, run)
+            return super().explain(status, w, stops, run)
         total = self._rates(w).sum()
         scale = 10.0 ** (5 + math.ceil(math.log10(total)))
         return ModelError(
@@ -107,6 +112,7 @@ def _step(context: RunContext, effects: Effects, address: int, rates: np.ndarray
         total += rate
     if total * context.dt > 1 + 1e-12:
         return STEP_TOO_LONG
+    start = w[TIME]
     end, happens = _next_change(context, total)
     status = report(context, end - 2 * slack(end, context.dt) if end < np.inf else end)
     if status == RUNNING and happens:
@@ -115,21 +121,36 @@ def _step(context: RunContext, effects: Effects, address: int, rates: np.ndarray
             passed += rate
             event += passed <= goal
         fire(effects, event, 1.0, w)
+    if status == FINISHED:  # the step that the last output lies in is dropped whole, and drawn again if the run goes on
+        end = min(max(start, steps_done(context.times[-1], context.dt) * context.dt), context.times[-1])
     w[TIME] = end
     return status
 
 
 @borrowing
-def _run(
-    context: RunContext, initial: InitialState, stops: Stops | None, effects: Effects, address: int, rates: np.ndarray
+def _advance(
+    particles: Particles,
+    low: int,
+    high: int,
+    times: np.ndarray,
+    out: np.ndarray,
+    control: np.ndarray,
+    run: RunContext,
+    stops: Stops | None,
+    effects: Effects,
+    address: int,
+    rates: np.ndarray,
 ) -> int:
-    for row in range(len(context.out)):
-        begin(context, initial, stops, row)
+    context = context_for(run, times, out, control)
+    for row in range(low, high):
+        if has_failed(particles, row):
+            continue
+        begin(context, particles, stops, row)
         status = RUNNING
         while status == RUNNING:
             status = act(context, stops)
             if status == RUNNING:
                 status = _step(context, effects, address, rates)
-        if status != FINISHED:
+        if not finish(context, particles, stops, row, status):
             return status
     return FINISHED

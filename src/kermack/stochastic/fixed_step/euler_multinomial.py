@@ -11,9 +11,10 @@ of each group comes first, so that channel g belongs to group g; then come the o
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -28,8 +29,8 @@ from kermack.runtime.samplers import BinomialBatch, binomial, draw_batch, new_ba
 from kermack.runtime.status import (
     BAD_RATE,
     FINISHED,
-    NO_ROOM,
     RUNNING,
+    TOO_MANY_CLOCKS,
     TOO_MANY_PEOPLE,
 )
 from kermack.stochastic.delays import wait_tables, wait_terms
@@ -39,22 +40,25 @@ from kermack.stochastic.fixed_step.delay_cohorts import (
     anyone_waiting,
     follow,
     new_cohorts,
+    put_cohorts,
     release,
-    start_cohorts,
+    take_cohorts,
 )
 from kermack.stochastic.fixed_step.loop import (
     MOST_PEOPLE,
     Effects,
     FixedStepJob,
-    InitialState,
     RunContext,
     Stops,
     act,
     begin,
+    context_for,
+    finish,
     next_stop,
     report,
     step_end,
 )
+from kermack.stochastic.state import Particles, has_failed
 
 
 class _Channels(NamedTuple):
@@ -149,16 +153,16 @@ class BinomialJob(FixedStepJob):
     def outputs(self) -> dict[str, list[Term]]:
         return {"rates": self._layout.rates, "waits": wait_terms(self.flat)}
 
-    def run(self, context: RunContext, initial: InitialState, stops: Stops | None) -> int:
+    def engine(self) -> tuple[Callable[..., int], tuple[Any, ...]]:
         flat, program, layout = self.flat, self.program, self._layout
-        effects = self.effects_of(flat.transitions[k] for k in layout.transitions)
-        tables = context, initial, stops, layout.channels(program, context.w, effects), new_batch(layout.groups)
-        if not flat.delays:
-            return _run(*tables, None)
-        waits, room = wait_tables(flat, program.address["waits"], program.slot["waits"]), 1024 + len(flat.delays)
-        while (status := _run(*tables, new_cohorts(waits, self.effects, room))) == NO_ROOM:
-            room *= 4
-        return status
+        context, stops = self.scratch()
+        channels = layout.channels(
+            program, context.w, self.effects_of([flat.transitions[k] for k in layout.transitions])
+        )
+        cohorts = None
+        if flat.delays:
+            cohorts = new_cohorts(wait_tables(flat, program.address["waits"], program.slot["waits"]), self.effects)
+        return _advance, (context, stops, channels, new_batch(layout.groups), cohorts)
 
 
 @inner
@@ -193,7 +197,7 @@ def _find_partners(channels: _Channels, w: np.ndarray) -> None:
     for slot in range(len(left)):
         left[slot] = w[slot]
     for channel in channels.turns:
-        first, last = np.int64(effects.starts[channel]), np.int64(effects.starts[channel + 1]) - 1
+        first, last = np.int64(effects.starts[channel]), np.int64(effects.counts[channel])
         for j in range(first, last):
             if effects.amounts[j] < 0:
                 fired[channel] = min(fired[channel], np.floor(left[effects.slots[j]] / -effects.amounts[j]))
@@ -233,24 +237,32 @@ def _step(context: RunContext, channels: _Channels, batch: BinomialBatch, cohort
             if channels.fired[channel] > 0:
                 follow(cohorts, channels.transitions[channel], channels.fired[channel], w, context.generator)
         if not release(cohorts, w, context.generator, context.dt):
-            return NO_ROOM
+            return TOO_MANY_CLOCKS
     return RUNNING
 
 
 @borrowing
-def _run(
-    context: RunContext,
-    initial: InitialState,
+def _advance(
+    particles: Particles,
+    low: int,
+    high: int,
+    times: np.ndarray,
+    out: np.ndarray,
+    control: np.ndarray,
+    run: RunContext,
     stops: Stops | None,
     channels: _Channels,
     batch: BinomialBatch,
     cohorts: Cohorts | None,
 ) -> int:
-    for row in range(len(context.out)):
-        begin(context, initial, stops, row)
-        if cohorts is not None:
-            start_cohorts(cohorts, context.w, context.dt)
+    context = context_for(run, times, out, control)
+    for row in range(low, high):
+        if has_failed(particles, row):
+            continue
+        begin(context, particles, stops, row)
         status = RUNNING
+        if cohorts is not None:
+            status = take_cohorts(particles, row, cohorts, context.w, context.dt)
         while status == RUNNING:
             if cohorts is None:  # noqa: SIM108 (Numba prunes only a statement)
                 status = act(context, stops)
@@ -260,6 +272,8 @@ def _run(
                 status = report(context, context.w[TIME])
             if status == RUNNING:
                 status = _step(context, channels, batch, cohorts)
-        if status != FINISHED:
+        if not finish(context, particles, stops, row, status):
             return status
+        if cohorts is not None:
+            put_cohorts(particles, row, cohorts)
     return FINISHED

@@ -1,17 +1,19 @@
 """What the fixed-step methods share: the grid of steps, actions, outputs and outcomes, and the job around them.
 
-A kernel calls ``begin``, and then ``act``, ``report`` and a step of its own in turn, while they give ``RUNNING``.
+For each particle a kernel calls ``begin``; then ``act``, ``report`` and a step of its own in turn, while they give
+``RUNNING``; and then ``finish``.
+
 Steps end at the multiples of dt, and also at each stop: an action, a jump in time or, for most methods, an output.
-``FixedStepJob`` compiles the model, starts the kernel on a batch, and explains a failure.
+``FixedStepJob`` compiles the model, makes the kernel's arguments, and explains a failure.
 """
 
 from __future__ import annotations
 
-from abc import ABC, abstractmethod
-from collections.abc import Iterable, Sequence
+from abc import abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -32,11 +34,9 @@ from kermack.runtime.actions import (
     new_schedule,
     next_due,
     settle,
-    start_schedule,
 )
 from kermack.runtime.discontinuities import Window, jump_finder, jump_outputs, last_steady
 from kermack.runtime.recording import Recorder, record
-from kermack.runtime.rng import key_of, start_stream
 from kermack.runtime.status import (
     ACTION_FAILURES,
     DURATION,
@@ -54,8 +54,8 @@ from kermack.runtime.status import (
     rate_error,
     situation,
 )
-from kermack.runtime.vary import Starts, Variation, start_run
-from kermack.stochastic.state import RandomJob
+from kermack.stochastic.job import ParticleJob
+from kermack.stochastic.state import Particles, put_down, take_schedule, take_stream, take_workspace
 
 _MOST_STEPS = 50_000_000  # in a run with no horizon
 MOST_PEOPLE = 2.0**53
@@ -65,7 +65,8 @@ _LOOK_AHEAD = 1024  # steps
 
 
 class RunContext(NamedTuple):
-    """A batch of runs. For ``outcomes`` the one recorded cell is the number infected, and ``out`` is (runs, 5, 1).
+    """The run in progress, and the arguments of its advance. For ``outcomes`` the two recorded cells are the cases and
+    the carriers, the recorder's count slot holds the infections, and ``out`` is (runs, 5, 1).
 
     ``watching`` says that the model has a ``when``, whose condition is looked at after every step, and
     ``timed`` that a rate or a condition reads the time.
@@ -74,24 +75,14 @@ class RunContext(NamedTuple):
     w: np.ndarray
     generator: np.ndarray
     cursor: np.ndarray
-    out: np.ndarray
-    control: np.ndarray
-    times: np.ndarray
     dt: float
     outcomes: bool
     watching: bool
     timed: bool
     recorder: Recorder
-
-
-class InitialState(NamedTuple):
-    """What a run starts from. ``first`` is the number of the batch's first run."""
-
-    base: np.ndarray
-    starts: Starts
-    key: np.ndarray
-    first: int
-    prepare: int
+    times: np.ndarray = np.empty(0)
+    out: np.ndarray = np.empty(0)
+    control: np.ndarray = np.empty(0)
 
 
 class Stops(NamedTuple):
@@ -105,10 +96,11 @@ class Stops(NamedTuple):
 class Effects(NamedTuple):
     """Transition e adds ``amounts[j]`` to the slot ``slots[j]``, for j from ``starts[e]`` to ``starts[e + 1]``.
 
-    The last of these goes to a count slot: 1 for its event or, for outcomes, its new infections.
+    Those before ``counts[e]`` go to states. The rest count its event and, for outcomes, its new infections.
     """
 
     starts: np.ndarray
+    counts: np.ndarray
     slots: np.ndarray
     amounts: np.ndarray
 
@@ -136,20 +128,37 @@ def next_stop(context: RunContext) -> float:
     return min(context.cursor[BREAK], context.times[int(context.cursor[_COLUMN])])
 
 
+@inner
+def context_for(run: RunContext, times: np.ndarray, out: np.ndarray, control: np.ndarray) -> RunContext:
+    w, generator, cursor, dt, outcomes, watching, timed, recorder, _, _, _ = run
+    return RunContext(w, generator, cursor, dt, outcomes, watching, timed, recorder, times, out, control)
+
+
 @borrowing
-def begin(context: RunContext, initial: InitialState, stops: Stops | None, row: int) -> None:
-    """Set a run at time 0, before its first actions."""
-    start_run(context.w, initial.base, initial.starts, row, initial.prepare)
-    start_stream(context.generator, initial.key, initial.first + row)
+def begin(context: RunContext, particles: Particles, stops: Stops | None, row: int) -> None:
+    """Take up a particle. Its actions are then due to be looked at."""
+    take_workspace(particles, row, context.w)
+    take_stream(particles, row, 0, context.generator)
     for i in range(_CURSOR_SIZE):
         context.cursor[i] = 0
     context.cursor[_ROW] = row
     if stops is None:
         context.cursor[BREAK] = np.inf
     else:
-        start_schedule(stops.actions, stops.schedule, context.w, context.times)
+        take_schedule(particles, row, stops.actions, stops.schedule, context.w, context.times)
     if context.outcomes:
         context.out[row, PEAK, 0] = -1
+
+
+@inner
+def finish(context: RunContext, particles: Particles, stops: Stops | None, row: int, status: int) -> bool:
+    """Put a particle down where it stands, and say whether the batch can go on."""
+    if particles.kept and status != INTERRUPTED:
+        timing = particles.timing[row]
+        if stops is not None:
+            timing = stops.schedule.timing
+        put_down(particles, row, status, context.w[TIME], context.w, timing, context.generator)
+    return status == FINISHED or (status < 0 and not particles.strict)
 
 
 @inner
@@ -172,16 +181,16 @@ def plan_ahead(context: RunContext, stops: Stops) -> None:
 
 @inner
 def _follow_outbreak(context: RunContext, row: int, limit: float) -> bool:
-    """Bring the outcomes up to date, and say whether they are final. The first count slot holds the infections."""
+    """Bring the outcomes up to date, and say whether they are final."""
     w, out, until = context.w, context.out, context.times[0]
     call(context.recorder.address, w)
-    infected, time = w[context.recorder.slot], min(w[TIME], until)
-    if infected > out[row, PEAK, 0]:
-        out[row, PEAK, 0], out[row, PEAK_TIME, 0] = infected, time
+    cases, carriers, time = w[context.recorder.slot], w[context.recorder.slot + 1], min(w[TIME], until)
+    if cases > out[row, PEAK, 0]:
+        out[row, PEAK, 0], out[row, PEAK_TIME, 0] = cases, time
     out[row, FINAL_SIZE, 0] = w[context.recorder.count_slot]
-    out[row, DURATION, 0] = until if infected > 0 else time
-    out[row, ENDED, 0] = infected <= 0
-    return infected <= 0 or until <= limit
+    out[row, DURATION, 0] = until if carriers > 0 else time
+    out[row, ENDED, 0] = carriers <= 0
+    return carriers <= 0 or until <= limit
 
 
 @inner
@@ -217,22 +226,6 @@ def act(context: RunContext, stops: Stops | None) -> int:
     return status
 
 
-def _offsets(lists: Iterable[Sequence[object]]) -> np.ndarray:
-    """Where each list starts, and the last ends, once they are joined."""
-    return np.cumsum([0, *map(len, lists)]).astype(np.uint64)
-
-
-def effects_of(transitions: Iterable[Transition], count_slot: int, *, outcomes: bool) -> Effects:
-    rows = []
-    for each in transitions:
-        counted = (0, each.infections) if outcomes or each.counter < 0 else (each.counter, 1)
-        rows.append(
-            [*((STATE + state, change) for state, change in each.changes), (count_slot + counted[0], counted[1])]
-        )
-    slots = np.array([slot for row in rows for slot, _ in row], dtype=np.uint64)
-    return Effects(_offsets(rows), slots, np.array([amount for row in rows for _, amount in row], dtype=float))
-
-
 @inner
 def fire(effects: Effects, transition: int, times: float, w: np.ndarray) -> None:
     for j in range(effects.starts[np.uint64(transition)], effects.starts[np.uint64(transition + 1)]):
@@ -246,8 +239,8 @@ def time_readers(flat: Flat) -> list[Term]:
 
 
 @dataclass(frozen=True, eq=False)
-class FixedStepJob(RandomJob, ABC):
-    """Runs of a model in steps of ``dt``."""
+class FixedStepJob(ParticleJob):
+    """Runs of a model in steps of ``dt``. An engine starts with a ``RunContext`` and its ``Stops``."""
 
     dt: float
     whole: ClassVar[bool] = True
@@ -256,53 +249,54 @@ class FixedStepJob(RandomJob, ABC):
     def outputs(self) -> dict[str, list[Term]]:
         """What the method's kernel needs worked out."""
 
-    @abstractmethod
-    def run(self, context: RunContext, initial: InitialState, stops: Stops | None) -> int:
-        """Run the batch, and give the status of its last run."""
-
-    @property
-    def flat(self) -> Flat:
-        return self.model.flat
-
     @cached_property
     def program(self) -> Program:
         flat = self.flat
-        infected = terms.add_up(map(terms.state, np.flatnonzero(flat.infected).tolist()))
-        cells = [infected] if self.recording is None else self.recording.cells(flat)
-        shared = {"cells": cells, **action_outputs(flat), **jump_outputs(time_readers(flat))}
-        return compile_program(flat, {**self.outputs(), **shared})
+        if self.recording is None:
+            cells = [
+                terms.add_up(map(terms.state, np.flatnonzero(mask).tolist())) for mask in (flat.cases, flat.carriers)
+            ]
+            recorded = {"cells": cells, "infections": [terms.ZERO]}  # the second is never called: it makes a slot
+        else:
+            recorded = {"cells": self.recording.cells(flat)}
+        stops = {**action_outputs(flat), **jump_outputs(time_readers(flat))}
+        return compile_program(flat, {**self.outputs(), **recorded, **stops})
 
     @cached_property
     def effects(self) -> Effects:
         return self.effects_of(self.flat.transitions)
 
-    def effects_of(self, transitions: Iterable[Transition]) -> Effects:
-        return effects_of(transitions, self.program.slot["count"], outcomes=self.recording is None)
+    def effects_of(self, transitions: Sequence[Transition]) -> Effects:
+        slot, outcomes, rows = self.program.slot, self.recording is None, []
+        for each in transitions:
+            rows.append([(STATE + state, change) for state, change in each.changes])
+            if each.counter in self.flat.watched if outcomes else each.counter >= 0:
+                rows[-1].append((slot["count"] + each.counter, 1))
+            if outcomes and each.infections:
+                rows[-1].append((slot["infections"], each.infections))
+        starts = np.cumsum([0, *map(len, rows)]).astype(np.uint64)
+        counts = starts[:-1] + np.array([len(each.changes) for each in transitions], dtype=np.uint64)
+        slots = np.array([slot for row in rows for slot, _ in row], dtype=np.uint64)
+        return Effects(starts, counts, slots, np.array([amount for row in rows for _, amount in row], dtype=float))
 
-    def fill(self, out: np.ndarray, first: int, variation: Variation, control: np.ndarray) -> None:
+    def scratch(self) -> tuple[RunContext, Stops | None]:
         flat, program, recording = self.flat, self.program, self.recording
-        base = program.workspace(flat)
         if recording is None:
-            # A model without events has no counts. Slot 1, the unused start of the window, then reads as 0.
-            count = program.slot["count"] if flat.counters else 1
-            recorder, out = Recorder(program.address["cells"], program.slot["cells"], 0, count, 0), out[:, :, None]
+            recorder = Recorder(program.address["cells"], program.slot["cells"], 0, program.slot["infections"], 0)
         else:
             recorder = recording.recorder(flat, program)
-        run = base.copy(), np.zeros(4, np.uint64), np.zeros(_CURSOR_SIZE)
-        watching = "when" in flat.features
+        run = np.zeros(program.plan.size), np.zeros(4, np.uint64), np.zeros(_CURSOR_SIZE)
         timed = any(term.reads_time for term in time_readers(flat))
-        context = RunContext(*run, out, control, self.times, self.dt, recording is None, watching, timed, recorder)
-        initial = InitialState(
-            base, variation.starts(flat, len(out)), key_of(self.seed)[0], first, program.address["prepare"]
-        )
         stops, jumps = None, jump_finder(program)
         if flat.actions or jumps.address:
             stops = Stops(action_tables(flat, program, whole=self.whole), new_schedule(flat), jumps)
-        status = self.run(context, initial, stops)
-        if status < 0:
-            raise self.failure(status, context.w, stops, f" in run {first + int(context.cursor[_ROW])}")
+        return RunContext(*run, self.dt, recording is None, "when" in flat.features, timed, recorder), stops
 
-    def failure(self, status: int, w: np.ndarray, stops: Stops | None, run: str) -> Exception:
+    def failure(self, status: int, engine: tuple[Any, ...], first: int) -> Exception:
+        context, stops, *_ = engine
+        return self.explain(status, context.w, stops, f" in run {first + int(context.cursor[_ROW])}")
+
+    def explain(self, status: int, w: np.ndarray, stops: Stops | None, run: str) -> Exception:
         if stops is not None and status in ACTION_FAILURES:
             return action_error(self.flat, status, stops.schedule, w, run)
         if status == TOO_MANY_STEPS:

@@ -22,9 +22,9 @@ without all reaching 0, so under demographic noise a total below ``_NOBODY`` is 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -47,15 +47,17 @@ from kermack.runtime.status import (
 from kermack.stochastic.fixed_step.loop import (
     Effects,
     FixedStepJob,
-    InitialState,
     RunContext,
     Stops,
     act,
     begin,
+    context_for,
+    finish,
     next_stop,
     report,
     step_end,
 )
+from kermack.stochastic.state import Particles, has_failed
 
 _SHORTEST = 1e-4  # of a step: a flow that empties its source in finite time would ask for ever shorter ones
 _JUST_BEFORE = 1 - 2.0**-53  # a step's last rates are read before any jump in time at its end
@@ -185,21 +187,26 @@ class SdeJob(FixedStepJob):
         rates = [terms.where(_catalysts_present(each), each.rate, 0) for each in transitions]
         return {"flows": _flow_terms(self.flat, guard_vacancies(self.flat, flows), guard_vacancies(self.flat, rates))}
 
-    def run(self, context: RunContext, initial: InitialState, stops: Stops | None) -> int:
-        flat, slot = self.flat, self.program.slot
+    def engine(self) -> tuple[Callable[..., int], tuple[Any, ...]]:
+        flat, slot, (context, stops) = self.flat, self.program.slot, self.scratch()
         flows = _new_flows(flat, self.program, context.w)
         noises = context.w[slot["input"] + WINDOW_INPUTS : slot["flows"]]
-        cases = STATE + np.flatnonzero(flat.infected & self.demographic)
-        return _run(context, initial, stops, self.effects, flows, noises, self.demographic, cases)
+        cases = STATE + np.flatnonzero((flat.carriers if self.recording is None else flat.infected) & self.demographic)
+        return _advance, (context, stops, self.effects, flows, noises, self.demographic, cases)
+
+
+@inner
+def _count(effects: Effects, event: int, amount: float, w: np.ndarray) -> None:
+    for j in range(effects.counts[event], effects.starts[event + 1]):
+        w[effects.slots[j]] += amount * effects.amounts[j]
 
 
 @inner
 def _move(effects: Effects, event: int, amount: float, w: np.ndarray) -> None:
     """Fire an amount that the state can afford. Only rounding can leave anything below 0."""
-    counted = effects.starts[event + 1] - np.uint64(1)
-    for j in range(effects.starts[event], counted):
+    for j in range(effects.starts[event], effects.counts[event]):
         w[effects.slots[j]] = max(w[effects.slots[j]] + amount * effects.amounts[j], 0.0)
-    w[effects.slots[counted]] += amount * effects.amounts[counted]
+    _count(effects, event, amount, w)
 
 
 @borrowing
@@ -237,7 +244,7 @@ def _place(effects: Effects, flows: _Flows, w: np.ndarray) -> None:
     for i in range(len(flows.state)):
         flows.state[i], flows.drain[i] = flows.start[i], 0.0
     for event in range(len(flows.amounts)):
-        for j in range(effects.starts[event], effects.starts[event + 1] - np.uint64(1)):
+        for j in range(effects.starts[event], effects.counts[event]):
             change = flows.amounts[event] * effects.amounts[j]
             w[effects.slots[j]] += change
             flows.drain[effects.slots[j] - np.uint64(STATE)] -= min(change, 0.0)
@@ -258,7 +265,7 @@ def _cap(effects: Effects, flows: _Flows, w: np.ndarray) -> None:
             break
         for event in range(len(flows.amounts)):
             share = 1.0
-            for j in range(effects.starts[event], effects.starts[event + 1] - np.uint64(1)):
+            for j in range(effects.starts[event], effects.counts[event]):
                 if flows.amounts[event] * effects.amounts[j] < 0:
                     share = min(share, flows.kept[effects.slots[j] - np.uint64(STATE)])
             flows.amounts[event] *= share
@@ -299,8 +306,7 @@ def _flow_until(effects: Effects, flows: _Flows, w: np.ndarray, end: float) -> b
             if overdrawn:
                 _cap(effects, flows, w)
         for event in range(len(flows.amounts)):
-            counted = effects.starts[event + 1] - np.uint64(1)
-            w[effects.slots[counted]] += flows.amounts[event] * effects.amounts[counted]
+            _count(effects, event, flows.amounts[event], w)
         time = end if h == end - time else time + h
     w[TIME] = end
     return True
@@ -311,7 +317,7 @@ def _add_demographic_noise(effects: Effects, flows: _Flows, w: np.ndarray, gener
     """Add the demographic noise of a step of length ``h``."""
     for event in range(len(flows.rates)):
         room = np.inf
-        for j in range(effects.starts[event], effects.starts[event + 1] - np.uint64(1)):
+        for j in range(effects.starts[event], effects.counts[event]):
             room = min(room, w[effects.slots[j]] / abs(effects.amounts[j]))
         if flows.rates[event] > 0 and room > 0:
             _move(effects, event, max(-room, min(room, math.sqrt(flows.rates[event] * h) * normal(generator))), w)
@@ -346,9 +352,14 @@ def _step(context: RunContext, effects: Effects, flows: _Flows, noises: np.ndarr
 
 
 @borrowing
-def _run(
-    context: RunContext,
-    initial: InitialState,
+def _advance(
+    particles: Particles,
+    low: int,
+    high: int,
+    times: np.ndarray,
+    out: np.ndarray,
+    control: np.ndarray,
+    run: RunContext,
     stops: Stops | None,
     effects: Effects,
     flows: _Flows,
@@ -356,8 +367,11 @@ def _run(
     demographic: bool,
     cases: np.ndarray,
 ) -> int:
-    for row in range(len(context.out)):
-        begin(context, initial, stops, row)
+    context = context_for(run, times, out, control)
+    for row in range(low, high):
+        if has_failed(particles, row):
+            continue
+        begin(context, particles, stops, row)
         status = RUNNING
         while status == RUNNING:
             status = act(context, stops)
@@ -366,6 +380,6 @@ def _run(
             if status == RUNNING:
                 status = _step(context, effects, flows, noises, demographic)
                 _clear_traces(context.w, cases)
-        if status != FINISHED:
+        if not finish(context, particles, stops, row, status):
             return status
     return FINISHED

@@ -12,8 +12,9 @@ from kermack.expr.calculus import differentiate
 from kermack.expr.terms import Term
 from kermack.grids import round_down
 from kermack.model.flat import Flat, Transition
+from kermack.runtime.resumption import Resumption
 from kermack.runtime.status import NEVER
-from kermack.runtime.vary import Variation
+from kermack.runtime.vary import Starts, Variation
 from kermack.stochastic.fixed_step.loop import time_readers
 from kermack.stochastic.fixed_step.sde import diffusion_coefficients
 
@@ -34,9 +35,9 @@ _MOST_IDLE_STEPS = 1e11
 class _Probes:
     """Situations that runs may meet, as arrays that broadcast to (parameters, times, states, nudges)."""
 
-    def __init__(self, flat: Flat, horizon: float, variation: Variation) -> None:
+    def __init__(self, flat: Flat, horizon: float, differences: Starts) -> None:
         self.flat = flat
-        starts = self._starts(variation)
+        starts = self._starts(differences)
         initial = starts[:, : len(flat.states)].max(axis=0, initial=0)
         kinds = np.unique([state.name for state in flat.states], return_inverse=True)[1] % _MOST_KINDS
         members = kinds == np.arange(kinds.max(initial=0) + 1)[:, None]
@@ -49,12 +50,13 @@ class _Probes:
         self.time = horizon * ((np.arange(_TIMES if timed else 1) * 0.6180339887) % 1)[:, None, None]
         self.parameter = self._after_actions(starts[:, len(flat.states) :], initial).T[:, :, None, None, None]
 
-    def _starts(self, variation: Variation) -> np.ndarray:
+    def _starts(self, differences: Starts) -> np.ndarray:
         """The state and parameters of the runs with the least and the greatest value of something varied."""
         own = np.concatenate([self.flat.initial_state, self.flat.parameter_values])
-        if variation.runs is None:
+        read = (differences.slots >= STATE) & (differences.slots < STATE + len(own))
+        if not read.any():
             return own[None]
-        slots, values = variation.starts(self.flat, variation.runs)
+        slots, values = differences.slots[read], differences.values[:, read]
         runs = np.unique([*values.argmin(axis=0), *values.argmax(axis=0)])[:_MOST_KINDS]
         rows = np.tile(own, (len(runs), 1))
         rows[:, slots - STATE] = values[runs]
@@ -94,9 +96,18 @@ def _largest(values: np.ndarray) -> float:
     return float(np.nan_to_num(abs(values)).max())
 
 
-def default_step(flat: Flat, method: str, horizon: float, variation: Variation, *, demographic: bool) -> float:
+def default_step(
+    flat: Flat,
+    method: str,
+    horizon: float,
+    variation: Variation,
+    resumption: Resumption | None = None,
+    *,
+    demographic: bool,
+) -> float:
     """1, 2 or 5 times a power of ten, so that round output times fall on the grid."""
-    probes = _Probes(flat, horizon if horizon < NEVER else 1.0, variation)
+    differences = resumption.states.starts(flat) if resumption else variation.starts(flat, variation.runs or 1)
+    probes = _Probes(flat, horizon if horizon < NEVER else 1.0, differences)
     rates = [each.rate for each in flat.transitions]
     angles = [term.args[0] for term in terms.walk(rates) if term.op in ("sin", "cos") and term.reads_time]
     share = _FIRST_ORDER_SHARE if method != "sde" else _SDE_SHARE if demographic else _FLOW_SHARE

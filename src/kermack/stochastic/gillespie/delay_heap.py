@@ -10,17 +10,25 @@ from typing import NamedTuple
 
 import numpy as np
 
+from kermack.codegen.program import call
+from kermack.codegen.workspace import STATE, TIME
 from kermack.jit import borrowing, inner, nonliteral
 from kermack.runtime.actions import AMOUNT, CARRIED, FROM, LOGGED, TO, ScheduleState
+from kermack.runtime.buffers import new_buffers, numbers, reserve, triples
 from kermack.runtime.rng import uniform
 from kermack.stochastic.delays import WaitTables
+from kermack.stochastic.state import DUE, PEOPLE, WAIT, Particles, is_unstarted, put_cohort
 
 
 class Clocks(NamedTuple):
-    """The last row of ``heaps`` holds clocks in transit during an action."""
+    """``heaps`` has a buffer for each wait, and a last one for clocks in transit during an action."""
 
     heaps: np.ndarray
     sizes: np.ndarray
+
+
+def new_clocks(waits: int) -> Clocks:
+    return Clocks(new_buffers(waits + 1), np.zeros(waits, np.int64))
 
 
 @inner
@@ -42,18 +50,18 @@ def _place(heap: np.ndarray, size: int, hole: int, time: float) -> None:
 @borrowing
 def push(clocks: Clocks, wait: int, time: float, people: int) -> bool:
     """Add clocks, or give False where there is no room."""
-    if clocks.sizes[wait] + people > clocks.heaps.shape[1]:
+    if not reserve(clocks.heaps, wait, clocks.sizes[wait] + people):
         return False
     for _ in range(people):
         clocks.sizes[wait] += 1
-        _place(clocks.heaps[wait], clocks.sizes[wait], clocks.sizes[wait] - 1, time)
+        _place(numbers(clocks.heaps, wait), clocks.sizes[wait], clocks.sizes[wait] - 1, time)
     return True
 
 
 @borrowing
 def pop(clocks: Clocks, wait: int, position: int) -> float:
     """Remove one clock and give its time. Position 0 is the earliest."""
-    heap, size = clocks.heaps[wait], clocks.sizes[wait] - 1
+    heap, size = numbers(clocks.heaps, wait), clocks.sizes[wait] - 1
     time = heap[position]
     clocks.sizes[wait] = size
     if position < size:
@@ -66,8 +74,8 @@ def earliest(clocks: Clocks) -> tuple[float, int]:
     """The next departure, and its wait."""
     time, which = np.inf, -1
     for wait in range(len(clocks.sizes)):
-        if clocks.sizes[wait] and clocks.heaps[wait, 0] < time:
-            time, which = clocks.heaps[wait, 0], wait
+        if clocks.sizes[wait] and numbers(clocks.heaps, wait)[0] < time:
+            time, which = numbers(clocks.heaps, wait)[0], wait
     return time, which
 
 
@@ -105,7 +113,7 @@ def follow_step(
     waits: WaitTables, clocks: Clocks, schedule: ScheduleState, w: np.ndarray, now: float, generator: np.ndarray
 ) -> bool:
     """The same for the transfers of an action's step: all who leave do so before any arrive."""
-    transit, durations = clocks.heaps[len(clocks.sizes)], w[waits.slot :]
+    durations = w[waits.slot :]
     for arriving in (False, True):
         held = 0
         for row in range(int(schedule.log[LOGGED])):
@@ -114,8 +122,9 @@ def follow_step(
             target = waits.of_state[int(transfer[TO])] if transfer[TO] >= 0 else -1
             people = int(transfer[AMOUNT])
             if source >= 0 and transfer[CARRIED]:
-                if held + people > len(transit):
+                if not reserve(clocks.heaps, len(clocks.sizes), held + people):
                     return False
+                transit = numbers(clocks.heaps, len(clocks.sizes))
                 for i in range(held, held + people):
                     if not arriving:
                         transit[i] = _take_anyone(clocks, source, generator)
@@ -128,3 +137,29 @@ def follow_step(
             elif target >= 0 and arriving and not push(clocks, target, now + durations[target], people):
                 return False
     return True
+
+
+@borrowing
+def take_clocks(particles: Particles, row: int, waits: WaitTables, clocks: Clocks, w: np.ndarray) -> bool:
+    """Take up a particle's clocks. Those who are there at time 0 start their waits then."""
+    call(waits.address, w)
+    for wait in range(len(clocks.sizes)):
+        clocks.sizes[wait] = 0
+    room = True
+    if is_unstarted(particles, row):
+        for state in range(len(waits.of_state)):
+            wait = waits.of_state[state]
+            if wait >= 0:
+                room &= push(clocks, wait, w[waits.slot + wait], int(w[STATE + state]))
+    else:
+        for i in range(particles.cohorts[row]):
+            cohort = triples(particles.clocks, row)[i]  # one from fixed steps may be overdue
+            room &= push(clocks, int(cohort[WAIT]), max(cohort[DUE], w[TIME]), int(cohort[PEOPLE]))
+    return room
+
+
+@borrowing
+def put_clocks(particles: Particles, row: int, clocks: Clocks) -> None:
+    for wait in range(len(clocks.sizes)):
+        for i in range(clocks.sizes[wait]):
+            put_cohort(particles, row, numbers(clocks.heaps, wait)[i], 1.0, wait)

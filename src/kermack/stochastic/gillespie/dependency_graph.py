@@ -1,8 +1,8 @@
 """The dependency graph (Gibson and Bruck 2000): which values an event touches, and code that works out only those.
 
-A source is a state, or a sum of states such as N, which an event inside the sum leaves as it was. Each source has a
-list of the assignments that follow from it, in order. Running the lists of all the sources that an event changes, one
-after another, leaves every bound up to date.
+A source is a state, an event's count, or a sum of states such as N, which an event inside the sum leaves as it was.
+Each source has a list of the assignments that follow from it, in order. Running the lists of all the sources that an
+event changes, one after another, leaves every bound up to date.
 """
 
 from __future__ import annotations
@@ -19,6 +19,7 @@ from kermack.codegen.llvm import DOUBLE, WORD, Writer, index, write_row
 from kermack.codegen.workspace import SHORT_SUM, Plan
 from kermack.expr import terms
 from kermack.expr.terms import Term
+from kermack.model.flat import Transition
 from kermack.runtime.ragged import Ragged, ragged
 
 _FEW_ASSIGNMENTS = 24
@@ -78,9 +79,9 @@ def _closure(start: Iterable[int], neighbours: Callable[[int], Iterable[int]]) -
     return found
 
 
-def plan_updates(plan: Plan, changes: Sequence[Sequence[tuple[int, int]]]) -> Updates:
+def plan_updates(plan: Plan, transitions: Sequence[Transition]) -> Updates:
     """``bounds`` holds a bound for each transition, the alarm, and under thinning each true rate."""
-    routine, first, count = plan.routines["bounds"], plan.first["bounds"], len(changes)
+    routine, first, count = plan.routines["bounds"], plan.first["bounds"], len(transitions)
     rows = {(i << 32) + j: row for i, loop in enumerate(routine.loops) for j, row in enumerate(loop.rows)}
     reads = {key: {term for line in row.reads for term in line} for key, row in rows.items()}
     makers = {row.term: key for key, row in rows.items() if routine.slots.get(row.term) == row.target}
@@ -111,9 +112,10 @@ def plan_updates(plan: Plan, changes: Sequence[Sequence[tuple[int, int]]]) -> Up
     numbers: dict[Term, int] = {}
     assignments: list[list[int]] = []
     sources = []
-    for change in changes:
-        net: Counter[Term] = Counter()
-        for state, amount in change:
+    for transition in transitions:
+        counted = Term("count", (), transition.counter)
+        net = Counter([counted] if counted in readers else [])
+        for state, amount in transition.changes:
             for term in (*sums_of[state], terms.state(state)):
                 net[term] += amount
         changed = [term for term, amount in net.items() if amount]

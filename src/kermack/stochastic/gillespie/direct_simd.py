@@ -4,7 +4,7 @@
 runs at once and there are no branches, so LLVM turns it into whatever vector instructions the machine has. The
 arithmetic is IEEE's throughout, so the instructions do not change the result.
 
-``run_lockstep`` drives that loop, and gives each lane the next run as soon as its own is over.
+``advance_lockstep`` drives that loop, and gives each lane the next run as soon as its own is over.
 """
 
 from __future__ import annotations
@@ -21,20 +21,22 @@ from kermack.codegen.llvm import DOUBLE, WORD, Value, Writer, index, write_routi
 from kermack.codegen.program import call
 from kermack.codegen.workspace import STATE, TIME, Plan
 from kermack.jit import borrowing, inner
-from kermack.runtime.actions import Actions, ScheduleState, settle, start_schedule
-from kermack.runtime.rng import start_stream
+from kermack.runtime.actions import Actions, ScheduleState, settle
 from kermack.runtime.status import (
     AT_STOP,
     FINISHED,
+    INTERRUPTED,
     RUNNING,
+    UNSTARTED,
     keep_going,
 )
-from kermack.runtime.vary import Starts, start_run
-from kermack.stochastic.gillespie.trace import ReplayRules, replay, reset_run_state, resume
+from kermack.stochastic.gillespie.trace import ROW, ReplayRules, replay, reset_run_state, restart
+from kermack.stochastic.state import Particles, has_failed, put_down, take_schedule, take_stream, take_workspace
 
 LANES = 16
 STEPS = 32
 _FEW_CHANGES = 24
+_IDLE = UNSTARTED  # the status of a lane without a run
 
 
 class Lanes(NamedTuple):
@@ -62,57 +64,73 @@ def _warm(out: np.ndarray, row: int) -> None:
 
 
 @borrowing
-def run_lockstep(
-    advance: int,
-    rules: ReplayRules,
-    actions: Actions,
-    lanes: Lanes,
-    base: np.ndarray,
-    starts: Starts,
-    key: np.ndarray,
-    first: int,
+def _put_down(particles: Particles, lanes: Lanes, lane: int, status: int, end: float) -> None:
+    row, generator = int(lanes.run_state[lane, ROW]), lanes.action_generator[lane]
+    for i in range(4):
+        particles.streams[row, 1, i], generator[i] = generator[i], lanes.generator[i, lane]
+    put_down(particles, row, status, end, lanes.w[lane], lanes.schedule.timing[lane], generator)
+
+
+@borrowing
+def advance_lockstep(
+    particles: Particles,
+    low: int,
+    high: int,
     times: np.ndarray,
     out: np.ndarray,
     control: np.ndarray,
+    address: int,
+    rules: ReplayRules,
+    actions: Actions,
+    lanes: Lanes,
 ) -> int:
-    """Fill ``out``. Gives the lane in which a run failed, whose status says why, or −1."""
-    started, busy = 0, 1
-    while busy and keep_going(control, float(started - busy)):
+    """After a failure in a strict batch, the lane's status says so too."""
+    for lane in range(len(lanes.status)):
+        lanes.status[lane] = _IDLE
+    row, busy = low, 0
+    while keep_going(control, float(row - low - busy)):
         busy = 0
         for lane in range(len(lanes.status)):
-            w, run_state, firings, status = (
-                lanes.w[lane],
-                lanes.run_state[lane],
-                lanes.firings[lane],
-                lanes.status[lane],
-            )
+            w, run_state, firings = lanes.w[lane], lanes.run_state[lane], lanes.firings[lane]
+            status = lanes.status[lane]
             if status == RUNNING:
                 status = replay(rules, w, run_state, firings, lanes.when, lanes.which, lane, times, out)
-            while status == AT_STOP or (status == FINISHED and started < len(out)):
+            while status != RUNNING:
+                generator = lanes.action_generator[lane]
                 schedule = ScheduleState(
                     lanes.schedule.timing[lane], lanes.schedule.transfers[lane], lanes.schedule.log[lane]
                 )
-                if status == FINISHED:
-                    _warm(out, started)
-                    reset_run_state(run_state, firings, started)
-                    start_run(w, base, starts, started, rules.prepare)
-                    start_schedule(actions, schedule, w, times)
-                    start_stream(lanes.action_generator[lane], key[0], first + started)
+                if status != AT_STOP:
+                    if status != _IDLE and particles.kept:
+                        _put_down(particles, lanes, lane, status, times[-1])
+                    if status < 0 and particles.strict:
+                        lanes.status[lane] = status
+                        return status
+                    status = _IDLE
+                    while row < high and has_failed(particles, row):
+                        row += 1
+                    if row == high:
+                        break
+                    _warm(out, row)
+                    reset_run_state(run_state, firings, row)
+                    take_workspace(particles, row, w)
+                    take_schedule(particles, row, actions, schedule, w, times)
+                    take_stream(particles, row, 0, generator)
                     for i in range(4):
-                        lanes.generator[i, lane] = lanes.action_generator[lane, i]
-                    start_stream(lanes.action_generator[lane], key[1], first + started)
-                    started += 1
-                status = settle(actions, schedule, w, times, lanes.action_generator[lane])
+                        lanes.generator[i, lane] = generator[i]
+                    take_stream(particles, row, 1, generator)
+                    row += 1
+                status = settle(actions, schedule, w, times, generator)
                 if status == RUNNING:
-                    status = resume(rules, schedule, w, run_state, times, out)
+                    status = restart(rules, schedule, w, run_state, times, out)
                 for slot in range(len(w)):
                     lanes.vector_w[slot, lane] = w[slot]
             lanes.status[lane] = status
-            if status < 0:
-                return lane
             busy += status == RUNNING
-        call(advance, lanes.vector_w, lanes.generator, lanes.when, lanes.which, base)
-    return -1
+        if not busy:
+            return FINISHED
+        call(address, lanes.vector_w, lanes.generator, lanes.when, lanes.which, particles.base)
+    return INTERRUPTED
 
 
 def _bits_of(number: float) -> int:
@@ -165,7 +183,8 @@ class Advance:
 
     The random numbers are made first, in short loops whose turns overlap in the processor, and wait in the trace.
     Where the runs are ``alike`` in their parameters throughout, those are read from the workspace ``base``.
-    The module ``trace`` describes the trace, and its ``packed`` form.
+    ``changes`` has each transition's (slot − ``STATE``, change) pairs. The module ``trace`` describes the trace,
+    and its ``packed`` form.
     """
 
     changes: tuple[tuple[tuple[int, int], ...], ...]

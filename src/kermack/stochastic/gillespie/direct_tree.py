@@ -11,23 +11,31 @@ from typing import NamedTuple
 import numpy as np
 
 from kermack.codegen.program import call
-from kermack.codegen.workspace import STATE, TIME
+from kermack.codegen.workspace import TIME
 from kermack.jit import borrowing, inner, nonliteral
-from kermack.runtime.actions import Actions, ScheduleState, settle_with, start_schedule
-from kermack.runtime.rng import exponential, start_stream, uniform
+from kermack.runtime.actions import Actions, ScheduleState, settle_with
+from kermack.runtime.rng import exponential, uniform
 from kermack.runtime.status import (
     AT_STOP,
     FINISHED,
     INTERRUPTED,
-    NO_ROOM,
     RUNNING,
+    TOO_MANY_CLOCKS,
     keep_going,
 )
-from kermack.runtime.vary import Starts, start_run
 from kermack.stochastic.delays import WaitTables, choose_exit
-from kermack.stochastic.gillespie.delay_heap import Clocks, earliest, follow_step, follow_transition, pop, push
+from kermack.stochastic.gillespie.delay_heap import (
+    Clocks,
+    earliest,
+    follow_step,
+    follow_transition,
+    pop,
+    put_clocks,
+    take_clocks,
+)
 from kermack.stochastic.gillespie.dependency_graph import Updates
-from kermack.stochastic.gillespie.trace import STOP, ReplayRules, replay, reset_run_state, resume
+from kermack.stochastic.gillespie.trace import STOP, ReplayRules, replay, reset_run_state, restart
+from kermack.stochastic.state import Particles, has_failed, put_down, take_schedule, take_stream, take_workspace
 
 
 class Engine(NamedTuple):
@@ -104,8 +112,11 @@ def _choose(tree: np.ndarray, point: float) -> int:
 
 
 @borrowing
-def _advance(engine: Engine, rules: ReplayRules, run: Run) -> bool:
-    """Trace a block of steps, or fewer where the run must stop. False where the clocks have no room."""
+def _trace(engine: Engine, rules: ReplayRules, run: Run, end: float) -> bool:
+    """Trace a block of steps, or fewer where the run must stop. False where the clocks have no room.
+
+    No clock changes after the time ``end``.
+    """
     w, tree, generator, true = run.ahead, run.tree, run.generator, engine.updates.true
     count = len(run.firings) - 1
     for step in range(len(run.when)):
@@ -115,7 +126,7 @@ def _advance(engine: Engine, rules: ReplayRules, run: Run) -> bool:
         departure, wait = earliest(run.clocks)
         proposal = w[TIME] + exponential(generator) / abs(tree[1])
         w[TIME] = run.when[step, 0] = now = min(departure, proposal)
-        if now > run.run_state[STOP] or now == np.inf:
+        if now > end:
             break
         if departure <= proposal:
             pop(run.clocks, wait, nonliteral(0))
@@ -144,56 +155,53 @@ def _advance(engine: Engine, rules: ReplayRules, run: Run) -> bool:
 def _move_clocks(waits: WaitTables, run: Run) -> int:
     """Follow one step of an action with the clocks of those whom it moved."""
     call(waits.address, run.w)
-    return RUNNING if follow_step(waits, run.clocks, run.schedule, run.w, run.w[TIME], run.generator) else NO_ROOM
+    return (
+        RUNNING if follow_step(waits, run.clocks, run.schedule, run.w, run.w[TIME], run.generator) else TOO_MANY_CLOCKS
+    )
 
 
 _settle = settle_with(_move_clocks, inline=True)
 
 
 @borrowing
-def run_tree(
+def advance_tree(
+    particles: Particles,
+    low: int,
+    high: int,
+    times: np.ndarray,
+    out: np.ndarray,
+    control: np.ndarray,
     engine: Engine,
     rules: ReplayRules,
     actions: Actions,
     run: Run,
-    skip: int,
-    base: np.ndarray,
-    starts: Starts,
-    key: np.ndarray,
-    first: int,
-    times: np.ndarray,
-    out: np.ndarray,
-    control: np.ndarray,
 ) -> int:
-    """Fill ``out`` from the row ``skip``. Gives ``FINISHED``, or the status of the run that could not go on."""
     w, waits = run.w, engine.waits
-    for row in range(skip, len(out)):
+    for row in range(low, high):
+        if has_failed(particles, row):
+            continue
         reset_run_state(run.run_state, run.firings, row)
-        start_run(w, base, starts, row, rules.prepare)
-        start_schedule(actions, run.schedule, w, times)
-        start_stream(run.generator, key[0], first + row)
-        call(waits.address, w)
-        for state in range(len(waits.of_state)):
-            wait = waits.of_state[state]
-            if wait >= 0:
-                run.clocks.sizes[wait] = 0
-                if not push(run.clocks, wait, w[waits.slot + wait], int(w[STATE + state])):
-                    return NO_ROOM
-        status = nonliteral(AT_STOP)
-        while status != FINISHED:
-            if not keep_going(control, float(row)):
+        take_workspace(particles, row, w)
+        take_schedule(particles, row, actions, run.schedule, w, times)
+        take_stream(particles, row, 0, run.generator)
+        status = nonliteral(AT_STOP if take_clocks(particles, row, waits, run.clocks, w) else TOO_MANY_CLOCKS)
+        while status in (AT_STOP, RUNNING):
+            if not keep_going(control, float(row - low)):
                 return INTERRUPTED
             if status == AT_STOP:
                 status = _settle(actions, run.schedule, w, times, run.generator, waits, run)
                 if status == RUNNING:
-                    status = resume(rules, run.schedule, w, run.run_state, times, out)
+                    status = restart(rules, run.schedule, w, run.run_state, times, out)
                 for slot in range(len(w)):
                     run.ahead[slot] = w[slot]
                 _update_all(engine, run.ahead, run.tree)
-            elif status != RUNNING:
-                return status
-            elif _advance(engine, rules, run):
+            elif _trace(engine, rules, run, min(run.run_state[STOP], times[-1])):
                 status = replay(rules, w, run.run_state, run.firings, run.when, run.which, nonliteral(0), times, out)
             else:
-                return NO_ROOM
+                status = TOO_MANY_CLOCKS
+        if particles.kept:
+            put_down(particles, row, status, times[-1], w, run.schedule.timing, run.generator)
+            put_clocks(particles, row, run.clocks)
+        if status < 0 and particles.strict:
+            return status
     return FINISHED

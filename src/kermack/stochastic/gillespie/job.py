@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from typing import Any
@@ -17,36 +18,38 @@ from kermack.expr.calculus import hold_conserved
 from kermack.expr.terms import Term, apply
 from kermack.model.equations import whole_rates
 from kermack.model.flat import Flat
-from kermack.runtime.actions import ScheduleState, action_error, action_outputs, action_tables, new_schedule
+from kermack.runtime.actions import (
+    ScheduleState,
+    action_error,
+    action_outputs,
+    action_tables,
+    conditions_of,
+    new_schedule,
+)
 from kermack.runtime.recording import Recording
-from kermack.runtime.rng import key_of
 from kermack.runtime.status import (
     ACTION_FAILURES,
     BAD_RATE,
-    FINISHED,
-    NO_ROOM,
     TOO_MANY_EVENTS,
     rate_error,
     situation,
 )
-from kermack.runtime.vary import Variation
 from kermack.stochastic.delays import wait_tables, wait_terms
 from kermack.stochastic.gillespie import trace
-from kermack.stochastic.gillespie.delay_heap import Clocks
+from kermack.stochastic.gillespie.delay_heap import new_clocks
 from kermack.stochastic.gillespie.dependency_graph import plan_updates, split_sums, write_update
-from kermack.stochastic.gillespie.direct_simd import LANES, STEPS, Advance, Lanes, run_lockstep
-from kermack.stochastic.gillespie.direct_tree import Engine, Run, run_tree
-from kermack.stochastic.state import RandomJob
+from kermack.stochastic.gillespie.direct_simd import LANES, STEPS, Advance, Lanes, advance_lockstep
+from kermack.stochastic.gillespie.direct_tree import Engine, Run, advance_tree
+from kermack.stochastic.job import ParticleJob
 
 MOST_EVENTS = 100_000_000  # reached within about ten seconds, and enough for an SIR outbreak among 50 million
 # The engines draw differently, so the choice rests on the model alone and never on the number of runs.
 _LOCKSTEP_TRANSITIONS = 150
-_MOST_CLOCKS = 1_000_000_000
 
 
 def alarm_of(flat: Flat) -> Term:
     """The alarm: true unless each condition is sure to keep, all through the window, the truth in its input."""
-    turning = intervals.bounds([action.condition for action in flat.actions])
+    turning = intervals.bounds(conditions_of(flat))
     sides = [(side, terms.supplied(i)) for i, each in enumerate(turning) for side in intervals.truth(each)]
     return terms.any_of(apply("!=", *pair) for pair in dict.fromkeys(sides))
 
@@ -70,7 +73,8 @@ def replay_rules(flat: Flat, program: Program, recording: Recording | None, most
     for transition in flat.transitions:
         counted = [(slot["count"] + transition.counter, 1)] if transition.counter >= 0 else []
         rows.append([(STATE + state, change) for state, change in transition.changes] + counted)
-    gain = [sum(change for state, change in each.changes if flat.infected[state]) for each in flat.transitions]
+    masks = (flat.cases, flat.carriers) if recording is None else np.zeros((2, len(flat.states)), dtype=bool)
+    gain = [[sum(n for state, n in each.changes if mask[state]) for mask in masks] for each in flat.transitions]
     return trace.ReplayRules(
         rates=program.address["rates"],
         rates_slot=slot["rates"],
@@ -82,16 +86,24 @@ def replay_rules(flat: Flat, program: Program, recording: Recording | None, most
         most_events=float(most_events),
         first=np.cumsum([0, *map(len, rows)], dtype=np.int64),
         changes=np.array([pair for row in rows for pair in row], dtype=np.int64).reshape(-1, 2),
-        gain=np.array([*gain, 0], dtype=np.int64),
-        infected_slots=STATE + np.flatnonzero(flat.infected).astype(np.int64),
+        gain=np.array([*gain, (0, 0)], dtype=np.int64),
+        members=np.array([(STATE + i, masks[0][i]) for i in np.flatnonzero(masks[1])], dtype=np.int64).reshape(-1, 2),
         recorder=(recording or Recording((), whole=True)).recorder(flat, program),
         timeless=recording is None or not any(cell.reads_time for cell in recording.cells(flat)),
     )
 
 
+def _lane_changes(flat: Flat) -> tuple[tuple[tuple[int, int], ...], ...]:
+    """What the lanes must keep up: the states, and the counts that the alarm reads."""
+    counts = len(flat.states) + len(flat.parameters)
+    return tuple(
+        each.changes + ((counts + each.counter, 1),) * (each.counter in flat.watched) for each in flat.transitions
+    )
+
+
 class _Compiled:
     def __init__(self, flat: Flat, recording: Recording | None, most_events: float, varied: bool) -> None:
-        changes = tuple(transition.changes for transition in flat.transitions)
+        changes = _lane_changes(flat)
         self.lockstep = not flat.delays and len(changes) <= _LOCKSTEP_TRANSITIONS
         outputs = _outputs(flat, self.lockstep) | action_outputs(flat)
         outputs["cells"] = recording.cells(flat) if recording else []
@@ -105,7 +117,7 @@ class _Compiled:
         if not self.lockstep:
             address, slot = program.address, program.slot
             waits = wait_tables(flat, address["waits"], slot["waits"])
-            updates = plan_updates(program.plan, changes)
+            updates = plan_updates(program.plan, flat.transitions)
             self.engine = Engine(address["bounds"], address["update"], slot["bounds"], updates, waits)
 
 
@@ -113,66 +125,65 @@ _prepared = lru_cache(maxsize=8)(_Compiled)  # for a large model, preparing take
 
 
 @dataclass(frozen=True, eq=False)
-class ExactJob(RandomJob):
-    """Runs of a well-mixed model, event by event. ``varied`` says that they differ in their values."""
+class ExactJob(ParticleJob):
+    """Runs of a well-mixed model, event by event. ``varied`` says that ``vary`` gives them values of their own."""
 
     varied: bool
     most_events: float = MOST_EVENTS
 
     @cached_property
     def _compiled(self) -> _Compiled:
-        return _prepared(self.model.flat, self.recording, self.most_events, self.varied)
+        return _prepared(self.flat, self.recording, self.most_events, self.varied or self.resumption is not None)
 
-    def fill(self, out: np.ndarray, first: int, variation: Variation, control: np.ndarray) -> None:
-        compiled, starts = self._compiled, variation.starts(self.model.flat, len(out))
-        shared = (compiled.base, starts, key_of(self.seed), first, self.times, np.atleast_3d(out), control)
-        (self._lockstep if compiled.lockstep else self._tree)(shared, first)
+    @property
+    def program(self) -> Program:
+        return self._compiled.program
 
-    def _lockstep(self, shared: tuple[Any, ...], first: int) -> None:
-        flat, compiled = self.model.flat, self._compiled
-        lanes = Lanes(
-            w=np.zeros((LANES, len(compiled.base))),
+    @property
+    def base(self) -> np.ndarray:
+        return self._compiled.base
+
+    def engine(self) -> tuple[Callable[..., int], tuple[Any, ...]]:
+        compiled = self._compiled
+        if compiled.lockstep:
+            return advance_lockstep, (self.program.address["advance"], compiled.rules, compiled.actions, self._lanes())
+        return advance_tree, (compiled.engine, compiled.rules, compiled.actions, self._run())
+
+    def _lanes(self) -> Lanes:
+        return Lanes(
+            w=np.zeros((LANES, len(self.base))),
             run_state=np.zeros((LANES, trace.RUN_STATE_SIZE)),
-            firings=np.zeros((LANES, len(flat.transitions) + 1), np.int64),
+            firings=np.zeros((LANES, len(self.flat.transitions) + 1), np.int64),
             action_generator=np.zeros((LANES, 4), np.uint64),
-            status=np.full(LANES, FINISHED, np.int64),
-            schedule=new_schedule(flat, LANES),
-            vector_w=aligned_zeros(len(compiled.base), LANES),
+            status=np.zeros(LANES, np.int64),
+            schedule=new_schedule(self.flat, LANES),
+            vector_w=aligned_zeros(len(self.base), LANES),
             generator=aligned_zeros(4, LANES, np.uint64),
             when=aligned_zeros(STEPS, LANES),
             which=aligned_zeros(STEPS, LANES, np.int64),
         )
-        lane = run_lockstep(compiled.program.address["advance"], compiled.rules, compiled.actions, lanes, *shared)
-        if lane >= 0:
-            schedule = ScheduleState(*(array[lane] for array in lanes.schedule))
-            run = first + int(lanes.run_state[lane, trace.ROW])
-            raise failure(flat, lanes.status[lane], lanes.w[lane], schedule, run, self.most_events)
 
-    def _tree(self, shared: tuple[Any, ...], first: int) -> None:
-        flat, compiled = self.model.flat, self._compiled
-        room, row, status = 4096, 0, NO_ROOM
-        while status == NO_ROOM:  # the run that needed more room for its clocks is made again
-            if room * len(flat.delays) > _MOST_CLOCKS:
-                raise LimitError(
-                    f"The fixed waits need more than the limit of {_MOST_CLOCKS:,} clocks, one for each person "
-                    "waiting. Use 'after erlang(mean, stages)', or km.solve."
-                )
-            run = Run(
-                w=np.zeros_like(compiled.base),
-                run_state=np.zeros(trace.RUN_STATE_SIZE),
-                firings=np.zeros(len(flat.transitions) + 1, np.int64),
-                schedule=new_schedule(flat),
-                ahead=np.zeros_like(compiled.base),
-                tree=np.zeros(2 << math.ceil(math.log2(len(flat.transitions)))),
-                clocks=Clocks(np.empty((len(flat.delays) + 1, room)), np.zeros(len(flat.delays), np.int64)),
-                generator=np.zeros(4, np.uint64),
-                when=np.zeros((STEPS, 1)),
-                which=np.zeros((STEPS, 1), np.int64),
-            )
-            status = run_tree(compiled.engine, compiled.rules, compiled.actions, run, row, *shared)
-            room, row = 4 * room, int(run.run_state[trace.ROW])
-        if status < 0:
-            raise failure(flat, status, run.w, run.schedule, first + row, self.most_events)
+    def _run(self) -> Run:
+        flat = self.flat
+        return Run(
+            w=np.zeros_like(self.base),
+            run_state=np.zeros(trace.RUN_STATE_SIZE),
+            firings=np.zeros(len(flat.transitions) + 1, np.int64),
+            schedule=new_schedule(flat),
+            ahead=np.zeros_like(self.base),
+            tree=np.zeros(2 << math.ceil(math.log2(len(flat.transitions)))),
+            clocks=new_clocks(len(flat.delays)),
+            generator=np.zeros(4, np.uint64),
+            when=np.zeros((STEPS, 1)),
+            which=np.zeros((STEPS, 1), np.int64),
+        )
+
+    def failure(self, status: int, engine: tuple[Any, ...], first: int) -> Exception:
+        scratch = engine[-1]
+        lane = scratch.status.argmin() if isinstance(scratch, Lanes) else ...
+        schedule = ScheduleState(*(array[lane] for array in scratch.schedule))
+        run = first + int(scratch.run_state[lane][trace.ROW])
+        return failure(self.flat, status, scratch.w[lane], schedule, run, self.most_events)
 
 
 def failure(flat: Flat, status: int, w: np.ndarray, schedule: ScheduleState, run: int, most_events: float) -> Exception:

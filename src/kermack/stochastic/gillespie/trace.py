@@ -43,12 +43,15 @@ from kermack.runtime.status import (
     _REJECTED,  # proposals since the window was chosen
     _WINDOW,  # the length to try for the next window
     _NO_WINDOW,  # the restarts in a row that found none
-    _INFECTED,
+    _CASES,
+    _CARRIERS,
     _SIZE,
     _PEAK,
     _PEAK_TIME,
     RUN_STATE_SIZE,
-) = range(12)
+) = range(13)
+
+CASES, CARRIERS = range(2)  # the columns of ReplayRules.gain
 
 _WASTE = 32.0  # rejections to be expected in one window, at most
 _MOST_WITHOUT_WINDOW = 100_000
@@ -57,7 +60,8 @@ _RESTART_STEPS = 16  # what a restart counts for against the limit on events
 
 class ReplayRules(NamedTuple):
     """What the replay knows of a model. Rows ``first[k]`` to ``first[k + 1]`` of ``changes`` are transition k's
-    (slot, change) pairs, its count included. ``gain`` is its change in the number infected."""
+    (slot, change) pairs, its count included. For outcomes, ``gain[k]`` is its change in the cases and in the
+    carriers, and ``members`` has a row (slot, 1 if a case) for each carrier."""
 
     rates: int
     rates_slot: int
@@ -70,7 +74,7 @@ class ReplayRules(NamedTuple):
     first: np.ndarray
     changes: np.ndarray
     gain: np.ndarray
-    infected_slots: np.ndarray
+    members: np.ndarray
     recorder: Recorder
     timeless: bool  # whether nothing that is recorded reads the time
     packed: bool = False
@@ -104,7 +108,7 @@ def _write_outcomes(run_state: np.ndarray, out: np.ndarray, time: float) -> int:
     row = int(run_state[ROW])
     out[row, FINAL_SIZE, 0] = run_state[_SIZE]
     out[row, PEAK, 0], out[row, PEAK_TIME, 0] = run_state[_PEAK], run_state[_PEAK_TIME]
-    out[row, DURATION, 0], out[row, ENDED, 0] = time, run_state[_INFECTED] == 0
+    out[row, DURATION, 0], out[row, ENDED, 0] = time, run_state[_CARRIERS] == 0
     return FINISHED
 
 
@@ -149,18 +153,21 @@ def _count_outbreak(
     lane: int,
     limit: float,
 ) -> int:
-    """As ``_count`` from step 0, following the size and the peak, and ending after the last case has gone."""
-    infected, size, peak = np.int64(run_state[_INFECTED]), np.int64(run_state[_SIZE]), np.int64(run_state[_PEAK])
+    """As ``_count`` from step 0, following the size and the peak, and ending after the last carrier has gone."""
+    cases, carriers = np.int64(run_state[_CASES]), np.int64(run_state[_CARRIERS])
+    size, peak = np.int64(run_state[_SIZE]), np.int64(run_state[_PEAK])
     last, step, peak_step = _bits(limit), 0, -1
-    while step < len(when) and infected > 0 and _bits(when[np.uint64(step), lane]) <= last:
+    while step < len(when) and carriers > 0 and _bits(when[np.uint64(step), lane]) <= last:
         k = np.uint64(which[np.uint64(step), lane])
         firings[k] += 1
-        infected += gain[k]
-        size += max(gain[k], 0)
-        peak_step = step if infected > peak else peak_step
-        peak = max(peak, infected)
+        rise = gain[k, CASES]
+        cases += rise
+        carriers += gain[k, CARRIERS]
+        size += max(rise, 0)
+        peak_step = step if cases > peak else peak_step
+        peak = max(peak, cases)
         step += 1
-    run_state[_INFECTED], run_state[_SIZE], run_state[_PEAK] = infected, size, peak
+    run_state[_CASES], run_state[_CARRIERS], run_state[_SIZE], run_state[_PEAK] = cases, carriers, size, peak
     if peak_step >= 0:
         run_state[_PEAK_TIME] = when[peak_step, lane]
     return step
@@ -198,7 +205,7 @@ def replay(
         limit = min(stop, times[output])
         if rules.outcomes:
             step = _count_outbreak(rules.gain, run_state, firings, when, which, lane, limit)
-            if run_state[_INFECTED] == 0:
+            if run_state[_CARRIERS] == 0:
                 return _write_outcomes(run_state, out, when[step - 1, lane])
         elif rules.packed:
             step = _count_packed(firings, when, which, lane, step, limit)
@@ -252,8 +259,18 @@ def _choose_window(rules: ReplayRules, w: np.ndarray, run_state: np.ndarray, due
         run_state[_WINDOW] = span / 2
 
 
+@inner
+def count_members(rules: ReplayRules, w: np.ndarray) -> tuple[float, float]:
+    """The cases and the carriers."""
+    cases = carriers = 0.0
+    for row in range(len(rules.members)):
+        carriers += w[rules.members[row, 0]]
+        cases += w[rules.members[row, 0]] * rules.members[row, 1]
+    return cases, carriers
+
+
 @borrowing
-def resume(
+def restart(
     rules: ReplayRules,
     schedule: ScheduleState,
     w: np.ndarray,
@@ -263,13 +280,11 @@ def resume(
 ) -> int:
     """Make a run whose actions are settled ready for an engine. ``AT_STOP`` asks for another settling first."""
     if rules.outcomes:
-        infected = 0.0
-        for slot in rules.infected_slots:
-            infected += w[slot]
-        run_state[_INFECTED] = infected
-        if infected > run_state[_PEAK]:
-            run_state[_PEAK], run_state[_PEAK_TIME] = infected, w[TIME]
-        if infected == 0:
+        cases, carriers = count_members(rules, w)
+        run_state[_CASES], run_state[_CARRIERS] = cases, carriers
+        if cases > run_state[_PEAK]:
+            run_state[_PEAK], run_state[_PEAK_TIME] = cases, w[TIME]
+        if carriers == 0:
             return _write_outcomes(run_state, out, w[TIME])
     call(rules.prepare, w)
     call(rules.rates, w)

@@ -29,13 +29,13 @@ from kermack.runtime.vary import Variation
 from kermack.stochastic.delays import wait_tables, wait_terms
 from kermack.stochastic.gillespie import trace
 from kermack.stochastic.gillespie.job import alarm_of, failure, replay_rules
+from kermack.stochastic.job import RandomJob
 from kermack.stochastic.network import node_lists
 from kermack.stochastic.network.edge_rates import NOBODY, Channel, find_channels, move_of
 from kermack.stochastic.network.edge_sampler import fill_buckets
 from kermack.stochastic.network.node_lists import new_nodes
 from kermack.stochastic.network.rejection_ssa import Engine, Run, run_network
 from kermack.stochastic.network.seeding import NODE, RISK, Population
-from kermack.stochastic.state import RandomJob
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -102,7 +102,7 @@ class _Tables:
         states = np.full((len(self.flat.states) + 1, 6), -1, dtype=np.int64)
         states[self.leaving, node_lists.NODE_LIST] = range(len(self.leaving))
         states[self.acting, node_lists.CONTACT_LIST] = len(self.leaving) + np.arange(len(self.acting))
-        states[:, node_lists.MARK] = [*(self.flat.infected * node_lists.INFECTED), 0]
+        states[:, node_lists.MARK] = [*(self.flat.cases * node_lists.INFECTED), 0]
         receiving = list({each.source for each in channels if each.partner != NOBODY})
         states[:, node_lists.RECEIVES] = np.isin(np.arange(len(states)), receiving)
         return states
@@ -145,7 +145,7 @@ class _Tables:
                 target = ending.get(k, NOBODY)
             elif target == NOBODY:
                 target = len(flat.states)
-            refreshes = any(state in read for state, _ in transition.changes)
+            refreshes = any(state in read for state, _ in transition.changes) or transition.counter in flat.watched
             rows.append((target, bool(transition.carries), refreshes))
         return np.array(rows, dtype=np.int64).reshape(-1, 3)
 

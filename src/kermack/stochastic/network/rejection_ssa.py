@@ -159,11 +159,9 @@ def _advance(
 ) -> None:
     """Trace a block of steps, or fewer where the run must stop. No node changes after the time ``end``."""
     w, generator, rejected = run.ahead, run.generator, len(run.firings) - 1
-    now, step, misses, infected = w[TIME], 0, 0, nonliteral(0)
-    for slot in rules.infected_slots:
-        infected += int(w[slot])
+    now, step, misses, carriers = w[TIME], 0, 0, int(trace.count_members(rules, w)[1])
     valid_bounds = _refresh(engine, layout, buckets, nodes, run)
-    while step < len(run.when) and (infected or not rules.outcomes):
+    while step < len(run.when) and (carriers or not rules.outcomes):
         total = 0.0
         for list_id in range(len(run.proposal_rates)):
             total += nodes.sizes[list_id] * run.proposal_rates[list_id]
@@ -205,7 +203,7 @@ def _advance(
             node_lists.enter(layout, buckets, nodes, node, target, since, w)
         for j in range(rules.first[_U(k)], rules.first[_U(k + 1)]):
             w[_U(rules.changes[_U(j), 0])] += rules.changes[_U(j), 1]
-        infected += rules.gain[_U(k)]
+        carriers += rules.gain[_U(k), trace.CARRIERS]
         if engine.moves[_U(k), _REFRESHES]:
             valid_bounds = _refresh(engine, layout, buckets, nodes, run)
     w[TIME] = now
@@ -293,7 +291,7 @@ def run_network(
             if status == AT_STOP:
                 status = _settle_and_check(engine, layout, buckets, nodes, actions, run, times)
                 if status == RUNNING:
-                    status = trace.resume(rules, run.schedule, w, run.run_state, times, out)
+                    status = trace.restart(rules, run.schedule, w, run.run_state, times, out)
                 for slot in range(len(w)):
                     run.ahead[slot] = w[slot]
             elif status == RUNNING:
