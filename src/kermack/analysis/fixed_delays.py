@@ -1,8 +1,9 @@
-"""Fixed delays (``after fixed``) as rates: what both thresholds and equilibria put in their place.
+"""Delays on clocks as rates: what both thresholds and equilibria put in their place.
 
 Let Q hold the rates at which competing events take people out of a fixed delay of length τ, or move them between its
 levels with their clocks. If entries e grow like exp(λt), the delay holds x = ∫₀^τ exp((Q − λ)a) da · e and releases
 exp((Q − λ)τ) · e. That is Hx for a matrix H(λ), so at any one λ the delay acts exactly like exits at the rates H.
+Where τ is drawn from a law, both are averaged over it, which makes the second its Laplace transform.
 
 ``FixedDelays.exit_rates`` gives H as numbers, for any Q and a complex λ, which thresholds need. ``steady_exit`` gives
 Hx as a term, where no clock moves and so H = h / (exp(hτ) − 1) with h = λ − Q. Equilibria need the term, because
@@ -12,7 +13,7 @@ Newton's method and continuation differentiate it by the states and by a paramet
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -22,6 +23,10 @@ from kermack.expr.autodiff import Tape
 from kermack.expr.calculus import per_capita_rate
 from kermack.expr.terms import ZERO, Term
 from kermack.model.flat import Flat
+from kermack.model.laws import Law
+
+_MOST_EXPONENT = 500.0  # far out in a tail, under a decline too steep to be the growth rate
+_quadrature = lru_cache(maxsize=256)(Law.quadrature)
 
 
 class FixedDelays:
@@ -59,7 +64,7 @@ class FixedDelays:
         return Tape([wait.duration for wait in self._waits.values()])
 
     def lengths(self, parameter: np.ndarray) -> np.ndarray:
-        """The length of the delay in each state; 0 where there is none."""
+        """The length of the delay in each state, or its mean; 0 where there is none."""
         lengths = np.zeros(self.size)
         lengths[self.delayed] = self._durations((), parameter)
         for group in self.classes:
@@ -87,14 +92,32 @@ class FixedDelays:
             if count and rate is not ZERO
         )
 
-    def passage(self, generator: np.ndarray, lengths: np.ndarray, growth: complex) -> tuple[np.ndarray, np.ndarray]:
-        """What the delays hold, and what they release, for a unit rate of entry into each state."""
+    @cached_property
+    def _laws(self) -> Tape:
+        return Tape([term for wait in self._waits.values() for term in (wait.drawn.shape, wait.drawn.scale)])
+
+    def heavy_tailed(self, parameter: np.ndarray) -> list[str]:
+        """The events whose waits have longer tails than any exponential."""
+        shapes = zip(self._waits.values(), self._laws((), parameter)[::2], strict=True) if self else ()
+        return [wait.label for wait, shape in shapes if wait.law and wait.law.heavy(shape)]
+
+    def passage(self, generator: np.ndarray, parameter: np.ndarray, growth: complex) -> tuple[np.ndarray, np.ndarray]:
+        """What the delays hold, and what they release, for a unit rate of entry into each state.
+
+        A drawn wait needs a real ``growth``, and no clock that moves (see ``wait_forms.for_thresholds``).
+        """
         holds = np.zeros((self.size, self.size), dtype=np.result_type(growth, float))
-        releases = holds.copy()
+        releases, lengths = holds.copy(), self.lengths(parameter)
+        laws = dict(zip(self._waits, self._laws((), parameter).reshape(-1, 2).tolist(), strict=True))
         for group in self.classes:
             block, k, length = np.ix_(group, group), len(group), lengths[group[0]]
             exponent = (generator[block] - growth * np.eye(k)) * length
-            if k == 1:
+            if (law := self._waits[group[0]].law) and exponent.item():
+                times, chances = _quadrature(law, *laws[group[0]])
+                exponents = np.minimum(exponent.item() / length * times, _MOST_EXPONENT)
+                holds[block] = chances @ np.expm1(exponents) * length / exponent
+                releases[block] = chances @ np.exp(exponents)
+            elif k == 1:
                 holds[block] = length * (np.expm1(exponent) / exponent if exponent else 1)
                 releases[block] = np.exp(exponent)
             else:
@@ -106,7 +129,7 @@ class FixedDelays:
 
     def exit_rates(self, hazards: np.ndarray, parameter: np.ndarray, growth: complex) -> np.ndarray:
         """H(λ), shape (states, states)."""
-        holds, releases = self.passage(self.generator(hazards), self.lengths(parameter), growth)
+        holds, releases = self.passage(self.generator(hazards), parameter, growth)
         block = np.ix_(self.delayed, self.delayed)
         releases[block] = np.linalg.solve(holds[block].T, releases[block].T).T
         return releases

@@ -18,6 +18,7 @@ from kermack.model import settings
 from kermack.model.model import Model, in_form
 from kermack.model.staging import carried_together, spans_of
 
+CLOCK_METHODS = ("exact", "binomial")  # of simulate
 _NUDGE = 1e-4
 
 

@@ -59,7 +59,7 @@ def horizon(model: Model) -> float:
     flat = require_model(model)
     if model.until is not None:
         return model.until
-    waits = flat.evaluate([wait.duration for wait in flat.delays])
+    waits = flat.evaluate([wait.duration for wait in flat.clocked.delays])
     named = float(waits[waits < _ENDLESS_WAIT].max(initial=timeline.last_named_time(flat, cycles=_NAMED_CYCLES)))
     return _tidy(max(_time_of_interest(flat, named), _MARGIN * named))
 

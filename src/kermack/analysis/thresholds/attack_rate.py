@@ -118,7 +118,7 @@ def _horizons(onset: Onset, trials: int) -> Iterable[float]:
     flat, linear = onset.structure.flat, onset.linear
     speed = np.abs(linear.per_case[~linear.steep & ~onset.structure.delays.ends]).max(initial=0.0)
     named = max(timeline.last_named_time(flat), flat.evaluate([flat.until or terms.ZERO])[0])
-    delay = flat.evaluate([wait.duration for wait in flat.delays]).sum()
+    delay = flat.evaluate([wait.duration for wait in flat.clocked.delays]).sum()
     return lengthening(float(4 * (named + delay) + 100 / (speed or 1.0)), trials)
 
 

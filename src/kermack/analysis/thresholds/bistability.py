@@ -33,7 +33,7 @@ def endemic_below_threshold(baseline: Baseline, number: float) -> Equilibrium | 
     from kermack.analysis.dynamics.vector_field import VectorField
 
     try:
-        flat = _without_imports(baseline, 1.0 if number < 1 else _JUST_BELOW / number)
+        flat = _without_imports(baseline.in_stages(), 1.0 if number < 1 else _JUST_BELOW / number)
         system = VectorField(flat, "The search for an endemic state", average=True)
         found = describe_zeros(system, find_zeros(system, 0.0))
     except KermackError:  # such as rates that change without repeating, of which R0 has its own note

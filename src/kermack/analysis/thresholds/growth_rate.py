@@ -23,10 +23,12 @@ from kermack.analysis.thresholds.rates_per_case import (
     with_cases,
 )
 from kermack.analysis.thresholds.structure import after_initial_actions, relevant_actions, structure_of
+from kermack.errors import listing
 from kermack.model import Model, timeline
 from kermack.model.equations import value_of
 from kermack.model.flat import Flat
 from kermack.model.model import require_infected
+from kermack.model.wait_forms import for_thresholds
 from kermack.notes import Note, warn_of
 
 NEARLY_LINEAR = 0.02  # how far a rate per case may be from the linearisation's
@@ -136,6 +138,12 @@ class Onset:
             names = structure.labels(np.isin(np.arange(len(self.state)), structure.carriers[~self.reach]))
             text = f"The growth rate leaves out {names}, which the first cases cannot lead to. R0 takes them in."
             notes.append(Note("out-of-reach", text, caution=False))
+        notes += structure.flat.wait_notes
+        if (heavy := structure.delays.heavy_tailed(self.parameter)) and self.growth_rate < 0:
+            text = f"The wait of {listing(heavy)} has a longer tail than any exponential, so the decline slows down"
+            notes.append(
+                Note("heavy-tail", f"{text} in the end. The growth rate leaves out the longest 1e-17 of waits.")
+            )
         if self.cycles != set():
             notes.append(Note("starting-rates", "The growth rate is given at the rates of time 0, which then change."))
         if self.actions:
@@ -147,12 +155,12 @@ class Onset:
 def growth_rate(model: Model) -> float:
     """The exponential rate at which the first cases grow, per unit of time; negative if they die away.
 
-    It is the leading eigenvalue of F − V, or with fixed delays the real root of the characteristic equation, at the
+    It is the leading eigenvalue of F − V, or with fixed or drawn waits the real Euler–Lotka root, at the
     starting state with its cases handed back: β − γ in a plain SIR. It is for numbers, also in a growing population.
     Strains and places that the first cases cannot reach are left out. If those cases are past a kink or a saturation,
     such as a capacity for treatment, F and V hold the real rates for each case at the start, with a warning.
     """
-    onset = Onset(require_infected(model, "The growth rate"))
+    onset = Onset(require_infected(for_thresholds(model), "The growth rate"))
     rate = onset.growth_rate
     warn_of(onset.notes)
     return rate
@@ -160,7 +168,7 @@ def growth_rate(model: Model) -> float:
 
 def doubling_time(model: Model) -> float:
     """The time in which the first cases double, ln 2 / ``growth_rate``; infinite if they do not grow."""
-    onset = Onset(require_infected(model, "The doubling time"))
+    onset = Onset(require_infected(for_thresholds(model), "The doubling time"))
     time = onset.doubling_time
     warn_of(onset.notes)
     return time

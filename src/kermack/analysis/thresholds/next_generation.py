@@ -117,7 +117,7 @@ def malthusian_parameter(structure: Structure, per_case: np.ndarray, parameter: 
 
     def excess(rate: float) -> float:
         """The entries into states that one entry leads to, each discounted at ``rate``, less 1."""
-        holds, releases = delays.passage(generator, lengths, rate)
+        holds, releases = delays.passage(generator, parameter, rate)
         holds[plain, plain] = 1 / (rate - generator[plain, plain])
         return spectral_radius(entering @ holds + passing @ releases) - 1
 

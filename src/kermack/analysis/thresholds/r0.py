@@ -28,6 +28,7 @@ from kermack.model import Model, timeline
 from kermack.model.equations import value_of
 from kermack.model.flat import Flat
 from kermack.model.model import require_infected
+from kermack.model.wait_forms import for_thresholds
 from kermack.notes import Note, warn_of
 
 
@@ -51,8 +52,9 @@ def r0_at(flat: Flat, state: ArrayLike, parameter: ArrayLike) -> float:
 
 
 def baseline_of(model: Model, purpose: str) -> Baseline:
-    flat = require_infected(model, purpose)
-    return Baseline(structure_of(flat), flat.initial_state, flat.parameter_values)
+    flat = require_infected(for_thresholds(model), purpose)
+    staged = model.flat if flat is not model.flat and flat.staging is None else None
+    return Baseline(structure_of(flat), flat.initial_state, flat.parameter_values, staged)
 
 
 class Baseline:
@@ -62,8 +64,10 @@ class Baseline:
     could change R0, and ``pulses`` those of them that repeat for ever.
     """
 
-    def __init__(self, structure: Structure, state: np.ndarray, parameter: np.ndarray) -> None:
-        self.structure = structure
+    def __init__(
+        self, structure: Structure, state: np.ndarray, parameter: np.ndarray, staged: Flat | None = None
+    ) -> None:
+        self.structure, self._staged = structure, staged
         state, self.parameter = after_initial_actions(structure, state, parameter, cases_seen=False)
         self.start = structure.hand_back(state)
         rates = [*structure.background.roots, *structure.case_rates]
@@ -82,6 +86,11 @@ class Baseline:
             self.disease_free = DiseaseFreeState(self.orbit.mean_state(), self.orbit.growth)
         else:
             self.disease_free = find_equilibrium(structure, self.start, self.parameter)
+
+    def in_stages(self) -> Baseline:
+        """The same with stages for drawn waits that are on clocks here, as the search for equilibria needs them."""
+        flat = self._staged
+        return self if flat is None else Baseline(structure_of(flat), flat.initial_state, flat.parameter_values)
 
     @cached_property
     def linear(self) -> Linearisation:
@@ -132,11 +141,11 @@ class Threshold:
 def threshold(model: Model) -> Threshold:
     """R0 and the start of the outbreak, with notes as data. It warns of nothing."""
     baseline = baseline_of(model, "R0")
-    structure, number, onset = baseline.structure, baseline.number(), Onset(model.flat)
+    structure, number, onset = baseline.structure, baseline.number(), Onset(baseline.structure.flat)
     flows = structure.background.values(baseline.start + baseline.disease_free.state, baseline.parameter) != 0
     collects = ~structure.read & structure.changes[structure.background_rows[flows]].any(axis=0)
     state: dict[str, float] = {}
-    for entry, value, hidden in zip(model.flat.states, baseline.disease_free.state, collects, strict=True):
+    for entry, value, hidden in zip(structure.flat.states, baseline.disease_free.state, collects, strict=True):
         if entry.compartment and not hidden:
             state[entry.label] = state.get(entry.label, 0.0) + float(value)
     return Threshold(

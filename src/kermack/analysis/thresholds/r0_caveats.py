@@ -34,7 +34,7 @@ def notes_on_r0(baseline: Baseline, number: float) -> list[Note]:
     """All that has to be said beside an R0 of ``number``."""
     structure, linear = baseline.structure, baseline.linear
     notes = list(notes_on_linearity(structure, linear, baseline.disease_free.state, baseline.parameter, "R0"))
-    notes += [*_notes_on_time(baseline), *_notes_on_population(baseline)]
+    notes += [*structure.flat.wait_notes, *_notes_on_time(baseline), *_notes_on_population(baseline)]
     if linear.imports.any():
         text = f"Imports by {structure.events(linear.imports)} are left out of R0"
         text += "; those who would arrive infected arrive susceptible." if structure.admissions else "."

@@ -87,7 +87,7 @@ def r0_sensitivity(model: Model, *, parameters: str | Iterable[str] | None = Non
     """
     baseline = baseline_of(model, "The sensitivity of R0")
     number = baseline.number()
-    table = sensitivities(model.flat, number, parameters)
+    table = sensitivities(baseline.structure.flat, number, parameters)
     warn_of(notes_on_r0(baseline, number))
     if not 0 < number < math.inf:
         warn(f"R0 is {'infinite' if number else 0}, so its sensitivities are left as NaN.")

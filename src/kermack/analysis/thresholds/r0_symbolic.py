@@ -29,7 +29,8 @@ from kermack.analysis.thresholds.rates_per_case import TINY
 from kermack.expr import terms
 from kermack.expr.calculus import differentiate, vanishes
 from kermack.expr.terms import Term
-from kermack.model import Model
+from kermack.model import Model, laws
+from kermack.model.flat import Delay
 from kermack.model.influence import reachable
 from kermack.model.timeline import periods
 from kermack.notes import Note, warn_of
@@ -234,13 +235,16 @@ class _Derivation:
     def exit_rates(
         self, delays: FixedDelays, states: Sequence[int], jacobian: sympy.Matrix, growth: Expr
     ) -> dict[int, Expr]:
-        """The rate that stands for the end of each fixed delay: d/(e^(dτ) − 1) when others end it at the rate d."""
+        """The rate that stands for the end of each delay, when others end it at the rate d.
+
+        It is d / (1/L(d) − 1), where L is the Laplace transform of the wait: e^(−dτ) for a fixed one.
+        """
         if delays.carried:
             raise _NoFormulaError("people change level during a fixed stay")
-        durations = {wait.state: wait.duration for wait in self.structure.flat.delays}
+        waits = {wait.state: wait for wait in self.structure.flat.delays}
         result = {}
         for delayed in delays.delayed:
-            (length,) = _to_sympy([durations[states[delayed]]], self.leaves)
+            wait = waits[states[delayed]]
             loss = sympy.factor(
                 growth + sum(int(k) * jacobian[i, delayed] for i, k in enumerate(delays.taken[:, delayed]) if k)
             )
@@ -251,10 +255,23 @@ class _Derivation:
                     for symbol in loss.free_symbols
                     if symbol in self.numbers
                 }
-                result[delayed] = 1 / length
+                result[delayed] = 1 / self._mean_wait(wait)
+            elif wait.law is None:
+                result[delayed] = loss / (sympy.exp(loss * self._mean_wait(wait)) - 1)
+            elif wait.law is laws.GAMMA:
+                shape, scale = _to_sympy([wait.drawn.shape, wait.drawn.scale], self.leaves)
+                result[delayed] = loss / ((1 + loss * scale) ** shape - 1)
             else:
-                result[delayed] = loss / (sympy.exp(loss * length) - 1)
+                raise _NoFormulaError(f"an exit competes with the {wait.law.name} wait of {wait.label}")
         return result
+
+    def _mean_wait(self, wait: Delay) -> Expr:
+        """A Weibull mean that is worked out from the shape is a series as a term, and Γ here."""
+        shape, scale, mean, _ = wait.drawn
+        if wait.law is laws.WEIBULL and mean is laws.WEIBULL.parameters({"shape": shape, "scale": scale}).mean:
+            k, size = _to_sympy([shape, scale], self.leaves)
+            return size * sympy.gamma(1 + 1 / k)
+        return _to_sympy([wait.duration], self.leaves)[0]
 
     def disease_free_state(self) -> tuple[list[Expr], Expr]:
         """The disease-free state and the population's rate of growth."""

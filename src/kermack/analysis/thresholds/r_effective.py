@@ -16,6 +16,8 @@ from kermack.model.actions import apply_action
 from kermack.model.equations import value_of
 from kermack.model.flat import Flat, stages_of
 from kermack.model.model import require_infected
+from kermack.model.wait_forms import for_thresholds
+from kermack.notes import warn_of
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -74,7 +76,9 @@ def _parameters_over(flat: Flat, state: np.ndarray, parameter: np.ndarray, times
 def _unknown_parameters(structure: Structure) -> dict[int, str]:
     """The parameters that matter and that actions set from the state, so that only a record of them will do."""
     flat = structure.flat
-    read = set(terms.walk([*structure.case_rates, *(wait.duration for wait in flat.delays)]))
+    read = set(
+        terms.walk([*structure.case_rates, *(term for wait in flat.delays for term in (wait.duration, *wait.drawn))])
+    )
     changes = [(action, change) for action in flat.actions for step in action.steps for change in step]
     unknown: set[terms.Term] = set()
     for _ in changes:
@@ -94,7 +98,7 @@ def r_effective(model: Model, result: xr.Dataset) -> xr.DataArray:
     """
     import xarray as xr
 
-    flat = require_infected(model, "The effective reproduction number")
+    flat = require_infected(for_thresholds(model), "The effective reproduction number")
     structure, n = structure_of(flat), len(flat.states)
     if not isinstance(result, xr.Dataset) or "time" not in result.coords:
         raise ModelError("r_effective needs the result of km.solve or km.simulate: r_effective(model, result).")
@@ -142,6 +146,7 @@ def r_effective(model: Model, result: xr.Dataset) -> xr.DataArray:
                 states[list(stages_of(cell))] = values / len(stages_of(cell))
             elif variable.name in result.data_vars:
                 parameters[cell.value] = values
+    warn_of(flat.wait_notes)
     if flat.noises:
         warn("The effective reproduction number is given at the mean of each noisy parameter.")
     numbers = _numbers(

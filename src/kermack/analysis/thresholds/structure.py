@@ -220,7 +220,7 @@ def relevant_actions(structure: Structure, rates: Sequence[Term]) -> list[Action
     if not flat.actions:
         return []
     values = [change.value for action in flat.actions for step in action.steps for change in step]
-    read = set(terms.walk([*rates, *values, *(wait.duration for wait in flat.delays)]))
+    read = set(terms.walk([*rates, *values, *(term for wait in flat.delays for term in (wait.duration, *wait.drawn))]))
     cases = {terms.state(i) for i in structure.carriers.tolist()}
 
     def matters(action: Action) -> bool:

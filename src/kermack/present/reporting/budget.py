@@ -16,6 +16,8 @@ from kermack.formatting import counted, number
 from kermack.grids import round_step
 from kermack.model import Model
 from kermack.model.equations import flows, safe_rates
+from kermack.model.flat import Flat
+from kermack.model.wait_forms import CLOCK_METHODS
 from kermack.ode.solver import Solver
 from kermack.present.page import Label, LeftOut
 from kermack.present.reporting.ode_summary import OdeSummary, is_whole
@@ -69,9 +71,13 @@ class Plan:
         return counted(self.runs, "run") + f" of the {self.method} method" * (self.method != "exact")
 
 
+def _simulated(model: Model, method: str) -> Flat:
+    return model.flat.clocked if method in CLOCK_METHODS else model.flat
+
+
 def _nanoseconds(model: Model, ode: OdeSummary, method: str, dt: float | None) -> float:
     """About how long one run takes. The constants are rough fits to timings of the catalogue."""
-    flat = model.flat
+    flat = _simulated(model, method)
     graph = terms.walk([each.rate for each in flat.transitions])
     size, channels = len(graph), len(flat.transitions)
     if dt is not None:
@@ -104,7 +110,10 @@ def _candidates(model: Model, ode: OdeSummary, method: str | None) -> Iterator[P
     if stepped != "exact":
         demographic = not (stepped == "sde" and flat.noises)
         yield Plan(
-            stepped, _RUNS, default_step(flat, stepped, ode.until, Variation(), demographic=demographic), demographic
+            stepped,
+            _RUNS,
+            default_step(_simulated(model, stepped), stepped, ode.until, Variation(), demographic=demographic),
+            demographic,
         )
     if method is None and not flat.noises and not flat.delays:
         yield Plan("sde", _RUNS, _long_step(model, ode.until))

@@ -127,7 +127,7 @@ def _growth_rate(findings: Findings) -> Check | None:
         return None
     start, carriers = flat.initial_state, np.flatnonzero(flat.carriers)
     changing = found.has_note("growth_rate", "no-threshold", "starting-rates", "actions")
-    if changing or flat.delays or flat.actions or found.has_note("r0", "imports") or not start[carriers].any():
+    if changing or flat.clocked.delays or flat.actions or found.has_note("r0", "imports") or not start[carriers].any():
         return None
     times = np.geomspace(1e-4, 1, 60) * min(findings.until, _E_FOLDS / abs(rate) if rate else math.inf)
     states = follow(flat, times, atol=1e-12 * start[carriers].sum()).T
