@@ -45,3 +45,15 @@ def test_a_pickled_model_loads_whole(file):
     assert model == twin
     assert model.to_text() == twin.to_text()
     np.testing.assert_array_equal(model.flat.initial_state, twin.flat.initial_state)
+
+
+@pytest.mark.parametrize(("file", "run"), [("checkpoint-1-exact.nc", km.simulate), ("checkpoint-1-solve.nc", km.solve)])
+def test_a_stored_checkpoint_goes_on(file, run):
+    """Onset comes two days after infection. ``checks`` gains 1 every second day, and gained 100 once, at a total."""
+    first = xr.load_dataset(STORED / file)
+    model = km.parse(first.attrs["model"] + "when total(infection) < 4: checks = -1")
+    later = run(model, [5, 6, 7], resume=STORED / file, record=["I", "onset", "beta", "checks"])
+    np.testing.assert_allclose(later.I[:, 0], first.I[:, -1])
+    np.testing.assert_allclose(later.onset[:, 1:], first.infection[:, -2:], rtol=1e-6)
+    assert later.beta[:, -1].values.tolist() == [0.75, 1, 1.5]
+    assert later.checks.values.tolist() == [[102, 103, 103]] * 3

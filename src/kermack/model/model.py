@@ -17,6 +17,7 @@ from kermack.model import settings, syntax
 from kermack.model.expand import expand
 from kermack.model.flat import Flat
 from kermack.model.move_start import move_start
+from kermack.model.restart import losses
 from kermack.model.roles import names_of
 from kermack.model.staging import Form
 from kermack.model.syntax import Level, Source
@@ -175,7 +176,7 @@ class Model:
 
         Time starts again at 0, and so do the clocks of ``after`` waits, which results do not hold. A model with a
         ``start`` gets the run's last date as its new one: dates keep their days, and what dated actions had set by
-        then stays set.
+        then stays set. It warns when it loses something; ``resume`` in ``solve`` and ``simulate`` loses nothing.
         """
         missing = [name for name in self.compartments if name not in getattr(result, "data_vars", ())]
         if missing:
@@ -184,10 +185,15 @@ class Model:
             raise ModelError("start_from needs one run. Pick it first, as in result.isel(run=0).")
         end = result.isel({dim: -1 for dim in ("time", "run") if dim in result.dims})
         model = self.set({name: np.maximum(end[name], 0) for name in self.compartments})
-        if (calendar := self.flat.calendar) is None or "time" not in end.coords:
-            return model
-        last = end["date"].values[()] if "date" in end.coords else calendar.to_date(end["time"].values)
-        return Model(move_start(model.source, model.flat, read_date(last)))
+        if (calendar := self.flat.calendar) is not None and "time" in end.coords:
+            last = end["date"].values[()] if "date" in end.coords else calendar.to_date(end["time"].values)
+            model = Model(move_start(model.source, model.flat, read_date(last)))
+        if lost := list(losses(self, model, end)):
+            warn(
+                f"start_from carries over only the compartments, so {'; '.join(lost)}. To go on with the run itself, "
+                "make it with resumable=True, and pass it to solve or simulate as resume=."
+            )
+        return model
 
     @cached_property
     def _text(self) -> str:
