@@ -1,6 +1,7 @@
 """However a file labels its weeks, the fit is that of the counts that they cover."""
 
 import numpy as np
+import openpyxl
 import pandas as pd
 import pytest
 
@@ -96,3 +97,33 @@ def test_the_groups_of_a_line_list_share_their_days():
     read = read_columns(MODEL, people, {"cases[sex=f]": "infection", "cases[sex=m]": "infection"}, count="day")
     assert [column.values.tolist() for column in read.columns] == [[1, 0, 0], [0, 0, 2]]
     assert [column.times.tolist() for column in read.columns] == [[1, 2, 3]] * 2
+
+
+def test_daily_counts_that_were_summed_by_week_cover_weeks():
+    daily = km.read_cases(pd.DataFrame({"onset": pd.date_range("2021-01-04", periods=21)}), count="day")
+    assert intervals(MODEL, daily.resample("W", on="onset").sum()) == [[0, 7, 7], [7, 14, 7], [14, 21, 7]]
+    assert intervals(MODEL, daily.iloc[[0, 1, 5]]) == [[0, 1, 1], [1, 2, 1], [5, 6, 1]]
+
+
+@pytest.mark.parametrize(
+    ("counts", "block", "expected"),
+    [
+        ([5, 21, None, None, 8], "B3:B5", [[0, 1, 5], [1, 4, 21], [4, 5, 8]]),
+        ([21, None, None, 5, 8], "B2:B4", [[0, 3, 21], [3, 4, 5], [4, 5, 8]]),
+    ],
+)
+def test_a_merged_count_covers_all_its_days(tmp_path, counts, block, expected):
+    book = openpyxl.Workbook()
+    for row in [("date", "cases"), *zip(pd.date_range("2021-01-08", periods=5), counts, strict=True)]:
+        book.active.append(row)
+    book.active.merge_cells(block)
+    book.save(path := tmp_path / "cases.xlsx")
+    with pytest.warns(km.KermackWarning, match="merged"):
+        assert intervals(MODEL, path) == intervals(MODEL, km.read_cases(path)) == expected
+
+
+def test_a_fit_repeats_only_what_was_said_of_its_own_columns():
+    with pytest.warns(km.KermackWarning, match="cumulative"):
+        table = km.read_cases(pd.DataFrame({"day": [1, 2, 3], "cases": [4, 6, 2], "cum_tests": [9, 20, 18]}))
+    for column, kinds in (("cases", []), ("cum_tests", ["reading"])):
+        assert [note.kind for note in read_columns(MODEL, table, {column: "R"}).notes] == kinds

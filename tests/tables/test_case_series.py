@@ -159,7 +159,7 @@ def test_dates_as_headings(save):
     assert list(read_cases(path, where={"country": "China"})) == ["date", "Hubei", "Anhui"]
     rows = read_cases(save("Weekly counts\n,2020-W01,2020-W02\nNew cases,3,4\nTotal cases,3,7\n"))
     assert rows["Total cases"].tolist() == [3, 7]
-    assert read_cases(save("region,202053,202101\nN,1,2\n"))["N"].tolist() == [1, 2]
+    assert read_cases(save("region,202053,202101\nN,1,2\n"), period="week")["N"].tolist() == [1, 2]
 
 
 def test_dataframes():

@@ -1,3 +1,5 @@
+from contextlib import nullcontext
+
 import pandas as pd
 import pytest
 
@@ -75,7 +77,9 @@ def test_times_of_day(times):
 )
 def test_a_week_is_its_sunday(times, header, form):
     cells = [form.format(*week) for week in [(2020, 52), (2020, 53), (2021, 1)]]
-    assert times(*cells, header=header) == ["2020-12-27", "2021-01-03", "2021-01-10"]
+    says_iso = "}W" in form or "-W" in form or "woche" in header.lower()
+    with nullcontext() if says_iso else pytest.warns(KermackWarning, match="--period week"):
+        assert times(*cells, header=header) == ["2020-12-27", "2021-01-03", "2021-01-10"]
 
 
 def test_weeks_of_the_cdc(times):

@@ -102,3 +102,8 @@ def test_faults_among_attributes(save, text):
 def test_a_column_that_is_not_the_weight_is_named(save, text):
     with pytest.warns(KermackWarning, match="weight 1, and 'time' is not read"):
         assert read_edges(save(text)).weights is None
+
+
+def test_an_edges_number_is_not_its_weight(save):
+    with pytest.warns(KermackWarning, match="'Id' is not read"):
+        assert read_edges(save("Source,Target,Id\n1,2,1\n2,3,2\n")).weights is None

@@ -51,6 +51,7 @@ def test_a_line_list_is_called_one(save, text):
 
 def test_series_are_not_called_line_lists(save):
     assert read_cases(save("date,age 0-4,patient days\n2020-03-01,1,2\n2020-03-02,4,5\n")).shape == (2, 3)
+    assert read_cases(save("date,age,new this week\n2020-03-01,all,2\n2020-03-08,all,5\n")).shape == (2, 3)
     with pytest.raises(DataError, match="several series"):
         read_cases(save("day,area,positive\n1,a,1\n2,a,4\n2,b,4\n3,a,4\n3,b,4\n3,c,9\n"))
 
@@ -83,3 +84,56 @@ def test_doubtful_line_lists(save):
         read_cases(save(PEOPLE + "5,2002-03-05,3,f\n"), count="month")
     with pytest.warns(KermackWarning, match="'cases' is not read"):
         read_cases(save("date,cases\n2020-03-01,4\n2020-03-02,9\n"), count="day")
+
+
+def test_rows_that_may_not_be_one_case_each(save):
+    with pytest.warns(KermackWarning, match="'id' repeats 4,"):
+        read_cases(save(PEOPLE + "4,2020-03-08,52,f\n"), count="day")
+    with pytest.warns(KermackWarning, match="'positive' is not read"):
+        read_cases(save("date,positive\n2020-03-01,4\n2020-03-02,9\n2020-03-03,7\n"), count="day")
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "id,onset\n1,2020-03-28T00:30+01:00\n2,2020-03-29T14:00+02:00\n3,2020-03-30T01:00+02:00\n",
+        "id,onset date,onset time\n1,2020-03-28,14:00\n2,2020-03-29,\n3,2020-03-30,09:00\n",
+    ],
+)
+def test_a_case_falls_on_the_day_that_is_written(save, text):
+    frame = read_cases(save(text), count="day")
+    assert (frame.attrs["ends"], frame["cases"].tolist()) == (["2020-03-28", "2020-03-29", "2020-03-30"], [1, 1, 1])
+
+
+@pytest.mark.parametrize(
+    ("name", "cells", "chosen"),
+    [
+        ("onset", ["2020-03-01", "unknown", "asymptomatic"], "onset"),
+        ("onset week", [9, 10, 10], "reported"),
+        ("died", ["", "2020-03-09", "2020-03-10"], "reported"),
+    ],
+)
+def test_a_date_that_was_passed_over_is_named(name, cells, chosen):
+    table = pd.DataFrame({"id": [1, 2, 3], name: cells, "reported": pd.date_range("2020-03-05", periods=3)})
+    with pytest.warns(KermackWarning) as said:
+        assert read_cases(table, count="day").columns[0] == chosen
+    assert all(repr(each) in str(said[0].message) for each in (name, "reported"))
+
+
+def test_a_case_with_no_date_is_no_subtotal(save):
+    with pytest.warns(KermackWarning, match="1 of the 4 cases"):
+        read_cases(save("id,onset\n1,2020-03-01\n2,2020-03-02\n3,unknown\n4,2020-03-03\n"), count="day")
+
+
+@pytest.mark.parametrize(("name", "day"), [("week_start", 3), ("week ending", 9), ("MMWR week", 3)])
+def test_cases_listed_by_a_day_of_their_week(name, day):
+    table = pd.DataFrame({name: [f"2021-01-{day + later:02}" for later in (0, 14, 14)]})
+    frame = read_cases(table, count="week")
+    assert (frame.attrs["ends"], frame["cases"].tolist()) == (["2021-01-09", "2021-01-16", "2021-01-23"], [1, 0, 2])
+    with pytest.raises(DataError, match="--count week"):
+        read_cases(table, count="day")
+
+
+def test_a_first_case_with_no_date_is_no_header(save):
+    with pytest.warns(KermackWarning, match="1 of the 3 cases.*'onset'"):
+        read_cases(save("name,onset\nAnn,not known\nBob,2020-03-02\nCy,2020-03-03\n"), count="day")

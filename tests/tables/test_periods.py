@@ -16,7 +16,12 @@ UNEVEN = ["2021-01-01", "2021-01-04", "2021-01-11"], ["2021-01-03", "2021-01-10"
     ("columns", "period", "spans"),
     [
         *(({name: WEEKS[0]}, None, WEEKS) for name in ("week_start", "Week commencing", "w/c", "Wochenbeginn", "week")),
-        *(({name: WEEKS[1]}, None, WEEKS) for name in ("weekEnding", "week", "end_date")),
+        *(({name: WEEKS[1]}, None, WEEKS) for name in ("weekEnding", "end_date", "date to")),
+        *(({name: WEEKS[0]}, None, WEEKS) for name in ("Week (Monday to Sunday)", "first day of week")),
+        ({"onset_week_start": CDC_WEEKS[0]}, None, CDC_WEEKS),
+        ({"week_start": [f"{day} 08:00" for day in WEEKS[0]]}, None, WEEKS),
+        *(({"week": list(map(mark.join, zip(*UNEVEN, strict=True)))}, None, UNEVEN) for mark in ("/", " to ", "–")),
+        ({"week": ["04/01/2021 - 11/01/2021", "11/01/2021 - 18/01/2021", "25/01/2021 - 01/02/2021"]}, None, WEEKS),
         *(({name: CDC_WEEKS[0]}, None, CDC_WEEKS) for name in ("Week of", "start_date", "MMWR week")),
         *(({"date": days}, "week", WEEKS) for days in WEEKS),
         *(({"date": days}, "mmwr-week", CDC_WEEKS) for days in CDC_WEEKS),
@@ -47,7 +52,11 @@ def test_a_column_of_first_days_keeps_them():
 
 
 @pytest.mark.parametrize(
-    "columns", [{"date": WEEKS[0]}, {"symptom_start": WEEKS[0]}, {"start": ["2021-01-04", "2021-01-05", "2021-01-08"]}]
+    "columns",
+    [
+        *({name: WEEKS[1]} for name in ("date", "symptom_start", "cdc_report_dt", "date first seen", "date attended")),
+        {"start": ["2021-01-04", "2021-01-05", "2021-01-08"]},
+    ],
 )
 def test_other_dates_are_only_dates(columns):
     assert read_cases(pd.DataFrame({**columns, "n": 1})).attrs["ends"] is None
@@ -60,10 +69,18 @@ def test_doubts_about_a_period_are_said():
         read_cases(pd.DataFrame({"date": ["2021-01-01", "2021-01-02"], "n": 1}), period="week")
     with pytest.warns(KermackWarning, match="taken as the last day"):
         read_cases(pd.DataFrame({"date": ["2021-01-01", "2021-01-08"], "n": 1}), period="week")
+    with pytest.warns(KermackWarning, match="'week end' or 'week start'"):
+        assert read_cases(pd.DataFrame({"week": WEEKS[1], "n": 1})).attrs["ends"] == WEEKS[1]
+
+
+def test_a_date_of_publication_ends_no_period():
+    table = pd.DataFrame({"week_start": WEEKS[0], "last_updated": ["2021-01-12", "2021-01-19", "2021-02-02"], "n": 1})
+    with pytest.warns(KermackWarning, match="not 'last_updated'"):
+        assert read_cases(table).attrs["ends"] == WEEKS[1]
 
 
 def test_a_skipped_period_becomes_a_gap():
-    frame = at_period_ends(read_cases(pd.DataFrame({"month": ["2020-01", "2020-02", "2020-05"], "n": [1, 2, 3]})))
+    frame = at_period_ends(read_cases(pd.DataFrame({"month": ["2020-01", "2020-02", "2020-05"], "n": [1, 2, 3]})), "n")
     assert frame["month"].tolist() == list(pd.date_range("2020-01-31", periods=5, freq="ME"))
     np.testing.assert_equal(frame["n"].values, [1, 2, np.nan, np.nan, 3])
 
@@ -91,11 +108,18 @@ def test_a_header_or_an_option_settles_the_calendar():
     assert weeks((2019, 1, 7), (2019, 2, 1), names=["MMWRyear", "MMWRweek", "day"]) == ["2019-01-05", "2019-01-06"]
 
 
-def test_the_calendar_is_asked_for_where_nothing_shows_it():
-    with pytest.warns(KermackWarning, match="six days later.*mmwr-week"):
-        weeks((2015, 10), (2015, 11))
-    (notice,) = read_cases(pd.DataFrame({"year": 2019, "week": [10, 11], "n": 1})).attrs["notices"]
-    assert "mmwr-week" in notice
+@pytest.mark.parametrize(
+    "columns",
+    [
+        {"year": 2015, "week": [10, 11]},
+        {"year": 2019, "isolation week": [10, 11]},
+        {"epiweek": [201910, 201911]},
+        {"week": ["EW10 2019", "EW11 2019"]},
+    ],
+)
+def test_the_calendar_is_asked_for_where_nothing_shows_it(columns):
+    with pytest.warns(KermackWarning, match="--period week.*mmwr-week"):
+        read_cases(pd.DataFrame({**columns, "n": 1}))
 
 
 @pytest.mark.parametrize("direction", [1, -1])
@@ -111,9 +135,9 @@ def test_the_calendar_is_asked_for_where_nothing_shows_it():
 def test_a_year_that_does_not_turn_with_its_weeks(rows, first, direction):
     expected = pd.date_range(first, periods=len(rows), freq="7D").astype(str).tolist()[::direction]
     with pytest.warns(KermackWarning, match="does not turn"):
-        assert weeks(*rows[::direction]) == expected
+        assert weeks(*rows[::direction], period="week") == expected
     with pytest.warns(KermackWarning, match="does not turn"):
-        assert weeks(*((f"{year}{week:02}",) for year, week in rows[::direction]), names=["week"]) == expected
+        assert weeks(*((f"{year}{week:02}",) for year, week in rows[::direction]), names=["ISO week"]) == expected
 
 
 def test_months_of_a_season():
@@ -125,7 +149,7 @@ def test_a_second_group_is_not_a_second_year():
     rows = [(2019, week, area) for area in "NS" for week in range(1, 53)]
     with pytest.raises(DataError, match="several series"):
         weeks(*rows, names=["year", "week", "area"])
-    assert weeks(*rows, names=["year", "week", "area"], where="area=S")[0] == "2019-01-06"
+    assert weeks(*rows, names=["year", "ISO week", "area"], where="area=S")[0] == "2019-01-06"
 
 
 def pooled(length, counts, blank=np.nan):

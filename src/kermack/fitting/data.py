@@ -312,7 +312,7 @@ def _picked(frame: pd.DataFrame, name: str) -> pd.DataFrame:
         raise DataError(f"{source} has no column of counts named '{name}'. {suggest(name, frame.columns[1:])}")
     if frame[column].dtype.kind not in "iuf" or frame[column].isna().all():
         raise DataError(f"{source}: the column '{column}' holds no numbers to fit. Choose another with observe.")
-    return at_period_ends(frame[[frame.columns[0], column]])
+    return at_period_ends(frame, column)
 
 
 def _file_frames(data: Any, names: list[str], reading: Mapping[str, Any]) -> dict[str, pd.DataFrame]:

@@ -83,13 +83,14 @@ class _Inliner:
 
         try:
             with without_options():
-                frame = at_period_ends(read_counts(self._path(file), [observation.column]))
+                frame = read_counts(self._path(file), [observation.column])
             column = find_column(frame, observation.column)
             if column is None or frame[column].dtype.kind not in "iuf" or frame[column].isna().all():
                 known = ", ".join(map(str, frame.columns))
                 raise DataError(f"{file} has no column of numbers named '{observation.column}'. It has: {known}.")
         except KermackError as error:
             return replace(observation, problem=observation.place.describe(str(error)))
+        frame = at_period_ends(frame, column)
         times = (t.isoformat() if isinstance(t, pd.Timestamp) else float(t) for t in frame[frame.attrs["time"]])
         values = (None if pd.isna(value) else float(value) for value in frame[column])
         rows, unit = tuple(zip(times, values, strict=True)), known_unit(frame.attrs["time"])

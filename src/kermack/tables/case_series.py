@@ -33,6 +33,7 @@ from kermack.tables.options import (
     check_options,
     check_the_delimiter,
 )
+from kermack.tables.periods import Spans
 from kermack.tables.time_column import PACKED, Times, check_row_times, cover, read_times, time_unit
 
 _SURELY_CUMULATIVE = re.compile(r"(?<![a-z])(?:a?cum|kum)|cumul")
@@ -140,7 +141,11 @@ def read_counts(
     if grid.header is None:
         grid.notices.append(f"{grid.name} has no header, so its columns are called {listing(map(repr, grid.names))}.")
     lines: list[Any]
-    corrected: list[str] = []
+    # What was said of one column of a table that was read before matters only if that column is used.
+    wanted = set(map(fold, grid.names if used is None else used))
+    about: dict[str, list[str]] = dict(earlier.get("_about", {}))
+    said = [text for text in earlier.get("notices", ()) if text not in about or wanted & set(map(fold, about[text]))]
+    corrected, merged = earlier.get("_corrected", []), earlier.get("_merged", {})
     if count:
         rows = select_rows(grid, where)[0]
         wider = rows if among == () else select_rows(grid, among)[0]
@@ -153,41 +158,65 @@ def read_counts(
             time = grid.names[0]
         elif describes_people(grid):
             refuse_line_list(grid)
-        series, times, columns = _series(grid, used, where, time, dayfirst, period)
-        # A table that was read before holds last days, whatever its header says.
-        again = "time" in earlier and set(times.values.astype(str).astype("U10")) <= set(earlier.get("ends") or ())
-        times = cover(series, times, dayfirst, period or (earlier.get("period") if again else None), are_ends=again)
-        counts = {name: values.astype(float) for name, values in columns.items() if values.dtype != object}
+        series, times, columns = _series(grid, used, where, time, dayfirst, period, about)
+        times = _cover_again(series, times, dayfirst, period, earlier)
         lines = series.lines
-        corrected = (
-            earlier.get("_corrected", []) if "time" in earlier else _report_corrections(series, times.values, counts)
-        )
+        if "time" not in earlier:
+            counts = {name: values.astype(float) for name, values in columns.items() if values.dtype != object}
+            if corrected := _report_corrections(series, times.values, counts):
+                about[series.notices[-1]] = corrected
+            blocks = {name: [isinstance(c, Merged) for c in series.column(series.names.index(name))] for name in counts}
+            merged = {name: times.values[rows].astype(str).tolist() for name, rows in blocks.items() if any(rows)}
     frame = pd.DataFrame({grid.names[times.columns[0]]: times.values, **columns})
     starts, ends = (days.astype(str).tolist() for days in times.spans) if times.spans else (None, None)
     frame.attrs.update(
         time=frame.columns[0],
-        period=times.period or earlier.get("period"),
+        period=times.period,
         starts=starts,
         ends=ends,
         source=grid.name,
         lines=lines,
-        notices=[*earlier.get("notices", ()), *grid.notices, *grid.remarks],
+        notices=[*said, *grid.notices, *grid.remarks],
         _remarks=[*earlier.get("_remarks", ()), *grid.remarks],
         _unit=times.unit or earlier.get("_unit"),
         _corrected=corrected,
+        _merged=merged,
+        _about=about,
     )
     grid.warn_of_notices()
     return frame
 
 
+def _cover_again(grid: Grid, times: Times, dayfirst: bool | None, period: str | None, earlier: dict[Any, Any]) -> Times:
+    """As ``cover``, but the rows of a table that was read before keep their periods, whatever its header says.
+
+    pandas hands ``attrs`` on to a table that was resampled, which shows itself by having no two neighbouring rows left.
+    """
+    dated, before = times.values.dtype.kind == "M", earlier.get("period")
+    if not dated or not earlier.get("ends"):
+        return cover(grid, times, dayfirst, period or ("day" if before == "day" and not dated else None))
+    position = {end: k for k, end in enumerate(earlier["ends"])}
+    rows = [position.get(day, -1) for day in times.values.astype("datetime64[D]").astype(str)]
+    if min(rows) < 0 or (len(rows) > 1 and np.diff(rows).min() > 1) or period not in (None, before):
+        return cover(grid, times, dayfirst, period, are_ends=min(rows) >= 0)
+    spans = Spans(*(np.array(earlier[key], "datetime64[D]")[rows] for key in ("starts", "ends")))
+    return replace(times, period=before, spans=spans)
+
+
 def _series(
-    grid: Grid, used: Collection[str] | None, where: Where, time: str | None, dayfirst: bool | None, period: str | None
+    grid: Grid,
+    used: Collection[str] | None,
+    where: Where,
+    time: str | None,
+    dayfirst: bool | None,
+    period: str | None,
+    about: dict[str, list[str]],
 ) -> tuple[Grid, Times, dict[str, np.ndarray]]:
-    """The chosen rows in order of time, their times, and their other columns."""
+    """The chosen rows in order of time, their times, and their other columns. ``about`` gains each notice's column."""
     fill_labels(grid, where)
     rows, chosen_by = select_rows(grid, where)
     # Date order and the decimal mark are judged on all that the file shows, and not only on the chosen rows.
-    times = read_times(grid, time, dayfirst, period, rows)
+    times = read_times(grid, time, dayfirst, period, rows, ranges=True)
     others = [k for k in range(grid.width) if k not in times.columns and not _is_row_number(grid, k)]
     judged = others if times.values.dtype.kind == "M" else [*others, *times.columns]
     numbers = Numbers(grid, [k for k in judged if grid.number_share(k) >= 0.5])
@@ -213,8 +242,10 @@ def _series(
         if is_label(k) or fold(names[k]) not in wanted:
             columns[names[k]] = text_column(series, k)
         else:
+            given = len(grid.notices)
             values = numbers.column(series, k)
             columns[names[k]] = narrow(values if k in chosen_by else _merged_once(series, k, values))
+            about.update((text, [names[k]]) for text in grid.notices[given:])
     return series, replace(times, values=times.values[rows]), columns
 
 
@@ -226,7 +257,7 @@ def _merged_once(series: Grid, k: int, values: np.ndarray) -> np.ndarray:
     if last:
         series.notices.append(
             f"{series.name}, column {series.names[k]!r}: the cells {listing(last, 3)} are merged, so each number is "
-            "counted once, at the last of its times. If that is wrong, unmerge them and fill each one in."
+            "counted once, for all of its times together. If that is wrong, unmerge them and fill each one in."
         )
     return values
 

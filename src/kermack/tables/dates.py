@@ -61,6 +61,7 @@ _FORMS = [
         ("packed", rf"{_YEAR}\.?(?P<b>\d\d)"),
     )
 ]
+_RANGE = re.compile(r"/| ?[–—] ?| (?:-|to|bis|au|al?) ", re.IGNORECASE)
 _PERIOD_FORMS = ("week", "month", "dashed", "packed")
 
 
@@ -121,9 +122,23 @@ def _split(cell: str) -> _Parts | None:
     return None
 
 
+def without_clock(cell: str) -> str:
+    """A date without its time of day."""
+    return _CLOCK.sub("", cell) if ":" in cell else cell
+
+
+def split_range(cell: str) -> tuple[str, str] | None:
+    """The first and last date of a cell such as 2021-01-04/2021-01-10 or "4 Jan 2021 to 10 Jan 2021"."""
+    for found in _RANGE.finditer(cell) if 15 < len(cell) < 60 else ():
+        halves = cell[: found.start()], cell[found.end() :]
+        if all((parts := _split(half)) and parts.form not in _PERIOD_FORMS for half in halves):
+            return halves
+    return None
+
+
 def looks_like_date(cell: str) -> bool:
-    """Whether the cell has the form of a date, week or month. Packed forms such as 202053 count."""
-    return _split(cell) is not None
+    """Whether the cell has the form of a date, week, month or range of dates. Packed forms such as 202053 count."""
+    return _split(cell) is not None or split_range(cell) is not None
 
 
 def read_dates(

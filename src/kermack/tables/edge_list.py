@@ -23,6 +23,7 @@ from kermack.tables.time_column import time_unit
 _HEAD_LINES = 300
 # A line of NetworkX's write_edgelist: two nodes, and the edge's attributes as a Python dict.
 _WITH_ATTRIBUTES = re.compile(r"(?m)^(?P<nodes>[^{#\n]+)(?P<delimiter>[ \t,;|])(?P<attributes>\{(?:['\"].*)?\})[ \t]*$")
+_LABEL = re.compile(r"(?:edge.?)?(?:id|label|type)")
 _ENDS = (
     ("source", "target"),
     ("from", "to"),
@@ -198,6 +199,7 @@ def _columns(grid: Grid, weight: str | None) -> tuple[int, int, int | None]:
     if "weight" in names:
         return first, second, names.index("weight")
     others = [k for k in free if k not in (first, second) and any(kind(row[k]) == "number" for row in grid.rows[:200])]
+    others = [k for k in others if not _LABEL.fullmatch(names[k])]
     if len(others) > 1:
         raise DataError(
             f"{grid.name}: the weights could be any of {listing(grid.names[k] for k in others)}. "

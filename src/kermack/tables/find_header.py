@@ -15,6 +15,7 @@ TOTAL = re.compile(
 )
 _NOTE = re.compile(r"\*|©|(?:sources?|notes?|quelle|fuente|fonte|stand|generated|exported|(?:last )?updated)\b")
 _SUMMARY = re.compile(r"(?:all|overall|mean|average|median)\b")
+_NO_DATE = re.compile(r"un(?:k|bek)|not? |asympt|pending|inconnu|desconoc|ignorad|onbekend")
 _RULE = re.compile(r"[-=_+:| ]*[-=_]{3}[-=_+:| ]*")
 _UNITS = re.compile(r"[(\[]\D.*[)\]]")
 _YEAR = re.compile(r"(?:19|20)\d\d")
@@ -135,7 +136,8 @@ def _find_header(rows: Rows, kinds: list[Kind]) -> int | None:
         score = (filled_width(names) <= len(kinds), wrong)
         if not wrong or score < best_score or not _could_head(names, kinds):
             continue
-        if score == best_score and (fitting or _is_spoilt_data(row, [each for k, each in head if k > line])):
+        undated = any(usual == "date" and _NO_DATE.match(fold(cell)) for cell, usual in zip(row, kinds, strict=False))
+        if score == best_score and (fitting or undated or _is_spoilt_data(row, [each for k, each in head if k > line])):
             break
         best, best_score = line, score
     return best
@@ -163,7 +165,7 @@ def _drop_subtotals(body: Rows, kinds: list[Kind], name: str) -> list[str]:
     k, notices, run = kinds.index("date"), [], list[list[str]]()
     for line, row in list(body.items()):
         if k < len(row) and _is_word(row[k]):
-            if _columns_summed(row, run):
+            if _columns_summed([""] * k + row[k:], run):  # Before the date stand ids, and 3 is 1 + 2.
                 notices.append(_totals_notice(name, line))
                 del body[line]
             run = []

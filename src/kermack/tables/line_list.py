@@ -12,12 +12,12 @@ from kermack.tables.cells import header_words
 from kermack.tables.delimited import check_cells
 from kermack.tables.grid import Grid
 from kermack.tables.options import advice
-from kermack.tables.periods import Spans, containing
-from kermack.tables.time_column import Times, time_unit
+from kermack.tables.periods import Spans, containing, edge_named, edge_shown, nearness_to_onset, period_named
+from kermack.tables.time_column import Times, note_unknown_edge, time_unit
 
+_WHO = r"(?:(?:case|patient|person|animal|record) ?)?"
 _PERSON = re.compile(
-    r"(?:(?:case|patient|person|animal|record) ?)?(?:id|name)|(?:age|alter|edad|idade)(?: in)?(?: \(?y[a-z]*\)?)?"
-    r"|sex[eo]?|gender|geschlecht"
+    rf"{_WHO}(?:id|name)|(?:age|alter|edad|idade)(?: in)?(?: \(?y[a-z]*\)?)?|sex[eo]?|gender|geschlecht"
 )
 _COUNT = re.compile(
     r"^(?:n|number|value|total)$|\b(?:cases|deaths|counts?|freq\w*|incidence|number of|casos|cas)\b"
@@ -30,11 +30,23 @@ def _count_columns(grid: Grid) -> list[int]:
     return [k for k, name in enumerate(grid.names) if _COUNT.search(header_words(name))]
 
 
+def _person_columns(grid: Grid) -> list[int]:
+    return [k for k, name in enumerate(grid.names) if _PERSON.fullmatch(header_words(name))]
+
+
+def _other_numbers(grid: Grid) -> list[int]:
+    """The columns of numbers that tell neither who a case is nor when. "Bed days" and "new this week" are counts."""
+
+    def is_time(name: str) -> bool:
+        return all(time_unit(word) or nearness_to_onset(word) or word == "of" for word in header_words(name).split())
+
+    numeric = (k for k in range(grid.width) if grid.number_share(k) >= 0.5 and any(grid.column(k)))
+    return [k for k in numeric if k not in _person_columns(grid) and not is_time(grid.names[k])]
+
+
 def describes_people(grid: Grid) -> bool:
     """Whether a table has columns such as id, age or sex, and no other numbers but times."""
-    personal = [bool(_PERSON.fullmatch(header_words(name))) for name in grid.names]
-    numeric = (k for k in range(grid.width) if grid.number_share(k) >= 0.5 and any(grid.column(k)))
-    return any(personal) and not _count_columns(grid) and all(personal[k] or time_unit(grid.names[k]) for k in numeric)
+    return bool(_person_columns(grid)) and not _count_columns(grid) and not _other_numbers(grid)
 
 
 def repeats_like_cases(grid: Grid, times: Times) -> bool:
@@ -72,7 +84,11 @@ def count_rows(
     rows, among = [row for row in rows if dated[row]], [row for row in (*among, *rows) if dated[row]]
     if not among:
         raise DataError(f"{grid.name}: no case has a time in {grid.names[k]!r}. Choose a column with time= / --time.")
-    if unread := [repr(grid.names[each]) for each in _count_columns(grid) if grid.number_share(each) >= 0.5]:
+    _note_repeats(grid, rows)
+    counts = [each for each in _count_columns(grid) if grid.number_share(each) >= 0.5]
+    if not _person_columns(grid) and len(set(values[rows])) == len(rows) > 2:  # One row for each time is a series.
+        counts = counts or [each for each in _other_numbers(grid) if each not in times.columns]
+    if unread := [repr(grid.names[each]) for each in counts]:
         grid.notices.append(
             f"{grid.name}: each row is counted as one case, and {listing(unread)} is not read. If the file holds "
             "counts already, leave out count= / --count."
@@ -83,9 +99,14 @@ def count_rows(
             _refuse_unit(grid, k, times.period.removeprefix("mmwr-"), count)
         days = values.astype("datetime64[D]")
         _note_lull(grid, k, days, among)
-        marks = containing(days, period).ends
-        ends = np.unique(containing(np.arange(days[among].min(), days[among].max() + 1), period).ends)
-        spans = Spans(containing(ends, period).starts, ends)
+        if (last := None if times.period else _listed_week(grid, k, days[among], count, calendar)) is not None:
+            marks = days + last
+            ends = np.arange(marks[among].min(), marks[among].max() + 1, 7)
+            spans = Spans(ends - 6, ends)
+        else:
+            marks = containing(days, period).ends
+            ends = np.unique(containing(np.arange(days[among].min(), days[among].max() + 1), period).ends)
+            spans = Spans(containing(ends, period).starts, ends)
         counted = Times(ends.astype("datetime64[us]"), times.columns, period, spans)
     else:
         unit = times.unit or time_unit(grid.names[k])
@@ -99,6 +120,33 @@ def count_rows(
     for row, position in zip(rows, np.searchsorted(ends, marks[rows]).tolist(), strict=True):
         lines[position].append(grid.lines[row])
     return counted, lines
+
+
+def _listed_week(grid: Grid, k: int, days: np.ndarray, count: str, calendar: str | None) -> int | None:
+    """Where the dates only stand for the cases' weeks, the days from each to its week's last. Otherwise None."""
+    header = grid.names[k]
+    named = period_named(header)
+    if named == "month" and count != "month" and edge_shown(days, named, True):
+        _refuse_unit(grid, k, "month", count)
+    if named in (None, "month") or np.any((days - days[0]).astype(int) % 7):
+        return None
+    if count != "week":
+        _refuse_unit(grid, k, "week", count)
+    edge = edge_named(header) or edge_shown(days, calendar or str(named), bool(calendar))
+    if edge is None:
+        note_unknown_edge(grid, k, "week")
+    return 6 if edge == "first" else 0
+
+
+def _note_repeats(grid: Grid, rows: list[int]) -> None:
+    """A case has several rows where it was entered twice, or tested or moved again."""
+    for k in (k for k, name in enumerate(grid.names) if re.fullmatch(f"{_WHO}id", header_words(name))):
+        seen = Counter(grid.rows[row][k] for row in rows)
+        if twice := [cell for cell, number in seen.items() if number > 1 and not grid.is_missing(cell)]:
+            grid.notices.append(
+                f"{grid.name}: {grid.names[k]!r} repeats {listing(twice, 6)}, and each row is counted as a case. "
+                "If those rows are the same case, keep one."
+            )
 
 
 def _refuse_unit(grid: Grid, k: int, unit: str, count: str) -> NoReturn:

@@ -19,17 +19,28 @@ Edge = Literal["first", "last"]
 Numbered = tuple[int, int]
 """A year, and the number of a week or month in it."""
 
+# "From" names an edge only at either end of a header, and "last" only before a day: "last updated" names none.
+_EDGE = r"{0}|^(?:{1})\b|\b(?:{1})$|\b{2}(?: da[yt]|$)"
 _FIRST = re.compile(
-    r"start|begin|commenc|anfang|d[ée]but|in[ií]cio|inizio|desde|\b(?:first|from|von|vom|ab|w/?[bc]|week of$)\b"
+    _EDGE.format(
+        r"start|begin|commenc|anfang|d[ée]but|in[ií]cio|inizio|\bw/?[bc]\b|week of$", "from|von|vom|ab|desde", "first"
+    )
 )
-_LAST = re.compile(r"end(?:s|ing|ed|e|date)?\b|\b(?:last|to|until|bis|fin|fim|fine|hasta|w/?e)\b")
+_LAST = re.compile(
+    _EDGE.format(
+        r"(?:\b|week|wk|month|period|wochen|monats)end(?:s|ing|ed|e|date|datum)?\b|\b(?:fin|fim|fine|w/?e)\b",
+        "to|until|bis|hasta",
+        "last",
+    )
+)
 _ILLNESS = re.compile(r"onset|s[yií][mn]p?t[oô]m|illness|erkrank")
+_WEEK = r"week|\bwk|woche|semaine|semana|settimana|\b(?:kw|w/?[bce])\b"
 _NAMES = {
-    "mmwr-week": re.compile(r"mmwr|\bcdc"),
-    "week": re.compile(r"week|\bwk|woche|semaine|semana|settimana|\bw/?[bce]\b"),
+    "mmwr-week": re.compile(rf"mmwr|^(?=.*\bcdc).*(?:{_WEEK})"),
+    "week": re.compile(_WEEK),
     "month": re.compile(r"month|monat|maand|\b(?:mois|m[eê]se?)\b"),
 }
-_ISO = re.compile(r"\biso|woche|\bkw|semaine|settimana")
+_ISO = re.compile(r"\biso(?:\b|\d|w|y)|woche|\bkw|semaine|settimana")
 # The weekday on which a week ends, with Monday as 0.
 _LAST_WEEKDAY = {"week": 6, "mmwr-week": 5}
 
@@ -45,7 +56,8 @@ def edge_named(header: str) -> Edge | None:
     """Which day of a period a header such as "week commencing" speaks of. The start of an illness is no such day."""
     words = header_words(header)
     first, last = bool(_FIRST.search(words)), bool(_LAST.search(words))
-    return None if first == last or _ILLNESS.search(words) else "first" if first else "last"
+    of_illness = _ILLNESS.search(words) and not re.search(r"(?:week|month) (?:start|begin|commenc|end)", words)
+    return None if first == last or of_illness else "first" if first else "last"
 
 
 def period_named(header: str) -> str | None:
@@ -58,9 +70,10 @@ def names_iso_weeks(header: str) -> bool:
     return bool(_ISO.search(header_words(header)))
 
 
-def names_illness(header: str) -> bool:
-    """Whether a header speaks of the onset of symptoms."""
-    return bool(_ILLNESS.search(header_words(header)))
+def nearness_to_onset(header: str) -> int:
+    """2 if a header speaks of the onset of symptoms, 1 if only of symptoms, and otherwise 0."""
+    words = header_words(header)
+    return 1 + bool("onset" in words or _FIRST.search(words)) if _ILLNESS.search(words) else 0
 
 
 def _has_week_53(year: int, calendar: str) -> bool:
@@ -81,11 +94,6 @@ def calendar_by_gaps(weeks: Collection[Numbered]) -> str | None:
 
     iso, cdc = faults("week"), faults("mmwr-week")
     return None if iso == cdc else "week" if iso < cdc else "mmwr-week"
-
-
-def days_between_calendars(years: Collection[int]) -> int:
-    """The most that an ISO week and the MMWR week of the same number lie apart in these years: 1 or 6 days."""
-    return max(abs(last_day_of_week(y, 1, "week") - last_day_of_week(y, 1, "mmwr-week")).days for y in years)
 
 
 def turn_years(rows: list[Numbered], per_year: int) -> list[Numbered]:
@@ -190,19 +198,26 @@ def skipped_ends(spans: Spans) -> np.ndarray:
     return np.concatenate(found)
 
 
-def at_period_ends(frame: pd.DataFrame) -> pd.DataFrame:
-    """A table of ``read_cases`` with each row at its last day, and an empty row for each period that it skips.
+def at_period_ends(frame: pd.DataFrame, column: str) -> pd.DataFrame:
+    """The times and one column of a table of ``read_cases``, so that each row covers the time since the one before.
 
-    Each row then covers the time since the one before. ``attrs["skipped"]`` lists the rows that were added.
+    Each row stands at its last day, and the rows of a merged cell become one. A period that is skipped gets an empty
+    row, which ``attrs["skipped"]`` lists.
     """
-    if frame.attrs["ends"] is None:
-        return frame
-    spans = Spans(*(np.array(frame.attrs[key], "datetime64[D]") for key in ("starts", "ends")))
-    name, skipped = frame.columns[0], np.sort(skipped_ends(spans))
-    rows = frame.drop(columns=name).set_axis(spans.ends.astype("datetime64[us]"))
-    rows = rows.reindex(np.union1d(spans.ends, skipped).astype("datetime64[us]")).rename_axis(name).reset_index()
-    rows.attrs = {**frame.attrs, "skipped": skipped.astype(str).tolist()}
-    return rows
+    name, attrs = frame.columns[0], dict(frame.attrs)
+    times = frame[name].to_numpy()
+    merged = np.isin(times.astype(str), attrs["_merged"].get(column, [])) & frame[column].isna().to_numpy()
+    skipped = times[:0]
+    if attrs["ends"] is not None:
+        spans = Spans(*(np.array(attrs[key], "datetime64[D]") for key in ("starts", "ends")))
+        times, skipped = spans.ends.astype("datetime64[us]"), np.sort(skipped_ends(spans))
+        attrs["skipped"] = skipped.astype(str).tolist()
+    elif merged[0] and times.dtype.kind == "M":
+        attrs["starts"] = [str(times[0] - (times[1] - times[0]) + np.timedelta64(1, "D"))]
+    rows = frame[column].set_axis(times).reindex(np.union1d(times[~merged], skipped.astype(times.dtype)))
+    table = rows.rename_axis(name).reset_index()
+    table.attrs = attrs
+    return table
 
 
 def pool_daily_rows(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

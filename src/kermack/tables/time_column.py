@@ -11,7 +11,15 @@ from kermack.calendars import DAYS, known_unit
 from kermack.errors import DataError, listing
 from kermack.tables import periods
 from kermack.tables.cells import Duration, LastDay, fold, header_words, is_number, kind
-from kermack.tables.dates import is_clock, looks_like_date, month_number, numbered_periods, read_dates
+from kermack.tables.dates import (
+    is_clock,
+    looks_like_date,
+    month_number,
+    numbered_periods,
+    read_dates,
+    split_range,
+    without_clock,
+)
 from kermack.tables.grid import Grid
 from kermack.tables.numbers import Numbers, narrow
 from kermack.tables.options import advice
@@ -62,17 +70,21 @@ def read_times(
     rows: Sequence[int] | None = None,
     *,
     of_cases: bool = False,
+    ranges: bool = False,
 ) -> Times:
     """The times of a grid, from the column ``time`` or else the one that holds them.
 
     The order of day and month is judged on the whole column, but weeks and months are read only in the chosen
-    ``rows``. With ``of_cases`` each row is a case: the rows have no order, and a word in place of a time is a gap.
+    ``rows``. With ``of_cases`` each row is a case: the rows have no order, a word in place of a time is a gap, and
+    a case falls on the day that is written. With ``ranges``, a range of dates stands at its last, for ``cover``.
     """
     units = [time_unit(name) for name in grid.names]
     k = _find_column(grid, units, of_cases) if time is None else grid.index(time, "the time (time= / --time)")
-    cells, columns = _joined(grid, units, k)
+    cells, columns = _joined(grid, [None if of_cases and unit == "time" else unit for unit in units], k)
     if of_cases:
-        cells = [cell if re.search(r"\d", cell) else "" for cell in cells]
+        cells = [without_clock(cell) if re.search(r"\d", cell) else "" for cell in cells]
+    elif ranges and (halves := _ranges(cells)):
+        cells = halves[1]
     present = [cell for cell in dict.fromkeys(cells) if cell]
     header = " ".join(grid.names[each] for each in columns)
     named = units[columns[0]] if units[columns[0]] in ("week", "month") else None
@@ -133,9 +145,9 @@ def _turned(grid: Grid, found: dict[int, periods.Numbered], period: str) -> dict
 
 
 def _choose_calendar(grid: Grid, k: int, weeks: set[periods.Numbered]) -> str:
-    """ISO or MMWR weeks, where the header does not say. A warning is given where the choice may be six days out."""
+    """ISO or MMWR weeks, where the header does not say. Where the weeks do not show it either, a warning asks."""
     calendar = periods.calendar_by_gaps(weeks)
-    iso_notation = any("w" in cell.casefold() for cell in grid.column(k)[:200])
+    iso_notation = any(re.fullmatch(r"(?i)\d{4}-?W\d\d?|KW.*", cell) for cell in grid.column(k)[:200])
     if calendar == "mmwr-week":
         (grid.notices if iso_notation else grid.remarks).append(
             f"{grid.name}: the weeks were read as the CDC's MMWR weeks, Sunday to Saturday, since as ISO weeks they "
@@ -143,10 +155,9 @@ def _choose_calendar(grid: Grid, k: int, weeks: set[periods.Numbered]) -> str:
             + advice("calendar", 'If they are ISO weeks, give period="week" / --period week.')
         )
     elif calendar is None and not iso_notation:
-        days = periods.days_between_calendars({year for year, _ in weeks})
-        (grid.notices if days > 1 else grid.remarks).append(
+        grid.notices.append(
             f"{grid.name} does not show whether its weeks are ISO weeks, as which they were read, or the CDC's MMWR "
-            f"weeks, which end {'up to six days later' if days > 1 else 'a day earlier'}. "
+            "weeks, which end a day earlier, or in some years six days later. "
             + advice("calendar", 'Say which with period="week" / --period week, or with "mmwr-week".')
         )
     return calendar or "week"
@@ -159,14 +170,20 @@ def cover(grid: Grid, times: Times, dayfirst: bool | None, period: str | None, *
     ``are_ends`` says that the times are known to be last days.
     """
     k = times.columns[0]
-    if times.values.dtype.kind != "M" or np.any(times.values != (days := times.values.astype("datetime64[D]"))):
+    days = times.values.astype("datetime64[D]") if times.values.dtype.kind == "M" else None
+    # Between rows that are a week or more apart, a time of day is only the mark of a database.
+    if days is None or (np.any(times.values != days) and np.any(np.diff(days).astype(int) < 7)):
         return replace(times, period="day") if period == "day" else times
     header, given = grid.names[k], period
     period = times.period or period or (periods.period_named(header) if len(times.columns) == 1 else None)
     are_ends = are_ends or bool(times.period) or isinstance(grid.rows[0][k], LastDay)
     said = None if times.period else periods.edge_named(header)
-    if said and (other := _other_edge(grid, k)) is not None and (spans := _between(grid, days, said, other, dayfirst)):
-        return replace(times, period=period, spans=spans)
+    if halves := _ranges(grid.column(k)):
+        said, others = "last", halves[0]
+    else:
+        others = [] if (other := _other_edge(grid, k)) is None else grid.column(other)
+    if said and others and (spans := _between(grid, days, said, others, dayfirst)):
+        return Times(spans.ends.astype(times.values.dtype) if halves else times.values, times.columns, period, spans)
     if period == "day":
         return replace(times, period=period, spans=periods.Spans(days, days))
     edge = "last" if are_ends else said
@@ -183,12 +200,25 @@ def cover(grid: Grid, times: Times, dayfirst: bool | None, period: str | None, *
             )
         return times
     if not edge:
-        (grid.notices if given else grid.remarks).append(
-            f"{grid.name}: each date in {header!r} is taken as the last day that its row covers. If it is the first, "
-            f"call the column '{'month' if period == 'month' else 'week'} start'."
-        )
+        note_unknown_edge(grid, k, "month" if period == "month" else "week")
     values = times.values if said == "first" else spans.ends.astype(times.values.dtype)
     return Times(values, times.columns, period, spans)
+
+
+def note_unknown_edge(grid: Grid, k: int, word: str) -> None:
+    """Ask whether the dates begin or end their weeks or months."""
+    grid.notices.append(
+        f"{grid.name}: each date in {grid.names[k]!r} is taken as the last day of its {word}, but could be the first. "
+        f"Say which by calling the column '{word} end' or '{word} start'."
+    )
+
+
+def _ranges(cells: list[str]) -> tuple[list[str], list[str]] | None:
+    """The first and the last dates, if every cell is a range of them."""
+    if not all(map(split_range, cells)):
+        return None
+    pairs = list(filter(None, map(split_range, cells)))
+    return [first for first, _ in pairs], [last for _, last in pairs]
 
 
 def _other_edge(grid: Grid, k: int) -> int | None:
@@ -198,9 +228,8 @@ def _other_edge(grid: Grid, k: int) -> int | None:
     return next((each for each in opposite if _holds_dates(grid, each)), None)
 
 
-def _between(grid: Grid, days: np.ndarray, edge: str, other: int, dayfirst: bool | None) -> periods.Spans | None:
-    """The periods from one column's days to another's, or None if some row has no such period."""
-    cells = grid.column(other)
+def _between(grid: Grid, days: np.ndarray, edge: str, cells: list[str], dayfirst: bool | None) -> periods.Spans | None:
+    """The periods between ``days`` and the dates in ``cells``, or None if some row has no such period."""
     try:
         moments = read_dates(cells, str, dayfirst=dayfirst).moments
     except DataError:
@@ -238,9 +267,12 @@ def _counted(cells: list[str]) -> dict[str, int]:
     return {cell: int(each[2]) for cell, each in found.items() if each}
 
 
+def _are_dates(cells: list[str]) -> bool:
+    return 2 * sum(kind(cell) == "date" for cell in cells[:200]) > len(cells[:200])
+
+
 def _holds_dates(grid: Grid, k: int) -> bool:
-    present = [cell for cell in grid.column(k)[:200] if not grid.is_missing(cell)]
-    return 2 * sum(kind(cell) == "date" for cell in present) > len(present)
+    return _are_dates([cell for cell in grid.column(k)[:200] if not grid.is_missing(cell)])
 
 
 def _find_column(grid: Grid, units: list[str | None], of_cases: bool) -> int:
@@ -248,10 +280,12 @@ def _find_column(grid: Grid, units: list[str | None], of_cases: bool) -> int:
     varied = [k for k in range(grid.width) if len(set(grid.column(k))) > 1] or list(range(grid.width))
     clocks = [k for k in varied if units[k] == "time" and is_clock(grid.rows[0][k])]
     # Beside times of day, a date that never changes is still part of the time.
-    found = [k for k in (range(grid.width) if clocks or of_cases else varied) if _holds_dates(grid, k)]
-    if of_cases:
-        found = [k for k in found if not _BIRTH.search(header_words(names[k]))]
-        found.sort(key=lambda k: (not periods.names_illness(names[k]), k not in varied))
+    found = [k for k in (range(grid.width) if clocks else varied) if _holds_dates(grid, k)]
+    onset = [periods.nearness_to_onset(name) if of_cases else 0 for name in names]
+    if of_cases:  # Most cases may lack a date, or have a word for it.
+        filled = [[cell for cell in grid.column(k) if re.search(r"\d", cell)] for k in range(grid.width)]
+        found = [k for k, cells in enumerate(filled) if _are_dates(cells) and not _BIRTH.search(header_words(names[k]))]
+        found.sort(key=lambda k: (-onset[k], k not in varied, -len(filled[k])))
     # A column called just "day" outranks "sick days", and a column of weekdays' names is no time at all.
     counted = [k for k in varied if units[k] and re.search(r"\d", "".join(grid.column(k)[:200]))]
     counted = [k for k in counted if not (of_cases and _BIRTH.search(header_words(names[k])))]
@@ -259,7 +293,9 @@ def _find_column(grid: Grid, units: list[str | None], of_cases: bool) -> int:
         for unit in _WORDS:
             found = found or [k for k in candidates if units[k] == unit]
     found = found or [k for k in varied if isinstance(grid.rows[0][k], Duration)]
-    found = found or [k for k in varied if of_cases and periods.names_illness(names[k]) and grid.number_share(k) == 1]
+    found = found or [k for k in varied if onset[k] and grid.number_share(k) == 1]
+    if found and not onset[found[0]]:
+        found += [k for k in varied if onset[k] == 2 and k not in found and filled[k]]
     if others := listing(repr(names[k]) for k in found[1:] if of_cases or k != _other_edge(grid, found[0])):
         grid.notices.append(
             f"{grid.name}: the time is taken from {names[found[0]]!r}, not {others}. "
