@@ -18,6 +18,7 @@ from functools import lru_cache
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from kermack.expr import terms
 from kermack.expr.terms import Term, apply
@@ -83,7 +84,12 @@ def phase_type(law: Law, low: float, high: float) -> PhaseType | None:
     return _fit(law, first, max(first + 1, math.ceil(math.log(high) / _SPACING - _ROUNDING)))
 
 
-def path_distributions(lengths: np.ndarray, times: np.ndarray) -> np.ndarray:
+def same_stages(lengths: ArrayLike, others: ArrayLike) -> bool:
+    """Whether people in one set of stages can go on in the other. Machines may round the search differently."""
+    return np.shape(lengths) == np.shape(others) and np.allclose(lengths, others, rtol=1e-4, atol=0)
+
+
+def _path_distributions(lengths: np.ndarray, times: np.ndarray) -> np.ndarray:
     """The distribution function of each path, shape (times, paths)."""
     transforms = np.cumprod(1 / (1 + (lengths[:, None] / times)[..., None] * _ABSCISSAE), axis=0)
     return (transforms @ (_EULER / _ABSCISSAE)).real.T
@@ -150,7 +156,7 @@ def _search(probes: list[_Target], count: int, curve: np.ndarray) -> np.ndarray:
 
     def misfit(trial: np.ndarray) -> float:
         lengths = _lengths(trial, count)
-        paths = path_distributions(lengths, times)
+        paths = _path_distributions(lengths, times)
         return math.log(sum(_weights(lengths, paths, f, p.cv)[1] ** 2 for f, p in zip(wanted, probes, strict=True)))
 
     simplex = np.vstack([curve, curve + np.diag([-0.15, 0.4, 0.4])])
@@ -162,7 +168,7 @@ def _spline(law: Law, first: int, last: int, lengths: np.ndarray) -> PhaseType:
     """The weights at every knot, and the errors at the knots and halfway between them."""
     knots = [_Target(law, knot) for knot in range(first - 1, last + 2)]
     times = _times(knots, 300)
-    paths = path_distributions(lengths, times)
+    paths = _path_distributions(lengths, times)
     w = np.array([_weights(lengths, paths[::2], each.distribution(times[::2]), each.cv)[0] for each in knots])
     used = np.flatnonzero(w.any(axis=0))[-1] + 1
     lengths, paths, w = lengths[:used], paths[:, :used], w[:, :used]

@@ -17,10 +17,14 @@ and ``leg`` (1 for runs from time 0, and one more for each resuming). Its entrie
 ``checkpoint.clocks[run, checkpoint.clock, checkpoint.field]`` is there if anyone waits on a clock. Its fields are
 ``entry`` (the position of the compartment's entry), ``due`` (the time at which they leave) and ``people``, and any
 more that a method needs (see ``ode.resuming``). A row whose fields are all 0 is padding.
+
+A model with gamma, lognormal or Weibull waits adds the attribute ``waits``, in JSON. It is ``"clocks"``, or gives for
+each such compartment the ``span`` of sd / mean that its stages were chosen for, and their ``lengths`` in means.
 """
 
 from __future__ import annotations
 
+import json
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -37,6 +41,8 @@ from kermack.expr.terms import Term
 from kermack.formats.epi import read_source
 from kermack.model import Model, settings
 from kermack.model.flat import Flat
+from kermack.model.model import in_form
+from kermack.model.phase_type import same_stages
 from kermack.runtime.actions import COUNT, TRUTH, new_schedule
 from kermack.runtime.vary import Starts, Variation
 from kermack.validation import check_bool
@@ -148,6 +154,8 @@ class Checkpoint:
         outer, rows = (("run",), slice(None)) if "run" in result.dims else ((), 0)
         attrs = {"version": VERSION, "model": self.model.to_text(), "time": self.time}
         attrs |= {"method": self.method, "leg": self.leg}
+        if "drawn" in flat.clocked.features:
+            attrs["waits"] = json.dumps(_written_stages(flat) if flat.staging else "clocks")
         parts = {
             _ENTRY: np.array(list(entries), dtype=object),
             _VALUES: ((*outer, _ENTRY), np.column_stack(list(entries.values()))[rows], attrs),
@@ -210,9 +218,22 @@ def _open(path: str | os.PathLike[str]) -> xr.Dataset:
         ) from error
 
 
+def _written_stages(flat: Flat) -> dict[str, dict[str, Sequence[float]]]:
+    staging = flat.staging
+    assert staging is not None
+    return {k: {"span": staging.spans[k], "lengths": each.lengths.tolist()} for k, each in staging.stages.items()}
+
+
 @lru_cache(maxsize=8)
-def _parsed(text: str) -> Model:
-    return Model(read_source(text, "the checkpoint's model"))
+def _parsed(text: str, waits: str) -> Model:
+    source, saved = read_source(text, "the checkpoint's model"), json.loads(waits)
+    if not isinstance(saved, dict):
+        return in_form(source, "clocks")
+    model = in_form(source, {label: tuple(each["span"]) for label, each in saved.items()})
+    found = _written_stages(model.flat)
+    if not all(same_stages(each["lengths"], found[label]["lengths"]) for label, each in saved.items()):
+        raise ValueError("its waits have other stages than this version of kermack gives them")
+    return model
 
 
 def _by_run(array: xr.DataArray, *dims: str) -> np.ndarray:
@@ -226,7 +247,10 @@ def _by_run(array: xr.DataArray, *dims: str) -> np.ndarray:
 
 def _decode(result: xr.Dataset) -> Checkpoint:
     attrs, table = result[_VALUES].attrs, _by_run(result[_VALUES], _ENTRY)
-    model, labels = _parsed(attrs["model"]), [str(each) for each in result[_ENTRY].values]
+    model, labels = (
+        _parsed(attrs["model"], attrs.get("waits", '"clocks"')),
+        [str(each) for each in result[_ENTRY].values],
+    )
     flat, entries = model.flat, dict(zip(labels, table.T, strict=True))
 
     def columns(wanted: Sequence[str]) -> np.ndarray:

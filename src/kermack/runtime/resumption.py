@@ -6,16 +6,19 @@ Compartments, parameters and events are matched by their labels, and actions by 
 from __future__ import annotations
 
 from collections import Counter
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from kermack.errors import ModelError, listing, warn
+from kermack.errors import ModelError, UnsupportedError, listing, warn
 from kermack.expr import terms
 from kermack.expr.terms import Term
 from kermack.model import Model
 from kermack.model.flat import Flat
+from kermack.model.phase_type import same_stages
+from kermack.model.staging import drawn_waits
 from kermack.model.to_text import write_action
 from kermack.runtime.actions import COUNT, FIRST, LAST, PERIOD, SAME_TIME, TRUTH, new_schedule
 from kermack.runtime.checkpoint import Checkpoint, RunStates, leaf_label, read_checkpoint, variation_of
@@ -72,7 +75,9 @@ class Resumption:
             total[:, k] = earlier.get(label, 0)
         timing = _carry_schedule(saved, before, states, model, after)
         time = states.time if lagging else np.full(len(rows), saved.time)
-        states = RunStates(time, state, parameter, total, timing, _carry_clocks(old, states, flat))
+        means = _mean_waits(old, before, states.parameter), _mean_waits(flat, after, parameter)
+        clocks = _carry_clocks(old, _stretch_clocks(old, states, saved.time, *means), flat)
+        states = RunStates(time, state, parameter, total, timing, clocks)
         return cls(saved.time, saved.method, saved.leg + 1, runs, variation, states)
 
     def part(self, first: int, last: int) -> RunStates:
@@ -118,6 +123,7 @@ def _check_same_people(old: Model, new: Model) -> None:
             f"Runs can be resumed only by a model with the same compartments, but this one {' and '.join(differences)}."
             " Declare every compartment in the first model too, empty if need be."
         )
+    _check_same_waits(old.flat, new.flat, before)
     for label, stages in before.items():
         if after[label] != stages:
             raise ModelError(
@@ -131,6 +137,25 @@ def _check_same_people(old: Model, new: Model) -> None:
             f"The runs to be resumed started on {old.flat.calendar.describe(0)}, but this model has another start. "
             "Keep the start: time goes on from where they ended."
         )
+
+
+def _check_same_waits(old: Flat, new: Flat, counts: Mapping[str, int]) -> None:
+    """People in the stages of a drawn wait can go on only in the same stages, and those on clocks only on clocks."""
+    before, after = ({k: v.lengths for k, v in f.staging.stages.items()} if f.staging else {} for f in (old, new))
+    if mixed := sorted((before.keys() & drawn_waits(new).keys()) | (after.keys() & drawn_waits(old).keys())):
+        raise UnsupportedError(
+            f"The wait in {mixed[0]} is on clocks in methods 'exact' and 'binomial', and in stages in the others, so "
+            "runs cannot pass between the two. Resume them by the method that made them."
+        )
+    sizes = Counter(each.label for each in new.states)
+    for label in sorted(before.keys() | after.keys()):
+        erlang = [np.full(count, 1 / count) for count in (counts[label], sizes[label])]
+        if not same_stages(before.get(label, erlang[0]), after.get(label, erlang[1])):
+            raise UnsupportedError(
+                f"The wait in {label} has another law or sd / mean than in the runs to be resumed, and so other stages."
+                " Keep those two, or make the change by an action that both models have, such as 'at 30: sd = 3', or "
+                "use km.simulate for both parts."
+            )
 
 
 def _leaves(flat: Flat) -> dict[str, Term]:
@@ -180,6 +205,26 @@ def _carry_values(
             "compartment as they go on, add an action, such as 'at 30: I = I + 5'."
         )
     return state, parameter
+
+
+def _mean_waits(flat: Flat, values: _Values, changed: Mapping[int, np.ndarray]) -> dict[str, Any]:
+    """The present mean of each drawn wait, by its compartment."""
+    waits, parameter = drawn_waits(flat), dict(enumerate(values["parameter"])) | dict(changed)
+    return dict(
+        zip(waits, terms.evaluate([each.duration for each in waits.values()], parameter=parameter), strict=True)
+    )
+
+
+def _stretch_clocks(old: Flat, states: RunStates, now: float, before: _Values, after: _Values) -> RunStates:
+    """What is left of a drawn wait stretches with its mean, as it does at an action."""
+    if not states.clocks:
+        return states
+    due = states.clocks["due"]
+    for label, wait in drawn_waits(old).items():
+        factor = np.reshape(after.get(label, before[label]) / before[label], (-1, 1))
+        moved = (states.clocks["state"] == wait.state) & (states.clocks["people"] > 0) & (factor != 1)
+        due = np.where(moved, now + (due - now) * factor, due)
+    return replace(states, clocks={**states.clocks, "due": due})
 
 
 def _carry_clocks(old: Flat, states: RunStates, flat: Flat) -> dict[str, np.ndarray]:

@@ -15,6 +15,7 @@ from kermack.errors import KermackError, LimitError, ModelError, UnsupportedErro
 from kermack.model import Model
 from kermack.model.model import require_infected, require_model, require_whole_people
 from kermack.model.outside_run import warn_outside_run
+from kermack.model.wait_forms import CLOCK_METHODS, with_clocks, with_stages
 from kermack.notes import warn_of
 from kermack.parallel.executors import Executor, check_executor, count_workers
 from kermack.parallel.job import Job
@@ -25,6 +26,7 @@ from kermack.runtime.recording import Recording, attributes, build_dataset, run_
 from kermack.runtime.resumption import Resumption
 from kermack.runtime.status import NEVER, OUTCOMES
 from kermack.runtime.vary import Variation
+from kermack.runtime.wait_stages import staged_for_runs
 from kermack.stochastic.gillespie.job import MOST_EVENTS, ExactJob
 from kermack.validation import check_choice, check_count, check_positive, check_threads
 
@@ -170,6 +172,11 @@ class _Request:
         return counts.add_to(result, run_job(counts, counts.blocks, Variation(), threads, "Counting by node", executor))
 
 
+def _with_waits_for(method: object, model: Model, vary: Any, resume: Resume | None = None) -> Model:
+    """Drawn waits are on clocks in the methods that keep any, and in stages in the others."""
+    return with_clocks(model) if method in CLOCK_METHODS else staged_for_runs(model, vary, resume)
+
+
 def simulate(
     model: Model,
     times: Times,
@@ -230,6 +237,7 @@ def simulate(
             "Runs on a network cannot be resumed. Write the later change as an action ('at 30: ...') and make whole "
             "runs, or leave network out."
         )
+    model = _with_waits_for(method, model, vary, resume)
     request = _Request.of(model, runs, seed, method, dt, demographic, vary, max_events, resume)
     request = request.on(network, directed, first_cases, node_groups, per_node)
     grid = read_output_times(times, model.flat.calendar)
@@ -287,6 +295,7 @@ def outcomes(
     """
     import xarray as xr
 
+    given, model = model, _with_waits_for(method, model, vary)
     flat = require_infected(model, "outcomes")
     request = _Request.of(model, runs, seed, method, dt, demographic, vary, max_events)
     request = request.on(network, directed, first_cases, node_groups, per_node)
@@ -302,7 +311,7 @@ def outcomes(
         except LimitError:
             if until is not None or horizon < math.inf or request.max_events != MOST_EVENTS:
                 raise
-            if (horizon := _endemic_horizon(model)) == math.inf:
+            if (horizon := _endemic_horizon(with_stages(given))) == math.inf:
                 raise
     warn_outside_run(flat, horizon, request.variation.resolve(flat))
     attrs = request.attributes(job, until=horizon)

@@ -1,11 +1,14 @@
-"""Fixed delays in tau-leaping: those who enter a compartment in one step are a cohort, and are due to leave together.
+"""Delays in tau-leaping: those who are due to leave a compartment in the same step are a cohort.
 
-A cohort's wait starts at the end of the step that brought it, and it leaves at the first end of a step by which the
-wait is over. Whoever leaves early is drawn evenly from all who are waiting.
+A wait starts at the end of the step that brought its people. A fixed one is over at the first end of a step that is so
+much later or more. A drawn one is over at the multiple of dt that is nearest to its end, so its mean has a bias only of
+order dt², and those who enter together are shared among those multiples by one multinomial draw. Whoever leaves early
+is drawn evenly from all who are waiting.
 """
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -15,13 +18,14 @@ from kermack.codegen.workspace import STATE, TIME
 from kermack.jit import borrowing, inner
 from kermack.runtime.actions import AMOUNT, CARRIED, FROM, LOGGED, TO, ScheduleState, settle_with
 from kermack.runtime.buffers import new_buffers, reserve, triples
-from kermack.runtime.rng import uniform
+from kermack.runtime.rng import exponential, uniform
 from kermack.runtime.samplers import binomial, hypergeometric
 from kermack.runtime.status import (
     RUNNING,
     TOO_MANY_CLOCKS,
 )
-from kermack.stochastic.delays import WaitTables
+from kermack.runtime.waiting_times import FIXED, survival
+from kermack.stochastic.delays import WaitTables, carried, note_means, stretch_of
 from kermack.stochastic.fixed_step.loop import Effects, RunContext, Stops, actions_due, fire, plan_ahead, slack
 from kermack.stochastic.state import DUE, PEOPLE, WAIT, Particles, is_unstarted, put_cohort
 
@@ -41,11 +45,13 @@ class Cohorts(NamedTuple):
     effects: Effects
     queues: np.ndarray
     extents: np.ndarray
+    means: np.ndarray
+    dt: float
 
 
-def new_cohorts(waits: WaitTables, effects: Effects) -> Cohorts:
+def new_cohorts(waits: WaitTables, effects: Effects, dt: float) -> Cohorts:
     count = len(waits.exits.first) + 1
-    return Cohorts(waits, effects, new_buffers(count), np.zeros((count, 3), np.int64))
+    return Cohorts(waits, effects, new_buffers(count), np.zeros((count, 3), np.int64), np.zeros(count), dt)
 
 
 @borrowing
@@ -58,15 +64,53 @@ def _send(cohorts: Cohorts, wait: int, due: float, people: float) -> None:
             transit[row, DUE], transit[row, PEOPLE], transit[row, WAIT] = due, people, wait
 
 
+@inner
+def _on_grid(cohorts: Cohorts, wait: int, due: float) -> float:
+    return due if cohorts.waits.laws[wait] == FIXED else np.floor(due / cohorts.dt + 0.5) * cohorts.dt
+
+
+@inner
+def _outlasting(cohorts: Cohorts, wait: int, step: float, w: np.ndarray) -> float:
+    """The chance that a drawn wait which starts now is rounded to a time later than ``step`` × dt."""
+    at = cohorts.waits.drawn[wait]
+    return survival(cohorts.waits.laws[wait], w[at], ((step + 0.5) * cohorts.dt - w[TIME]) / w[at + 1])
+
+
+@borrowing
+def _start(cohorts: Cohorts, wait: int, people: float, w: np.ndarray, generator: np.ndarray) -> None:
+    """Start the waits of those who enter now.
+
+    The shortest of the drawn waits that are left comes by inversion, and the others that end in its step from a
+    binomial. So the work grows with the steps in which someone leaves, and not with the people or with the tail.
+    """
+    if wait < 0:
+        return
+    if cohorts.waits.laws[wait] == FIXED:
+        _send(cohorts, wait, w[TIME] + w[cohorts.waits.slot + wait], people)
+        return
+    step, beyond = np.floor(w[TIME] / cohorts.dt + 0.5) - 1, 1.0
+    while people > 0:
+        shortest, stride = beyond * math.exp(-exponential(generator) / people), 1.0  # as the chance of outlasting it
+        beyond = _outlasting(cohorts, wait, step + 1, w)
+        while beyond >= shortest:
+            step, stride = step + stride, 2 * stride
+            beyond = _outlasting(cohorts, wait, step + stride, w)
+        while stride > 1:
+            stride /= 2
+            middle = _outlasting(cohorts, wait, step + stride, w)
+            step, beyond = (step + stride, beyond) if middle >= shortest else (step, middle)
+        step, going = step + 1, 1 + binomial(generator, people - 1, 1 - beyond / shortest)
+        _send(cohorts, wait, step * cohorts.dt, going)
+        people -= going
+
+
 @borrowing
 def _move(cohorts: Cohorts, source: int, target: int, people: float, w: np.ndarray, generator: np.ndarray) -> None:
-    """Take people from one wait, or none (−1), towards another or none. The time already waited goes with them."""
-    duration = w[cohorts.waits.slot + max(target, 0)]
+    """Take people from one wait, or none (−1), towards another or none. Their clocks go with them."""
     if source < 0:
-        _send(cohorts, target, w[TIME] + duration, people)
+        _start(cohorts, target, people, w, generator)
         return
     queue, extent = triples(cohorts.queues, source), cohorts.extents[source]
-    longer = duration - w[cohorts.waits.slot + source]
     row, later = extent[_HEAD], float(extent[_HELD])
     extent[_HELD] -= int(people)
     while people > 0:
@@ -82,7 +126,9 @@ def _move(cohorts: Cohorts, source: int, target: int, people: float, w: np.ndarr
             later -= 1
         queue[here, PEOPLE] -= going
         people -= going
-        _send(cohorts, target, queue[here, DUE] + longer, going)
+        if target >= 0:
+            due = carried(cohorts.waits, source, target, queue[here, DUE], w, w[TIME])
+            _send(cohorts, target, _on_grid(cohorts, target, due), going)
 
 
 @inner
@@ -91,9 +137,9 @@ def _shift(queue: np.ndarray, source: int, target: int) -> None:
 
 
 @borrowing
-def _arrive(cohorts: Cohorts, dt: float) -> bool:
+def _arrive(cohorts: Cohorts) -> bool:
     """Put those in transit in their queues. False where there is no room."""
-    transit = triples(cohorts.queues, len(cohorts.queues) - 1)
+    transit, dt = triples(cohorts.queues, len(cohorts.queues) - 1), cohorts.dt
     if cohorts.extents[-1, _TAIL] > len(transit):
         return False
     for j in range(cohorts.extents[-1, _TAIL]):
@@ -130,14 +176,14 @@ def follow(cohorts: Cohorts, transition: int, times: float, w: np.ndarray, gener
 
 
 @borrowing
-def release(cohorts: Cohorts, w: np.ndarray, generator: np.ndarray, dt: float) -> bool:
+def release(cohorts: Cohorts, w: np.ndarray, generator: np.ndarray) -> bool:
     """End a step: let those in transit arrive, and those who are due leave. False where there is no room."""
-    if not _arrive(cohorts, dt):
+    if not _arrive(cohorts):
         return False
     exits = cohorts.waits.exits
     for wait in range(len(exits.first)):
         queue, extent, people = triples(cohorts.queues, wait), cohorts.extents[wait], 0.0
-        while extent[_HEAD] < extent[_TAIL] and queue[extent[_HEAD], DUE] <= w[TIME] + slack(w[TIME], dt):
+        while extent[_HEAD] < extent[_TAIL] and queue[extent[_HEAD], DUE] <= w[TIME] + slack(w[TIME], cohorts.dt):
             people += queue[extent[_HEAD], PEOPLE]
             extent[_HEAD] += 1
         extent[_HELD] -= int(people)
@@ -152,25 +198,24 @@ def release(cohorts: Cohorts, w: np.ndarray, generator: np.ndarray, dt: float) -
                 people -= going
                 fire(cohorts.effects, exits.items[j], going, w)
                 follow(cohorts, exits.items[j], going, w, generator)
-    return _arrive(cohorts, dt)
+    return _arrive(cohorts)
 
 
 @borrowing
-def take_cohorts(particles: Particles, row: int, cohorts: Cohorts, w: np.ndarray, dt: float) -> int:
+def take_cohorts(particles: Particles, row: int, cohorts: Cohorts, w: np.ndarray, generator: np.ndarray) -> int:
     """Take up a particle's cohorts. Those who are there at time 0 start their waits then."""
-    call(cohorts.waits.address, w)
+    note_means(cohorts.waits, cohorts.means, w)
     for wait in range(len(cohorts.extents)):
         for column in range(3):
             cohorts.extents[wait, column] = 0
     if is_unstarted(particles, row):
         for state in range(len(cohorts.waits.of_state)):
-            wait = cohorts.waits.of_state[state]
-            _send(cohorts, wait, w[cohorts.waits.slot + wait], w[STATE + state])
+            _start(cohorts, cohorts.waits.of_state[state], w[STATE + state], w, generator)
     else:
         for i in range(particles.cohorts[row]):
             cohort = triples(particles.clocks, row)[i]
             _send(cohorts, int(cohort[WAIT]), cohort[DUE], cohort[PEOPLE])
-    return RUNNING if _arrive(cohorts, dt) else TOO_MANY_CLOCKS
+    return RUNNING if _arrive(cohorts) else TOO_MANY_CLOCKS
 
 
 @borrowing
@@ -186,16 +231,19 @@ def _move_cohorts(cohorts: Cohorts, context: RunContext, schedule: ScheduleState
     """Follow one step of an action with the clocks of those whom it moved."""
     w, of_state = context.w, cohorts.waits.of_state
     call(cohorts.waits.address, w)
+    for wait in range(len(cohorts.waits.laws)):
+        factor, queue = stretch_of(cohorts.waits, wait, cohorts.means, w), triples(cohorts.queues, wait)
+        for i in range(cohorts.extents[wait, _HEAD], cohorts.extents[wait, _TAIL] if factor != 1 else 0):
+            queue[i, DUE] = _on_grid(cohorts, wait, w[TIME] + (queue[i, DUE] - w[TIME]) * factor)
     for row in range(int(schedule.log[LOGGED])):
         transfer = schedule.transfers[row]
         source = of_state[int(transfer[FROM])] if transfer[FROM] >= 0 else -1
         target = of_state[int(transfer[TO])] if transfer[TO] >= 0 else -1
         if source >= 0:
-            carried = target if transfer[CARRIED] else -1
-            _move(cohorts, source, carried, transfer[AMOUNT], w, context.generator)
+            _move(cohorts, source, target if transfer[CARRIED] else -1, transfer[AMOUNT], w, context.generator)
         if target >= 0 and not transfer[CARRIED]:
-            _send(cohorts, target, w[TIME] + w[cohorts.waits.slot + target], transfer[AMOUNT])
-    return RUNNING if _arrive(cohorts, context.dt) else TOO_MANY_CLOCKS
+            _start(cohorts, target, transfer[AMOUNT], w, context.generator)
+    return RUNNING if _arrive(cohorts) else TOO_MANY_CLOCKS
 
 
 _settle = settle_with(_move_cohorts)
@@ -203,7 +251,7 @@ _settle = settle_with(_move_cohorts)
 
 @inner
 def act_on_cohorts(cohorts: Cohorts, context: RunContext, stops: Stops | None) -> int:
-    """As ``act``, for a model with fixed waits."""
+    """As ``act``, for a model with waits on clocks."""
     status = RUNNING
     if stops is not None:  # noqa: SIM102 (Numba prunes only a plain test)
         if actions_due(context):

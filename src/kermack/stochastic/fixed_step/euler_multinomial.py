@@ -161,7 +161,9 @@ class BinomialJob(FixedStepJob):
         )
         cohorts = None
         if flat.delays:
-            cohorts = new_cohorts(wait_tables(flat, program.address["waits"], program.slot["waits"]), self.effects)
+            cohorts = new_cohorts(
+                wait_tables(flat, program.address["waits"], program.slot["waits"]), self.effects, self.dt
+            )
         return _advance, (context, stops, channels, new_batch(layout.groups), cohorts)
 
 
@@ -236,7 +238,7 @@ def _step(context: RunContext, channels: _Channels, batch: BinomialBatch, cohort
         for channel in range(len(channels.fired)):
             if channels.fired[channel] > 0:
                 follow(cohorts, channels.transitions[channel], channels.fired[channel], w, context.generator)
-        if not release(cohorts, w, context.generator, context.dt):
+        if not release(cohorts, w, context.generator):
             return TOO_MANY_CLOCKS
     return RUNNING
 
@@ -262,7 +264,7 @@ def _advance(
         begin(context, particles, stops, row)
         status = RUNNING
         if cohorts is not None:
-            status = take_cohorts(particles, row, cohorts, context.w, context.dt)
+            status = take_cohorts(particles, row, cohorts, context.w, context.generator)
         while status == RUNNING:
             if cohorts is None:  # noqa: SIM108 (Numba prunes only a statement)
                 status = act(context, stops)

@@ -1,4 +1,4 @@
-"""Fixed delays in the direct method: for each wait, a binary heap of the times at which its people are due to leave.
+"""Delays in the direct method: for each wait, a binary heap of the times at which its people are due to leave.
 
 The next step is the earlier of the next such departure and the next proposed event. A proposal that loses is dropped,
 which is exact because waiting times are memoryless.
@@ -10,13 +10,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kermack.codegen.program import call
 from kermack.codegen.workspace import STATE, TIME
 from kermack.jit import borrowing, inner, nonliteral
 from kermack.runtime.actions import AMOUNT, CARRIED, FROM, LOGGED, TO, ScheduleState
 from kermack.runtime.buffers import new_buffers, numbers, reserve, triples
 from kermack.runtime.rng import uniform
-from kermack.stochastic.delays import WaitTables
+from kermack.stochastic.delays import WaitTables, carried, draw_length, note_means, stretch_of
 from kermack.stochastic.state import DUE, PEOPLE, WAIT, Particles, is_unstarted, put_cohort
 
 
@@ -25,10 +24,11 @@ class Clocks(NamedTuple):
 
     heaps: np.ndarray
     sizes: np.ndarray
+    means: np.ndarray
 
 
 def new_clocks(waits: int) -> Clocks:
-    return Clocks(new_buffers(waits + 1), np.zeros(waits, np.int64))
+    return Clocks(new_buffers(waits + 1), np.zeros(waits, np.int64), np.zeros(waits))
 
 
 @inner
@@ -84,10 +84,18 @@ def _take_anyone(clocks: Clocks, wait: int, generator: np.ndarray) -> float:
     return pop(clocks, wait, int(uniform(generator) * clocks.sizes[wait]))
 
 
-@inner
-def _carried(due: float, source: int, target: int, durations: np.ndarray, now: float) -> float:
-    """The time already waited goes along. Someone who is overdue at the new level leaves it at once."""
-    return max(now, due + (durations[target] - durations[source]))
+@borrowing
+def _start(
+    waits: WaitTables, clocks: Clocks, wait: int, people: int, w: np.ndarray, now: float, generator: np.ndarray
+) -> bool:
+    """Give a clock to each of those who enter now. False where there is no room."""
+    if not reserve(clocks.heaps, wait, clocks.sizes[wait] + people):
+        return False
+    heap = numbers(clocks.heaps, wait)
+    for _ in range(people):
+        clocks.sizes[wait] += 1
+        _place(heap, clocks.sizes[wait], clocks.sizes[wait] - 1, now + draw_length(waits, wait, w, generator))
+    return True
 
 
 @inner
@@ -95,16 +103,17 @@ def follow_transition(
     waits: WaitTables, clocks: Clocks, k: int, w: np.ndarray, now: float, generator: np.ndarray
 ) -> bool:
     """Start, stop and carry the clocks of transition k. False where there is no room."""
-    first, items, durations = waits.moves.first[k], waits.moves.items, w[waits.slot :]
+    first, items = waits.moves.first[k], waits.moves.items
     room = True
     for j in range(first + 1, first + 1 + items[first], 3):
         source, target, people = items[j], items[j + 1], items[j + 2]
-        due = now + durations[max(target, 0)]
-        if source >= 0:
-            for _ in range(people):
-                due = _carried(_take_anyone(clocks, source, generator), source, max(target, 0), durations, now)
-        if target >= 0:
-            room &= push(clocks, target, due, people)
+        if source < 0:
+            room &= _start(waits, clocks, target, people, w, now, generator)
+            continue
+        for _ in range(people):
+            due = _take_anyone(clocks, source, generator)
+            if target >= 0:
+                room &= push(clocks, target, carried(waits, source, target, due, w, now), nonliteral(1))
     return room
 
 
@@ -113,7 +122,10 @@ def follow_step(
     waits: WaitTables, clocks: Clocks, schedule: ScheduleState, w: np.ndarray, now: float, generator: np.ndarray
 ) -> bool:
     """The same for the transfers of an action's step: all who leave do so before any arrive."""
-    durations = w[waits.slot :]
+    for wait in range(len(clocks.sizes)):
+        factor, heap = stretch_of(waits, wait, clocks.means, w), numbers(clocks.heaps, wait)
+        for i in range(clocks.sizes[wait] if factor != 1 else 0):
+            heap[i] = now + (heap[i] - now) * factor
     for arriving in (False, True):
         held = 0
         for row in range(int(schedule.log[LOGGED])):
@@ -128,21 +140,23 @@ def follow_step(
                 for i in range(held, held + people):
                     if not arriving:
                         transit[i] = _take_anyone(clocks, source, generator)
-                    elif not push(clocks, target, _carried(transit[i], source, target, durations, now), nonliteral(1)):
+                    elif not push(clocks, target, carried(waits, source, target, transit[i], w, now), nonliteral(1)):
                         return False
                 held += people
             elif source >= 0 and not arriving:
                 for _ in range(people):
                     _take_anyone(clocks, source, generator)
-            elif target >= 0 and arriving and not push(clocks, target, now + durations[target], people):
+            elif target >= 0 and arriving and not _start(waits, clocks, target, people, w, now, generator):
                 return False
     return True
 
 
 @borrowing
-def take_clocks(particles: Particles, row: int, waits: WaitTables, clocks: Clocks, w: np.ndarray) -> bool:
+def take_clocks(
+    particles: Particles, row: int, waits: WaitTables, clocks: Clocks, w: np.ndarray, generator: np.ndarray
+) -> bool:
     """Take up a particle's clocks. Those who are there at time 0 start their waits then."""
-    call(waits.address, w)
+    note_means(waits, clocks.means, w)
     for wait in range(len(clocks.sizes)):
         clocks.sizes[wait] = 0
     room = True
@@ -150,7 +164,7 @@ def take_clocks(particles: Particles, row: int, waits: WaitTables, clocks: Clock
         for state in range(len(waits.of_state)):
             wait = waits.of_state[state]
             if wait >= 0:
-                room &= push(clocks, wait, w[waits.slot + wait], int(w[STATE + state]))
+                room &= _start(waits, clocks, wait, int(w[STATE + state]), w, w[TIME], generator)
     else:
         for i in range(particles.cohorts[row]):
             cohort = triples(particles.clocks, row)[i]  # one from fixed steps may be overdue

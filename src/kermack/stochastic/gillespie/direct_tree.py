@@ -184,7 +184,9 @@ def advance_tree(
         take_workspace(particles, row, w)
         take_schedule(particles, row, actions, run.schedule, w, times)
         take_stream(particles, row, 0, run.generator)
-        status = nonliteral(AT_STOP if take_clocks(particles, row, waits, run.clocks, w) else TOO_MANY_CLOCKS)
+        status = nonliteral(
+            AT_STOP if take_clocks(particles, row, waits, run.clocks, w, run.generator) else TOO_MANY_CLOCKS
+        )
         while status in (AT_STOP, RUNNING):
             if not keep_going(control, float(row - low)):
                 return INTERRUPTED

@@ -70,9 +70,7 @@ class _Tables:
         self.base = program.workspace(flat)
         self.rules = replay_rules(flat, program, recording, most_events)
         self.actions = action_tables(flat, program, whole=True)
-        self.states[[wait.state for wait in flat.delays], node_lists.WAIT] = program.slot["waits"] + np.arange(
-            len(flat.delays)
-        )
+        self.states[[wait.state for wait in flat.delays], node_lists.WAIT] = range(len(flat.delays))
 
         sizes = {cell: len(list(members)) for cell, members in groupby(self.channels, self._cell)}
         cells = np.zeros((len(self.leaving) + len(self.acting), len(self.states)), np.int32)

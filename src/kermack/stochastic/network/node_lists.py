@@ -12,9 +12,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kermack.codegen.workspace import STATE
+from kermack.codegen.workspace import STATE, TIME
 from kermack.jit import borrowing, inner, nonliteral
 from kermack.runtime.rng import uniform
+from kermack.stochastic.delays import WaitTables, carried, draw_length, note_means, stretch_of
 from kermack.stochastic.network.edge_sampler import EDGE, ENTRY, WeightBuckets, edges_of, prefetch
 
 # The bits of Nodes.marks, the entries of Nodes.counts, and the columns of Layout.states.
@@ -45,7 +46,7 @@ class Layout(NamedTuple):
 
 class Nodes(NamedTuple):
     """A list holds (node, entry) pairs, and ``spots`` has each entry's position there. ``queue`` is a heap of the
-    nodes in a fixed wait by their time ``due``, with their positions in ``queued``.
+    nodes in a wait by their time ``due``, with their positions in ``queued``. They were set for the waits' ``means``.
 
     ``cell_rates`` bounds the rate of each cell's channels together.
     """
@@ -60,6 +61,7 @@ class Nodes(NamedTuple):
     due: np.ndarray
     queue: np.ndarray
     queued: np.ndarray
+    means: np.ndarray
     cell_rates: np.ndarray
 
 
@@ -77,6 +79,7 @@ def new_nodes(layout: Layout, buckets: WeightBuckets, cells: int) -> Nodes:
         due=np.empty(n),
         queue=np.empty(n, np.uint32),
         queued=np.empty(n, np.uint32),
+        means=np.zeros(len(layout.states)),
         cell_rates=np.zeros(cells),
     )
 
@@ -150,6 +153,40 @@ def _sift(nodes: Nodes, hole: int, node: np.uint64) -> None:
 
 
 @inner
+def due_in(
+    waits: WaitTables,
+    nodes: Nodes,
+    node: np.uint64,
+    state: int,
+    carries: bool,
+    now: float,
+    w: np.ndarray,
+    generator: np.ndarray,
+) -> float:
+    """When a node that is about to enter a state will be due to leave it, if that has a wait."""
+    wait = waits.of_state[state] if state < len(waits.of_state) else -1
+    if wait < 0:
+        return now
+    if carries:
+        return carried(waits, waits.of_state[nodes.state[node]], wait, nodes.due[node], w, now)
+    return now + draw_length(waits, wait, w, generator)
+
+
+@borrowing
+def stretch_waits(waits: WaitTables, nodes: Nodes, w: np.ndarray) -> None:
+    """Follow an action that may have changed the means of drawn waits, and put the queue in order again."""
+    waiting, stretched = nodes.counts[WAITING], False
+    for wait in range(len(waits.laws)):
+        factor = stretch_of(waits, wait, nodes.means, w)
+        for node in nodes.queue[: waiting if factor != 1 else 0]:
+            if waits.of_state[nodes.state[node]] == wait:
+                nodes.due[node], stretched = w[TIME] + (nodes.due[node] - w[TIME]) * factor, True
+    for last in range(waiting if stretched else 0):
+        nodes.counts[WAITING] = last + 1
+        _sift(nodes, last, _U(nodes.queue[last]))
+
+
+@inner
 def wake(layout: Layout, buckets: WeightBuckets, nodes: Nodes, node: np.uint64) -> None:
     if nodes.marks[node] & _ASLEEP:
         nodes.marks[node] ^= _ASLEEP
@@ -189,10 +226,8 @@ def leave(layout: Layout, buckets: WeightBuckets, nodes: Nodes, node: np.uint64)
 
 
 @inner
-def enter(
-    layout: Layout, buckets: WeightBuckets, nodes: Nodes, node: np.uint64, state: int, since: float, w: np.ndarray
-) -> None:
-    """Put a node in a state, whose fixed wait, if any, it began at the time ``since``."""
+def enter(layout: Layout, buckets: WeightBuckets, nodes: Nodes, node: np.uint64, state: int, due: float) -> None:
+    """Put a node in a state, whose wait, if any, is over at the time ``due``."""
     at = _U(state)
     nodes.state[node] = state
     _touch(nodes, node, layout.states[at, MARK])
@@ -202,9 +237,8 @@ def enter(
     list_id = layout.states[at, CONTACT_LIST]
     if list_id >= 0:
         _add_buckets(buckets, nodes, list_id, node)
-    slot = layout.states[at, WAIT]
-    if slot >= 0:
-        nodes.due[node] = since + w[slot]
+    if layout.states[at, WAIT] >= 0:
+        nodes.due[node] = due
         nodes.counts[WAITING] += 1
         _sift(nodes, nodes.counts[WAITING] - 1, node)
     if layout.states[at, RECEIVES] and nodes.counts[SLEEPERS]:
@@ -231,18 +265,30 @@ def _rest(layout: Layout, buckets: WeightBuckets, nodes: Nodes) -> None:
 
 
 @borrowing
-def _start(layout: Layout, buckets: WeightBuckets, nodes: Nodes, node: np.uint64, state: int, w: np.ndarray) -> None:
+def _start(
+    layout: Layout,
+    buckets: WeightBuckets,
+    nodes: Nodes,
+    waits: WaitTables,
+    node: np.uint64,
+    state: int,
+    w: np.ndarray,
+    generator: np.ndarray,
+) -> None:
     leave(layout, buckets, nodes, node)
-    enter(layout, buckets, nodes, node, state, 0.0, w)
+    enter(layout, buckets, nodes, node, state, due_in(waits, nodes, node, state, False, 0.0, w, generator))
     nodes.marks[node] |= _PLACED
 
 
 @borrowing
-def place(layout: Layout, buckets: WeightBuckets, nodes: Nodes, w: np.ndarray, generator: np.ndarray) -> None:
+def place(
+    layout: Layout, buckets: WeightBuckets, nodes: Nodes, waits: WaitTables, w: np.ndarray, generator: np.ndarray
+) -> None:
     """Undo the last run, and put the people of the workspace on the nodes."""
+    note_means(waits, nodes.means, w)
     _rest(layout, buckets, nodes)
     for i in range(len(layout.named)):
-        _start(layout, buckets, nodes, _U(layout.named[i, 0]), layout.named[i, 1], w)
+        _start(layout, buckets, nodes, waits, _U(layout.named[i, 0]), layout.named[i, 1], w, generator)
     for state in range(len(layout.states) - 1):
         pool = layout.states[state, POOL]
         left = int(w[STATE + state]) if pool >= 0 else 0
@@ -250,5 +296,5 @@ def place(layout: Layout, buckets: WeightBuckets, nodes: Nodes, w: np.ndarray, g
             first, last = layout.pools[pool], layout.pools[pool + 1]
             node = _U(layout.pooled[first + int(uniform(generator) * (last - first))])
             if not nodes.marks[node] & _PLACED:
-                _start(layout, buckets, nodes, node, state, w)
+                _start(layout, buckets, nodes, waits, node, state, w, generator)
                 left -= 1

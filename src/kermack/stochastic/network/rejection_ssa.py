@@ -42,7 +42,7 @@ from kermack.stochastic.gillespie import trace
 from kermack.stochastic.gillespie.trace import ReplayRules
 from kermack.stochastic.network import node_lists
 from kermack.stochastic.network.edge_sampler import WeightBuckets, edge_at, edges_of, prefetch
-from kermack.stochastic.network.node_lists import INFECTED, SLEEPERS, TOUCHED, WAIT, WAITING, Layout, Nodes
+from kermack.stochastic.network.node_lists import INFECTED, SLEEPERS, TOUCHED, WAITING, Layout, Nodes
 
 # The columns of Engine.channels and of Engine.moves.
 _TRANSITION, _COEFFICIENT = range(2)
@@ -146,13 +146,6 @@ def _propose(
     return 0, -1
 
 
-@inner
-def _began(layout: Layout, nodes: Nodes, node: np.uint64, w: np.ndarray) -> float:
-    """When a node's clock started, so that the time already waited can go along to another level."""
-    slot = layout.states[nodes.state[node], WAIT]
-    return nodes.due[node] - w[slot] if slot >= 0 else 0.0
-
-
 @borrowing
 def _advance(
     engine: Engine, layout: Layout, buckets: WeightBuckets, nodes: Nodes, rules: ReplayRules, run: Run, end: float
@@ -198,9 +191,9 @@ def _advance(
             continue
         target = engine.moves[_U(k), _TARGET]
         if target >= 0:
-            since = _began(layout, nodes, node, w) if carries else now
+            due = node_lists.due_in(engine.waits, nodes, node, target, carries, now, w, generator)
             node_lists.leave(layout, buckets, nodes, node)
-            node_lists.enter(layout, buckets, nodes, node, target, since, w)
+            node_lists.enter(layout, buckets, nodes, node, target, due)
         for j in range(rules.first[_U(k)], rules.first[_U(k + 1)]):
             w[_U(rules.changes[_U(j), 0])] += rules.changes[_U(j), 1]
         carriers += rules.gain[_U(k), trace.CARRIERS]
@@ -214,15 +207,16 @@ def _move_nodes(waits: WaitTables, layout: Layout, buckets: WeightBuckets, nodes
     """Move nodes, drawn at random, as an action's step moved people. All who leave do so before any arrive."""
     w, transfers = run.w, run.schedule.transfers
     call(waits.address, w)
+    node_lists.stretch_waits(waits, nodes, w)
     for arriving in (False, True):
         moved = 0
         for row in range(int(run.schedule.log[LOGGED])):
             list_id = layout.states[int(transfers[row, FROM]), node_lists.NODE_LIST]
             for _ in range(int(transfers[row, AMOUNT])):
                 if arriving:
-                    node = _U(run.transit[moved])
-                    since = _began(layout, nodes, node, w) if transfers[row, CARRIED] else w[TIME]
-                    node_lists.enter(layout, buckets, nodes, node, int(transfers[row, TO]), since, w)
+                    node, state, carries = _U(run.transit[moved]), int(transfers[row, TO]), transfers[row, CARRIED] != 0
+                    due = node_lists.due_in(waits, nodes, node, state, carries, w[TIME], w, run.generator)
+                    node_lists.enter(layout, buckets, nodes, node, state, due)
                 else:
                     node = node_lists.draw(nodes, list_id, run.generator)[0]
                     node_lists.leave(layout, buckets, nodes, node)
@@ -282,8 +276,7 @@ def run_network(
         start_run(w, base, starts, row, rules.prepare)
         start_schedule(actions, run.schedule, w, times)
         start_stream(run.generator, key[0], first + row)
-        call(engine.waits.address, w)
-        node_lists.place(layout, buckets, nodes, w, run.generator)
+        node_lists.place(layout, buckets, nodes, engine.waits, w, run.generator)
         status = nonliteral(AT_STOP)
         while status != FINISHED:
             if not keep_going(control, control[DONE] if len(infections) else float(row)):
