@@ -1,6 +1,7 @@
 """``resumable`` and ``resume`` in ``simulate``, and ``total(event)`` in conditions."""
 
 import multiprocessing
+import re
 from concurrent.futures import ProcessPoolExecutor
 
 import networkx as nx
@@ -46,11 +47,13 @@ def assert_same_law(a, b):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::kermack.KermackWarning")
-@pytest.mark.parametrize("method", STEPS)
+@pytest.mark.parametrize(("method", "drawn"), [*((each, False) for each in STEPS), ("exact", True), ("binomial", True)])
 @settings(max_examples=8, phases=[Phase.generate])
 @given(st.data())
-def test_a_split_run_has_the_law_of_an_unbroken_one(method, data):
+def test_a_split_run_has_the_law_of_an_unbroken_one(method, drawn, data):
     text = data.draw(closed_models(fixed=method in ("exact", "binomial")))
+    if drawn:
+        text = re.sub(r"(fixed|erlang)\((.*?)(, 3)?\)", r"lognormal(mean=\2, sd=0.5)", text)
     model = km.parse(f"{text}\n{data.draw(st.sampled_from(RESPONSES))}")
     cuts = st.sampled_from([0.7, 1.0, 0.0, 0.5, 0.8, 1.4]) | st.floats(0.01, 1.9)
     first, second = sorted(data.draw(st.sets(cuts, min_size=2, max_size=2)))

@@ -269,8 +269,6 @@ def require_infected(model: object, purpose: str) -> Flat:
 
 def require_whole_people(flat: Flat, method: str, initial: Sequence[Any] | None = None) -> None:
     """Refuse fractional starting counts, which may be arrays over runs."""
-    if flat.staging and method in ("Method 'exact'", "Method 'binomial'"):
-        flat.clocked.refuse(method, {"drawn": "Use method='dtmc'."})
     for state, value in zip(flat.states, flat.initial_state if initial is None else initial, strict=True):
         counts = np.atleast_1d(value)
         if (wrong := counts != np.rint(counts)).any():
