@@ -1,3 +1,4 @@
+import numpy as np
 import pytest
 
 import kermack as km
@@ -49,3 +50,20 @@ def test_an_infection_that_can_stay_below_the_threshold_is_never_denied(model):
     text = said(model)
     assert "the infection can stay" in text and "cannot" not in text
     assert "cannot keep itself going" in said(SIR.set(beta=0.05))
+
+
+@pytest.mark.parametrize("listed", ["I", "I, W"])
+def test_water_is_not_counted_but_keeps_the_outbreak_going(listed):
+    model = km.parse(km.load("cholera").to_text().replace("infected I", f"infected {listed}"))
+    findings, path = compute(model, Sampling.checked(50, None, 1, 1)), km.solve(model, np.linspace(0, 400, 4001))
+    assert findings.to_dict()["counted"] == {"hosts": ("S", "I", "R"), "cases": ("I",), "carriers": ("I", "W")}
+    assert findings.ode.peak == pytest.approx(float(path["I"].max()), rel=1e-4)
+    assert findings.ode.size == pytest.approx(1999 - float(path["S"][-1]), rel=1e-4)
+    assert findings.ode.end == pytest.approx(float(path["time"][path["I"] + path["W"] >= 0.5][-1]), abs=0.1)
+    assert findings.paths.sizes.max() <= 1999 and findings.outcomes.final_size.max() <= 1999
+    assert "the hosts in S, I and R, and not what is in W" in said(model)
+
+
+def test_an_outbreak_may_start_in_the_water():
+    text = said(km.load("cholera").set(S=2000, I=0, W=30), runs=50)
+    assert text.startswith("Yes.") and "Nobody is infected" not in text

@@ -5,6 +5,7 @@ from dataclasses import replace
 from functools import cache
 
 import pytest
+from support.model_shapes import SHAPES, generate
 
 import kermack as km
 from kermack.present.reporting import compute as computing
@@ -60,6 +61,18 @@ def test_a_figure_of_another_model_is_caught(name, finding, part):
 @pytest.mark.parametrize(("size", "first"), [(3, 1), (20, 1), (20, 15), (400, 1), (400, 20)])
 def test_small_populations_and_the_threshold_raise_no_false_alarm(size, first, r0, runs):
     assert not failed(findings_of(SIR.set(S=size - first, I=first, beta=r0 / 10), runs))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", km.catalog())
+def test_the_catalogue_raises_no_false_alarm(name):
+    assert not failed(findings_of(km.load(name), runs=None if name in ("sis", "eyam", "pig-herd") else 50))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", SHAPES)
+def test_generated_models_raise_no_false_alarm(kind):
+    assert not failed(findings_of(km.parse(generate(kind, 1, 400)[0].text()), runs=300))
 
 
 @pytest.mark.parametrize(("first", "headline"), [(50, "Yes."), (1, "Probably.")])

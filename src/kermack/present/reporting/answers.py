@@ -171,7 +171,8 @@ def _verdict(findings: Findings, effective: float) -> str:
     if _is_imported(findings) and max(effective, findings.need("overview").r0) < 1 and not chance:
         return "No, but cases keep being brought in."
     if falls and findings.need("ode").persists:
-        return "It does not grow from this start, but it stays."
+        stays = not findings.outcomes or findings.outcomes.ended.mean() < 1 - _PROBABLE
+        return f"It does not grow from this start{', but it stays' * bool(stays)}."
     is_critical = math.isclose(effective, 1, rel_tol=_SAME)
     if (effective < 1 or is_critical) and not any(check.low > 0 for check in findings.disagreements("growth_rate")):
         if ode and _returns(ode):
@@ -192,11 +193,12 @@ def _verdict(findings: Findings, effective: float) -> str:
 def _reproduction(findings: Findings, found: Overview) -> Sentence:
     assert found.effective is not None and found.r0 is not None and found.growth_rate is not None
     effective, unit = found.effective, findings.model.unit
+    is_linear = not found.has_note("growth_rate", "nonlinear-start")
     if math.isinf(effective):
         text = "While cases are few, each stays infectious for ever, so R0 is infinite"
     else:
         are_many = (effective > 1 and _only_falls(findings)) or findings.disagreements("growth_rate")
-        subject = "While cases are few," if are_many else "At the start"
+        subject = "While cases are few," if are_many and is_linear else "At the start"
         text = f"{subject} each case causes {_beside_one(effective)} more on average"
         if math.isclose(effective, found.r0, rel_tol=1e-6):
             text += f" (R0 = {_beside_one(found.r0)})"
@@ -206,7 +208,7 @@ def _reproduction(findings: Findings, found: Overview) -> Sentence:
         text += ", leaving imports aside" * _is_imported(findings)
     if not math.isclose(effective, found.r0, rel_tol=1e-6):
         taken = "once the population has settled without infection"
-        taken = "for a few cases only" if found.has_note("growth_rate", "nonlinear-start") else taken
+        taken = taken if is_linear else "for a few cases only"
         text += f". R0, which is taken {taken}, is {_beside_one(found.r0)}"
     later = " The model's rates change later." * found.has_note("growth_rate", "starting-rates", "actions")
     later += " That leaves out what the first cases cannot reach." * found.has_note("growth_rate", "out-of-reach")
@@ -254,8 +256,9 @@ def _taking_off(findings: Findings) -> Iterator[str | Sentence]:
         first = "one case" if cases == 1 else f"{number(cases)} cases"
         if flat.initial_state[flat.carriers & ~flat.hosts].any():
             first = "the infection present at first"
-        text = f"In a large population, the chance that {first} would start a large outbreak is {percent(chance)}."
-        yield text, "approximate"
+        text = f"In a large population, the chance that {first} would start a large outbreak is {percent(chance)}"
+        error = findings.need("branching").error
+        yield text + (f" ± {number(100 * error, 1)}%." if error else "."), "approximate"
 
 
 def _exact_size(law: Distribution, outcomes: Outcomes | None) -> Sentence:

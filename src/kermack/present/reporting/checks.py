@@ -103,15 +103,15 @@ def _outbreak_probability(findings: Findings) -> Check | None:
         return None
     if any(note.kind in ("actions", "imports") for note in branching.notes):  # It says that it leaves those out.
         return None
-    plan = findings.need("plan")
+    plan, allowed = findings.need("plan"), _LIMIT_ERROR + _STANDARD_ERRORS * branching.error
     return Check(
         branching.probability,
-        max(_wilson(shares[0], plan.runs)[0] - _LIMIT_ERROR, 0),
-        min(_wilson(shares[1], plan.runs)[1] + _LIMIT_ERROR, 1),
+        max(_wilson(shares[0], plan.runs)[0] - allowed, 0),
+        min(_wilson(shares[1], plan.runs)[1] + allowed, 1),
         "The chance of a large outbreak",
-        f"{percent(branching.probability)} by the branching process",
+        f"{percent(branching.probability)} from the first cases alone",
         f"{_range(*shares, percent)} in {plan.name}",
-        "The branching process holds only while cases are few and conditions are as at the start, so go by the runs.",
+        "The first figure takes the population to be large, and to stay as it starts, so go by the runs.",
     )
 
 
@@ -151,7 +151,7 @@ def _growth_rate(findings: Findings) -> Check | None:
         slowest[at] - allowed[at],
         fastest[at] + allowed[at],
         "The growth rate",
-        f"{number(rate)} per {findings.model.unit or 'unit of time'} for the first few cases",
+        f"{number(rate)} per {findings.model.unit or 'unit of time'} at the start",
         f"{_range(slowest[at], fastest[at], number)} early in the solution",
         "This start does not behave as a few cases would, so go by the solution.",
     )
@@ -160,7 +160,7 @@ def _growth_rate(findings: Findings) -> Check | None:
 def _threshold(findings: Findings) -> Check | None:
     """R0 against the side of 1 that the equilibria point to. Averaged rates, imports and shares have no such side."""
     flat, found = findings.model.flat, findings.overview
-    if not found or found.r0 is None or math.isclose(found.r0, 1, rel_tol=1e-6):
+    if not found or not found.r0 or math.isclose(found.r0, 1, rel_tol=1e-6):
         return None
     if not found.is_threshold and not found.has_note("r0", "bistable"):  # The report then draws nothing from R0.
         return None
