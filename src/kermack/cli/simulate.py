@@ -72,7 +72,7 @@ def command(
     ] = False,
     record: RecordOption = None,
     max_events: Annotated[
-        int | None, typer.Option("--max-events", metavar="N", help="Raise the limit on events in one exact run.")
+        int | None, typer.Option("--max-events", metavar="N", help="Raise the limit on events in one run.")
     ] = None,
     resumable: ResumableOption = False,
     resume: ResumeOption = None,

@@ -75,7 +75,7 @@ class _Request:
         flat, method = require_model(model), check_choice("method", method, METHODS)
         flat.refuse("Stochastic simulation", {"drift": "Use km.solve."})
         if method == "exact" and dt is not None:
-            raise ModelError("The exact method takes no steps, so dt has no meaning. Leave it out, or choose a method.")
+            raise ModelError("Method 'exact' takes no steps, so dt has no meaning. Leave it out, or choose a method.")
         variation = Variation.of(flat, vary)
         runs = check_count("runs", runs)
         if variation.runs is not None and runs not in (1, variation.runs):
@@ -208,7 +208,7 @@ def simulate(
 
     ``method`` is ``"exact"`` (Gillespie's direct method), or an approximation in steps of ``dt``: ``"binomial"``
     (binomial tau-leaping), ``"dtmc"`` (a discrete-time Markov chain) or ``"sde"`` (the chemical Langevin equation), in
-    which ``demographic=False`` keeps only the model's ``noise``. An exact run stops with LimitError after
+    which ``demographic=False`` keeps only the model's ``noise``. An ``"exact"`` run stops with LimitError after
     ``max_events``.
 
     With ``network`` (a NetworkX graph, a SciPy sparse matrix or an edge-list file) each node is one person, and
@@ -290,7 +290,7 @@ def outcomes(
     ``until`` is by default the model's own, and ``math.inf`` follows every run to its end. So does a model without
     one, unless its runs pass the limit on events: they are then made again, to a horizon found from the dynamics.
 
-    ``until`` may be a date. The other arguments are those of ``simulate``. With the same seed, the exact method
+    ``until`` may be a date. The other arguments are those of ``simulate``. With the same seed, ``"exact"``
     follows the same paths.
     """
     import xarray as xr

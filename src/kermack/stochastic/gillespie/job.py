@@ -200,6 +200,6 @@ def failure(flat: Flat, status: int, w: np.ndarray, schedule: ScheduleState, run
             "or never end: give an earlier end (until), use method='binomial', or raise max_events (--max-events)."
         )
     return NumericalError(
-        f"A rate or a condition cannot be bounded in time {where}, so exact simulation cannot go on. "
+        f"A rate or a condition cannot be bounded in time {where}, so the run cannot go on. "
         "Look for a division by something that is 0 there, or use method='binomial'."
     )
