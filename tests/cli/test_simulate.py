@@ -66,6 +66,7 @@ def test_runs_are_resumed_from_a_file(cli):
     first = km.simulate(km.load("sir"), [0, 10, 20], runs=3, seed=7, resumable=True)
     expected = km.simulate(km.load("sir").set(beta=0.1), [20, 30, 35], seed=7, resume=first)
     assert json.loads(done.out)["variables"]["I"] == expected["I"].values.tolist()
+    assert "3 runs from time 20 to 35" in cli("simulate", "sir", "--until", 35, "--resume", "first.nc").out
     for more, says in [("--until 20", "later --until"), ("--outcomes", "whole runs"), ("--resumable", "runs.nc")]:
         refused = cli(*f"simulate sir --resume first.nc {more}".split())
         assert refused.status == 2 and says in refused.err

@@ -150,6 +150,7 @@ def solve(
     if resumption is not None:
         resumption.check_times(times)
     details = dict[str, Any](method=method)
+    details["resumed_at"] = resumption.time if resumption else None
     job: ResumableJob
     if dt is None:
         job = DifferentialEquations(model, times, recording, rtol, atol, runs, resumption)

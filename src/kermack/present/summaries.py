@@ -132,6 +132,8 @@ def summary_blocks(result: xr.Dataset, model: Model) -> Iterator[str | Table]:
     method = "event by event" if attrs["method"] == "exact" else f"method {attrs['method']}"
     how = method + (f", dt {attrs['dt']:g}" if "dt" in attrs else "")
     until = f" over {span(result['time'].values[-1], model.unit)}" if "time" in result.dims else ""
+    if "resumed_at" in attrs:
+        until = f" from time {attrs['resumed_at']:g} to {span(result['time'].values[-1], model.unit)}"
     if (calendar := model.flat.calendar) is not None:
         last = f" to {calendar.describe(result['time'].values[-1])}" if "time" in result.dims else ""
         until += f" from {calendar.describe(0)}{last}"
