@@ -4,6 +4,9 @@ The local method is BFGS with Powell's damping, in a trust region, with an activ
 Wright 2006, Numerical Optimization, chapters 4, 6 and 18). It is not SciPy's because SciPy's bounded methods stop at
 the first infinite value, and cannot start from a known Hessian. Starting from one is what lets each point of a profile
 converge in two or three steps.
+
+Where the likelihood also gives its predictions, Fisher scoring (for least squares, the Gauss–Newton method) goes first.
+Its curvature comes free with each gradient and is never out of date, so it follows a curved ridge in far fewer steps.
 """
 
 import itertools
@@ -15,7 +18,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from kermack.errors import NumericalError
-from kermack.inference.objective import GuardedFunction, Objective
+from kermack.inference.objective import Batch, Expansion, GuardedFunction, Objective
 from kermack.inference.parameters import Parameter, SearchSpace
 
 # Tolerances are falls in the negative log-likelihood. Distances are in the coordinates of SearchSpace.
@@ -35,6 +38,10 @@ _DAMPING = 0.2  # the least share of the model's curvature along a step that an 
 _MOST_UPDATES, _UPDATES_PER_COORDINATE = 10, 3
 _TRUSTED_UPDATES = 5  # with fewer than these, the Hessian is good enough to declare convergence
 
+_MOST_SCORING_STEPS = 60
+_SCORING_TOLERANCE = 1e-5  # it converges only linearly, so BFGS takes over where more is wanted
+_LEAST_INFORMATION = 1e-3  # keeps the gradient's noise from driving steps along a level ridge
+
 _FAR_OUT = 5  # from the start on a log scale, where a gradient may have vanished
 _PROBE_SPACING = 2.5
 _TOUCHING = 1e-6  # the distance within which a point rests against a discontinuity
@@ -44,6 +51,10 @@ _DRIFT_CURVATURE, _AS_GOOD, _WORSE = 1e-2, 1e-8, 1e-6
 _START_FACTOR = 8.0  # further starts lie within this factor of the given one
 _CANDIDATES = 4  # points screened for each start and coordinate
 _RESCUE_STARTS, _RESCUE_WIDENING = 4, 3.0  # where all the usual starts are bad points
+_LEVEL = 0.1  # a curvature so small that the search may have ended on a plateau
+_SCAN_SPACING = 0.5
+_DIPS = 2  # of each scan, from which a search starts
+_MOST_SCANS = 3
 
 
 @dataclass(frozen=True)
@@ -193,6 +204,50 @@ class _TrustRegion:
         self.updates, self.radius = 0, max(self.radius, _RESTART_RADIUS)
 
 
+def _fisher_scoring(objective: Objective, start: Point, free: np.ndarray) -> Point:
+    """Go down in a trust region, with the information for the Hessian. If that stalls, it has not ``converged``."""
+
+    def propose(at: Expansion, radius: float) -> tuple[np.ndarray, float]:
+        return _newton_step(objective, at.z, free, at.gradient, at.information + floor, radius)
+
+    def take(at: Expansion, step: np.ndarray) -> Expansion | None:
+        return objective.expand(_step_within_bounds(objective, at.z, step), free, at.information)
+
+    if (here := objective.expand(start.z, free, start.hessian)) is None:
+        return start
+    radius, floor = _UNIT_RADIUS, _LEAST_INFORMATION * np.eye(len(here.z))
+    for _ in range(_MOST_SCORING_STEPS):
+        step, predicted = propose(here, radius)
+        if predicted < _SCORING_TOLERANCE:
+            converged = radius >= _UNIT_RADIUS or propose(here, _UNIT_RADIUS)[1] < _NEGLIGIBLE
+            return Point(here.z, here.nll, here.information, converged)
+        trial, length = take(here, step), float(np.abs(step).max())
+        if trial is not None and trial.nll >= here.nll:
+            # A straight step leaves a curved ridge. A short second one, back onto it, often saves the first.
+            correction, gain = propose(trial, length / _SHRINK)
+            trial = take(trial, correction) if trial.nll - gain < here.nll else None
+        if trial is None or trial.nll >= here.nll:
+            radius = length / _SHRINK
+            continue
+        if here.nll - trial.nll > _GOOD_RATIO * predicted:
+            radius = max(radius, _GROW * length)
+        here = trial
+    return Point(here.z, here.nll, here.information, False)
+
+
+def _descend(
+    objective: Objective, z: np.ndarray, nll: float, free: np.ndarray, hessian: np.ndarray | None, tolerance: float
+) -> Point:
+    if objective.batch is not None:
+        point = _fisher_scoring(
+            objective, Point(z, nll, 1e4 * np.eye(len(z)) if hessian is None else hessian, False), free
+        )
+        if point.converged and tolerance > _FULL_TOLERANCE:
+            return point
+        z, nll, hessian = point.z, point.nll, None
+    return _TrustRegion(objective, z, nll, free, hessian, tolerance).run()
+
+
 def _probe(objective: Objective, point: Point, free: np.ndarray, tolerance: float) -> tuple[np.ndarray, float] | None:
     """A lower point that no gradient leads to.
 
@@ -200,26 +255,23 @@ def _probe(objective: Objective, point: Point, free: np.ndarray, tolerance: floa
     may have a second minimum at either.
     """
     space, z = objective.space, point.z
-    best, least = None, point.nll - 10 * tolerance
+    trials: list[np.ndarray] = []
     for j in free.tolist():
         places: list[float] = []
         if space.logarithmic[j] and abs(z[j] - space.start[j]) > _FAR_OUT:
             places += np.arange(space.start[j], z[j], math.copysign(_PROBE_SPACING, z[j] - space.start[j])).tolist()
         elif not (space.logarithmic[j] or space.open_low[j] or space.open_high[j]):
             places += [end for end in (space.low[j], space.high[j]) if end != z[j]]
-        for place in places:
-            trial = z.copy()
-            trial[j] = place
-            if (nll := objective.nll(trial)) < least:
-                best, least = trial, nll
-    return None if best is None else (best, least)
+        trials += [np.where(np.arange(len(z)) == j, place, z) for place in places]
+    nlls = objective.nlls(np.array(trials))
+    return (trials[nlls.argmin()], float(nlls.min())) if (nlls < point.nll - 10 * tolerance).any() else None
 
 
 def _minimise_in_piece(objective: Objective, z: np.ndarray, free: np.ndarray, tolerance: float) -> Point | None:
     piece = objective.smooth_piece(z, free)
     z = np.clip(z, piece.space.low, piece.space.high)
     nll = objective.nll(z)
-    return _TrustRegion(piece, z, nll, free, None, tolerance).run() if math.isfinite(nll) else None
+    return _descend(piece, z, nll, free, None, tolerance) if math.isfinite(nll) else None
 
 
 def _minimise_piecewise(
@@ -254,11 +306,11 @@ def minimise(
     """
     if not len(free):
         return Point(z, nll, np.zeros((len(z), len(z))) if hessian is None else hessian, True)
-    point = _TrustRegion(objective, z, nll, free, hessian, tolerance).run()
+    point = _descend(objective, z, nll, free, hessian, tolerance)
     for _ in free:
         if (lower := _probe(objective, point, free, tolerance)) is None:
             break
-        point = _TrustRegion(objective, *lower, free, None, tolerance).run()
+        point = _descend(objective, *lower, free, None, tolerance)
     if objective.space.discontinuities.keys() & free.tolist():
         return _minimise_piecewise(objective, point, free, tolerance, thorough)
     return point
@@ -282,8 +334,43 @@ def _quasi_random_points(space: SearchSpace, count: int, widen: float) -> np.nda
 def _screen(objective: Objective, count: int, widen: float) -> list[tuple[np.ndarray, float]]:
     """The best ``count`` of many quasi-random points: one evaluation costs far less than a minimisation."""
     points = _quasi_random_points(objective.space, _CANDIDATES * count * len(objective.space.start), widen)
-    good = [(z, nll) for z in points if math.isfinite(nll := objective.nll(z))]
+    good = [(z, nll) for z, nll in zip(points, objective.nlls(points).tolist(), strict=True) if math.isfinite(nll)]
     return sorted(good, key=lambda each: each[1])[:count]
+
+
+def _dips(objective: Objective, centre: np.ndarray, direction: np.ndarray) -> list[tuple[np.ndarray, float]]:
+    """The lowest local minima along a line right across the box, but for any that screening would have reached."""
+    space, moving = objective.space, direction != 0
+    ends = np.sort([(space.low - centre)[moving], (space.high - centre)[moving]] / direction[moving], axis=0)
+    distances = np.arange(ends[0].max(), ends[1].min(), _SCAN_SPACING)
+    points = np.clip(centre + np.outer(distances, direction), space.low, space.high)
+    nlls = objective.nlls(points)
+    dips = 1 + np.flatnonzero(nlls[1:-1] < np.minimum(nlls[:-2], nlls[2:]) - _FULL_TOLERANCE)
+    dips = dips[np.abs(points[dips] - space.start).max(axis=1) > math.log(_START_FACTOR)]
+    return [(points[k], float(nlls[k])) for k in dips[np.argsort(nlls[dips])[:_DIPS]]]
+
+
+def _off_the_plateau(objective: Objective, best: Point) -> list[Point]:
+    """Further optima, if ``best`` lies where some direction no longer matters, as after a guess in the wrong unit.
+
+    No gradient leads from there. So each ``scanned`` coordinate is tried over its whole range, and so are all those
+    together whose range is cut short on one side, as rates' are. That is done from the start, and then from each gain.
+    """
+    space, free, found = objective.space, np.arange(len(best.z)), list[Point]()
+    scanned = np.array([each.scanned for each in space.parameters])
+    together = scanned * np.sign([each.log_range[0] - each.log_range[1] for each in space.parameters])
+    lines = [*np.eye(len(free))[scanned], *([together] if np.count_nonzero(together) > 1 else [])]
+    centre = space.start
+    for _ in range(_MOST_SCANS if lines else 0):
+        level = np.linalg.eigvalsh(best.hessian[np.ix_(scanned, scanned)])[0] < _LEVEL
+        if best.converged and not (level or space.inward(best.z)[scanned].any()):
+            break
+        origins = [origin for line in lines for origin in _dips(objective, centre, line)]
+        found += [minimise(objective, *origin, free, tolerance=_ROUGH_TOLERANCE) for origin in origins]
+        if (lowest := min(found, key=lambda each: each.nll, default=best)).nll > best.nll - 1:
+            break
+        best, centre = lowest, lowest.z
+    return found
 
 
 def polish(objective: Objective, z: np.ndarray, nll: float) -> Point:
@@ -304,8 +391,10 @@ def maximise(
     parameters: Sequence[Parameter],
     *,
     gradient: Callable[[np.ndarray], np.ndarray] | None = None,
+    batch: Batch | None = None,
     starts: int = 4,
     guesses: Iterable[ArrayLike] = (),
+    report: Callable[[float], None] = lambda share: None,
 ) -> Maximum:
     """Find the maximum of ``loglik``, which takes an array of values in the order of ``parameters``.
 
@@ -313,6 +402,10 @@ def maximise(
     ArithmeticError. ``gradient`` gives d loglik / d value; without it, differences are used. The search runs from
     the parameters' own start, from each of ``guesses``, and from the best ``starts`` − 1 of some quasi-random points
     within a factor of eight of the start. It raises NumericalError if every point that it tries is bad.
+
+    ``batch`` gives ``loglik`` for rows of values at once (−∞ at a bad point), and what each predicts for the data, in
+    standard deviations at the first. It makes the search far quicker, so that one which ends on a plateau can
+    afford to look orders of magnitude away. ``report`` hears the share of the work that is done.
     """
     space = SearchSpace(parameters)
     guarded = GuardedFunction(loglik, space)
@@ -326,7 +419,13 @@ def maximise(
         with np.errstate(all="ignore"):
             return -gradient(space.values(z)) * space.jacobian(z)
 
-    objective = Objective(space, nll, None if gradient is None else nll_gradient)
+    def nll_batch(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        assert batch is not None
+        guarded.calls += len(points)
+        logliks, predictions = batch(space.values(points))
+        return np.where(np.isfinite(logliks), -logliks, np.inf), predictions
+
+    objective = Objective(space, nll, None if gradient is None else nll_gradient, None if batch is None else nll_batch)
     given = [np.clip(space.coordinates(np.array(guess, dtype=float)), space.low, space.high) for guess in guesses]
     origins = [(z, here) for z in (space.start, *given) if math.isfinite(here := nll(z))]
     origins += _screen(objective, starts - 1, 1.0)
@@ -338,10 +437,15 @@ def maximise(
             f"The likelihood is zero or cannot be computed at the start ({start}) and at {guarded.calls - 1} points "
             f"around it. {cause} Check that the model can produce these data, or start nearer to them."
         )
-    free = np.arange(len(parameters))
-    if len(origins) == 1:
-        return Maximum(objective, polish(objective, *origins[0]))
-    best, *other_optima = sorted(
-        (minimise(objective, *each, free, tolerance=_ROUGH_TOLERANCE) for each in origins), key=lambda p: p.nll
-    )
-    return Maximum(objective, polish(objective, best.z, best.nll), tuple(other_optima))
+    free, optima = np.arange(len(parameters)), list[Point]()
+    for origin in origins:
+        report(len(optima) / len(origins))
+        optima.append(
+            polish(objective, *origin)
+            if len(origins) == 1
+            else minimise(objective, *origin, free, tolerance=_ROUGH_TOLERANCE)
+        )
+    if batch is not None:
+        optima += _off_the_plateau(objective, min(optima, key=lambda each: each.nll))
+    best, *other_optima = sorted(optima, key=lambda each: each.nll)
+    return Maximum(objective, polish(objective, best.z, best.nll) if other_optima else best, tuple(other_optima))

@@ -25,6 +25,7 @@ class Parameter:
     either bound, and ``size`` is a change that matters: by default the width of the bounds, else the start, else 1.
     On the log scale, the points that stand in for 0 and infinity lie ``log_range`` below and above the start's
     logarithm. ``discontinuities`` are the values, in rising order, at which the likelihood or its slope may jump.
+    ``scanned`` marks one on the log scale whose whole range is tried if the search ends on a plateau.
     """
 
     name: str
@@ -36,6 +37,7 @@ class Parameter:
     size: float | None = None
     log_range: tuple[float, float] = (LOG_RANGE, LOG_RANGE)
     discontinuities: tuple[float, ...] = ()
+    scanned: bool = False
 
     def __post_init__(self) -> None:
         if not self.low < self.high:
@@ -136,6 +138,7 @@ class SearchSpace:
             return np.log(np.maximum(x, 0), out=x / self._units, where=self.logarithmic)
 
     def values(self, z: np.ndarray) -> np.ndarray:
+        """The parameters at one point, or at each row of points."""
         x = np.exp(z, out=z * self._units, where=self.logarithmic)
         # A parameter that rests on a bound gets that bound exactly, whatever the rounding.
         return np.where(z <= self._low, self.low_values, np.where(z >= self._high, self.high_values, x)).clip(

@@ -2,13 +2,15 @@
 
 An interval holds the values that a likelihood-ratio test does not reject (Wilks 1938). Each limit is a root of the
 signed root deviance, found by a safeguarded secant method. A function of the parameters is profiled with a quadratic
-penalty. Notes say where the results cannot be taken at face value: on a boundary, not identified, or beside a second
-mode.
+penalty. A profile is followed outwards from the maximum, and then on from any point that is known to fit well enough
+but lies beyond its limit, as a second mode does. Notes say where the results cannot be taken at face value: on a
+boundary, not identified, or beside a second mode.
 """
 
+import itertools
 import math
 from collections.abc import Callable, Collection, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from statistics import NormalDist
 
 import numpy as np
@@ -28,6 +30,7 @@ _MOST_RESTARTS = 20
 _PENALTY_WEIGHT = 10.0
 _ROOT_TOLERANCE = 3e-4  # in the signed root
 _IMPROVEMENT = 1e-3  # in the log-likelihood, by which a profile must beat the maximum to restart from there
+_SLACK, _LEAST_SLACK = 2e-3, 1e-9  # the share of the way to a limit, and the distance, that may be its own error
 _FLAT_ERROR = 14  # a standard error above this, in the search's coordinates, means that a profile is flat
 _MOST_INFLATION = 100  # the variance inflation factor above which every parameter is tested for a flat profile
 
@@ -52,7 +55,8 @@ class Summary:
 
     ``maximum`` may be higher than the one that was given, since profiles search too. A standard error is NaN for a
     name in ``at_bound`` or ``unidentified``. ``covariance`` is that of the coordinates, from the observed
-    information, with zeros for parameters on a bound. ``notes`` holds all that a reader must know.
+    information, with zeros for parameters on a bound. ``slopes`` holds the gradient, by the coordinates, of each
+    quantity that has a standard error. ``notes`` holds all that a reader must know.
     """
 
     maximum: Maximum
@@ -60,6 +64,7 @@ class Summary:
     standard_errors: dict[str, float]
     intervals: dict[str, tuple[float, float]]
     covariance: np.ndarray
+    slopes: dict[str, np.ndarray]
     at_bound: tuple[str, ...]
     unidentified: tuple[str, ...]
     notes: tuple[InferenceNote, ...]
@@ -84,10 +89,13 @@ class _ProfilePoint:
 
 @dataclass(frozen=True)
 class _Limit:
-    """The end of an interval. Unless ``crossed``, the profile ran out of range, or was ``blocked`` by bad points."""
+    """The end of an interval, which is that of the range if the profile ran out of it or was ``blocked`` by bad points.
+
+    ``inner`` is the last point on the way that fits well enough.
+    """
 
     value: float
-    crossed: bool
+    inner: _ProfilePoint
     blocked: bool = False
 
 
@@ -119,8 +127,11 @@ class _Profile:
         ends: tuple[float, float],
     ) -> None:
         self._objective, self._held, self._direction, self._error, self.ends = objective, held, direction, error, ends
-        value = float(best.z[held]) if isinstance(held, int) else held(best.z)
+        value = self.value(best.z)
         self.best = _ProfilePoint(value, value, 0.0, best)
+
+    def value(self, z: np.ndarray) -> float:
+        return float(z[self._held]) if isinstance(self._held, int) else self._held(z)
 
     def _penalised(self, quantity: Callable[[np.ndarray], float], target: float, near: _ProfilePoint) -> Objective:
         # Far from the maximum the profile is flatter than the standard error says, so the penalty weakens with it.
@@ -140,7 +151,15 @@ class _Profile:
             )
             return self._objective.exact_gradient(z) + _PENALTY_WEIGHT * (here - target) / error**2 * rise
 
-        return Objective(self._objective.space, nll, None if self._objective.exact_gradient is None else gradient)
+        def batch(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            assert self._objective.batch is not None
+            plain, predictions = self._objective.batch(points)
+            values = [quantity(z) if good else math.inf for z, good in zip(points, np.isfinite(plain), strict=True)]
+            gaps = math.sqrt(_PENALTY_WEIGHT) * (np.array(values) - target) / error  # one more observation, in effect
+            return np.where(np.isfinite(gaps), plain + gaps * gaps / 2, np.inf), np.column_stack([predictions, gaps])
+
+        plain = self._objective
+        return Objective(plain.space, nll, plain.exact_gradient and gradient, plain.batch and batch)
 
     def at(self, target: float, near: _ProfilePoint, other: _ProfilePoint | None = None) -> _ProfilePoint | None:
         """The profile at ``target``, started on the line through two earlier points. None if all there is bad."""
@@ -160,7 +179,7 @@ class _Profile:
         else:
             objective = self._penalised(held, target, near)
             hessian = None if near is self.best else near.optimum.hessian
-        nll, z = min(((objective.nll(guess), guess) for guess in guesses), key=lambda each: each[0])
+        nll, z = min(zip(objective.nlls(np.array(guesses)).tolist(), guesses, strict=True), key=lambda each: each[0])
         if math.isinf(nll):
             return None
         point = minimise(objective, z, nll, free, hessian=hessian, tolerance=_TOLERANCE)
@@ -194,16 +213,16 @@ class _Profile:
             return False
         return bool((side * _outward_slopes(self._objective.space, self._held, point.z) > 0).any())
 
-    def limit(self, side: int, critical: float) -> _Limit:
-        """Where the signed root, which is nearly linear, reaches ``critical`` below (``side`` −1) or above (+1)."""
+    def limit(self, side: int, critical: float, origin: _ProfilePoint) -> _Limit:
+        """Where the signed root, which is nearly linear, reaches ``critical`` on this ``side`` of ``origin``."""
         penalised = not isinstance(self._held, int)
         end = self.ends[side > 0]
-        inner, before, outer = self.best, None, None
+        inner, before, outer = origin, None, None
         step = critical * self._error * (1 + penalised / _PENALTY_WEIGHT)
         failures, last_width = 0, math.inf
         for _ in range(_MOST_POINTS):
             if side * (end - inner.value) <= 0:
-                return _Limit(end, crossed=False)
+                return _Limit(end, inner)
             if outer is not None:
                 width = abs(outer.target - inner.target)
                 share = (critical - inner.signed_root) / (outer.signed_root - inner.signed_root)
@@ -218,23 +237,23 @@ class _Profile:
                 outer, step = None, step / 3
                 continue
             if point.signed_root < critical and self._diverges(point.optimum, side):
-                return _Limit(end, crossed=False)
+                return _Limit(end, inner)
             if abs(point.signed_root - critical) < _ROOT_TOLERANCE:
                 far = abs(point.value - self.best.value) > max(1.0, 5 * self._error)
                 if far and self._edge_slope(point.optimum) > 1 + 3 * abs(self._edge_slope(self.best.optimum)):
-                    return _Limit(end, crossed=False)  # the fall comes from the edge of the search, not from the data
+                    return _Limit(end, inner)  # the fall comes from the edge of the search, not from the data
                 nearest = min((inner, outer or inner), key=lambda each: abs(each.signed_root - critical))
                 slope = (point.value - nearest.value) / (point.signed_root - nearest.signed_root or math.inf)
                 return _Limit(
-                    min(max(point.value + (critical - point.signed_root) * slope, self.ends[0]), self.ends[1]), True
+                    min(max(point.value + (critical - point.signed_root) * slope, self.ends[0]), self.ends[1]), inner
                 )
             if point.signed_root > critical:
                 if step < 1e-7 * self._error:
-                    return _Limit(point.value, crossed=True)
+                    return _Limit(point.value, inner)
                 outer = point
                 continue
             if penalised and outer is None and step > self._error and abs(point.value - inner.value) < 1e-7 * step:
-                return _Limit(point.value, crossed=False)
+                return _Limit(point.value, inner)
             before, inner = inner, point
             if outer is not None and abs(outer.target - inner.target) < 1e-3 * abs(inner.target - self.best.target):
                 # The outer point may have been a poor local minimum, so the way beyond it is tried again from here.
@@ -244,7 +263,37 @@ class _Profile:
             rise = (inner.signed_root - before.signed_root) / abs(inner.target - before.target)
             most = step if failures else 2 * abs(inner.target - self.best.target)
             step = min((critical - inner.signed_root) / rise, most) if rise > 0 else most
-        return _Limit(inner.value, crossed=False, blocked=True)
+        return _Limit(inner.value, inner, blocked=True)
+
+
+@dataclass
+class _Interval:
+    """The two ``limits`` of a profile. ``natural`` turns its values into the quantity, which has these ``ends``."""
+
+    profile: _Profile
+    natural: Callable[[float], float]
+    ends: tuple[float, float]
+    limits: list[_Limit]
+
+    def is_open(self, upper: bool) -> bool:
+        return self.limits[upper].blocked or self.limits[upper].value == self.profile.ends[upper]
+
+    def reported(self, upper: bool) -> float:
+        return self.ends[upper] if self.is_open(upper) else self.natural(self.limits[upper].value)
+
+    def stretch(self, z: np.ndarray, signed_root: float, critical: float) -> _Limit | None:
+        """The new limit, if one had to move to take in a point that fits well enough."""
+        best, value = self.profile.best, self.profile.value(z)
+        upper, side = (True, 1) if value > best.value else (False, -1)
+        slack = _SLACK * abs(value - best.value) + _LEAST_SLACK
+        if self.is_open(upper) or not side * (value - self.limits[upper].value) > slack:
+            return None
+        origin = _ProfilePoint(value, value, signed_root, replace(best.optimum, z=z))
+        limit = self.profile.limit(side, critical, origin)
+        self.limits[upper] = (
+            limit if side * (limit.value - value) >= 0 or limit.value in self.profile.ends else _Limit(value, origin)
+        )
+        return self.limits[upper]
 
 
 class _SummaryBuilder:
@@ -256,7 +305,7 @@ class _SummaryBuilder:
         self.bound = (self.best.z <= self.space.low) | (self.best.z >= self.space.high)
         self.free = np.flatnonzero(~self.bound)
         smooth = self.objective.smooth_piece(self.best.z, self.free)
-        self.hessian = smooth.hessian(self.best.z, self.best.nll, self.free, self.best.hessian)
+        self.hessian = smooth.observed_information(self.best.z, self.best.nll, self.free, self.best.hessian)
         # Scaling to a unit diagonal lets a singular direction spoil only the parameters that lie along it.
         scale = 1 / np.sqrt(np.maximum(np.abs(np.diag(self.hessian)), 1e-8))
         curvatures, axes = np.linalg.eigh(self.hessian * np.outer(scale, scale))
@@ -266,7 +315,8 @@ class _SummaryBuilder:
         self.suspect = bool(self.bound.any() or np.diag(inverse).max() > _MOST_INFLATION)
         self.estimates = maximum.estimates
         self.errors: dict[str, float] = {}
-        self.intervals: dict[str, tuple[float, float]] = {}
+        self.slopes: dict[str, np.ndarray] = {}
+        self.intervals: dict[str, _Interval | tuple[float, float]] = {}
         self.unidentified: list[str] = []
         self.notes: list[InferenceNote] = []
 
@@ -276,23 +326,25 @@ class _SummaryBuilder:
     def _interval(
         self, name: str, profile: _Profile, natural: Callable[[float], float], ends: tuple[float, float]
     ) -> None:
-        def reported(limit: _Limit, side: int) -> float:
+        limits = [profile.limit(side, self.critical, profile.best) for side in (-1, 1)]
+        self.intervals[name] = _Interval(profile, natural, ends, limits)
+
+    def _report(self, name: str, interval: _Interval) -> tuple[float, float]:
+        for upper, limit in zip((False, True), interval.limits, strict=True):
+            end = interval.ends[upper]
             if limit.blocked:
                 self._note(
                     "blocked",
                     name,
-                    f"The likelihood could not be followed past {name} = {natural(limit.value):.4g}, where it was "
-                    f"still high, so the interval is left open {('below', 'above')[side]}.",
+                    f"The likelihood could not be followed past {name} = {interval.natural(limit.value):.4g}, where it "
+                    f"was still high, so the interval is left open {('below', 'above')[upper]}.",
                 )
-            unlimited = limit.blocked or limit.value == profile.ends[side]
-            if unlimited and not limit.blocked and profile.best.value != limit.value and name not in self.unidentified:
-                extent = "is open" if math.isinf(ends[side]) else f"runs to {ends[side]:g}"
-                end = ("lower", "upper")[side]
-                self._note(f"no-{end}-limit", name, f"The data give {name} no {end} limit: its interval {extent}.")
-            return ends[side] if unlimited else natural(limit.value)
-
-        low, high = profile.limit(-1, self.critical), profile.limit(1, self.critical)
-        self.intervals[name] = (reported(low, 0), reported(high, 1))
+            elif (
+                interval.is_open(upper) and interval.profile.best.value != limit.value and name not in self.unidentified
+            ):
+                extent, word = "is open" if math.isinf(end) else f"runs to {end:g}", ("lower", "upper")[upper]
+                self._note(f"no-{word}-limit", name, f"The data give {name} no {word} limit: its interval {extent}.")
+        return interval.reported(False), interval.reported(True)
 
     def add_parameter(self, j: int, profiled: bool) -> None:
         space, z, name = self.space, self.best.z, self.space.names[j]
@@ -325,6 +377,8 @@ class _SummaryBuilder:
             )
         regular = not self.bound[j] and name not in self.unidentified
         self.errors[name] = float(error * space.jacobian(z)[j]) if regular else math.nan
+        if regular:
+            self.slopes[name] = np.eye(len(z))[j] * space.jacobian(z)
         if profiled:
             self._interval(
                 name, profile, lambda value: float(space.values(np.where(np.arange(len(z)) == j, value, z))[j]), ends
@@ -367,27 +421,56 @@ class _SummaryBuilder:
         if self.unidentified and not outward.any() and profile.is_flat(0.05 * unit):
             self.unidentified.append(name)
         elif error > 0:
-            self.errors[name] = error * (estimate if logarithmic else 1.0)
+            factor = estimate if logarithmic else 1.0
+            self.errors[name], self.slopes[name] = error * factor, slope * factor
         if profiled:
             self._interval(name, profile, derived.value, ends)
 
-    def _second_mode(self) -> InferenceNote | None:
-        """A note of another mode that fits nearly as well and lies outside the intervals."""
-        for other in self.maximum.other_optima:
-            if (gap := other.nll - self.best.nll) < self.critical**2 / 2 - 0.01:
-                values = dict(zip(self.space.names, self.space.values(other.z), strict=True))
-                if any(
-                    name in values and not low <= values[name] <= high for name, (low, high) in self.intervals.items()
-                ):
-                    place = listing(f"{name} = {value:.4g}" for name, value in values.items())
-                    return InferenceNote(
-                        "second-mode",
-                        f"The likelihood has another peak, only {max(gap, 0):.2g} lower in its logarithm, at {place}. "
-                        "The intervals cover the highest peak alone.",
-                    )
-        return None
+    def _is_apart(self, z: np.ndarray) -> bool:
+        """Whether a point lies far outside what the standard errors of parameters without an interval allow."""
+        known = [j for j, name in enumerate(self.space.names) if name in self.slopes and name not in self.intervals]
+        return bool((np.abs(z - self.best.z) > 2 * self.critical * np.sqrt(np.diag(self.covariance)))[known].any())
+
+    def _take_in_known_points(self) -> Point | None:
+        """Stretch the intervals over all points that fit well enough, and give the highest other mode among them.
+
+        Those are where other starts ended, and where the other profiles went.
+        """
+        intervals = [each for each in self.intervals.values() if isinstance(each, _Interval)]
+        passed = [limit.inner for each in intervals for limit in each.limits if limit.inner is not each.profile.best]
+
+        def take_in(z: np.ndarray, signed_root: float) -> bool:
+            moved = [limit.inner for each in intervals if (limit := each.stretch(z, signed_root, self.critical))]
+            passed.extend(moved)
+            return bool(moved)
+
+        modes = []
+        for other in sorted(self.maximum.other_optima, key=lambda each: each.nll):
+            gap = max(other.nll - self.best.nll, 0.0)
+            if gap < self.critical**2 / 2 - 0.01 and (take_in(other.z, math.sqrt(2 * gap)) or self._is_apart(other.z)):
+                modes.append(other)
+        for point in itertools.islice(passed, _MOST_POINTS + 4 * len(intervals)):  # it grows on the way
+            take_in(point.optimum.z, point.signed_root)
+        return modes[0] if modes else None
+
+    def _second_mode(self, other: Point) -> InferenceNote:
+        values = zip(self.space.names, self.space.values(other.z), strict=True)
+        spanned = "The intervals span both peaks, though some values between them may fit badly. " * bool(
+            self.intervals
+        )
+        return InferenceNote(
+            "second-mode",
+            f"The likelihood has another peak, only {max(other.nll - self.best.nll, 0):.2g} lower in its logarithm, at "
+            f"{listing(f'{name} = {value:.4g}' for name, value in values)}. {spanned}The estimates and standard errors "
+            "are those of the highest peak alone.",
+        )
 
     def finish(self) -> Summary:
+        other = self._take_in_known_points()
+        intervals = {
+            name: self._report(name, each) if isinstance(each, _Interval) else each
+            for name, each in self.intervals.items()
+        }
         notes = [] if self.best.converged else [NOT_CONVERGED]
         if self.unidentified:
             text = (
@@ -395,14 +478,16 @@ class _SummaryBuilder:
                 "estimate shown is one of many and has no standard error. Fix a parameter or add other data."
             )
             notes.append(InferenceNote("unidentified", text, about=tuple(self.unidentified)))
-        notes += [*self.notes, *filter(None, [self._second_mode()])]
+        notes += sorted(self.notes, key=lambda note: list(self.estimates).index(note.about[0]))
+        notes += [] if other is None else [self._second_mode(other)]
         at_bound = tuple(self.space.names[j] for j in np.flatnonzero(self.bound))
         return Summary(
             self.maximum,
             self.estimates,
             self.errors,
-            self.intervals,
+            intervals,
             self.covariance,
+            self.slopes,
             tuple(name for name in at_bound if name not in self.unidentified),
             tuple(self.unidentified),
             tuple(notes),
@@ -410,20 +495,29 @@ class _SummaryBuilder:
 
 
 def summarise(
-    maximum: Maximum, derived: Sequence[Derived] = (), *, level: float = 0.95, profiled: Collection[str] | None = None
+    maximum: Maximum,
+    derived: Sequence[Derived] = (),
+    *,
+    level: float = 0.95,
+    profiled: Collection[str] | None = None,
+    report: Callable[[float], None] = lambda share: None,
 ) -> Summary:
     """Add standard errors and profile-likelihood intervals to a maximum.
 
     An interval holds the values at which twice the fall of the profile log-likelihood is within the ``level``
     quantile of χ²₁. ``profiled`` picks the names that get one (by default, all): intervals are most of the cost.
+    ``report`` hears the share of the work that is done.
     """
     critical = -NormalDist().inv_cdf((1 - check_level(level)) / 2)
+    count = len(maximum.values) + len(derived)
     for _ in range(_MOST_RESTARTS):
         builder = _SummaryBuilder(maximum, critical)
         try:
             for j, name in enumerate(maximum.objective.space.names):
+                report(j / count)
                 builder.add_parameter(j, profiled is None or name in profiled)
-            for each in derived:
+            for j, each in enumerate(derived, start=len(maximum.values)):
+                report(j / count)
                 builder.add_derived(each, profiled is None or each.name in profiled)
             return builder.finish()
         except _BetterPoint as better:
