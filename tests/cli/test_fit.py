@@ -62,3 +62,9 @@ def test_a_line_list(cli, tmp_path):
     counted = pd.DataFrame({"date": days, "cases": counts})
     fit = km.fit(km.load("boarding-school"), counted, observe={"cases": "infection"}, free=["beta"], starts=1)
     assert answer["observations"] == 7 and answer["estimates"] == pytest.approx(fit.estimates)
+
+
+def test_no_intervals(cli, tmp_path):
+    answer = json.loads(cli("fit", "boarding-school", "--no-intervals", "--out", tmp_path / "fit.html", "--json").out)
+    assert answer["intervals"]["beta"] == [None, None] and "profile" not in (tmp_path / "fit.html").read_text()
+    assert answer["covariance"]["beta"]["beta"] == pytest.approx(answer["standard_errors"]["beta"] ** 2)

@@ -47,7 +47,8 @@ def test_boarding_school_by_negbin_from_wrong_starts(wrong):
     fit = km.fit(km.load("boarding-school").set(beta=1.7 * wrong[0], gamma=0.5 * wrong[1]), free=FREE)
     assert [fit.estimates[name] for name in FREE] == pytest.approx([1.726641, 0.541046], abs=1e-6)
     assert fit.estimates["size"] == pytest.approx(11.974, abs=5e-4)
-    assert fit.loglik == pytest.approx(-60.83501, abs=1e-5) and fit.converged and not fit.notes
+    assert fit.loglik == pytest.approx(-60.83501, abs=1e-5) and fit.converged
+    assert len(fit.notes) == 1  # on chance
     assert fit.model.parameters == {name: fit.estimates[name] for name in FREE}
 
 
@@ -140,8 +141,9 @@ def test_recovery_and_coverage():
         ({"free": ["rho"]}, km.ModelError, "in no rate"),
         ({"free": {"beta": 2}}, km.ModelError, "pair"),
         ({"free": {"beta": (2, 1)}}, km.ModelError, "lower first"),
+        ({"intervals": 0.9}, km.ModelError, "True or False"),
         ({"level": 95}, km.ModelError, "0.95"),
-        ({"start": [1]}, km.ModelError, "date of model time 0"),
+        ({"start": [1]}, km.ModelError, "start is a date"),
         ({"start": "soon"}, km.DataError, "start"),
         ({"start": 20}, km.DataError, "earlier start"),
         ({"data": None}, km.DataError, "needs data"),

@@ -30,6 +30,7 @@ def test_rows_after_the_end_are_left_out(times, text, end):
     assert recovered({**times, "cases": cases}, text=text, end=end).observations == 30
 
 
+@pytest.mark.filterwarnings("ignore:R0 is given at the")
 def test_a_free_date_is_given_as_a_date():
     model = km.parse(DATED + "\nparameter closing = 2020-03-05\nat closing: beta = 0.1\nat 2021-01-01: beta = 1")
     with pytest.warns(km.KermackWarning, match="never reaches"):

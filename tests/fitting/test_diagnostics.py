@@ -1,10 +1,11 @@
 import math
 import pickle
 
+import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
-from support.fit_models import IN_BED, STEADY, school
+from support.fit_models import DAYS, IN_BED, REPORTED, SIR, STEADY, negbin, reported, school, sir
 
 import kermack as km
 
@@ -58,3 +59,30 @@ def test_doubtful_data_are_named(values, expression, words):
     with pytest.warns(km.KermackWarning) as caught:
         km.fit(km.load("boarding-school"), COUNTS.assign(in_bed=values), observe={"in_bed": expression}, starts=1)
     assert any(words in str(each.message) for each in caught)
+
+
+def with_survey(shares):
+    """A series, and surveys of 775 people that find these shares of those whom the series implies."""
+    rows = np.array([39, 35, 31, 27, 23, 19])[: len(shares)]
+    survey = np.full(40, np.nan)
+    survey[rows] = np.rint(np.array(shares) * 775 * (1 - sir(DAYS)[0][rows] / 10010))
+    data = pd.DataFrame({"day": DAYS, "cases": np.random.default_rng(1).poisson(reported([0, *DAYS])), "sero": survey})
+    return km.fit(km.parse(SIR), data, observe=REPORTED | {"sero": "775 * (1 - S / N)"}, free=["beta"], starts=1)
+
+
+@pytest.mark.parametrize("shares", [[0.2], [0.2, 0.3, 2], [0.2, 0.25, 0.2, 0.3, 0.15, 0.2]])
+def test_a_short_column_is_not_explained_away_by_its_own_size(shares):
+    with pytest.warns(km.KermackWarning) as caught:
+        fit = with_survey(shares)
+    assert any("'sero'" in str(each.message) and "disagree" in str(each.message) for each in caught)
+    assert ("size[sero]" in fit.estimates) == (len(shares) > 3)
+
+
+def test_a_lone_value_that_agrees_is_a_poisson_count():
+    fit = with_survey([1.03])
+    rows, size = fit.fitted().dropna(), fit.estimates["size[cases]"]
+    cases, sero = (rows[rows["column"] == name] for name in ("cases", "sero"))
+    series = negbin(cases["observed"], cases["expected"], min(size, 1e8))
+    assert fit.loglik == pytest.approx(
+        series + stats.poisson.logpmf(sero["observed"], sero["expected"]).sum(), abs=1e-3
+    )

@@ -16,6 +16,7 @@ def test_an_initial_value_moves_what_is_defined_from_it():
 
 @pytest.mark.parametrize("guess", [3, 75])
 @pytest.mark.parametrize("change", ["at day: beta = 0.15", "let b = if(t < day, beta, 0.15)"])
+@pytest.mark.filterwarnings("ignore:R0 is given at the")
 def test_the_time_of_a_change(change, guess):
     text = f"{SIR.replace('@ beta', '@ b') if 'let' in change else SIR}parameter day = {guess}\n{change}"
     s, i = sir([14.6])[:, 0]
@@ -26,6 +27,7 @@ def test_the_time_of_a_change(change, guess):
     assert fit.estimates == pytest.approx({"beta": 0.5, "day": 14.6}, rel=1e-5)
 
 
+@pytest.mark.filterwarnings("ignore:R0 is given at the")
 def test_the_time_of_a_move_may_rest_against_a_row():
     model = km.parse(SIR + "parameter day = 15\nat day: move 0.4 * S from S to R")
     days = np.arange(5, 40, 5)

@@ -16,7 +16,7 @@ def test_an_r0_that_is_no_product_of_powers():
 
 def test_an_r0_that_nothing_free_moves():
     fit = km.fit(school(), observe={"in_bed": "I"}, free=["I"], likelihood="least-squares")
-    assert fit.r0_interval == pytest.approx((3.652, 3.652)) and not fit.notes
+    assert fit.r0_interval == pytest.approx((3.652, 3.652)) and not any("R0" in note for note in fit.notes)
 
 
 def test_an_r0_that_runs_off_keeps_its_lower_limit():
@@ -31,3 +31,15 @@ def test_an_r0_that_runs_off_keeps_its_lower_limit():
 
     assert high == math.inf and math.isnan(fit.to_frame().loc["R0", "standard_error"])
     assert optimize.minimize_scalar(fall, bounds=(0.1, 3)).fun == pytest.approx(1.9207, abs=2e-3)
+
+
+@pytest.mark.parametrize(
+    "change", [("@ beta", "@ beta * if(t < 2, 0.8, 1)"), ("until", "at 9: gamma = 1.2 * gamma\nuntil")]
+)
+def test_what_r0_warns_of_is_said_of_the_estimate_too(change):
+    with pytest.warns(km.KermackWarning) as of_fit:
+        fit = km.fit(school(change), starts=1, intervals=False)
+    with pytest.warns(km.KermackWarning) as of_r0:
+        km.r0(fit.model)
+    said = {str(each.message) for each in of_r0}
+    assert said <= {str(each.message) for each in of_fit} and said <= set(fit.notes)

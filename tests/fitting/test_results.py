@@ -31,3 +31,32 @@ def test_a_fit_is_not_saved_over_its_data(cases, monkeypatch):
         fit.save(cases)
     with pytest.raises(km.DataError, match="one of the inputs"):
         km.report(fit.model, cases, data="~/cases.csv", observe=fit.observe)
+
+
+def test_the_covariance_and_draws_of_poisson_rates():
+    """With a flat prior on its logarithm, a rate has a gamma posterior."""
+    model = km.parse("group g = a, b\nparameter rate[g] = 3\ncompartment X[g] = 0\narrival[i in g]: -> X[i] @ rate[i]")
+    data = pd.DataFrame({"time": [1, 2, 3], "a": [1, 3, 2], "b": [30, 20, 25]})
+    fit = km.fit(model, data, observe={"a": "arrival[a]", "b": "arrival[b]"}, likelihood="poisson", intervals=False)
+    assert fit.covariance.to_numpy() == pytest.approx(np.diag([6, 75]) / 9, abs=1e-5)
+    draws = fit.draws(4000, seed=1)
+    assert list(draws) == list(fit.covariance) == ["rate[a]", "rate[b]"]
+    assert draws.mean().tolist() == pytest.approx([2, 25], rel=0.04)
+    assert draws.var().tolist() == pytest.approx([6 / 9, 75 / 9], rel=0.15)
+    few = fit.draws(3, seed=2)
+    assert few.equals(fit.draws(3, seed=2)) and not few.equals(fit.draws(3))
+    assert km.solve(fit.model, [0, 1], vary=few).X.values[:, 1] == pytest.approx(few.to_numpy())
+
+
+def test_without_intervals_the_rest_is_the_same():
+    full, quick = (km.fit(km.load("boarding-school"), intervals=each) for each in (True, False))
+    assert quick.to_frame().iloc[:, :2].equals(full.to_frame().iloc[:, :2])
+    assert np.isnan([*quick.intervals["beta"], *quick.r0_interval]).all() and "nan" not in repr(quick)
+    assert quick.forecast(1, draws=50).equals(full.forecast(1, draws=50))
+
+
+def test_a_value_on_a_bound_has_no_covariance():
+    with pytest.warns(km.KermackWarning):
+        fit = km.fit(km.load("boarding-school"), free={"beta": (0.1, 1.6), "gamma": None}, intervals=False)
+    assert fit.covariance["beta"].isna().all() and fit.draws(50, seed=1)["beta"].max() <= 1.6
+    assert fit.covariance.loc["gamma", "gamma"] == pytest.approx(fit.standard_errors["gamma"] ** 2)

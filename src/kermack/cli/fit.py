@@ -41,6 +41,7 @@ def _answer(fit: Fit, forecast: pd.DataFrame | None) -> dict[str, Any]:
         *("loglik", "aic", "sum_of_squares", "observations", "converged", "at_bound", "unidentified", "notes"),
     )
     answer = {key: getattr(fit, key) for key in keys}
+    answer["covariance"] = fit.covariance.to_dict()
     answer["start"] = fit.start and fit.start.isoformat().removesuffix("T00:00:00")
     if forecast is not None:
         answer["forecast"] = forecast.astype({"date": str} if "date" in forecast else {}).to_dict("records")
@@ -79,6 +80,9 @@ def command(
     end: Annotated[str | None, _option("--end", "DATE", "The last date or time to fit.")] = None,
     level: Annotated[float, _option("--level", "SHARE", "The level of the intervals.")] = 0.95,
     starts: Annotated[int | None, _option("--starts", "N", "How many points to search from.")] = None,
+    no_intervals: Annotated[
+        bool, typer.Option("--no-intervals", help="Skip the profile intervals, which take most of the time.")
+    ] = False,
     ahead: Annotated[float | None, _option("--forecast", "TIME", "Forecast so far ahead, in the model's unit.")] = None,
     settings: SetOption = None,
     infected: InfectedOption = None,
@@ -125,6 +129,7 @@ def command(
             end=end,
             level=level,
             starts=starts,
+            intervals=not no_intervals,
             **reading,
         )
     forecast = None if ahead is None else found.forecast(ahead)

@@ -3,16 +3,17 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from kermack.calendars import Time
-from kermack.errors import DataError, listing
+from kermack.errors import DataError, ModelError, listing
 from kermack.files import PathLike
 from kermack.fitting import diagnostics
+from kermack.fitting.chance import chance_notes
 from kermack.fitting.data import FitData, read_columns
 from kermack.fitting.free_parameters import Free, FreeParameter, choose_free_parameters
 from kermack.fitting.likelihoods import (
@@ -23,20 +24,17 @@ from kermack.fitting.likelihoods import (
     OdeLikelihood,
     make_likelihood,
 )
-from kermack.fitting.r0_interval import summarise_with_r0
 from kermack.fitting.results import Fit
-from kermack.inference import Maximum, Summary, maximise
+from kermack.fitting.rounding import without_rounding
+from kermack.fitting.search import estimate
+from kermack.inference import Summary
 from kermack.inference.results import common_fields, rows_of
 from kermack.model import Model
 from kermack.model.model import require_model
 from kermack.model.wait_forms import with_clocks
 from kermack.notes import Note, warn_of
-from kermack.progress import progress
 from kermack.tables.options import Count, DecimalMark, Missing, Period, Where
 from kermack.validation import check_choice, check_count, check_level
-
-_STARTS = 6
-_TRIAL_TIMES = 6
 
 
 def fit(
@@ -51,6 +49,7 @@ def fit(
     end: Time | None = None,
     level: float = 0.95,
     starts: int | None = None,
+    intervals: bool = True,
     where: Where = None,
     dayfirst: bool | None = None,
     period: Period | None = None,
@@ -77,6 +76,7 @@ def fit(
     end: the last date, or the last of the data's times, to fit. Later rows are left out.
     level: that of the intervals.
     starts: how many points the search runs from. With 1, it runs only from the model's values.
+    intervals: False leaves out the profile intervals, which take most of the time, and keeps the standard errors.
 
     ``time``, ``where`` and the rest are as in ``read_cases``. All that casts doubt on the result is in ``Fit.notes``,
     and gives a ``KermackWarning``.
@@ -85,6 +85,8 @@ def fit(
     check_choice("likelihood", likelihood, LIKELIHOODS)
     starts = None if starts is None else check_count("starts", starts)
     level = check_level(level)
+    if not isinstance(intervals, bool | np.bool_):
+        raise ModelError(f"intervals must be True or False, not {intervals!r:.60}. For their level, use level=.")
     reading: dict[str, Any] = {"time": time, "where": where, "dayfirst": dayfirst, "period": period, "decimal": decimal}
     reading |= {"missing": missing, "encoding": encoding, "delimiter": delimiter, "header": header, "sheet": sheet}
     read = read_columns(
@@ -98,19 +100,29 @@ def fit(
     free_parameters = choose_free_parameters(flat, free, observed, times)
     notes += diagnostics.hidden_discontinuities(flat, free_parameters)
     names = [each.parameter.name for each in free_parameters]
-    problem = make_likelihood(model, read.columns, names, likelihood)
+    smooth = without_rounding(model, names)
+    problem = make_likelihood(smooth, read.columns, names, likelihood)
+    notes += diagnostics.hidden_rounding(problem)
     rows = _count_rows(read, problem)
     if free is None:
         text = f"Nothing was named as free, so the fit estimates {listing(names)}."
         notes.append(Note("free-by-default", text, caution=False))
 
-    summary = _estimate(problem, free_parameters, starts, level, notes)
+    summary = estimate(problem, free_parameters, notes, starts=starts, level=level, intervals=bool(intervals))
     values, sum_of_squares = summary.maximum.values, math.nan
     notes += _dates_of_times(free_parameters, summary, read)
     notes += diagnostics.search_notes(problem, summary)
     notes += diagnostics.model_notes(problem, free_parameters, summary)
     if isinstance(problem, OdeLikelihood):
         notes += diagnostics.residual_notes(problem, values, likelihood)
+        notes += diagnostics.short_column_notes(problem, values)
+        notes += diagnostics.lone_column_notes(problem, summary.maximum)
+        notes += chance_notes(model, problem, summary)
+        notes += (
+            []
+            if smooth is model
+            else diagnostics.rounding_notes(make_likelihood(model, read.columns, names, likelihood), summary)
+        )
         sum_of_squares = problem.observation_model.sum_of_squares(problem.means(values))
     warn_of(notes)
     # Cautions come first, and the notes from reading stand between the fit's own cautions and its other notes.
@@ -131,16 +143,18 @@ def fit(
         _data=read,
         _searched=summary.maximum.objective.space.parameters,
         _covariance=summary.covariance,
+        _has_second_mode=any(note.kind == "second-mode" for note in notes),
     )
 
 
 def _dates_of_times(free_parameters: Sequence[FreeParameter], summary: Summary, read: FitData) -> Iterator[Note]:
     """Each estimated time as a date, where time 0 has one."""
-    rows, calendar = rows_of(summary), read.time_axis.calendar
+    calendar = read.time_axis.calendar
     for name in (each.parameter.name for each in free_parameters if each.is_time):
         if calendar:
-            best, low, high = map(calendar.describe, (rows[name].estimate, rows[name].low, rows[name].high))
-            yield Note("date", f"As a date, {name} is {best} ({low} to {high}).", caution=False)
+            best = calendar.describe(summary.estimates[name])
+            ends = " to ".join(map(calendar.describe, summary.intervals.get(name, ())))
+            yield Note("date", f"As a date, {name} is {best}{f' ({ends})' if ends else ''}.", caution=False)
 
 
 def _count_rows(read: FitData, likelihood: Likelihood) -> int:
@@ -154,53 +168,3 @@ def _count_rows(read: FitData, likelihood: Likelihood) -> int:
             "Give more rows, or free fewer values."
         )
     return rows
-
-
-def _other_times(free_parameters: Sequence[FreeParameter], best: np.ndarray) -> Iterator[np.ndarray]:
-    """The best point with each free time moved through its range: the likelihood often has several modes in a time."""
-    for j, each in enumerate(free_parameters):
-        low, high = each.parameter.low, each.parameter.high
-        if each.is_time and np.isfinite(high - low):
-            for share in (np.arange(_TRIAL_TIMES) + 0.5) / _TRIAL_TIMES:
-                yield np.where(np.arange(len(best)) == j, low + share * (high - low), best)
-
-
-def _search(
-    likelihood: Likelihood,
-    free_parameters: Sequence[FreeParameter],
-    starts: int | None,
-    loglik: Callable[[np.ndarray], float],
-) -> Maximum:
-    """The highest point of ``loglik`` that ``starts`` local searches find.
-
-    The exact likelihood gets one by default. It is costly at high rates, and its steps are short, so it has none of
-    the false peaks that come from an epidemic curve in the wrong place.
-    """
-    parameters = [*(each.parameter for each in free_parameters), *likelihood.nuisance]
-    if isinstance(likelihood, ExactLikelihood):
-        likelihood.refuse_impossible(np.array([each.start for each in parameters]))
-    starts = starts or (1 if isinstance(likelihood, ExactLikelihood) else _STARTS)
-    found = maximise(loglik, parameters, starts=starts)
-    if starts > 1 and (guesses := list(_other_times(free_parameters, found.values))):
-        found = maximise(loglik, parameters, starts=1, guesses=[found.values, *guesses])
-    return found
-
-
-def _estimate(
-    likelihood: Likelihood,
-    free_parameters: Sequence[FreeParameter],
-    starts: int | None,
-    level: float,
-    notes: list[Note],
-) -> Summary:
-    stage = 0
-    with progress("Searching, then finding intervals", 2) as update:
-
-        def loglik(values: np.ndarray) -> float:
-            update(stage)
-            return likelihood.loglik(values)
-
-        maximum = _search(likelihood, free_parameters, starts, loglik)
-        diagnostics.refuse_impossible(likelihood, maximum.values)
-        stage = 1
-        return summarise_with_r0(likelihood, maximum, level, notes)

@@ -6,6 +6,7 @@ likelihood can take raise DataError. All else gives a ``Note``.
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Iterator, Sequence
 
@@ -14,10 +15,10 @@ import numpy as np
 from kermack.errors import DataError, listing
 from kermack.expr import terms
 from kermack.fitting.data import Column, format_time
-from kermack.fitting.free_parameters import FreeParameter
+from kermack.fitting.free_parameters import FreeParameter, dependencies, dynamics
 from kermack.fitting.likelihoods import ExactLikelihood, Likelihood, OdeLikelihood
-from kermack.fitting.observation_models import LEAST_MEAN, Poisson
-from kermack.inference import Summary
+from kermack.fitting.observation_models import FEWEST_FOR_SIZE, LEAST_MEAN, NegativeBinomial, Poisson
+from kermack.inference import Maximum, Parameter, Summary, maximise
 from kermack.inference.parameters import LOG_RANGE
 from kermack.model.flat import Flat
 from kermack.notes import Note
@@ -29,6 +30,12 @@ _LEAST_USABLE_MEAN = 0.5  # rows that expect far less than one case would make P
 _OVERDISPERSION_P = 1e-3
 _LEAST_CORRELATION, _CORRELATION_ERRORS = 0.4, 3  # a lag-1 correlation must pass this, and so many standard errors
 _PLAUSIBLE = 3.32  # the fall in log-likelihood at the ends of a 99% interval
+_HARMLESS = 0.1  # a change in the log-likelihood
+_ONE_SIDED_P = 1e-2
+_DISAGREE = (
+    "The columns disagree under this model, so the estimates are a compromise and the intervals too narrow. "
+    "Check what each column counts, or free more values."
+)
 # The summary's notes that only repeat that a negative binomial's size has no upper limit.
 _OPEN_SIZE = ("no-upper-limit", "diverges-up", "unidentified")
 
@@ -49,15 +56,43 @@ def hidden_discontinuities(flat: Flat, free_parameters: Sequence[FreeParameter])
     plain = {each.first for each in moving if each.kind == "at"} & {each.leaf for each in free_parameters}
     timings = {term for each in moving for term in (each.first, each.period, each.last) if each.kind != "at"}
     timings |= {each.first for each in moving} - plain
-    read = set(terms.walk(timings))
-    for leaf, definition in reversed(list(flat.definitions.items())):
-        if leaf in read:
-            read.update(terms.walk([definition]))
+    read = dependencies(flat, timings)
     if names := [each.parameter.name for each in free_parameters if each.leaf in read]:
         yield Note(
             "hidden-discontinuity",
             f"The times at which people are moved depend on {listing(names)}, and the likelihood can jump wherever one "
             "passes a row, so standard errors and intervals may be far too small. Compare fits with it fixed.",
+        )
+
+
+def hidden_rounding(likelihood: Likelihood) -> Iterator[Note]:
+    """Rounding outside the parameters and initial values is not set aside, and makes the likelihood a staircase."""
+    flat = likelihood.model.flat
+    stairs = [term for term in terms.walk(dynamics(flat)) if term.op == "floor" and term.is_static]
+    observed = [column.term(flat) for column in likelihood.columns]
+    rounded = [term for term in terms.walk(observed) if term.op == "floor" and not term.reads_time]
+    read = dependencies(flat, [*stairs, *rounded])
+    moved = any(not term.is_static for term in rounded)
+    if names := [name for name, leaf in zip(likelihood.names, likelihood.leaves, strict=True) if moved or leaf in read]:
+        yield Note(
+            "hidden-discontinuity",
+            f"A rate, an action or an observed expression rounds something that depends on {listing(names)}, so the "
+            "likelihood moves in steps, and the estimates and intervals may be far off. Take that round or floor out.",
+        )
+
+
+def rounding_notes(rounded: Likelihood, summary: Summary) -> Iterator[Note]:
+    """Whether the rounding that the fit set aside matters at the estimates. ``rounded`` is the likelihood with it."""
+    gap = abs(summary.maximum.loglik - rounded.logliks(summary.maximum.values[None])[0])
+    text = "The fit sets aside the rounding of values that depend on what is free"
+    if gap < _HARMLESS:
+        yield Note("rounding", f"{text}. It makes next to no difference here.", caution=False)
+    else:
+        effect = f"changes the log-likelihood by {gap:.2g}" if math.isfinite(gap) else "cannot give these data"
+        yield Note(
+            "rounding",
+            f"{text}. The fitted model keeps it, which {effect}. For whole people, set the value to each whole number "
+            "near its estimate (model.set), fit the rest, and compare.",
         )
 
 
@@ -123,8 +158,14 @@ def refuse_impossible(likelihood: Likelihood, values: np.ndarray) -> None:
 
 def search_notes(likelihood: Likelihood, summary: Summary) -> Iterator[Note]:
     """The summary's cautions. A size without an upper limit is a finding about the counts, and so no caution."""
-    limits = {each.name: summary.intervals[each.name] for each in likelihood.nuisance}
-    sizes = [name for name, (low, high) in limits.items() if 0 < low < high == math.inf]
+
+    def is_open(size: Parameter) -> bool:
+        if size.name not in summary.intervals:
+            return size.name in summary.at_bound and summary.estimates[size.name] > size.start
+        low, high = summary.intervals[size.name]
+        return 0 < low < high == math.inf
+
+    sizes = [each.name for each in likelihood.nuisance if is_open(each)]
     for note in summary.notes:
         if not (note.kind in _OPEN_SIZE and len(note.about) == 1 and note.about[0] in sizes):
             yield note
@@ -172,6 +213,10 @@ def model_notes(likelihood: Likelihood, free_parameters: Sequence[FreeParameter]
             )
 
 
+def fits_perfectly(column: Column, mean: np.ndarray) -> bool:
+    return bool(np.abs(column.values - mean)[column.seen].max() <= _PERFECT_FIT * np.abs(mean[column.seen]).max())
+
+
 def residual_notes(likelihood: OdeLikelihood, values: np.ndarray, name: str) -> Iterator[Note]:
     """Residuals that are too large for Poisson counts, or that run in streaks: both make intervals too narrow."""
     from scipy.special import chdtrc
@@ -179,9 +224,9 @@ def residual_notes(likelihood: OdeLikelihood, values: np.ndarray, name: str) -> 
     means, observation_model = likelihood.means(values), likelihood.observation_model
     dispersions = observation_model.dispersions(means, values[len(likelihood.names) :])
     for column, mean, dispersion in zip(likelihood.columns, means, dispersions, strict=True):
-        raw = (column.values - mean)[column.seen]
-        if np.abs(raw).max() <= _PERFECT_FIT * np.abs(mean[column.seen]).max():
+        if fits_perfectly(column, mean):
             continue
+        raw = (column.values - mean)[column.seen]
         usable = mean[column.seen] >= (_LEAST_USABLE_MEAN if name in _COUNTS else -np.inf)
         residuals = (raw / np.sqrt(observation_model.variance(mean, dispersion))[column.seen])[usable]
         squares, freedom = float(residuals @ residuals), len(residuals) - len(values) / len(means)
@@ -199,3 +244,56 @@ def residual_notes(likelihood: OdeLikelihood, values: np.ndarray, name: str) -> 
                     f"The residuals of '{column.name}' run in streaks (neighbours have a correlation of "
                     f"{correlation:.2f}): the model misses part of the course, and the intervals are too narrow.",
                 )
+
+
+def short_column_notes(likelihood: OdeLikelihood, values: np.ndarray) -> Iterator[Note]:
+    """Columns that are too short to show a streak, such as surveys, and that the fit to the others misses."""
+    from scipy.special import chdtrc, stdtr
+
+    means = likelihood.means(values)
+    for column, mean, deviation in zip(
+        likelihood.columns, means, likelihood.deviations(means, values, means), strict=True
+    ):
+        seen, expected = column.values[column.seen], mean[column.seen]
+        residuals, rows = (seen - expected) / deviation[column.seen], len(seen)
+        if len(means) == 1 or rows >= _FEWEST_FOR_PATTERNS or fits_perfectly(column, mean):
+            continue
+        missed = chdtrc(rows, residuals @ residuals) < _OVERDISPERSION_P
+        if rows >= FEWEST_FOR_SIZE and abs(residuals.mean()) > 0.5:  # its own size may have excused a steady gap
+            statistic = abs(residuals.mean()) * math.sqrt(rows) / (residuals.std(ddof=1) + 1e-12)
+            missed |= 2 * stdtr(rows - 1, -statistic) < _ONE_SIDED_P
+        if missed:
+            worst = int(np.argmax(np.abs(residuals)))
+            when = format_time(column.stamps[column.seen][worst])
+            yield Note(
+                "column-missed",
+                f"The fit misses '{column.name}', which is {seen[worst]:g} at {when} where the model expects "
+                f"{expected[worst]:.4g}. {_DISAGREE}",
+            )
+
+
+def lone_column_notes(likelihood: OdeLikelihood, maximum: Maximum) -> Iterator[Note]:
+    """A lone value has no size to excuse a misfit, so it may drag the fit away from the other columns, whose sizes do.
+
+    A likelihood-ratio test shows that: the other columns are fitted again without it.
+    """
+    from scipy.special import chdtrc
+
+    observing = likelihood.observation_model
+    if not isinstance(observing, NegativeBinomial) or not any(observing.lone):
+        return
+    lone = list(itertools.compress(likelihood.columns, observing.lone))
+    names = listing(f"'{column.name}'" for column in lone)
+    text = f"Fewer than {FEWEST_FOR_SIZE} values cannot show their own scatter, so those of {names} are taken as"
+    yield Note("lone-column", f"{text} Poisson counts.", caution=False)
+    if others := [column for column, alone in zip(likelihood.columns, observing.lone, strict=True) if not alone]:
+        rest = OdeLikelihood(likelihood.model, others, likelihood.names, "negbin")
+        parameters = maximum.objective.space.parameters
+        best = maximise(rest.loglik, parameters, batch=rest.with_predictions, starts=1, guesses=[maximum.values])
+        gain, freedom = best.loglik - rest.loglik(maximum.values), sum(int(column.seen.sum()) for column in lone)
+        if chdtrc(min(freedom, len(likelihood.names)), 2 * gain) < _OVERDISPERSION_P:
+            yield Note(
+                "columns-disagree",
+                f"The fit to the other columns is pulled away by {names}, without which their log-likelihood is higher "
+                f"by {gain:.3g}. {_DISAGREE}",
+            )

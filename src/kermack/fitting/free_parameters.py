@@ -65,8 +65,12 @@ class _TurnoverRates:
         self._rates = list(dict.fromkeys([*turnover, *terms.substitute(turnover, later)]))
 
     def log_range(self, leaf: Term, start: float) -> tuple[float, float]:
-        """The logarithms of the factors by which a positive parameter may fall and rise from ``start``."""
-        flat, steps = self._flat, np.arange(0, LOG_RANGE + 0.25, 0.5)
+        """The logarithms of the factors by which a positive parameter may fall and rise from ``start``.
+
+        A first guess may be out by the size of a population. So the range runs on to where the model gets too fast,
+        if that is within twice the usual one, and from a start that is too fast already it runs that much further back.
+        """
+        flat, steps = self._flat, np.arange(0, 2 * LOG_RANGE + 0.25, 0.5)
         with np.errstate(all="ignore"):
             values = evaluate_definitions(
                 flat.definitions, len(flat.states), len(flat.parameters), {leaf: start * np.exp([-steps, steps])}
@@ -78,11 +82,14 @@ class _TurnoverRates:
             for rate in terms.evaluate(self._rates, state=state, parameter=values["parameter"], time=self._span / 2):
                 fastest = np.fmax(fastest, self._span * np.abs(rate))
         too_fast = (fastest > np.maximum(_FASTEST, 2 * fastest[:, :1])) & (steps >= _LEAST_LOG_RANGE)
-        down, up = (float(steps[np.argmax(side)]) if side.any() else LOG_RANGE for side in too_fast)
+        back = np.log(np.maximum(fastest[:, 0] / np.maximum(fastest.min(axis=1), _FASTEST), 1))
+        down, up = np.where(
+            too_fast.any(axis=1), steps[too_fast.argmax(axis=1)], LOG_RANGE + np.nan_to_num(back, posinf=0)
+        ).tolist()
         return down, up
 
 
-def _dynamics(flat: Flat) -> list[Term]:
+def dynamics(flat: Flat) -> list[Term]:
     """Every term that moves the state."""
     roots = [each.rate for each in flat.transitions] + [derivative for _, derivative in flat.drifts]
     roots += [term for wait in flat.delays for term in (wait.duration, *wait.drawn, *wait.shares)]
@@ -92,7 +99,7 @@ def _dynamics(flat: Flat) -> list[Term]:
     return roots
 
 
-def _dependencies(flat: Flat, roots: Iterable[Term]) -> set[Term]:
+def dependencies(flat: Flat, roots: Iterable[Term]) -> set[Term]:
     """All that ``roots`` read, directly or through the definitions of parameters."""
     reached = set(terms.walk(roots))
     for leaf, definition in reversed(list(flat.definitions.items())):
@@ -108,7 +115,7 @@ def _initial_values(flat: Flat) -> list[Term]:
 def _time_parameters(flat: Flat) -> set[Term]:
     """Parameters that are points in time: ``at x``, ``from x``, ``until x``, or ``t < x``."""
     found = {term for action in flat.actions for term in (action.first, action.last) if term is not action.period}
-    for term in terms.walk(_dynamics(flat)):
+    for term in terms.walk(dynamics(flat)):
         if term.op in terms.COMPARISONS and terms.TIME in term.args:
             found.update(term.args)
     return found
@@ -118,7 +125,7 @@ def _shares(flat: Flat, observed: Sequence[Term]) -> set[Term]:
     """Parameters p that cannot pass 1, since 1 − p multiplies something or p is the share of a branch."""
     found = {share for wait in flat.delays for share in wait.shares}
     found |= {check.value for check in flat.checks if check.holds(0.5) and not check.holds(1.5)}
-    for term in terms.walk([*_dynamics(flat), *observed, *flat.definitions.values()]):
+    for term in terms.walk([*dynamics(flat), *observed, *flat.definitions.values()]):
         if term.op == "*":
             found |= {each.args[1] for each in term.args if each.op == "-" and each.args[0] is terms.ONE}
     return found
@@ -126,16 +133,14 @@ def _shares(flat: Flat, observed: Sequence[Term]) -> set[Term]:
 
 def _reporting_factors(flat: Flat, observed: Sequence[Term]) -> set[Term]:
     """Parameters that only multiply what is observed, as rho does in ``rho * infection``."""
-    inside = _dependencies(flat, [*_dynamics(flat), *_initial_values(flat)])
+    inside = dependencies(flat, [*dynamics(flat), *_initial_values(flat)])
     return {arg for term in observed if term.op == "*" for arg in term.args if arg.op == "parameter"} - inside
 
 
 def _default_names(flat: Flat, observed: Sequence[Term]) -> list[str]:
     """The parameters that are given as numbers and act on the course, but set no initial value."""
     acting = (
-        _dependencies(flat, [*_dynamics(flat), *observed])
-        - _dependencies(flat, _initial_values(flat))
-        - flat.structural
+        dependencies(flat, [*dynamics(flat), *observed]) - dependencies(flat, _initial_values(flat)) - flat.structural
     )
     leaves = map(terms.parameter, range(len(flat.parameters)))
     names = [flat.parameters[leaf.value] for leaf in leaves if leaf in acting and flat.definitions[leaf].op == "number"]
@@ -184,7 +189,7 @@ def _parameter(name: str, start: float, low: float, high: float, size: float | N
             start = min(max(start, low), high)
     if low < 0 or size is not None:
         return Parameter(name, start, low=low, high=high, size=size)
-    return Parameter(name, start or min(_FROM_ZERO, high / 2), low=low, high=high, scale="log")
+    return Parameter(name, start or min(_FROM_ZERO, high / 2), low=low, high=high, scale="log", scanned=True)
 
 
 def choose_free_parameters(
@@ -198,7 +203,7 @@ def choose_free_parameters(
     fixed wait, which is the time at which those who start in it leave.
     """
     requested = _requested(_default_names(flat, observed) if free is None else free)
-    used = _dependencies(flat, [*_dynamics(flat), *observed, *_initial_values(flat)])
+    used = dependencies(flat, [*dynamics(flat), *observed, *_initial_values(flat)])
     time_parameters = _time_parameters(flat)
     shares, factors = _shares(flat, observed), _reporting_factors(flat, observed)
     last = float(times[-1])

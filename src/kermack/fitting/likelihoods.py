@@ -131,6 +131,7 @@ class OdeLikelihood(Likelihood):
         self.observation_model = observing = OBSERVATION_MODELS[name](columns, size_name)
         self.title, self.nuisance, self.profiled_out = observing.title, observing.nuisance, observing.profiled_out
         self._expect = ExpectedValues(model.flat, columns, self.leaves)
+        self.seen = np.concatenate([column.seen for column in columns])
         self._last: tuple[bytes, list[np.ndarray]] = (b"", [])
 
     def means(self, values: np.ndarray) -> list[np.ndarray]:
@@ -156,6 +157,20 @@ class OdeLikelihood(Likelihood):
     def logliks(self, values: np.ndarray) -> np.ndarray:
         with np.errstate(all="ignore"):
             return np.fmax(self._score(self.batch_means(values), values), -np.inf)
+
+    def deviations(self, means: Sequence[np.ndarray], values: np.ndarray, at: Sequence[np.ndarray]) -> list[np.ndarray]:
+        """Each column's standard deviations around ``at``, with the dispersions of the fit ``means`` at ``values``."""
+        observing = self.observation_model
+        dispersions = observing.dispersions(means, values[len(self.names) :])
+        return [np.sqrt(observing.variance(mean, each)) for mean, each in zip(at, dispersions, strict=True)]
+
+    def with_predictions(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """``logliks``, and the means ``[point, seen row]`` of all columns, in standard deviations at the first."""
+        with np.errstate(all="ignore"):
+            means = self.batch_means(values)
+            first = [mean[0] for mean in means]
+            scaled = [mean / each for mean, each in zip(means, self.deviations(first, values[0], first), strict=True)]
+            return np.fmax(self._score(means, values), -np.inf), np.concatenate(scaled, axis=1)[:, self.seen]
 
     def _score(self, means: Sequence[np.ndarray], values: np.ndarray) -> np.ndarray:
         found = self.observation_model.logliks(means, values[:, len(self.names) :])

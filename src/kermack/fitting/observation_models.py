@@ -20,6 +20,8 @@ from kermack.jit import inner, kernel
 # A mean that underflows is very bad but finite, so that the other rows can still show the search the way.
 LEAST_MEAN = 1e-200
 _FIRST_SIZE = 3.0
+FEWEST_FOR_SIZE = 4
+_POISSON_SIZE = 1e30
 _STIRLING_FROM = 15.0
 # Residuals below this share of the data are the solver's own error, and no evidence.
 _RESOLUTION = 1e-6
@@ -140,7 +142,7 @@ class Poisson(ObservationModel):
     def dispersions(
         self, means: Sequence[np.ndarray], nuisance: np.ndarray, rng: np.random.Generator | None = None
     ) -> list[float]:
-        return nuisance.tolist() or [math.inf] * len(means)
+        return [math.inf] * len(means)
 
     def variance(self, mean: np.ndarray, dispersion: float) -> np.ndarray:
         return np.maximum(mean, LEAST_MEAN) * (1 + np.maximum(mean, 0) / dispersion)
@@ -208,7 +210,11 @@ def _negative_binomial_rows(counts: np.ndarray, means: np.ndarray, size: float) 
 
 
 class NegativeBinomial(Poisson):
-    """Counts with the variance μ + μ²/k, where each column has its own size k."""
+    """Counts with the variance μ + μ²/k, where each column has its own size k.
+
+    Among several columns, one with very few values (a single survey, say) is ``lone``, and taken as Poisson counts. A
+    size of its own would be no estimate of its scatter: it would shrink until it excused any misfit.
+    """
 
     title = "negative binomial likelihood"
 
@@ -216,7 +222,20 @@ class NegativeBinomial(Poisson):
         super().__init__(columns)
         names = [f"{size_name}[{column.name}]" for column in columns] if len(columns) > 1 else [size_name]
         self._values = [np.array(column.values) for column in columns]
-        self.nuisance = [Parameter(name, _FIRST_SIZE, low=0, scale="log") for name in names]
+        self.lone = [len(columns) > 1 and len(y) < FEWEST_FOR_SIZE for y in self.counts]
+        self._sized = np.flatnonzero(np.logical_not(self.lone))
+        self.nuisance = [Parameter(names[k], _FIRST_SIZE, low=0, scale="log") for k in self._sized]
+
+    def _sizes(self, nuisance: np.ndarray) -> np.ndarray:
+        """``[column, point]``, from ``nuisance[point, parameter]``."""
+        sizes = np.full((len(self.counts), len(nuisance)), _POISSON_SIZE)
+        sizes[self._sized] = nuisance.T
+        return sizes
+
+    def dispersions(
+        self, means: Sequence[np.ndarray], nuisance: np.ndarray, rng: np.random.Generator | None = None
+    ) -> list[float]:
+        return self._sizes(nuisance[None])[:, 0].tolist()
 
     def logpdf(self, observed: np.ndarray, mean: np.ndarray, dispersion: float) -> np.ndarray:
         counts, means = (np.array(each, dtype=float) for each in np.broadcast_arrays(observed, mean))
@@ -225,8 +244,8 @@ class NegativeBinomial(Poisson):
 
     def logliks(self, means: Sequence[np.ndarray], nuisance: np.ndarray) -> np.ndarray:
         total = np.full(len(nuisance), self._saturated)
-        for y, mean, sizes in zip(self._values, means, nuisance.T, strict=True):
-            total += _negative_binomial(y, np.ascontiguousarray(mean), np.array(sizes, dtype=float))
+        for y, mean, sizes in zip(self._values, means, self._sizes(nuisance), strict=True):
+            total += _negative_binomial(y, np.ascontiguousarray(mean), sizes)
         return total
 
 

@@ -9,9 +9,12 @@ from contextlib import suppress
 import numpy as np
 
 from kermack.analysis.thresholds import r0_at
+from kermack.analysis.thresholds.r0 import Baseline
+from kermack.analysis.thresholds.r0_caveats import notes_on_r0
+from kermack.analysis.thresholds.structure import structure_of
 from kermack.errors import KermackError, NumericalError
 from kermack.fitting.likelihoods import Likelihood
-from kermack.inference import Derived, Maximum, Summary, summarise
+from kermack.inference import Derived, Summary
 from kermack.notes import Note
 
 _AGREEMENT = 1e-9
@@ -64,24 +67,30 @@ class _PowerLaw:
         return all(math.isclose(self._value(row), self._true(row), rel_tol=_AGREEMENT) for row in furthest)
 
 
-def summarise_with_r0(likelihood: Likelihood, maximum: Maximum, level: float, notes: list[Note]) -> Summary:
-    """The summary of a maximum, with R0 where the model has one. Where it fails, ``notes`` gets the reason."""
+def summarise_with_r0(
+    likelihood: Likelihood, summarise: Callable[[Sequence[Derived]], Summary], best: np.ndarray, notes: list[Note]
+) -> Summary:
+    """``summarise`` with R0 where the model has one. ``notes`` gets what ``r0`` would warn of, or why there is none."""
 
     def summary(number: Callable[[np.ndarray], float]) -> Summary:
-        return summarise(maximum, [Derived(r0_label(likelihood.names), number, low=0, scale="log")], level=level)
+        return summarise([Derived(r0_label(likelihood.names), number, low=0, scale="log")])
 
     if not likelihood.model.flat.infected.any():
-        return summarise(maximum, level=level)
-    true = _NextGenerationR0(likelihood)
+        return summarise([])
+    true, found = _NextGenerationR0(likelihood), None
     try:
-        if not 0 < (value := true(maximum.values)) < math.inf:
+        if not 0 < (value := true(best)) < math.inf:
             raise NumericalError(f"It is {value:g} at the estimates.")
     except NumericalError as error:
         notes.append(Note("no-r0", f"R0 is left out. {error}", caution=False))
-        return summarise(maximum, level=level)
+        return summarise([])
     with suppress(NumericalError), np.errstate(all="ignore"):
-        if (maximum.values[: true.size] > 0).all() and (law := _PowerLaw(true, maximum.values)).agrees():
+        if (best[: true.size] > 0).all() and (law := _PowerLaw(true, best)).agrees():
             quick = summary(law)
-            if law.agrees():
-                return quick
-    return summary(true)
+            found = quick if law.agrees() else None
+    found = found or summary(true)
+    start = {kind: np.array(each, dtype=float) for kind, each in likelihood.resolve(found.maximum.values).items()}
+    with suppress(KermackError):  # a profile may have led to a maximum without an R0, and the summary then says so
+        baseline = Baseline(structure_of(likelihood.model.flat), **start)
+        notes += [note for note in notes_on_r0(baseline, baseline.number()) if note.caution]
+    return found

@@ -17,8 +17,10 @@ from kermack.fitting.data import FitData
 from kermack.fitting.forecast import forecast_table, later_times, sample_parameters
 from kermack.fitting.likelihoods import Likelihood, make_likelihood
 from kermack.fitting.r0_interval import r0_label
+from kermack.fitting.rounding import without_rounding
 from kermack.formatting import table_number, text_table, wrap
 from kermack.inference import Parameter
+from kermack.inference.parameters import SearchSpace
 from kermack.inference.results import Estimate, Estimates
 from kermack.model import Model
 from kermack.model.syntax import Observation
@@ -30,6 +32,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _WIDTH = 100
+_FEWEST_DRAWS = 400  # neighbours in a chain are alike, so a few draws are picked from this many
 
 
 _NO_R0 = Estimate(math.nan, math.nan, math.nan, math.nan)
@@ -43,7 +46,7 @@ class Fit(Estimates):
     negative binomial's ``size`` (``size[column]`` where there are several), and ``to_frame`` adds R0. ``parameters``
     counts all that was estimated, the dispersion included. ``notes`` says in words which date is time 0, what is on a
     boundary (``at_bound``), what the data cannot identify (``unidentified``), and all else that casts doubt. A standard
-    error is NaN where it has no meaning.
+    error is NaN where it has no meaning, and so is every interval of a fit with ``intervals=False``.
     """
 
     model: Model
@@ -55,6 +58,7 @@ class Fit(Estimates):
     _data: FitData
     _searched: tuple[Parameter, ...]
     _covariance: np.ndarray
+    _has_second_mode: bool = False
     _forecasts: dict[tuple[float, int, int], pd.DataFrame] = field(default_factory=dict)
 
     @property
@@ -77,8 +81,62 @@ class Fit(Estimates):
         """The expression that each column was fitted to."""
         return {column.name: column.text for column in self._data.columns}
 
+    @property
+    def covariance(self) -> pd.DataFrame:
+        """The covariance of ``estimates``, by name: the inverse of the observed information.
+
+        Its diagonal holds the squares of the standard errors, and a value that has none has a row and column of NaN.
+        """
+        space = SearchSpace(self._searched)
+        scale = space.jacobian(space.coordinates(self._values))
+        scale[np.isnan(list(self.standard_errors.values()))] = np.nan
+        return pd.DataFrame(self._covariance * np.outer(scale, scale), index=list(self._keys), columns=list(self._keys))
+
+    def draws(self, n: int = 1000, *, seed: int | None = None) -> pd.DataFrame:
+        """Values of what was free, drawn in proportion to their likelihood, for ``vary=``.
+
+        They come from random-walk Metropolis, as a forecast's do. So they keep to bounds and follow a curved ridge,
+        which normal draws from ``covariance`` would leave. The prior is flat in the logarithm of a positive value.
+
+        Parameters
+        ----------
+        n
+            How many draws.
+        seed
+            The same seed gives the same draws. Without one, they differ each time.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each draw, and a column for each name in ``free``.
+
+        Examples
+        --------
+        >>> import kermack as km
+        >>> fit = km.fit(km.load("boarding-school"), intervals=False)
+        >>> km.solve(fit.model, range(15), vary=fit.draws(100, seed=1)).sizes["run"]
+        100
+        """
+        n = check_count("n", n)
+        rng = np.random.default_rng(None if seed is None else check_count("seed", seed, least=0))
+        values = rng.permutation(self._sample(self._likelihood(), max(n, _FEWEST_DRAWS), rng, "draws"))
+        return pd.DataFrame(values[:n, : len(self.free)], columns=list(self.free))
+
+    def _sample(self, likelihood: Likelihood, count: int, rng: np.random.Generator, what: str) -> np.ndarray:
+        if unlimited := [
+            name for name in self.free if name in self.unidentified or np.isinf(self.intervals[name]).any()
+        ]:
+            warn(f"The data set no limit to {listing(unlimited)}, so the {what} are rough. Give bounds.")
+        if self._has_second_mode:
+            warn(f"The likelihood has another peak, which the {what} may leave out. Give bounds that hold only one.")
+        return sample_parameters(likelihood, self._searched, self._values, self._covariance, count, rng)
+
+    @property
+    def _has_intervals(self) -> bool:
+        return not np.isnan(list(self.intervals.values())).all()
+
     def _likelihood(self) -> Likelihood:
-        return make_likelihood(self.model, self._data.columns, self.free, self.likelihood)
+        return make_likelihood(without_rounding(self.model, self.free), self._data.columns, self.free, self.likelihood)
 
     @property
     def _values(self) -> np.ndarray:
@@ -115,11 +173,9 @@ class Fit(Estimates):
 
     def _forecast(self, until: float, count: int, seed: int) -> pd.DataFrame:
         rng = np.random.default_rng(seed)
-        if unlimited := [name for name in self.free if not np.isfinite(self.intervals[name]).all()]:
-            warn(f"The data set no limit to {listing(unlimited)}, so the forecast's ranges are rough. Give bounds.")
         likelihood, time_axis = self._likelihood(), self._data.time_axis
         later = [later_times(column, time_axis, until, count) for column in likelihood.columns]
-        values = sample_parameters(likelihood, self._searched, self._values, self._covariance, count, rng)
+        values = self._sample(likelihood, count, rng, "forecast's ranges")
         return forecast_table(likelihood, time_axis, values, later, self.level, rng)
 
     @overload
@@ -175,10 +231,11 @@ class Fit(Estimates):
         return f"{squares}Log-likelihood {self.loglik:.3f}, AIC {self.aic:.2f}. {search}"
 
     def __repr__(self) -> str:
+        shown = 3 + self._has_intervals
         table = text_table(
-            ["", "estimate", "standard error", f"{100 * self.level:g}% profile interval"],
+            ["", "estimate", "standard error", f"{100 * self.level:g}% profile interval"][:shown],
             (
-                [name, f"{value:.5g}", table_number(error, 3), f"{low:.5g} to {high:.5g}"]
+                [name, f"{value:.5g}", table_number(error, 3), f"{low:.5g} to {high:.5g}"][:shown]
                 for name, (value, error, low, high) in self._rows.items()
             ),
         )

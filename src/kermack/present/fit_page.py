@@ -26,12 +26,15 @@ def fit_blocks(fit: Fit, *, ahead: float | None = None) -> Iterator[page.Block]:
     """The blocks of a section, for ``page.attempt``. The plot has a forecast for ``ahead`` units of time."""
     percent = f"{100 * fit.level:g}%"
     if not math.isnan(fit.r0):
-        yield f"R0 is estimated as {number(fit.r0)} ({percent} interval {_interval(*fit.r0_interval, 3)})."
+        interval = f" ({percent} interval {_interval(*fit.r0_interval, 3)})" if fit._has_intervals else ""
+        yield f"R0 is estimated as {number(fit.r0)}{interval}."
     yield f"{fit._heading}. {_OBSERVATION_MODELS[fit.likelihood]}"
     yield from map(page.Caveat, fit.notes)
     rows = [[name, value, error, _interval(low, high)] for name, value, error, low, high in fit.to_frame().itertuples()]
     header = ["quantity", "estimate", "standard error", f"{percent} profile-likelihood interval"]
-    yield page.Table(header, rows, f"The intervals hold for large samples. {fit._scores}", "approximate")
+    shown, what = (4, "intervals") if fit._has_intervals else (3, "standard errors")
+    caption = f"The {what} hold for large samples. {fit._scores}"
+    yield page.Table(header[:shown], [row[:shown] for row in rows], caption, "approximate")
     caption = f"The data, the fit, and the band that would hold {percent} of observations if the estimates were true."
     if ahead is not None:
         caption += f" The forecast for {span(ahead, fit.model.unit)} adds the uncertainty of the estimates."

@@ -1,0 +1,152 @@
+"""How much chance in the epidemic itself would widen the intervals of a fit to the equations.
+
+That fit takes the rows as independent. But a few more early cases raise every later row together, and the fit reads
+that as a different parameter. The effect is measured by a parametric bootstrap with one-step estimates: random runs of
+the fitted model stand in for the data, and one step of Fisher scoring says how far each would move the estimates.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from kermack.errors import KermackError, listing
+from kermack.expr import terms
+from kermack.expr.terms import Term
+from kermack.fitting.diagnostics import fits_perfectly
+from kermack.fitting.likelihoods import OdeLikelihood
+from kermack.inference import Summary
+from kermack.model import Model
+from kermack.model.flat import Flat
+from kermack.notes import Note
+from kermack.parallel.scheduler import run_job
+from kermack.runtime.recording import Recording
+from kermack.runtime.vary import Variation
+
+# The one place that names the methods of fitting which count chance in the epidemic.
+METHODS_WITH_CHANCE = (
+    "To count that chance, fit with method='binomial' (--method binomial), or in a small population with 'gillespie' "
+    "or 'markov'."
+)
+
+_RUNS, _SEED = 48, 1
+_MUCH = 1.5  # a 95% interval that is too narrow by this factor holds the truth four times in five
+_FIZZLED = 0.1  # of the infections in the larger outbreaks
+_COARSER = 8  # than simulate's own step: a spread needs less accuracy than a mean
+_MOST_DRAWS, _LEAST_STEPS = 1e6, 1000  # in a run
+
+
+@dataclass(frozen=True)
+class _Terms(Recording):
+    """A recording of any terms."""
+
+    roots: tuple[Term, ...]
+
+    def cells(self, flat: Flat) -> list[Term]:
+        return list(self.roots)
+
+
+def _counts_people(flat: Flat) -> bool:
+    """A model in shares or percentages does not say how many people it has, and so how much chance."""
+    start = flat.initial_state
+    return not (0 < start[flat.infected].sum() < 1 or (start.sum() < 2 and (start % 1).any()))
+
+
+def _in_whole_people(likelihood: OdeLikelihood, values: np.ndarray) -> Model:
+    flat, start = likelihood.model.flat, likelihood.resolve(values)
+    state = np.array(start["state"], dtype=float)
+    if (infected := state * flat.infected).any():
+        state[infected.argmax()] = max(infected.max(), 1)
+    start["state"] = np.rint(state).tolist()
+    numbers = {leaf: terms.number(float(start[leaf.op][leaf.value])) for leaf in flat.definitions}
+    return Model(likelihood.model.source, replace(flat, definitions=numbers, checks=()))
+
+
+def _simulate(model: Model, roots: Sequence[Term], times: np.ndarray) -> np.ndarray:
+    """``[root, run, time]``."""
+    from kermack.stochastic.fixed_step import fixed_step_job
+    from kermack.stochastic.fixed_step.step_size import default_step
+
+    flat, same = model.flat, Variation()
+    flat.refuse("Simulation", {"drift": ""})
+    most_steps = max(_MOST_DRAWS / len(flat.transitions), _LEAST_STEPS)
+    dt = max(_COARSER * default_step(flat, "binomial", times[-1], same, demographic=True), times[-1] / most_steps)
+    job = fixed_step_job(model, "binomial", times, _Terms((), False, tuple(roots)), _SEED, dt, True, same)
+    return run_job(job, _RUNS, same, 1, "Measuring chance", None).swapaxes(0, 1)
+
+
+def _outbreaks(likelihood: OdeLikelihood, values: np.ndarray) -> list[np.ndarray]:
+    """What each column's expression comes to, as ``[run, row]``, in random runs that do not fizzle out."""
+    model, columns = _in_whole_people(likelihood, values), likelihood.columns
+    observed = [column.term(model.flat) for column in columns]
+    times = np.unique(np.concatenate([[column.opening, *column.times] for column in columns]))
+
+    def so_far(counter: int) -> Term:  # a recorded total leaves out the latest count
+        return Term("total", (), counter) + Term("count", (), counter)
+
+    states, parameters = terms.leaves(observed, "state"), terms.leaves(observed, "parameter")
+    counters = sorted({*terms.leaves(observed, "count"), *terms.leaves(observed, "total")})
+    infecting = sorted({each.counter for each in model.flat.transitions if each.infections > 0 and each.counter >= 0})
+    roots = [*map(terms.state, states), *map(terms.parameter, parameters), *map(so_far, counters)]
+    paths = _simulate(model, [*roots, terms.add_up([so_far(k) for k in infecting])], times)
+    sizes = paths[-1, :, -1]
+    paths = paths[:-1, sizes >= _FIZZLED * np.quantile(sizes, 0.9)]
+    found = []
+    for column, term in zip(columns, observed, strict=True):
+        now = iter(paths[:, :, np.searchsorted(times, column.times)])
+        state, parameter, total = ({k: next(now) for k in keys} for keys in (states, parameters, counters))
+        before = paths[len(roots) - len(counters) :, :, np.searchsorted(times, column.since)]
+        count = {k: total[k] - each for k, each in zip(counters, before, strict=True)}
+        (rows,) = terms.evaluate([term], state=state, parameter=parameter, count=count, total=total, time=column.times)
+        found.append(np.broadcast_to(rows, (paths.shape[1], len(column.times))))
+    return found
+
+
+def widening(likelihood: OdeLikelihood, summary: Summary) -> dict[str, float]:
+    """For each quantity with a standard error, the factor by which chance in the epidemic would multiply that."""
+    maximum, values = summary.maximum, summary.maximum.values
+    inside = np.flatnonzero(np.diag(summary.covariance)[: len(likelihood.names)] > 0)
+    local = maximum.objective.smooth_piece(maximum.point.z, inside).expand(
+        maximum.point.z, inside, maximum.point.hessian
+    )
+    if local is None:
+        return {}
+    means, runs = likelihood.means(values), _outbreaks(likelihood, values)
+    # The mean of the two deviations steadies the variance, so that a run which is merely early is a linear change.
+    deviations = zip(
+        likelihood.deviations(means, values, means), likelihood.deviations(means, values, runs), strict=True
+    )
+    gaps = [2 * (run - mean) / (one + other) for run, mean, (one, other) in zip(runs, means, deviations, strict=True)]
+    residuals = np.nan_to_num(np.concatenate(gaps, axis=1)[:, likelihood.seen])
+    influence, factors = np.linalg.pinv(local.jacobian.T, rcond=1e-7), {}
+    # What each row scatters on its own, whatever the estimates, is in the dispersion already.
+    own = (residuals - residuals @ influence.T @ local.jacobian).var(axis=0)
+    for name, slope in summary.slopes.items():
+        if (weights := slope @ influence).any() and slope[inside].any():
+            shared = (residuals @ weights).var() - own @ weights**2
+            factors[name] = float(np.sqrt(1 + max(shared, 0) / (weights @ weights)))
+    return factors
+
+
+def chance_notes(given: Model, likelihood: OdeLikelihood, summary: Summary) -> Iterator[Note]:
+    """A caution where chance would widen an interval much. ``given`` is the model as the user wrote it."""
+    if all(map(fits_perfectly, likelihood.columns, likelihood.means(summary.maximum.values))):
+        return  # such data are no real outbreak's
+    if not (summary.slopes and given.flat.transitions and _counts_people(given.flat)):
+        return
+    try:
+        with np.errstate(all="ignore"):
+            factors = {name: factor for name, factor in widening(likelihood, summary).items() if factor >= _MUCH}
+    except KermackError:
+        text = "The intervals leave out chance in the epidemic itself. This model cannot be simulated to measure that."
+        yield Note("chance-unmeasured", text, caution=False)
+        return
+    if factors:
+        named = listing(f"{float(f'{factor:.2g}'):g} times for {name}" for name, factor in factors.items())
+        yield Note(
+            "chance",
+            "Chance in the epidemic itself is left out of this fit, so its intervals are too narrow. Random runs of "
+            f"the fitted model suggest widening them about {named}. {METHODS_WITH_CHANCE}",
+        )
