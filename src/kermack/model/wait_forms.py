@@ -13,8 +13,10 @@ from typing import Any
 import numpy as np
 
 from kermack.errors import ModelError
+from kermack.expr import terms
 from kermack.expr.terms import Term
 from kermack.model import settings
+from kermack.model.flat import Flat
 from kermack.model.model import Model, in_form
 from kermack.model.staging import carried_together, spans_of
 
@@ -32,9 +34,16 @@ def with_clocks(model: Model) -> Model:
     return Model(model.source, model.flat.clocked) if has_stages(model) else model
 
 
+def on_clocks(flat: Flat, roots: Sequence[Term]) -> list[Term]:
+    """Terms that read whole compartments of ``flat``, as terms of ``flat.clocked``."""
+    kept = {(each.label, each.stage): terms.state(i) for i, each in enumerate(flat.clocked.states)}
+    states = {terms.state(i): kept.get((each.label, each.stage), terms.ZERO) for i, each in enumerate(flat.states)}
+    return terms.substitute(roots, states) if flat.staging else list(roots)
+
+
 def with_stages(model: Model, given: Mapping[Term, Any] | None = None) -> Model:
     """Stages that serve the model's values, or parameters ``given`` as arrays. The caller states ``wait_notes``."""
-    if not has_stages(model):
+    if not has_stages(model) or (given is None and model.flat.form is not None):
         return model
     return in_form(model.source, spans_of(model.flat.clocked, model.flat.clocked.resolve(given)))
 

@@ -16,6 +16,7 @@ from kermack.model import Model, timeline
 from kermack.model.equations import flows, safe_rates
 from kermack.model.flat import Flat, stages_of
 from kermack.model.model import require_model
+from kermack.model.wait_forms import with_clocks, with_stages
 from kermack.ode.solver import Solver
 from kermack.runtime.recording import Recording
 
@@ -56,9 +57,10 @@ def horizon(model: Model) -> float:
     a hundredfold growth, if there is no bound. It covers every time that the model names. It never raises for a model
     whose equations fail: the method that is then run says why.
     """
-    flat = require_model(model)
+    require_model(with_clocks(model))
     if model.until is not None:
         return model.until
+    flat = with_stages(model).flat
     waits = flat.evaluate([wait.duration for wait in flat.clocked.delays])
     named = float(waits[waits < _ENDLESS_WAIT].max(initial=timeline.last_named_time(flat, cycles=_NAMED_CYCLES)))
     return _tidy(max(_time_of_interest(flat, named), _MARGIN * named))

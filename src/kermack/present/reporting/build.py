@@ -19,6 +19,7 @@ from kermack.model import Model
 from kermack.model.model import require_model
 from kermack.model.syntax import Definition, Number
 from kermack.model.to_text import write_expression, write_head
+from kermack.model.wait_forms import with_clocks
 from kermack.present.notebook import overview_html
 from kermack.present.page import Answer, Block, Caveat, Code, LeftOut, Section, Table, attempt, write_page
 from kermack.present.reporting import r0_sections
@@ -144,7 +145,8 @@ def make_report(
     options: Mapping[str, Any],
 ) -> Report:
     """``report``, which also gives its findings."""
-    require_model(model)
+    require_model(with_clocks(model))
+    model.flat.require_stages()
     if not isinstance(path, str | os.PathLike):
         raise ModelError(f"report needs the path of the page to write, such as 'report.html', not {path!r:.60}.")
     target = check_output(path, [*model.source.files, data if isinstance(data, str | os.PathLike) else None])

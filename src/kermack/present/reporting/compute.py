@@ -28,6 +28,7 @@ from kermack.model.flat import Variable
 from kermack.model.outside_run import OutsideRunWarning, outside_run
 from kermack.model.roles import names_of
 from kermack.model.to_text import write_expression
+from kermack.model.wait_forms import CLOCK_METHODS, on_clocks, with_clocks, with_stages
 from kermack.ode.api import solve
 from kermack.ode.horizon import horizon
 from kermack.present.fade_outs import fade_out_cutoff, fade_outs
@@ -58,6 +59,7 @@ T = TypeVar("T")
 NOBODY_NAMED = (
     "The model does not say who carries the infection. Add a line such as 'infected E, I', or use --infected."
 )
+_IN_STAGES = "Stages only approximate the waits, so there is no exact answer to set beside the runs."
 _SEARCH_OPTIONS = ("free", "likelihood", "level", "starts")
 # The most states for which each exact answer takes well under a second.
 _SWEPT_STATES, _STORED_STATES = 2_000_000, 100_000
@@ -120,12 +122,18 @@ class ObservedData:
         ]
 
 
-def _recording(model: Model, cells: Sequence[Term]) -> Model:
+def _recording(model: Model, cells: Sequence[Term], method: str) -> Model:
     """A copy that can record any terms, so that sums over groups are made as the runs go and not kept by level."""
-    copy = Model(model.source)
+    if method in CLOCK_METHODS:
+        model, cells = with_clocks(model), on_clocks(model.flat, cells)
     extra = {f"#{i}": Variable(f"#{i}", "let", (), (), (cell,)) for i, cell in enumerate(cells)}
-    object.__setattr__(copy, "flat", replace(copy.flat, variables={**copy.flat.variables, **extra}))
-    return copy
+    return Model(model.source, replace(model.flat, variables={**model.flat.variables, **extra}))
+
+
+def _unapproximated(model: Model) -> Model:
+    if model.flat.wait_notes:
+        raise LeftOut(_IN_STAGES)
+    return model
 
 
 def _options(plan: Plan, ode: OdeSummary, seed: int, threads: int | None) -> dict[str, Any]:
@@ -146,7 +154,9 @@ class Paths:
         step = max(1, round(step / plan.dt)) * plan.dt if plan.dt else step
         self.times = with_rows(stepped_times(ode.until, step), observed)
         names = [f"#{i}" for i in range(len(cells))]
-        result = simulate(_recording(model, cells), self.times, record=names, **_options(plan, ode, seed, threads))
+        result = simulate(
+            _recording(model, cells, plan.method), self.times, record=names, **_options(plan, ode, seed, threads)
+        )
         self.recorded = {cell: result[name].values for cell, name in zip(cells, names, strict=True)}
         self.infected, infections = self.recorded[infected_term(flat)], self.recorded[infections_term(flat)]
         self.sizes = infections.sum(axis=1)
@@ -200,7 +210,7 @@ class Findings:
         seed, threads = sampling.seed, sampling.threads
         self.model, self.until, self.data, self.observed, self.seed = model, until, data, observed, seed
         self.problems: dict[str, Exception] = {}
-        self.warnings = [note.text for note in model.flat.role_notes if note.caution]
+        self.warnings = [note.text for note in (*model.flat.role_notes, *model.flat.wait_notes) if note.caution]
         self.warnings += outside_run(model.flat, until)
         self.ode = self._find("ode", lambda: OdeSummary(model, until, observed))
         self.overview = self._find("overview", self._gather)
@@ -210,11 +220,9 @@ class Findings:
         )
         self.outcomes = self._find("outcomes", lambda: self._outcomes(threads))
         self.branching = self._find("branching", lambda: outbreak(self._outbreak()))
-        self.size_law: Distribution | None = self._find(
-            "size_law", lambda: exact.final_size(self._ending(), max_states=_SWEPT_STATES)
-        )
+        self.size_law: Distribution | None = self._find("size_law", self._size)
         self.peak_law: Distribution | None = self._find(
-            "peak_law", lambda: exact.peak(self._ending(), max_states=_STORED_STATES)
+            "peak_law", lambda: exact.peak(_unapproximated(self._ending()), max_states=_STORED_STATES)
         )
         self.duration_law = self._find("duration_law", self._duration)
         self.solution = self._attempt("solution", self._solution)
@@ -306,6 +314,12 @@ class Findings:
             raise LeftOut("The model does not count whole people, so an outbreak has no chances and no last case.")
         return self.model
 
+    def _size(self) -> Distribution:
+        law = exact.final_size(self._ending(), max_states=_SWEPT_STATES)
+        if any(note.text in law.notes for note in self.model.flat.wait_notes):
+            raise LeftOut(_IN_STAGES)
+        return law
+
     def _ending(self) -> Model:
         ode = self.need("ode")
         if ode.end is None:
@@ -326,7 +340,7 @@ class Findings:
         # A population of one compartment may have no bound, but a cap that it hardly ever meets changes nothing.
         alone = self.outcomes if len(self.model.flat.states) == 1 else None
         cap = 200 + 5 * int(alone.peak.max()) if alone else None
-        law = exact.duration(self._outbreak(), cap=cap, max_states=_STORED_STATES)
+        law = exact.duration(_unapproximated(self._outbreak()), cap=cap, max_states=_STORED_STATES)
         if law.beyond > 1e-9:
             raise LeftOut("The population can grow without bound.")
         _ = law.log10_mean  # It is worked out on first use, which is where it could fail.
@@ -334,7 +348,7 @@ class Findings:
 
     @cached_property
     def _without_noise(self) -> Model:
-        return Model(replace(self.model.source, noises=()))
+        return with_stages(Model(replace(self.model.source, noises=())))
 
     def _solution(self) -> xr.Dataset:
         """Every state, and every parameter that an action changes, since the reproduction number reads them."""
@@ -368,4 +382,4 @@ def compute(
     end = None if until is None else read_until(until, model.flat.calendar)
     read = ObservedData(model, data, observe, options or {})
     end = end or max([horizon(model), *(float(each.times[-1]) for each in read.observed)])
-    return Findings(model, end, read, sampling)
+    return Findings(with_stages(model), end, read, sampling)
