@@ -1,3 +1,4 @@
+import re
 import warnings
 
 import numpy as np
@@ -137,9 +138,38 @@ def test_odd_models(text, tmp_path):
     check_export(parsed_quietly(text), np.linspace(0, 8, 24), tmp_path)
 
 
-@pytest.mark.parametrize("condition", ["I == 100", "t == 2", "I != 10", "S <= 0", "S == 0"])
+EXACT_LEVELS = {
+    "a time": "when t == 3.37: beta = 0",
+    "the start": "when t == 0: beta = 1",
+    "a time that never comes": "when t == -1: beta = 0",
+    "on the way up and down": "when I == 100: gamma = 1.2 * gamma",
+    "a level that is left": "when I != 10: beta = 1",
+    "with another condition": "when I == 100 and t > 4: gamma = 2",
+    "two levels": "when I == 100 or S == R: gamma = 1.2 * gamma",
+    "jumped over": "at 0.5: I = 200\nwhen I == 100: gamma = 2",
+    "jumped onto": "at 0.5: I = 100\nwhen I == 100: beta = 1",
+    "a level that moves": "parameter cap = 50\nwhen I == cap: cap = cap + 50; beta = 0.9 * beta",
+}
+
+
+@pytest.mark.parametrize("actions", EXACT_LEVELS.values(), ids=EXACT_LEVELS)
+def test_an_exact_level_is_written_as_a_crossing(actions, tmp_path):
+    text = """
+compartment S = 990
+compartment I = 10
+compartment R = 0
+infected I
+parameter beta = 2
+parameter gamma = 0.6
+infection: S -> I @ beta * S * I / N
+recovery: I -> R @ gamma * I
+"""
+    check_export(km.parse(text + actions), np.linspace(0, 12, 24), tmp_path)
+
+
+@pytest.mark.parametrize("condition", ["mod(t, 7) == 3", "I == 100 + 50 * (t > 2)", "S <= 0", "S == 0"])
 def test_a_condition_that_other_solvers_would_miss_is_refused(condition):
-    with pytest.raises(km.UnsupportedError, match=f"when {condition}"):
+    with pytest.raises(km.UnsupportedError, match=re.escape(f"when {condition}")):
         km.to_sbml(parsed_quietly(f"{DOSES}when {condition}: beta = 0"))
 
 

@@ -22,9 +22,12 @@ from kermack.expr.terms import Term
 from kermack.files import PathLike, check_output, write_text
 from kermack.formats.sbml.common import NAMESPACE, SECONDS, UniqueNames, rate_persists
 from kermack.formats.sbml.write_guards import (
+    as_crossing,
     defined_everywhere,
+    exact_levels,
     may_slide,
     require_crossing,
+    side_of,
     stairs_in_time,
     stopped_when_empty,
 )
@@ -118,6 +121,8 @@ class _Writer:
         self.events = [
             self._trigger_and_assignments(i, *pair) for i, pair in enumerate(zip(flat.actions, changes, strict=True), 1)
         ]
+        self.helper_ids: list[str] = []
+        self._watch_levels([defined[action.condition] for action in flat.actions])
         self.rates = [self._guarded(transition) for transition in flat.transitions]
         self.drifts = {terms.state(i): defined[derivative] for i, derivative in flat.drifts}
         for action in flat.actions:
@@ -178,6 +183,22 @@ class _Writer:
         ends = [] if last is terms.number(np.inf) else [due <= last]
         return terms.all_of([due <= terms.TIME, *ends]), after | {count: count + 1}
 
+    def _watch_levels(self, conditions: list[Term]) -> None:
+        """Write each exact level as a crossing, with a parameter and an event that note on which side of it we are."""
+        levels = list(dict.fromkeys(level for condition in conditions for level in exact_levels(condition)))
+        sides = [side_of(level) for level in levels]
+        last = [self._auxiliary_parameter("side", each) for each in terms.substitute(sides, {terms.TIME: terms.ZERO})]
+        self.event_targets.update(last)
+        crossings = {level: as_crossing(level, leaf) for level, leaf in zip(levels, last, strict=True)}
+        for k, (trigger, after) in enumerate(self.events):
+            # An action that jumps over a level does not meet it.
+            moved = zip(last, sides, terms.substitute(sides, after), strict=True)
+            noted = {leaf: new for leaf, old, new in moved if new is not old}
+            self.events[k] = terms.substitute([trigger], crossings)[0], after | noted
+        for leaf, side in zip(last, sides, strict=True):
+            self.events.append((terms.apply("!=", side, leaf), {leaf: side}))
+            self.helper_ids.append(self._id("note_side"))
+
     def _stop_at_jumps(self, roots: list[Term]) -> str | None:
         """Add an event that fires at each jump in time, lest a solver step over a pulse. Gives its id, if any."""
         stairs = stairs_in_time(roots)
@@ -189,7 +210,8 @@ class _Writer:
         }
         self.event_targets.update(seen)
         self.events.append((terms.any_of(terms.apply("!=", *pair) for pair in seen.items()), seen))
-        return self._id("stop_at_jumps")
+        self.helper_ids.append(self._id("stop_at_jumps"))
+        return self.helper_ids[-1]
 
     def _guarded(self, transition: Transition) -> Term:
         """The rate, made to stop when what the event uses up is gone, as SBML does not do that itself."""
@@ -233,7 +255,7 @@ class _Writer:
         names = (
             {"id": self._id(f"action{number + 1}"), "name": actions[number].label}
             if actions[number:]
-            else {"id": self.stop}
+            else {"id": self.helper_ids[number - len(actions)]}
         )
         event = element("event", **names, useValuesFromTriggerTime=False)
         event.append(element("trigger", math(trigger, truth=True), initialValue=False, persistent=True))

@@ -122,14 +122,33 @@ def may_slide(transition: Transition, ramped: Collection[Term]) -> bool:
     return not set(terms.leaves(jumps, "state")).isdisjoint(state for state, _ in transition.changes)
 
 
+def exact_levels(condition: Term) -> list[Term]:
+    """The ``==`` and ``!=`` in a condition whose sides move past each other, so that other solvers step over them."""
+
+    def in_steps(term: Term) -> bool:
+        return all(arg.is_static or arg.op in ("floor", "steps", *terms.COMPARISONS) for arg in term.args)
+
+    return [term for term in terms.walk([condition]) if term.op in ("==", "!=") and not in_steps(term)]
+
+
+def side_of(level: Term) -> Term:
+    """1, 0 or −1, as the left side of a comparison is above, at or below the right."""
+    return apply(">", *level.args) - apply("<", *level.args)
+
+
+def as_crossing(level: Term, last_side: Term) -> Term:
+    """An ``==`` or ``!=`` whose sides count as equal from when they meet until ``last_side`` is next set."""
+    return apply("<=" if level.op == "==" else ">", side_of(level) * last_side, 0)
+
+
 def require_crossing(action: Action, ramped: Collection[Term]) -> None:
     """Refuse a condition that other solvers would never see turn true. ``ramped`` cells come near 0, and not to it."""
-    for term in terms.walk([action.condition]):
-        if term.op not in terms.COMPARISONS or term.is_static:
-            continue
-        in_steps = all(arg.is_static or arg.op in ("floor", "steps", *terms.COMPARISONS) for arg in term.args)
-        if (term.op not in _ORDERS and not in_steps) or (terms.ZERO in term.args and set(term.args) & set(ramped)):
-            raise UnsupportedError(
-                f"SBML cannot honour '{action.label}', which waits for an exact value that other solvers step over or "
-                "never reach. Write a level to cross, such as I >= 100 or S < 0.5, or use 'at' for a time."
-            )
+    sides = terms.walk([arg for level in exact_levels(action.condition) for arg in level.args])
+    # Where a side jumps by itself, passing a level cannot be told from meeting it.
+    jumps = any(term.op in ("floor", "mod", "steps", *terms.COMPARISONS) and not term.is_static for term in sides)
+    compared = (term.args for term in terms.walk([action.condition]) if term.op in terms.COMPARISONS)
+    if jumps or any(terms.ZERO in args and set(args) & set(ramped) for args in compared):
+        raise UnsupportedError(
+            f"SBML cannot honour '{action.label}', which waits for an exact value that other solvers step over or "
+            "never reach. Write a level to cross, such as I >= 100 or S < 0.5, or use 'at' or 'every' for times."
+        )
