@@ -268,3 +268,42 @@ def test_the_times_of_pandas():
     ]:
         frame = read_cases(pd.DataFrame({**times, "cases": cases}))
         assert (frame.iloc[:, 0].tolist(), frame["cases"].tolist()) == (list(expected), cases)
+
+
+@pytest.mark.parametrize("times", [["1", "2", "3"], ["2021-03-01", "2021-03-02", "2021-03-03"]])
+@pytest.mark.parametrize(
+    "footer",
+    [
+        "% of total,91,9",
+        "%,91.0,9.0",
+        "# of wards,4,2",
+        "* per cent,91,9",
+        ",91%,9%",
+        "Share,(91%),(9%)",
+        "2021 total,91,9",
+        "2021 Total,120,11",
+        "Q1 mean,30.3,3",
+        "2021 i alt,91,9",
+        "(blank),2,0",
+        "(Leer),2,0\nGesamtergebnis,93,9",
+        "Total,91,9\n%,91,9\nSource: the log",
+    ],
+)
+def test_each_row_of_figures_below_the_table_is_left_out_with_a_notice(save, times, footer):
+    rows = "".join(f"{time},{counts}\n" for time, counts in zip(times, ["3,1", "8,2", "80,6"], strict=True))
+    with pytest.warns(KermackWarning):
+        frame = read_cases(save(f"day,cases,deaths\n{rows}{footer}\n"))
+    assert frame["cases"].tolist() == [3, 8, 80]
+    for line, row in enumerate(footer.splitlines(), 5):
+        assert sum(f"line {line}:" in notice for notice in frame.attrs["notices"]) == ("," in row)
+
+
+@pytest.mark.parametrize("footer", ["# 4,70", "# checked twice", "Source: BMJ,1978"])
+def test_comments_and_sources_draw_no_notice(save, footer):
+    assert read_cases(save(f"day,cases\n1,3\n2,8\n3,80\n{footer}\n")).attrs["notices"] == []
+
+
+@pytest.mark.parametrize("last", ["4 or more,7", ">3 days,7", "4th,7"])
+def test_a_last_class_in_words_is_no_summary(save, last):
+    with pytest.raises(DataError, match="line 5"):
+        read_cases(save(f"day,cases\n1,3\n2,8\n3,80\n{last}\n"))

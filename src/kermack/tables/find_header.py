@@ -19,6 +19,7 @@ _NO_DATE = re.compile(r"un(?:k|bek)|not? |asympt|pending|inconnu|desconoc|ignora
 _RULE = re.compile(r"[-=_+:| ]*[-=_]{3}[-=_+:| ]*")
 _UNITS = re.compile(r"[(\[]\D.*[)\]]")
 _YEAR = re.compile(r"(?:19|20)\d\d")
+_LETTERS = re.compile(r"[^\W\d_]+")
 _VALUES = ("number", "date")
 
 
@@ -58,12 +59,12 @@ def find_table(rows: Rows, name: str, header: int | None) -> tuple[int | None, R
         raise DataError(f"{name}: line {header} holds no names, so it is not the header. Correct header= / --header.")
     kinds = _column_kinds(rows)
     line = _find_header(rows, kinds) if header is None else header or None
-    body = {
-        number: row
-        for number, row in rows.items()
-        # Files that were joined repeat their header.
-        if number > (line or 0) and not _is_remark(row, kinds) and not (line and row == rows[line])
-    }
+    # Files that were joined repeat their header.
+    below = {number: row for number, row in rows.items() if number > (line or 0) and not (line and row == rows[line])}
+    body = {number: row for number, row in below.items() if not _is_remark(row, kinds)}
+    # "% of total" and "# of cases" begin as comments do.
+    last = max(body, default=0)
+    marked = [_summary_notice(name, k, row[0]) for k, row in below.items() if k > last and _holds_figures(row, kinds)]
     for number, row in list(islice(body.items(), 200)):
         if not (_is_units(row) and len(row) > 1 if line else _is_title(row, kinds)):
             break
@@ -74,7 +75,7 @@ def find_table(rows: Rows, name: str, header: int | None) -> tuple[int | None, R
         if TOTAL.fullmatch(fold(top[0])) or (_is_word(top[0]) and _columns_summed(top, rest)):
             notices.insert(0, _totals_notice(name, first))
             del body[first]
-    return line, body, notices
+    return line, body, notices + marked
 
 
 def _is_rule(row: list[str]) -> bool:
@@ -158,6 +159,18 @@ def _totals_notice(name: str, line: int) -> str:
     return f"{name}, line {line}: the row of totals was left out."
 
 
+def _summary_notice(name: str, line: int, label: str) -> str:
+    return f"{name}, line {line}: the summary row {label[:40]!r} was left out."
+
+
+def _holds_figures(row: list[str], kinds: list[Kind]) -> bool:
+    """Whether a row that is marked as a note has a label and numbers in the table's columns. Years are no figures."""
+    rest = [cell for cell in row[1:] if kind(cell) != "missing"]
+    if len(row) != len(kinds) or kind(row[0].lstrip("#/% ")) in _VALUES:  # a row of data that was commented out
+        return False
+    return all(kind(cell.strip("()")) == "number" for cell in rest) and not all(map(_YEAR.fullmatch, rest))
+
+
 def _drop_subtotals(body: Rows, kinds: list[Kind], name: str) -> list[str]:
     """Remove each row that has a word for its date and adds up the rows since the last such, and give notices."""
     if "date" not in kinds:
@@ -184,11 +197,12 @@ def _drop_footer(body: Rows, kinds: list[Kind], name: str, header: list[str]) ->
         if _is_total(row, label, body, kinds):
             notices.append(_totals_notice(name, line))
         elif known_note or (header and len(row) > 1 and _is_units(row)):
-            continue
+            if _holds_figures(row, kinds):
+                notices.append(_summary_notice(name, line, label))
         elif _used(kinds) > 1 and _is_prose(row, kinds):
             notices.append(f"{name}, line {line}: the note {label[:40]!r} below the table was left out.")
-        elif _is_summary(row, label, list(body.values()), kinds, header):
-            notices.append(f"{name}, line {line}: the summary row {label[:40]!r} was left out.")
+        elif _is_percentages(row, body, kinds) or _is_summary(row, label, list(body.values()), kinds, header):
+            notices.append(_summary_notice(name, line, label))
         else:
             body[line] = row
             break
@@ -201,10 +215,23 @@ def _is_prose(row: list[str], kinds: list[Kind]) -> bool:
     return _is_title(row, kinds) or (_misfits(row, kinds) > 0 and " " in row[0])
 
 
+def _is_percentages(row: list[str], above: Rows, kinds: list[Kind]) -> bool:
+    """Whether a row has no time, and only percentages, in columns that otherwise have none."""
+    figures = {k: cell.strip("()") for k, cell in enumerate(row) if kind(cell.strip("()")) in _VALUES}
+    if not figures or not all(cell.endswith("%") for cell in figures.values()):
+        return False
+    labelled = kinds[:1] == ["text"] and any(row[0] in other for other in above.values())
+    return not labelled and not any(
+        "%" in cell for other in above.values() for k in figures for cell in other[k : k + 1]
+    )
+
+
 def _is_total(row: list[str], label: str, above: Rows, kinds: list[Kind]) -> bool:
     named = TOTAL.fullmatch(fold(label))
     k = row.index(label)
-    if (named or _SUMMARY.match(fold(label))) and k < len(kinds) and kinds[k] in _VALUES:
+    # In place of a time or a number, the word may stand anywhere: "2021 total", "Q1 mean", "(all)".
+    worded = any(TOTAL.fullmatch(word) or _SUMMARY.match(word) for word in _LETTERS.findall(fold(label)))
+    if (named or worded) and k < len(kinds) and kinds[k] in _VALUES:
         return True
     # A level called Total, with a row at each time, is data.
     if named and any(label in other for other in above.values()):
@@ -219,7 +246,9 @@ def _is_total(row: list[str], label: str, above: Rows, kinds: list[Kind]) -> boo
 
 
 def _is_word(cell: str) -> bool:
-    return cell[:1].isalpha() and kind(cell) == "text"
+    """Whether a cell is a label in words, such as "(blank)", "%" or "2021 i alt", and no spoilt number or date."""
+    worded = cell[:1].isalpha() or "%" in cell or any(len(word) > 2 for word in _LETTERS.findall(cell))
+    return worded and kind(cell) == "text"
 
 
 def _is_summary(row: list[str], label: str, above: list[list[str]], kinds: list[Kind], header: list[str]) -> bool:
@@ -241,7 +270,8 @@ def _is_summary(row: list[str], label: str, above: list[list[str]], kinds: list[
         end -= 1
     keys = [to_number(cell) or 0 for other in above[:end] for cell in other[k : k + 1]]
     in_order = len(keys) > 2 and (all(a < b for a, b in pairwise(keys)) or all(a > b for a, b in pairwise(keys)))
-    if (kinds[k] == "date" or in_order) and not re.search(r"(?:19|20)\d\d", label):
+    # A mistyped date has a year, and a last class is like "5 or more", so such a row must add up.
+    if (kinds[k] == "date" or in_order) and not re.search(r"^\W*\d|(?:19|20)\d\d", label):
         return True
     return any(_columns_summed(each, above[:end]) for each in (row, *above[end:]))
 
