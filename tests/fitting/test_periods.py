@@ -127,3 +127,8 @@ def test_a_fit_repeats_only_what_was_said_of_its_own_columns():
         table = km.read_cases(pd.DataFrame({"day": [1, 2, 3], "cases": [4, 6, 2], "cum_tests": [9, 20, 18]}))
     for column, kinds in (("cases", []), ("cum_tests", ["reading"])):
         assert [note.kind for note in read_columns(MODEL, table, {column: "R"}).notes] == kinds
+
+
+def test_the_hours_of_a_first_day_draw_no_note_about_periods():
+    table = pd.DataFrame({"date": pd.date_range("2021-02-01 01:00", periods=9, freq="h"), "cases": 5})
+    assert "first-days" not in [note.kind for note in read_columns(MODEL, table, OBSERVE).notes]

@@ -55,3 +55,24 @@ def test_a_doubtful_number_matters_only_in_a_column_that_is_used(tmp_path):
     table.rename(columns={"households": "tally", "income": "No. of households"}).to_csv(path, index=False, sep=";")
     with pytest.raises(km.DataError, match="is ambiguous"):
         hh.fit(path)
+
+
+@pytest.mark.parametrize(
+    "extra",
+    [
+        {"household id": [17, 4, 230, 51], "size": [4, 5, 4, 7]},
+        {"HHID": ["a", "b", "c", "d"], "rooms": [2, 5, 3, 3]},
+        {"study_id": [17, 4, 230, 51]},
+        {"Personen": 4},
+        {"primaries": [1, 2, 1, 1], "members": [4, 5, 4, 4]},
+    ],
+)
+def test_labels_and_sizes_of_households_are_not_mistaken_for_counts(extra):
+    fit = hh.fit(SIZES.assign(**extra))
+    assert fit.households == 4
+    assert any(repr(list(extra)[-1]) in note for note in fit.notes)
+
+
+def test_numbered_rows_do_not_hide_a_column_of_counts():
+    with pytest.warns(km.KermackWarning, match="column 'Haushalte' is not read"):
+        hh.fit(SIZES.assign(id=[3, 5, 8, 9], Haushalte=COUNTS))

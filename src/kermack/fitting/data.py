@@ -401,7 +401,7 @@ def _period_notes(name: str, frame: pd.DataFrame) -> list[Note]:
         text = f"'{name}' has no row for the periods that end on {listing(skipped, 3)}. They are gaps, and not zeros."
         return [Note("periods-skipped", text, caution=False)]
     times = _times_of(frame)
-    if _is_dated(times) and len(times) > 2 and not frame.attrs.get("ends"):
+    if _is_dated(times) and len(times) > 2 and not frame.attrs.get("ends") and np.diff(times).min() > _DAY:
         for period in ("month", "week"):
             if edge_shown(times.astype("datetime64[D]"), period, True) == "first":
                 text = (

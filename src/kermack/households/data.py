@@ -47,6 +47,8 @@ _HOW_MANY = r"(?:(?:number|num|nb|no|n|#|count|frequency|total)(?: of)? ?)"
 _COUNT_OF_HOUSEHOLDS = re.compile(
     rf"{_HOW_MANY}(?:households|families|hh)|(?:households?|family|hh) (?:count|freq|frequency)|families"
 )
+# Headers that can only label a household or a row.
+_LABEL = re.compile(r"(?:(?P<of>household|family|house|hh) ?(?:id|identifier|code|number|no|nr)|.*\bid)")
 # Headers that probably mean a column which takes its default, whatever the column holds.
 _SYNONYMS = {
     "households": re.compile(r"counts?|n|freq|frequency|number|weight|observed"),
@@ -214,6 +216,12 @@ class Sheet:
         values = pd.to_numeric(self.frame[header].astype(object).map(str), errors="coerce").to_numpy(float)
         if not np.all((values >= 0) & (values == np.floor(values))) or values.max() < 2 or np.all(np.diff(values) == 1):
             return False
+        labels = {each: _LABEL.fullmatch(header_words(str(each))) for each in self._unread}
+        if labels[header] or any(label and label["of"] for label in labels.values()):
+            return False  # Rows that name their households are one household each.
+        beyond = values - self.numbers("susceptibles")
+        if any(np.all(beyond == each) for each in (0, 1, self.numbers("primaries"))):
+            return False  # It is the household's size.
         others = self.frame.drop(columns=header).astype(str)
         kinds = [each for each in others if each not in self._unread or 2 * others[each].nunique() <= len(others)]
         return not others.duplicated(kinds).any()
