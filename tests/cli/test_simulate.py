@@ -46,23 +46,8 @@ def test_a_network(cli, tmp_path):
 
 def test_runs_are_resumed_from_a_file(cli):
     cli("simulate", "sir", "--until", 20, "--step", 10, "--runs", 3, "--seed", 7, "--resumable", "--out", "first.nc")
-    done = cli(
-        *[
-            "simulate",
-            "sir",
-            "--set",
-            "beta=0.1",
-            "--until",
-            "35",
-            "--step",
-            "10",
-            "--seed",
-            "7",
-            "--resume",
-            "first.nc",
-            "--json",
-        ]
-    )
+    later = "simulate sir --set beta=0.1 --until 35 --step 10 --seed 7 --resume first.nc --json"
+    done = cli(*later.split())
     first = km.simulate(km.load("sir"), [0, 10, 20], runs=3, seed=7, resumable=True)
     expected = km.simulate(km.load("sir").set(beta=0.1), [20, 30, 35], seed=7, resume=first)
     assert json.loads(done.out)["variables"]["I"] == expected["I"].values.tolist()
@@ -70,3 +55,10 @@ def test_runs_are_resumed_from_a_file(cli):
     for more, says in [("--until 20", "later --until"), ("--outcomes", "whole runs"), ("--resumable", "runs.nc")]:
         refused = cli(*f"simulate sir --resume first.nc {more}".split())
         assert refused.status == 2 and says in refused.err
+
+
+def test_resumed_runs_keep_their_method_and_are_shown_at_its_steps(cli):
+    cli("simulate", "sir", "--until", 4, "--method", "binomial", "--dt", 2, "--resumable", "--out", "first.nc")
+    assert cli("simulate", "sir", "--until", 10, "--resume", "first.nc", "--out", "later.nc").status == 0
+    later = xr.load_dataset("later.nc")
+    assert (later.attrs["method"], later.attrs["dt"], later.time.values.tolist()) == ("binomial", 2, [4, 6, 8, 10])

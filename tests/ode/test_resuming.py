@@ -98,3 +98,14 @@ def test_times_cannot_go_back():
         km.solve(model, [0, 5], resume=first)
     with pytest.raises(km.ModelError, match="past the model's horizon"):
         km.solve(model, resume=km.solve(model, [8], resumable=True))
+
+
+def test_the_method_and_its_options_go_on_unless_others_are_given():
+    model = km.parse("compartment X = 64\nloss: X -> @ X")
+    first = km.solve(model, [1], method="discrete", dt=0.5, resumable=True)
+    second = km.solve(model, [2], resume=first, resumable=True)
+    assert km.solve(model, [3], resume=second).X.item() == pytest.approx(1)
+    assert km.solve(model, [3], resume=second, method="discrete").X.item() == pytest.approx(1)
+    assert km.solve(model, [3], resume=second, dt=0.25).X.item() == pytest.approx(4 * 0.75**4)
+    assert km.solve(model, [3], resume=second, method="adaptive").X.item() == pytest.approx(4 / np.e)
+    assert km.solve(model, [2], resume=km.solve(model, [1], rtol=1e-11, resumable=True)).attrs["rtol"] == 1e-11

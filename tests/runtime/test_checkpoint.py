@@ -42,7 +42,7 @@ def saved():
         timing,
         {name: np.array(field, float) for name, field in clocks.items()},
     )
-    return Checkpoint(MODEL, Variation.of(MODEL.flat, {"r": [2, 6]}), 4.0, "exact", 1, runs).add_to(PLAIN)
+    return Checkpoint(MODEL, Variation.of(MODEL.flat, {"r": [2, 6]}), 4.0, "exact", 1, runs, {}).add_to(PLAIN)
 
 
 def carried(model, vary=None, runs=1, result=None):

@@ -137,8 +137,27 @@ def test_worker_processes_give_the_same_runs_and_checkpoints():
 def test_clocks_pass_between_methods():
     first = km.simulate(MODEL, [4], runs=20, seed=1, resumable=True)
     second = km.simulate(MODEL, [5], seed=1, method="binomial", dt=0.25, resume=first, resumable=True)
-    third = km.simulate(MODEL, [6], seed=1, resume=second)
+    third = km.simulate(MODEL, [6], seed=1, method="exact", resume=second)
     np.testing.assert_array_equal(second.onset.values + third.onset.values, first.E)
+
+
+def test_the_method_and_its_options_go_on_unless_others_are_given(tmp_path):
+    def resumed(first, **options):
+        attrs = km.simulate(sir, [2], seed=1, resume=first, **options).attrs
+        return attrs["method"], attrs.get("dt"), attrs.get("demographic")
+
+    sir, path = km.load("sir"), tmp_path / "first.nc"
+    km.simulate(sir, [1], method="binomial", dt=0.5, resumable=True).to_netcdf(path)
+    assert resumed(path) == resumed(path, method="binomial") == ("binomial", 0.5, None)
+    assert resumed(path, dt=0.25) == ("binomial", 0.25, None)
+    assert resumed(path, method="exact") == ("exact", None, None)
+    assert resumed(path, dt=None)[1] < 0.5
+    calm = km.simulate(sir, [1], method="sde", dt=0.1, demographic=False, resumable=True)
+    assert resumed(calm) == ("sde", 0.1, 0)
+    assert resumed(calm, demographic=True) == ("sde", 0.1, 1)
+    assert km.solve(sir, [2], resume=calm).attrs["method"] == "adaptive"
+    automatic = km.simulate(sir, [1], method="binomial", resumable=True)
+    assert km.simulate(sir.set(gamma=20), [2], resume=automatic).attrs["dt"] < automatic.attrs["dt"]
 
 
 def test_what_cannot_be_resumed_is_refused():
@@ -147,7 +166,7 @@ def test_what_cannot_be_resumed_is_refused():
     for error, says, call in [
         (km.ModelError, "give times from 4", lambda: km.simulate(MODEL, range(9), resume=first)),
         (km.ModelError, "lacks E", lambda: km.simulate(sir, [9], resume=first)),
-        (km.ModelError, "method='sde'", lambda: km.simulate(sir, [9], resume=diffusion)),
+        (km.ModelError, "method='sde'", lambda: km.simulate(sir, [9], method="exact", resume=diffusion)),
         (km.ModelError, "summary", lambda: km.simulate(sir, [9], resumable=True, summary=True)),
         (km.ModelError, "True or False", lambda: km.simulate(sir, [9], resumable=first)),
         (km.UnsupportedError, "network", lambda: km.simulate(sir, [9], network=nx.path_graph(3), resumable=True)),

@@ -68,7 +68,9 @@ PointsOption = Annotated[
 DtOption = Annotated[float | None, typer.Option("--dt", metavar="TIME", help="The step of a method that takes steps.")]
 ResumeOption = Annotated[
     Path | None,
-    typer.Option("--resume", metavar="FILE", help="Go on with the runs in this .nc file, made with --resumable."),
+    typer.Option(
+        "--resume", metavar="FILE", help="Go on with the runs in this .nc file, made with --resumable, by their method."
+    ),
 ]
 ResumableOption = Annotated[
     bool, typer.Option("--resumable", help="Keep in the .nc file of --out all that --resume needs.")
@@ -210,13 +212,22 @@ def output_times(
 
 
 def resumed_times(
-    model: Model, resume: Path, until: Time | None, step: float | None, points: int | None, dt: float | None
+    model: Model,
+    resume: Path,
+    method: str | None,
+    until: Time | None,
+    step: float | None,
+    points: int | None,
+    dt: float | None,
 ) -> np.ndarray:
     """As ``output_times``, from where the runs of ``--resume`` ended."""
     from kermack.calendars import describe_time, read_until
     from kermack.runtime.checkpoint import read_checkpoint
 
-    start, calendar = read_checkpoint(resume).time, model.flat.calendar
+    saved = read_checkpoint(resume)
+    start, calendar = saved.time, model.flat.calendar
+    if dt is None and method in (None, saved.method):
+        dt = saved.options.get("dt")
     end = model.until if until is None else read_until(until, calendar, "--until")
     if end is None or not end > start:
         ended = describe_time(start, calendar)

@@ -46,7 +46,9 @@ def command(
     ] = False,
     runs: Annotated[int, typer.Option("--runs", metavar="N", help="The number of runs.")] = 1,
     seed: SeedOption = None,
-    method: Annotated[str, typer.Option("--method", metavar="NAME", help="exact, binomial, dtmc or sde.")] = "exact",
+    method: Annotated[
+        str | None, typer.Option("--method", metavar="NAME", help="exact (the default), binomial, dtmc or sde.")
+    ] = None,
     dt: DtOption = None,
     demographic: Annotated[
         bool | None,
@@ -111,7 +113,7 @@ def command(
     options |= given(directed=directed, first_cases=names_in(first_cases), per_node=bool(per_node))
     if not as_outcomes:
         grid = until, step, points, dt
-        times = output_times(model, *grid) if resume is None else resumed_times(model, resume, *grid)
+        times = output_times(model, *grid) if resume is None else resumed_times(model, resume, method, *grid)
         options |= given(resumable=resumable, resume=resume)
         with connected(scheduler) as client:
             result = simulate(model, times, record=names_in(record), executor=client, **options)

@@ -78,7 +78,7 @@ def command(
     check_result_out(out, model, resume)
     check_resumable_out(resumable, out)
     grid = until, step, points, dt
-    times = output_times(model, *grid) if resume is None else resumed_times(model, resume, *grid)
+    times = output_times(model, *grid) if resume is None else resumed_times(model, resume, method, *grid)
     options = given(method=method, dt=dt, rtol=rtol, atol=atol, vary=read_vary(vary, model), summary=summary)
     options |= given(resumable=resumable, resume=resume)
     with connected(scheduler) as client:

@@ -26,7 +26,7 @@ from kermack.parallel.scheduler import run_job, run_resumable
 from kermack.parallel.summary import Summary, check_summary, summarise, whole_values
 from kermack.runtime.checkpoint import Checkpoint, RunStates, check_resumable
 from kermack.runtime.recording import Recording, attributes, build_dataset, run_coordinates
-from kermack.runtime.resumption import Resumption
+from kermack.runtime.resumption import Resumption, inheriting_method
 from kermack.runtime.vary import Starts, Variation
 from kermack.runtime.wait_stages import staged_for_runs
 from kermack.validation import check_choice, check_positive, check_threads
@@ -97,6 +97,7 @@ class DifferentialEquations:
         return finished
 
 
+@inheriting_method(METHODS)
 def solve(
     model: Model,
     times: Times | None = None,
@@ -128,6 +129,7 @@ def solve(
     ``method="discrete"`` gives the difference equations with the step ``dt`` (1 by default). ``noise`` is left out,
     with a warning. ``summary`` (with ``vary``), ``executor``, ``resumable`` and ``resume`` are as in ``simulate``.
     A resumed solution has the values of an unbroken one, to the tolerance, and may go on from simulated runs too.
+    It keeps the ``method``, ``dt`` and tolerances of a saved solution, unless they are given.
     """
     model = staged_for_runs(model, vary, resume)
     flat = require_model(model)
@@ -194,7 +196,8 @@ def solve(
     result = build_dataset(model, arrays, times, leading, attributes(model, **details))
     if not resumable:
         return result
-    return Checkpoint(model, variation, times[-1], method, resumption.leg if resumption else 1, ends).add_to(result)
+    leg, options = resumption.leg if resumption else 1, {"dt": dt, "rtol": rtol, "atol": atol}
+    return Checkpoint(model, variation, times[-1], method, leg, ends, options).add_to(result)
 
 
 def _default_times(model: Model, dt: float | None, resumption: Resumption | None) -> np.ndarray:

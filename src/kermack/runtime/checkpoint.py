@@ -3,8 +3,9 @@
 The form is kept for ever, so it speaks of the model as written and never of an engine. It is made of coordinates,
 which follow a selection of runs and vanish from a mean over them. No name in a model has a full stop, so none clashes.
 
-``checkpoint.values[run, checkpoint.entry]`` has the attributes ``version``, ``model`` (its text), ``time``, ``method``
-and ``leg`` (1 for runs from time 0, and one more for each resuming). Its entries are labelled:
+``checkpoint.values[run, checkpoint.entry]`` has the attributes ``version``, ``model`` (its text), ``time``, ``method``,
+``options`` (the method's own arguments, such as ``dt``, in JSON) and ``leg`` (1 for runs from time 0, and one more for
+each resuming). Its entries are labelled:
 
     time                        that the run has reached; ``dtmc`` and ``discrete`` stop at their last whole step
     compartment I[a] stage 0    the people in each stage
@@ -133,7 +134,10 @@ def _state_entries(flat: Flat) -> list[str]:
 
 @dataclass(frozen=True)
 class Checkpoint:
-    """The ``runs`` of ``model`` at ``time``, with the ``variation`` that they began with."""
+    """The ``runs`` of ``model`` at ``time``, with the ``variation`` that they began with.
+
+    ``options`` are the arguments of ``method`` as it was called: a ``dt`` that was left to the method is None.
+    """
 
     model: Model
     variation: Variation
@@ -141,6 +145,7 @@ class Checkpoint:
     method: str
     leg: int
     runs: RunStates
+    options: Mapping[str, float | bool | None]
 
     def add_to(self, result: xr.Dataset) -> xr.Dataset:
         """The result, made resumable. One without the dimension ``run`` takes the only run."""
@@ -153,7 +158,7 @@ class Checkpoint:
             entries |= {f"action {number} passed": timing[:, COUNT], f"action {number} holds": timing[:, TRUTH]}
         outer, rows = (("run",), slice(None)) if "run" in result.dims else ((), 0)
         attrs = {"version": VERSION, "model": self.model.to_text(), "time": self.time}
-        attrs |= {"method": self.method, "leg": self.leg}
+        attrs |= {"method": self.method, "options": json.dumps(self.options), "leg": self.leg}
         if "drawn" in flat.clocked.features:
             attrs["waits"] = json.dumps(_written_stages(flat) if flat.staging else "clocks")
         parts = {
@@ -178,7 +183,7 @@ def read_checkpoint(resume: Resume) -> Checkpoint:
     """The checkpoint of a resumable result, or of the NetCDF file in which one was saved."""
     import xarray as xr
 
-    result = _open(resume) if isinstance(resume, str | os.PathLike) else resume
+    result = opened(resume)
     if not isinstance(result, xr.Dataset):
         raise ModelError(
             f"resume takes the whole result of solve or simulate, or its NetCDF file, not {type(result).__name__}."
@@ -204,9 +209,12 @@ def read_checkpoint(resume: Resume) -> Checkpoint:
     return checkpoint
 
 
-def _open(path: str | os.PathLike[str]) -> xr.Dataset:
+def opened(path: Resume) -> xr.Dataset:
+    """The result in a file. Anything but a path comes back as it is."""
     import xarray as xr
 
+    if not isinstance(path, str | os.PathLike):
+        return path
     if not os.path.isfile(path):
         raise DataError(f"Cannot resume from {path}: there is no such file.")
     try:
@@ -272,7 +280,8 @@ def _decode(result: xr.Dataset) -> Checkpoint:
     runs = RunStates(entries["time"], columns(states), parameter, total, timing, clocks)
     varied = {leaf: entries.get(f"varied {leaf_label(flat, leaf)}") for leaf in flat.definitions}
     variation = variation_of(flat, {leaf: column for leaf, column in varied.items() if column is not None})
-    return Checkpoint(model, variation, float(attrs["time"]), str(attrs["method"]), int(attrs["leg"]), runs)
+    options = dict(json.loads(attrs.get("options", "{}")))
+    return Checkpoint(model, variation, float(attrs["time"]), str(attrs["method"]), int(attrs["leg"]), runs, options)
 
 
 def variation_of(flat: Flat, given: Mapping[Term, np.ndarray]) -> Variation:

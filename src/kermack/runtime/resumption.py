@@ -6,9 +6,10 @@ Compartments, parameters and events are matched by their labels, and actions by 
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from functools import wraps
+from typing import TYPE_CHECKING, Any, TypeVar, cast
 
 import numpy as np
 
@@ -21,13 +22,35 @@ from kermack.model.phase_type import same_stages
 from kermack.model.staging import drawn_waits
 from kermack.model.to_text import write_action
 from kermack.runtime.actions import COUNT, FIRST, LAST, PERIOD, SAME_TIME, TRUTH, new_schedule
-from kermack.runtime.checkpoint import Checkpoint, RunStates, leaf_label, read_checkpoint, variation_of
+from kermack.runtime.checkpoint import Checkpoint, RunStates, leaf_label, opened, read_checkpoint, variation_of
 from kermack.runtime.vary import Variation
 
 if TYPE_CHECKING:
     from kermack.runtime.checkpoint import Resume
 
 _Values = dict[str, Any]  # as ``Flat.resolve`` gives them
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+
+
+def inheriting_method(methods: Collection[str]) -> Callable[[_Function], _Function]:
+    """Let a function with these ``methods`` go on as the runs of ``resume`` were made, unless told otherwise.
+
+    It takes a wrapper to tell an argument that was left out from one that was given its default value.
+    """
+
+    def decorate(function: _Function) -> _Function:
+        @wraps(function)
+        def call(*arguments: Any, **given: Any) -> Any:
+            if given.get("resume") is not None:
+                given["resume"] = opened(given["resume"])
+                saved = read_checkpoint(given["resume"])
+                if saved.method in methods and given.setdefault("method", saved.method) == saved.method:
+                    given = {**saved.options, **given}
+            return function(*arguments, **given)
+
+        return cast(_Function, call)
+
+    return decorate
 
 
 @dataclass(frozen=True)

@@ -23,7 +23,7 @@ from kermack.parallel.scheduler import run_job, run_resumable
 from kermack.parallel.summary import check_summary, summarise, whole_values
 from kermack.runtime.checkpoint import Checkpoint, check_resumable
 from kermack.runtime.recording import Recording, attributes, build_dataset, run_coordinates
-from kermack.runtime.resumption import Resumption
+from kermack.runtime.resumption import Resumption, inheriting_method
 from kermack.runtime.status import NEVER, OUTCOMES
 from kermack.runtime.vary import Variation
 from kermack.runtime.wait_stages import staged_for_runs
@@ -177,6 +177,7 @@ def _with_waits_for(method: object, model: Model, vary: Any, resume: Resume | No
     return with_clocks(model) if method in CLOCK_METHODS else staged_for_runs(model, vary, resume)
 
 
+@inheriting_method(METHODS)
 def simulate(
     model: Model,
     times: Times,
@@ -220,7 +221,8 @@ def simulate(
     With ``resumable`` the result also holds all that its runs need to go on. ``resume`` takes such a result, or the
     NetCDF file in which it was saved, and goes on from its last time with any model of the same compartments. Runs keep
     their stages, clocks, totals and what actions have done; a parameter to which the new model gives another value
-    takes it. ``runs`` may be a multiple of the n that were saved: run k then goes on from run k mod n.
+    takes it. ``runs`` may be a multiple of the n that were saved: run k then goes on from run k mod n. Unless they are
+    given, ``method`` is that of the saved runs, and with that method so are ``dt`` and ``demographic``.
 
     ``summary`` (True, or the levels of quantiles) reduces the runs as they are made, in memory that does not grow with
     them. A dimension ``statistic`` then replaces ``run``: "mean", "variance", "2.5%" and so on. No quantile is off by
@@ -252,7 +254,8 @@ def simulate(
         result = build_dataset(model, recording.split(model.flat, out), grid, leading, request.attributes(job))
         if ends is not None:
             leg = request.resumption.leg if request.resumption else 1
-            result = Checkpoint(model, request.variation, float(grid[-1]), method, leg, ends).add_to(result)
+            options = {"dt": request.dt, "demographic": request.demographic}
+            result = Checkpoint(model, request.variation, float(grid[-1]), method, leg, ends, options).add_to(result)
     else:
         reduced = summarise(job, *work, levels, whole=whole_values(model, recording, grid))
         result = reduced.dataset(model, recording, grid, request.attributes(job))
