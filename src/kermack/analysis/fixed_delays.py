@@ -23,10 +23,10 @@ from kermack.expr.autodiff import Tape
 from kermack.expr.calculus import per_capita_rate
 from kermack.expr.terms import ZERO, Term
 from kermack.model.flat import Flat
-from kermack.model.laws import Law
+from kermack.model.laws import WaitLaw
 
 _MOST_EXPONENT = 500.0  # far out in a tail, under a decline too steep to be the growth rate
-_quadrature = lru_cache(maxsize=256)(Law.quadrature)
+_quadrature = lru_cache(maxsize=256)(WaitLaw.quadrature)
 
 
 class FixedDelays:

@@ -20,7 +20,8 @@ from kermack.errors import KermackError, LimitError, ModelError, suggest
 from kermack.formats.epi_dates import check_near_dates
 from kermack.formats.epi_statements import Statement, description, statements
 from kermack.formats.epi_transformer import StatementTransformer
-from kermack.model.syntax import Expression, Source
+from kermack.model.laws import LAWS
+from kermack.model.syntax import Expression, LawCall, Source
 from kermack.model.validate import MAX_FILE_BYTES
 
 # For each first word: the grammar's rule, the field of Source that it fills, and an example.
@@ -40,8 +41,14 @@ _STATEMENTS = {
     "noise": ("rule", "noises", "noise beta = 0.03"),
     "drift": ("rule", "drifts", "drift beta = -0.01 * beta"),
     "until": ("until", "until", "until 100"),
-    "observe": ("observe", "observations", 'observe in_bed = I from "cases.csv"'),
+    "observe": (
+        "observe",
+        "observations",
+        'observe in_bed = I from "cases.csv"   (or ~ poisson(I))',
+    ),
+    "prior": ("prior", "priors", "prior beta ~ normal(2, 1)"),
 }
+_LAW = re.compile(rf"\s*(round\s*\(\s*)?({'|'.join(LAWS)})\s*\(")
 _EVENT = ("event", "events", "recovery: I -> R @ gamma * I")
 _SINGLE = ("title", "unit", "start", "until")
 
@@ -68,12 +75,27 @@ def read_source(text: str, file: str) -> Source:
 
 def read_expression(text: str, origin: str, *, dated: bool = False) -> Expression:
     """One expression, such as a value of ``--set``. ``origin`` is the name that messages give it."""
+    return _parse(_lone(text, origin, dated), "lone", "0.3, or 1 / 7, or rho * infection")
+
+
+def read_law(text: str, origin: str, *, dated: bool = False) -> LawCall:
+    """One law, such as ``gamma(mean=5, sd=2)``."""
+    return _parse(_lone(text, origin, dated), "lone_law", "normal(2, 1), or gamma(mean=5, sd=2)")
+
+
+def read_observed(text: str, origin: str, *, dated: bool = False) -> Expression | LawCall:
+    """What a column of data is tied to: an expression or a law."""
+    is_law = _LAW.match(_lone(text, origin, dated).text)
+    return read_law(text, origin, dated=dated) if is_law else read_expression(text, origin, dated=dated)
+
+
+def _lone(text: str, origin: str, dated: bool) -> Statement:
     _check_text(text, origin)
     found = list(statements(text, origin))
     if len(found) != 1:
         raise ModelError(f"{origin} must be one expression, such as 0.3 or rho * infection, not {text!r}.")
     check_near_dates(found[0], dated=dated)
-    return _parse(found[0], "lone", "0.3, or 1 / 7, or rho * infection")
+    return found[0]
 
 
 def _check_text(text: object, what: str) -> None:
@@ -88,7 +110,7 @@ def _kind(statement: Statement) -> tuple[str, str, str]:
     word = re.split(r"[^\w]", text, maxsplit=1)[0]
     if re.match(r"[^\s:[(]+\s*[:[]", text) and (word not in _STATEMENTS or "->" in text):
         return _EVENT
-    if word in _STATEMENTS and not re.match(r"hosts\s*=", text):
+    if word in _STATEMENTS and not re.match(r"(hosts|prior)\s*=", text):
         return _STATEMENTS[word]
     place = statement.place(1, len(statement.text) - len(text) + 1)
     if "->" in text:
@@ -116,7 +138,7 @@ def _parse(statement: Statement, rule: str, example: str) -> Any:
 def _parser() -> Lark:
     """Building the parser's tables takes ten times as long as loading them, so they are kept on disk."""
     grammar = files(__package__).joinpath("epi.lark").read_text("utf-8")
-    rules = sorted({rule for rule, _, _ in _STATEMENTS.values()} | {"event", "lone"})
+    rules = sorted({rule for rule, _, _ in _STATEMENTS.values()} | {"event", "lone", "lone_law"})
     key = f"{sys.version} {lark.__version__} {rules} {grammar}"
     if stored := cache.fetch(key):
         return Lark.load(io.BytesIO(stored))
@@ -151,6 +173,10 @@ def _cause(statement: Statement, error: UnexpectedInput, rule: str) -> str:
         advice["in"] = "Name the index after the effect, as in: X[a] = 2 for a in age"
     if found == "=" and (in_expression or rule == "when"):
         advice["="] = "To compare, write '=='."
+    if rule in ("observe", "prior", "lone_law") and ("~" in text[:position] or rule == "lone_law"):
+        advice |= dict.fromkeys("+-*/", "A law stands alone, with all the arithmetic inside its brackets.")
+    elif rule in ("observe", "prior") and found == "=" and (rule == "prior" or _LAW.search(text)):
+        advice["="] = "A law follows '~'."
     if in_expression and rule != "group" and found not in advice and re.match(r"[\w)\]] [\w(]", f"{before} {found}"):
         advice[found] = "If it is a product, write '*' between the factors."
     return f"Did not expect {found[:40]!r} here. {advice.get(found, '')}".strip()

@@ -78,24 +78,34 @@ class _Inliner:
         import pandas as pd
 
         from kermack.tables.case_series import read_counts
+        from kermack.tables.covariates import covariates_of
         from kermack.tables.frames import find_column
         from kermack.tables.periods import at_period_ends
 
+        def numbers(name: str) -> pd.DataFrame:
+            column = find_column(table, name)
+            if column is None or table[column].dtype.kind not in "iuf" or table[column].isna().all():
+                known = ", ".join(map(str, table.columns))
+                raise DataError(f"{file} has no column of numbers named '{name}'. It has: {known}.")
+            return at_period_ends(table, column)
+
+        names = [observation.column, *syntax.data_columns(observation.value)]
         try:
             with without_options():
-                frame = read_counts(self._path(file), [observation.column])
-            column = find_column(frame, observation.column)
-            if column is None or frame[column].dtype.kind not in "iuf" or frame[column].isna().all():
-                known = ", ".join(map(str, frame.columns))
-                raise DataError(f"{file} has no column of numbers named '{observation.column}'. It has: {known}.")
+                table = read_counts(self._path(file), names)
+            frame, *others = map(numbers, names)
+            beside = covariates_of(frame, others, file)
         except KermackError as error:
             return replace(observation, problem=observation.place.describe(str(error)))
-        frame = at_period_ends(frame, column)
         times = (t.isoformat() if isinstance(t, pd.Timestamp) else float(t) for t in frame[frame.attrs["time"]])
-        values = (None if pd.isna(value) else float(value) for value in frame[column])
+        values = (None if pd.isna(value) else float(value) for value in frame.iloc[:, 1])
         rows, unit = tuple(zip(times, values, strict=True)), known_unit(frame.attrs["time"])
         own_unit = not isinstance(rows[0][0], str) and (unit == "year" or unit != known_unit(self.unit))
-        return replace(observation, rows=rows, unit=unit if own_unit else None, file=None)
+        covariates = tuple(
+            () if row[1] is None else tuple(more) for row, more in zip(rows, beside.tolist(), strict=True)
+        )
+        unit = unit if own_unit else None
+        return replace(observation, rows=rows, unit=unit, file=None, covariates=covariates if others else ())
 
 
 @contextmanager

@@ -11,7 +11,7 @@ from kermack.model.syntax import Place
 from kermack.model.validate import MAX_NESTING
 
 _PASTED = str.maketrans(
-    {"≤": "<=", "≥": ">=", "≠": "!=", "×": "*", "·": "*", "⋅": "*", "∗": "*", "÷": "/", "…": ".."}
+    {"≤": "<=", "≥": ">=", "≠": "!=", "×": "*", "·": "*", "⋅": "*", "∗": "*", "÷": "/", "…": "..", "∼": "~", "˜": "~"}
     | dict.fromkeys("→⟶➝➔➜⇒", "->")
     | dict.fromkeys("−–—‐‑‒", "-")
     | {chr(0xFEE0 + code): chr(code) for code in range(0x21, 0x7F) if chr(code) not in '"#'}  # full-width forms

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import re
 import unicodedata
+from dataclasses import replace
 from typing import Any, TypeVar
 
 from lark import Token
@@ -14,7 +15,7 @@ from kermack.calendars import DAYS, read_date, write_date
 from kermack.errors import LimitError, ModelError, listing, suggest
 from kermack.formats.epi_statements import Statement
 from kermack.model import syntax
-from kermack.model.laws import LAWS
+from kermack.model.laws import LAWS, WAITS
 from kermack.model.syntax import Expression, Level, Place
 from kermack.model.validate import MAX_LEVELS, MAX_NESTING
 
@@ -75,7 +76,7 @@ class StatementTransformer(Transformer_NonRecursive[Token, Any]):
     def lone(self, item: Any) -> Any:
         return item
 
-    until = unit = lone
+    until = unit = lone_law = lone
 
     def call(self, name: Token, arguments: tuple[Expression, ...]) -> Expression:
         return self._nested(syntax.Call(self._name(name), arguments, place=self._place(name)))
@@ -172,19 +173,39 @@ class StatementTransformer(Transformer_NonRecursive[Token, Any]):
 
     def wait(self, kind: Token, *given: tuple[str | None, Expression]) -> _Timing:
         names, arguments = zip(*given, strict=True)
-        if law := LAWS.get(kind):
+        if law := WAITS.get(kind):
             if complaint := law.complaint(names):
                 raise self._place(kind).error(complaint)
             return law.name, arguments, names
         if (str(kind), names) not in (("erlang", (None, None)), ("fixed", (None,))):
             advice = "Their arguments have no names." if any(names) else "Write a decimal comma as a point."
             if kind not in ("erlang", "fixed"):
-                advice = suggest(kind, ["erlang", "fixed", *LAWS])
+                advice = suggest(kind, ["erlang", "fixed", *WAITS])
             raise self._place(kind).error(
-                f"A wait is a law such as 'after gamma(mean=5, sd=2)' ({listing(LAWS)}), or else "
+                f"A wait is a law such as 'after gamma(mean=5, sd=2)' ({listing(WAITS)}), or else "
                 f"'after erlang(mean, stages)' or 'after fixed(time)'. {advice}"
             )
         return str(kind), arguments, ()
+
+    def law(self, name: Token, *given: tuple[str | None, Expression]) -> syntax.LawCall:
+        place, (keywords, arguments) = self._place(name), zip(*given, strict=True)
+        if name not in LAWS:
+            advice = suggest("negbin" if re.match("(?i)n.*b", name) else name, LAWS)
+            raise place.error(f"There is no law '{name}'. {advice}")
+        if complaint := LAWS[name].complaint(keywords):
+            raise place.error(complaint)
+        return self._nested(syntax.LawCall(str(name), arguments, keywords, place=place))
+
+    def rounded(self, _: Token, law: syntax.LawCall) -> syntax.LawCall:
+        if law.law != "normal" or law.rounded:
+            raise law.place.error("Only a normal law can be rounded, as in: round(normal(mean, sd))")
+        return replace(law, rounded=True)
+
+    def prior(self, target: syntax.Name, law: syntax.LawCall, over: syntax.Over | None) -> syntax.Prior:
+        if law.rounded or LAWS[law.law].discrete:
+            others = listing(name for name, each in LAWS.items() if not each.discrete)
+            raise law.place.error(f"A prior cannot be a law of whole numbers. Choose from: {others}.")
+        return syntax.Prior(target, law, over or syntax.Over(), self.statement.comment, place=target.place)
 
     def event(self, name: Token, over: syntax.Over, sources: tuple[syntax.Party, ...], *rest: Any) -> syntax.Event:
         place, branches, (timing, arguments, names) = self._place(name), rest[:-1], rest[-1]
@@ -220,23 +241,26 @@ class StatementTransformer(Transformer_NonRecursive[Token, Any]):
         return syntax.Action("every", period, effects, first, last, place=period.place)
 
     def observe(
-        self, column: str, value: Expression, data: Expression | None, unit: Token | None
+        self, column: str, value: Expression | syntax.LawCall, data: Expression | None, unit: Token | None
     ) -> syntax.Observation:
         if unit is not None and (unit not in DAYS or isinstance(data, syntax.Text)):
             raise self._place(unit).error(f"Only inline times take a unit, which is one of: {listing(DAYS)}.")
         if data is None or isinstance(data, syntax.Text):
             return syntax.Observation(column, value, file=data.value if data else None, place=value.place)
-        rows = tuple(_row(row) for row in (data.items if isinstance(data, syntax.Array) else (data,)))
-        return syntax.Observation(column, value, rows, unit=unit and str(unit), place=value.place)
+        others = syntax.data_columns(value)
+        cells = [_row(row, others) for row in (data.items if isinstance(data, syntax.Array) else (data,))]
+        rows = tuple((time, numbers[0] if numbers else None) for time, numbers in cells)
+        covariates = tuple(numbers[1:] for _, numbers in cells) if others else ()
+        return syntax.Observation(column, value, rows, unit and str(unit), covariates=covariates, place=value.place)
 
 
-def _row(row: Expression) -> tuple[float | str, float | None]:
-    """A time and its value; a time alone is a gap."""
-    if isinstance(row, syntax.Array) and len(row.items) <= 2:
-        first = row.items[0]
+def _row(row: Expression, others: tuple[str, ...]) -> tuple[float | str, tuple[float, ...]]:
+    """A time, then its value and those of the ``others`` columns. A time alone is a gap."""
+    if isinstance(row, syntax.Array) and len(row.items) in (1, 2 + len(others)):
+        first, *rest = row.items
         time = first.value if isinstance(first, syntax.Text | syntax.Date) else syntax.literal(first)
-        if time is not None and len(row.items) == 1:
-            return time, None
-        if time is not None and (value := syntax.literal(row.items[1])) is not None:
-            return time, value
-    raise row.place.error("After 'from' comes a file name in quotes, or pairs of numbers: [[time, value], ...].")
+        numbers = tuple(value for value in map(syntax.literal, rest) if value is not None)
+        if time is not None and len(numbers) == len(rest):
+            return time, numbers
+    kind, names = "rows" if others else "pairs", ", ".join(["time", "value", *others])
+    raise row.place.error(f"After 'from' comes a file name in quotes, or {kind} of numbers: [[{names}], ...].")

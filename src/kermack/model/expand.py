@@ -9,6 +9,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -19,12 +20,13 @@ from kermack.expr import terms
 from kermack.expr.terms import Term
 from kermack.model import flat
 from kermack.model.expand_events import EventTable, delay_source
-from kermack.model.flat import Change, Check, Flat, State, Variable, evaluate_definitions, stages_of
+from kermack.model.flat import Change, Check, Flat, State, Variable, evaluate_definitions, law_checks, stages_of
+from kermack.model.laws import AppliedLaw
 from kermack.model.phase_type import PhaseType
 from kermack.model.roles import with_roles
 from kermack.model.scope import Context, OffTheEndError, Scope
 from kermack.model.staging import Form, Staging
-from kermack.model.syntax import Action, Array, Definition, Effect, Expression, Name, Place, Source
+from kermack.model.syntax import Action, Array, Definition, Effect, Expression, LawCall, Name, Place, Prior, Source
 from kermack.model.to_text import write_trigger
 from kermack.model.validate import (
     MAX_STAGES,
@@ -43,6 +45,7 @@ def expand(source: Source, form: Form = None) -> Flat:
     """Expand and check a model, with drawn waits in that ``form``. Every mistake is reported here, with its place."""
     clocked = _Expansion(source, {}).build()
     clocked.initial_state  # noqa: B018 (evaluating it runs the checks)
+    clocked.priors  # noqa: B018
     if form == "clocks" or "drawn" not in clocked.features:
         return clocked
     staging = Staging.of(clocked, form)
@@ -144,11 +147,14 @@ class _Expansion:
         table.add_all(source.events)
         until = None if source.until is None else self._until(source.until)
 
-        def observed(expression: Expression) -> Term:
+        def observed(expression: Expression | LawCall) -> Term:
+            if isinstance(expression, LawCall):
+                return AppliedLaw.of(expression, observed).mean
             return scope.term(expression, Context({}, totals=True, events=True))
 
-        for observation in source.observations:
-            observed(observation.value)
+        ties = [observation.value for observation in source.observations]
+        laws = [(each, AppliedLaw.of(each, observed)) for each in ties if isinstance(each, LawCall)]
+        self.checks += [check for call, applied in laws for check in law_checks(call, applied)]
         expanded = Flat(
             groups=scope.groups,
             variables={name: scope.variables[name] for name, kind in scope.kinds.items() if kind != "group"},
@@ -166,9 +172,38 @@ class _Expansion:
             structural=frozenset(self.structural),
             observed=observed,
             calendar=scope.calendar,
+            plainly_observed=tuple(observed(each) for each in ties if not isinstance(each, LawCall)),
+            observation_laws=tuple(applied for _, applied in laws),
+            prior_laws=self._priors(),
             series=tuple(scope.series),
         )
         return with_roles(expanded, hosts, default_n="N" not in declared)
+
+    def _priors(self) -> tuple[tuple[Term, LawCall, AppliedLaw], ...]:
+        """Each level that has a prior. The prior of a single level replaces one that its whole name has."""
+        scope, found, stated = self.scope, dict[Term, tuple[LawCall, AppliedLaw]](), set[tuple[Term, bool]]()
+        for prior in sorted(self.source.priors, key=lambda each: bool(each.target.indices)):
+            if scope.kinds.get(prior.target.name) == "let":
+                raise prior.place.error(
+                    f"'{prior.target.name}' is worked out from other values, so it cannot have a prior. Make it a "
+                    "parameter, and define one of the others from it."
+                )
+            variable = scope.variable(prior.target, "parameter", "compartment")
+            for context in _contexts(prior, variable, scope):
+                cell = scope.cell(variable, at := scope.locate(prior.target, variable.groups, context))
+                leaf = terms.state(stages_of(cell)[0]) if cell.reads_state else cell
+                if (key := (leaf, bool(prior.target.indices))) in stated:
+                    label = scope.label(variable.name, variable.groups, at)
+                    raise prior.place.error(f"'{label}' already has a prior. Remove one of the two.")
+                stated.add(key)
+                found[leaf] = prior.law, AppliedLaw.of(prior.law, partial(scope.term, context=context))
+        for call, applied in found.values():
+            if not _read_by(list(applied.given.values()), self.definitions).isdisjoint(found):
+                raise call.place.error(
+                    "A prior cannot read a value that has a prior itself. Write numbers. To tie two values together, "
+                    "define one from the other, as in b = a * ratio, and give a and ratio the priors."
+                )
+        return tuple((leaf, *each) for leaf, each in found.items())
 
     def _add_variable(self, definition: Definition, cells: list[Term]) -> None:
         name, groups = definition.name, definition.over.groups
@@ -370,7 +405,7 @@ def _expand_rules(kind: str, rules: Iterable[Effect], scope: Scope) -> list[tupl
     return list(found.items())
 
 
-def _contexts(effect: Effect, target: Variable, scope: Scope) -> Iterator[Context]:
+def _contexts(effect: Effect | Prior, target: Variable, scope: Scope) -> Iterator[Context]:
     """A grouped target without indices stands for each of its levels in turn."""
     if target.groups and not effect.target.indices and not effect.over.bindings:
         return scope.broadcast(target, Context({}))

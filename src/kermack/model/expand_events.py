@@ -240,7 +240,7 @@ class EventTable:
         self._add_exits(instance, shares, stages[-1], rates[-1])
 
     def _add_delay(self, instance: _Instance, shares: list[Term]) -> None:
-        event, law = instance.event, laws.LAWS.get(instance.event.timing)
+        event, law = instance.event, laws.WAITS.get(instance.event.timing)
         (cell,) = instance.sources
         state, count = stages_of(cell)[0], len(stages_of(cell))
         if law is None:

@@ -13,12 +13,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from kermack.calendars import Calendar
-from kermack.errors import UnsupportedError, listing
+from kermack.errors import ModelError, UnsupportedError, listing
 from kermack.expr import terms
 from kermack.expr.terms import Term
-from kermack.model import roles
-from kermack.model.laws import Law, Parameters
-from kermack.model.syntax import Expression, Level, Place
+from kermack.model import ranges, roles
+from kermack.model.frozen_law import FrozenLaw
+from kermack.model.laws import AppliedLaw, Parameters, WaitLaw
+from kermack.model.syntax import Expression, LawCall, Level, Place
+from kermack.model.to_text import write_law
 from kermack.notes import Note
 
 if TYPE_CHECKING:
@@ -103,7 +105,7 @@ class Delay:
     duration: Term
     transitions: tuple[int, ...]
     shares: tuple[Term, ...]
-    law: Law | None = None
+    law: WaitLaw | None = None
     drawn: Parameters = _NOT_DRAWN
 
 
@@ -186,7 +188,9 @@ class Flat:
     ``parameters`` and ``counters`` hold labels. ``definitions`` gives each parameter and first-stage state its value
     at time 0, each after those that it reads. ``noises`` pairs a parameter with its σ, and ``drifts`` a state with its
     derivative. ``structural`` holds the parameters that set a number of stages. ``observed`` turns an expression of
-    an ``observe`` statement into a term. ``census`` is what ``roles`` found, for the masks below.
+    an ``observe`` statement into a term, in which ``column(name)`` is a leaf ``column``; for a law it gives the mean.
+    ``plainly_observed`` and ``observation_laws`` hold the model's own, and ``prior_laws`` the statement that gives each
+    leaf a prior, with its terms. ``census`` is what ``roles`` found, for the masks below.
     ``staging`` is set where drawn waits have been put into stages, or could not be.
     ``calendar`` is None unless the model has a ``start``.
     """
@@ -205,11 +209,14 @@ class Flat:
     until: Term | None
     checks: tuple[Check, ...]
     structural: frozenset[Term]
-    observed: Callable[[Expression], Term]
+    observed: Callable[[Expression | LawCall], Term]
     calendar: Calendar | None = None
     series: tuple[Series, ...] = ()
     census: roles.Census = None  # type: ignore[assignment]
     staging: Staging | None = None
+    plainly_observed: tuple[Term, ...] = ()
+    observation_laws: tuple[AppliedLaw, ...] = ()
+    prior_laws: tuple[tuple[Term, LawCall, AppliedLaw], ...] = ()
 
     def resolve(self, given: Mapping[Term, Any] | None = None) -> dict[str, list[Any]]:
         """The ``state`` and ``parameter`` values at time 0, checked, with leaves ``given`` as numbers or arrays."""
@@ -242,6 +249,33 @@ class Flat:
         state = self.initial_state if state is None else state
         results = terms.evaluate(list(roots), state=state, parameter=self.parameter_values, time=time)
         return np.array(np.broadcast_arrays(*results) if np.ndim(state) > 1 or np.ndim(time) else results, dtype=float)
+
+    def label(self, leaf: Term) -> str:
+        """The name of a parameter or a state, with its levels."""
+        return self.states[leaf.value].label if leaf.op == "state" else self.parameters[leaf.value]
+
+    def is_compartment(self, leaf: Term) -> bool:
+        return leaf.op == "state" and self.states[leaf.value].compartment
+
+    @cached_property
+    def priors(self) -> dict[str, FrozenLaw]:
+        """The prior of each value that has one, by label, cut to the range that the value may take."""
+        return {self.label(leaf): self.freeze(call, leaf, applied) for leaf, call, applied in self.prior_laws}
+
+    def freeze(self, call: LawCall, leaf: Term | None = None, applied: AppliedLaw | None = None) -> FrozenLaw:
+        """A law at the model's own parameters, cut to the range of ``leaf`` if one is given."""
+        applied = applied or AppliedLaw.of(call, self.observed)
+        given = list(applied.given.values())
+        if not all(term.is_static for term in given) or terms.leaves(given, "column"):
+            raise call.place.error("The arguments of this law can read only numbers and parameters.")
+        for check in law_checks(call, applied):
+            if not check.holds(value := float(self.evaluate([check.value])[0])):
+                raise check.place.error(check.complaint(value))
+        frozen = FrozenLaw.of(applied.law, tuple(self.evaluate(applied.arguments).tolist()), write_law(call))
+        try:
+            return frozen if leaf is None else ranges.cut_to_range(self, leaf, frozen)
+        except ModelError as error:
+            raise call.place.error(str(error)) from None
 
     @cached_property
     def infected(self) -> np.ndarray:
@@ -335,6 +369,15 @@ class Flat:
         for entry, value in zip(self.states, state, strict=True):
             totals[entry.label] = totals.get(entry.label, 0.0) + float(value)
         return listing(f"{label} = {value:.10g}" for label, value in totals.items())
+
+
+def law_checks(call: LawCall, applied: AppliedLaw) -> list[Check]:
+    """Those on the arguments of a law that read only parameters."""
+    return [
+        Check(term, domain.holds, f"The {name} of {call.law} is <value>, but must be {domain.words}.", call.place)
+        for name, term, domain in applied.conditions
+        if term.is_static and not terms.leaves([term], "column")
+    ]
 
 
 def evaluate_definitions(

@@ -22,7 +22,7 @@ from numpy.typing import ArrayLike
 
 from kermack.expr import terms
 from kermack.expr.terms import Term, apply
-from kermack.model.laws import GAMMA, Law
+from kermack.model.laws import GAMMA, WaitLaw
 from kermack.model.validate import MAX_STAGES
 
 TOLERANCE = 0.01  # on the distribution function
@@ -71,7 +71,7 @@ class PhaseType:
         return [terms.add_up(b * w for b, w in zip(basis, column.tolist(), strict=True)) for column in self.weights.T]
 
 
-def phase_type(law: Law, low: float, high: float) -> PhaseType | None:
+def phase_type(law: WaitLaw, low: float, high: float) -> PhaseType | None:
     """Stages for every cv from ``low`` to ``high``; None where the limit on their number leaves too large an error."""
     if not 1e-3 < low <= high < 1e3:
         return None
@@ -98,7 +98,7 @@ def _path_distributions(lengths: np.ndarray, times: np.ndarray) -> np.ndarray:
 class _Target:
     """A law with the mean 1, at one cv."""
 
-    def __init__(self, law: Law, knot: float) -> None:
+    def __init__(self, law: WaitLaw, knot: float) -> None:
         self.law, self.cv = law, math.exp(knot * _SPACING)
         found = law.parameters({"mean": terms.ONE, "sd": terms.number(self.cv)})
         self.shape, self.scale = found.shape.value, found.scale.value
@@ -164,7 +164,7 @@ def _search(probes: list[_Target], count: int, curve: np.ndarray) -> np.ndarray:
     return minimize(misfit, curve, method="Nelder-Mead", options=options).x
 
 
-def _spline(law: Law, first: int, last: int, lengths: np.ndarray) -> PhaseType:
+def _spline(law: WaitLaw, first: int, last: int, lengths: np.ndarray) -> PhaseType:
     """The weights at every knot, and the errors at the knots and halfway between them."""
     knots = [_Target(law, knot) for knot in range(first - 1, last + 2)]
     times = _times(knots, 300)
@@ -186,7 +186,7 @@ def _spline(law: Law, first: int, last: int, lengths: np.ndarray) -> PhaseType:
 
 
 @lru_cache(maxsize=256)
-def _fit(law: Law, first: int, last: int) -> PhaseType | None:
+def _fit(law: WaitLaw, first: int, last: int) -> PhaseType | None:
     """Stages for the cv from one knot to another. No fewer than 1 / cv² can do (Aldous and Shepp 1987)."""
     probes = [_Target(law, knot) for knot in np.linspace(first, last, 2 + min((last - first) // 8, 3))]
     narrowest, widest = probes[0], probes[-1]

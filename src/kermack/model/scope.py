@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import difflib
 import functools
 import itertools
 import math
@@ -17,7 +18,8 @@ from kermack.expr import terms
 from kermack.expr.calculus import gather_coefficient
 from kermack.expr.terms import TIME, Term
 from kermack.model.flat import Series, Variable
-from kermack.model.syntax import Array, Call, Chain, Date, Expression, Level, Name, Number, Over, Sum, Text
+from kermack.model.laws import LAWS
+from kermack.model.syntax import Array, Call, Chain, Date, Expression, Level, Name, Number, Over, Sum, Text, column_name
 from kermack.model.to_text import write_level
 
 # The least and the most arguments of each function.
@@ -40,8 +42,8 @@ class Context:
 
     ``bound`` gives each index variable its group and position. A grouped name without indices takes the level
     ``implied`` if it has the same groups, or else is the sum of its levels where ``totals`` allows that. A value
-    that is ``starting`` is worked out once, at time 0. ``events`` allows an event's count, and ``running`` only its
-    ``total(...)``.
+    that is ``starting`` is worked out once, at time 0. ``events`` allows an event's count and a column of the
+    data, and ``running`` only an event's ``total(...)``.
     """
 
     bound: Mapping[str, tuple[str, int]]
@@ -225,6 +227,13 @@ class Scope:
         function, arguments = node.function, node.arguments
         if function in terms.COMPARISONS:
             return self._comparison(node, context)
+        if function == "column":
+            if not context.events or (name := column_name(node)) is None:
+                raise node.place.error(
+                    "column(...) names another column of the data, and stands only in 'observe', as in: "
+                    "observe positive ~ binomial(column(tested), R / N)"
+                )
+            return Term("column", (), name)
         if function not in ("-", "^", "not"):
             _check_arity(node)
         first = arguments[0]
@@ -297,6 +306,11 @@ def _check_arity(node: Call) -> None:
         advice = {"ln": "The natural logarithm is log.", "pow": "Write a ^ b."}.get(node.function)
         if node.function == "table":
             advice = "table(...) must be the whole value of a parameter, compartment or let."
+        elif laws := difflib.get_close_matches(node.function.lower(), LAWS, n=1, cutoff=0.7):
+            advice = (
+                f"The law {LAWS[laws[0]].usage} is the whole of what follows '~' in an 'observe' or 'prior' line, or "
+                "of the text that a column is tied to in a fit."
+            )
         advice = advice or f"{suggest(node.function, _ARITY)} To multiply, write '*' before the bracket."
         raise node.place.error(f"There is no function '{node.function}' here. {advice}")
     least, most = _ARITY[node.function]

@@ -128,6 +128,16 @@ Expression = Number | Date | Text | Name | Call | Chain | Array | Sum
 
 
 @dataclass(frozen=True)
+class LawCall(Node):
+    """A law (see ``laws``) with a keyword, or None, for each argument. One that is ``rounded`` stands in round()."""
+
+    law: str
+    arguments: tuple[Expression, ...]
+    keywords: tuple[str | None, ...]
+    rounded: bool = False
+
+
+@dataclass(frozen=True)
 class Group(Node):
     name: str
     levels: tuple[Level, ...]
@@ -199,18 +209,30 @@ class Action(Node):
 
 @dataclass(frozen=True)
 class Observation(Node):
-    """A data column tied to an expression.
+    """A data column tied to an expression or a law.
 
     ``rows`` holds the data as (time, value) pairs, a time being a number or an ISO date and a gap None. Where the
-    file could not be read, ``file`` holds its name instead, and ``problem`` the reason.
+    file could not be read, ``file`` holds its name instead, and ``problem`` the reason. ``covariates``
+    holds, for each row, the values of the ``data_columns`` that are read, and nothing for a gap.
     """
 
     column: str
-    value: Expression
+    value: Expression | LawCall
     rows: tuple[tuple[float | str, float | None], ...] = ()
     unit: str | None = None  # of the times, where they are numbers in a unit of their own, or calendar years
     file: str | None = None
     problem: str = field(default="", compare=False)
+    covariates: tuple[tuple[float, ...], ...] = ()
+
+
+@dataclass(frozen=True)
+class Prior(Node):
+    """What is known of a parameter or an initial value, or of some of its levels, before the data are seen."""
+
+    target: Name
+    law: LawCall
+    over: Over = Over()
+    comment: str = field(default="", compare=False)
 
 
 @dataclass(frozen=True)
@@ -238,6 +260,7 @@ class Source:
     species: tuple[str, ...] = field(default=(), compare=False)
     hosts: tuple[Name, ...] = ()
     start: Date | None = None
+    priors: tuple[Prior, ...] = ()
 
 
 def children(node: Node) -> Iterator[Node]:
@@ -255,6 +278,20 @@ def descendants(node: Node) -> Iterator[Any]:
     while pending:
         yield (node := pending.pop())
         pending += children(node)
+
+
+def column_name(node: Node) -> str | None:
+    """The name in ``column(name)`` or ``column("name")``; None for anything else."""
+    match node:
+        case Call(function="column", arguments=(Name(name=name, indices=()) | Text(value=name),)):
+            return name
+    return None
+
+
+def data_columns(node: Node) -> tuple[str, ...]:
+    """The columns of the data that ``node`` reads, in the order in which they are first written."""
+    names = (column_name(each) for each in list(descendants(node))[::-1])
+    return tuple(dict.fromkeys(name for name in names if name is not None))
 
 
 def number(value: float) -> Expression:

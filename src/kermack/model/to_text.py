@@ -2,6 +2,7 @@
 
 import unicodedata
 from collections.abc import Iterable
+from itertools import zip_longest
 
 from kermack.expr.terms import COMPARISONS
 from kermack.model.syntax import (
@@ -16,12 +17,14 @@ from kermack.model.syntax import (
     Event,
     Expression,
     Group,
+    LawCall,
     Level,
     Name,
     Number,
     Observation,
     Over,
     Party,
+    Prior,
     Source,
     Text,
 )
@@ -88,6 +91,16 @@ def write_expression(node: Expression, least: int = 0) -> str:
     return f"sum({write_expression(node.body)} for {write_over(node.over)})"
 
 
+def write_law(call: LawCall) -> str:
+    given = zip(call.keywords, map(write_expression, call.arguments), strict=True)
+    text = f"{call.law}({', '.join(f'{name}={value}' if name else value for name, value in given)})"
+    return f"round({text})" if call.rounded else text
+
+
+def write_observed(node: Expression | LawCall) -> str:
+    return write_law(node) if isinstance(node, LawCall) else write_expression(node)
+
+
 def write_over(over: Over) -> str:
     text = ", ".join(f"{each.variable} in {each.group}" if each.variable else each.group for each in over.bindings)
     return text if over.condition is None else f"{text} if {write_expression(over.condition)}"
@@ -120,9 +133,7 @@ def _side(parties: Iterable[Party]) -> str:
 
 
 def write_wait(event: Event) -> str:
-    names = [f"{name}=" for name in event.keywords] or [""] * len(event.arguments)
-    arguments = (name + write_expression(each) for name, each in zip(names, event.arguments, strict=True))
-    return f"{event.timing}({', '.join(arguments)})"
+    return write_law(LawCall(event.timing, event.arguments, event.keywords or (None,) * len(event.arguments)))
 
 
 def write_event(event: Event) -> str:
@@ -151,12 +162,22 @@ def write_action(action: Action) -> str:
     return f"{write_trigger(action)}: {'; '.join(map(write_effect, action.effects))}"
 
 
+def write_prior(prior: Prior) -> str:
+    text = f"{write_expression(prior.target)} ~ {write_law(prior.law)}"
+    return f"{text} for {write_over(prior.over)}" if prior.over.bindings else text
+
+
+def write_tie(column: str, value: Expression | LawCall) -> str:
+    return f"{column} {'~' if isinstance(value, LawCall) else '='} {write_observed(value)}"
+
+
 def _observation(observation: Observation) -> str:
-    text = f"observe {write_level(observation.column)} = {write_expression(observation.value)}"
+    text = f"observe {write_tie(write_level(observation.column), observation.value)}"
     if observation.rows:
+        rows = (row + more for row, more in zip_longest(observation.rows, observation.covariates, fillvalue=()))
         pairs = (
             ", ".join(quote(each) if isinstance(each, str) else write_number(each) for each in row if each is not None)
-            for row in observation.rows
+            for row in rows
         )
         return f"{text} from [[{'], ['.join(pairs)}]]" + (f" in {observation.unit}" if observation.unit else "")
     return text if observation.file is None else f"{text} from {quote(observation.file)}"
@@ -178,6 +199,7 @@ def write_model(source: Source) -> str:
         [write_action(action) for action in source.actions]
         + [f"noise {write_effect(rule)}" for rule in source.noises]
         + [f"drift {write_effect(rule)}" for rule in source.drifts],
+        [_commented(f"prior {write_prior(prior)}", prior.comment) for prior in source.priors],
         ([] if source.until is None else [f"until {write_expression(source.until)}"])
         + [_observation(observation) for observation in source.observations],
     ]

@@ -11,16 +11,16 @@ import math
 import numpy as np
 
 from kermack.jit import borrowing, inner
-from kermack.model import laws
+from kermack.model.laws import GAMMA, LOGNORMAL, WEIBULL, WaitLaw
 from kermack.runtime.rng import exponential
 from kermack.runtime.samplers import normal
 
 FIXED, _GAMMA, _LOGNORMAL, _WEIBULL = range(4)
-_CODES = {None: FIXED, laws.GAMMA: _GAMMA, laws.LOGNORMAL: _LOGNORMAL, laws.WEIBULL: _WEIBULL}
+_CODES = {None: FIXED, GAMMA: _GAMMA, LOGNORMAL: _LOGNORMAL, WEIBULL: _WEIBULL}
 _NEARLY_NORMAL = 1e6  # a gamma shape
 
 
-def code(law: laws.Law | None) -> int:
+def code(law: WaitLaw | None) -> int:
     return _CODES[law]
 
 
