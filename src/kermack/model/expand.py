@@ -104,6 +104,7 @@ class _Expansion:
         self.source, self.phases = source, phases
         kinds = declared_kinds(source)
         self.scope = Scope({group.name: group.levels for group in source.groups}, kinds, _calendar(source, kinds))
+        self.scope.comments.update((each.name, each.comment) for each in source.parameters)
         check_size(source)
         self.states: list[State] = []
         self.parameters: list[str] = []
@@ -384,7 +385,7 @@ def _changes(effect: Effect, table: EventTable) -> Iterator[Change]:
         label, target = scope.label(variable.name, variable.groups, at), scope.cell(variable, at)
         value = scope.term(effect.value, context)
         if variable.kind == "parameter":
-            yield Change(label, value, parameter=target)
+            yield Change(label, value, parameter=target, comment=scope.comments.get(variable.name, ""))
         elif source is None:
             yield Change(label, value, target=stages_of(target))
         elif source is not target:

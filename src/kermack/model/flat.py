@@ -114,7 +114,7 @@ class Change:
     """Set a ``parameter`` leaf or the compartment ``target`` to ``value``, or move that many to it from ``source``.
 
     ``target`` and ``source`` list the stages of one level. People leave stages in proportion, and enter the first
-    one unless the move ``carries`` their clocks.
+    one unless the move ``carries`` their clocks. ``comment`` is that of a parameter, for messages.
     """
 
     label: str
@@ -123,6 +123,7 @@ class Change:
     target: tuple[int, ...] = ()
     source: tuple[int, ...] = ()
     carries: bool = False
+    comment: str = ""
 
 
 @dataclass(frozen=True, eq=False)

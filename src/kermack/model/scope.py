@@ -66,6 +66,7 @@ class Scope:
         self.groups, self.kinds, self.calendar = groups, kinds, calendar
         self.series: dict[Series, None] = {}  # an ordered set
         self.variables: dict[str, Variable] = {}
+        self.comments: dict[str, str] = {}
         self._positions = {name: {level: i for i, level in enumerate(levels)} for name, levels in groups.items()}
 
     def shape(self, groups: tuple[str, ...]) -> tuple[int, ...]:

@@ -142,7 +142,8 @@ def action_error(flat: Flat, status: int, schedule: ScheduleState, w: np.ndarray
     value = f"{schedule.log[_VALUE]:.10g}"
     what += f" {value} to {change.label}" if change.source else f" {change.label} to {value}"
     need = "finite" if change.parameter is not None else "finite and not negative; max(0, ...) keeps it so"
-    return NumericalError(f"The action '{action.label}' {what} {where}. The value must be {need}.")
+    meaning = f" The model says of {change.label}: {change.comment}" if change.comment else ""
+    return NumericalError(f"The action '{action.label}' {what} {where}. The value must be {need}.{meaning}")
 
 
 @borrowing

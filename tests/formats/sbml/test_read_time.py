@@ -120,7 +120,7 @@ def test_a_saved_concentration_fills_the_size_at_the_execution(load):
 def test_a_second_trigger_during_a_delay_stops_the_run(load):
     model = load(**events((PULSES, {"p": "p + 1"}, {"delay": "1.1"})))
     for method in (km.solve, km.simulate):
-        with pytest.raises(km.NumericalError, match="event1_triggered_again_during_its_delay"):
+        with pytest.raises(km.NumericalError, match=r"event1_triggered_again.*'event1' is triggered again.*set a flag"):
             method(model, [5])
 
 

@@ -223,7 +223,11 @@ class _Translation:
                 self.arming.append(Action("when", cancelled, (Effect(pending, ZERO),)))
                 trigger = join("and", trigger, event.trigger)
             elif not time:
-                comment = "becomes infinite, which stops the run, since only one execution can be pending"
+                comment = (
+                    f"stops the run if the SBML event '{label}' is triggered again during its delay, since kermack has "
+                    "room for one pending execution. To act on the first trigger only, let an event without a delay "
+                    "set a flag, and make that flag the trigger of this one."
+                )
                 overlap = self._parameter(f"{label}_triggered_again_during_its_delay", comment)
                 noting.append(Effect(overlap, join("/", pending, join("-", 1, pending))))
             noting += [Effect(due, join("+", now, delay)), Effect(pending, ONE)]
