@@ -105,6 +105,7 @@ class _Inliner:
             () if row[1] is None else tuple(more) for row, more in zip(rows, beside.tolist(), strict=True)
         )
         unit = unit if own_unit else None
+        observation = replace(observation, at_ends=bool(frame.attrs["ends"]))
         return replace(observation, rows=rows, unit=unit, file=None, covariates=covariates if others else ())
 
 

@@ -223,6 +223,7 @@ class Observation(Node):
     file: str | None = None
     problem: str = field(default="", compare=False)
     covariates: tuple[tuple[float, ...], ...] = ()
+    at_ends: bool = field(default=False, compare=False)  # its file showed that each date ends a period
 
 
 @dataclass(frozen=True)
