@@ -172,3 +172,28 @@ def test_a_trough_too_deep_to_follow_is_told_only_if_it_matters():
     with pytest.warns(km.KermackWarning, match="fell below 1e-260"):
         km.solve(model, [20_000])
     assert km.solve(model.set(later=0.01), [20_000]).I == 0
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["solve", "exact", "binomial"])
+@pytest.mark.parametrize(
+    ("condition", "times"),
+    [
+        ("sin(t) == 0.5", np.pi / 6 * np.array([1, 5, 13, 17, 25, 29, 37])),
+        ("sin(t) == 0", np.pi * np.arange(7)),
+        ("t^2 == 2", [np.sqrt(2)]),
+        ("mod(t, 7) == 0.1", [0.1, 7.1, 14.1]),
+        ("t + 10 * (t > 3) == 8", []),
+        ("floor(t) == 3", [3]),
+    ],
+)
+def test_a_formula_in_time_meets_a_level_between_two_doubles(method, condition, times):
+    model = build("parameter n = 0; parameter sum_of_times = 0; compartment X = 0; come: -> X @ 1")
+    model = km.parse(f"{model.to_text()}\nwhen {condition}: n = n + 1; sum_of_times = sum_of_times + t")
+    options = {"record": ["n", "sum_of_times"]}
+    if method == "solve":
+        result = km.solve(model, [20], **options)
+    else:
+        result = km.simulate(model, [20], method=method, runs=1, seed=1, **options)
+    assert result.n.item() == len(times)
+    assert result.sum_of_times.item() == pytest.approx(np.sum(times), rel=1e-9)

@@ -16,6 +16,38 @@ from kermack.expr.terms import Term
 from kermack.model.flat import Action
 
 
+def widen_instants(condition: Term) -> Term:
+    """A formula in time passes through a level between two doubles, so ``sin(t) == 0.5`` holds just after that too.
+
+    A jump over the level does not count.
+    """
+
+    def is_stair(term: Term) -> bool:
+        return term.op in ("floor", "steps", *terms.COMPARISONS)
+
+    def rule(term: Term, args: list[Term]) -> Term:
+        term = terms.rebuild(term, args) if args else term
+        if term.op not in ("==", "!=") or term.reads_state or all(x is terms.TIME or x.is_static for x in args):
+            return term
+        if all(x.is_static or is_stair(x) for x in args):
+            return term
+        parts = [each for each in terms.walk(args) if each.reads_time]
+        stairs = [
+            *filter(is_stair, parts),
+            *(terms.apply("floor", x.args[0] / x.args[1]) for x in parts if x.op == "mod"),
+        ]
+        (a, b), (old_a, old_b, *before) = (
+            args,
+            terms.substitute([*args, *stairs], {terms.TIME: terms.TIME * (1 - 1e-12)}),
+        )
+        passed = terms.any_of([terms.all_of([old_a < old_b, a >= b]), terms.all_of([old_a > old_b, a <= b])])
+        steady = (terms.apply("==", *pair) for pair in zip(stairs, before, strict=True))
+        met = terms.any_of([terms.apply("==", a, b), terms.all_of([passed, *steady])])
+        return met if term.op == "==" else terms.apply("not", met)
+
+    return terms.rewrite([condition], rule)[0]
+
+
 def assignments(action: Action) -> dict[Term, Term]:
     """The value after the action of each state or parameter that it changes, from the values before it.
 

@@ -18,6 +18,7 @@ from kermack.codegen.program import Program, compile_program
 from kermack.expr import intervals, terms
 from kermack.expr.calculus import factors
 from kermack.expr.terms import TIME, WINDOW, ZERO, Term, apply, where
+from kermack.model.actions import widen_instants
 from kermack.model.equations import counter_rates, flows, made_safe, magnitudes, safe_rates
 from kermack.model.flat import Flat
 from kermack.ode import dop853
@@ -41,7 +42,7 @@ class System:
         self.waits = waits = DelayTerms(flat, inputs)
         self.written, self.drifts = safe_rates(flat), safe_drifts(flat)
         self.drains = drains(flat)
-        conditions = made_safe(flat, [widen_equalities(action.condition) for action in flat.actions])
+        conditions = made_safe(flat, [widen_equalities(widen_instants(each.condition)) for each in flat.actions])
 
         plain = waits.rates(self.written)
         rates = capped(flat, plain, self.drains)

@@ -17,6 +17,7 @@ from kermack.codegen.workspace import STATE, TIME
 from kermack.errors import ModelError, NumericalError, listing
 from kermack.expr.terms import Term, all_of, apply, evaluate, substitute, walk
 from kermack.jit import borrowing, inner
+from kermack.model.actions import widen_instants
 from kermack.model.flat import Check, Flat
 from kermack.runtime.samplers import hypergeometric
 from kermack.runtime.status import BAD_VALUE, BROKEN_CHECK, ENDLESS, RUNNING, situation
@@ -70,7 +71,7 @@ def _checks_at_risk(flat: Flat) -> list[Check]:
 def conditions_of(flat: Flat) -> list[Term]:
     """The actions' conditions, as terms of a workspace: there, a total leaves out the count since the last output."""
     running = {Term("total", (), k): Term("total", (), k) + Term("count", (), k) for k in flat.watched}
-    conditions = [action.condition for action in flat.actions]
+    conditions = [widen_instants(action.condition) for action in flat.actions]
     return substitute(conditions, running) if running else conditions
 
 
