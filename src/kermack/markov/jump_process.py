@@ -179,7 +179,7 @@ def require_time_homogeneous(flat: Flat) -> None:
     flat.refuse("An exact method", _INSTEAD)
 
 
-def _conserved_sums(rates: Sequence[Term], changes: np.ndarray) -> list[Term]:
+def conserved_sums(rates: Sequence[Term], changes: np.ndarray) -> list[Term]:
     """The sums of states, such as N in a closed population, that no event changes."""
     drifts: dict[Term, np.ndarray] = {}
     for term in terms.walk(rates):
@@ -206,7 +206,7 @@ def reduce_model(flat: Flat, wanted: Iterable[int], *, stops: bool = False, ever
     start, events = flat.initial_state.astype(np.int64), _possible_events(flat)
     changes = change_matrix(flat, events)
     rates = whole_rates(flat, events)
-    constants = _conserved_sums(rates, changes)
+    constants = conserved_sums(rates, changes)
     rates = terms.substitute(rates, {term: Term("input", (), i) for i, term in enumerate(constants)})
     asked = np.isin(np.arange(len(start)), list(wanted)) | (every_event & changes.any(axis=0))
     acting, needed = dependency_closure(changes, rates, asked)

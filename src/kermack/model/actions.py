@@ -13,7 +13,8 @@ import numpy as np
 from kermack.errors import NumericalError
 from kermack.expr import terms
 from kermack.expr.terms import Term
-from kermack.model.flat import Action
+from kermack.model.equations import value_of
+from kermack.model.flat import Action, Flat
 
 
 def widen_instants(condition: Term) -> Term:
@@ -106,3 +107,21 @@ def apply_action(
     for leaf, value in zip(after, values[len(written) :], strict=True):
         result[leaf.op][leaf.value] = value
     return result["state"], result["parameter"]
+
+
+def replay_schedule(flat: Flat, state: np.ndarray, parameter: np.ndarray, end: float) -> tuple[np.ndarray, np.ndarray]:
+    """The times up to ``end`` of the scheduled actions that set parameters, and the parameters before and after each.
+
+    The state is held at ``state``, so the values are right only where those actions do not read it.
+    """
+    due = []
+    for order, action in enumerate(flat.actions):
+        if action.kind != "when" and any(change.parameter is not None for step in action.steps for change in step):
+            first, gap, last = (value_of(x, state, parameter) for x in (action.first, action.period, action.last))
+            last = min(last, end) * (1 + 1e-14)
+            repeats = int((last - first) // gap) + 1 if last >= first else 0
+            due += [(first + k * gap if k else first, order) for k in range(repeats)]
+    history = [parameter]
+    for time, order in sorted(due):
+        history.append(apply_action(flat.actions[order], state, history[-1], time)[1])
+    return np.array(sorted(time for time, _ in due)), np.array(history)

@@ -12,8 +12,7 @@ from kermack.analysis.thresholds.structure import Structure, structure_of
 from kermack.errors import ModelError, UnsupportedError, listing, warn
 from kermack.expr import terms
 from kermack.model import Model, settings
-from kermack.model.actions import apply_action
-from kermack.model.equations import value_of
+from kermack.model.actions import replay_schedule
 from kermack.model.flat import Flat, stages_of
 from kermack.model.model import require_infected
 from kermack.model.wait_forms import for_thresholds
@@ -60,17 +59,8 @@ def _seeds(structure: Structure, states: np.ndarray) -> np.ndarray:
 
 def _parameters_over(flat: Flat, state: np.ndarray, parameter: np.ndarray, times: np.ndarray) -> np.ndarray:
     """The parameters at each time, (parameters, times), with the scheduled actions replayed."""
-    due = []
-    for order, action in enumerate(flat.actions):
-        if action.kind != "when" and any(change.parameter is not None for step in action.steps for change in step):
-            first, gap, last = (value_of(x, state, parameter) for x in (action.first, action.period, action.last))
-            end = min(last, times.max()) * (1 + 1e-14)
-            repeats = int((end - first) // gap) + 1 if end >= first else 0
-            due += [(first + k * gap if k else first, order) for k in range(repeats)]
-    history = [parameter]
-    for time, order in sorted(due):
-        history.append(apply_action(flat.actions[order], state, history[-1], time)[1])
-    return np.array(history)[np.searchsorted(sorted(time for time, _ in due), times * (1 + 1e-14), side="right")].T
+    due, history = replay_schedule(flat, state, parameter, times.max())
+    return history[np.searchsorted(due, times * (1 + 1e-14), side="right")].T
 
 
 def _unknown_parameters(structure: Structure) -> dict[int, str]:
