@@ -8,6 +8,7 @@ from support.fit_models import STEADY
 import kermack as km
 from kermack.fitting.data import read_columns
 from kermack.fitting.observation_models import OBSERVATION_MODELS, _negative_binomial
+from kermack.runtime.log_densities import logpdf
 
 
 @pytest.mark.parametrize("size", [1e-3, 2.5, 14.9, 15.1, 1e6, 1e12])
@@ -33,7 +34,6 @@ def test_each_rows_density_is_scipys_and_they_sum_to_the_likelihood(name, nuisan
     data = read_columns(km.parse(STEADY), pd.DataFrame({"time": [1, 2, 3, 4], "arrival": observed}))
     model = OBSERVATION_MODELS[name](data.columns)
     (dispersion,) = model.dispersions([mean], np.array(nuisance))
-    rows = model.logpdf(observed, mean, dispersion)
-    assert rows == pytest.approx(np.nan_to_num(oracle(observed, mean, dispersion)), rel=1e-11)
-    assert rows.sum() == pytest.approx(model.loglik([mean], np.array(nuisance)), rel=1e-9)
-    assert model.logpdf(np.array(7.0), mean, dispersion) == pytest.approx(oracle(7, mean, dispersion), rel=1e-11)
+    rows = logpdf(model.law, observed, (mean, dispersion)[: len(model.law.standard)])
+    assert rows == pytest.approx(oracle(observed, mean, dispersion), rel=1e-11, nan_ok=True)
+    assert np.nansum(rows) == pytest.approx(model.loglik([mean], np.array(nuisance)), rel=1e-9)

@@ -4,6 +4,7 @@ For kermack's own use: ``data.read_columns`` ties data to a model's expressions 
 """
 
 from kermack.fitting.api import fit
+from kermack.fitting.log_likelihood import loglik
 from kermack.fitting.results import Fit
 
-__all__ = ["Fit", "fit"]
+__all__ = ["Fit", "fit", "loglik"]

@@ -4,37 +4,35 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from kermack.calendars import Time
-from kermack.errors import DataError, ModelError, listing
+from kermack.errors import DataError, ModelError, NumericalError, listing
 from kermack.files import PathLike
 from kermack.fitting import diagnostics
 from kermack.fitting.chance import chance_notes
-from kermack.fitting.data import FitData, read_columns
-from kermack.fitting.free_parameters import Free, FreeParameter, choose_free_parameters
+from kermack.fitting.data import FitData
+from kermack.fitting.free_parameters import Free, FreeParameter
 from kermack.fitting.likelihoods import (
-    LIKELIHOODS,
     ExactLikelihood,
     Likelihood,
     LikelihoodName,
     OdeLikelihood,
     make_likelihood,
 )
+from kermack.fitting.problem import Method, prepare
 from kermack.fitting.results import Fit
-from kermack.fitting.rounding import without_rounding
 from kermack.fitting.search import estimate
 from kermack.inference import Summary
 from kermack.inference.results import common_fields, rows_of
 from kermack.model import Model
-from kermack.model.model import require_model
-from kermack.model.wait_forms import with_clocks
 from kermack.notes import Note, warn_of
 from kermack.tables.options import Count, DecimalMark, Missing, Period, Where
-from kermack.validation import check_choice, check_count, check_level
+from kermack.validation import check_count, check_level
 
 
 def fit(
@@ -44,6 +42,7 @@ def fit(
     observe: Mapping[str, str] | None = None,
     free: Free | None = None,
     likelihood: LikelihoodName = "negbin",
+    method: Method = "ode",
     time: str | None = None,
     start: Time | None = None,
     end: Time | None = None,
@@ -67,10 +66,13 @@ def fit(
         With ``count``, it is a line list, whose counts are the column ``cases``.
     observe: an expression for each column: ``{"in_bed": "I"}``, ``{"cases": "rho * infection"}`` (the count since the
         previous row) or ``{"confirmed": "total(infection)"}``. ``"cases[age=child]"`` picks rows of a long table.
+        A column may have a law instead: ``{"cases": "negbin(rho * infection, k)"}``, whose k is a parameter, or
+        ``{"positive": "binomial(column(tested), R / N)"}``, which reads another column.
     free: parameters, initial values and single levels (``"I[child]"``), or a dict of them to bounds. The search starts
         at the model's values. By default, the parameters that the model gives as numbers, if they are few.
     likelihood: ``"negbin"``, ``"poisson"`` or ``"least-squares"`` around the equations, or ``"exact"`` for the Markov
-        chain, whose whole state must be seen in each row.
+        chain, whose whole state must be seen in each row. It is for the columns that have no law of their own.
+    method: ``"ode"``, which takes the course of the epidemic from the equations.
     start: the date of model time 0, for a model that has no ``start`` of its own. Where counts begin at time 0 or
         carry dates, it is by default one reporting interval before the first row.
     end: the last date, or the last of the data's times, to fit. Later rows are left out.
@@ -79,42 +81,40 @@ def fit(
     intervals: False leaves out the profile intervals, which take most of the time, and keeps the standard errors.
 
     ``time``, ``where`` and the rest are as in ``read_cases``. All that casts doubt on the result is in ``Fit.notes``,
-    and gives a ``KermackWarning``.
+    and gives a ``KermackWarning``. The model's priors are ignored.
     """
-    flat = require_model(with_clocks(model))  # the likelihood chooses stages, once it knows what is free
-    check_choice("likelihood", likelihood, LIKELIHOODS)
     starts = None if starts is None else check_count("starts", starts)
     level = check_level(level)
     if not isinstance(intervals, bool | np.bool_):
         raise ModelError(f"intervals must be True or False, not {intervals!r:.60}. For their level, use level=.")
     reading: dict[str, Any] = {"time": time, "where": where, "dayfirst": dayfirst, "period": period, "decimal": decimal}
     reading |= {"missing": missing, "encoding": encoding, "delimiter": delimiter, "header": header, "sheet": sheet}
-    read = read_columns(
-        model, data, observe, start=start, end=end, count=count, conditional=likelihood == "exact", **reading
-    )
-    notes: list[Note] = []
-    for column in read.columns:
-        notes += diagnostics.data_notes(flat, column, likelihood, column.name in read.corrected)
-    observed = [column.term(flat) for column in read.columns]
-    times = np.unique(np.concatenate([column.times for column in read.columns]))
-    free_parameters = choose_free_parameters(flat, free, observed, times)
-    notes += diagnostics.hidden_discontinuities(flat, free_parameters)
-    names = [each.parameter.name for each in free_parameters]
-    smooth = without_rounding(model, names)
-    problem = make_likelihood(smooth, read.columns, names, likelihood)
-    notes += diagnostics.hidden_rounding(problem)
+    reading |= {"start": start, "end": end, "count": count}
+    prepared = prepare(model, data, observe=observe, likelihood=likelihood, method=method, free=free, **reading)
+    read, problem, smooth = prepared.data, prepared.likelihood, prepared.smooth
+    free_parameters, names, notes = prepared.free, prepared.names, prepared.notes
     rows = _count_rows(read, problem)
+    if priors := model.flat.priors:
+        text = f"A fit ignores priors, here those of {listing(priors)}. To use them, call km.sample (kermack sample)."
+        notes.append(Note("priors-ignored", text, caution=not priors.keys().isdisjoint(names)))
     if free is None:
         text = f"Nothing was named as free, so the fit estimates {listing(names)}."
         notes.append(Note("free-by-default", text, caution=False))
 
-    summary = estimate(problem, free_parameters, notes, starts=starts, level=level, intervals=bool(intervals))
+    try:
+        summary = estimate(problem, free_parameters, notes, starts=starts, level=level, intervals=bool(intervals))
+    except NumericalError:
+        first = np.array([each.start for each in (*(each.parameter for each in free_parameters), *problem.nuisance)])
+        with suppress(NumericalError):
+            if not np.isfinite(problem.loglik(first)):
+                diagnostics.refuse_impossible(problem, first, "at the starting values")
+        raise
     values, sum_of_squares = summary.maximum.values, math.nan
     notes += _dates_of_times(free_parameters, summary, read)
     notes += diagnostics.search_notes(problem, summary)
     notes += diagnostics.model_notes(problem, free_parameters, summary)
     if isinstance(problem, OdeLikelihood):
-        notes += diagnostics.residual_notes(problem, values, likelihood)
+        notes += diagnostics.residual_notes(problem, values)
         notes += diagnostics.short_column_notes(problem, values)
         notes += diagnostics.lone_column_notes(problem, summary.maximum)
         notes += chance_notes(model, problem, summary)
@@ -123,7 +123,7 @@ def fit(
             if smooth is model
             else diagnostics.rounding_notes(make_likelihood(model, read.columns, names, likelihood), summary)
         )
-        sum_of_squares = problem.observation_model.sum_of_squares(problem.means(values))
+        sum_of_squares = problem.sum_of_squares(values)
     warn_of(notes)
     # Cautions come first, and the notes from reading stand between the fit's own cautions and its other notes.
     notes = [

@@ -17,6 +17,7 @@ from kermack.expr import terms
 from kermack.expr.terms import Term
 from kermack.fitting.diagnostics import fits_perfectly
 from kermack.fitting.likelihoods import OdeLikelihood
+from kermack.fitting.run_values import in_rows, leaves_read
 from kermack.inference import Summary
 from kermack.model import Model
 from kermack.model.flat import Flat
@@ -86,22 +87,13 @@ def _outbreaks(likelihood: OdeLikelihood, values: np.ndarray) -> list[np.ndarray
     def so_far(counter: int) -> Term:  # a recorded total leaves out the latest count
         return Term("total", (), counter) + Term("count", (), counter)
 
-    states, parameters = terms.leaves(observed, "state"), terms.leaves(observed, "parameter")
-    counters = sorted({*terms.leaves(observed, "count"), *terms.leaves(observed, "total")})
+    leaves = leaves_read(observed)
     infecting = sorted({each.counter for each in model.flat.transitions if each.infections > 0 and each.counter >= 0})
-    roots = [*map(terms.state, states), *map(terms.parameter, parameters), *map(so_far, counters)]
+    roots = [so_far(leaf.value) if leaf.op == "total" else leaf for leaf in leaves]
     paths = _simulate(model, [*roots, terms.add_up([so_far(k) for k in infecting])], times)
     sizes = paths[-1, :, -1]
     paths = paths[:-1, sizes >= _FIZZLED * np.quantile(sizes, 0.9)]
-    found = []
-    for column, term in zip(columns, observed, strict=True):
-        now = iter(paths[:, :, np.searchsorted(times, column.times)])
-        state, parameter, total = ({k: next(now) for k in keys} for keys in (states, parameters, counters))
-        before = paths[len(roots) - len(counters) :, :, np.searchsorted(times, column.since)]
-        count = {k: total[k] - each for k, each in zip(counters, before, strict=True)}
-        (rows,) = terms.evaluate([term], state=state, parameter=parameter, count=count, total=total, time=column.times)
-        found.append(np.broadcast_to(rows, (paths.shape[1], len(column.times))))
-    return found
+    return [in_rows(column, [term], leaves, paths, times)[0] for column, term in zip(columns, observed, strict=True)]
 
 
 def widening(likelihood: OdeLikelihood, summary: Summary) -> dict[str, float]:
@@ -115,9 +107,7 @@ def widening(likelihood: OdeLikelihood, summary: Summary) -> dict[str, float]:
         return {}
     means, runs = likelihood.means(values), _outbreaks(likelihood, values)
     # The mean of the two deviations steadies the variance, so that a run which is merely early is a linear change.
-    deviations = zip(
-        likelihood.deviations(means, values, means), likelihood.deviations(means, values, runs), strict=True
-    )
+    deviations = zip(likelihood.deviations(values), likelihood.deviations(values, runs), strict=True)
     gaps = [2 * (run - mean) / (one + other) for run, mean, (one, other) in zip(runs, means, deviations, strict=True)]
     residuals = np.nan_to_num(np.concatenate(gaps, axis=1)[:, likelihood.seen])
     influence, factors = np.linalg.pinv(local.jacobian.T, rcond=1e-7), {}

@@ -9,9 +9,9 @@ import math
 import numbers
 import os
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import nullcontext, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -21,13 +21,15 @@ from kermack.calendars import DAYS, Calendar, Time, is_date, known_unit, read_da
 from kermack.errors import DataError, ModelError, listing, suggest, warn
 from kermack.expr import terms
 from kermack.expr.terms import Term
-from kermack.formats.epi import read_expression
+from kermack.formats.epi import read_observed
 from kermack.model import Model
 from kermack.model.flat import Flat
-from kermack.model.syntax import Expression
-from kermack.model.to_text import write_expression
+from kermack.model.laws import AppliedLaw
+from kermack.model.syntax import Expression, LawCall, data_columns
+from kermack.model.to_text import write_observed
 from kermack.notes import Note, warn_of
 from kermack.tables.case_series import read_cases, read_counts
+from kermack.tables.covariates import covariates_of
 from kermack.tables.dates import read_dates
 from kermack.tables.frames import find_column
 from kermack.tables.options import advice, without_options
@@ -232,19 +234,21 @@ class Column:
     """``values`` at model ``times``, NaN for a gap. The first row's count covers the time from ``opening``.
 
     ``stamps`` are the times as the data give them. ``is_count`` says that the expression counts events between rows.
+    ``covariates`` holds, for the same rows, each other column of the data that the expression reads.
     """
 
     name: str
-    expression: Expression
+    expression: Expression | LawCall
     is_count: bool
     stamps: np.ndarray
     times: np.ndarray
     opening: float
     values: np.ndarray
+    covariates: Mapping[str, np.ndarray] = field(default_factory=dict)
 
     @property
     def text(self) -> str:
-        return write_expression(self.expression)
+        return write_observed(self.expression)
 
     @property
     def since(self) -> np.ndarray:
@@ -256,7 +260,34 @@ class Column:
         return ~np.isnan(self.values)
 
     def term(self, flat: Flat) -> Term:
+        """The expected value."""
         return flat.observed(self.expression)
+
+    def law(self, flat: Flat) -> AppliedLaw | None:
+        """None for a plain expression, which is the mean of the law that ``likelihood`` names."""
+        return AppliedLaw.of(self.expression, flat.observed) if isinstance(self.expression, LawCall) else None
+
+    def roots(self, flat: Flat) -> list[Term]:
+        """The expected value, and then the standard arguments of the law, if there is one."""
+        return _roots(flat, self.expression)
+
+    def extended(self, times: np.ndarray) -> Column:
+        """The column with further rows, which are gaps. In them each covariate keeps its last value."""
+        more = np.ones(len(times))
+        covariates = {name: np.append(x, more * x[~np.isnan(x)][-1]) for name, x in self.covariates.items()}
+        values = np.append(self.values, more * np.nan)
+        return replace(self, times=np.append(self.times, times), values=values, covariates=covariates)
+
+
+def _roots(flat: Flat, expression: Expression | LawCall) -> list[Term]:
+    if isinstance(expression, LawCall):
+        applied = AppliedLaw.of(expression, flat.observed)
+        return [applied.mean, *applied.arguments]
+    return [flat.observed(expression)]
+
+
+def counts_events(flat: Flat, expression: Expression | LawCall) -> bool:
+    return bool(terms.leaves(_roots(flat, expression), "count"))
 
 
 @dataclass(frozen=True, eq=False)
@@ -275,18 +306,19 @@ class FitData:
     notes: tuple[Note, ...]
 
 
-def _expressions(model: Model, observe: Any) -> dict[str, Expression]:
+def read_observe(model: Model, observe: Any) -> dict[str, Expression | LawCall]:
     if observe is None:
         return {each.column: each.value for each in model.source.observations}
     if not (isinstance(observe, Mapping) and observe and all(isinstance(each, str) for each in observe.values())):
         raise ModelError(
             "observe ties columns of the data to expressions of the model, as in observe={'in_bed': 'I'} or "
-            f"{{'cases': 'rho * infection'}}, not {observe!r:.80}."
+            f"{{'cases': 'negbin(rho * infection, k)'}}, not {observe!r:.80}."
         )
-    return {str(column): read_expression(text, f"observe {column}") for column, text in observe.items()}
+    dated = model.start is not None
+    return {str(column): read_observed(text, f"observe {column}", dated=dated) for column, text in observe.items()}
 
 
-def _own_frames(model: Model, names: list[str]) -> dict[str, pd.DataFrame]:
+def _own_frames(model: Model, names: Mapping[str, Expression | LawCall]) -> dict[str, pd.DataFrame]:
     """The rows that the model's ``observe`` statements hold."""
     own = {each.column: each for each in model.source.observations if each.rows or each.problem}
     if not own:
@@ -301,25 +333,44 @@ def _own_frames(model: Model, names: list[str]) -> dict[str, pd.DataFrame]:
         header = "date" if isinstance(times[0], str) else own[name].unit or "time"
         rows = pd.DataFrame({header: times, "values": np.array(values, float)})
         rows.attrs["time"] = rows.columns[0]
-        frames[name] = read_cases(rows)
+        frame, held = read_cases(rows), data_columns(own[name].value)
+        for other in data_columns(names[name]):
+            if other not in held:
+                raise DataError(f"The model holds no column '{other}' beside '{name}'. Give the file of data.")
+            cells = [more[held.index(other)] if more else np.nan for more in own[name].covariates]
+            order = np.argsort(pd.to_datetime(times, format="ISO8601") if header == "date" else times, kind="stable")
+            frame[_beside(other)] = np.array(cells)[order]
+        frames[name] = frame
     return frames
 
 
-def _picked(frame: pd.DataFrame, name: str) -> pd.DataFrame:
-    """The times and one column of numbers, with each row at the end of the period that it covers."""
+def _beside(name: str) -> str:
+    """The header of a covariate in a frame of times and values."""
+    return f"column({name})"
+
+
+def _picked(frame: pd.DataFrame, name: str, others: Sequence[str] = ()) -> pd.DataFrame:
+    """The times, one column of numbers and any ``others`` that it reads, with each row at the end of its period."""
     source, column = frame.attrs["source"], find_column(frame, name)
     if column is None or column == frame.columns[0]:
         raise DataError(f"{source} has no column of counts named '{name}'. {suggest(name, frame.columns[1:])}")
     if frame[column].dtype.kind not in "iuf" or frame[column].isna().all():
         raise DataError(f"{source}: the column '{column}' holds no numbers to fit. Choose another with observe.")
-    return at_period_ends(frame, column)
+    picked = at_period_ends(frame, column)
+    beside = covariates_of(picked, [_picked(frame, other) for other in others], source)
+    for other, values in zip(others, beside.T, strict=True):
+        picked[_beside(other)] = values
+    return picked
 
 
-def _file_frames(data: Any, names: list[str], reading: Mapping[str, Any]) -> dict[str, pd.DataFrame]:
+def _file_frames(
+    data: Any, names: Mapping[str, Expression | LawCall], reading: Mapping[str, Any]
+) -> dict[str, pd.DataFrame]:
     """A name such as ``cases[age=child]`` picks its own rows of a file that holds several groups."""
     read: dict[tuple[str, ...], pd.DataFrame] = {}
     frames, where = {}, reading.get("where")
     used = [selection[1] if (selection := _SELECTION.fullmatch(name)) else name for name in names]
+    used += [other for expression in names.values() for other in data_columns(expression)]
     for name in names:
         column, own = name, {}
         if selection := _SELECTION.fullmatch(name):
@@ -329,7 +380,7 @@ def _file_frames(data: Any, names: list[str], reading: Mapping[str, Any]) -> dic
             column = selection[1]
         if (key := tuple(map(str, own.items()))) not in read:
             read[key] = read_counts(data, used, among=where, **{**reading, "where": own or where})
-        frames[name] = _picked(read[key], column)
+        frames[name] = _picked(read[key], column, data_columns(names[name]))
     return frames
 
 
@@ -353,11 +404,13 @@ def _predates_start(flat: Flat, term: Term, value: float) -> bool:
     return bool(totals and value > 0 and terms.substitute([term], totals)[0] is terms.ZERO)
 
 
-def _column(flat: Flat, name: str, expression: Expression, frame: pd.DataFrame, time_axis: TimeAxis) -> Column:
+def _column(
+    flat: Flat, name: str, expression: Expression | LawCall, frame: pd.DataFrame, time_axis: TimeAxis
+) -> Column:
     """The rows from time 0 on. A count needs a whole interval after time 0, or the part of one that has passed."""
     stamps, values = _times_of(frame), frame.iloc[:, 1].to_numpy(float)
     times, term = time_axis.to_model(stamps), flat.observed(expression)
-    is_count = bool(terms.leaves([term], "count"))
+    is_count = counts_events(flat, expression)
     kept = times > 0 if is_count else times >= 0
     kept &= (times > 0) | np.array([not _predates_start(flat, term, values[np.argmax(kept)])])
     if not (kept & ~np.isnan(values)).any():
@@ -368,7 +421,8 @@ def _column(flat: Flat, name: str, expression: Expression, frame: pd.DataFrame, 
     reaches_back = not kept[0] or times[0] <= np.diff(times).max(initial=0) * (1 + 1e-9) or len(times) == 1
     is_known = kept[0] and bool(frame.attrs.get("starts"))
     opening = 0.0 if reaches_back and not is_known else max(float(time_axis.to_model(_opening(frame))), 0.0)
-    return Column(name, expression, is_count, stamps[kept], times[kept], opening, values[kept])
+    covariates = {other: frame[_beside(other)].to_numpy(float)[kept] for other in data_columns(expression)}
+    return Column(name, expression, is_count, stamps[kept], times[kept], opening, values[kept], covariates)
 
 
 def _as_totals(name: str, frame: pd.DataFrame, unit: str | None, notes: list[Note]) -> pd.DataFrame:
@@ -393,6 +447,44 @@ def _as_totals(name: str, frame: pd.DataFrame, unit: str | None, notes: list[Not
         )
         notes.append(Note("repeated-weekly", text))
     return frame
+
+
+def _own_rows(name: str, frames: Mapping[str, pd.DataFrame], notes: list[Note]) -> pd.DataFrame:
+    """A column of counts without the rows that only hold another column's value, such as a survey in mid-week.
+
+    Taken as a gap, such a row would cut short the interval of the next count. It is known by being empty, and off the
+    spacing of the counts in a table whose rows are not evenly spaced.
+    """
+    frame = frames[name]
+    times, seen = _times_of(frame), frame.iloc[:, 1].notna().to_numpy()
+    if seen.all() or seen.sum() < 2 or frame.attrs.get("ends") or np.allclose(np.diff(times) / _usual_step(times), 1):
+        return frame
+    counted = times[seen]
+    before = counted[np.maximum(np.searchsorted(counted, times) - 1, 0)]
+    if _monthly(counted):
+        months = np.rint((times - before) / _DAY / 30.4).astype(int).tolist()
+        between = times != np.array([add_intervals(counted, *each) for each in zip(before, months, strict=True)])
+    else:
+        steps = (times - before) / _usual_step(counted)
+        between = abs(steps - np.rint(steps)) > 1e-3
+    between &= ~seen
+    filled = np.zeros(len(times), dtype=bool)
+    for other in frames.values():
+        filled |= np.isin(times, _times_of(other)[other.iloc[:, 1].notna().to_numpy()])
+    if (foreign := between & filled).any():
+        text = (
+            f"The rows at {listing(map(format_time, times[foreign]), 3)} are taken to be only for other columns, so "
+            f"the next count of '{name}' covers all the time since the count before."
+        )
+        notes.append(Note("rows-of-others", text, caution=False))
+    steady = len(counted) > 3 and np.mean(np.diff(counted) == _usual_step(counted)) > 0.8
+    if steady and (doubtful := between & ~filled & (times < counted[-1])).any():
+        text = (
+            f"'{name}' is empty at {listing(map(format_time, times[doubtful]), 3)}, between its usual rows. That is "
+            "taken as a missing report, so the next count covers only the time from there. If not, remove the row."
+        )
+        notes.append(Note("gap-between-rows", text))
+    return frame[~foreign]
 
 
 def _period_notes(name: str, frame: pd.DataFrame) -> list[Note]:
@@ -459,30 +551,32 @@ def read_columns(
 
     ``reading`` holds the options of ``read_cases``. For ``conditional``, see ``_choose_time_axis``.
     """
-    expressions = _expressions(model, observe)
+    expressions = read_observe(model, observe)
     if data is None:
         if given := [name for name, value in reading.items() if value is not None]:
             raise DataError(f"{listing(given)} can only apply to a file of data, and none was given. Name the file.")
-        frames, source = _own_frames(model, list(expressions)), "the model's own data"
+        frames, source = _own_frames(model, expressions), "the model's own data"
     elif not isinstance(data, str | os.PathLike | pd.DataFrame | pd.Series):
         raise DataError(f"data must be the path of a file or a pandas DataFrame, not {type(data).__name__}.")
     else:
         if observe is None and not any(map(_SELECTION.fullmatch, expressions)):
-            table = read_counts(data, [*expressions, *model.compartments, *model.events], **reading)
+            others = [other for expression in expressions.values() for other in data_columns(expression)]
+            table = read_counts(data, [*expressions, *others, *model.compartments, *model.events], **reading)
             if not any(find_column(table, name) for name in expressions):
-                expressions = _expressions(model, _columns_by_name(model, table))
-            frames = {name: _picked(table, name) for name in expressions}
+                expressions = read_observe(model, _columns_by_name(model, table))
+            frames = {name: _picked(table, name, data_columns(each)) for name, each in expressions.items()}
         else:
-            frames = _file_frames(data, list(expressions), reading)
+            frames = _file_frames(data, expressions, reading)
         source = os.path.basename(data) if isinstance(data, str | os.PathLike) else "a table"
     if len({_is_dated(_times_of(frame)) for frame in frames.values()}) > 1:
         raise DataError(f"Some of {listing(frames)} have dates and some have numbers as times. Use one kind for all.")
     flat, notes = model.flat, list[Note]()
     with without_options() if data is None else nullcontext():
         for name, expression in expressions.items():
-            if terms.leaves([flat.observed(expression)], "count"):
+            if counts_events(flat, expression):
                 notes += _period_notes(name, frames[name])
                 frames[name] = _as_totals(name, frames[name], model.unit, notes)
+                frames[name] = _own_rows(name, frames, notes)
     warn_of(dict.fromkeys(notes))
     first = min(frames.values(), key=lambda frame: _times_of(frame)[0])
     early = any(

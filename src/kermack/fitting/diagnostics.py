@@ -12,21 +12,24 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from kermack.errors import DataError, listing
+from kermack.errors import DataError, ModelError, listing
 from kermack.expr import terms
 from kermack.fitting.data import Column, format_time
-from kermack.fitting.free_parameters import FreeParameter, dependencies, dynamics
+from kermack.fitting.free_parameters import FreeParameter, dependencies
 from kermack.fitting.likelihoods import ExactLikelihood, Likelihood, OdeLikelihood
-from kermack.fitting.observation_models import FEWEST_FOR_SIZE, LEAST_MEAN, NegativeBinomial, Poisson
+from kermack.fitting.observation_models import FEWEST_FOR_SIZE, NegativeBinomial
+from kermack.fitting.row_laws import RowLaws
 from kermack.inference import Maximum, Parameter, Summary, maximise
 from kermack.inference.parameters import LOG_RANGE
 from kermack.model.flat import Flat
+from kermack.model.laws import BETA, EXPONENTIAL, POISSON, POSITIVE, WaitLaw
+from kermack.model.ranges import dynamics
 from kermack.notes import Note
 
 _COUNTS = ("negbin", "poisson")
 _FEWEST_FOR_PATTERNS = 10
 _PERFECT_FIT = 1e-4  # residuals below this share of the largest mean show no pattern of the data
-_LEAST_USABLE_MEAN = 0.5  # rows that expect far less than one case would make Pearson's statistic erratic
+_LEAST_USABLE_VARIANCE = 0.5  # rows that expect far less than one case would make Pearson's statistic erratic
 _OVERDISPERSION_P = 1e-3
 _LEAST_CORRELATION, _CORRELATION_ERRORS = 0.4, 3  # a lag-1 correlation must pass this, and so many standard errors
 _PLAUSIBLE = 3.32  # the fall in log-likelihood at the ends of a 99% interval
@@ -36,6 +39,11 @@ _DISAGREE = (
     "The columns disagree under this model, so the estimates are a compromise and the intervals too narrow. "
     "Check what each column counts, or free more values."
 )
+_WIDER = {
+    "poisson": "negbin(mean, size) with a free size allows for that.",
+    "binomial": "betabinomial(n, p, size) with a free size allows for that.",
+    "exponential": "gamma with a free sd allows for that.",
+}
 # The summary's notes that only repeat that a negative binomial's size has no upper limit.
 _OPEN_SIZE = ("no-upper-limit", "diverges-up", "unidentified")
 
@@ -43,6 +51,8 @@ _OPEN_SIZE = ("no-upper-limit", "diverges-up", "unidentified")
 def _accumulates(flat: Flat, column: Column) -> bool:
     """Whether the expression is a running total: it reads ``total``, or only compartments that nobody leaves."""
     term = column.term(flat)
+    if (stated := column.law(flat)) and not (stated.law.discrete and stated.arguments[0].reads_state):
+        return False  # each row is a fresh sample or measurement, as in a serosurvey
     if column.is_count or terms.leaves([term], "total"):
         return not column.is_count
     drained = {state for each in flat.transitions for state, change in each.changes if change < 0}
@@ -69,7 +79,7 @@ def hidden_rounding(likelihood: Likelihood) -> Iterator[Note]:
     """Rounding outside the parameters and initial values is not set aside, and makes the likelihood a staircase."""
     flat = likelihood.model.flat
     stairs = [term for term in terms.walk(dynamics(flat)) if term.op == "floor" and term.is_static]
-    observed = [column.term(flat) for column in likelihood.columns]
+    observed = [root for column in likelihood.columns for root in column.roots(flat)]
     rounded = [term for term in terms.walk(observed) if term.op == "floor" and not term.reads_time]
     read = dependencies(flat, [*stairs, *rounded])
     moved = any(not term.is_static for term in rounded)
@@ -100,6 +110,34 @@ def _levels_off(steps: np.ndarray) -> bool:
     return bool(steps[-3:].mean() < steps.max() / 3)
 
 
+def _law_notes(flat: Flat, column: Column) -> Iterator[Note]:
+    """Refuse values that a column's own law cannot give, whatever its parameters."""
+    stated, values = column.law(flat), column.values
+    assert stated is not None
+    law, wrong, reason = stated.law, np.zeros(len(values), dtype=bool), ""
+    if isinstance(law, WaitLaw):
+        wrong = values < 0 if law is EXPONENTIAL else values <= 0
+        reason = "gives only values above 0. For counts use negbin, and for values that may be 0 use normal"
+    elif law is BETA:
+        wrong, reason = (values <= 0) | (values >= 1), "gives only shares between 0 and 1. For counts use binomial"
+    elif (n := stated.given.get("n")) is not None and n.reads_state:
+        yield Note(
+            "trials-from-model",
+            f"The n of '{column.name}' comes from the equations, so they must pass above every row, and one high row "
+            "rules the fit. Around the equations, poisson or negbin with the mean n * p is the usual law.",
+        )
+    elif n is not None and not n.reads_time and not terms.leaves([n], "parameter"):
+        trials = terms.evaluate([n], column=column.covariates)[0]
+        wrong, reason = values > trials, "cannot give more than its n. Check that row, and which column is which"
+        if (np.broadcast_to(trials, values.shape)[column.seen] % 1).any():
+            yield Note("not-whole", f"The n of '{column.name}' is not always whole, but {law.name} counts trials.")
+    if wrong.any():
+        row = int(np.argmax(wrong))
+        raise DataError(
+            f"'{column.name}' is {values[row]:g} at {format_time(column.stamps[row])}, but {column.text} {reason}."
+        )
+
+
 def data_notes(flat: Flat, column: Column, name: str, corrected: bool) -> Iterator[Note]:
     """``name`` is the likelihood's, and ``corrected`` says that reading has already warned of the column's falls."""
     header, values, stamps = column.name, column.values[column.seen], column.stamps[column.seen]
@@ -107,21 +145,26 @@ def data_notes(flat: Flat, column: Column, name: str, corrected: bool) -> Iterat
         raise DataError(
             f"'{header}' is infinite at {format_time(stamps[np.isinf(values)][0])}. Correct it, or empty the cell."
         )
-    if name in _COUNTS and (values < 0).any():
+    if stated := column.law(flat):
+        name = stated.law.name
+        yield from _law_notes(flat, column)
+    is_counted = stated.law.discrete if stated else name in _COUNTS
+    instead = "a normal law" if stated else "least-squares"
+    if is_counted and (values < 0).any():
         raise DataError(
             f"'{header}' is {values[values < 0][0]:g} at {format_time(stamps[values < 0][0])}, and a count "
             "cannot be negative. If it is a correction, move it to the row it belongs to or empty the cell; or use "
-            "least-squares."
+            f"{instead}."
         )
-    if name in _COUNTS and (values != np.rint(values)).any():
+    if is_counted and (values != np.rint(values)).any():
         yield Note(
             "not-whole",
             f"'{header}' holds numbers that are not whole, but the likelihood '{name}' is for counts, so its "
-            "intervals may be far off. For rates, shares or averages, use least-squares.",
+            f"intervals may be far off. For rates, shares or averages, use {instead}.",
         )
     steps = np.diff(values)
     if _accumulates(flat, column):
-        method = f"The count likelihood '{name}'" if name in _COUNTS else "Least squares"
+        method = f"The count likelihood '{name}'" if is_counted else "Least squares"
         if name != "exact":
             yield Note(
                 "cumulative",
@@ -142,18 +185,36 @@ def data_notes(flat: Flat, column: Column, name: str, corrected: bool) -> Iterat
         )
 
 
-def refuse_impossible(likelihood: Likelihood, values: np.ndarray) -> None:
-    """A positive count where the equations expect none has no likelihood at all."""
-    if not (isinstance(likelihood, OdeLikelihood) and isinstance(likelihood.observation_model, Poisson)):
-        return
-    for column, mean in zip(likelihood.columns, likelihood.means(values), strict=True):
-        if (impossible := (mean <= LEAST_MEAN) & (column.values > 0)).any():
+def impossible_row(likelihood: OdeLikelihood, values: np.ndarray, when: str) -> str | None:
+    """The first row that has no likelihood at ``values``, in words. A law's bad arguments raise ModelError."""
+    for column, laws in zip(likelihood.columns, likelihood.laws(values), strict=True):
+        is_plain = column.law(likelihood.model.flat) is None
+        if not is_plain and (invalid := ~laws.valid & column.seen).any():
+            raise ModelError(invalid_law(column, laws, int(np.argmax(invalid)), when))
+        if (impossible := laws.impossible(column.values)).any():
             row = int(np.argmax(impossible))
-            raise DataError(
+            state = f"is {laws.mean[row]:.3g}" if is_plain else f"has {laws.describe(row)}"
+            return (
                 f"'{column.name}' is {column.values[row]:g} at {format_time(column.stamps[row])}, where the "
-                f"model's '{column.text}' is {mean[row]:.3g} even at its best, so the likelihood is zero. Start the "
-                "model earlier (start), give it first cases, free an initial value, or use least-squares."
+                f"model's '{column.text}' {state} {when}, so the likelihood is zero. Start the model earlier (start), "
+                f"give it first cases, free an initial value, or use {'least-squares' if is_plain else 'a wider law'}."
             )
+    return None
+
+
+def invalid_law(column: Column, laws: RowLaws, row: int, when: str) -> str:
+    domains = [(name, laws.law.domains.get(name, POSITIVE)) for name in laws.law.standard]
+    needs = ", and ".join(f"{name} must be {domain.words}" for name, domain in domains)
+    return (
+        f"The law of '{column.name}', {column.text}, has {laws.describe(row)} at {format_time(column.stamps[row])} "
+        f"{when}, but {needs}. Check its arguments. Where one falls to 0, add a small number to it."
+    )
+
+
+def refuse_impossible(likelihood: Likelihood, values: np.ndarray, when: str = "even at its best") -> None:
+    """A positive count where the equations expect none, say, has no likelihood at all."""
+    if isinstance(likelihood, OdeLikelihood) and (text := impossible_row(likelihood, values, when)):
+        raise DataError(text)
 
 
 def search_notes(likelihood: Likelihood, summary: Summary) -> Iterator[Note]:
@@ -165,12 +226,15 @@ def search_notes(likelihood: Likelihood, summary: Summary) -> Iterator[Note]:
         low, high = summary.intervals[size.name]
         return 0 < low < high == math.inf
 
-    sizes = [each.name for each in likelihood.nuisance if is_open(each)]
+    searched = summary.maximum.objective.space.parameters
+    sizes = [searched[j].name for j in likelihood.sizes if is_open(searched[j])]
     for note in summary.notes:
         if not (note.kind in _OPEN_SIZE and len(note.about) == 1 and note.about[0] in sizes):
             yield note
+    laws = {each.law.name for column in likelihood.columns if (each := column.law(likelihood.model.flat))}
+    plain = "Poisson or binomial" if "betabinomial" in laws else "Poisson"
     for name in sizes:
-        text = f"The counts may scatter no more than Poisson counts, so {name} has no upper limit."
+        text = f"The counts may scatter no more than {plain} counts, so {name} has no upper limit."
         yield Note("no-overdispersion", text, caution=False)
 
 
@@ -217,24 +281,52 @@ def fits_perfectly(column: Column, mean: np.ndarray) -> bool:
     return bool(np.abs(column.values - mean)[column.seen].max() <= _PERFECT_FIT * np.abs(mean[column.seen]).max())
 
 
-def residual_notes(likelihood: OdeLikelihood, values: np.ndarray, name: str) -> Iterator[Note]:
-    """Residuals that are too large for Poisson counts, or that run in streaks: both make intervals too narrow."""
+def _own_dispersions(likelihood: Likelihood, column: Column) -> list[str]:
+    """The free values that set the spread of a column's own law, and act on no rate and no mean."""
+    flat = likelihood.model.flat
+    if (stated := column.law(flat)) is None:
+        return []
+    spreads = [term for name, term in stated.given.items() if name not in ("mean", "meanlog", "n", "p")]
+    centres = [term for name, term in stated.given.items() if name in ("mean", "meanlog", "n", "p")]
+    own = dependencies(flat, spreads) - dependencies(flat, [*dynamics(flat), *centres])
+    return [name for name, leaf in zip(likelihood.names, likelihood.leaves, strict=True) if leaf in own]
+
+
+def _too_far_out(laws: RowLaws, observed: np.ndarray) -> bool:
+    """The χ² test on quantile residuals (Dunn and Smyth 1996), each taken at the middle of a count's own chance."""
+    from scipy.special import chdtrc, ndtri
+
+    frozen = laws.law.scipy(*laws.arguments)
+    below = (frozen.cdf(observed) + frozen.cdf(observed - laws.law.discrete)) / 2
+    scores = ndtri(below.clip(1e-15, 1 - 1e-15))
+    return bool(chdtrc(len(scores), scores @ scores) < _OVERDISPERSION_P)
+
+
+def residual_notes(likelihood: OdeLikelihood, values: np.ndarray) -> Iterator[Note]:
+    """Residuals that are too large for their law, or that run in streaks: both make intervals too narrow."""
     from scipy.special import chdtrc
 
-    means, observation_model = likelihood.means(values), likelihood.observation_model
-    dispersions = observation_model.dispersions(means, values[len(likelihood.names) :])
-    for column, mean, dispersion in zip(likelihood.columns, means, dispersions, strict=True):
-        if fits_perfectly(column, mean):
+    flat, share = likelihood.model.flat, len(values) / len(likelihood.columns)
+    for column, laws in zip(likelihood.columns, likelihood.laws(values), strict=True):
+        if fits_perfectly(column, laws.mean):
             continue
-        raw = (column.values - mean)[column.seen]
-        usable = mean[column.seen] >= (_LEAST_USABLE_MEAN if name in _COUNTS else -np.inf)
-        residuals = (raw / np.sqrt(observation_model.variance(mean, dispersion))[column.seen])[usable]
-        squares, freedom = float(residuals @ residuals), len(residuals) - len(values) / len(means)
-        if name == "poisson" and freedom >= 2 and chdtrc(freedom, squares) < _OVERDISPERSION_P:
+        usable = column.seen & (laws.deviation**2 >= _LEAST_USABLE_VARIANCE if laws.law.discrete else True)
+        residuals = (column.values - laws.mean)[usable] / laws.deviation[usable]
+        squares, freedom = float(residuals @ residuals), len(residuals) - share
+        stated = column.law(flat)
+        if stated is None:
+            is_fixed, advice = laws.law is POISSON, "The likelihood 'negbin' allows for that."
+        else:
+            is_fixed = not _own_dispersions(likelihood, column)
+            advice = _WIDER.get(laws.law.name, "Free its dispersion, or give it another value.")
+            if is_fixed and usable.any():  # Pearson's statistic is far from χ² for a skewed law
+                is_fixed = _too_far_out(laws.at(usable), column.values[usable])
+        if is_fixed and freedom >= 2 and chdtrc(freedom, squares) < _OVERDISPERSION_P:
             yield Note(
                 "overdispersed",
-                f"'{column.name}' scatters {squares / freedom:.3g} times as much as Poisson counts would (in "
-                "variance), so the intervals are too narrow. The likelihood 'negbin' allows for that.",
+                f"'{column.name}' scatters {squares / freedom:.3g} times as much as "
+                f"{f'{column.text} would' if stated else 'Poisson counts would'} (in variance), so the intervals are "
+                f"too narrow. {advice}",
             )
         if len(residuals) >= _FEWEST_FOR_PATTERNS and not _accumulates(likelihood.model.flat, column):
             correlation = float(residuals[1:] @ residuals[:-1]) / squares
@@ -251,11 +343,9 @@ def short_column_notes(likelihood: OdeLikelihood, values: np.ndarray) -> Iterato
     from scipy.special import chdtrc, stdtr
 
     means = likelihood.means(values)
-    for column, mean, deviation in zip(
-        likelihood.columns, means, likelihood.deviations(means, values, means), strict=True
-    ):
+    for column, mean, deviation in zip(likelihood.columns, means, likelihood.deviations(values), strict=True):
         seen, expected = column.values[column.seen], mean[column.seen]
-        residuals, rows = (seen - expected) / deviation[column.seen], len(seen)
+        residuals, rows = (seen - expected) / np.maximum(deviation[column.seen], 1e-100), len(seen)
         if len(means) == 1 or rows >= _FEWEST_FOR_PATTERNS or fits_perfectly(column, mean):
             continue
         missed = chdtrc(rows, residuals @ residuals) < _OVERDISPERSION_P
@@ -279,15 +369,24 @@ def lone_column_notes(likelihood: OdeLikelihood, maximum: Maximum) -> Iterator[N
     """
     from scipy.special import chdtrc
 
-    observing = likelihood.observation_model
-    if not isinstance(observing, NegativeBinomial) or not any(observing.lone):
-        return
-    lone = list(itertools.compress(likelihood.columns, observing.lone))
+    observing, columns, flat = likelihood.observation_model, likelihood.columns, likelihood.model.flat
+    lone = []
+    if isinstance(observing, NegativeBinomial):
+        lone = [columns[k] for k in itertools.compress(likelihood.plain, observing.lone)]
+    too_few = f"Fewer than {FEWEST_FOR_SIZE} values cannot show their own scatter"
+    if lone:
+        text = f"{too_few}, so those of {listing(repr(column.name) for column in lone)} are taken as Poisson counts."
+        yield Note("lone-column", text, caution=False)
+    long = [column for column in columns if column.seen.sum() >= FEWEST_FOR_SIZE]
+    shown = {name for column in long for name in _own_dispersions(likelihood, column)}
+    for column in (each for each in columns if each not in long and each.law(flat) and len(columns) > 1):
+        lone.append(column)
+        if excuses := [name for name in _own_dispersions(likelihood, column) if name not in shown]:
+            text = f"{too_few}, so {listing(excuses)} can excuse any misfit of '{column.name}'. Give it a known value."
+            yield Note("lone-dispersion", text)
     names = listing(f"'{column.name}'" for column in lone)
-    text = f"Fewer than {FEWEST_FOR_SIZE} values cannot show their own scatter, so those of {names} are taken as"
-    yield Note("lone-column", f"{text} Poisson counts.", caution=False)
-    if others := [column for column, alone in zip(likelihood.columns, observing.lone, strict=True) if not alone]:
-        rest = OdeLikelihood(likelihood.model, others, likelihood.names, "negbin")
+    if lone and (others := [column for column in columns if column not in lone]):
+        rest = OdeLikelihood(likelihood.model, others, likelihood.names, likelihood.name)
         parameters = maximum.objective.space.parameters
         best = maximise(rest.loglik, parameters, batch=rest.with_predictions, starts=1, guesses=[maximum.values])
         gain, freedom = best.loglik - rest.loglik(maximum.values), sum(int(column.seen.sum()) for column in lone)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -35,17 +34,18 @@ def sample_parameters(
     A normal approximation would leave a curved ridge, and so forecast from values that do not fit. The prior is flat
     in the search's coordinates, except that it is flat in 1/√size: every large size is the same Poisson distribution.
     """
-    space, own = SearchSpace(parameters), len(likelihood.names)
+    space = SearchSpace(parameters)
+    sizes = [j for j in likelihood.sizes if space.logarithmic[j]]
     loglik = GuardedFunction(likelihood.loglik, space)
 
     def log_posterior(z: np.ndarray) -> float:
         inside = ((z >= space.low) & (z <= space.high)).all()
-        return loglik(z) - z[own:].sum() / 2 if inside else -math.inf
+        return loglik(z) - z[sizes].sum() / 2 if inside else -math.inf
 
     variances, axes = np.linalg.eigh(covariance + np.diag(np.where(np.diag(covariance) > 0, 0.0, 0.1)))
     factor = axes * np.sqrt(np.clip(variances, 0, 1))
     z = np.clip(space.coordinates(best), space.low, space.high)
-    z[own:] = np.minimum(z[own:], math.log(1e6))
+    z[sizes] = np.maximum(np.minimum(z[sizes], math.log(1e6)), space.low[sizes])
     kept, thinning = (
         (min(count, _MOST_EXACT_DRAWS), 1) if isinstance(likelihood, ExactLikelihood) else (count, len(z) + 1)
     )
@@ -69,13 +69,6 @@ def later_times(column: Column, time_axis: TimeAxis, until: float, draws: int) -
     return times[: np.searchsorted(times, until * (1 - 1e-12)) + 1]
 
 
-def _extended(column: Column, times: np.ndarray) -> Column:
-    """The column with further rows, which are gaps."""
-    return replace(
-        column, times=np.append(column.times, times), values=np.append(column.values, np.full(len(times), np.nan))
-    )
-
-
 def forecast_table(
     likelihood: Likelihood,
     time_axis: TimeAxis,
@@ -85,7 +78,7 @@ def forecast_table(
     rng: np.random.Generator,
 ) -> pd.DataFrame:
     """The table of ``Fit.forecast``, at the ``later`` times of each column."""
-    longer = [_extended(column, times) for column, times in zip(likelihood.columns, later, strict=True)]
+    longer = [column.extended(times) for column, times in zip(likelihood.columns, later, strict=True)]
     shares, frames = [(1 - level) / 2, 0.5, (1 + level) / 2], []
     for column, times, paths in zip(
         likelihood.columns, later, likelihood.simulate_ahead(draws, longer, rng), strict=True
@@ -93,5 +86,6 @@ def forecast_table(
         course, observed = np.quantile(paths, shares, axis=1).transpose(1, 0, 2)
         numbers = {"expected": course[1], "low": observed[0], "high": observed[2]}
         numbers |= {"expected_low": course[0], "expected_high": course[2]}
+        numbers |= {f"column({name})": x[-1] for name, x in column.extended(times).covariates.items()}
         frames.append(pd.DataFrame({"column": column.name, **time_axis.table_columns(times), **numbers}))
     return pd.concat(frames, ignore_index=True)

@@ -22,8 +22,10 @@ from kermack.expr import terms
 from kermack.expr.terms import Term
 from kermack.inference import Parameter
 from kermack.inference.parameters import LOG_RANGE
-from kermack.model import settings
+from kermack.model import ranges, settings
 from kermack.model.flat import Flat, evaluate_definitions
+from kermack.model.laws import AppliedLaw
+from kermack.model.ranges import dynamics
 
 _FASTEST = 1e4  # turnovers of a compartment within the time that the data cover
 _LEAST_LOG_RANGE = math.log(30)
@@ -89,16 +91,6 @@ class _TurnoverRates:
         return down, up
 
 
-def dynamics(flat: Flat) -> list[Term]:
-    """Every term that moves the state."""
-    roots = [each.rate for each in flat.transitions] + [derivative for _, derivative in flat.drifts]
-    roots += [term for wait in flat.delays for term in (wait.duration, *wait.drawn, *wait.shares)]
-    for action in flat.actions:
-        roots += [action.first, action.period, action.last, action.condition]
-        roots += [change.value for step in action.steps for change in step]
-    return roots
-
-
 def dependencies(flat: Flat, roots: Iterable[Term]) -> set[Term]:
     """All that ``roots`` read, directly or through the definitions of parameters."""
     reached = set(terms.walk(roots))
@@ -118,16 +110,6 @@ def _time_parameters(flat: Flat) -> set[Term]:
     for term in terms.walk(dynamics(flat)):
         if term.op in terms.COMPARISONS and terms.TIME in term.args:
             found.update(term.args)
-    return found
-
-
-def _shares(flat: Flat, observed: Sequence[Term]) -> set[Term]:
-    """Parameters p that cannot pass 1, since 1 − p multiplies something or p is the share of a branch."""
-    found = {share for wait in flat.delays for share in wait.shares}
-    found |= {check.value for check in flat.checks if check.holds(0.5) and not check.holds(1.5)}
-    for term in terms.walk([*dynamics(flat), *observed, *flat.definitions.values()]):
-        if term.op == "*":
-            found |= {each.args[1] for each in term.args if each.op == "-" and each.args[0] is terms.ONE}
     return found
 
 
@@ -193,19 +175,23 @@ def _parameter(name: str, start: float, low: float, high: float, size: float | N
 
 
 def choose_free_parameters(
-    flat: Flat, free: Free | None, observed: Sequence[Term], times: np.ndarray
+    flat: Flat, free: Free | None, observed: Sequence[Term], times: np.ndarray, laws: Sequence[AppliedLaw] = ()
 ) -> list[FreeParameter]:
     """The parameters that ``free`` names, a grouped name standing for each of its levels. ``times`` are the rows'.
+
+    ``observed`` holds the plain expressions of the columns, and ``laws`` the laws of the rest.
 
     Unless bounds say otherwise, what starts at or above 0 stays positive, what starts below 0 may have either sign, a
     share stays at most 1 (as does a reporting factor that starts below 1), and a time lies between 0 and the
     end of the data. The likelihood turns or jumps wherever such a time passes a row. So it does with the length of a
     fixed wait, which is the time at which those who start in it leave.
     """
+    means = [*observed, *(law.given[name] for law in laws for name in ("mean", "p") if name in law.given)]
+    observed = [*observed, *(term for law in laws for term in law.given.values())]
     requested = _requested(_default_names(flat, observed) if free is None else free)
     used = dependencies(flat, [*dynamics(flat), *observed, *_initial_values(flat)])
     time_parameters = _time_parameters(flat)
-    shares, factors = _shares(flat, observed), _reporting_factors(flat, observed)
+    shares, factors = ranges.shares(flat, observed, laws), _reporting_factors(flat, means)
     last = float(times[-1])
     turnover = _TurnoverRates(flat, last)
     found: dict[Term, FreeParameter] = {}

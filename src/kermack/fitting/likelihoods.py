@@ -17,7 +17,8 @@ from kermack.errors import DataError, LimitError, ModelError, NumericalError, Un
 from kermack.expr import terms
 from kermack.expr.terms import Term
 from kermack.fitting.data import Column, format_time
-from kermack.fitting.observation_models import OBSERVATION_MODELS
+from kermack.fitting.observation_models import LEAST_MEAN, OBSERVATION_MODELS
+from kermack.fitting.row_laws import RowLaws
 from kermack.inference import Parameter
 from kermack.model import Model, settings
 from kermack.model.equations import changes_of, stoichiometry
@@ -33,6 +34,14 @@ LikelihoodName = Literal["negbin", "poisson", "least-squares", "exact"]
 LIKELIHOODS = get_args(LikelihoodName)
 
 
+def _without_columns(roots: Sequence[Term]) -> list[Term]:
+    """The largest parts of ``roots`` that read no column of the data, and so can be solved for."""
+    reads: dict[Term, bool] = {}
+    for term in terms.walk(roots):
+        reads[term] = term.op == "column" or any(reads[arg] for arg in term.args)
+    return [term for term in terms.walk(roots, reads.__getitem__) if not reads[term] and term.op != "number"]
+
+
 class ExpectedValues:
     """Called with values for the ``free`` leaves, it gives an array for each column, with a number for each row.
 
@@ -44,30 +53,39 @@ class ExpectedValues:
         for k, column in enumerate(columns):
             grid = np.append(column.opening, column.times) if column.opening else column.times
             groups.setdefault(grid.tobytes(), []).append(k)
-        self._rows = [len(column.times) for column in columns]
-        self._jobs = [
-            (Solver(flat, [columns[k].term(flat) for k in ks], free=free, rtol=_RTOL), np.frombuffer(grid).copy(), ks)
-            for grid, ks in groups.items()
-        ]
+        self._columns, self._roots, self._jobs = columns, [column.roots(flat) for column in columns], []
+        for grid, members in groups.items():
+            cells = _without_columns([root for k in members for root in self._roots[k]]) or [terms.ZERO]
+            solved = {cell: terms.supplied(i) for i, cell in enumerate(cells) if cell is not terms.ZERO}
+            for k in members:
+                self._roots[k] = terms.substitute(self._roots[k], solved)
+            self._jobs.append((Solver(flat, cells, free=free, rtol=_RTOL), np.frombuffer(grid).copy(), members))
 
     def __call__(self, values: Sequence[float] | np.ndarray = ()) -> list[np.ndarray]:
-        found: list[Any] = [None] * len(self._rows)
-        for solver, grid, members in self._jobs:
-            try:
-                solution = solver(grid, values)
-            except ModelError as error:
-                raise NumericalError(str(error)) from None
-            for k, row in zip(members, solution, strict=True):
-                found[k] = row[-self._rows[k] :]
-        return found
+        return [mean for mean, *_ in self.parts(values)]
 
-    def batch(self, values: np.ndarray) -> list[np.ndarray]:
-        """For ``values[point, free]``, each column's ``[point, row]``, with NaN for a point that fails."""
-        found: list[Any] = [None] * len(self._rows)
-        for solver, grid, members in self._jobs:
-            solutions = solver.batch(grid, values)
-            for cell, k in enumerate(members):
-                found[k] = solutions[:, cell, -self._rows[k] :]
+    def parts(self, values: Sequence[float] | np.ndarray = ()) -> list[list[np.ndarray]]:
+        """For each column, the values of its ``roots`` in each row."""
+        try:
+            return self._in_rows([solver(grid, values) for solver, grid, _ in self._jobs])
+        except ModelError as error:
+            raise NumericalError(str(error)) from None
+
+    def batch(self, values: np.ndarray) -> list[list[np.ndarray]]:
+        """``parts`` for ``values[point, free]``, each as ``[point, row]``, with NaN for a point that fails."""
+        return self._in_rows([solver.batch(grid, values).swapaxes(0, 1) for solver, grid, _ in self._jobs])
+
+    def _in_rows(self, solutions: Sequence[np.ndarray]) -> list[list[np.ndarray]]:
+        found: list[Any] = [None] * len(self._columns)
+        for solution, (_, _, members) in zip(solutions, self._jobs, strict=True):
+            for k in members:
+                column, roots = self._columns[k], self._roots[k]
+                cells = solution[..., -len(column.times) :]
+                if all(root.op == "input" for root in roots):
+                    found[k] = [cells[root.value] for root in roots]
+                else:
+                    blank = 0 * cells[0]  # it has the shape, and NaN where a point failed
+                    found[k] = [each + blank for each in terms.evaluate(roots, input=cells, column=column.covariates)]
         return found
 
 
@@ -83,6 +101,7 @@ class Prediction(NamedTuple):
 class Likelihood(ABC):
     """Values are those of the free ``names``, and then of the observation model's ``nuisance`` parameters.
 
+    ``sizes`` are the positions of those that are the size of a negative binomial or a beta-binomial.
     ``best_at_limit`` has the highest log-likelihood yet seen where a wait's spread was at the limit of its stages.
     """
 
@@ -93,6 +112,7 @@ class Likelihood(ABC):
         self.model, self.columns, self.names = model, columns, names
         self.leaves = [settings.leaves_of(*settings.find(model.flat, name))[0] for name in names]
         self.nuisance: list[Parameter] = []
+        self.sizes: list[int] = []
         self.best_at_limit: dict[str, float] = {}
 
     def resolve(self, values: np.ndarray) -> dict[str, list[Any]]:
@@ -123,57 +143,99 @@ class Likelihood(ABC):
 
 
 class OdeLikelihood(Likelihood):
-    """Independent observations around the solution of the equations."""
+    """Independent observations around the solution of the equations.
+
+    A column follows its own law, or else the ``observation_model`` of that ``name``, which has only those ``plain``
+    columns.
+    """
 
     def __init__(self, model: Model, columns: Sequence[Column], names: Sequence[str], name: str) -> None:
         super().__init__(model, columns, names)
+        applied = [column.law(model.flat) for column in columns]
+        self._stated = {k: each.law for k, each in enumerate(applied) if each}
+        self.name, self.plain = name, [k for k, each in enumerate(applied) if each is None]
         size_name = "negbin_size" if "size" in model.flat.variables else "size"
-        self.observation_model = observing = OBSERVATION_MODELS[name](columns, size_name)
+        kind = OBSERVATION_MODELS[name if self.plain else "poisson"]
+        self.observation_model = observing = kind([columns[k] for k in self.plain], size_name, len(self._stated))
         self.title, self.nuisance, self.profiled_out = observing.title, observing.nuisance, observing.profiled_out
+        if self._stated:
+            self.title = "maximum likelihood" + f" ({observing.title} where no law is stated)" * bool(self.plain)
+        sizes = {each.given.get("size") for each in applied if each}
+        self.sizes = [j for j, leaf in enumerate(self.leaves) if leaf in sizes]
+        self.sizes += range(len(names), len(names) + len(self.nuisance))
         self._expect = ExpectedValues(model.flat, columns, self.leaves)
+        self._seen = [slice(None) if column.seen.all() else np.flatnonzero(column.seen) for column in columns]
         self.seen = np.concatenate([column.seen for column in columns])
-        self._last: tuple[bytes, list[np.ndarray]] = (b"", [])
+        self._last: tuple[bytes | None, list[list[np.ndarray]]] = (None, [])
 
-    def means(self, values: np.ndarray) -> list[np.ndarray]:
+    def _parts(self, values: np.ndarray) -> list[list[np.ndarray]]:
         """A step in the nuisance parameters needs no new solution."""
         own = values[: len(self.names)]
         if (key := own.tobytes()) != self._last[0]:
-            self._last = key, self._expect(own)
+            self._last = key, self._expect.parts(own)
         return self._last[1]
 
-    def loglik(self, values: np.ndarray) -> float:
-        return float(self._score([mean[None] for mean in self.means(values)], values[None])[0])
-
-    def batch_means(self, values: np.ndarray) -> list[np.ndarray]:
-        """Each column's ``[point, row]``, NaN where it fails. Points that differ only in nuisance share a solution."""
+    def _batch(self, values: np.ndarray) -> list[list[np.ndarray]]:
+        """Points that differ only in nuisance share a solution."""
         own = values[:, : len(self.names)]
         first: dict[bytes, int] = {}
         twins = [first.setdefault(row.tobytes(), point) for point, row in enumerate(own)]
         if len(first) == len(own):
             return self._expect.batch(own)
         solved = list(first.values())
-        return [means[np.searchsorted(solved, twins)] for means in self._expect.batch(own[solved])]
+        at = np.searchsorted(solved, twins)
+        return [[each[at] for each in parts] for parts in self._expect.batch(own[solved])]
+
+    def means(self, values: np.ndarray) -> list[np.ndarray]:
+        return [parts[0] for parts in self._parts(values)]
+
+    def laws(self, values: np.ndarray) -> list[RowLaws]:
+        """The law of each column in its rows."""
+        return self._laws(self._parts(values), values)
+
+    def _laws(
+        self, parts: Sequence[Sequence[np.ndarray]], values: np.ndarray, rng: np.random.Generator | None = None
+    ) -> list[RowLaws]:
+        """From the ``parts`` at one point, whose rows may go on past the data."""
+        found = {k: RowLaws.of(law, parts[k][0], parts[k][1:]) for k, law in self._stated.items()}
+        law, fitted = self.observation_model.law, [parts[k][0][: len(self.columns[k].times)] for k in self.plain]
+        dispersions = self.observation_model.dispersions(fitted, values[len(self.names) :], rng)
+        for k, dispersion in zip(self.plain, dispersions, strict=True):
+            mean = parts[k][0]
+            arguments = np.maximum(mean, LEAST_MEAN) if law.discrete else mean, np.full_like(mean, dispersion)
+            found[k] = RowLaws(law, mean, arguments[: len(law.standard)])
+        return [found[k] for k in range(len(parts))]
+
+    def loglik(self, values: np.ndarray) -> float:
+        return float(self._score([[each[None] for each in parts] for parts in self._parts(values)], values[None])[0])
 
     def logliks(self, values: np.ndarray) -> np.ndarray:
         with np.errstate(all="ignore"):
-            return np.fmax(self._score(self.batch_means(values), values), -np.inf)
+            return np.fmax(self._score(self._batch(values), values), -np.inf)
 
-    def deviations(self, means: Sequence[np.ndarray], values: np.ndarray, at: Sequence[np.ndarray]) -> list[np.ndarray]:
-        """Each column's standard deviations around ``at``, with the dispersions of the fit ``means`` at ``values``."""
-        observing = self.observation_model
-        dispersions = observing.dispersions(means, values[len(self.names) :])
-        return [np.sqrt(observing.variance(mean, each)) for mean, each in zip(at, dispersions, strict=True)]
+    def sum_of_squares(self, values: np.ndarray) -> float:
+        """Over the plain columns, or over all if none is plain."""
+        means, chosen = self.means(values), self.plain or self._stated
+        return float(sum(np.sum((means[k] - self.columns[k].values)[self._seen[k]] ** 2) for k in chosen))
+
+    def deviations(self, values: np.ndarray, at: Sequence[np.ndarray] | None = None) -> list[np.ndarray]:
+        """Each column's standard deviations at ``values``, or with the same dispersions around the means ``at``."""
+        laws = self.laws(values)
+        return [each.deviation for each in (laws if at is None else map(RowLaws.around, laws, at))]
 
     def with_predictions(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """``logliks``, and the means ``[point, seen row]`` of all columns, in standard deviations at the first."""
         with np.errstate(all="ignore"):
-            means = self.batch_means(values)
-            first = [mean[0] for mean in means]
-            scaled = [mean / each for mean, each in zip(means, self.deviations(first, values[0], first), strict=True)]
-            return np.fmax(self._score(means, values), -np.inf), np.concatenate(scaled, axis=1)[:, self.seen]
+            batch = self._batch(values)
+            deviations = (law.deviation for law in self._laws([[x[0] for x in parts] for parts in batch], values[0]))
+            scaled = [parts[0] / np.where(sd == 0, np.inf, sd) for parts, sd in zip(batch, deviations, strict=True)]
+            return np.fmax(self._score(batch, values), -np.inf), np.concatenate(scaled, axis=1)[:, self.seen]
 
-    def _score(self, means: Sequence[np.ndarray], values: np.ndarray) -> np.ndarray:
-        found = self.observation_model.logliks(means, values[:, len(self.names) :])
+    def _score(self, batch: Sequence[Sequence[np.ndarray]], values: np.ndarray) -> np.ndarray:
+        found = self.observation_model.logliks([batch[k][0] for k in self.plain], values[:, len(self.names) :])
+        for k, law in self._stated.items():
+            mean, *arguments = (each[:, self._seen[k]] for each in batch[k])
+            found += RowLaws.of(law, mean, arguments).logpdf(self.columns[k].values[self._seen[k]]).sum(axis=1)
         if (staging := self.model.flat.staging) and np.isfinite(found).any():
             best = np.nanargmax(found)  # it stands for its batch, which in a search is a point and its neighbours
             for label in staging.near_limit(self.resolve(values[best])):
@@ -181,28 +243,27 @@ class OdeLikelihood(Likelihood):
         return found
 
     def predict(self, values: np.ndarray, level: float) -> list[Prediction]:
-        observing, means = self.observation_model, self.means(values)
-        return [
-            Prediction(
-                mean,
-                np.sqrt(observing.variance(mean, dispersion)),
-                observing.quantile((1 - level) / 2, mean, dispersion),
-                observing.quantile((1 + level) / 2, mean, dispersion),
-            )
-            for mean, dispersion in zip(means, observing.dispersions(means, values[len(self.names) :]), strict=True)
-        ]
+        shares = (1 - level) / 2, (1 + level) / 2
+        return [Prediction(each.mean, each.deviation, *each.quantiles(shares)) for each in self.laws(values)]
+
+    def replicate(self, draws: np.ndarray, rng: np.random.Generator) -> list[np.ndarray]:
+        """For each column, in the rows of the data: [its course or its observations, draw, row]."""
+        return self._simulate(self._expect, draws, rng)
 
     def simulate_ahead(self, draws: np.ndarray, longer: Sequence[Column], rng: np.random.Generator) -> list[np.ndarray]:
-        expect, own = ExpectedValues(self.model.flat, longer, self.leaves), len(self.names)
-        rows = [len(column.times) for column in self.columns]
-        found = [np.empty((2, len(draws), len(column.times) - n)) for column, n in zip(longer, rows, strict=True)]
-        for k, values in enumerate(draws):
-            means = expect(values[:own])
-            dispersions = self.observation_model.dispersions(
-                [mean[:n] for mean, n in zip(means, rows, strict=True)], values[own:], rng
-            )
-            for out, mean, n, dispersion in zip(found, means, rows, dispersions, strict=True):
-                out[:, k] = mean[n:], self.observation_model.draw(mean[n:], dispersion, rng)
+        found = self._simulate(ExpectedValues(self.model.flat, longer, self.leaves), draws, rng)
+        return [each[:, :, len(column.times) :] for each, column in zip(found, self.columns, strict=True)]
+
+    def _simulate(self, expect: ExpectedValues, draws: np.ndarray, rng: np.random.Generator) -> list[np.ndarray]:
+        own = draws[:, : len(self.names)]
+        batch = expect.batch(own)
+        found = [np.empty((2, *parts[0].shape)) for parts in batch]
+        for point, values in enumerate(draws):
+            laws = self._laws([[each[point] for each in parts] for parts in batch], values, rng)
+            if np.isnan(laws[0].mean).all():
+                expect(own[point])  # it raises, and says why
+            for out, law in zip(found, laws, strict=True):
+                out[:, point] = law.mean, law.draw(rng)
         return found
 
 
@@ -219,6 +280,11 @@ class ExactLikelihood(Likelihood):
 
         super().__init__(model, columns, names)
         flat = model.flat
+        if stated := [column for column in columns if column.law(flat) or column.covariates]:
+            raise UnsupportedError(
+                f"The exact likelihood takes each row as the true state, but '{stated[0].name}' is tied to "
+                f"{stated[0].text}. Tie it to a compartment, or leave out likelihood='exact'."
+            )
         self._observed = [column.term(flat) for column in columns]
         _refuse_free_start(flat, self.leaves, names)
         self._times, counts = _whole_rows(columns)

@@ -27,7 +27,7 @@ _MOST_COLUMNS = 3
 
 def _curve(fit: Fit, column: Column, rows: pd.DataFrame) -> tuple[Any, Any]:
     """A count exists only for the intervals of the rows. All else is drawn between the rows too."""
-    if column.is_count or fit.likelihood == "exact":
+    if column.is_count or column.covariates or fit.likelihood == "exact":
         return rows["time"], rows["expected"]
     fine = replace(column, times=np.union1d(np.linspace(0, column.times[-1], _CURVE_POINTS), column.times), opening=0.0)
     return fine.times, ExpectedValues(fit.model.flat, [fine])()[0]
@@ -42,6 +42,10 @@ def _course(
     labels = labels if alone else [style.literal(column.name), "", ""]
     dots: dict[str, Any] = {"color": style.INK if alone else colour, "ms": 4.5 if len(rows) < 60 else 2.5}
     ax.plot(at, rows["observed"], "o", zorder=5, clip_on=False, label=labels[0], **dots)
+    if column.covariates or len(rows) == 1:  # such rows stand alone, each with its own number tested, say
+        ax.plot(at, rows["expected"], "_", color=colour, ms=12, mew=2, label=labels[1])
+        ax.vlines(at, rows["low"], rows["high"], color=colour, alpha=0.25, linewidth=8, label=labels[2])
+        return
     ax.plot(time_axis.to_data(times), curve, color=colour, linewidth=1.8, label=labels[1])
     band(ax, at, rows["low"], rows["high"], colour, label=labels[2])
 
@@ -105,9 +109,8 @@ def draw(fit: Fit, data: FitData, forecast: pd.DataFrame | None, ax: Axes | None
                 last |= dict.fromkeys(("expected", "low", "high"), last["observed"])
             _ahead(panel, time_axis, last, later, style.colour(1) if alone else colour, "forecast" * alone)
         if ax is None:
-            _finish(
-                panel, [column], f"{column.name} ({column.text})" if column.text != column.name else column.name, k == 0
-            )
+            is_plain = column.text != column.name and column.law(fit.model.flat) is None
+            _finish(panel, [column], f"{column.name} ({column.text})" if is_plain else column.name, k == 0)
             _residuals(lowers[k], time_axis, rows, colour)
             _label_time(lowers[k], time_axis, fit.model.unit)
             lowers[k].tick_params(labelbottom=True)

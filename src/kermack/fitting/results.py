@@ -13,7 +13,7 @@ import pandas as pd
 from kermack.errors import ModelError, listing, warn
 from kermack.files import PathLike, check_output, write_text
 from kermack.fitting import plots
-from kermack.fitting.data import FitData
+from kermack.fitting.data import Column, FitData
 from kermack.fitting.forecast import forecast_table, later_times, sample_parameters
 from kermack.fitting.likelihoods import Likelihood, make_likelihood
 from kermack.fitting.r0_interval import r0_label
@@ -24,7 +24,7 @@ from kermack.inference.parameters import SearchSpace
 from kermack.inference.results import Estimate, Estimates
 from kermack.model import Model
 from kermack.model.syntax import Observation
-from kermack.model.to_text import write_model
+from kermack.model.to_text import write_model, write_tie
 from kermack.validation import check_count, check_positive
 
 if TYPE_CHECKING:
@@ -36,6 +36,15 @@ _FEWEST_DRAWS = 400  # neighbours in a chain are alike, so a few draws are picke
 
 
 _NO_R0 = Estimate(math.nan, math.nan, math.nan, math.nan)
+
+
+def _statement(column: Column) -> Observation:
+    """The ``observe`` line that holds a column's rows."""
+    values = [None if math.isnan(y) else y for y in column.values.tolist()]
+    beside = zip(*(each.tolist() for each in column.covariates.values()), strict=True)
+    covariates = tuple(() if y is None else more for y, more in zip(values, beside, strict=False))
+    rows = tuple(zip(column.times.tolist(), values, strict=True))
+    return Observation(column.name, column.expression, rows, covariates=covariates)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -78,7 +87,7 @@ class Fit(Estimates):
 
     @property
     def observe(self) -> dict[str, str]:
-        """The expression that each column was fitted to."""
+        """The expression or law that each column was fitted to."""
         return {column.name: column.text for column in self._data.columns}
 
     @property
@@ -123,9 +132,8 @@ class Fit(Estimates):
         return pd.DataFrame(values[:n, : len(self.free)], columns=list(self.free))
 
     def _sample(self, likelihood: Likelihood, count: int, rng: np.random.Generator, what: str) -> np.ndarray:
-        if unlimited := [
-            name for name in self.free if name in self.unidentified or np.isinf(self.intervals[name]).any()
-        ]:
+        names = [name for j, name in enumerate(self.free) if j not in likelihood.sizes]
+        if unlimited := [name for name in names if name in self.unidentified or np.isinf(self.intervals[name]).any()]:
             warn(f"The data set no limit to {listing(unlimited)}, so the {what} are rough. Give bounds.")
         if self._has_second_mode:
             warn(f"The likelihood has another peak, which the {what} may leave out. Give bounds that hold only one.")
@@ -206,22 +214,12 @@ class Fit(Estimates):
             tuple(replace(each, comment="fitted") if each.name in freed else each for each in definitions)
             for definitions in (source.parameters, source.compartments)
         )
-        observations = tuple(
-            Observation(
-                column.name,
-                column.expression,
-                tuple(
-                    (t, None if math.isnan(y) else y)
-                    for t, y in zip(column.times.tolist(), column.values.tolist(), strict=True)
-                ),
-            )
-            for column in self._data.columns
-        )
+        observations = tuple(map(_statement, self._data.columns))
         return write_model(replace(source, parameters=parameters, compartments=compartments, observations=observations))
 
     @property
     def _heading(self) -> str:
-        tied = listing(f"{column} = {text}" for column, text in self.observe.items())
+        tied = listing(write_tie(column.name, column.expression) for column in self._data.columns)
         return f"Fitted by {self._title} to {self.observations:,} observations from {self._data.source}: {tied}"
 
     @property

@@ -10,6 +10,7 @@ from kermack.fitting import Fit
 from kermack.formatting import number, span
 from kermack.present import page
 
+_STATED = "The rows of a column with a law (~) are taken as independent draws from it, given the equations."
 _OBSERVATION_MODELS = {
     "negbin": "Counts are taken to scatter independently around the equations, with the variance μ + μ²/size.",
     "poisson": "Counts are taken to scatter independently around the equations, with a variance equal to their mean.",
@@ -28,7 +29,9 @@ def fit_blocks(fit: Fit, *, ahead: float | None = None) -> Iterator[page.Block]:
     if not math.isnan(fit.r0):
         interval = f" ({percent} interval {_interval(*fit.r0_interval, 3)})" if fit._has_intervals else ""
         yield f"R0 is estimated as {number(fit.r0)}{interval}."
-    yield f"{fit._heading}. {_OBSERVATION_MODELS[fit.likelihood]}"
+    stated = [column.law(fit.model.flat) is not None for column in fit._data.columns]
+    scatter = [_STATED] * any(stated) + ["For the rest:"] * (any(stated) and not all(stated))
+    yield " ".join([f"{fit._heading}.", *scatter, *[_OBSERVATION_MODELS[fit.likelihood]] * (not all(stated))])
     yield from map(page.Caveat, fit.notes)
     rows = [[name, value, error, _interval(low, high)] for name, value, error, low, high in fit.to_frame().itertuples()]
     header = ["quantity", "estimate", "standard error", f"{percent} profile-likelihood interval"]

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
 import numpy as np
@@ -60,7 +60,10 @@ def compartment_terms(flat: Flat) -> dict[str, Term]:
 
 @dataclass(frozen=True, eq=False)
 class Observed:
-    """A data column tied to a term. Each count covers the time from ``since`` to ``times``; a gap is NaN."""
+    """A data column tied to a term. Each count covers the time from ``since`` to ``times``; a gap is NaN.
+
+    ``covariates`` holds the other columns that the term reads, in the same rows.
+    """
 
     column: str
     expression: str
@@ -68,22 +71,24 @@ class Observed:
     times: np.ndarray
     since: np.ndarray
     values: np.ndarray
+    covariates: Mapping[str, np.ndarray] = field(default_factory=dict)
 
     @property
     def is_count(self) -> bool:
-        """Whether the term has a value only for an interval between rows."""
-        return bool(terms.leaves([self.term], "count"))
+        """Whether the term has a value only in the rows, as a count of the events between them has."""
+        return bool(self.covariates or terms.leaves([self.term], "count"))
 
     def up_to(self, until: float) -> Observed:
         """The rows from time 0 to ``until``."""
         kept = (self.times >= 0) & (self.times <= until)
-        return replace(self, times=self.times[kept], since=np.maximum(self.since[kept], 0), values=self.values[kept])
+        since, covariates = np.maximum(self.since[kept], 0), {name: x[kept] for name, x in self.covariates.items()}
+        return replace(self, times=self.times[kept], since=since, values=self.values[kept], covariates=covariates)
 
     def _parts(self) -> dict[Term, Term]:
         """The largest parts of the term that read no event or only add events up, and the cell that records each."""
         eventful: dict[Term, bool] = {}
         for term in terms.walk([self.term]):
-            eventful[term] = term.op in _EVENTS or any(eventful[arg] for arg in term.args)
+            eventful[term] = term.op in (*_EVENTS, "column") or any(eventful[arg] for arg in term.args)
 
         def is_whole(term: Term) -> bool:
             return not eventful[term] or (term.op == "sum" and {arg.op for arg in term.args} in ({"count"}, {"total"}))
@@ -106,7 +111,9 @@ class Observed:
             running = np.cumsum(recorded[cell], axis=1) if kind in _EVENTS else recorded[cell]
             inputs.append(running[:, at] - (running[:, np.searchsorted(grid, self.since)] if kind == "count" else 0))
         (plain,) = terms.substitute([self.term], {part: terms.supplied(i) for i, part in enumerate(parts)})
-        return grid[at], np.atleast_2d(terms.evaluate([plain], input=inputs)[0] + np.zeros(len(at)))
+        return grid[at], np.atleast_2d(
+            terms.evaluate([plain], input=inputs, column=self.covariates)[0] + np.zeros(len(at))
+        )
 
 
 def all_cells(flat: Flat, observed: Sequence[Observed]) -> list[Term]:

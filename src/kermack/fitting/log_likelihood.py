@@ -1,0 +1,86 @@
+"""``loglik``: the log-likelihood of data at a model's own values."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from kermack.calendars import Time
+from kermack.errors import warn
+from kermack.files import PathLike
+from kermack.fitting import diagnostics
+from kermack.fitting.likelihoods import LikelihoodName, OdeLikelihood
+from kermack.fitting.problem import Method, prepare
+from kermack.inference import maximise
+from kermack.model import Model
+from kermack.notes import warn_of
+from kermack.tables.options import Count, DecimalMark, Missing, Period, Where
+
+_ONLY_OF_INTERVALS = ("cumulative", "trials-from-model")
+
+
+def loglik(
+    model: Model,
+    data: PathLike | pd.DataFrame | pd.Series | None = None,
+    *,
+    observe: Mapping[str, str] | None = None,
+    likelihood: LikelihoodName = "negbin",
+    method: Method = "ode",
+    time: str | None = None,
+    start: Time | None = None,
+    end: Time | None = None,
+    where: Where = None,
+    dayfirst: bool | None = None,
+    period: Period | None = None,
+    count: Count | None = None,
+    decimal: DecimalMark | None = None,
+    missing: Missing | None = None,
+    encoding: str | None = None,
+    delimiter: str | None = None,
+    header: int | None = None,
+    sheet: str | int | None = None,
+) -> float:
+    """The log-likelihood of the data at the model's own values, with all its constants and no prior.
+
+    Parameters
+    ----------
+    model
+        To try other values, use ``model.set``.
+    data, observe, method
+        As in ``fit``. By default, the model's own ``observe`` lines.
+    likelihood
+        For the columns that have no law of their own. The model holds no size for ``"negbin"`` and no variance for
+        ``"least-squares"``, so those are taken at their best, as in ``fit``. To fix one, write the law.
+    time, start, end, where, dayfirst, period, count, decimal, missing, encoding, delimiter, header, sheet
+        As in ``fit`` and ``read_cases``.
+
+    Returns
+    -------
+    float
+        −inf, with a warning that names the row, if the model cannot give the data.
+
+    Examples
+    --------
+    >>> import kermack as km
+    >>> model = km.load("boarding-school").set(beta=1.689435, gamma=0.476116)
+    >>> round(km.loglik(model, observe={"in_bed": "poisson(I)"}), 3)
+    -76.289
+    """
+    reading: dict[str, Any] = {"time": time, "where": where, "dayfirst": dayfirst, "period": period, "decimal": decimal}
+    reading |= {"missing": missing, "encoding": encoding, "delimiter": delimiter, "header": header, "sheet": sheet}
+    reading |= {"start": start, "end": end, "count": count}
+    problem = prepare(model, data, observe=observe, likelihood=likelihood, method=method, estimating=False, **reading)
+    made, flat = problem.likelihood, problem.likelihood.model.flat
+    warn_of([*(note for note in problem.notes if note.kind not in _ONLY_OF_INTERVALS), *flat.wait_notes])
+    values = np.array([each.start for each in made.nuisance])
+    if isinstance(made, OdeLikelihood):
+        if flat.noises:
+            warn("The likelihood is around the equations, which leave this model's noise out.")
+        if text := diagnostics.impossible_row(made, values, "at its own values"):
+            warn(text)
+            return -math.inf
+    return float(maximise(made.loglik, made.nuisance, starts=1).loglik if made.nuisance else made.loglik(values))
