@@ -64,6 +64,26 @@ def test_a_split_run_has_the_law_of_an_unbroken_one(method, drawn, data):
     assert_same_law(km.simulate(model, [2, 2.5], seed=2, resume=split, **options), whole.isel(time=[2, 3]))
 
 
+ON_THE_CLOCK = ["when t > 1", "when t >= 1", "when t <= 1", "when 1 < t < 2", "when floor(t) == 1", "at 1", "every 1"]
+
+
+@pytest.mark.parametrize("cut", [1, np.nextafter(1, 0), np.nextafter(1, 2), 1 - 1e-12])
+@pytest.mark.parametrize("later", [None, "exact", "adaptive"])
+@pytest.mark.parametrize("method", [*STEPS, "adaptive", "discrete"])
+def test_an_action_at_the_very_cut_fires_once(method, later, cut):
+    def run(name, times, **options):
+        return (km.simulate if name in STEPS else km.solve)(model, times, method=name, record=counts, **options)
+
+    counts = [f"n{i}" for i in range(len(ON_THE_CLOCK))]
+    lines = (f"parameter {n} = 0\n{head}: {n} = {n} + 1" for n, head in zip(counts, ON_THE_CLOCK, strict=True))
+    model = km.parse("\n".join(["compartment X = 0\nloss: X -> @ X", *lines]))
+    first = run(method, [cut], dt=None if method in ("exact", "adaptive") else 0.1, resumable=True)
+    second = run(later or method, [cut, 1.5], resume=first)
+    assert [second[n].values.flat[1] for n in counts] == [1] * len(counts)
+    if later is None:  # methods differ in how close a time must be to count as the same
+        assert all(second[n].values.flat[0] == first[n].item() for n in counts)
+
+
 def test_dtmc_cut_inside_a_step_loses_none_of_it():
     model, options = km.parse("compartment X = 0\ncome: -> X @ 0.6"), {"method": "dtmc", "dt": 1, "seed": 1}
     first = km.simulate(model, [1.9], runs=5000, resumable=True, **options)

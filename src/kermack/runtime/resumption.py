@@ -97,7 +97,7 @@ class Resumption:
         for k, label in enumerate(flat.counters):
             total[:, k] = earlier.get(label, 0)
         timing = _carry_schedule(saved, before, states, model, after)
-        time = states.time if lagging else np.full(len(rows), saved.time)
+        time = states.time if lagging else np.maximum(states.time, saved.time)
         means = _mean_waits(old, before, states.parameter), _mean_waits(flat, after, parameter)
         clocks = _carry_clocks(old, _stretch_clocks(old, states, saved.time, *means), flat)
         states = RunStates(time, state, parameter, total, timing, clocks)

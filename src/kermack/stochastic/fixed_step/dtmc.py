@@ -122,7 +122,8 @@ def _step(context: RunContext, effects: Effects, address: int, rates: np.ndarray
             event += passed <= goal
         fire(effects, event, 1.0, w)
     if status == FINISHED:  # the step that the last output lies in is dropped whole, and drawn again if the run goes on
-        end = min(max(start, steps_done(context.times[-1], context.dt) * context.dt), context.times[-1])
+        # Its start may be a rounding error past that output. To go back would let a condition on t turn true twice.
+        end = max(start, min(steps_done(context.times[-1], context.dt) * context.dt, context.times[-1]))
     w[TIME] = end
     return status
 
