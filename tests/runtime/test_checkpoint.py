@@ -26,7 +26,7 @@ every 2: move 1 from I to S
 when total(infection) > 5: r = 0
 """
 MODEL = km.parse(TEXT)
-PLAIN = xr.Dataset({"I": (("run", "time"), np.zeros((2, 2)))}, {"run": [0, 1], "time": [0.0, 4.0]})
+PLAIN = xr.Dataset({"I": (("run", "time"), [[10, 7], [10, 13]])}, {"run": [0, 1], "time": [0.0, 4.0]})
 
 
 def saved():
@@ -64,16 +64,26 @@ def test_a_checkpoint_survives_a_file_and_follows_a_selection(tmp_path):
     [
         ({}, None, [0.5, 1.5]),  # as the action left it
         ({}, {"r": [2, 6]}, [0.5, 1.5]),
-        ({}, {"r": [2, 8]}, [0.5, 4]),
+        ({}, {"r": [4, 8]}, [2, 4]),
         ({"gamma": 1}, None, [2, 6]),  # worked out again, from each run's own r
         ({"r": 3}, None, [1.5, 1.5]),
-        ({}, {"gamma": [0.5, 0.5, 1, 1]}, [0.5, 1.5, 2, 6]),
     ],
 )
 def test_only_a_parameter_with_another_starting_value_takes_it(values, vary, beta):
     model = MODEL.set(values)
     found = carried(model, vary).states.parameter
     assert found.get(2, np.full(2, model.parameters["beta"])).tolist() == beta
+
+
+@pytest.mark.parametrize(("vary", "beta"), [({"r": [2, 8]}, [0.5, 4]), ({"gamma": [0.5, 0.5, 1, 1]}, [0.5, 1.5, 2, 6])])
+def test_a_sweep_through_the_starting_value_warns(vary, beta):
+    with pytest.warns(km.KermackWarning, match="Some runs take a new value of beta"):
+        assert carried(MODEL, vary).states.parameter[2].tolist() == beta
+
+
+def test_an_edited_result_warns_that_the_edit_is_not_used():
+    with pytest.warns(km.KermackWarning, match="values of I were changed"):
+        assert carried(MODEL, result=saved().assign(I=PLAIN.I + 1)).states.state[0].tolist() == [90, 3, 4, 3]
 
 
 def test_actions_and_events_are_matched_wherever_they_stand():
@@ -114,7 +124,7 @@ def test_a_model_with_other_people_is_refused(text, says):
 
 def test_what_cannot_be_resumed_says_why(tmp_path):
     (tmp_path / "runs.csv").write_text("time,I\n0,1\n")
-    later = saved()
+    later, values = saved(), saved()["checkpoint.values"]
     later["checkpoint.values"].attrs["version"] = 2
     for result, error, says in [
         (PLAIN, km.ModelError, "resumable=True"),
@@ -122,6 +132,8 @@ def test_what_cannot_be_resumed_says_why(tmp_path):
         (saved().I, km.ModelError, "whole result"),
         (saved().isel(time=0), km.ModelError, "only from time 4"),
         (saved().isel({"checkpoint.entry": slice(1, None)}), km.DataError, "lacks 'compartment S stage 0'"),
+        (saved().reindex(time=[0, 4, 8]), km.ModelError, "last part"),
+        (saved().assign_coords({values.name: values.expand_dims(time=PLAIN.time)}), km.ModelError, "last part"),
         (later, km.DataError, "later kermack"),
         (tmp_path / "none.nc", km.DataError, "no such file"),
         (tmp_path / "runs.csv", km.DataError, "NetCDF"),

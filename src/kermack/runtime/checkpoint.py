@@ -57,6 +57,7 @@ VERSION = 1
 _VALUES, _ENTRY, _CLOCKS, _CLOCK, _FIELD = (
     f"checkpoint.{name}" for name in ("values", "entry", "clocks", "clock", "field")
 )
+_JOINED = "The result was joined from several parts in time. Resume the last part itself, made with resumable=True."
 
 
 @dataclass(frozen=True)
@@ -193,6 +194,8 @@ def read_checkpoint(resume: Resume) -> Checkpoint:
             "The result cannot be resumed, because it holds no checkpoint. Make it with resumable=True (--resumable). "
             "Picking runs keeps the checkpoint; picking variables or averaging over runs drops it."
         )
+    if "time" in result[_VALUES].dims:
+        raise ModelError(_JOINED)
     try:
         if (version := int(result[_VALUES].attrs["version"])) <= VERSION:
             checkpoint = _decode(result)
@@ -206,6 +209,8 @@ def read_checkpoint(resume: Resume) -> Checkpoint:
             f"The result can be resumed only from time {checkpoint.time:g}, where its runs ended, but that time has "
             "been cut off. To go on from another time, make runs that end there."
         )
+    if "time" in result.coords and result["time"].max() > checkpoint.time:
+        raise ModelError(_JOINED)
     return checkpoint
 
 

@@ -26,6 +26,8 @@ from kermack.runtime.checkpoint import Checkpoint, RunStates, leaf_label, opened
 from kermack.runtime.vary import Variation
 
 if TYPE_CHECKING:
+    import xarray as xr
+
     from kermack.runtime.checkpoint import Resume
 
 _Values = dict[str, Any]  # as ``Flat.resolve`` gives them
@@ -77,8 +79,9 @@ class Resumption:
 
         With ``lagging``, runs that ended inside a step of ``dtmc`` or ``discrete`` go on from the start of that step.
         """
-        saved = read_checkpoint(resume)
+        saved = read_checkpoint(resume := opened(resume))
         _check_same_people(saved.model, model)
+        _warn_of_edits(saved, resume)
         count, old, flat = len(saved.runs), saved.model.flat, model.flat
         runs = variation.runs or (count if runs == 1 else runs)
         if runs % count:
@@ -135,6 +138,24 @@ class Resumption:
                 f"Method '{method}' needs a clock for each person who waits, which the runs to be resumed, made by "
                 f"method '{self.method}', do not have. Go on with the method that made them."
             )
+
+
+def _warn_of_edits(saved: Checkpoint, result: xr.Dataset) -> None:
+    """Runs go on from the checkpoint, whatever has been done to the compartments that the result shows."""
+    if "time" not in result.coords:
+        return
+    last, edited = np.argmax(result["time"].values), []
+    end, states = result.isel(time=last, missing_dims="ignore"), saved.model.flat.states
+    for name in (name for name in saved.model.compartments if name in end.data_vars):
+        own = [i for i, each in enumerate(states) if each.name == name]
+        if end[name].size == len(saved.runs) * sum(states[i].stage == 0 for i in own):  # no levels were picked
+            held, shown = saved.runs.state[:, own].sum(), end[name].values.sum(dtype=float)
+            edited += [name] * bool(abs(shown - held) > 1e-6 * abs(saved.runs.state).sum())
+    if edited:
+        warn(
+            f"The result's values of {listing(edited)} were changed after it was made, but its runs go on from where "
+            f"they stood. To change a compartment, add an action, such as 'at {saved.time:.15g}: I = I + 5'."
+        )
 
 
 def _check_same_people(old: Model, new: Model) -> None:
@@ -205,6 +226,7 @@ def _carry_values(
 ) -> tuple[np.ndarray, dict[int, np.ndarray]]:
     """The state, and the parameters that are not the model's own. One that starts with another value takes it."""
     earlier, state, parameter, ignored = _leaves(old), np.zeros((len(states), len(flat.states))), {}, []
+    uneven = []
     for label, leaf in _leaves(flat).items():
         value, source = after[leaf.op][leaf.value], earlier.get(label)
         if source is not None:
@@ -213,7 +235,9 @@ def _carry_values(
                 ignored += [label] * bool(np.any(value != began))
                 continue
             now = states.state[:, source.value] if source.op == "state" else states.parameter.get(source.value)
-            value = value if now is None else np.where(value == began, now, value)
+            if now is not None:
+                uneven += [label] * bool(np.any(value != began) and np.any((value == began) & (now != began)))
+                value = np.where(value == began, now, value)
         if leaf.op == "state":
             state[:, leaf.value] = value
         elif np.ndim(value) or value != _own_value(flat, leaf):
@@ -226,6 +250,12 @@ def _carry_values(
         warn(
             f"Resumed runs keep their own {listing(ignored)}, so the new starting values are not used. To change a "
             "compartment as they go on, add an action, such as 'at 30: I = I + 5'."
+        )
+    if uneven:
+        warn(
+            f"Some runs take a new value of {listing(uneven)}, but those that are given the value they began with keep "
+            "what actions or drift have made of it. To set it in every run, vary a new parameter, and add an action "
+            f"such as 'at {states.time.max():g}: {uneven[0]} = new_value'."
         )
     return state, parameter
 
