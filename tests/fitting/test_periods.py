@@ -132,3 +132,11 @@ def test_a_fit_repeats_only_what_was_said_of_its_own_columns():
 def test_the_hours_of_a_first_day_draw_no_note_about_periods():
     table = pd.DataFrame({"date": pd.date_range("2021-02-01 01:00", periods=9, freq="h"), "cases": 5})
     assert "first-days" not in [note.kind for note in read_columns(MODEL, table, OBSERVE).notes]
+
+
+@pytest.mark.parametrize(("header", "days", "doubted"), [("week ending", 0, 0), ("week start", 1, 0), ("date", 0, 1)])
+def test_a_models_own_file_is_doubted_only_where_its_header_leaves_room(tmp_path, header, days, doubted):
+    pd.DataFrame({header: MONDAYS + pd.Timedelta(days=days), "cases": 5}).to_csv(tmp_path / "cases.csv", index=False)
+    (tmp_path / "model.epi").write_text(f'{TEXT}observe cases = rho * infection from "cases.csv"')
+    notes = read_columns(km.load(tmp_path / "model.epi")).notes
+    assert [note.kind for note in notes].count("first-days") == doubted

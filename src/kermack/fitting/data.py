@@ -340,6 +340,7 @@ def _own_frames(model: Model, names: Mapping[str, Expression | LawCall]) -> dict
             cells = [more[held.index(other)] if more else np.nan for more in own[name].covariates]
             order = np.argsort(pd.to_datetime(times, format="ISO8601") if header == "date" else times, kind="stable")
             frame[_beside(other)] = np.array(cells)[order]
+        frame.attrs["_at_ends"] = own[name].at_ends
         frames[name] = frame
     return frames
 
@@ -493,7 +494,8 @@ def _period_notes(name: str, frame: pd.DataFrame) -> list[Note]:
         text = f"'{name}' has no row for the periods that end on {listing(skipped, 3)}. They are gaps, and not zeros."
         return [Note("periods-skipped", text, caution=False)]
     times = _times_of(frame)
-    if _is_dated(times) and len(times) > 2 and not frame.attrs.get("ends") and np.diff(times).min() > _DAY:
+    is_settled = frame.attrs.get("ends") or frame.attrs.get("_at_ends")
+    if _is_dated(times) and len(times) > 2 and not is_settled and np.diff(times).min() > _DAY:
         for period in ("month", "week"):
             if edge_shown(times.astype("datetime64[D]"), period, True) == "first":
                 text = (
