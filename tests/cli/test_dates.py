@@ -33,6 +33,11 @@ def test_files_and_json_have_dates(cli):
     assert (answer["start"], answer["coordinates"]["date"]) == (DAYS[0], DAYS)
 
 
+def test_a_resumed_result_is_dated_from_its_resuming(cli):
+    cli("solve", "m.epi", "--until", DAYS[1], "--resumable", "--out", "first.nc")
+    assert f"from {DAYS[1]} to {DAYS[2]}" in cli("solve", "m.epi", "--until", DAYS[2], "--resume", "first.nc").out
+
+
 def test_vary_takes_dates(cli):
     done = cli("solve", "stop.epi", "--until", 9, "--points", 2, "--vary", "stop=2020-03-01:2020-03-03:3", "--json")
     np.testing.assert_allclose(np.array(json.loads(done.out)["variables"]["I"])[:, 1], 100 * np.exp([-0.2, -0.3, -0.4]))

@@ -136,7 +136,7 @@ def summary_blocks(result: xr.Dataset, model: Model) -> Iterator[str | Table]:
         until = f" from time {attrs['resumed_at']:g} to {span(result['time'].values[-1], model.unit)}"
     if (calendar := model.flat.calendar) is not None:
         last = f" to {calendar.describe(result['time'].values[-1])}" if "time" in result.dims else ""
-        until += f" from {calendar.describe(0)}{last}"
+        until += f"{',' * ('resumed_at' in attrs)} from {calendar.describe(attrs.get('resumed_at', 0))}{last}"
     runs = int(attrs.get("runs", result.sizes.get("run", 0)))
     if "seed" in attrs:
         yield f"{counted(runs, 'run')}{until} ({how}, seed {attrs['seed']})."
