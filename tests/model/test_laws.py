@@ -53,6 +53,8 @@ def test_every_form_is_scipys_law(name, arguments, twin):
         ("gamma(mean=5, shape=2)", "by mean and shape"),
         ("gamma(mean=5, sd=2, sd=3)", "'sd' is given twice"),
         ("lognormal(mu=1, sigma=2)", "Did you mean 'meanlog'.*of its logarithm"),
+        ("lognormal(median=5, sdlog=1)", r"'median'\. A median m is meanlog=log\(m\)"),
+        ("gamma(median=5, sd=1)", "not the mean"),
         ("weibull(shape=2, rate=1)", "no argument 'rate'"),
         ("wiebull(shape=2, scale=1)", "Did you mean 'weibull'"),
         ("erlang(mean=2, stages=3)", "have no names"),

@@ -110,6 +110,8 @@ class Law:
         if unknown := [name for name in names if name not in self.domains]:
             meant = [each for each in _SYNONYMS.get(unknown[0], "").split() if each in self.domains]
             advice = f"Did you mean '{meant[0]}'?" if meant else suggest(unknown[0], self.domains)
+            if unknown[0] == "median":  # spelt like 'mean', which is another number
+                advice = "A median m is meanlog=log(m)." if "meanlog" in self.domains else "It is not the mean."
             return f"{self.name} has no argument '{unknown[0]}'. {advice}"
         return ""
 
