@@ -59,6 +59,11 @@ def _host() -> tuple[str, str, str]:
     return llvm.get_process_triple(), processor, os.environ.get("NUMBA_CPU_FEATURES", features)
 
 
+def has_feature(name: str) -> bool:
+    """Whether code is compiled for a processor with this feature of LLVM's, such as ``avx512f``."""
+    return f"+{name}" in _host()[2].split(",")
+
+
 def _target() -> llvm.TargetMachine:
     triple, processor, features = _host()
     target = llvm.Target.from_triple(triple)

@@ -225,7 +225,8 @@ def _chances(onset: Onset, starts: np.ndarray, nonlinear: list[Note]) -> tuple[C
 def outbreak(model: Model) -> Outbreak:
     """``outbreak_probability`` both ways, with its notes as data."""
     flat = require_infected(model, _WHAT)
-    flat.refuse(_WHAT, {"noise": "Simulate it with km.simulate(method='sde').", "drift": "Use km.solve."})
+    simulate = "Simulate it with km.simulate(method='binomial'), or method='sde'."
+    flat.refuse(_WHAT, {"noise": simulate, "walk": simulate, "drift": "Use km.solve."})
     onset, notes = Onset(flat), []
     structure, linear = onset.structure, onset.linear
     nonlinear = list(notes_on_linearity(structure, linear, onset.state, onset.parameter, "R0", see=""))

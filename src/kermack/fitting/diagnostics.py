@@ -240,8 +240,8 @@ def search_notes(likelihood: Likelihood, summary: Summary) -> Iterator[Note]:
 
 def model_notes(likelihood: Likelihood, free_parameters: Sequence[FreeParameter], summary: Summary) -> Iterator[Note]:
     """What the fit left out of the model, and the bounds that it reached without having been given them."""
-    if likelihood.model.flat.noises:
-        yield Note("noise-left-out", "The fit is to the equations, which leave this model's noise out.")
+    if left_out := likelihood.model.flat.randomness:
+        yield Note("noise-left-out", f"The fit is to the equations, which leave this model's {left_out} out.")
     yield from likelihood.model.flat.wait_notes
     if limited := [
         name for name, best in likelihood.best_at_limit.items() if best > summary.maximum.loglik - _PLAUSIBLE

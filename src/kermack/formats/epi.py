@@ -39,6 +39,7 @@ _STATEMENTS = {
     "every": ("every", "actions", "every 365 from 100: move 0.2 * S from S to V"),
     "when": ("when", "actions", "when I > 100: beta = 0.1"),
     "noise": ("rule", "noises", "noise beta = 0.03"),
+    "walk": ("rule", "walks", "walk beta = 0.1"),
     "drift": ("rule", "drifts", "drift beta = -0.01 * beta"),
     "until": ("until", "until", "until 100"),
     "observe": (
@@ -110,7 +111,7 @@ def _kind(statement: Statement) -> tuple[str, str, str]:
     word = re.split(r"[^\w]", text, maxsplit=1)[0]
     if re.match(r"[^\s:[(]+\s*[:[]", text) and (word not in _STATEMENTS or "->" in text):
         return _EVENT
-    if word in _STATEMENTS and not re.match(r"(hosts|prior)\s*=", text):
+    if word in _STATEMENTS and not re.match(r"(hosts|prior|walk)\s*=", text):
         return _STATEMENTS[word]
     place = statement.place(1, len(statement.text) - len(text) + 1)
     if "->" in text:

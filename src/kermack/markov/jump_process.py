@@ -31,7 +31,7 @@ from kermack.validation import check_count
 _SIMULATE = "Use km.outcomes or km.simulate, which can."
 _INSTEAD = dict.fromkeys(FEATURES, _SIMULATE) | {
     "fixed": "Write 'after erlang(mean, stages)', which comes close, or use km.outcomes or km.simulate.",
-    "noise": "Use km.simulate with method='sde', which can.",
+    **dict.fromkeys(("noise", "walk"), "Use km.simulate with method='sde' or 'binomial', which can."),
     "drift": "Use km.solve, which can.",
 }
 _MOST_CELLS = 4_000_000

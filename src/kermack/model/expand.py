@@ -1,7 +1,7 @@
 """Expansion: from a model's syntax tree (``syntax.Source``) to its flat form (``flat.Flat``).
 
 Parameters and states are laid out and defined first. Then the events (see ``expand_events``), the actions, and the
-``noise`` and ``drift`` statements are expanded over their levels.
+``noise``, ``walk`` and ``drift`` statements are expanded over their levels.
 """
 
 from __future__ import annotations
@@ -156,6 +156,7 @@ class _Expansion:
         ties = [observation.value for observation in source.observations]
         laws = [(each, AppliedLaw.of(each, observed)) for each in ties if isinstance(each, LawCall)]
         self.checks += [check for call, applied in laws for check in law_checks(call, applied)]
+        walks = self._walks()
         expanded = Flat(
             groups=scope.groups,
             variables={name: scope.variables[name] for name, kind in scope.kinds.items() if kind != "group"},
@@ -176,9 +177,26 @@ class _Expansion:
             plainly_observed=tuple(observed(each) for each in ties if not isinstance(each, LawCall)),
             observation_laws=tuple(applied for _, applied in laws),
             prior_laws=self._priors(),
+            walks=walks,
             series=tuple(scope.series),
         )
         return with_roles(expanded, hosts, default_n="N" not in declared)
+
+    def _walks(self) -> tuple[tuple[Term, Term], ...]:
+        for rule in self.source.walks:
+            name = rule.target.name
+            for leaf, size in _expand_rules("walk", [rule], self.scope):
+                if leaf.op != "parameter":
+                    raise rule.place.error(f"'{name}' cannot both walk and drift. Remove one of the two.")
+                if leaf in self.structural:
+                    raise rule.place.error(f"'{name}' sets a number of stages, so it cannot walk. The mean may.")
+                label = self.parameters[leaf.value]
+                message = f"{label} starts at <value>, but a walk moves its logarithm, so it cannot be negative."
+                self._check(leaf, lambda x: x >= 0, message, rule.place)
+                if size.is_static:
+                    message = f"The sd of the walk of {label} is <value>. It must be a finite number, 0 or more."
+                    self._check(size, lambda x: (x >= 0) & (x < np.inf), message, rule.value.place)
+        return tuple(_expand_rules("walk", self.source.walks, self.scope))
 
     def _priors(self) -> tuple[tuple[Term, LawCall, AppliedLaw], ...]:
         """Each level that has a prior. The prior of a single level replaces one that its whole name has."""
@@ -394,7 +412,7 @@ def _changes(effect: Effect, table: EventTable) -> Iterator[Change]:
 
 
 def _expand_rules(kind: str, rules: Iterable[Effect], scope: Scope) -> list[tuple[Term, Term]]:
-    """Each level of a parameter that has a ``noise`` or ``drift`` statement, with its value."""
+    """Each level of a parameter that has a ``noise``, ``walk`` or ``drift`` statement, with its value."""
     found: dict[Term, Term] = {}
     for rule in rules:
         variable = scope.variable(rule.target, "parameter")

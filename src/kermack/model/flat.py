@@ -178,6 +178,7 @@ FEATURES = {
     "fixed": "fixed waits ('after fixed')",
     "drawn": "gamma, lognormal or Weibull waits",
     "noise": "'noise'",
+    "walk": "'walk' (a parameter that wanders at random)",
     "drift": "'drift' (a parameter with its own differential equation)",
 }
 
@@ -218,6 +219,7 @@ class Flat:
     plainly_observed: tuple[Term, ...] = ()
     observation_laws: tuple[AppliedLaw, ...] = ()
     prior_laws: tuple[tuple[Term, LawCall, AppliedLaw], ...] = ()
+    walks: tuple[tuple[Term, Term], ...] = ()  # each parameter, with the sd of its logarithm per root unit of time
 
     def resolve(self, given: Mapping[Term, Any] | None = None) -> dict[str, list[Any]]:
         """The ``state`` and ``parameter`` values at time 0, checked, with leaves ``given`` as numbers or arrays."""
@@ -315,6 +317,23 @@ class Flat:
         return tuple(terms.leaves([leaf for leaf in leaves if leaf is not None], "parameter"))
 
     @cached_property
+    def changing_parameters(self) -> tuple[int, ...]:
+        """The parameters that a random run carries with it: those that an action sets, and those that walk."""
+        return tuple(sorted({*self.set_by_actions, *(leaf.value for leaf, _ in self.walks)}))
+
+    @cached_property
+    def walking_names(self) -> tuple[str, ...]:
+        """The declared parameters of which a level walks."""
+        leaves = {leaf for leaf, _ in self.walks}
+        parameters = (each for each in self.variables.values() if each.kind == "parameter")
+        return tuple(each.name for each in parameters if leaves and not leaves.isdisjoint(each.cells))
+
+    @property
+    def randomness(self) -> str:
+        """What the equations leave out, for a message: "noise", "random walk", both, or nothing."""
+        return " and ".join(word for word, rules in (("noise", self.noises), ("random walk", self.walks)) if rules)
+
+    @cached_property
     def watched(self) -> tuple[int, ...]:
         """The counters whose totals a condition reads."""
         return tuple(terms.leaves([action.condition for action in self.actions], "total"))
@@ -331,6 +350,7 @@ class Flat:
             "fixed": any(wait.law is None for wait in self.delays),
             "drawn": any(wait.law for wait in self.delays),
             "noise": self.noises,
+            "walk": self.walks,
             "drift": self.drifts,
         }
         return frozenset(feature for feature, used in present.items() if used)

@@ -38,7 +38,7 @@ def shares(flat: Flat, observed: Sequence[Term], laws: Sequence[AppliedLaw] = ()
 
 def _signed(flat: Flat, leaf: Term) -> bool:
     """Whether a parameter is read, but only where any sign will do: in exp, sin or cos, a drift, or a normal's mean."""
-    roots = [*dynamics(flat), *(sigma for _, sigma in flat.noises), *flat.plainly_observed]
+    roots = [*dynamics(flat), *(size for _, size in (*flat.noises, *flat.walks)), *flat.plainly_observed]
     roots += [term for each, term in flat.definitions.items() if each.op == "state" and flat.is_compartment(each)]
     given = [(term, domain) for law in flat.observation_laws for _, term, domain in law.conditions]
     free = {derivative for _, derivative in flat.drifts} | {term for term, domain in given if domain is ANY}

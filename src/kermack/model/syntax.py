@@ -238,7 +238,7 @@ class Prior(Node):
 
 @dataclass(frozen=True)
 class Source:
-    """All the statements of a model. ``noises`` and ``drifts`` each name a parameter.
+    """All the statements of a model. ``noises``, ``walks`` and ``drifts`` each name a parameter.
 
     ``species`` names those of an SBML file, which results hold by default even if they became parameters or lets.
     """
@@ -262,6 +262,7 @@ class Source:
     hosts: tuple[Name, ...] = ()
     start: Date | None = None
     priors: tuple[Prior, ...] = ()
+    walks: tuple[Effect, ...] = ()
 
 
 def children(node: Node) -> Iterator[Node]:

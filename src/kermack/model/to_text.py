@@ -198,6 +198,7 @@ def write_model(source: Source) -> str:
         [_commented(write_event(event), event.comment) for event in source.events],
         [write_action(action) for action in source.actions]
         + [f"noise {write_effect(rule)}" for rule in source.noises]
+        + [f"walk {write_effect(rule)}" for rule in source.walks]
         + [f"drift {write_effect(rule)}" for rule in source.drifts],
         [_commented(f"prior {write_prior(prior)}", prior.comment) for prior in source.priors],
         ([] if source.until is None else [f"until {write_expression(source.until)}"])

@@ -126,10 +126,10 @@ def solve(
     compartment is empty, and a single run warns if its infection could have grown back. The method is Dormand and
     Prince's of order 8, and stiff stretches go to SciPy's LSODA. It stops at every action, jump in time and threshold.
 
-    ``method="discrete"`` gives the difference equations with the step ``dt`` (1 by default). ``noise`` is left out,
-    with a warning. ``summary`` (with ``vary``), ``executor``, ``resumable`` and ``resume`` are as in ``simulate``.
-    A resumed solution has the values of an unbroken one, to the tolerance, and may go on from simulated runs too.
-    It keeps the ``method``, ``dt`` and tolerances of a saved solution, unless they are given.
+    ``method="discrete"`` gives the difference equations with the step ``dt`` (1 by default). ``noise`` and ``walk`` are
+    left out, with a warning. ``summary`` (with ``vary``), ``executor``, ``resumable`` and ``resume`` are as in
+    ``simulate``. A resumed solution has the values of an unbroken one, to the tolerance, and may go on from simulated
+    runs too. It keeps the ``method``, ``dt`` and tolerances of a saved solution, unless they are given.
     """
     model = staged_for_runs(model, vary, resume)
     flat = require_model(model)
@@ -174,9 +174,12 @@ def solve(
         out = summarise(*work, levels, whole=whole_values(model, recording, times))
     if not resumable:  # otherwise a later leg may get there
         warn_outside_run(flat, times[-1], variation.resolve(flat))
-    if flat.noises:
-        details["noise"] = "left out"
-        warn("solve leaves this model's noise out. For paths with it, use km.simulate(..., method='sde').")
+    if flat.randomness:
+        details |= dict.fromkeys(sorted(flat.features & {"noise", "walk"}), "left out")
+        warn(
+            f"solve leaves this model's {flat.randomness} out. For paths with it, use km.simulate(..., method='sde'), "
+            "or method='binomial'."
+        )
     notes = job.notes if isinstance(job, DifferentialEquations) else set()
     if _LOST in notes:
         warn(

@@ -57,7 +57,11 @@ def overview_html(model: Model) -> Markup:
             key=too_large or " ".join(sentence for sentence, applies in key.items() if applies),
             counted=_who_is_counted(model),
             equations=equations_html(model) if fits else "The equations are too many to show.",
-            actions=[*map(write_action, source.actions), *(f"noise {write_effect(each)}" for each in source.noises)],
+            actions=[
+                *map(write_action, source.actions),
+                *(f"noise {write_effect(each)}" for each in source.noises),
+                *(f"walk {write_effect(each)}" for each in source.walks),
+            ],
         )
     )
 

@@ -14,9 +14,9 @@ import numpy as np
 from kermack.jit import borrowing, inner
 from kermack.runtime.rng import exponential, next_word, uniform
 
-_LEAST_FOR_REJECTION = 10.0
+LEAST_FOR_REJECTION = 10.0
 _LOG_TWO = math.log(2)
-_EXPONENTIAL_SERIES = np.array([1 / math.factorial(k) for k in range(16, 0, -1)])
+EXPONENTIAL_SERIES = np.array([1 / math.factorial(k) for k in range(16, 0, -1)])
 _HALF_LOG_TWO_PI = 0.5 * math.log(2 * math.pi)
 _STIRLING = np.array([math.lgamma(k + 1) - (k + 0.5) * math.log(k + 1) + k + 1 - _HALF_LOG_TWO_PI for k in range(32)])
 _TAIL = 3.6541528853610088  # where the ziggurat's lowest layer ends
@@ -62,7 +62,7 @@ def _propose(n: float, p: float, u: float, v: float) -> tuple[float, bool]:
 
 
 @inner
-def _accepts(k: float, n: float, p: float, u: float, v: float) -> bool:
+def accepts(k: float, n: float, p: float, u: float, v: float) -> bool:
     """The full test. P(k) / P(mode) is a product of d ratios, nearly the d-th power of the middle one.
 
     Σ ln(c + i) over d steps about c falls short of d ln c by at most d³ / (24 × first × last), which mostly decides.
@@ -101,13 +101,13 @@ def _invert(generator: np.ndarray, n: float, p: float, hazard: float) -> float:
 def binomial(generator: np.ndarray, n: float, p: float) -> float:
     """Successes in ``n`` trials, for ``p`` from 0 to 1."""
     rarer = min(p, 1 - p)
-    if n * rarer < _LEAST_FOR_REJECTION:
+    if n * rarer < LEAST_FOR_REJECTION:
         k = _invert(generator, n, rarer, -math.log1p(-rarer))
     else:
         while True:
             u, v = uniform(generator), uniform(generator)
             k, sure = _propose(n, rarer, u, v)
-            if sure or _accepts(k, n, rarer, u, v):
+            if sure or accepts(k, n, rarer, u, v):
                 break
     return n - k if p > 0.5 else k
 
@@ -132,7 +132,7 @@ def _chance(hazard: float) -> float:
     """1 − exp(−hazard) to rounding error, for a hazard up to ln 2, by a series that a loop can vectorise."""
     total = 0.0
     for power in range(16):
-        total = _EXPONENTIAL_SERIES[power] - hazard * total
+        total = EXPONENTIAL_SERIES[power] - hazard * total
     return hazard * total
 
 
@@ -150,8 +150,8 @@ def draw_batch(generator: np.ndarray, batch: BinomialBatch, drawn: np.ndarray) -
         else:
             mean = trials[i] * chances[i]
             small[smalls] = large[larges] = i
-            smalls += np.uint64((mean > 0) & (mean < _LEAST_FOR_REJECTION))
-            larges += np.uint64(mean >= _LEAST_FOR_REJECTION)
+            smalls += np.uint64((mean > 0) & (mean < LEAST_FOR_REJECTION))
+            larges += np.uint64(mean >= LEAST_FOR_REJECTION)
     for j in small[:smalls]:
         drawn[j] = _invert(generator, trials[j], chances[j], hazards[j])
     us, vs = uniforms[: len(trials)], uniforms[len(trials) :]
@@ -165,12 +165,12 @@ def draw_batch(generator: np.ndarray, batch: BinomialBatch, drawn: np.ndarray) -
         larges = np.uint64(0)
         for j in small[:undecided]:
             large[larges] = j
-            larges += np.uint64(not _accepts(drawn[j], trials[j], chances[j], us[j], vs[j]))
+            larges += np.uint64(not accepts(drawn[j], trials[j], chances[j], us[j], vs[j]))
 
 
 @borrowing
 def poisson(generator: np.ndarray, mean: float) -> float:
-    while mean < _LEAST_FOR_REJECTION:
+    while mean < LEAST_FOR_REJECTION:
         u = uniform(generator)
         if u < 1 - mean:
             return 0.0

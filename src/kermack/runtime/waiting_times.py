@@ -12,7 +12,7 @@ import numpy as np
 
 from kermack.jit import borrowing, inner
 from kermack.model.laws import GAMMA, LOGNORMAL, WEIBULL, WaitLaw
-from kermack.runtime.rng import exponential
+from kermack.runtime.rng import exponential, uniform
 from kermack.runtime.samplers import normal
 
 FIXED, _GAMMA, _LOGNORMAL, _WEIBULL = range(4)
@@ -25,7 +25,7 @@ def code(law: WaitLaw | None) -> int:
 
 
 @inner
-def _gamma(generator: np.ndarray, shape: float) -> float:
+def standard_gamma(generator: np.ndarray, shape: float) -> float:
     """Marsaglia and Tsang (2000). A shape below 1 is that of one more, times a power of a uniform."""
     factor = math.exp(-exponential(generator) / shape) if shape < 1 else 1.0
     d = shape + (2 / 3 if shape < 1 else -1 / 3)
@@ -34,15 +34,15 @@ def _gamma(generator: np.ndarray, shape: float) -> float:
         x = normal(generator)
         root = 1 + c * x
         if root > 0:
-            cube = root * root * root
-            if -exponential(generator) < x * x / 2 + d * (1 - cube + math.log(cube)):
+            cube, u = root * root * root, uniform(generator) + 2.0**-53
+            if u < 1 - 0.0331 * x**4 or math.log(u) < x * x / 2 + d * (1 - cube + math.log(cube)):
                 return d * cube * factor
 
 
 @borrowing
 def variate(generator: np.ndarray, law: int, shape: float) -> float:
     if law == _GAMMA:
-        return _gamma(generator, shape)
+        return standard_gamma(generator, shape)
     if law == _LOGNORMAL:
         return math.exp(shape * normal(generator))
     return math.exp(math.log(exponential(generator)) / shape)

@@ -87,8 +87,12 @@ class _Request:
         if resume is not None:
             resumption = Resumption.of(model, resume, variation, runs, lagging=method == "dtmc")
             runs, variation = resumption.runs, resumption.variation
+        if method not in ("binomial", "sde"):
+            advice = {
+                word: f"Use method='sde' or 'binomial', or take the {word} line out." for word in ("noise", "walk")
+            }
+            flat.refuse(f"Method '{method}'", advice)
         if method != "sde":
-            flat.refuse(f"Method '{method}'", {"noise": "Use method='sde', or take the noise line out."})
             if resumption is None:
                 require_whole_people(flat, f"Method '{method}'", variation.resolve(flat)["state"])
             else:
@@ -209,8 +213,8 @@ def simulate(
 
     ``method`` is ``"exact"`` (Gillespie's direct method), or an approximation in steps of ``dt``: ``"binomial"``
     (binomial tau-leaping), ``"dtmc"`` (a discrete-time Markov chain) or ``"sde"`` (the chemical Langevin equation), in
-    which ``demographic=False`` keeps only the model's ``noise``. An ``"exact"`` run stops with LimitError after
-    ``max_events``.
+    which ``demographic=False`` keeps only the model's ``noise`` and ``walk``. An ``"exact"`` run stops with LimitError
+    after ``max_events``.
 
     With ``network`` (a NetworkX graph, a SciPy sparse matrix or an edge-list file) each node is one person, and
     βSI/N becomes the rate β × weight / mean weighted degree along each edge. Entry [i, j] of a matrix lets i infect j,
@@ -243,7 +247,9 @@ def simulate(
     request = _Request.of(model, runs, seed, method, dt, demographic, vary, max_events, resume)
     request = request.on(network, directed, first_cases, node_groups, per_node)
     grid = read_output_times(times, model.flat.calendar)
-    recording = Recording.of(model.flat, record, whole=method != "sde", also=model.source.species)
+    recording = Recording.of(
+        model.flat, record, whole=method != "sde", also=(*model.flat.walking_names, *model.source.species)
+    )
     if request.resumption:
         request.resumption.check_times(grid)
     job = request.job(grid, recording)

@@ -38,7 +38,7 @@ class Particles(NamedTuple):
     """Runs between two advances. Particle i is row i of each array, and run number ``first + i``.
 
     Its workspace is ``base``, with ``starts.values[i]`` in the slots where runs can differ: the time, the states, the
-    parameters that vary or that actions set, and the totals. ``timing[i]`` is its ``ScheduleState.timing``. Its waits
+    parameters that vary or change, and the totals. ``timing[i]`` is its ``ScheduleState.timing``. Its waits
     are the first ``cohorts[i]`` triples of buffer i of ``clocks``, in any order. ``status[i]`` is ``UNSTARTED``,
     ``RUNNING``, or the failure that stopped it where it now stands. ``streams[i]`` belongs to the row, and stays there
     when a particle is copied, so that copies part ways.
@@ -103,7 +103,7 @@ def new_particles(flat: Flat, origin: Origin, starts: Starts) -> Particles:
 
 def particles_from(flat: Flat, origin: Origin, states: RunStates, status: int = RUNNING) -> Particles:
     """Runs that stand where ``states`` say, with new streams."""
-    settable = {j: np.full(len(states), flat.parameter_values[j]) for j in flat.set_by_actions}
+    settable = {j: np.full(len(states), flat.parameter_values[j]) for j in flat.changing_parameters}
     starts = replace(states, parameter=dict(sorted({**settable, **states.parameter}.items()))).starts(flat)
     particles = _new(origin, starts, states.timing.copy(), status, kept=True)
     if states.clocks:

@@ -217,8 +217,9 @@ def find_attractor(model: Model, period: float | None = None) -> Attractor:
 
 
 def _warn_of_noise(flat: Flat) -> None:
-    if flat.noises:
-        warn("Noise can change where a model ends up. This is the attractor of its equations without noise.")
+    if left_out := flat.randomness:
+        cause = left_out.capitalize() if flat.noises else f"A {left_out}"
+        warn(f"{cause} can change where a model ends up. This is the attractor of its equations without {left_out}.")
 
 
 def _stroboscopic(model: Model, period: float) -> Attractor:

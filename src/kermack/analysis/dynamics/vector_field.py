@@ -234,6 +234,8 @@ class VectorField:
             yield Note("average", "An approximation: the periodic rates are replaced by their averages.", caution=False)
         if self.flat.noises:
             yield Note("noise", "Noise can change what is stable. These answers are for the equations without it.")
+        if self.flat.walks:
+            yield Note("noise", "These answers leave out the random walk, and hold its parameter at its first value.")
         if self.capped.any():
             yield Note(
                 "capped",

@@ -195,8 +195,9 @@ def attack_shares(model: Model, until: Time | None = None) -> tuple[xr.DataArray
             "Susceptibles are renewed in this model, so the attack rate counts infections for each person at the start"
         )
         notes.append(Note("renewed", f"{text}, and may count someone twice."))
-    if flat.noises:
-        notes.append(Note("noise", "The attack rate is given without the model's noise. km.outcomes includes it."))
+    if flat.randomness:
+        text = f"The attack rate is given without the model's {flat.randomness}. km.outcomes includes it."
+        notes.append(Note("noise", text))
     first = after_initial_actions(structure, flat.initial_state, flat.parameter_values, cases_seen=True)[0]
     cases = new + first * flat.cases
     if not cases.any():

@@ -76,4 +76,4 @@ def _without_imports(baseline: Baseline, scale: float) -> Flat:
     values = {terms.parameter(j): terms.number(value) for j, value in enumerate(baseline.parameter)}
     transitions = tuple(replace(each, rate=rate) for each, rate in zip(flat.transitions, rates, strict=True))
     definitions = {**flat.definitions, **values}
-    return replace(flat, transitions=transitions, definitions=definitions, actions=(), noises=(), drifts=())
+    return replace(flat, transitions=transitions, definitions=definitions, actions=(), noises=(), walks=(), drifts=())

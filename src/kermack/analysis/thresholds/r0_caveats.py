@@ -100,13 +100,21 @@ def notes_on_linearity(
         cause = f"the rate of {structure.events(odd)} does not fall to 0 with the cases that it removes"
         yield Note("no-threshold", f"{what} is no threshold here: {cause}, and may end any small outbreak.{see}")
     flat = structure.flat
-    read = set(terms.walk(structure.case_rates)) if flat.noises else set()
+    read = set(terms.walk(structure.case_rates)) if flat.randomness else set()
     noisy = [leaf for leaf, size in flat.noises if leaf in read and value_of(size, state, parameter)]
     if noisy:
         yield Note(
             "noise",
             f"{what} is given without the noise in {listing(flat.parameters[leaf.value] for leaf in noisy)}, and is no "
             "threshold under it: noise can end an infection that would otherwise last. Simulate with method='sde'.",
+        )
+    if walking := [
+        leaf for leaf, size in flat.walks if leaf in read and (not size.is_static or value_of(size, state, parameter))
+    ]:
+        yield Note(
+            "noise",
+            f"{what} is given at the first value of {listing(flat.parameters[leaf.value] for leaf in walking)}, and "
+            "changes with its random walk. Simulate with method='binomial' or 'sde'.",
         )
     if flat.drifts:
         names = listing(flat.states[i].label for i, _ in flat.drifts)

@@ -137,6 +137,11 @@ def r_effective(model: Model, result: xr.Dataset) -> xr.DataArray:
             elif variable.name in result.data_vars:
                 parameters[cell.value] = values
     warn_of(flat.wait_notes)
+    if unseen := [name for name in flat.walking_names if name not in result.data_vars]:
+        warn(
+            f"The result does not hold {listing(unseen)}, so the effective reproduction number leaves out its random "
+            "walk. Simulate, and name it in record."
+        )
     if flat.noises:
         warn("The effective reproduction number is given at the mean of each noisy parameter.")
     numbers = _numbers(

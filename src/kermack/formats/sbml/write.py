@@ -47,8 +47,8 @@ def to_sbml(model: Model, path: PathLike | None = None) -> str:
 
     Each level and each stage becomes a species (``I_child``, ``E_stage2``), in amounts. A gamma, lognormal or Weibull
     wait is written as the stages that ``solve`` uses, with a warning where they approximate it. Fixed waits and
-    ``noise`` have no counterpart, and raise UnsupportedError. ``observe`` statements are left out. Dates become times
-    since the ``start``, which is kept in an annotation.
+    ``noise`` or ``walk`` have no counterpart, and raise UnsupportedError. ``observe`` statements are left out. Dates
+    become times since the ``start``, which is kept in an annotation.
 
     Examples
     --------
@@ -62,6 +62,7 @@ def to_sbml(model: Model, path: PathLike | None = None) -> str:
             "fixed": "Use 'after erlang(mean, stages)', which comes near it, or share model.to_text().",
             "total": "Count the event in a compartment of its own, or share model.to_text().",
             "noise": "Take the noise line out, or share model.to_text().",
+            "walk": "Take the walk line out, or share model.to_text().",
         },
     )
     flat = model.flat

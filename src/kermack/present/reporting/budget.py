@@ -99,23 +99,27 @@ def _long_step(model: Model, until: float) -> float:
     return round_step(until, max(500, int(5 * fastest * until)))
 
 
+def _only_its_own_randomness(model: Model) -> bool:
+    return bool(model.flat.noises or (model.flat.walks and not is_whole(model)))
+
+
 def _candidates(model: Model, ode: OdeSummary, method: str | None) -> Iterator[Plan]:
     """Ways to simulate, the most faithful first."""
     flat = model.flat
-    if method == "exact" or (method is None and not flat.noises):
+    if method == "exact" or (method is None and not flat.randomness):
         yield Plan("exact", _RUNS)
     from kermack.stochastic.fixed_step.step_size import default_step
 
-    stepped = method or ("sde" if flat.noises else "binomial")
+    stepped = method or ("sde" if _only_its_own_randomness(model) else "binomial")
     if stepped != "exact":
-        demographic = not (stepped == "sde" and flat.noises)
+        demographic = not (stepped == "sde" and _only_its_own_randomness(model))
         yield Plan(
             stepped,
             _RUNS,
             default_step(_simulated(model, stepped), stepped, ode.until, Variation(), demographic=demographic),
             demographic,
         )
-    if method is None and not flat.noises and not flat.delays:
+    if method is None and not flat.randomness and not flat.delays:
         yield Plan("sde", _RUNS, _long_step(model, ode.until))
 
 
@@ -126,7 +130,7 @@ def choose_plan(model: Model, ode: OdeSummary, asked: Sampling) -> Plan:
         raise LeftOut("No runs were asked for.")
     if flat.drifts:
         raise LeftOut("A model with 'drift' has only its equations: no random method can honour it.")
-    if not is_whole(model) and not flat.noises and (method != "sde" or counted_in(model) == "share"):
+    if not is_whole(model) and not flat.randomness and (method != "sde" or counted_in(model) == "share"):
         kind = "is written in shares" if counted_in(model) == "share" else "does not start with whole numbers"
         raise LeftOut(
             f"The model {kind}, so it has no individuals whose chances could be drawn. "
@@ -143,8 +147,11 @@ def choose_plan(model: Model, ode: OdeSummary, asked: Sampling) -> Plan:
         (choice for choice in _CHOICES if choice <= max(affordable, min(2 * affordable, 100))), _CHOICES[-1]
     )
     reason = ""
-    if flat.noises:
-        reason = "The runs hold the model's own noise, and not the chance that comes from counting whole people."
+    if not plan.demographic:
+        own = f"The runs hold the model's own {flat.randomness}"
+        reason = f"{own}, and not the chance that comes from counting whole people."
+    elif flat.walks and method is None:
+        reason = f"A random walk needs steps, so the report takes steps of {plan.dt:g}."
     elif plan.method != "exact" and method is None:
         reason = f"{busy}, too many to draw one by one, so the report takes steps of {plan.dt:g}; see --method."
     elif runs is None and count < _RUNS:

@@ -14,7 +14,8 @@ from kermack.runtime.recording import Recording
 from kermack.runtime.resumption import Resumption
 from kermack.runtime.vary import Variation
 from kermack.stochastic.fixed_step.dtmc import DtmcJob, check_step
-from kermack.stochastic.fixed_step.euler_multinomial import BinomialJob
+from kermack.stochastic.fixed_step.environment import check_environment
+from kermack.stochastic.fixed_step.euler_multinomial_simd import LockstepJob
 from kermack.stochastic.fixed_step.loop import FixedStepJob
 from kermack.stochastic.fixed_step.sde import SdeJob, check_noise
 from kermack.stochastic.fixed_step.step_size import default_step
@@ -44,6 +45,7 @@ def fixed_step_job(
     if method != "binomial":
         flat.refuse(f"Method '{method}'", {"fixed": "Use method='exact' or 'binomial', or 'after erlang'."})
     check_noise(flat)
+    check_environment(flat)
     if dt is None:
         dt = default_step(flat, method, horizon, variation, resumption, demographic=demographic)
     elif method == "dtmc" and variation.runs is None and resumption is None:
@@ -56,4 +58,4 @@ def fixed_step_job(
     common = model, np.array(times, dtype=float), recording, seed, float(dt)
     if method == "sde":
         return SdeJob(*common, bool(demographic), resumption=resumption)
-    return {"binomial": BinomialJob, "dtmc": DtmcJob}[method](*common, resumption=resumption)
+    return {"binomial": LockstepJob, "dtmc": DtmcJob}[method](*common, resumption=resumption)

@@ -3,7 +3,8 @@
 Rates are held at the state at the start of a step and the time at its middle. Each person in a state leaves with
 probability 1 − exp(−h × the sum of the hazards of its exits), and those who leave are shared among the exits in
 proportion. An event that takes several people is an exit of its scarcest source, and finds the others among those
-who are left. An event that takes nobody is Poisson. The error is of order dt.
+who are left. An event that takes nobody is Poisson. The error is of order dt. ``environment``
+has noise and walks, and ``euler_multinomial_simd`` makes the same runs in vector lanes.
 
 A channel is a transition as an exit of one state, or as an arrival. The exits of a state are a group. The first exit
 of each group comes first, so that channel g belongs to group g; then come the other exits, and last the arrivals.
@@ -20,6 +21,7 @@ import numpy as np
 
 from kermack.codegen.program import Program, call
 from kermack.codegen.workspace import STATE, TIME
+from kermack.errors import NumericalError
 from kermack.expr import terms
 from kermack.expr.terms import Term
 from kermack.jit import borrowing, inner
@@ -32,6 +34,7 @@ from kermack.runtime.status import (
     RUNNING,
     TOO_MANY_CLOCKS,
     TOO_MANY_PEOPLE,
+    situation,
 )
 from kermack.stochastic.delays import wait_tables, wait_terms
 from kermack.stochastic.fixed_step.delay_cohorts import (
@@ -43,6 +46,14 @@ from kermack.stochastic.fixed_step.delay_cohorts import (
     put_cohorts,
     release,
     take_cohorts,
+)
+from kermack.stochastic.fixed_step.environment import (
+    Environment,
+    draw_noise,
+    new_environment,
+    size_error,
+    walk,
+    with_noise,
 )
 from kermack.stochastic.fixed_step.loop import (
     MOST_PEOPLE,
@@ -61,7 +72,7 @@ from kermack.stochastic.fixed_step.loop import (
 from kermack.stochastic.state import Particles, has_failed
 
 
-class _Channels(NamedTuple):
+class Channels(NamedTuple):
     """The routine at ``address`` fills ``rates``. ``groups`` has each exit's group, and ``slots`` each group's state.
 
     ``owners`` has the channel of each entry of ``effects``. If any event takes several people, ``turns`` lists the
@@ -126,11 +137,11 @@ class _ChannelLayout:
     def groups(self) -> int:
         return len(set(self.sources))
 
-    def channels(self, program: Program, w: np.ndarray, effects: Effects) -> _Channels:
+    def channels(self, program: Program, w: np.ndarray, effects: Effects) -> Channels:
         count, states = len(self.rates), self.sources[: self.groups]
         group_of = {state: group for group, state in enumerate(states)}
         several = np.array([sum(_taken(self.flat.transitions[k]).values()) > 1 for k in self.transitions], dtype=bool)
-        return _Channels(
+        return Channels(
             address=program.address["rates"],
             rates=w[program.slot["rates"] :][:count],
             transitions=np.array(self.transitions, dtype=np.int64),
@@ -151,7 +162,7 @@ class BinomialJob(FixedStepJob):
         return _ChannelLayout.of(self.flat)
 
     def outputs(self) -> dict[str, list[Term]]:
-        return {"rates": self._layout.rates, "waits": wait_terms(self.flat)}
+        return {"rates": with_noise(self.flat.noises, self._layout.rates), "waits": wait_terms(self.flat)}
 
     def engine(self) -> tuple[Callable[..., int], tuple[Any, ...]]:
         flat, program, layout = self.flat, self.program, self._layout
@@ -164,11 +175,26 @@ class BinomialJob(FixedStepJob):
             cohorts = new_cohorts(
                 wait_tables(flat, program.address["waits"], program.slot["waits"]), self.effects, self.dt
             )
-        return _advance, (context, stops, channels, new_batch(layout.groups), cohorts)
+        environment = new_environment(flat, program, flat.noises)
+        return advance_singly, (context, stops, channels, new_batch(layout.groups), cohorts, environment)
+
+    def explain(self, status: int, w: np.ndarray, stops: Stops | None, run: str) -> Exception:
+        flat = self.flat
+        if status == BAD_RATE and flat.noises and not size_error(flat, flat.noises, w, run):
+            values = {"state": w[STATE:], "parameter": w[STATE + len(flat.states) :], "time": w[TIME]}
+            if all(0 <= rate < np.inf for rate in terms.evaluate(self._layout.rates, **values)):
+                rates = w[self.program.slot["rates"] :][: len(self._layout.rates)]
+                worst = flat.transitions[self._layout.transitions[np.argmin(np.where(rates < np.inf, rates, -np.inf))]]
+                return NumericalError(
+                    f"Noise makes the rate of '{worst.label}' negative or infinite {situation(flat, w, run)}. Within a "
+                    "step a noisy parameter can be far above its mean. Put the noise on a parameter that multiplies "
+                    "the whole rate, or use method='sde'."
+                )
+        return super().explain(status, w, stops, run)
 
 
 @inner
-def _draw(channels: _Channels, batch: BinomialBatch, w: np.ndarray, generator: np.ndarray, h: float) -> bool:
+def _draw(channels: Channels, batch: BinomialBatch, w: np.ndarray, generator: np.ndarray, h: float) -> bool:
     """Fill ``fired``. False if arrivals pass the limit on whole numbers."""
     rates, fired, shares, totals = channels.rates, channels.fired, channels.shares, batch.hazards
     groups, exits = len(totals), len(channels.groups)
@@ -193,7 +219,7 @@ def _draw(channels: _Channels, batch: BinomialBatch, w: np.ndarray, generator: n
 
 
 @inner
-def _find_partners(channels: _Channels, w: np.ndarray) -> None:
+def _find_partners(channels: Channels, w: np.ndarray) -> None:
     """Cut each event that takes several people down to what those who are left allow."""
     effects, fired, left = channels.effects, channels.fired, channels.left
     for slot in range(len(left)):
@@ -208,11 +234,21 @@ def _find_partners(channels: _Channels, w: np.ndarray) -> None:
 
 
 @inner
-def _step(context: RunContext, channels: _Channels, batch: BinomialBatch, cohorts: Cohorts | None) -> int:
+def _step(
+    context: RunContext,
+    channels: Channels,
+    batch: BinomialBatch,
+    cohorts: Cohorts | None,
+    environment: Environment | None,
+) -> int:
     w, effects = context.w, channels.effects
     start, stop = w[TIME], next_stop(context)
     end = step_end(start, context.dt, stop)
     w[TIME] = (start + end) / 2
+    if environment is not None:
+        call(environment.address, w)
+        if not draw_noise(environment, w, 0, 1, context.generator, end - start):
+            return BAD_RATE
     call(channels.address, w)
     valid, moving = True, context.timed
     for channel in range(len(channels.rates)):
@@ -240,11 +276,15 @@ def _step(context: RunContext, channels: _Channels, batch: BinomialBatch, cohort
                 follow(cohorts, channels.transitions[channel], channels.fired[channel], w, context.generator)
         if not release(cohorts, w, context.generator):
             return TOO_MANY_CLOCKS
+    if environment is not None:  # noqa: SIM102 (Numba prunes only a plain test)
+        if len(environment.walking):
+            walk(environment, w, 0, 1, context.generator, end - start)
+            call(environment.prepare, w)
     return RUNNING
 
 
 @borrowing
-def _advance(
+def advance_singly(
     particles: Particles,
     low: int,
     high: int,
@@ -253,9 +293,10 @@ def _advance(
     control: np.ndarray,
     run: RunContext,
     stops: Stops | None,
-    channels: _Channels,
+    channels: Channels,
     batch: BinomialBatch,
     cohorts: Cohorts | None,
+    environment: Environment | None,
 ) -> int:
     context = context_for(run, times, out, control)
     for row in range(low, high):
@@ -273,7 +314,7 @@ def _advance(
             if status == RUNNING:
                 status = report(context, context.w[TIME])
             if status == RUNNING:
-                status = _step(context, channels, batch, cohorts)
+                status = _step(context, channels, batch, cohorts, environment)
         if not finish(context, particles, stops, row, status):
             return status
         if cohorts is not None:

@@ -54,13 +54,14 @@ from kermack.runtime.status import (
     rate_error,
     situation,
 )
+from kermack.stochastic.fixed_step.environment import Rules, environment_outputs, size_error
 from kermack.stochastic.job import ParticleJob
 from kermack.stochastic.state import Particles, put_down, take_schedule, take_stream, take_workspace
 
 _MOST_STEPS = 50_000_000  # in a run with no horizon
 MOST_PEOPLE = 2.0**53
 # RunContext.cursor: the row being filled, its next output, the next action or jump, the next jump, and the steps taken.
-_ROW, _COLUMN, BREAK, _JUMP, _STEPS, _CURSOR_SIZE = range(6)
+_ROW, _COLUMN, BREAK, JUMP, _STEPS, _CURSOR_SIZE = range(6)
 _LOOK_AHEAD = 1024  # steps
 
 
@@ -69,7 +70,7 @@ class RunContext(NamedTuple):
     the carriers, the recorder's count slot holds the infections, and ``out`` is (runs, 5, 1).
 
     ``watching`` says that the model has a ``when``, whose condition is looked at after every step, and
-    ``timed`` that a rate or a condition reads the time.
+    ``timed`` that rates which are all 0 need not stay so: they read the time, or a parameter changes at random.
     """
 
     w: np.ndarray
@@ -171,12 +172,12 @@ def plan_ahead(context: RunContext, stops: Stops) -> None:
     """Find the next action or jump, once the actions of this instant have run."""
     now, cursor, log = context.w[TIME], context.cursor, stops.schedule.log
     if stops.jumps.address == 0:
-        cursor[_JUMP] = np.inf
-    elif now >= cursor[_JUMP] or log[LOGGED] >= 0:  # an action may have moved the jumps
+        cursor[JUMP] = np.inf
+    elif now >= cursor[JUMP] or log[LOGGED] >= 0:  # an action may have moved the jumps
         far = (steps_done(now, context.dt) + _LOOK_AHEAD) * context.dt
-        cursor[_JUMP] = min(np.nextafter(last_steady(stops.jumps, context.w, now, far), np.inf), far)
+        cursor[JUMP] = min(np.nextafter(last_steady(stops.jumps, context.w, now, far), np.inf), far)
     log[LOGGED] = -1
-    cursor[BREAK] = min(next_due(stops.schedule), cursor[_JUMP])
+    cursor[BREAK] = min(next_due(stops.schedule), cursor[JUMP])
 
 
 @inner
@@ -233,9 +234,9 @@ def fire(effects: Effects, transition: int, times: float, w: np.ndarray) -> None
 
 
 def time_readers(flat: Flat) -> list[Term]:
-    """All that can change what happens as time passes: rates, conditions and the sizes of noises."""
+    """All that can change what happens as time passes: rates, conditions and the sizes of noises and walks."""
     rates, conditions = [each.rate for each in flat.transitions], [each.condition for each in flat.actions]
-    return [*rates, *conditions, *(sigma for _, sigma in flat.noises)]
+    return [*rates, *conditions, *(size for _, size in (*flat.noises, *flat.walks))]
 
 
 @dataclass(frozen=True, eq=False)
@@ -249,6 +250,11 @@ class FixedStepJob(ParticleJob):
     def outputs(self) -> dict[str, list[Term]]:
         """What the method's kernel needs worked out."""
 
+    @property
+    def gamma_noises(self) -> Rules:
+        """The noises that ``environment`` draws."""
+        return self.flat.noises if self.whole else ()
+
     @cached_property
     def program(self) -> Program:
         flat = self.flat
@@ -260,7 +266,8 @@ class FixedStepJob(ParticleJob):
         else:
             recorded = {"cells": self.recording.cells(flat)}
         stops = {**action_outputs(flat), **jump_outputs(time_readers(flat))}
-        return compile_program(flat, {**self.outputs(), **recorded, **stops})
+        sizes = environment_outputs(self.gamma_noises, flat.walks)
+        return compile_program(flat, {**self.outputs(), **recorded, **stops, **sizes})
 
     @cached_property
     def effects(self) -> Effects:
@@ -286,7 +293,7 @@ class FixedStepJob(ParticleJob):
         else:
             recorder = recording.recorder(flat, program)
         run = np.zeros(program.plan.size), np.zeros(4, np.uint64), np.zeros(_CURSOR_SIZE)
-        timed = any(term.reads_time for term in time_readers(flat))
+        timed = any(term.reads_time for term in time_readers(flat)) or bool(self.gamma_noises or flat.walks)
         stops, jumps = None, jump_finder(program)
         if flat.actions or jumps.address:
             stops = Stops(action_tables(flat, program, whole=self.whole), new_schedule(flat), jumps)
@@ -309,4 +316,4 @@ class FixedStepJob(ParticleJob):
                 f"A count passes 2^53 = 9.007e15, the limit on whole numbers, {situation(self.flat, w, run)}. "
                 "Look for growth without bound, or use a shorter horizon or km.solve."
             )
-        return rate_error(self.flat, w, run, whole=self.whole)
+        return size_error(self.flat, self.gamma_noises, w, run) or rate_error(self.flat, w, run, whole=self.whole)

@@ -44,6 +44,7 @@ from kermack.runtime.status import (
     FINISHED,
     RUNNING,
 )
+from kermack.stochastic.fixed_step.environment import Environment, draw_noise, new_environment, walk
 from kermack.stochastic.fixed_step.loop import (
     Effects,
     FixedStepJob,
@@ -192,7 +193,8 @@ class SdeJob(FixedStepJob):
         flows = _new_flows(flat, self.program, context.w)
         noises = context.w[slot["input"] + WINDOW_INPUTS : slot["flows"]]
         cases = STATE + np.flatnonzero((flat.carriers if self.recording is None else flat.infected) & self.demographic)
-        return _advance, (context, stops, self.effects, flows, noises, self.demographic, cases)
+        environment = new_environment(flat, self.program, ())
+        return _advance, (context, stops, self.effects, flows, noises, self.demographic, cases, environment)
 
 
 @inner
@@ -334,10 +336,23 @@ def _clear_traces(w: np.ndarray, cases: np.ndarray) -> None:
 
 
 @inner
-def _step(context: RunContext, effects: Effects, flows: _Flows, noises: np.ndarray, demographic: bool) -> int:
+def _step(
+    context: RunContext,
+    effects: Effects,
+    flows: _Flows,
+    noises: np.ndarray,
+    demographic: bool,
+    environment: Environment | None,
+) -> int:
     w = context.w
     start = w[TIME]
     end = step_end(start, context.dt, next_stop(context))
+    if environment is not None:
+        w[TIME] = (start + end) / 2
+        call(environment.address, w)
+        if not draw_noise(environment, w, 0, 1, context.generator, end - start):
+            return BAD_RATE
+        w[TIME] = start
     for p in range(len(noises)):
         noises[p] = normal(context.generator) / math.sqrt(end - start)
     # The flows that the last step left are only a hint, which saves working them out at every step.
@@ -348,7 +363,12 @@ def _step(context: RunContext, effects: Effects, flows: _Flows, noises: np.ndarr
         if not (_flow_until(effects, flows, w, (start + end) / 2) and _work_out_flows(flows, w)):
             return BAD_RATE
         _add_demographic_noise(effects, flows, w, context.generator, end - start)
-    return RUNNING if _flow_until(effects, flows, w, end) else BAD_RATE
+    if not _flow_until(effects, flows, w, end):
+        return BAD_RATE
+    if environment is not None:
+        walk(environment, w, 0, 1, context.generator, end - start)
+        call(environment.prepare, w)
+    return RUNNING
 
 
 @borrowing
@@ -366,6 +386,7 @@ def _advance(
     noises: np.ndarray,
     demographic: bool,
     cases: np.ndarray,
+    environment: Environment | None,
 ) -> int:
     context = context_for(run, times, out, control)
     for row in range(low, high):
@@ -378,7 +399,7 @@ def _advance(
             if status == RUNNING:
                 status = report(context, context.w[TIME])
             if status == RUNNING:
-                status = _step(context, effects, flows, noises, demographic)
+                status = _step(context, effects, flows, noises, demographic, environment)
                 _clear_traces(context.w, cases)
         if not finish(context, particles, stops, row, status):
             return status

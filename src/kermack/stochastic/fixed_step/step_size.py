@@ -27,6 +27,7 @@ _LEAST_STEPS = 200
 _FIRST_ORDER_SHARE, _SDE_SHARE, _FLOW_SHARE = 0.02, 0.1, 0.25
 _MOST_RADIANS = 0.1  # of a season
 _MOST_VARIANCE = 0.025  # of the environmental noise per head
+_MOST_WALK_VARIANCE = 0.01  # of the logarithm of a parameter that walks
 # The chance of an event in a step of dtmc: the most, and the aims with and without a horizon where idle steps are free.
 _MOST_CHANCE, _SMALL_CHANCE, _OPEN_ENDED_CHANCE = 0.1, 1e-5, 1e-3
 _MOST_IDLE_STEPS = 1e11
@@ -46,7 +47,7 @@ class _Probes:
         # Every level of one compartment gains a person at once, which keeps the probes few in a large model.
         nudges = np.vstack([0 * initial, members])
         self.state = (states[:, None] + nudges).transpose(2, 0, 1)
-        timed = "time" in flat.features or any(sigma.reads_time for _, sigma in flat.noises)
+        timed = "time" in flat.features or any(size.reads_time for _, size in (*flat.noises, *flat.walks))
         self.time = horizon * ((np.arange(_TIMES if timed else 1) * 0.6180339887) % 1)[:, None, None]
         self.parameter = self._after_actions(starts[:, len(flat.states) :], initial).T[:, :, None, None, None]
 
@@ -116,6 +117,7 @@ def default_step(
         probes.largest([1 / wait.duration for wait in flat.delays]) / share,
         probes.largest(differentiate(angles, terms.TIME)) / _MOST_RADIANS,
         max((probes.speed(diffusion) for diffusion in diffusion_coefficients(flat)), default=0.0) ** 2 / _MOST_VARIANCE,
+        probes.largest([size for _, size in flat.walks]) ** 2 / _MOST_WALK_VARIANCE,
     ]
     if method == "dtmc":
         total = probes.largest([terms.add_up(rates)])

@@ -1,0 +1,446 @@
+"""The Euler-multinomial method on a block of runs in lockstep, one in each lane of the processor's vectors (SIMD).
+
+The runs are those of ``euler_multinomial``, bit for bit, so the choice of engine never shows. That engine still makes
+a batch too small to fill a vector. It also makes again, from where it was taken up, any run that fails or meets
+something rare, so the lanes need no way to explain a failure.
+
+All lanes of a block are brought to one output time before any goes on to the next. Lanes that wait, or whose outbreak
+is over, are moved to the back, where they cost nothing. Actions, noise and walks are done lane by lane, by the scalar
+code. ``lane_stages`` has the vector code of a step, and ``samplers_simd`` that of its draws.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from kermack.codegen.program import aligned_zeros, call, slot_of
+from kermack.codegen.workspace import TIME
+from kermack.expr import terms
+from kermack.jit import borrowing, inner, nonliteral
+from kermack.runtime.actions import SAME_TIME, TRUTH, ScheduleState, new_schedule, next_due
+from kermack.runtime.discontinuities import jump_outputs
+from kermack.runtime.rng import start_stream
+from kermack.runtime.samplers import BinomialBatch, poisson
+from kermack.runtime.samplers_simd import (
+    ANSWER,
+    CHANNEL,
+    DRAW_SLOTS,
+    DRAWN,
+    EXTRA,
+    STRIDE,
+    TILES,
+    WIDTH,
+    Sampler,
+    draw_lanes,
+    new_sampler,
+    put_generator,
+    take_generator,
+)
+from kermack.runtime.status import FINISHED, INTERRUPTED, NEVER, RUNNING, keep_going
+from kermack.stochastic.fixed_step.environment import Environment, draw_noise, walk
+from kermack.stochastic.fixed_step.euler_multinomial import BinomialJob, Channels, advance_singly
+from kermack.stochastic.fixed_step.lane_stages import (
+    ALARM,
+    AT_BREAK,
+    EMPTY,
+    FIRST_DRAW,
+    FIRST_OUTCOME,
+    GOING,
+    LEFT_OUT,
+    NEXT_BREAK,
+    NEXT_JUMP,
+    RUN,
+    STATUS,
+    STEP,
+    TARGET,
+    Scheme,
+    Stages,
+    compile_stages,
+)
+from kermack.stochastic.fixed_step.loop import BREAK, JUMP, RunContext, Stops, act, context_for, time_readers
+from kermack.stochastic.state import Particles, has_failed, is_unstarted, take_schedule, take_workspace
+
+_FEWEST_RUNS = 6
+_MOST_LANES, _FEWEST_LANES = 256, 16
+_BLOCK_NUMBERS = 2**16  # half a megabyte, to stay in the second level of the cache
+_MOST_SLOTS = 200_000
+_MOST_OPEN_STEPS = 2**18  # without a horizon: runs that never end should reach the limit on steps singly
+_U = np.uint64
+
+
+class Block(NamedTuple):
+    """The runs in progress, and the code that advances them. ``words`` is ``w`` read as words.
+
+    ``truths`` and ``workspace`` are places in a lane, from its home. ``timing`` and ``again`` have a row for each run
+    of the block. Lanes mostly ask for the same jump, so ``last_jump`` holds the last one found, after what it depends
+    on: the values in ``jump_slots``.
+    """
+
+    stages: Stages
+    sampler: Sampler
+    w: np.ndarray
+    words: np.ndarray
+    numbers: np.ndarray
+    truths: int
+    workspace: int
+    timing: np.ndarray
+    again: np.ndarray
+    jump_slots: np.ndarray
+    last_jump: np.ndarray
+
+
+class LockstepJob(BinomialJob):
+    """Binomial runs in lanes, unless the model has waits on clocks or is vast."""
+
+    @cached_property
+    def _stages(self) -> tuple[Scheme, object, Stages]:
+        flat, (_, (context, _, channels, *_)) = self.flat, super().engine()
+        effects = channels.effects
+        changes = list(zip(channels.owners.tolist(), effects.slots.tolist(), effects.amounts.tolist(), strict=True))
+        turns = [
+            (
+                k,
+                tuple(
+                    (slot, -amount) for _, slot, amount in changes[effects.starts[k] : effects.counts[k]] if amount < 0
+                ),
+            )
+            for k in channels.turns.tolist()
+        ]
+        sizes = len(flat.states), len(flat.counters), len(flat.actions), len(channels.rates)
+        tables = tuple(channels.slots.tolist()), tuple(channels.groups.tolist()), tuple(changes), tuple(turns)
+        scheme = Scheme(*sizes, *tables, context.timed, context.watching, context.outcomes)
+        return scheme, *compile_stages(self.program, scheme)
+
+    @cached_property
+    def _jump_slots(self) -> np.ndarray:
+        read = terms.leaves(jump_outputs(time_readers(self.flat)).get("steady", ()), "parameter")
+        return np.array([TIME, *(slot_of(self.flat, terms.parameter(j)) for j in read)], dtype=np.int64)
+
+    def engine_for(self, runs: int) -> tuple[Callable[..., int], tuple[Any, ...]]:
+        """A single run need not wait for the lanes to compile."""
+        return super().engine() if runs == 1 else self.engine()
+
+    def engine(self) -> tuple[Callable[..., int], tuple[Any, ...]]:
+        singly, arguments = super().engine()
+        if self.flat.delays or self.program.plan.size > _MOST_SLOTS:
+            return singly, arguments
+        scheme, _, stages = self._stages
+        slots = (scheme.workspace + self.program.plan.size) | 1  # odd, so that tiles fall in all sets of the cache
+        lanes = min(max(_BLOCK_NUMBERS // slots // WIDTH * WIDTH, _FEWEST_LANES), _MOST_LANES)
+        w = aligned_zeros(slots, lanes).reshape(-1)
+        block = Block(
+            stages=stages,
+            sampler=new_sampler(slots, lanes * max(len(scheme.slots), 1)),
+            w=w,
+            words=w.view(np.uint64),
+            numbers=np.array([0.0, self.dt]),
+            truths=scheme.truths * WIDTH,
+            workspace=scheme.workspace * WIDTH,
+            timing=new_schedule(self.flat, lanes).timing,
+            again=np.zeros(lanes, bool),
+            jump_slots=self._jump_slots,
+            last_jump=np.full(len(self._jump_slots) + 1, np.nan),
+        )
+        return advance_in_lanes, (*arguments, block)
+
+
+@inner
+def _home(block: Block, lane: int) -> int:
+    """The place in ``w`` of a lane's first slot."""
+    return (lane >> 3) * block.sampler.request[STRIDE] + (lane & 7)
+
+
+@inner
+def _at(home: int, slot: int) -> np.uint64:
+    """Unsigned, which spares Numba's test for a negative index."""
+    return _U(home + slot * WIDTH)
+
+
+@inner
+def _run(block: Block, stage: int) -> int:
+    call(stage, block.w, block.sampler.request, block.numbers)
+    return block.sampler.request[ANSWER]
+
+
+@inner
+def _lanes_in_use(block: Block) -> int:
+    return block.sampler.request[TILES] * WIDTH
+
+
+@inner
+def _use_lanes(block: Block, lanes: int) -> None:
+    block.sampler.request[TILES] = (lanes + WIDTH - 1) // WIDTH
+
+
+@inner
+def _take_up(block: Block, context: RunContext, particles: Particles, stops: Stops | None, low: int, runs: int) -> None:
+    w, slots, values = block.w, particles.starts.slots, particles.starts.values
+    _use_lanes(block, runs)
+    call(block.stages.reset, w, block.sampler.request, particles.base)
+    for lane in range(runs):
+        home, row = _home(block, lane), _U(low + lane)
+        w[_at(home, RUN)] = lane
+        if has_failed(particles, low + lane):
+            continue
+        for j in range(len(slots)):
+            w[_at(home + block.workspace, slots[j])] = values[row, j]
+        w[_at(home, STATUS)] = GOING if w[_at(home + block.workspace, TIME)] <= context.times[0] else LEFT_OUT
+        if particles.kept:
+            for i in range(4):
+                block.words[_at(home, i)] = particles.streams[row, 0, i]
+        else:
+            start_stream(context.generator, particles.key[0], particles.first + low + lane)
+            put_generator(block.words, home, context.generator)
+        if stops is not None:  # noqa: SIM102 (Numba prunes only a plain test)
+            if block.timing.shape[1]:
+                if is_unstarted(particles, low + lane):
+                    take_workspace(particles, low + lane, context.w)
+                schedule = ScheduleState(block.timing[lane], stops.schedule.transfers, stops.schedule.log)
+                take_schedule(particles, low + lane, stops.actions, schedule, context.w, context.times)
+                for action in range(block.timing.shape[1]):
+                    w[_at(home + block.truths, action)] = block.timing[lane, action, TRUTH]
+    if len(slots):
+        _run(block, block.stages.prepare)
+
+
+@inner
+def _put_down(block: Block, context: RunContext, particles: Particles, low: int, runs: int) -> None:
+    """Keep the runs that have finished, and mark in ``again`` those that were left out."""
+    w, slots, values = block.w, particles.starts.slots, particles.starts.values
+    for lane in range(runs):
+        home = _home(block, lane)
+        status, run = w[_at(home, STATUS)], _U(np.int64(w[_at(home, RUN)]))
+        block.again[run], row = status == LEFT_OUT, _U(low) + run
+        if status == EMPTY or block.again[run]:
+            continue
+        if context.outcomes:
+            for i in range(context.out.shape[1]):
+                context.out[row, i, 0] = w[_at(home, FIRST_OUTCOME + i)]
+        if particles.kept:
+            for j in range(len(slots)):
+                values[row, j] = w[_at(home + block.workspace, slots[j])]
+            for i in range(4):
+                particles.streams[row, 0, i] = block.words[_at(home, i)]
+            for action in range(block.timing.shape[1]):
+                for column in range(block.timing.shape[2]):
+                    particles.timing[row, action, column] = block.timing[run, action, column]
+            particles.status[row] = RUNNING
+
+
+@inner
+def _knows_jump(block: Block, home: int) -> bool:
+    known = True
+    for i in range(len(block.jump_slots)):
+        known &= block.last_jump[i] == block.w[_at(home + block.workspace, block.jump_slots[i])]
+    return known
+
+
+@borrowing
+def _act_in_lane(block: Block, context: RunContext, stops: Stops, home: int, schedule: ScheduleState) -> None:
+    """Run a lane's actions and find its next break, in the scalar workspace."""
+    w, cursor = block.w, context.cursor
+    for slot in range(len(context.w)):
+        context.w[slot] = w[_at(home + block.workspace, slot)]
+    cursor[BREAK], cursor[JUMP] = w[_at(home, NEXT_BREAK)], w[_at(home, NEXT_JUMP)]
+    searches = context.w[TIME] >= cursor[JUMP]
+    take_generator(block.words, home, context.generator)
+    if act(context, Stops(stops.actions, schedule, stops.jumps)) != RUNNING:
+        w[_at(home, STATUS)] = LEFT_OUT
+    put_generator(block.words, home, context.generator)
+    w[_at(home, NEXT_BREAK)], w[_at(home, NEXT_JUMP)] = cursor[BREAK], cursor[JUMP]
+    for slot in range(len(context.w)):
+        w[_at(home + block.workspace, slot)] = context.w[slot]
+    for action in range(len(schedule.timing)):
+        w[_at(home + block.truths, action)] = schedule.timing[action, TRUTH]
+    if searches:
+        for i in range(len(block.jump_slots)):
+            block.last_jump[i] = context.w[block.jump_slots[i]]
+        block.last_jump[-1] = cursor[JUMP]
+
+
+@inner
+def _attend(block: Block, context: RunContext, stops: Stops) -> None:
+    """Answer the alarms. A lane that has only reached a jump, or just been taken up, mostly stays where it is."""
+    w = block.w
+    for lane in range(_lanes_in_use(block)):
+        home = _home(block, lane)
+        if w[_at(home, ALARM)] == 0:
+            continue
+        timing = block.timing[_U(np.int64(w[_at(home, RUN)]))]
+        schedule = ScheduleState(timing, stops.schedule.transfers, stops.schedule.log)
+        now, due = w[_at(home + block.workspace, TIME)], next_due(schedule)
+        idle = w[_at(home, ALARM)] == AT_BREAK and due > now * (1 + SAME_TIME)
+        if idle and now >= w[_at(home, NEXT_JUMP)] and _knows_jump(block, home):
+            w[_at(home, NEXT_JUMP)], w[_at(home, NEXT_BREAK)] = block.last_jump[-1], min(due, block.last_jump[-1])
+        else:
+            _act_in_lane(block, context, stops, home, schedule)
+
+
+@inner
+def _close_ranks(block: Block, stepping: int) -> None:
+    """Move the lanes that step to the front, and go on with those alone."""
+    words, back = block.words, _lanes_in_use(block) - 1
+    for lane in range(stepping):
+        home = _home(block, lane)
+        if block.w[_at(home, STEP)] == 0:
+            while block.w[_at(_home(block, back), STEP)] == 0:
+                back -= 1
+            other = _home(block, back)
+            for slot in range(block.sampler.request[STRIDE] // WIDTH):
+                words[_at(home, slot)], words[_at(other, slot)] = words[_at(other, slot)], words[_at(home, slot)]
+    _use_lanes(block, stepping)
+
+
+@inner
+def _leave_out(block: Block, home: int) -> None:
+    block.w[_at(home, STATUS)], block.w[_at(home, STEP)] = LEFT_OUT, 0.0
+
+
+@inner
+def _draw(block: Block, channel: int, draws: int) -> None:
+    draw_lanes(block.sampler, block.w, block.words, FIRST_DRAW + channel * DRAW_SLOTS, nonliteral(draws))
+
+
+@inner
+def _draw_large_arrivals(block: Block, channel: int, generator: np.ndarray) -> None:
+    slot = FIRST_DRAW + channel * DRAW_SLOTS
+    for lane in range(_lanes_in_use(block)):
+        home = _home(block, lane)
+        if block.w[_at(home, slot + EXTRA)] > 0:
+            take_generator(block.words, home, generator)
+            block.w[_at(home, slot + DRAWN)] = poisson(generator, block.w[_at(home, slot + EXTRA)])
+            put_generator(block.words, home, generator)
+
+
+@inner
+def _step(block: Block, channels: Channels, environment: Environment | None, generator: np.ndarray) -> None:
+    """The rest of a step that has begun, with the draws in the order of ``euler_multinomial``."""
+    stages, request, w = block.stages, block.sampler.request, block.w
+    groups, exits = len(channels.slots), len(channels.groups)
+    if environment is not None:
+        for lane in range(_lanes_in_use(block)):
+            home = _home(block, lane)
+            if w[_at(home, STEP)] > 0:
+                take_generator(block.words, home, generator)
+                if not draw_noise(environment, w, home + block.workspace, WIDTH, generator, w[_at(home, STEP)]):
+                    _leave_out(block, home)
+                put_generator(block.words, home, generator)
+    if _run(block, stages.hazards):
+        for group in range(groups):
+            request[CHANNEL] = group
+            if _run(block, stages.aim_fast):
+                _draw(block, len(channels.rates), 1)
+                _run(block, stages.take_fast)
+    _draw(block, 0, groups)
+    for channel in range(exits - 1, groups - 1, -1):
+        request[CHANNEL] = channel
+        if _run(block, stages.aim_share):
+            _draw(block, channel, 1)
+            _run(block, stages.take_share)
+    for channel in range(exits, len(channels.rates)):
+        request[CHANNEL] = channel
+        if _run(block, stages.aim_arrival):
+            _draw_large_arrivals(block, channel, generator)
+        _draw(block, channel, 1)
+    _run(block, stages.end_step)
+    if environment is not None:  # noqa: SIM102 (Numba prunes only a plain test)
+        if len(environment.walking):
+            for lane in range(_lanes_in_use(block)):
+                home = _home(block, lane)
+                if w[_at(home, STEP)] > 0:
+                    take_generator(block.words, home, generator)
+                    walk(environment, w, home + block.workspace, WIDTH, generator, w[_at(home, STEP)])
+                    put_generator(block.words, home, generator)
+            _run(block, stages.prepare)
+
+
+@inner
+def _record(block: Block, context: RunContext, low: int, runs: int, column: int) -> None:
+    w, out, recorder = block.w, context.out, context.recorder
+    _run(block, block.stages.record)
+    for lane in range(runs):
+        home = _home(block, lane)
+        if w[_at(home, STATUS)] == GOING:
+            row, cells = _U(low + np.int64(w[_at(home, RUN)])), home + block.workspace + recorder.slot * WIDTH
+            for cell in range(recorder.whole):
+                out[row, cell, _U(column)] = np.int64(w[_at(cells, cell)]).view(np.float64)
+            for cell in range(recorder.whole, out.shape[1]):
+                out[row, _U(cell), _U(column)] = w[_at(cells, cell)]
+
+
+@borrowing
+def _advance_block(
+    block: Block,
+    context: RunContext,
+    particles: Particles,
+    stops: Stops | None,
+    channels: Channels,
+    environment: Environment | None,
+    low: int,
+    runs: int,
+) -> bool:
+    """False if interrupted."""
+    times, steps, sparse_steps = context.times, 0, 0
+    _take_up(block, context, particles, stops, low, runs)
+    for column in range(len(times)):
+        block.numbers[TARGET] = times[column]
+        while True:
+            if stops is not None:  # noqa: SIM102 (Numba prunes only a plain test)
+                if _run(block, block.stages.watch):
+                    _attend(block, context, stops)
+            stepping = _run(block, block.stages.begin_step)
+            if not stepping:
+                break
+            if not keep_going(context.control, low + runs * column / len(times)):
+                return False
+            if 4 * (stepping + WIDTH - 1) <= 3 * _lanes_in_use(block) + WIDTH:
+                _close_ranks(block, stepping)
+            steps, sparse_steps = steps + 1, sparse_steps + (stepping <= 2)
+            # A few outbreaks that far outlast the others are quicker made again than finished here.
+            if context.outcomes and (4 * sparse_steps > 3 * steps or (times[0] >= NEVER and steps > _MOST_OPEN_STEPS)):
+                for lane in range(_lanes_in_use(block)):
+                    if block.w[_at(_home(block, lane), STEP)] > 0:
+                        _leave_out(block, _home(block, lane))
+                break
+            _step(block, channels, environment, context.generator)
+        _use_lanes(block, runs)
+        if not context.outcomes:
+            _record(block, context, low, runs, column)
+    _put_down(block, context, particles, low, runs)
+    return True
+
+
+@borrowing
+def advance_in_lanes(
+    particles: Particles,
+    low: int,
+    high: int,
+    times: np.ndarray,
+    out: np.ndarray,
+    control: np.ndarray,
+    run: RunContext,
+    stops: Stops | None,
+    channels: Channels,
+    batch: BinomialBatch,
+    cohorts: None,
+    environment: Environment | None,
+    block: Block,
+) -> int:
+    context = context_for(run, times, out, control)
+    for first in range(low, high, len(block.again)):
+        runs = min(high - first, len(block.again))
+        together = runs >= _FEWEST_RUNS
+        if together and not _advance_block(block, context, particles, stops, channels, environment, first, runs):
+            return INTERRUPTED
+        for row in range(first, first + runs):
+            if not together or block.again[row - first]:
+                status = advance_singly(
+                    particles, row, row + 1, times, out, control, run, stops, channels, batch, cohorts, environment
+                )
+                if status != FINISHED:
+                    return status
+    return FINISHED
