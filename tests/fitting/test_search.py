@@ -71,3 +71,25 @@ def test_an_interval_takes_in_a_second_peak():
         assert fit.loglik + best.fun == pytest.approx(1.9207, abs=2e-3)
     with pytest.warns(km.KermackWarning, match="another peak"):
         fit.draws(5, seed=1)
+
+
+@quiet
+@pytest.mark.slow
+def test_the_intervals_hold_every_fit_with_a_rate_fixed_that_is_not_rejected():
+    """Onsets alone have three peaks: one near the truth, one with the periods traded, and one with no recovery."""
+    model = km.parse(
+        "parameter beta = 0.6\nparameter sigma = 0.3\nparameter gamma = 0.25\nparameter rho = 0.3\n"
+        "compartment S = 1000000\ncompartment E = 20\ncompartment I = 10\ncompartment R = 0\ninfected E, I\n"
+        "infection: S -> E @ beta * S * I / N\nonset: E -> I @ sigma * E\nrecovery: I -> R @ gamma * I"
+    )
+    means = 0.3 * km.solve(model, range(131)).onset.values[1:]
+    counts = np.random.default_rng(1).negative_binomial(20, 20 / (20 + means))
+    data, observe = pd.DataFrame({"day": range(1, 131), "cases": counts}), {"cases": "rho * onset"}
+    guess, others = model.set(beta=0.8, sigma=0.25, gamma=0.2, rho=0.5, E=10), ["beta", "sigma", "rho", "E"]
+    fit = km.fit(guess, data, observe=observe, free=[*others, "gamma"])
+    for gamma in (1e-4, 0.05, 0.37):
+        held = km.fit(guess.set(gamma=gamma), data, observe=observe, free=others, intervals=False)
+        assert 0 < fit.loglik - held.loglik < 1.92
+        for name, value in (held.estimates | {"gamma": gamma}).items():
+            assert fit.intervals[name][0] <= value <= fit.intervals[name][1]
+        assert fit.r0_interval[0] <= held.r0 <= fit.r0_interval[1]

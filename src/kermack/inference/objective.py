@@ -72,12 +72,14 @@ class Objective:
     """``nll(z)`` is the negative log-likelihood, and infinite at a bad point. The other functions are optional.
 
     ``batch`` takes rows of points. It gives their ``nll`` and their scaled predictions, as a ``Batch`` does.
+    ``inert`` lists the coordinates that move no prediction, as a dispersion does not.
     """
 
     space: SearchSpace
     nll: Callable[[np.ndarray], float]
     exact_gradient: Callable[[np.ndarray], np.ndarray] | None = None
     batch: Batch | None = None
+    inert: frozenset[int] = frozenset()
 
     def smooth_piece(self, z: np.ndarray, free: np.ndarray) -> "Objective":
         """The smooth part of the objective around z."""
@@ -128,11 +130,11 @@ class Objective:
         """The value, the gradient and the Fisher information from one batch. None beside a bad point.
 
         The information is JᵀJ, for the Jacobian J of the scaled predictions. Differences are forward, which halves the
-        work, and the information takes out their leading error. A coordinate that moves no prediction, as a dispersion
-        does not, needs a second difference of its own. So each gets one that ``hessian`` couples to no other.
+        work, and the information takes out their leading error. An ``inert`` coordinate has none, and needs a second
+        difference of its own.
         """
         assert self.batch is not None
-        count, lone = len(free), np.flatnonzero(np.count_nonzero(hessian[free], axis=1) < 2)
+        count, lone = len(free), np.array([k for k, j in enumerate(free.tolist()) if j in self.inert], dtype=int)
         below, above = (z - self.space.low)[free], (self.space.high - z)[free]
         steps = np.minimum(_step_sizes(hessian[free, free], _GRADIENT_STEP), np.maximum(below, above))
         steps[above < steps] *= -1
@@ -176,10 +178,10 @@ class Objective:
         steps, on, back, curvatures = self._second_differences(z, here, free, curvatures)
         shifts = steps[:, None] * np.eye(len(z))[free]
         if self.exact_gradient is not None:
-            for k in np.flatnonzero(np.isfinite(on)):
-                behind = math.isfinite(back[k])
-                change = self.exact_gradient(z + shifts[k]) - self.exact_gradient(z - behind * shifts[k])
-                hessian[free, free[k]] = change[free] / (steps[k] * (1 + behind))
+            for i in np.flatnonzero(np.isfinite(on)):
+                behind = math.isfinite(back[i])
+                change = self.exact_gradient(z + shifts[i]) - self.exact_gradient(z - behind * shifts[i])
+                hessian[free, free[i]] = change[free] / (steps[i] * (1 + behind))
             return _finite((hessian + hessian.T) / 2)
         j, k = np.triu_indices(len(free), 1)
         ahead, behind = self._either_side(z, shifts[j] + shifts[k])

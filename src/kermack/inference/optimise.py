@@ -11,8 +11,8 @@ Its curvature comes free with each gradient and is never out of date, so it foll
 
 import itertools
 import math
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -42,6 +42,9 @@ _MOST_SCORING_STEPS = 60
 _SCORING_TOLERANCE = 1e-5  # it converges only linearly, so BFGS takes over where more is wanted
 _LEAST_INFORMATION = 1e-3  # keeps the gradient's noise from driving steps along a level ridge
 
+_NEAR = 0.5  # a predicted fall within which the gradient's change over a step tells of the curvature at the minimum
+_SAME_CURVATURE, _MOST_RESCALING = 0.1, 4.0
+
 _FAR_OUT = 5  # from the start on a log scale, where a gradient may have vanished
 _PROBE_SPACING = 2.5
 _TOUCHING = 1e-6  # the distance within which a point rests against a discontinuity
@@ -55,6 +58,12 @@ _LEVEL = 0.1  # a curvature so small that the search may have ended on a plateau
 _SCAN_SPACING = 0.5
 _DIPS = 2  # of each scan, from which a search starts
 _MOST_SCANS = 3
+_SAME_PEAK, _CLOSE_RIVAL, _RIVAL = 0.01, 2.0, 10.0  # how far one optimum lies above another
+_HOP, _LEAST_HOP, _MOST_CENTRES = 3.0, 1.0, 2
+_SETTLED = 0.05  # the share of its rise that a hop may still expect to lose
+
+# For a point and its value, how far above the minimum that may be and still serve.
+Slack = Callable[[np.ndarray, float], float]
 
 
 @dataclass(frozen=True)
@@ -97,15 +106,15 @@ def _newton_step(
     objective: Objective, z: np.ndarray, free: np.ndarray, gradient: np.ndarray, hessian: np.ndarray, radius: float
 ) -> tuple[np.ndarray, float]:
     """The best step of at most ``radius`` along each eigenvector that leaves no bound, and the fall it predicts."""
-    at_low, at_high = z <= objective.space.low, z >= objective.space.high
-    blocked = (at_low & (gradient >= 0)) | (at_high & (gradient <= 0))
+    inward = (z <= objective.space.low) * 1.0 - (z >= objective.space.high)
+    blocked = (inward != 0) & (inward * gradient >= 0)
     while len(free := free[~blocked[free]]):
         curvatures, axes = np.linalg.eigh(hessian[free][:, free])
         curvatures, slopes = np.abs(curvatures), gradient[free] @ axes
         along = -slopes / np.maximum(curvatures + 1e-9, np.abs(slopes) / radius)
         step = np.zeros(len(z))
         step[free] = axes @ along
-        blocked = (at_low & (step < 0)) | (at_high & (step > 0))
+        blocked = inward * step < 0
         if not blocked.any():
             return step, float(-along @ (slopes + curvatures * along / 2))
     return np.zeros(len(z)), 0.0
@@ -113,6 +122,8 @@ def _newton_step(
 
 def _step_within_bounds(objective: Objective, z: np.ndarray, step: np.ndarray) -> np.ndarray:
     """Take the step as far as the first bound, landing on it exactly."""
+    if ((objective.space.low < (whole := z + step)) & (whole < objective.space.high)).all():
+        return whole
     bounds = np.where(step > 0, objective.space.high, objective.space.low)
     room = np.divide(bounds - z, step, out=np.full(len(z), np.inf), where=step != 0)
     share = min(1.0, room.min())
@@ -204,23 +215,38 @@ class _TrustRegion:
         self.updates, self.radius = 0, max(self.radius, _RESTART_RADIUS)
 
 
-def _fisher_scoring(objective: Objective, start: Point, free: np.ndarray) -> Point:
+def _rescaled(information: np.ndarray, step: np.ndarray, factor: float) -> np.ndarray:
+    """The information with ``factor`` times its curvature along ``step``, as a BFGS update would make it.
+
+    It leaves out the curvature that comes from the residuals, which counts along a ridge. Scoring would zigzag there.
+    """
+    if abs(factor - 1) < _SAME_CURVATURE:
+        return information
+    change = information @ step
+    return information + (min(max(factor, 1 / _MOST_RESCALING), _MOST_RESCALING) - 1) / (step @ change) * np.outer(
+        change, change
+    )
+
+
+def _fisher_scoring(objective: Objective, start: Point, free: np.ndarray, slack: Slack | None) -> Point:
     """Go down in a trust region, with the information for the Hessian. If that stalls, it has not ``converged``."""
 
     def propose(at: Expansion, radius: float) -> tuple[np.ndarray, float]:
-        return _newton_step(objective, at.z, free, at.gradient, at.information + floor, radius)
+        return _newton_step(objective, at.z, free, at.gradient, _rescaled(at.information + floor, *last), radius)
 
     def take(at: Expansion, step: np.ndarray) -> Expansion | None:
         return objective.expand(_step_within_bounds(objective, at.z, step), free, at.information)
 
     if (here := objective.expand(start.z, free, start.hessian)) is None:
         return start
-    radius, floor = _UNIT_RADIUS, _LEAST_INFORMATION * np.eye(len(here.z))
+    radius, floor, last = _UNIT_RADIUS, _LEAST_INFORMATION * np.eye(len(here.z)), (here.z, 1.0)
     for _ in range(_MOST_SCORING_STEPS):
         step, predicted = propose(here, radius)
-        if predicted < _SCORING_TOLERANCE:
-            converged = radius >= _UNIT_RADIUS or propose(here, _UNIT_RADIUS)[1] < _NEGLIGIBLE
-            return Point(here.z, here.nll, here.information, converged)
+        enough = _SCORING_TOLERANCE if slack is None else max(slack(here.z, here.nll), _SCORING_TOLERANCE)
+        if predicted < enough:
+            converged = radius >= _UNIT_RADIUS or propose(here, _UNIT_RADIUS)[1] < max(enough, _NEGLIGIBLE)
+            if converged or predicted < _SCORING_TOLERANCE:
+                return Point(here.z, here.nll, here.information, converged)
         trial, length = take(here, step), float(np.abs(step).max())
         if trial is not None and trial.nll >= here.nll:
             # A straight step leaves a curved ridge. A short second one, back onto it, often saves the first.
@@ -231,17 +257,25 @@ def _fisher_scoring(objective: Objective, start: Point, free: np.ndarray) -> Poi
             continue
         if here.nll - trial.nll > _GOOD_RATIO * predicted:
             radius = max(radius, _GROW * length)
-        here = trial
+        step = trial.z - here.z
+        modelled = step @ (here.information + trial.information + 2 * floor) @ step / 2
+        factor = float(step @ (trial.gradient - here.gradient) / modelled) if predicted < _NEAR else 1.0
+        here, last = trial, (step, factor)
     return Point(here.z, here.nll, here.information, False)
 
 
 def _descend(
-    objective: Objective, z: np.ndarray, nll: float, free: np.ndarray, hessian: np.ndarray | None, tolerance: float
+    objective: Objective,
+    z: np.ndarray,
+    nll: float,
+    free: np.ndarray,
+    hessian: np.ndarray | None,
+    tolerance: float,
+    slack: Slack | None = None,
 ) -> Point:
     if objective.batch is not None:
-        point = _fisher_scoring(
-            objective, Point(z, nll, 1e4 * np.eye(len(z)) if hessian is None else hessian, False), free
-        )
+        start = Point(z, nll, 1e4 * np.eye(len(z)) if hessian is None else hessian, False)
+        point = _fisher_scoring(objective, start, free, slack)
         if point.converged and tolerance > _FULL_TOLERANCE:
             return point
         z, nll, hessian = point.z, point.nll, None
@@ -299,18 +333,20 @@ def minimise(
     hessian: np.ndarray | None = None,
     tolerance: float,
     thorough: bool = False,
+    slack: Slack | None = None,
 ) -> Point:
     """A local minimum in the coordinates ``free``, to within ``tolerance``, from z, where ``nll`` is finite.
 
-    A ``thorough`` search looks beyond the nearest discontinuities even if it has not come to rest against them.
+    A ``thorough`` search looks beyond the nearest discontinuities even if it has not come to rest against them. Fisher
+    scoring stops once it expects to gain less than ``slack``.
     """
     if not len(free):
         return Point(z, nll, np.zeros((len(z), len(z))) if hessian is None else hessian, True)
-    point = _descend(objective, z, nll, free, hessian, tolerance)
+    point = _descend(objective, z, nll, free, hessian, tolerance, slack)
     for _ in free:
         if (lower := _probe(objective, point, free, tolerance)) is None:
             break
-        point = _descend(objective, *lower, free, None, tolerance)
+        point = _descend(objective, *lower, free, None, tolerance, slack)
     if objective.space.discontinuities.keys() & free.tolist():
         return _minimise_piecewise(objective, point, free, tolerance, thorough)
     return point
@@ -350,6 +386,13 @@ def _dips(objective: Objective, centre: np.ndarray, direction: np.ndarray) -> li
     return [(points[k], float(nlls[k])) for k in dips[np.argsort(nlls[dips])[:_DIPS]]]
 
 
+def _is_level(space: SearchSpace, point: Point) -> bool:
+    """Whether some direction among the ``scanned`` coordinates hardly matters, or one of them has run to its end."""
+    scanned = np.array([each.scanned for each in space.parameters])
+    curvatures = np.linalg.eigvalsh(point.hessian[np.ix_(scanned, scanned)])
+    return bool((curvatures < _LEVEL).any() or space.inward(point.z)[scanned].any())
+
+
 def _off_the_plateau(objective: Objective, best: Point) -> list[Point]:
     """Further optima, if ``best`` lies where some direction no longer matters, as after a guess in the wrong unit.
 
@@ -362,14 +405,48 @@ def _off_the_plateau(objective: Objective, best: Point) -> list[Point]:
     lines = [*np.eye(len(free))[scanned], *([together] if np.count_nonzero(together) > 1 else [])]
     centre = space.start
     for _ in range(_MOST_SCANS if lines else 0):
-        level = np.linalg.eigvalsh(best.hessian[np.ix_(scanned, scanned)])[0] < _LEVEL
-        if best.converged and not (level or space.inward(best.z)[scanned].any()):
+        if best.converged and not _is_level(space, best):
             break
         origins = [origin for line in lines for origin in _dips(objective, centre, line)]
         found += [minimise(objective, *origin, free, tolerance=_ROUGH_TOLERANCE) for origin in origins]
         if (lowest := min(found, key=lambda each: each.nll, default=best)).nll > best.nll - 1:
             break
         best, centre = lowest, lowest.z
+    return found
+
+
+def _hops(objective: Objective, centre: Point) -> Iterator[Point]:
+    """Searches from an optimum, with each ``scanned`` coordinate in turn far below, far above, and at its start.
+
+    The others first settle around it, so that it does not just fall back. This is a kind of basin hopping.
+    """
+    space, free = objective.space, np.arange(len(centre.z))
+
+    def slack(z: np.ndarray, nll: float) -> float:
+        return _SETTLED * (nll - centre.nll)
+
+    for j, places in itertools.product(free.tolist(), (centre.z - _HOP, centre.z + _HOP, space.start)):
+        z = np.clip(np.where(free == j, places, centre.z), space.low, space.high)
+        if space.parameters[j].scanned and abs(z[j] - centre.z[j]) > _LEAST_HOP:
+            held = _fisher_scoring(objective, Point(z, math.inf, centre.hessian, False), free[free != j], slack)
+            if held.nll < centre.nll + _RIVAL:
+                yield minimise(objective, held.z, held.nll, free, tolerance=_ROUGH_TOLERANCE)
+
+
+def _with_rivals(objective: Objective, optima: Sequence[Point]) -> list[Point]:
+    """The optima and any that lie a hop away from the best, if there are signs of several.
+
+    One sign is a direction that hardly matters. The other is a rival: where two stages can trade places, say, one of
+    them can often vanish too.
+    """
+    found, centres = sorted(optima, key=lambda each: each.nll), list[Point]()
+    rivalled = any(_SAME_PEAK < each.nll - found[0].nll < _RIVAL for each in found)
+    while len(centres) < _MOST_CENTRES and (rivalled or _is_level(objective.space, found[0])):
+        fresh = [each for each in found if all(abs(each.nll - centre.nll) > _SAME_PEAK for centre in centres)]
+        if not fresh or fresh[0].nll > found[0].nll + _CLOSE_RIVAL:
+            break
+        centres.append(fresh[0])
+        found = sorted([*found, *_hops(objective, fresh[0])], key=lambda each: each.nll)
     return found
 
 
@@ -438,6 +515,10 @@ def maximise(
             f"around it. {cause} Check that the model can produce these data, or start nearer to them."
         )
     free, optima = np.arange(len(parameters)), list[Point]()
+    if batch is not None:
+        probed = objective.expand(origins[0][0], free, np.eye(len(free)))
+        inert = free if probed is None else free[~probed.jacobian.any(axis=1)]
+        objective = replace(objective, inert=frozenset(inert.tolist()))
     for origin in origins:
         report(len(optima) / len(origins))
         optima.append(
@@ -447,5 +528,6 @@ def maximise(
         )
     if batch is not None:
         optima += _off_the_plateau(objective, min(optima, key=lambda each: each.nll))
+        optima = _with_rivals(objective, optima) if starts > 1 else optima
     best, *other_optima = sorted(optima, key=lambda each: each.nll)
     return Maximum(objective, polish(objective, best.z, best.nll) if other_optima else best, tuple(other_optima))

@@ -26,12 +26,18 @@ _TOLERANCE = 1e-7
 _MOST_POINTS = 60
 _MOST_FAILURES = 14
 _MOST_RESTARTS = 20
+_MOST_ROUNDS = 4
 # A penalty this much more curved than the likelihood holds a derived quantity near its target without a narrow valley.
 _PENALTY_WEIGHT = 10.0
-_ROOT_TOLERANCE = 3e-4  # in the signed root
+_ROOT_TOLERANCE = 2e-3  # in the signed root, before a last step of interpolation
+_ROUGHNESS = 0.05  # the error allowed in a point's fall, as a share of its distance from the fall that is sought
+_LEAST_ROUGHNESS = 3e-5  # in the signed root
+_PROGRESS = 0.7  # a secant step must leave less than this share of the miss, or bisection follows
+_RETRY = 3  # an outer point is in doubt once an inner one is this many times nearer than that from which it was found
 _IMPROVEMENT = 1e-3  # in the log-likelihood, by which a profile must beat the maximum to restart from there
 _SLACK, _LEAST_SLACK = 2e-3, 1e-9  # the share of the way to a limit, and the distance, that may be its own error
 _FLAT_ERROR = 14  # a standard error above this, in the search's coordinates, means that a profile is flat
+_BORNE_OUT = 1.5  # times the distance to a limit that the standard error foretells
 _MOST_INFLATION = 100  # the variance inflation factor above which every parameter is tested for a flat profile
 
 
@@ -89,13 +95,9 @@ class _ProfilePoint:
 
 @dataclass(frozen=True)
 class _Limit:
-    """The end of an interval, which is that of the range if the profile ran out of it or was ``blocked`` by bad points.
-
-    ``inner`` is the last point on the way that fits well enough.
-    """
+    """The end of an interval: that of the range if the profile ran out of it or was ``blocked`` by bad points."""
 
     value: float
-    inner: _ProfilePoint
     blocked: bool = False
 
 
@@ -114,7 +116,7 @@ class _Profile:
     profile, at the value that the quantity takes there. So no constraint has to be solved.
 
     ``direction`` is dz / d value along the profile at the maximum, ``error`` the standard error there, and ``ends``
-    the range of the value.
+    the range of the value. ``passed`` gathers the points on the way to a limit, which all fit well enough.
     """
 
     def __init__(
@@ -129,15 +131,17 @@ class _Profile:
         self._objective, self._held, self._direction, self._error, self.ends = objective, held, direction, error, ends
         value = self.value(best.z)
         self.best = _ProfilePoint(value, value, 0.0, best)
+        self.passed: list[_ProfilePoint] = []
 
     def value(self, z: np.ndarray) -> float:
         return float(z[self._held]) if isinstance(self._held, int) else self._held(z)
 
-    def _penalised(self, quantity: Callable[[np.ndarray], float], target: float, near: _ProfilePoint) -> Objective:
+    def _penalty_scale(self, target: float, near: _ProfilePoint) -> float:
         # Far from the maximum the profile is flatter than the standard error says, so the penalty weakens with it.
         # It stops weakening when the value lags behind the target, or it could never pull up a steep end.
-        error = max(self._error, min(abs(target - self.best.value), 3 * abs(near.value - self.best.value)) / 4)
+        return max(self._error, min(abs(target - self.best.value), 3 * abs(near.value - self.best.value)) / 4)
 
+    def _penalised(self, quantity: Callable[[np.ndarray], float], target: float, error: float) -> Objective:
         def nll(z: np.ndarray) -> float:
             plain = self._objective.nll(z)
             gap = (quantity(z) - target) / error if math.isfinite(plain) else math.inf
@@ -159,40 +163,67 @@ class _Profile:
             return np.where(np.isfinite(gaps), plain + gaps * gaps / 2, np.inf), np.column_stack([predictions, gaps])
 
         plain = self._objective
-        return Objective(plain.space, nll, plain.exact_gradient and gradient, plain.batch and batch)
+        return replace(plain, nll=nll, exact_gradient=plain.exact_gradient and gradient, batch=plain.batch and batch)
 
-    def at(self, target: float, near: _ProfilePoint, other: _ProfilePoint | None = None) -> _ProfilePoint | None:
-        """The profile at ``target``, started on the line through two earlier points. None if all there is bad."""
-        held, space = self._held, self._objective.space
-        direction = (
-            self._direction if other is None else (other.optimum.z - near.optimum.z) / (other.target - near.target)
-        )
-        guesses = [np.clip(near.optimum.z + (target - near.target) * direction, space.low, space.high)]
-        free = np.arange(len(space.start))
-        if len(free) > 1 or not isinstance(held, int):
-            guesses.append(near.optimum.z.copy())
+    def _guesses(self, target: float, near: _ProfilePoint, others: Sequence[_ProfilePoint]) -> np.ndarray:
+        """Where the profile may be at ``target``: as at ``near``, or on the line from there to one of ``others``.
+
+        A ridge on which a product is fixed is straight in the logarithms, and one on which a sum is, in the values.
+        """
+        held, space, z = self._held, self._objective.space, near.optimum.z
+        chords = [(each.optimum.z - z, each.target - near.target) for each in others if each.target != near.target]
+        guesses, distance = [z] if len(z) > 1 or not isinstance(held, int) else [], target - near.target
+        for change, length in chords or [(1e-6 * self._direction, 1e-6)]:
+            guesses.append(z + change * distance / length)
+            if self._objective.batch is not None:  # or else a further guess costs as much as it saves
+                growing = isinstance(held, int) and space.logarithmic[held]
+                share = math.expm1(distance) / math.expm1(length) if growing else distance / length
+                factors = 1 + share * np.expm1(change * space.logarithmic)
+                guesses.append(np.where(space.logarithmic, z + np.log(np.maximum(factors, 0.05)), guesses[-1]))
+        points = np.clip(guesses, space.low, space.high)
+        if isinstance(held, int):
+            points[:, held] = target
+        return points
+
+    def at(self, target: float, aim: float, near: _ProfilePoint, *others: _ProfilePoint | None) -> _ProfilePoint | None:
+        """The profile at ``target``, started from earlier points. None if all there is bad.
+
+        It is the more exact the nearer its signed root is to ``aim``: far from that, only the side matters.
+        """
+        held, free = self._held, np.arange(len(near.optimum.z))
         hessian: np.ndarray | None
         if isinstance(held, int):
             objective, free, hessian = self._objective, free[free != held], near.optimum.hessian
-            for guess in guesses:
-                guess[held] = target
         else:
-            objective = self._penalised(held, target, near)
+            error = self._penalty_scale(target, near)
+            objective = self._penalised(held, target, error)
             hessian = None if near is self.best else near.optimum.hessian
-        nll, z = min(zip(objective.nlls(np.array(guesses)).tolist(), guesses, strict=True), key=lambda each: each[0])
-        if math.isinf(nll):
+
+        def slack(z: np.ndarray, nll: float) -> float:
+            fall = nll - self.best.optimum.nll
+            if isinstance(held, int):
+                return max(_ROUGHNESS * abs(fall - aim * aim / 2), _LEAST_ROUGHNESS * aim)
+            # Under a penalty the value is as rough as the point itself, which is the square root of this.
+            fall -= _PENALTY_WEIGHT * ((held(z) - target) / error) ** 2 / 2
+            return _ROUGHNESS * (math.sqrt(2 * max(fall, 0.0)) - aim) ** 2 / 2
+
+        guesses = self._guesses(target, near, [each for each in others if each is not None])
+        nlls = objective.nlls(guesses)
+        if math.isinf(nll := float(nlls.min())):
             return None
-        point = minimise(objective, z, nll, free, hessian=hessian, tolerance=_TOLERANCE)
+        point = minimise(
+            objective, guesses[nlls.argmin()], nll, free, hessian=hessian, tolerance=_TOLERANCE, slack=slack
+        )
         value, nll = (target, point.nll) if isinstance(held, int) else (held(point.z), self._objective.nll(point.z))
         fall = nll - self.best.optimum.nll
         if fall < -_IMPROVEMENT:
             raise _BetterPoint(point.z, nll)
         return _ProfilePoint(target, value, math.sqrt(2 * max(fall, 0.0)), point)
 
-    def is_flat(self, distance: float) -> bool:
-        """Whether the likelihood stays level over ``distance`` to either side."""
-        for target in (self.best.value - distance, self.best.value + distance):
-            point = self.at(target, self.best) if self.ends[0] <= target <= self.ends[1] else None
+    def is_flat(self, distance: float, sides: Sequence[int] = (-1, 1)) -> bool:
+        """Whether the likelihood stays level over ``distance`` to one of the ``sides``."""
+        for target in (self.best.value + side * distance for side in sides):
+            point = self.at(target, 0.0, self.best) if self.ends[0] <= target <= self.ends[1] else None
             if point is not None:
                 moved = abs(point.value - self.best.value)
                 if moved > distance / 2 and point.signed_root < moved / _FLAT_ERROR:
@@ -213,57 +244,66 @@ class _Profile:
             return False
         return bool((side * _outward_slopes(self._objective.space, self._held, point.z) > 0).any())
 
+    def _crossing(self, side: int, critical: float, point: _ProfilePoint, nearest: _ProfilePoint) -> float:
+        """The limit, from a point that is all but on it and the next ``nearest``."""
+        far = abs(point.value - self.best.value) > max(1.0, 5 * self._error)
+        if far and self._edge_slope(point.optimum) > 1 + 3 * abs(self._edge_slope(self.best.optimum)):
+            return self.ends[side > 0]  # the fall comes from the edge of the search, not from the data
+        slope = (point.value - nearest.value) / (point.signed_root - nearest.signed_root or math.inf)
+        return min(max(point.value + (critical - point.signed_root) * slope, self.ends[0]), self.ends[1])
+
     def limit(self, side: int, critical: float, origin: _ProfilePoint) -> _Limit:
-        """Where the signed root, which is nearly linear, reaches ``critical`` on this ``side`` of ``origin``."""
+        """Where the signed root, which is nearly linear, reaches ``critical`` on this ``side`` of ``origin``.
+
+        Once that is bracketed, this is Dekker's method: the secant of the last two points, or else bisection.
+        """
         penalised = not isinstance(self._held, int)
         end = self.ends[side > 0]
-        inner, before, outer = origin, None, None
+        inner, before, outer, last = origin, None, None, origin
         step = critical * self._error * (1 + penalised / _PENALTY_WEIGHT)
-        failures, last_width = 0, math.inf
+        failures, leap = 0, math.inf
         for _ in range(_MOST_POINTS):
             if side * (end - inner.value) <= 0:
-                return _Limit(end, inner)
-            if outer is not None:
-                width = abs(outer.target - inner.target)
-                share = (critical - inner.signed_root) / (outer.signed_root - inner.signed_root)
-                step, last_width = width * (0.5 if width > 0.7 * last_width else share), width
+                return _Limit(end)
             target = inner.target + side * step
             if not penalised and side * (target - end) > 0:
                 target, step = end, abs(end - inner.target)
-            point = self.at(target, inner, outer or before) if target != inner.target else None
+            point = self.at(target, critical, inner, outer, before) if target != inner.target else None
             if point is None:
                 if (failures := failures + 1) > _MOST_FAILURES:
                     break
                 outer, step = None, step / 3
                 continue
-            if point.signed_root < critical and self._diverges(point.optimum, side):
-                return _Limit(end, inner)
-            if abs(point.signed_root - critical) < _ROOT_TOLERANCE:
-                far = abs(point.value - self.best.value) > max(1.0, 5 * self._error)
-                if far and self._edge_slope(point.optimum) > 1 + 3 * abs(self._edge_slope(self.best.optimum)):
-                    return _Limit(end, inner)  # the fall comes from the edge of the search, not from the data
+            miss = point.signed_root - critical
+            if miss < 0 and self._diverges(point.optimum, side):
+                return _Limit(end)
+            if abs(miss) < _ROOT_TOLERANCE:
                 nearest = min((inner, outer or inner), key=lambda each: abs(each.signed_root - critical))
-                slope = (point.value - nearest.value) / (point.signed_root - nearest.signed_root or math.inf)
-                return _Limit(
-                    min(max(point.value + (critical - point.signed_root) * slope, self.ends[0]), self.ends[1]), inner
-                )
-            if point.signed_root > critical:
+                return _Limit(self._crossing(side, critical, point, nearest))
+            if miss > 0:
                 if step < 1e-7 * self._error:
-                    return _Limit(point.value, inner)
-                outer = point
-                continue
-            if penalised and outer is None and step > self._error and abs(point.value - inner.value) < 1e-7 * step:
-                return _Limit(point.value, inner)
-            before, inner = inner, point
-            if outer is not None and abs(outer.target - inner.target) < 1e-3 * abs(inner.target - self.best.target):
-                # The outer point may have been a poor local minimum, so the way beyond it is tried again from here.
-                again = self.at(outer.target, inner) or outer
-                if again.signed_root < critical - _ROOT_TOLERANCE:
-                    before, inner, outer = inner, again, None
-            rise = (inner.signed_root - before.signed_root) / abs(inner.target - before.target)
+                    return _Limit(point.value)
+                outer, leap = point, step
+            elif penalised and outer is None and step > self._error and abs(point.value - inner.value) < 1e-7 * step:
+                return _Limit(point.value)
+            else:
+                before, inner = inner, point
+                self.passed.append(point)
+            rise = side * (point.signed_root - last.signed_root) / (point.target - last.target or math.inf)
+            secant = side * (point.target - inner.target) - miss / rise if rise > 0 else math.inf
+            slow = last is not origin and abs(miss) > _PROGRESS * abs(last.signed_root - critical)
             most = step if failures else 2 * abs(inner.target - self.best.target)
-            step = min((critical - inner.signed_root) / rise, most) if rise > 0 else most
-        return _Limit(inner.value, inner, blocked=True)
+            if outer is not None and (width := abs(outer.target - inner.target)) < min(leap / _RETRY, secant):
+                # The outer point may have been a poor local minimum, so it is tried again from this much nearer.
+                again, leap = self.at(outer.target, critical, inner, before) or outer, width
+                if again.signed_root < critical - _ROOT_TOLERANCE:
+                    before, inner, outer, point, most = inner, again, None, again, 4 * width
+            if outer is None:
+                step = min(secant, most)
+            else:
+                step = secant if 0 < secant < width and not (slow and miss > 0) else width / 2
+            last = point
+        return _Limit(inner.value, blocked=True)
 
 
 @dataclass
@@ -281,19 +321,18 @@ class _Interval:
     def reported(self, upper: bool) -> float:
         return self.ends[upper] if self.is_open(upper) else self.natural(self.limits[upper].value)
 
-    def stretch(self, z: np.ndarray, signed_root: float, critical: float) -> _Limit | None:
-        """The new limit, if one had to move to take in a point that fits well enough."""
+    def stretch(self, z: np.ndarray, signed_root: float, critical: float) -> bool:
+        """Whether a limit had to move to take in a point that fits well enough."""
         best, value = self.profile.best, self.profile.value(z)
         upper, side = (True, 1) if value > best.value else (False, -1)
         slack = _SLACK * abs(value - best.value) + _LEAST_SLACK
         if self.is_open(upper) or not side * (value - self.limits[upper].value) > slack:
-            return None
+            return False
         origin = _ProfilePoint(value, value, signed_root, replace(best.optimum, z=z))
         limit = self.profile.limit(side, critical, origin)
-        self.limits[upper] = (
-            limit if side * (limit.value - value) >= 0 or limit.value in self.profile.ends else _Limit(value, origin)
-        )
-        return self.limits[upper]
+        beyond = side * (limit.value - value) >= 0 or limit.value in self.profile.ends
+        self.limits[upper] = limit if beyond else _Limit(value)
+        return True
 
 
 class _SummaryBuilder:
@@ -325,9 +364,10 @@ class _SummaryBuilder:
 
     def _interval(
         self, name: str, profile: _Profile, natural: Callable[[float], float], ends: tuple[float, float]
-    ) -> None:
+    ) -> list[_Limit]:
         limits = [profile.limit(side, self.critical, profile.best) for side in (-1, 1)]
         self.intervals[name] = _Interval(profile, natural, ends, limits)
+        return limits
 
     def _report(self, name: str, interval: _Interval) -> tuple[float, float]:
         for upper, limit in zip((False, True), interval.limits, strict=True):
@@ -358,7 +398,19 @@ class _SummaryBuilder:
         upper = z[j] >= space.high[j]
         ends = (float(space.low_values[j]), float(space.high_values[j]))
         endless = self.bound[j] and (space.open_high[j] if upper else space.open_low[j])
-        if (self.suspect or error > 1) and not endless and profile.is_flat(min(0.2, width / 50)):
+        sides = [-1, 1]
+        if profiled:
+            limits = self._interval(
+                name, profile, lambda value: float(space.values(np.where(np.arange(len(z)) == j, value, z))[j]), ends
+            )
+            if error < 1 and not self.bound[j]:  # a side whose limit bears out the standard error is not flat
+                near = _BORNE_OUT * self.critical * error
+                sides = [
+                    side
+                    for side, limit in zip(sides, limits, strict=True)
+                    if limit.blocked or limit.value in profile.ends or abs(limit.value - z[j]) > near
+                ]
+        if (self.suspect or error > 1) and not endless and profile.is_flat(min(0.2, width / 50), sides):
             self.unidentified.append(name)
         elif endless:
             goal = "without limit" if math.isinf(ends[int(upper)]) else f"towards {ends[int(upper)]:g}"
@@ -379,10 +431,6 @@ class _SummaryBuilder:
         self.errors[name] = float(error * space.jacobian(z)[j]) if regular else math.nan
         if regular:
             self.slopes[name] = np.eye(len(z))[j] * space.jacobian(z)
-        if profiled:
-            self._interval(
-                name, profile, lambda value: float(space.values(np.where(np.arange(len(z)) == j, value, z))[j]), ends
-            )
 
     def add_derived(self, derived: Derived, profiled: bool) -> None:
         name, logarithmic = derived.name, derived.scale == "log"
@@ -437,20 +485,19 @@ class _SummaryBuilder:
         Those are where other starts ended, and where the other profiles went.
         """
         intervals = [each for each in self.intervals.values() if isinstance(each, _Interval)]
-        passed = [limit.inner for each in intervals for limit in each.limits if limit.inner is not each.profile.best]
 
         def take_in(z: np.ndarray, signed_root: float) -> bool:
-            moved = [limit.inner for each in intervals if (limit := each.stretch(z, signed_root, self.critical))]
-            passed.extend(moved)
-            return bool(moved)
+            return sum(each.stretch(z, signed_root, self.critical) for each in intervals) > 0
 
         modes = []
         for other in sorted(self.maximum.other_optima, key=lambda each: each.nll):
             gap = max(other.nll - self.best.nll, 0.0)
             if gap < self.critical**2 / 2 - 0.01 and (take_in(other.z, math.sqrt(2 * gap)) or self._is_apart(other.z)):
                 modes.append(other)
-        for point in itertools.islice(passed, _MOST_POINTS + 4 * len(intervals)):  # it grows on the way
-            take_in(point.optimum.z, point.signed_root)
+        for _, each in itertools.product(range(_MOST_ROUNDS), intervals):  # to stretch one is to pass further points
+            passed, each.profile.passed = each.profile.passed, []
+            for point in reversed(passed):
+                take_in(point.optimum.z, point.signed_root)
         return modes[0] if modes else None
 
     def _second_mode(self, other: Point) -> InferenceNote:
