@@ -110,6 +110,8 @@ ROLES = {
     ),
     "constant total": (lambda: sir("T=100", "S -> I @ S * I / T", RECOVER), "S I R", "I", "S", ""),
     "constant in N": (lambda: sir("V=50", "let N = V + S + I + R", SPREAD, RECOVER), "S I R V", "I", "S", ""),
+    "constant in the default N": (lambda: sir("V=50", SPREAD, RECOVER), "S I R V", "I", "S", ""),
+    "capacity in the default N": (lambda: sir("B=5", SPREAD, "I -> R @ min(I, B)"), "S I R", "I", "S", ""),
     "immune from birth": (
         lambda: sir("V=0", SPREAD, RECOVER, *DEATHS, "-> S @ N / 200", "-> V @ N / 200", "V -> @ V / 100"),
         *("S I R V", "I", "S", ""),

@@ -18,10 +18,16 @@ def lint(model: Model) -> list[Note]:
 
 
 def _others_in_n(model: Model) -> list[Note]:
-    """A note if a rate reads the default N, and that takes in a vector, a reservoir, a tally or the dead."""
+    """A note if a rate reads the default N, and that takes in a vector, a reservoir, a tally, a total or the dead."""
     flat, source = model.flat, model.source
     ties = [note for note in flat.census.notes if note.kind == "hosts-tally"]
-    others = np.array([state.compartment for state in flat.states]) & ~flat.hosts
+    changed = np.zeros(len(flat.states), dtype=bool)
+    changed[[state for each in flat.transitions for state, _ in each.changes]] = True
+    changed[[state for action in flat.actions for step in action.steps for each in step for state in each.target]] = (
+        True
+    )
+    hosts = flat.hosts & ~_constant_total(flat.initial_state, flat.hosts & ~changed & ~flat.infected, flat.hosts)
+    others = np.array([state.compartment for state in flat.states]) & ~hosts
     declared = (each.name for each in (*source.parameters, *source.compartments, *source.lets))
     if source.hosts or not (others.any() or ties) or "N" in declared:
         return []
@@ -32,17 +38,20 @@ def _others_in_n(model: Model) -> list[Note]:
     reader = next((event for event in source.events if any(names_read(x) & following for x in event.arguments)), None)
     if reader is None:
         return []
-    filled = flat.initial_state != 0
-    filled[[state for each in flat.transitions for state, _ in each.changes]] = True
-    filled[[state for action in flat.actions for step in action.steps for each in step for state in each.target]] = True
+    filled = changed | (flat.initial_state != 0)
     if not (others & filled).any():
         return ties
     text = (
         f"The rate of '{reader.name}' reads N, the sum of all compartments. That takes in "
-        f"{listing(names_of(flat, others & filled))}, where the model's structure shows no living hosts. "
-        f"Add the line {hosts_line(flat, flat.hosts)} to make N their sum, or define N yourself."
+        f"{listing(names_of(flat, others & filled))}, which the model does not seem to treat as living hosts. "
+        f"Add the line {hosts_line(flat, hosts)} to make N their sum. To keep N as it is, define it yourself."
     )
     return [Note("others-in-n", reader.arguments[0].place.describe(text)), *ties]
+
+
+def _constant_total(start: np.ndarray, constant: np.ndarray, hosts: np.ndarray) -> np.ndarray:
+    """The mask ``constant`` if it holds just as many as the other hosts together, and otherwise an empty one."""
+    return np.asarray(constant & np.isclose(start[constant].sum(), start[hosts & ~constant].sum(), rtol=1e-9, atol=0))
 
 
 def _rates_that_do_not_vanish(model: Model) -> list[Note]:

@@ -195,10 +195,13 @@ class _Survey:
     def bystanders(self, hosts: np.ndarray, default_n: bool) -> tuple[np.ndarray, list[_Doubt]]:
         """The populations that infection does not touch but that are hosts, such as those immune from birth.
 
-        They count in a population size just as the susceptibles do. That says nothing of a constant in the default N.
+        They count in a population size just as the susceptibles do. The default N takes in everything, so there a
+        constant is a host only if it serves no other purpose, as a number of beds does.
         """
         graph, (effects, exposed, drivers) = self.graph, self._probe()
-        in_size = graph.in_size(effects, exposed & hosts)[graph.gives[:, hosts].any(axis=1)].any(axis=0)
+        counted = graph.in_size(effects, exposed & hosts)
+        in_size = counted[graph.gives[:, hosts].any(axis=1)].any(axis=0)
+        read_apart = (graph.reads & ~counted).any(axis=0)
         acts = drivers[graph.gives[:, hosts & graph.infected].any(axis=1)].any(axis=0)
         fed = graph.gives[drivers[:, graph.infected].any(axis=1)].any(axis=0)
         joined, apart, constant = np.zeros((3, len(hosts)), dtype=bool)
@@ -207,7 +210,7 @@ class _Survey:
             is_tally = graph.gives[:, each].any() and not loses
             if is_tally or (each & (graph.infected | exposed | acts | fed | self.populations.spare)).any():
                 continue
-            if (in_size & each).any() and (loses or not default_n):
+            if (in_size & each).any() and (loses or not default_n or not (read_apart & each).any()):
                 joined |= each
             elif loses:
                 apart |= each
@@ -299,12 +302,14 @@ class _Routes:
     def fed_by_cases_alone(self, candidates: np.ndarray, exempt: np.ndarray) -> np.ndarray:
         """The candidates that are ``exempt``, or that stay empty while the cases and the other candidates are.
 
-        An import into a latent class takes those whom contact could infect to where contact would take them.
+        An import into a latent class goes where contact would take people: from those whom contact could infect, or
+        from outside.
         """
         graph = self.graph
         like_contact = graph.sources[self.contact].T.astype(float) @ graph.gives[self.contact] > 0
         leads_on = graph.sources[self.infection & ~self.contact].any(axis=0)
-        imported = (graph.sources.astype(float) @ like_contact > 0) & leads_on
+        arriving = np.outer(~graph.takes.any(axis=1), like_contact.any(axis=0) & ~self.stock)
+        imported = ((graph.sources.astype(float) @ like_contact > 0) | arriving) & leads_on
         while True:
             flowing = graph.rates_at((graph.probe * ~candidates[graph.block])[:, None])[:, 0] > 0
             fed = (graph.gives & ~imported)[flowing & ~self.infection].any(axis=0) & candidates & ~exempt
@@ -369,6 +374,26 @@ def find_susceptible(flat: Flat) -> np.ndarray:
     return found & flat.hosts
 
 
+def hosts_at_start(flat: Flat) -> float:
+    """The number of hosts at the start, with any susceptibles that are written as a remainder."""
+    return float(flat.initial_state[flat.hosts].sum() + unwritten_susceptibles(flat, flat.initial_state).sum())
+
+
+def infections_of_remainder(flat: Flat, state: np.ndarray) -> np.ndarray:
+    """The mask of the transitions that infect the ``unwritten_susceptibles``: those that stop when none is left."""
+    room = unwritten_susceptibles(flat, state)
+    if not room.any():
+        return np.zeros(len(flat.transitions), dtype=bool)
+    seeded, cases = _with_trace_of_carriers(flat, state), flat.hosts & flat.carriers
+    before, after = (flat.evaluate(flow_rates(flat), each) for each in (seeded, seeded + room))
+    enters = [any(change > 0 and cases[target] for target, change in each.changes) for each in flat.transitions]
+    return np.asarray(enters & (before > 0) & (after <= 0))
+
+
+def _with_trace_of_carriers(flat: Flat, state: np.ndarray) -> np.ndarray:
+    return np.where(flat.carriers & (state == 0), 1e-14 * (state[flat.hosts].sum() or 1.0), state)
+
+
 def unwritten_susceptibles(flat: Flat, state: np.ndarray) -> np.ndarray:
     """The susceptible hosts at ``state`` in a model that writes them as a remainder, such as 1 - x or N - I - R.
 
@@ -383,8 +408,7 @@ def unwritten_susceptibles(flat: Flat, state: np.ndarray) -> np.ndarray:
         for target, change in each.changes:
             if change > 0 and not moves and flat.hosts[target] and flat.carriers[target]:
                 entering[target].append(each.rate)
-    scale = state[flat.hosts].sum() or 1.0
-    seeded = np.where(flat.carriers & (state == 0), 1e-14 * scale, state)
+    scale, seeded = state[flat.hosts].sum() or 1.0, _with_trace_of_carriers(flat, state)
 
     def inflow(target: int, added: np.ndarray) -> np.ndarray:
         states = (seeded + found)[:, None] + np.outer(np.arange(len(state)) == target, added)
