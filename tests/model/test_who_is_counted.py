@@ -27,6 +27,12 @@ def test_attack_rate_with_water(infected):
     assert km.attack_rate(model) == pytest.approx(reached(0.48 / 0.5 / 0.25, first), rel=1e-7)
 
 
+@pytest.mark.parametrize("size", ["N", "(S + I + R + V)"])
+def test_those_vaccinated_beforehand_are_hosts(size):
+    model = written("S=599 I=1 R=0 V=400", "I", f"S -> I @ 3 * S * I / {size}", "I -> R @ I")
+    assert km.attack_rate(model) == pytest.approx(0.6 * reached(1.8, 1 / 600), rel=1e-7)
+
+
 def test_attack_rate_with_vectors_says_whom_it_counted():
     expected = float(km.solve(dengue(), [5000], rtol=1e-10).Rh[0]) / 1000
     assert km.attack_rate(dengue()) == pytest.approx(expected, rel=1e-6)
@@ -152,6 +158,8 @@ def test_a_cap_on_water_and_the_same_size_in_both_listings():
         ("C=100", ["S -> I @ S * I / N"], True),
         ("C=0", ["S -> I @ S * C / N", "-> C @ I", "C -> @ C"], True),
         ("C=0", ["S -> I @ S * I / N", "-> S @ 1", "S -> C @ S", "I -> C @ I", "R -> C @ R"], True),
+        ("C=5", ["S -> I @ S * I / N", "I -> R @ min(I, C)"], True),
+        ("C=40", ["S -> I @ S * I / N"], False),
         ("C=0", ["S -> I @ S * I / N"], False),
         ("C=0", ["S -> I + C @ S * I"], False),
         ("C=0", ["S -> I + C @ S * I / N", "hosts S, I, R"], False),
@@ -162,3 +170,16 @@ def test_a_cap_on_water_and_the_same_size_in_both_listings():
 def test_the_default_n_warns_of_what_is_no_host(compartment, lines, warned):
     notes = lint(written(f"S=99 I=1 R=0 {compartment}", "I", "I -> R @ I", *lines))
     assert [(note.kind, "'hosts S, I, R'" in note.text) for note in notes] == [("others-in-n", True)] * warned
+
+
+@pytest.mark.parametrize("incidence", ["S * I / 200", "5 * S * I / N", "S * I / (200 + 2 * I)"])
+def test_equations_copied_term_by_term_have_the_same_answers(incidence):
+    def answers(*events):
+        model = written("S=990 I=10 R=0", "I", "-> S @ 100", *(f"{x} -> @ {x} / 10" for x in "SIR"), *events)
+        endemic, path = km.endemic_summary(model), km.solve(model, [0, 1, 2, 30])
+        thresholds = km.r0(model), km.herd_immunity(model), *km.r_effective(model, path).values
+        return [*thresholds, endemic.mean_age, endemic.force_of_infection, endemic.susceptible_share]
+
+    apart = answers(f"S -> @ {incidence}", f"-> I @ {incidence}", "I -> @ 0.9 * I", "-> R @ 0.9 * I")
+    assert apart[:2] == pytest.approx([5, 0.8])
+    assert apart == pytest.approx(answers(f"S -> I @ {incidence}", "I -> R @ 0.9 * I"))

@@ -15,7 +15,7 @@ from kermack.analysis.dynamics.attractors import Attractor, find_attractor
 from kermack.analysis.dynamics.endemic import EndemicSummary, summarise, summary_rows
 from kermack.analysis.dynamics.equilibria import Equilibrium, describe_zeros, find_zeros
 from kermack.analysis.dynamics.vector_field import VectorField
-from kermack.analysis.thresholds.herd_immunity import chosen_states
+from kermack.analysis.thresholds.herd_immunity import can_vaccinate, chosen_states
 from kermack.errors import KermackError, UnsupportedError
 from kermack.model import Model
 from kermack.model.model import require_model
@@ -191,7 +191,7 @@ def _follow_from_r0(
             found.r0_formula = formula
             found._note("r0_formula", notes)
     with found._answering("herd_immunity"):
-        if not chosen.any():
+        if not can_vaccinate(baseline, chosen):
             raise UnsupportedError("No infection takes anyone from a susceptible compartment.")
         if not found.is_threshold:
             raise UnsupportedError("R0 is no threshold here, so bringing it to 1 does not mark herd immunity.")

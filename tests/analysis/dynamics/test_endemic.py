@@ -3,6 +3,7 @@ import math
 import numpy as np
 import pytest
 from pytest import approx
+from support.role_models import written
 from support.threshold_models import parse
 
 import kermack as km
@@ -60,3 +61,17 @@ def test_the_period_between_epidemics_is_no_ripple_within_a_stay():
     """)
     # About 2π √(G / λ), for a generation G of half the stay and the force of infection λ = μ (R0 − 1).
     assert km.endemic_summary(model).period == pytest.approx(2 * np.pi * (2.5 / 0.015) ** 0.5, rel=0.1)
+
+
+@pytest.mark.parametrize("death", ["0.3 * R", "0.1 * R * 3", "R * (1 - 0.7)", "0.3 * R * (N + 1) / (1 + R + I + S)"])
+def test_deaths_paired_with_births_in_any_spelling(death):
+    events = "S -> I @ 5 * S * I / N", "I -> R @ 0.7 * I", "I -> S @ 0.3 * I", f"R -> S @ {death}"
+    assert km.endemic_summary(written("S=99 I=1 R=0", "I", *events)).mean_age == approx(1 / (0.3 * 5))
+
+
+@pytest.mark.parametrize("infected", ["I", "E, I"])
+@pytest.mark.parametrize("other", ["R -> I @ R / 20", "-> I @ I / 20", "-> E @ 1"])
+def test_the_force_of_infection_is_that_on_a_susceptible(other, infected):
+    events = "-> S @ 10", "S -> E @ S * I / 20", "E -> I @ E", "I -> R @ I", *(f"{x} -> @ {x} / 10" for x in "SEIR")
+    summary = km.endemic_summary(written("S=99 E=0 I=1 R=0", infected, *events, other))
+    assert summary.force_of_infection == approx(summary.equilibrium.state["I"] / 20)

@@ -1,6 +1,7 @@
 import math
 
 import pytest
+from support.role_models import ross, written
 from support.threshold_models import GROUPS, build, host_vector, sir, vital
 
 import kermack as km
@@ -97,3 +98,34 @@ def test_those_who_can_only_relapse_are_not_vaccinated():
     assert km.herd_immunity(model) == pytest.approx(1 - (0.12 - 0.1 / 3) / 0.3)
     with pytest.raises(km.ModelError, match="Choose from: S"):
         km.herd_immunity(model, among="R")
+
+
+@pytest.mark.parametrize(
+    ("compartments", "infected", "lines", "expected"),
+    [
+        ("x=0.01", "x", ["-> x @ 3 * x * (1 - x)", "x -> @ x"], 2 / 3),
+        ("I=1", "I", ["I -> 2 I @ 3 * I * max(0, 1 - I / 50)", "I -> @ I"], 2 / 3),
+        ("I=1 R=200", "I", ["-> I @ 3 * I * (1000 - I - R) / 1000", "I -> R @ I"], 1 - 1 / 2.4),
+        ("x=0.01", "x", ["-> x @ 3 * (1 + cos(2 * pi * t) / 2) * x * (1 - x)", "x -> @ x"], 2 / 3),
+        (
+            "x=0.01 y=0",
+            "x, y",
+            ["-> x @ 2 * x * (1 - x - y)", "-> y @ 4 * y * (1 - x - y)", "x -> @ x", "y -> @ y", "hosts x, y"],
+            3 / 4,
+        ),
+        # No vaccine for the susceptibles stops transmission at birth: 3 (1 − p) + 0.25 = 1.
+        ("x=0.01", "x", ["-> x @ 3 * x * (1 - x)", "-> x @ x / 4", "x -> @ x"], 3 / 4),
+    ],
+)
+def test_susceptibles_written_as_a_remainder(compartments, infected, lines, expected):
+    assert km.herd_immunity(written(compartments, infected, *lines)) == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("infected", ["x", "x, z"])
+def test_vectors_in_shares_are_not_vaccinated(infected):
+    assert km.herd_immunity(ross(infected, "hosts x")) == pytest.approx(1 - 0.02 * 0.1 / (0.3 * 0.15))
+
+
+def test_without_susceptibles_there_is_nobody_to_vaccinate():
+    with pytest.warns(km.KermackWarning, match="no susceptibles to vaccinate"):
+        assert km.herd_immunity(written("X=1", "X", "X -> 2 X @ 2 * X", "X -> @ X")) == math.inf

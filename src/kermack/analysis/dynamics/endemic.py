@@ -6,9 +6,9 @@ period is that of the damped oscillation about the equilibrium (Anderson and May
 
 from __future__ import annotations
 
+import itertools
 import math
-from collections import defaultdict
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -18,9 +18,7 @@ from kermack.analysis.dynamics.equilibria import Equilibrium, Zero, describe_zer
 from kermack.analysis.dynamics.stability import Linearisation
 from kermack.analysis.dynamics.vector_field import Flow, VectorField
 from kermack.errors import ModelError
-from kermack.expr import terms
 from kermack.expr.autodiff import Tape
-from kermack.expr.calculus import per_capita_rate
 from kermack.model import Model
 from kermack.model.model import require_infected
 from kermack.model.roles import unwritten_susceptibles
@@ -30,9 +28,10 @@ from kermack.notes import warn_of
 @dataclass(frozen=True, eq=False, repr=False)
 class EndemicSummary:
     """``prevalence`` and ``susceptible_share`` are shares of the hosts, and ``incidence`` is infections per host
-    per unit of time. ``force_of_infection`` is infections per susceptible. ``mean_age`` is the mean age at first
-    infection among those who are ever infected. ``period`` is that of small waves about the equilibrium, which shrink
-    by a factor e in ``damping_time``. Each is None where it does not apply, and ``notes`` say why.
+    per unit of time. ``force_of_infection`` is the rate at which a susceptible is infected, so without relapses and
+    those who arrive infected. ``mean_age`` is the mean age at first infection among those who are ever infected.
+    ``period`` is that of small waves about the equilibrium, which shrink by a factor e in ``damping_time``. Each is
+    None where it does not apply, and ``notes`` say why.
     """
 
     equilibrium: Equilibrium
@@ -104,7 +103,11 @@ def summarise(system: VectorField, zeros: list[Zero], described: list[Equilibriu
         )
     infections, total = float(rates @ gains), float(x[system.hosts].sum()) + unwritten
     exposed = float(x[system.susceptible].sum()) + unwritten
-    mean_age, reason = _mean_age_at_infection(system, x, rates, equilibrium.growth or 0.0)
+    flows = _whole_flows(system, rates)
+    taken = [_susceptibles_infected(system, flow) for flow, _ in flows]
+    # A remainder is taken from no compartment.
+    caught = float(np.dot(taken, [rate for _, rate in flows])) if any(taken) else infections
+    mean_age, reason = _mean_age_at_infection(system, x, flows, equilibrium.growth or 0.0)
     notes += [reason] if reason else []
     period = damping_time = None
     if (wave := _dominant_oscillation(system, x, equilibrium.eigenvalues)) is None:
@@ -118,13 +121,35 @@ def summarise(system: VectorField, zeros: list[Zero], described: list[Equilibriu
         prevalence=float(x[system.cases].sum()) / total,
         incidence=infections / total,
         susceptible_share=exposed / total if system.susceptible.any() or unwritten else None,
-        force_of_infection=infections / exposed if exposed else None,
+        force_of_infection=caught / exposed if exposed else None,
         mean_age=mean_age,
         period=period,
         damping_time=damping_time,
         unit=unit,
         notes=tuple(notes),
     )
+
+
+def _whole_flows(system: VectorField, rates: np.ndarray) -> list[tuple[Flow, float]]:
+    """The flows of individuals with their rates. A move that is written as a loss and a gain becomes one flow."""
+    flat, place = system.flat, {state: i for i, state in enumerate(system.kept)}
+    flows = [(flow, float(rate)) for flow, rate in zip(system.flows, rates, strict=True) if not flow.rescales]
+    gains = (moves for each, moves in zip(flat.transitions, flat.census.moves, strict=True) if len(each.changes) == 1)
+    for source, target in ((place[a], place[b]) for moves in gains for a, b in moves if a in place and b in place):
+        losing, gaining = ([each for each in flows if each[0].changes == half] for half in ({source: -1}, {target: 1}))
+        for loss, gain in itertools.product(losing, gaining):
+            if math.isclose(loss[1], gain[1], rel_tol=1e-9):
+                flows.remove(loss)
+                flows[flows.index(gain)] = replace(gain[0], changes={source: -1, target: 1}), gain[1]
+                break
+    return flows
+
+
+def _susceptibles_infected(system: VectorField, flow: Flow) -> float:
+    """How many susceptibles one occurrence of a flow turns into carriers."""
+    if not any(n > 0 and system.infected[i] and system.hosts[i] for i, n in flow.changes.items()):
+        return 0.0
+    return -sum(n for i, n in flow.changes.items() if n < 0 and system.susceptible[i])
 
 
 def _dominant_oscillation(system: VectorField, x: np.ndarray, roots: np.ndarray) -> complex | None:
@@ -149,16 +174,16 @@ def _dominant_oscillation(system: VectorField, x: np.ndarray, roots: np.ndarray)
 
 
 def _mean_age_at_infection(
-    system: VectorField, x: np.ndarray, rates: np.ndarray, growth: float
+    system: VectorField, x: np.ndarray, flows: list[tuple[Flow, float]], growth: float
 ) -> tuple[float | None, str | None]:
-    """The mean age, or None, and a note. ``rates`` are those of the system's flows at the equilibrium x.
+    """The mean age, or None, and a note. ``flows`` have their rates at the equilibrium x.
 
     With P the chances of the next move, T those times the mean sojourn before the move, and b the births, the flows of
     people F and of their ages A into each state solve F = b + P F and A = P A + T F.
     """
-    size, flows = system.size, [(f, rate) for f, rate in zip(system.flows, rates, strict=True) if not f.rescales]
+    size = system.size
     births, leaving, note = np.zeros(size), np.full(size, growth), None
-    paired = set() if any(_is_birth(system, flow) for flow, _ in flows) else _paired_births(system, flows)
+    paired = set() if any(_is_birth(system, flow) for flow, _ in flows) else _paired_births(system, flows, x)
     moves = []
     for k, (flow, rate) in enumerate(flows):
         sources, targets = (
@@ -213,15 +238,22 @@ def _ends(flow: Flow) -> list[int]:
     return sorted(flow.changes, key=flow.changes.__getitem__)
 
 
-def _paired_births(system: VectorField, flows: list[tuple[Flow, float]]) -> set[int]:
+def _paired_births(system: VectorField, flows: list[tuple[Flow, float]], x: np.ndarray) -> set[int]:
     """The moves that take every other host, infected or not, to a susceptible one at one constant rate per head."""
-    by_rate = defaultdict(set)
-    for k, (flow, _) in enumerate(flows):
-        if sorted(flow.changes.values()) == [-1, 1] and flow.delay is None and system.susceptible[_ends(flow)[1]]:
-            rate = per_capita_rate(flow.rate, terms.state(_ends(flow)[0]))
-            if rate is not None and rate.is_static:
-                by_rate[rate].add(k)
     others = set(np.flatnonzero(system.hosts & ~system.susceptible).tolist())
-    if system.infected[list(others)].all():
+    sources = {
+        k: _ends(flow)[0]
+        for k, (flow, _) in enumerate(flows)
+        if sorted(flow.changes.values()) == [-1, 1] and flow.delay is None and system.susceptible[_ends(flow)[1]]
+    }
+    if not sources or system.infected[list(others)].all():
         return set()  # in SIS such a move cannot be told from recovery
-    return next((ks for ks in by_rate.values() if others <= {_ends(flows[k][0])[0] for k in ks}), set())
+    # Rates are compared by value at two unrelated states, so that their spelling plays no part.
+    states = (x + 1e-3 * x.max())[:, None] * np.random.default_rng(0).uniform(0.5, 1, (len(x), 2))
+    tape, moves = Tape([flows[k][0].rate for k in sources]), np.array(list(sources))
+    per_head = np.column_stack([system.evaluate(tape, y, 0.0) / y[list(sources.values())] for y in states.T])
+    for rate in per_head[per_head[:, 0] > 0, 0]:
+        alike = moves[np.isclose(per_head, rate, rtol=1e-9, atol=0).all(axis=1)].tolist()
+        if alike and others <= {sources[k] for k in alike}:
+            return set(alike)
+    return set()

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from kermack.errors import ModelError, warn
 from kermack.model import Model, settings
 from kermack.model.flat import stages_of
 from kermack.model.influence import reachable
+from kermack.model.roles import infections_of_remainder
 from kermack.model.syntax import Level
 from kermack.notes import warn_of
 from kermack.validation import check_share
@@ -110,17 +111,29 @@ def _times(baseline: Baseline) -> np.ndarray:
     return PROBE_TIMES if baseline.orbit else PROBE_TIMES[:1]
 
 
+def _remainder(baseline: Baseline) -> np.ndarray:
+    """The mask of the subsystem's rows that infect susceptibles who are written as a remainder, such as 1 - x."""
+    return infections_of_remainder(baseline.structure.flat, baseline.disease_free.state)[baseline.structure.rows]
+
+
+def can_vaccinate(baseline: Baseline, chosen: np.ndarray) -> bool:
+    """Whether the model has susceptibles, in the states ``chosen`` or as a remainder."""
+    return bool(chosen.any() or _remainder(baseline).any())
+
+
+def _after_vaccination(baseline: Baseline, chosen: np.ndarray) -> Callable[[float], float]:
+    """R0 as a function of the share made immune: of the states ``chosen``, or if there are none, of the remainder."""
+    refuge, remainder = refuges(baseline), _remainder(baseline) & ~chosen.any()
+    return lambda share: baseline.number(Coverage(share * chosen, refuge, share * remainder))
+
+
 def critical_share(baseline: Baseline, chosen: np.ndarray) -> float:
     """The share of the states ``chosen`` that must be immune for R0 to be 1; infinite if all is not enough."""
     from scipy.optimize import brentq
 
     if baseline.number() <= 1:
         return 0.0
-    refuge = refuges(baseline)
-
-    def number(share: float) -> float:
-        return baseline.number(Coverage(share * chosen, refuge))
-
+    number = _after_vaccination(baseline, chosen)
     if number(1) > 1:
         return math.inf
     if math.isinf(baseline.number()):
@@ -144,8 +157,12 @@ def herd_immunity(model: Model, *, among: str | Iterable[str] | None = None, eff
     chosen = chosen_states(baseline.structure, among)
     share = critical_share(baseline, chosen)
     warn_of([*notes_on_r0(baseline, baseline.number()), *(model.flat.role_notes if among is None else ())])
-    if share > efficacy:
-        left, names = baseline.number(Coverage(efficacy * chosen, refuges(baseline))), baseline.structure.labels(chosen)
+    if share > efficacy and not can_vaccinate(baseline, chosen):
+        warn(
+            "Herd immunity is out of reach, since the model has no susceptibles to vaccinate. Give them a compartment."
+        )
+    elif share > efficacy:
+        left, names = _after_vaccination(baseline, chosen)(efficacy), baseline.structure.labels(chosen) or "the hosts"
         need = f"It takes an efficacy of at least {share:.4g}." if share <= 1 else "No vaccine for them alone would do."
-        warn(f"Herd immunity is out of reach: vaccinating all of {names or 'nobody'} leaves R0 at {left:.4g}. {need}")
+        warn(f"Herd immunity is out of reach: vaccinating all of {names} leaves R0 at {left:.4g}. {need}")
     return share / efficacy

@@ -48,11 +48,13 @@ class Linearisation:
 class Coverage:
     """The ``share`` of each state that is vaccinated, and the state that they go to: ``refuge``, or -1 for none.
 
-    Those whose refuge is their own state count there as before, but cannot be infected.
+    Those whose refuge is their own state count there as before, but cannot be infected. Where the susceptibles have no
+    state, ``prevented`` is the share of each of the subsystem's rows that no longer happens.
     """
 
     share: np.ndarray
     refuge: np.ndarray
+    prevented: np.ndarray
 
     def apply(self, state: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The state that the rates read, and the part of it that can be infected."""
@@ -108,6 +110,8 @@ def linearise(
     points[structure.carriers] = _SIZES.reshape(3, *[1] * (state.ndim - 1))
     values, derivatives = _tangents(structure, points, parameter, time)
     factor = thinning(structure, exposed, counted)[:, None]
+    if coverage:
+        factor = (factor.T * (1 - coverage.prevented)).T
     with np.errstate(invalid="ignore"):
         values, coarse, fine = values * factor, derivatives[:, :, 1] * factor, derivatives[:, :, 2] * factor
 

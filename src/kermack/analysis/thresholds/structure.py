@@ -63,7 +63,10 @@ class Structure:
         self.free = self.people & self.read
         pairs = [(i, source) for i, case in enumerate(self.carriers.tolist()) for source in self.origins[case]]
         self.returns = np.array(pairs, dtype=int).reshape(-1, 2).T
-        self.supplies = np.nonzero((self.changes[self.rows] < 0) & self.susceptible)
+        takes = self.changes < 0
+        for row, moved in enumerate(flat.census.moves):  # where the loss is an event of its own, only these show it
+            takes[row, [source for source, _ in moved]] = True
+        self.supplies = np.nonzero(takes[self.rows] & self.susceptible)
         self.adds_only = np.asarray((self.moves >= 0).all(axis=1))
         self.counted = flat.hosts[self.carriers] | ~flat.hosts[self.carriers].any()
         cases = [terms.state(i) for i in self.carriers.tolist()]
