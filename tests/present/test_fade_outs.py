@@ -1,3 +1,4 @@
+import numpy as np
 import pytest
 
 import kermack as km
@@ -20,3 +21,9 @@ def test_runs_at_or_below_the_threshold_do_not_split(beta):
 
 def test_dying_out_after_a_full_wave_is_no_early_fade_out():
     assert faded(km.load("sir-vital").set(I=1), until=400) == pytest.approx(1 / 3, abs=0.03)
+
+
+@pytest.mark.parametrize("large", [1, 3])
+def test_a_rare_large_outbreak_is_set_apart(large):
+    sizes = np.r_[np.zeros(190), 1, 1, 2, 7, 30, np.full(large, 50_000)]
+    assert (~fade_outs(sizes, sizes / 3, np.ones(len(sizes), dtype=bool))).sum() == large

@@ -8,6 +8,7 @@ import math
 import numpy as np
 
 _BINS_PER_DOUBLING = 3
+_GULF = 100  # a ratio between neighbouring sizes that parts two kinds of run, however few there are of one
 
 
 def _antimode(sizes: np.ndarray) -> int | None:
@@ -15,7 +16,7 @@ def _antimode(sizes: np.ndarray) -> int | None:
 
     Per unit of log size, minor outbreaks thin out steadily, as k^(−1/2) e^(−ck), while large ones form a bump. So the
     valley is sought in the density over log(1 + size), in windows that each span a doubling. The bump must stand
-    above it by more than chance would give.
+    above it by more than chance would give, or else lie beyond a gulf.
     """
     logs = np.log2(1 + np.maximum(sizes[np.isfinite(sizes)], 0))
     if not len(logs) or logs.max() < 2:
@@ -24,10 +25,14 @@ def _antimode(sizes: np.ndarray) -> int | None:
     windows = np.convolve(counts, np.ones(_BINS_PER_DOUBLING))[_BINS_PER_DOUBLING - 1 :]
     before, after = np.maximum.accumulate(windows), np.maximum.accumulate(windows[::-1])[::-1]
     valley = (before > 1.5 * windows) & (after > 2 * windows) & (after - windows > 3 * np.sqrt(after + windows))
-    if not valley.any():
+    logs = np.sort(logs)
+    if valley.any():
+        lowest = np.flatnonzero(valley & (windows == windows[valley].min()))
+        size = 2 ** (lowest[len(lowest) // 2] / _BINS_PER_DOUBLING + 0.5) - 1
+    elif (gaps := np.diff(logs)).max(initial=0) > math.log2(_GULF):
+        size = 2 ** (logs[gaps.argmax()] + gaps.max() / 2) - 1
+    else:
         return None
-    lowest = np.flatnonzero(valley & (windows == windows[valley].min()))
-    size = 2 ** (lowest[len(lowest) // 2] / _BINS_PER_DOUBLING + 0.5) - 1
     step = max(1, 10 ** math.floor(math.log10(size)) // 2)
     return step * round(size / step)
 

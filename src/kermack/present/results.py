@@ -10,6 +10,7 @@ from kermack.errors import KermackError
 from kermack.formats.epi import read_source
 from kermack.formatting import number
 from kermack.model import Model
+from kermack.model.roles import hosts_at_start
 from kermack.model.to_text import write_level
 from kermack.plotting import primitives
 from kermack.present.fade_outs import fade_outs
@@ -113,4 +114,4 @@ def counted_in(model: Model) -> Literal["number", "share"]:
     """What compartments hold: a model that starts with fractions, and whose hosts sum to 1, is in shares."""
     flat = model.flat
     fractions = (flat.initial_state[[state.compartment for state in flat.states]] % 1).any()
-    return "share" if abs(flat.initial_state[flat.hosts].sum() - 1) < 0.05 and fractions else "number"
+    return "share" if fractions and abs(hosts_at_start(flat) - 1) < 0.05 else "number"

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from support.role_models import ross, written
 
 import kermack as km
 from kermack.present.reporting.answers import answers_from
@@ -67,3 +68,16 @@ def test_water_is_not_counted_but_keeps_the_outbreak_going(listed):
 def test_an_outbreak_may_start_in_the_water():
     text = said(km.load("cholera").set(S=2000, I=0, W=30), runs=50)
     assert text.startswith("Yes.") and "Nobody is infected" not in text
+
+
+@pytest.mark.slow
+def test_susceptibles_written_as_a_remainder_are_counted():
+    text = said(written("I=5 R=0", "I", "-> I @ 2 * I * (400 - I - R) / 400", "I -> R @ I"), runs=200)
+    assert "disagree" not in text and "50% of the susceptible" in text
+    assert "equal to 78.9% of the population" in text  # 1 − z = 0.9875 exp(−2 z), less the first cases
+    assert "About 90% infected at the peak" in said(ross("x, z", "hosts x"))
+
+
+def test_filling_a_long_latent_stage_is_no_outbreak():
+    model = written("S=99990 E=0 I=10", "E, I", "S -> E @ 4 * S * I / N", "E -> I @ E / 50", "E -> @ E / 9", "I -> @ I")
+    assert km.r0(model) < 1 and said(model).startswith("No.")

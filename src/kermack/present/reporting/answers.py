@@ -18,7 +18,7 @@ from kermack.distribution import Distribution
 from kermack.errors import warn
 from kermack.formatting import joined, number, per_head, percent, power_of_ten, span, units
 from kermack.model import Model
-from kermack.model.roles import names_of
+from kermack.model.roles import hosts_at_start, names_of
 from kermack.present.page import Answer, Label, describe_failure
 from kermack.present.reporting.budget import Plan
 from kermack.present.reporting.checks import Name, took_off
@@ -38,6 +38,8 @@ _MOST_ESTIMATES, _MOST_NAMES = 6, 8
 # The number infected, in multiples of an earlier one: above which it has risen at all, has come back from a trough,
 # and has grown for more than a short while.
 _RISEN, _RETURNED, _GROWN = 1.001, 1.5, 3
+_SMALL = 0.1  # the share of the hosts up to which an outbreak is small
+_CHANGING = {"time", "schedule", "when"}
 _SAME = 1e-9  # the relative difference within which a reproduction number is 1
 _RUNS_TO_OUTWEIGH = 1000  # from so many, the runs give a better chance of a large outbreak than the limit does
 _CERTAIN, _VERY_LIKELY, _PROBABLE, _EVEN, _POSSIBLE = 0.999, 0.9, 0.6, 0.4, 0.01
@@ -123,6 +125,12 @@ def _beside_one(value: float) -> str:
     return next((text for digits in range(3, 10) if (text := number(value, digits)) != "1"), "1")
 
 
+def _starts_at_r0(found: Overview) -> bool:
+    """Whether the reproduction number at the start is R0, to the digits that are shown."""
+    assert found.effective is not None and found.r0 is not None
+    return _beside_one(found.effective) == _beside_one(found.r0)
+
+
 def _chance(findings: Findings) -> float | None:
     """The best figure to hand for the probability of a large outbreak. The runs overrule the branching process."""
     outcomes, shares = findings.outcomes, took_off(findings)
@@ -142,9 +150,17 @@ def _only_falls(findings: Findings) -> bool:
     return findings.ode is not None and findings.ode.peak <= _RISEN * findings.ode.infected[0]
 
 
-def _returns(ode: OdeSummary) -> bool:
-    """Whether cases rise after all. Those that first come from a vector or a fouled well are no such rise."""
-    rises = (ode.infected > _RETURNED * np.minimum.accumulate(ode.infected) + ode.floor).any()
+def _returns(findings: Findings, ode: OdeSummary) -> bool:
+    """Whether cases rise after all.
+
+    Those that first come from a vector or a fouled well are no such rise. Nor, in a small outbreak at constant rates,
+    is the swelling as the first cases fill a long latent stage.
+    """
+    flat, infected = findings.model.flat, ode.infected
+    is_small = ode.end is not None and ode.size is not None and ode.size < _SMALL * hosts_at_start(flat)
+    if is_small and not flat.features & _CHANGING:
+        infected = infected[np.argmax(np.diff(infected) < 0) :]
+    rises = (infected > _RETURNED * np.minimum.accumulate(infected) + ode.floor).any()
     return ode.persists or bool(rises and ode.infected[0])
 
 
@@ -175,7 +191,7 @@ def _verdict(findings: Findings, effective: float) -> str:
         return f"It does not grow from this start{', but it stays' * bool(stays)}."
     is_critical = math.isclose(effective, 1, rel_tol=_SAME)
     if (effective < 1 or is_critical) and not any(check.low > 0 for check in findings.disagreements("growth_rate")):
-        if ode and _returns(ode):
+        if ode and _returns(findings, ode):
             return "Not at first."
         if chance is not None and chance >= _POSSIBLE:
             return _in_words(chance)
@@ -183,7 +199,7 @@ def _verdict(findings: Findings, effective: float) -> str:
     if falls:
         return "It does not grow from this start."
     is_stopped = ode is not None and ode.end is not None and ode.peak < _GROWN * ode.infected[0]
-    if is_stopped and findings.model.flat.features & {"time", "schedule", "when"}:
+    if is_stopped and findings.model.flat.features & _CHANGING:
         return "It grows only briefly."
     if chance is None or (effective <= 1 and not chance):
         return "Yes, if chance is left aside."
@@ -200,13 +216,13 @@ def _reproduction(findings: Findings, found: Overview) -> Sentence:
         are_many = (effective > 1 and _only_falls(findings)) or findings.disagreements("growth_rate")
         subject = "While cases are few," if are_many and is_linear else "At the start"
         text = f"{subject} each case causes {_beside_one(effective)} more on average"
-        if math.isclose(effective, found.r0, rel_tol=1e-6):
+        if _starts_at_r0(found):
             text += f" (R0 = {_beside_one(found.r0)})"
     if found.growth_rate and math.isfinite(found.growth_rate) and not math.isclose(effective, 1, rel_tol=_SAME):
         change = "double" if found.growth_rate > 0 else "halve"
         text += f". At that pace cases {change} every {span(math.log(2) / abs(found.growth_rate), unit)}"
         text += ", leaving imports aside" * _is_imported(findings)
-    if not math.isclose(effective, found.r0, rel_tol=1e-6):
+    if not _starts_at_r0(found):
         taken = "once the population has settled without infection"
         taken = taken if is_linear else "for a few cases only"
         text += f". R0, which is taken {taken}, is {_beside_one(found.r0)}"
@@ -287,7 +303,7 @@ def _size_in_equations(findings: Findings, ode: OdeSummary) -> Sentence:
     if ode.end is None:
         total = total and f"{total} within {span(ode.until, model.unit)}"
     elif ode.size is not None:
-        hosts = flat.initial_state[flat.hosts].sum()
+        hosts = hosts_at_start(flat)
         if 0 <= ode.size <= hosts - ode.infected[0] and hosts:
             total += (
                 f", equal to {percent(ode.size / hosts)} of the {'hosts' if _others(model).any() else 'population'}"
@@ -473,7 +489,7 @@ def _vaccinating(findings: Findings) -> Iterator[str | Sentence]:
         )
         yield f"{everyone} bring R0 down to 1.", r0_label(found)
     else:
-        same = math.isclose(found.effective, found.r0, rel_tol=1e-6)
+        same = _starts_at_r0(found)
         susceptible = flat.susceptible
         heads, count = flat.initial_state[susceptible].sum(), ""
         if same and counted_in(findings.model) == "number" and heads >= 20:

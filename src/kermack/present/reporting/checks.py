@@ -16,6 +16,7 @@ import numpy as np
 
 from kermack.formatting import number, percent, span, units
 from kermack.model.equations import flows, safe_rates
+from kermack.model.roles import hosts_at_start
 from kermack.ode.solver import follow
 from kermack.present.summaries import RUNS_FOR_A_RANGE
 
@@ -231,7 +232,7 @@ def _attack_rate(findings: Findings) -> Check | None:
     flat, found, ode, outcomes = findings.model.flat, findings.overview, findings.ode, findings.outcomes
     if not (found and ode and outcomes) or found.attack_rate is None or ode.size is None or ode.end is None:
         return None
-    hosts, first = flat.initial_state[flat.hosts].sum(), flat.initial_state[flat.cases].sum()
+    hosts, first = hosts_at_start(flat), flat.initial_state[flat.cases].sum()
     sizes = outcomes.final_size[~outcomes.faded] + first
     if len(sizes) < RUNS_FOR_A_RANGE or not outcomes.ended.all() or not hosts:
         return None

@@ -174,6 +174,7 @@ class Outcomes:
         self.final_size, self.peak, self.peak_time, self.duration, self.ended = (
             result[name].values for name in ("final_size", "peak", "peak_time", "duration", "ended")
         )
+        self.final_size = np.maximum(self.final_size, 0)  # The noise of the sde method can take a small count below 0.
         self.faded = fade_outs(self.final_size, self.peak, self.ended)
         self.cutoff = fade_out_cutoff(self.final_size, self.peak, self.ended)
 
