@@ -275,7 +275,8 @@ def test_colonised_admissions_do_not_shrink_a_ward(beds, size):
 
 
 def test_the_dead_in_the_population_size_are_named():
-    model = sir("-> S @ 20", *(f"{x} -> D @ 0.02 * {x}" for x in "SIR"), compartments="D=0")
+    with pytest.warns(km.KermackWarning, match="That takes in D"):
+        model = sir("-> S @ 20", *(f"{x} -> D @ 0.02 * {x}" for x in "SIR"), compartments="D=0")
     found = threshold(model)
     assert (found.r0, found.state["S"]) == pytest.approx((2.5, 1000))
     assert [note.kind for note in found.notes] == ["diluted"]
