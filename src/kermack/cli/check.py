@@ -37,6 +37,7 @@ def _export(model: Model, out: Path) -> None:
 
 def _describe(model: Model) -> dict[str, Any]:
     from kermack.model.roles import names_of
+    from kermack.model.to_text import write_observed
 
     flat = model.flat
     return {
@@ -58,12 +59,18 @@ def _describe(model: Model) -> dict[str, Any]:
         "features": sorted(flat.features),
         "until": model.until,
         "observed": {each.column: len(each.rows) for each in model.source.observations},
+        "observe": {each.column: write_observed(each.value) for each in model.source.observations},
+        "priors": {
+            name: {"law": prior.text, "low": prior.low, "high": prior.high} for name, prior in flat.priors.items()
+        },
     }
 
 
 def _summary(model: Model, answer: dict[str, Any]) -> str:
     from kermack.model.flat import FEATURES
     from kermack.model.roles import names_of
+    from kermack.model.syntax import LawCall
+    from kermack.model.to_text import write_tie
 
     lines = {
         "groups": listing(f"{name} ({counted(len(levels), 'level')})" for name, levels in model.groups.items()),
@@ -74,6 +81,10 @@ def _summary(model: Model, answer: dict[str, Any]) -> str:
         "new infections": listing(answer["infection_events"]),
         "uses": listing(FEATURES[feature] for feature in answer["features"]),
         "observed": listing(f"{column} ({counted(rows, 'row')})" for column, rows in answer["observed"].items()),
+        "laws": listing(
+            write_tie(x.column, x.value) for x in model.source.observations if isinstance(x.value, LawCall)
+        ),
+        "priors": listing(f"{name} ~ {prior}" for name, prior in model.flat.priors.items()),
         "expands to": f"{counted(answer['states'], 'state')} and {counted(answer['transitions'], 'transition')}",
     }
     warned = len(answer["warnings"])

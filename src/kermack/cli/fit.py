@@ -70,12 +70,16 @@ def command(
     ] = None,
     observe: Annotated[
         list[str] | None,
-        _option("--observe", "COLUMN=EXPR", "What a column counts: in_bed=I, 'cases=rho*infection'. Repeatable."),
+        _option(
+            "--observe", "COLUMN=EXPR", "What a column counts: in_bed=I, 'cases=negbin(rho*onset, k)'. Repeatable."
+        ),
     ] = None,
     free: Annotated[
         list[str] | None, _option("--free", "NAMES", "What to estimate, with any bounds: beta,gamma,rho=0:1.")
     ] = None,
-    likelihood: Annotated[str, _option("--likelihood", "NAME", "negbin, poisson, least-squares or exact.")] = "negbin",
+    likelihood: Annotated[
+        str, _option("--likelihood", "NAME", "For a column with no law: negbin, poisson, least-squares or exact.")
+    ] = "negbin",
     start: Annotated[str | None, _option("--start", "DATE", "The date of model time 0.")] = None,
     end: Annotated[str | None, _option("--end", "DATE", "The last date or time to fit.")] = None,
     level: Annotated[float, _option("--level", "SHARE", "The level of the intervals.")] = 0.95,

@@ -6,5 +6,6 @@ For kermack's own use: ``data.read_columns`` ties data to a model's expressions 
 from kermack.fitting.api import fit
 from kermack.fitting.log_likelihood import loglik
 from kermack.fitting.results import Fit
+from kermack.fitting.simulated_reports import simulate_reports
 
-__all__ = ["Fit", "fit", "loglik"]
+__all__ = ["Fit", "fit", "loglik", "simulate_reports"]

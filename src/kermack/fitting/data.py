@@ -458,7 +458,8 @@ def _own_rows(name: str, frames: Mapping[str, pd.DataFrame], notes: list[Note]) 
     """
     frame = frames[name]
     times, seen = _times_of(frame), frame.iloc[:, 1].notna().to_numpy()
-    if seen.all() or seen.sum() < 2 or frame.attrs.get("ends") or np.allclose(np.diff(times) / _usual_step(times), 1):
+    has_ranges = frame.attrs.get("ends") and not frame.attrs.get("period")  # each row says what it covers
+    if seen.all() or seen.sum() < 2 or has_ranges or np.allclose(np.diff(times) / _usual_step(times), 1):
         return frame
     counted = times[seen]
     before = counted[np.maximum(np.searchsorted(counted, times) - 1, 0)]

@@ -47,8 +47,9 @@ class FrozenLaw:
     def __str__(self) -> str:
         if not self.is_cut:
             return self.text
-        upper = "or more" if self.high == math.inf else f"to {self.high:g}"
-        return f"{self.text}, cut to " + (f"{self.low:g} {upper}" if self.low > -math.inf else f"{self.high:g} or less")
+        if math.isfinite(self.high - self.low):
+            return f"{self.text} cut at {self.low:g} and {self.high:g}"
+        return f"{self.text} cut " + (f"below {self.low:g}" if self.high == math.inf else f"above {self.high:g}")
 
     @cached_property
     def _whole(self) -> Any:

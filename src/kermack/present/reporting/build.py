@@ -17,8 +17,8 @@ from kermack.files import PathLike, check_output
 from kermack.formatting import number, span
 from kermack.model import Model
 from kermack.model.model import require_model
-from kermack.model.syntax import Definition, Number
-from kermack.model.to_text import write_expression, write_head
+from kermack.model.syntax import Definition, LawCall, Number
+from kermack.model.to_text import write_expression, write_head, write_observed
 from kermack.model.wait_forms import with_clocks
 from kermack.present.notebook import overview_html
 from kermack.present.page import Answer, Block, Caveat, Code, LeftOut, Section, Table, attempt, write_page
@@ -95,6 +95,16 @@ def _the_model(model: Model) -> Iterator[Block]:
     if source.parameters:
         yield _table(["parameter", "value"], source.parameters, model.parameters)
     yield _table(["compartment", "at the start"], source.compartments, model.initial)
+    if ties := [
+        [each.column, write_observed(each.value)] for each in source.observations if isinstance(each.value, LawCall)
+    ]:
+        yield Table(["observed column", "its law"], ties[:_MOST_ROWS])
+    if priors := list(model.flat.priors.items())[:_MOST_ROWS]:
+        rows = [
+            [name, str(prior), *(number(x, 3) for x in prior.quantile([0.5, 0.025, 0.975]))] for name, prior in priors
+        ]
+        caption = "The answers on this page are for the values above, and use no prior."
+        yield Table(["value", "its prior", "median", "2.5%", "97.5%"], rows, caption)
     yield Code(model.to_text(), "The model file, with any changes made for this report")
 
 
