@@ -68,6 +68,7 @@ def test_loglik_under_each_law(law, oracle):
     assert km.loglik(DECAY, data, observe={"y": law}) == pytest.approx(expected, rel=1e-7)
 
 
+@pytest.mark.slow
 def test_a_series_and_a_survey_on_different_rows(tmp_path):
     data = reports()
     assert len(data) == 17 and km.loglik(DECAY, data, observe=OBSERVE) == pytest.approx(by_hand(data), rel=1e-8)
@@ -104,6 +105,16 @@ def test_dates_and_a_shared_file(tmp_path):
     pd.testing.assert_frame_equal(km.simulate_reports(own, seed=1), data)
 
 
+def test_stacked_tables_and_weeks_named_by_their_end():
+    data = reports()
+    stacked = pd.concat([data[["time", "cases"]].dropna(), data.drop(columns="cases").dropna()]).sort_values("time")
+    assert len(stacked) == len(data) + 1
+    assert km.loglik(DECAY, stacked, observe=OBSERVE) == pytest.approx(by_hand(data), rel=1e-8)
+    weeks = data.assign(time=pd.Timestamp("2020-03-01") + pd.to_timedelta(data["time"], "D"))
+    found = km.loglik(DECAY, weeks.rename(columns={"time": "week ending"}), observe=OBSERVE, start="2020-03-01")
+    assert found == pytest.approx(by_hand(data), rel=1e-8)
+
+
 def test_an_empty_row_on_the_spacing_is_still_a_gap():
     data = reports()
     data.loc[data["time"] == 42, "cases"] = np.nan
@@ -114,6 +125,7 @@ def test_an_empty_row_on_the_spacing_is_still_a_gap():
         km.loglik(DECAY, data, observe={"cases": OBSERVE["cases"]})
 
 
+@pytest.mark.slow
 def test_notes():
     data, free = reports(), ["rate", "rho"]
     assert "ignores priors" in noted(km.parse(DECAY.to_text() + "prior rate ~ normal(0, 1)"), data, observe=OBSERVE)
@@ -161,6 +173,7 @@ def test_loglik_has_the_published_values():
     assert km.loglik(best, likelihood="exact") == pytest.approx(-40.517992, abs=1e-5)
 
 
+@pytest.mark.slow
 def test_reports_follow_their_laws_and_seed():
     data = reports(runs=2000)
     cases = data.dropna(subset="cases").groupby("time")["cases"]

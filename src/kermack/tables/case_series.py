@@ -203,6 +203,26 @@ def _cover_again(grid: Grid, times: Times, dayfirst: bool | None, period: str | 
     return replace(times, period=before, spans=spans)
 
 
+def _join_complementary(grid: Grid, rows: list[int], times: np.ndarray, columns: list[int]) -> list[int]:
+    """The rows that are left once those of one time are made one, if each fills other columns, as stacked tables do."""
+    alike: dict[Any, list[int]] = {}
+    for row, time in zip(rows, times[rows].tolist(), strict=True):
+        alike.setdefault(time, []).append(row)
+    repeated = [group for time, group in alike.items() if len(group) > 1 and time is not None]
+    filled = {row: [k for k in columns if not grid.is_missing(grid.rows[row][k])] for each in repeated for row in each}
+    for group in repeated:
+        cells = [k for row in group for k in filled[row]]
+        if len(set(cells)) < len(cells) or not all(any(is_number(grid.rows[r][k]) for k in filled[r]) for r in group):
+            return rows
+    later = set()
+    for first, *rest in repeated:
+        later.update(rest)
+        for row in rest:
+            for k in filled[row]:
+                grid.rows[first][k] = grid.rows[row][k]
+    return [row for row in rows if row not in later]
+
+
 def _series(
     grid: Grid,
     used: Collection[str] | None,
@@ -218,6 +238,7 @@ def _series(
     # Date order and the decimal mark are judged on all that the file shows, and not only on the chosen rows.
     times = read_times(grid, time, dayfirst, period, rows, ranges=True)
     others = [k for k in range(grid.width) if k not in times.columns and not _is_row_number(grid, k)]
+    rows = _join_complementary(grid, rows, times.values, [k for k in others if k not in chosen_by])
     judged = others if times.values.dtype.kind == "M" else [*others, *times.columns]
     numbers = Numbers(grid, [k for k in judged if grid.number_share(k) >= 0.5])
     chosen = replace(times, values=times.values[rows])
