@@ -229,3 +229,15 @@ def test_the_commands(cli, tmp_path, monkeypatch):
     )
     assert "positive ~ binomial" in cli("fit", "m.epi", "d.csv", *ties, "--no-intervals", "--out", "f.epi").out
     assert "rate ~ normal(0, 1) cut below 0" in cli("check", "f.epi").out
+
+
+@pytest.mark.slow
+def test_the_report_shows_laws_and_priors_and_sbml_names_them(tmp_path):
+    rows = "observe positive ~ binomial(column(tested), R / N) from [[10, 30, 100], [20], [30, 240, 400]]"
+    model = km.parse(f"{DECAY.to_text()}prior rate ~ normal(0, 1)\n{rows}\nuntil 40").set(S=50)
+    km.report(model, tmp_path / "report.html", runs=20, seed=1)
+    page = (tmp_path / "report.html").read_text("utf-8")
+    assert "normal(0, 1) cut below 0" in page and f"{stats.halfnorm.median():.3f}" in page
+    assert "The observed positive" in page
+    with pytest.warns(km.KermackWarning, match="left out: prior rate, observe positive"):
+        km.to_sbml(model)

@@ -78,8 +78,8 @@ def loglik(
     warn_of([*(note for note in problem.notes if note.kind not in _ONLY_OF_INTERVALS), *flat.wait_notes])
     values = np.array([each.start for each in made.nuisance])
     if isinstance(made, OdeLikelihood):
-        if flat.noises:
-            warn("The likelihood is around the equations, which leave this model's noise out.")
+        if flat.randomness:
+            warn(f"The likelihood is around the equations, which leave this model's {flat.randomness} out.")
         if text := diagnostics.impossible_row(made, values, "at its own values"):
             warn(text)
             return -math.inf

@@ -37,6 +37,7 @@ from kermack.model import Model
 from kermack.model.actions import assignments
 from kermack.model.flat import Action, Transition, Variable, stages_of
 from kermack.model.model import require_model
+from kermack.model.syntax import LawCall
 from kermack.model.to_text import write_level
 
 _NOT_XML = re.compile("[^\t\n\r -\ud7ff\ue000-\ufffd\U00010000-\U0010ffff]")
@@ -47,7 +48,8 @@ def to_sbml(model: Model, path: PathLike | None = None) -> str:
 
     Each level and each stage becomes a species (``I_child``, ``E_stage2``), in amounts. A gamma, lognormal or Weibull
     wait is written as the stages that ``solve`` uses, with a warning where they approximate it. Fixed waits and
-    ``noise`` or ``walk`` have no counterpart, and raise UnsupportedError. ``observe`` statements are left out. Dates
+    ``noise`` or ``walk`` have no counterpart, and raise UnsupportedError. ``observe`` and ``prior`` statements
+    are left out, with a warning that names the priors and the observation laws. Dates
     become times since the ``start``, which is kept in an annotation.
 
     Examples
@@ -71,6 +73,10 @@ def to_sbml(model: Model, path: PathLike | None = None) -> str:
             f"The stages of the waits are chosen for the present {listing(flat.parameters[j] for j in shaping)}. To "
             "change a wait's sd / mean, do so in kermack and export again."
         )
+    left_out = [f"prior {name}" for name in flat.priors]
+    left_out += [f"observe {each.column}" for each in model.source.observations if isinstance(each.value, LawCall)]
+    if left_out:
+        warn(f"SBML has no priors or observation laws, so these are left out: {listing(left_out)}.")
     if path is not None:
         if not isinstance(path, str | os.PathLike):
             raise ModelError(f"to_sbml takes the path of the file to write, not {type(path).__name__}.")

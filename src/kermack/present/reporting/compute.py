@@ -27,7 +27,7 @@ from kermack.model import Model
 from kermack.model.flat import Variable
 from kermack.model.outside_run import OutsideRunWarning, outside_run
 from kermack.model.roles import names_of
-from kermack.model.to_text import write_expression
+from kermack.model.to_text import write_observed
 from kermack.model.wait_forms import CLOCK_METHODS, on_clocks, with_clocks, with_stages
 from kermack.ode.api import solve
 from kermack.ode.horizon import horizon
@@ -83,7 +83,7 @@ class ObservedData:
         self.fit: Fit | None = None
         self.is_fitted = data is not None or any(options.get(name) is not None for name in _SEARCH_OPTIONS)
         self.fit_error: Exception | None = None
-        own = {o.column: write_expression(o.value) for o in model.source.observations if o.rows or o.problem}
+        own = {o.column: write_observed(o.value) for o in model.source.observations if o.rows or o.problem}
         asked = data is not None or observe is not None or bool(options)
         if not asked and not own:
             return
@@ -117,7 +117,7 @@ class ObservedData:
         read = read_columns(model, data, observe, conditional=options.get("likelihood") == "exact", **reading)
         self.notes = tuple(note.text for note in read.notes)
         self.observed = [
-            Observed(each.name, each.text, each.term(model.flat), each.times, each.since, each.values)
+            Observed(each.name, each.text, each.term(model.flat), each.times, each.since, each.values, each.covariates)
             for each in read.columns
         ]
 
