@@ -23,6 +23,8 @@ from kermack.errors import KermackError, LimitError, ModelError, NumericalError,
 from kermack.formatting import scientific
 
 if TYPE_CHECKING:
+    import xarray as xr
+
     from kermack.distribution import Distribution
 
 _TITLES = {
@@ -32,6 +34,7 @@ _TITLES = {
     "quasi_stationary": "Quasi-stationary distribution",
     "distribution": "Distribution over time",
 }
+_MOST_OUTCOMES = 20
 _USUAL_LEVELS = [0.025, 0.5, 0.975]
 _QUICK_QUANTILES = 100_000  # With more states than this, quantiles of the duration wait to be asked for.
 
@@ -187,6 +190,64 @@ def _figure(results: dict[str, Any], name: str | None) -> Any:
     return figure
 
 
+def _joint_figure(marginals: dict[str, Distribution]) -> Any:
+    from kermack.plotting import style
+
+    columns = min(len(marginals), 3)
+    rows = -(-len(marginals) // columns)
+    figure, grid = style.new_figure(rows, columns, size=(2 + 3.5 * columns, 3.2 * rows))
+    for ax, (level, marginal) in zip(grid.flat, marginals.items(), strict=False):
+        marginal.plot(ax).set_title(style.literal(level), loc="left")
+    for ax in grid.flat[len(marginals) :]:
+        ax.remove()
+    return figure
+
+
+def _report_joint(law: xr.DataArray, out: Path | None, as_json: bool) -> None:
+    """The final size by level."""
+    import numpy as np
+    import pandas as pd
+
+    from kermack.distribution import Distribution
+
+    levels, notes = list(map(str, law.dims)), law.attrs["notes"].splitlines()
+    sums = {level: law.sum([each for each in levels if each != level]).values for level in levels}
+    marginals = {
+        key: Distribution(np.arange(len(pmf)), pmf, "final size", law.attrs["beyond"]) for key, pmf in sums.items()
+    }
+    possible = np.argwhere(law.values)
+    table = pd.DataFrame(possible, columns=levels)
+    table.insert(len(levels), "P" if "probability" in levels else "probability", law.values[tuple(possible.T)])
+    if out is not None and out.suffix.lower() == ".csv":
+        write_csv(table, out)
+    elif out is not None:
+        write_figure(_joint_figure(marginals), out)
+    moments = {name: [getattr(each, name) for each in marginals.values()] for name in ("mean", "std")}
+    if as_json:
+        answer = {"group": law.attrs["group"], "levels": levels, **moments, "pmf": law.values}
+        say_json({"final_size_by": answer | {"beyond": law.attrs["beyond"], "notes": notes}})
+        return
+    summary = pd.DataFrame({"level": levels, "mean": moments["mean"], "sd": moments["std"]})
+    likeliest = table.nlargest(_MOST_OUTCOMES, table.columns[-1]).sort_index()
+    heading = (
+        "Every outcome:"
+        if len(likeliest) == len(table)
+        else f"The {len(likeliest)} likeliest of {len(table):,} outcomes:"
+    )
+    say(
+        "\n".join(
+            [
+                f"Final size by {law.attrs['group']}:",
+                frame_text(summary, 6),
+                *notes,
+                "",
+                heading,
+                frame_text(likeliest, 6),
+            ]
+        )
+    )
+
+
 def command(
     model: ModelArgument,
     settings: SetOption = None,
@@ -196,6 +257,9 @@ def command(
             metavar="NAME",
             help="final-size, peak, duration, quasi-stationary or distribution. Repeatable; by default all that apply.",
         ),
+    ] = None,
+    by: Annotated[
+        str | None, typer.Option(metavar="GROUP", help="Give the joint law of the final size at this group's levels.")
     ] = None,
     cap: Annotated[
         list[str] | None, typer.Option(metavar="N", help="A cap on whatever is unbounded; or NAME=N, repeatable.")
@@ -237,6 +301,11 @@ def command(
     loaded, asked = load_model(model, settings, infected, hosts), _questions(what or [])
     check_out(out, (".csv", ".png", ".svg"), loaded.source.files)
     limits = {"cap": _cap(cap or []), "max_states": max_states}
+    if by is not None:
+        if set(asked) - {"final_size"} or times is not None or until is not None or compartment or quantile:
+            raise ModelError("--by applies to the final size alone. Ask the other questions without it.")
+        _report_joint(exact.final_size(loaded, by=by, **limits), out, as_json)
+        return
     jobs: dict[str, Callable[[], Any]] = {
         "final_size": lambda: exact.final_size(loaded, **limits),
         "peak": lambda: exact.peak(loaded, **limits),

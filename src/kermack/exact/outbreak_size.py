@@ -9,14 +9,15 @@ A chain with cycles is enumerated and solved by GTH elimination.
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, overload
 
 import numpy as np
 
 from kermack.distribution import Distribution
 from kermack.errors import LimitError
-from kermack.exact.ball import ball_final_size
+from kermack.exact.ball import ball_final_size, ball_final_size_by
 from kermack.exact.outbreak import closed_states, outbreak_process, outcome_distribution
+from kermack.exact.size_by_level import LevelCounter, check_group, labelled, total_of
 from kermack.jit import kernel
 from kermack.markov import graphs, jump_process
 from kermack.markov.jump_process import JumpProcess
@@ -39,6 +40,8 @@ from kermack.notes import warn_of
 from kermack.progress import progress
 
 if TYPE_CHECKING:
+    import xarray as xr
+
     from kermack.model import Model
 
 _MOST_SWEPT = 300_000_000
@@ -190,13 +193,61 @@ def _by_elimination(process: JumpProcess, max_states: int | None) -> tuple[np.nd
     return np.bincount(space.states[:, -1], ends[:-1]), float(ends[-1]), float(ends[:-1] @ ~space.over)
 
 
-def final_size(model: Model, *, cap: jump_process.CapOption = None, max_states: int | None = None) -> Distribution:
+def _solve(process: JumpProcess, max_states: int | None) -> tuple[np.ndarray, float, float]:
+    if (rises := jump_process.potential_rises(process.changes)) is None:
+        return _by_elimination(process, max_states)
+    return _by_sweep(process, rises, state_limit(max_states, _MOST_SWEPT))
+
+
+def _counting_process(model: Model, cap: jump_process.CapOption, max_states: int | None) -> tuple[JumpProcess, float]:
+    """The capped process whose last coordinate counts infections, and a bound on that count from its jumps."""
+    uncounted = outbreak_process(model, "The final size", cap)
+    counting = uncounted.counting()
+    count = (np.arange(len(counting.start)) == len(uncounted.start)).astype(np.int64)
+    process = jump_process.with_caps(counting, cap, ("final_size", count))
+    top = jump_process.upper_bound(process, count) if uncounted.carriers @ uncounted.start else 0
+    if top == math.inf:
+        _refuse_endless_infections(jump_process.with_caps(uncounted, cap), max_states)
+    return process, top
+
+
+def _final_size_by(model: Model, by: str, cap: jump_process.CapOption, max_states: int | None) -> xr.DataArray:
+    flat = require_infected(with_clocks(model), "The final size")
+    by = check_group(flat, by)
+    if flat.delays and cap is None:
+        require_whole_people(flat, "An exact method")
+        if (law := ball_final_size_by(flat, by, state_limit(max_states, _MOST_SWEPT))) is not None:
+            warn_of(flat.role_notes)
+            return labelled(law, flat, by)
+    process, top = _counting_process(model, cap, max_states)
+    if top == math.inf:  # only the rates bound it
+        top = len(np.trim_zeros(_solve(process, max_states)[0], "b"))
+    counter = LevelCounter(process, by, int(top))
+    pmf, beyond, never_ends = _solve(counter.process, max_states)
+    law = counter.joint(pmf)
+    total = outcome_distribution(process, "final size", total_of(law), beyond, never_ends)
+    return labelled(law, flat, by, total.beyond, total.notes)
+
+
+@overload
+def final_size(
+    model: Model, *, by: None = None, cap: jump_process.CapOption = None, max_states: int | None = None
+) -> Distribution: ...
+@overload
+def final_size(
+    model: Model, *, by: str, cap: jump_process.CapOption = None, max_states: int | None = None
+) -> xr.DataArray: ...
+def final_size(
+    model: Model, *, by: str | None = None, cap: jump_process.CapOption = None, max_states: int | None = None
+) -> Distribution | xr.DataArray:
     """The distribution of the number of new infections of hosts in an outbreak. Initial cases are left out.
 
     Parameters
     ----------
     model : Model
         A model of whole people whose rates do not change with time.
+    by : str, optional
+        A group, for the joint law of the numbers infected at its levels.
     cap : int or dict, optional
         Where infections can recur without end, it must bound their number. A dict caps just what it names.
     max_states : int, optional
@@ -209,24 +260,20 @@ def final_size(model: Model, *, cap: jump_process.CapOption = None, max_states: 
         Each probability above 1e-290 has a small relative error. ``beyond`` is the chance of passing the cap.
         With gamma, lognormal or Weibull waits, a closed epidemic among up to 2,000 susceptibles of one kind is solved
         by Ball's method, to about 1e-12. Other such models are solved in stages, and ``notes`` states the error.
+    DataArray
+        With ``by``: the probabilities, over a dimension for each level. ``attrs`` holds ``beyond`` and ``notes``.
+        A small closed epidemic with fixed or drawn waits is solved by Ball's method for several types.
     """
+    if by is not None:
+        return _final_size_by(model, by, cap, max_states)
     if has_stages(model) and cap is None:
         flat = require_infected(with_clocks(model), "The final size")
         require_whole_people(flat, "An exact method")
         if (pmf := ball_final_size(flat, state_limit(max_states, _MOST_SWEPT))) is not None:
             warn_of(flat.role_notes)
             return Distribution(np.arange(len(pmf)), pmf, "final size")
-    uncounted = outbreak_process(model, "The final size", cap)
-    counting = uncounted.counting()
-    count = (np.arange(len(counting.start)) == len(uncounted.start)).astype(np.int64)
-    process = jump_process.with_caps(counting, cap, ("final_size", count))
-    top = jump_process.upper_bound(process, count) if uncounted.carriers @ uncounted.start else 0
-    if top == math.inf:
-        _refuse_endless_infections(jump_process.with_caps(uncounted, cap), max_states)
-    if (rises := jump_process.potential_rises(process.changes)) is None:
-        pmf, beyond, never_ends = _by_elimination(process, max_states)
-    else:
-        pmf, beyond, never_ends = _by_sweep(process, rises, state_limit(max_states, _MOST_SWEPT))
+    process, top = _counting_process(model, cap, max_states)
+    pmf, beyond, never_ends = _solve(process, max_states)
     pmf = np.trim_zeros(pmf, "b")
     if len(pmf) <= top <= _MOST_PADDED:
         pmf = np.pad(pmf, (0, int(top) + 1 - len(pmf)))
