@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+import people_coverage
 from harness import Row, best
 
 import kermack as km
@@ -29,7 +30,14 @@ def run() -> list[Row]:
     regressing, fit = best(lambda: km.households.fit(data, "reed-frost", covariates=["age", "crowded"]))
     for name, value in TRUTH.items():
         np.testing.assert_allclose(fit.estimates[name], value, atol=4 * fit.standard_errors[name])
+    people, both = people_coverage.study(10_000, np.random.default_rng(1), vaccinated=0.4), ["age", "vaccinated"]
+    by_kind, fit = best(lambda: km.households.fit_people(people, susceptibility=both, infectivity=both), 2)
+    ratios = people_coverage.SUSCEPTIBILITY, people_coverage.INFECTIVITY
+    truth = [0.25, *np.column_stack([ratios, people_coverage.VACCINE]).ravel()]
+    for (name, found), value in zip(fit.estimates.items(), truth, strict=True):
+        np.testing.assert_allclose(found, value, atol=4 * fit.standard_errors[name])
     return [
         Row("Compare six models on the common-cold chains", comparing, must=1.0),
         Row("Reed–Frost regression on 100,000 households", regressing, must=5.0, note="with profile intervals"),
+        Row("Age and vaccination in 10,000 households", by_kind, must=5.0, note="24 profile intervals, 4 tests"),
     ]

@@ -17,6 +17,9 @@ if TYPE_CHECKING:
 
     from kermack.households import ChiSquare
     from kermack.present.household_page import Study
+    from kermack.present.people_page import PeopleStudy
+
+_ALSO_FOR_PEOPLE = ("categorical", "affected_only", "min_expected", "infectious")
 
 
 def _text(metavar: str, help: str) -> Any:
@@ -82,12 +85,16 @@ def _test(test: ChiSquare | None) -> dict[str, Any] | None:
     return None if test is None else {name: getattr(test, name) for name in ("statistic", "df", "p_value", "notes")}
 
 
+def _fields(fit: object, more: str = "") -> dict[str, Any]:
+    fields = f"households estimates standard_errors intervals level loglik aic converged at_bound unidentified {more}"
+    return {name: getattr(fit, name) for name in fields.split()}
+
+
 def _answer(study: Study) -> dict[str, Any]:
     from kermack.households import PeriodFit, RegressionFit
 
     fit = study.fit
-    fields = "households estimates standard_errors intervals level loglik aic converged at_bound unidentified"
-    answer = {name: getattr(fit, name) for name in fields.split()} | {"notes": [*fit.notes, *study.notes]}
+    answer = _fields(fit) | {"notes": [*fit.notes, *study.notes]}
     if isinstance(fit, RegressionFit):
         answer |= {"link": fit.link, "effects": _records(fit.effects().reset_index())}
     else:
@@ -121,6 +128,40 @@ def _write(study: Study, out: Path) -> None:
         write_figure(fit.plot(), out)
 
 
+def _answer_for_people(study: PeopleStudy) -> dict[str, Any]:
+    fit = study.fit
+    return _fields(fit, "crude_attack_rate household_size") | {
+        "notes": [*fit.notes, *study.unchecked],
+        "secondary_attack_rates": _records(fit.secondary_attack_rates().reset_index()),
+        "vaccine_efficacy": _records(fit.vaccine_efficacy().reset_index()),
+        "tests": _records(fit.tests.reset_index()),
+        "goodness_of_fit": _test(study.goodness),
+        "expected": None if study.goodness is None else _records(fit.expected()),
+        "expected_cases": None if study.goodness is None else _records(fit.expected_cases().reset_index()),
+    }
+
+
+def _report_people(source: str, table: pd.DataFrame, options: dict[str, Any], out: Path | None, json: bool) -> None:
+    from kermack import households as hh
+    from kermack.present import people_page
+
+    for name in options.keys() & {"infectious", "size_exponent"}:
+        with suppress(ValueError):  # a word, which the fit checks
+            options[name] = float(options[name])
+    pooling = given(min_expected=options.pop("min_expected", None))
+    study = people_page.PeopleStudy(source, hh.fit_people(table, **options), **pooling)
+    if out is not None and out.suffix.lower() == ".html":
+        people_page.write_study(out, study)
+    elif out is not None and out.suffix.lower() == ".csv":
+        write_csv(study.fit.to_frame().reset_index(), out)
+    elif out is not None:
+        write_figure(study.fit.plot(), out)
+    if json:
+        say_json(_answer_for_people(study))
+    else:
+        say(people_page.as_text(study) + ("" if out is None else f"\n\nWrote {out}."))
+
+
 @reading_flags(OF_TABLES)
 def command(
     data: Annotated[str, typer.Argument(metavar="DATA", help="A table, or the example common-cold or providence.")],
@@ -143,8 +184,25 @@ def command(
     level: Annotated[float, typer.Option(metavar="P", help="The level of the intervals.")] = 0.95,
     design: Annotated[str | None, _text("NAME", "For times: observed (the default), isolation or constant.")] = None,
     latent: Annotated[str | None, _text("NAME", "For times: normal (the default), shifted-exponential, gamma.")] = None,
-    infectious: Annotated[str | None, _text("NAME", "For times: gamma (the default) or exponential.")] = None,
+    infectious: Annotated[
+        str | None,
+        _text(
+            "NAME",
+            "For times: gamma (the default) or exponential. For people: fixed (the default), exponential, or a "
+            "gamma's shape.",
+        ),
+    ] = None,
     infectiousness: Annotated[str | None, _text("NAME", "For times: constant (the default) or parabolic.")] = None,
+    susceptibility: Annotated[list[str] | None, _text("COLUMNS", "For people: what may change susceptibility.")] = None,
+    infectivity: Annotated[list[str] | None, _text("COLUMNS", "For people: what may change infectivity.")] = None,
+    size_exponent: Annotated[
+        str | None, _text("POWER", "For people: divide rates by this power of the household's size, or free.")
+    ] = None,
+    community: Annotated[bool, typer.Option("--community", help="For people: allow infection from outside.")] = False,
+    vaccine: Annotated[str | None, _text("COLUMN", "For people: the covariate that is vaccination.")] = None,
+    index_like: Annotated[
+        list[str] | None, _text("COLUMNS", "For people: a later index case stands for those like it in these.")
+    ] = None,
     column: Annotated[list[str] | None, _text("NAME=HEADER", "Read a column under another header. Repeatable.")] = None,
     out: Annotated[Path | None, _text("FILE", "Write a page (.html), a table (.csv) or a plot (.png, .svg).")] = None,
     json: JsonOption = False,
@@ -155,16 +213,19 @@ def command(
 
     The table has the columns susceptibles, and infected (further cases) or chain (such as 1-1-2). It may have
     primaries, households (a count), generations and covariates. A table of times in households of two, with
-    primaries, start1, end1, start2 and end2, gives the latent and infectious periods instead.
+    primaries, start1, end1, start2 and end2, gives the latent and infectious periods instead. A table of people, with
+    household, primary and infected (yes or no), gives susceptibility and infectivity by kind of person.
 
     \b
     Example:
       kermack households common-cold --out cold.html
       kermack households study.csv --covariates age,crowding
+      kermack households people.csv --susceptibility age --infectivity age
     """
     check_out(out, (".html", ".csv", ".png", ".svg"), [data])
 
     from kermack import households as hh
+    from kermack.households.people_data import lists_people
     from kermack.present.household_page import Study, as_text
     from kermack.tables.frames import find_column
 
@@ -172,7 +233,18 @@ def command(
     counts = given(model=names_in(model), covariates=names_in(covariates), categorical=names_in(categorical), link=link)
     counts |= given(by=by, affected_only=affected_only or None, min_expected=min_expected)
     times = given(design=design, latent=latent, infectious=infectious, infectiousness=infectiousness)
+    people = given(susceptibility=names_in(susceptibility), infectivity=names_in(infectivity), vaccine=vaccine)
+    people |= given(size_exponent=size_exponent, community=community or None, index_like=names_in(index_like))
     timed = find_column(table, "end1") or find_column(table, "start1")
+    if lists_people(table) or (people and not timed and not find_column(table, "susceptibles")):
+        options = counts | times
+        people |= {name: options.pop(name) for name in _ALSO_FOR_PEOPLE if name in options}
+        _refuse(options, "the table lists people, whose covariates go in --susceptibility and --infectivity")
+        if (labels := find_column(table, "household")) and table[labels].dtype.kind == "f":  # 1.1 is not 1.10
+            table = hh.read(data, columns={"household": labels} | _renames(column), **reading)
+        _report_people(Path(data).name, table, people | {"level": level}, out, json)
+        return
+    _refuse(people, "that takes a row for each person, with the columns household, primary and infected")
     if timed and (times or not find_column(table, "susceptibles")):
         _refuse(counts, "the table holds times in households of two, not counts")
         check_out(out, (".html", ".csv"))

@@ -18,6 +18,8 @@ from kermack.households.models import (
     RandomInfectivity,
     ReedFrost,
 )
+from kermack.households.people_estimation import fit_people
+from kermack.households.people_results import PeopleFit
 from kermack.households.period_estimation import fit_periods
 from kermack.households.results import Fit, PeriodFit, RegressionFit
 
@@ -28,6 +30,7 @@ __all__ = [
     "Greenwood",
     "HouseholdModel",
     "LonginiKoopman",
+    "PeopleFit",
     "PeriodFit",
     "RandomHousehold",
     "RandomInfectivity",
@@ -36,6 +39,7 @@ __all__ = [
     "assumptions",
     "compare",
     "fit",
+    "fit_people",
     "fit_periods",
     "homogeneity",
     "moment_estimates",

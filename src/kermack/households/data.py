@@ -36,6 +36,8 @@ Data: TypeAlias = PathLike | pd.DataFrame
 EXAMPLES = {path.stem: path for path in sorted((Path(__file__).parents[1] / "_catalog" / "households").glob("*.csv"))}
 _ROLES = ("susceptibles", "infected", "chain", "primaries", "households", "generations")
 TIMES = ("start1", "end1", "start2", "end2")
+_OF_PEOPLE = ("household", "primary", "index_case")
+_NAMED = (*_ROLES, *TIMES, *_OF_PEOPLE)
 _GAPS = MISSING - {"x", "none"}  # Those two may be levels of a covariate.
 _DEFAULTS = {
     "households": "each row is one household",
@@ -84,20 +86,22 @@ def read(data: Data, *, columns: Mapping[str, str] | None = None, **options: Unp
     if not isinstance(columns := {} if columns is None else columns, Mapping):
         raise DataError(f'columns must be a dict such as {{"susceptibles": "contacts"}}, not {columns!r}.')
     if isinstance(data, pd.DataFrame):
-        named = [name for name in data.index.names if fold(name) in _ROLES and find_column(data, name) is None]
+        wanted = {*_ROLES, *map(fold, columns.values())}
+        named = [name for name in data.index.names if fold(name) in wanted and find_column(data, name) is None]
         data = data.reset_index(named) if named else data
     if isinstance(data, pd.DataFrame) and not options:
         frame = data  # the shared reader would go through text, which is slow and loses categories
     else:
         source = data if isinstance(data, pd.DataFrame) else _locate(data)
         used = None if isinstance(data, pd.DataFrame) else [*_ROLES, *TIMES, *columns.values()]
-        frame = read_table(source, text_columns=[columns.get("chain", "chain")], used=used, **options)
+        as_typed = [columns.get("chain", "chain"), *filter(None, [columns.get("household")])]
+        frame = read_table(source, text_columns=as_typed, used=used, **options)
         if not isinstance(data, pd.DataFrame):
             frame = frame.rename_axis("line")
             frame.attrs["source"] = os.fspath(data)
     for role, header in columns.items():
-        if role not in (*_ROLES, *TIMES):
-            raise DataError(f"'{role}' is not a column that kermack reads. {suggest(role, (*_ROLES, *TIMES))}")
+        if role not in _NAMED:
+            raise DataError(f"'{role}' is not a column that kermack reads. {suggest(role, _NAMED)}")
         found, taken = Sheet(frame).require(header, f"to stand for {role}"), find_column(frame, role)
         frame = frame.rename(columns={taken: f"{taken} (unused)", found: role})
     return frame
@@ -140,7 +144,7 @@ class Sheet:
 
     def require(self, name: str, purpose: str) -> str:
         if (found := self.find(name)) is None:
-            known = name in (*_ROLES, *TIMES)
+            known = name in _NAMED
             advice = f' Rename one, or use --column {name}=HEADER or read(data, columns={{"{name}": "HEADER"}}).'
             hint = f"Its columns are {listing(self.frame.columns)}.{advice}" if known else suggest(name, self.frame)
             raise DataError(f"{self.source} has no column '{name}' {purpose}. {hint}")

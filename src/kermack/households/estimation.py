@@ -168,7 +168,7 @@ def _regression_fit(
     )
 
 
-def _names(what: str, given: Sequence[str] | None) -> list[str]:
+def column_names(what: str, given: Sequence[str] | None) -> list[str]:
     return (
         [given] if isinstance(given, str) else [] if given is None else check_list(what, given, '["age", "crowding"]')
     )
@@ -196,10 +196,10 @@ def fit(
     with no further case were left out of the study.
     """
     family, link_name = family_named(model), check_name("link", link, LINKS)
-    names = _names("covariates", covariates)
+    names = column_names("covariates", covariates)
     sample = Sample(data, family.usual_primaries, check_bool("affected_only", affected_only), names)
     family = family.for_sample(sample)
-    found = find_covariates(sample.sheet, names, _names("categorical", categorical))
+    found = find_covariates(sample.sheet, names, column_names("categorical", categorical))
     result = _regression_fit(sample, family, found, link_name, level) if found else plain_fit(sample, family, level)
     if not result.converged:
         warn(NOT_CONVERGED.text)

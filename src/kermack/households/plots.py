@@ -70,3 +70,17 @@ def plot_counts(counts: pd.DataFrame, model: str, ax: Axes | None) -> Axes | Fig
     handles = grid[0, 0].get_legend_handles_labels()
     figure.legend(*handles, loc="outside upper center", ncols=2, frameon=False, title=left_out)
     return figure
+
+
+def plot_intervals(chances: pd.DataFrame, title: str, ax: Axes | None) -> Axes:
+    """A line for each row, from its ``low`` to its ``high``, with a point at its ``estimate``."""
+    from matplotlib.ticker import PercentFormatter
+
+    ax, places = style.axes(ax, size=(7.0, 1.0 + 0.3 * len(chances))), np.arange(len(chances))
+    ax.hlines(places, chances["low"], chances["high"], color=style.colour(0))
+    ax.plot(chances["estimate"], places, "o", color=style.colour(0))
+    ax.set_yticks(places, list(map(style.literal, chances.index)))
+    ax.set(xlabel=title, xlim=(0, None), ylim=(len(chances) - 0.5, -0.5))
+    ax.xaxis.set_major_formatter(PercentFormatter(1))
+    ax.grid(visible=False, axis="y")
+    return ax

@@ -48,7 +48,7 @@ def _attack_rate(fit: Fit | PeriodFit) -> str:
     )
 
 
-def _adequacy(test: ChiSquare) -> str:
+def adequacy(test: ChiSquare) -> str:
     if not test.df:
         return f"The fit cannot be checked: {test}."
     agrees = test.p_value >= _SIGNIFICANT
@@ -71,7 +71,7 @@ def _findings(study: Study) -> Iterator[str]:
     if not isinstance(fit, PeriodFit):
         yield f"Counting every generation and source, {fit.crude_attack_rate:.1%} of the susceptibles were infected."
     if study.goodness is not None:
-        yield _adequacy(study.goodness)
+        yield adequacy(study.goodness)
     if study.assumptions is not None:
         for row in study.assumptions[study.assumptions["test"] == "likelihood ratio"].itertuples():
             verdict = "is rejected" if row.p_value < _SIGNIFICANT else "is not rejected"
@@ -117,7 +117,7 @@ def as_text(study: Study) -> str:
     return "\n\n".join(filter(None, parts))
 
 
-def _table(frame: pd.DataFrame, caption: str) -> page.Table:
+def frame_table(frame: pd.DataFrame, caption: str) -> page.Table:
     if len(frame) > _MOST_CELLS:
         caption += f" The first {_MOST_CELLS} of {len(frame):,} rows."
     return page.Table.of(frame[:_MOST_CELLS].rename(columns=lambda name: name.replace("_", " ")), caption)
@@ -134,21 +134,23 @@ def _sections(study: Study) -> Iterator[page.Section]:
         ranks = page.Table(*_comparison(study.comparison), caption)
         yield page.Section("Models compared", [ranks, *map(page.Caveat, _model_notes(study))])
     caption = f"{100 * fit.level:g}% profile-likelihood intervals. Log-likelihood {fit.loglik:.3f}, AIC {fit.aic:.2f}."
-    blocks: list[page.Block] = [f"{fit.title}.", _table(fit.to_frame().reset_index(), caption)]
+    blocks: list[page.Block] = [f"{fit.title}.", frame_table(fit.to_frame().reset_index(), caption)]
     if isinstance(fit, RegressionFit):
-        blocks.append(_table(fit.effects().reset_index(), "Effects for each unit, or against the reference level."))
+        blocks.append(
+            frame_table(fit.effects().reset_index(), "Effects for each unit, or against the reference level.")
+        )
     yield page.Section("Estimates", [*blocks, *map(page.Caveat, fit.notes)])
     if study.goodness is not None and not isinstance(fit, PeriodFit):
         with style.for_page():
             drawn = page.figure(fit.plot(), "Households observed, and expected under the fitted model.")
-        counts = _table(fit.expected(), "Every outcome, before pooling.")
-        blocks = [_adequacy(study.goodness), *map(page.Caveat, study.goodness.notes), drawn, counts]
+        counts = frame_table(fit.expected(), "Every outcome, before pooling.")
+        blocks = [adequacy(study.goodness), *map(page.Caveat, study.goodness.notes), drawn, counts]
         yield page.Section("Observed against expected", blocks)
     if study.assumptions is not None:
         caption = "q1 and q2 are the probabilities of escaping one and two infectives, in Becker's general model."
-        yield page.Section("The classical assumptions", [_table(study.assumptions, caption)])
+        yield page.Section("The classical assumptions", [frame_table(study.assumptions, caption)])
     if (test := study.homogeneity) is not None:
-        counts = _table(test.table, "Households by the size of their outbreak.")
+        counts = frame_table(test.table, "Households by the size of their outbreak.")
         yield page.Section(f"Differences by {study.by}", [f"{test}.", *map(page.Caveat, test.notes), counts])
 
 

@@ -1,0 +1,234 @@
+"""The coefficients of a fit to people, and what follows from them: attack rates and vaccine efficacies.
+
+Each of those is a monotone function of a *contrast*, a linear combination of the coefficients θ. So the contrast is
+profiled, and its interval is carried over.
+"""
+
+import itertools
+import math
+import re
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from kermack.errors import ModelError, suggest
+from kermack.households.people_data import Effect
+from kermack.households.people_likelihood import PeopleLikelihood
+from kermack.households.results import ATTACK_RATE
+from kermack.inference import Derived, Maximum, Parameter, Summary, maximise, summarise
+from kermack.inference.results import Estimate, rows_of
+from kermack.notes import Note
+from kermack.tables.cells import fold, header_words
+from kermack.tables.yes_no import NO, YES, answer
+
+_MOST_PROFILED = 40
+_MOST_KINDS = 30
+_VACCINE = re.compile(r"(?<!un)(?<!not )(?<!non )(?:vacc|vax|immuni[sz])")
+_UNVACCINATED = re.compile(r"none|never|placebo|control|0 doses?|(?:un|not? |non-?)(?:vacc|vax|immuni[sz]).*")
+
+# From exp(contrast) to the quantity, and its derivative.
+_Transform = Callable[[float], tuple[float, float]]
+
+
+@dataclass(frozen=True)
+class Contrast:
+    """The quantity ``transform``(exp(``weights`` · θ)). ``labels`` place it in a table."""
+
+    name: str
+    labels: tuple[str, ...]
+    weights: np.ndarray
+    transform: _Transform
+
+
+def _chance(shape: float, rate: float) -> tuple[float, float]:
+    """That of infection at this rate, over a period of mean 1."""
+    log_escape = -rate if shape == math.inf else -shape * math.log1p(rate / shape)
+    return -math.expm1(log_escape), math.exp(log_escape) / (1 + rate / shape)
+
+
+def _efficacy(unit: float, ratio: float) -> tuple[float, float]:
+    ratio, slope = _per_unit(unit, ratio)
+    return 1 - ratio, slope
+
+
+def _per_unit(unit: float, ratio: float) -> tuple[float, float]:
+    with np.errstate(all="ignore"):
+        return float(np.power(ratio, 1 / unit)), float(np.power(ratio, 1 / unit - 1) / unit)
+
+
+def _carried(row: Estimate, transform: _Transform) -> Estimate:
+    (value, slope), ends = transform(row.estimate), sorted(transform(end)[0] for end in row[2:])
+    return Estimate(value, row.standard_error * slope, ends[0], ends[1])
+
+
+class Coefficients:
+    """The search for θ. ``places`` lists each effect's places in it, and ``exponent`` is None where that is free."""
+
+    def __init__(self, model: PeopleLikelihood, exponent: float | None) -> None:
+        self.model, self.exponent = model, exponent
+        ends = np.cumsum([1, *(len(each.names) for each in model.effects)])
+        self.places = [list(range(*span)) for span in itertools.pairwise(ends)]
+        names = ["beta", *(name for each in model.effects for name in each.names), "size_exponent", "community"]
+        self.names, people = names, model.people
+        self._free = np.flatnonzero([*[True] * (len(names) - 2), exponent is None, model.community])
+        self._logarithmic = np.arange(len(names)) != len(names) - 2
+        infected = people.outcome == YES
+        pairs = np.bincount(people.home, infected) @ np.bincount(people.home, people.exposed)
+        risk = ((infected & people.exposed).sum() + 0.5) / (pairs + 1)
+        self._start = np.zeros(len(names))
+        self._start[0] = math.log(risk) + (exponent or 0) * np.log([len(rows) for rows in model.homes]).mean()
+        self._start[-2:] = exponent or 0, math.log(min(risk, (infected.sum() + 0.5) / len(infected)) / 2)
+
+    def theta(self, values: np.ndarray, free: np.ndarray | None = None, rest: np.ndarray | None = None) -> np.ndarray:
+        free, theta = self._free if free is None else free, (self._start if rest is None else rest).copy()
+        theta[free] = np.log(values, out=np.array(values), where=self._logarithmic[free])
+        return theta
+
+    def maximum(self, held: Mapping[int, float] | None = None, near: np.ndarray | None = None) -> Maximum:
+        """The maximum with some coefficients ``held``. A search that starts ``near`` it needs no other start."""
+        free, rest = np.setdiff1d(self._free, list(held or ())).astype(int), self._start.copy()
+        rest[list(held or ())] = list((held or {}).values())
+        logarithmic = self._logarithmic[free]
+        parameters = [
+            Parameter(self.names[j], math.exp(rest[j]), low=0, scale="log")
+            if self._logarithmic[j]
+            else Parameter(self.names[j], 0.0, size=1.0)
+            for j in free
+        ]
+        return maximise(
+            lambda x: self.model(self.theta(x, free, rest)),
+            parameters,
+            gradient=lambda x: self.model.gradient(self.theta(x, free, rest))[free] / np.where(logarithmic, x, 1),
+            starts=2 if near is None else 1,
+            guesses=[] if near is None else [np.where(logarithmic, np.exp(near[free].clip(max=700)), near[free])],
+        )
+
+    def community_risk(self) -> list[Contrast]:
+        risk = Contrast("community risk", (), np.eye(len(self.names))[-1], partial(_chance, math.inf))
+        return [risk] * self.model.community
+
+    def summarise(
+        self, found: Maximum, contrasts: Sequence[Contrast], level: float, *, parameters: bool = True
+    ) -> tuple[Summary, dict[str, Estimate], list[Note]]:
+        """The summary, the rows of the parameters and the contrasts, and the notes on them."""
+        names = [self.names[j] for j in self._free]
+        known = {tuple(np.eye(len(self.names))[j]): self.names[j] for j in self._free if self._logarithmic[j]}
+        derived = []
+        for each in contrasts:
+            if known.setdefault(tuple(each.weights), each.name) == each.name:
+                derived.append(Derived(each.name, partial(self._ratio, each.weights), low=0, scale="log"))
+        many = len(derived) > _MOST_PROFILED
+        wanted = [each.name for each in contrasts if not (many and each.name.startswith(ATTACK_RATE))]
+        sources = {each.name: known[tuple(each.weights)] for each in contrasts}
+        summary = summarise(
+            found, derived, level=level, profiled={*names * parameters, *map(sources.get, wanted)} - {None}
+        )
+        plain = rows_of(summary)
+        rows = {name: plain[name] for name in names}
+        for effect in self.model.effects:
+            rows |= {name: _carried(rows[name], partial(_per_unit, effect.unit)) for name in effect.names}
+        rows |= {each.name: _carried(plain[sources[each.name]], each.transform) for each in contrasts}
+        notes: list[Note] = [note for note in summary.notes if not note.about or set(note.about) & set(names)]
+        if many:
+            text = f"With over {_MOST_PROFILED} pairs of kinds, attack rates have standard errors but no intervals."
+            notes.append(Note("no-intervals", text))
+        return summary, rows, notes
+
+    def _ratio(self, weights: np.ndarray, values: np.ndarray) -> float:
+        return math.exp(weights @ self.theta(values))
+
+
+def kinds_of(coefficients: Coefficients, roles: Sequence[str], among: np.ndarray) -> tuple[list[str], np.ndarray]:
+    """The names of the combinations of levels that occur ``among`` people, and each person's (−1 for the others)."""
+    effects = [each for each in coefficients.model.effects if each.role in roles and each.covariate.levels]
+    effects = list({each.covariate.name: each for each in reversed(effects)}.values())[::-1]
+    codes = np.zeros((len(among), 1 + len(effects)), int)
+    for k, each in enumerate(effects):
+        codes[:, k] = each.columns @ np.arange(1, each.columns.shape[1] + 1)
+    distinct, inverse = np.unique(codes[among], axis=0, return_inverse=True)
+    which = np.full(len(among), -1)
+    which[among] = inverse.ravel()
+
+    def label(effect: Effect, code: int) -> str:
+        level = (effect.covariate.levels or ())[code]
+        speaks = isinstance(level, str) and answer(level) is None and level[:1].isalpha() and len(level) > 1
+        return level if speaks and len(effects) == 1 else f"{effect.covariate.name}={level}"
+
+    return [", ".join(map(label, effects, row)) or "anyone" for row in distinct.tolist()], which
+
+
+def attack_rate_contrasts(coefficients: Coefficients, size: float) -> list[Contrast]:
+    """From each kind to each kind in a household of ``size``, with numeric covariates at their means."""
+    model, sides = coefficients.model, []
+    people = model.people
+    infectives = people.any_at_home(people.exposed) & ~people.unseen
+    for role, among in (("infectivity", infectives), ("susceptibility", people.exposed)):
+        labels, which = kinds_of(coefficients, [role], among)
+        commonest = np.sort(np.argsort(-np.bincount(which[among]), kind="stable")[:_MOST_KINDS])
+        weights = np.zeros((len(labels), len(coefficients.names)))
+        for effect, places in zip(model.effects, coefficients.places, strict=True):
+            if effect.role == role and effect.covariate.levels is None:
+                weights[:, places] = effect.columns[among].mean()
+            elif effect.role == role:
+                weights[np.ix_(which[among], places)] = effect.columns[among]
+        sides.append([(labels[k], weights[k]) for k in commonest])
+    base = np.eye(len(coefficients.names))[0]
+    base[-2] = -math.log(size) * (coefficients.exponent != 0)
+    alone = len(sides[0]) == len(sides[1]) == 1
+    return [
+        Contrast(
+            ATTACK_RATE if alone else f"{ATTACK_RATE}[{source} → {target}]",
+            (source, target),
+            base + giving + taking,
+            partial(_chance, model.shape),
+        )
+        for (source, giving), (target, taking) in itertools.product(*sides)
+    ]
+
+
+def _unvaccinated(effect: Effect) -> int | None:
+    """The place of the level that means no vaccine."""
+    levels = effect.covariate.levels or ()
+    found = (
+        k for k, each in enumerate(levels) if answer(each, letters=False) == NO or _UNVACCINATED.fullmatch(fold(each))
+    )
+    return next(found, None)
+
+
+def vaccine_contrasts(coefficients: Coefficients, vaccine: str | None) -> list[Contrast]:
+    """The efficacies against infection, transmission and both, for each level against the unvaccinated."""
+    effects = coefficients.model.effects
+    names = {each.covariate.name: each for each in effects}
+    if vaccine is None:
+        chosen = [
+            name for name in names if _VACCINE.search(header_words(name)) and _unvaccinated(names[name]) is not None
+        ]
+    elif not (chosen := [name for name in names if fold(name) == fold(vaccine)]):
+        advice = suggest(vaccine, names) if names else "Add it to one of them."
+        raise ModelError(f"vaccine is {vaccine!r}, which is no covariate of susceptibility or infectivity. {advice}")
+    found = []
+    for name in chosen:
+        levels, reference = names[name].covariate.levels, _unvaccinated(names[name]) or 0
+        dummies = np.eye(len(levels or "01"))[:, 1:]
+        for k in sorted(set(range(len(dummies))) - {reference}):
+            parts = {}
+            for effect, places in zip(effects, coefficients.places, strict=True):
+                if effect.covariate.name == name:
+                    against = "infection" if effect.role == "susceptibility" else "transmission"
+                    parts[against] = np.zeros(len(coefficients.names))
+                    parts[against][places] = dummies[k] - dummies[reference]
+            if len(parts) == 2:
+                parts["both"] = parts["infection"] + parts["transmission"]
+            who, others = (name, "one unit less") if levels is None else (f"{name}={levels[j]}" for j in (k, reference))
+            found += [
+                Contrast(
+                    f"efficacy against {against}[{who}]",
+                    (who, others, against),
+                    weights,
+                    partial(_efficacy, names[name].unit),
+                )
+                for against, weights in parts.items()
+            ]
+    return found

@@ -1,0 +1,242 @@
+"""Maximum-likelihood fits of susceptibility and infectivity to a table of people."""
+
+from __future__ import annotations
+
+import math
+import numbers
+from collections.abc import Iterator, Sequence
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+
+from kermack.errors import DataError, ModelError, listing, warn
+from kermack.households.data import Data
+from kermack.households.estimation import column_names
+from kermack.households.goodness_of_fit import chi_square_tail
+from kermack.households.people_contrasts import Coefficients, attack_rate_contrasts, vaccine_contrasts
+from kermack.households.people_data import People
+from kermack.households.people_likelihood import PeopleLikelihood
+from kermack.households.people_results import PeopleFit
+from kermack.inference import Maximum, Summary
+from kermack.inference.profile_likelihood import NOT_CONVERGED
+from kermack.inference.results import common_fields
+from kermack.notes import Note
+from kermack.tables.cells import fold
+from kermack.tables.yes_no import NO, YES
+from kermack.validation import check_bool, check_level
+
+_SHAPES = {"fixed": math.inf, "exponential": 1.0}
+_LEAST_SHAPE, _MOST_SHAPE = 0.01, 10_000
+_MOST_EXPONENT = 10
+_ENTANGLED = 0.9  # the correlation between two estimates from which they are said to trade off
+
+
+def _is_within(value: object, low: float, high: float) -> bool:
+    return isinstance(value, numbers.Real) and not isinstance(value, bool) and low <= float(value) <= high
+
+
+def _shape(infectious: str | float) -> float:
+    if isinstance(infectious, str) and fold(infectious) in _SHAPES:
+        return _SHAPES[fold(infectious)]
+    if not _is_within(infectious, _LEAST_SHAPE, _MOST_SHAPE):
+        raise ModelError(
+            f"infectious cannot be {infectious!r}. Give fixed, exponential, or the shape of a gamma period, a number "
+            f"from {_LEAST_SHAPE} to {_MOST_SHAPE:,}, as in infectious=4 / --infectious 4."
+        )
+    return float(infectious)
+
+
+def _exponent(given: str | float) -> float | None:
+    if isinstance(given, str) and fold(given) == "free":
+        return None
+    if not _is_within(given, -_MOST_EXPONENT, _MOST_EXPONENT):
+        raise ModelError(
+            f"size_exponent cannot be {given!r}. Give 0 for rates that ignore the household's size, 1 to divide by it, "
+            "another such power, or 'free' to estimate it."
+        )
+    return float(given)
+
+
+def _tests(coefficients: Coefficients, best: Maximum) -> pd.DataFrame:
+    """Likelihood-ratio tests, each of one part of the model against the fit without it."""
+    model, top = coefficients.model, coefficients.theta(best.values)
+    nulls = [
+        (f"{each.role}[{each.covariate.name}]", dict.fromkeys(places, 0.0))
+        for each, places in zip(model.effects, coefficients.places, strict=True)
+    ]
+    if coefficients.exponent is None:
+        nulls += [(f"size_exponent={power}", {len(top) - 2: float(power)}) for power in (0, 1)]
+    people = model.people
+    if model.community and people.any_at_home(people.primary)[people.outcome == YES].all():
+        nulls += [("community=0", {len(top) - 1: -1e3})] * bool(people.any_at_home(people.primary)[people.sought].all())
+    rows = []
+    for name, held in nulls:
+        statistic = max(2 * (best.loglik - coefficients.maximum(held, top).loglik), 0.0)
+        # No infection from outside is on the boundary, where half of the null distribution is at 0.
+        share = 0.5 if name == "community=0" and statistic > 1e-6 else 1.0
+        rows.append((name, statistic, len(held), share * chi_square_tail(statistic, len(held))))
+    return pd.DataFrame(rows, columns=["test", "statistic", "df", "p_value"]).set_index("test")
+
+
+def _separation_notes(coefficients: Coefficients, summary: Summary) -> Iterator[Note]:
+    """Where the data cannot tell infectivity from susceptibility, or hold little on infectivity at all."""
+    model, covariance = coefficients.model, summary.covariance
+    people, parts = model.people, list(zip(model.effects, coefficients.places, strict=True))
+    errors = np.sqrt(np.diag(covariance)) + 1e-300
+    for effect, places in parts:
+        if effect.role != "infectivity":
+            continue
+        name, lost = effect.covariate.name, set(effect.names) & set(summary.unidentified)
+        for other, others in parts:
+            if other.role == "infectivity":
+                continue
+            correlation = np.abs(covariance / np.outer(errors, errors))[np.ix_(places, others)].max()
+            both_lost = lost and set(other.names) & set(summary.unidentified)
+            if both_lost or (not lost and correlation > _ENTANGLED):
+                text = (
+                    f"The data {'cannot' if both_lost else 'can hardly'} tell infectivity by {name} from "
+                    f"susceptibility by {other.covariate.name}: a change in one is made up by a change in the other. "
+                    "That takes primary cases of each kind, with housemates of each kind. Fit only one of the two."
+                )
+                yield Note("infectivity-or-susceptibility", text)
+        primaries = effect.columns[people.primary & people.any_at_home(people.exposed)]
+        if not lost and not (primaries != primaries[:1]).any():
+            text = (
+                f"No two primary cases differ in {name}, so infectivity by {name} rests only on whom the further cases "
+                "infected, which was not seen. It is hard to tell from susceptibility, and leans on the form of the "
+                "infectious period."
+            )
+            yield Note("infectivity-indirect", text)
+
+
+def _title(shape: float, exponent: float | None, community: bool) -> str:
+    period = {math.inf: "a fixed period", 1.0: "an exponential period"}.get(shape, f"a gamma period of shape {shape:g}")
+    power = "a power of the size" if exponent is None else "the size" if exponent == 1 else f"size^{exponent:g}"
+    parts = [period, *[f"rates divided by {power}"] * (exponent != 0), *["infection from outside"] * community]
+    return f"Spread within households ({listing(parts)})"
+
+
+def fit_people(
+    people: Data,
+    *,
+    household: str = "household",
+    susceptibility: Sequence[str] | None = None,
+    infectivity: Sequence[str] | None = None,
+    infectious: Literal["fixed", "exponential"] | float = "fixed",
+    size_exponent: Literal["free"] | float = 0,
+    community: bool = False,
+    categorical: Sequence[str] | None = None,
+    vaccine: str | None = None,
+    index_like: Sequence[str] | None = None,
+    affected_only: bool = False,
+    level: float = 0.95,
+) -> PeopleFit:
+    """Estimate who is more susceptible and who more infectious, from a table with a row for each person.
+
+    One person infects another at the rate ``beta`` × infectivity × susceptibility / size^``size_exponent``, for a
+    period of mean 1. The likelihood is that of the final outcome in each household.
+
+    Parameters
+    ----------
+    people : path or DataFrame
+        Has the columns ``primary`` and ``infected``, each yes or no. An unknown outcome is summed over. A column
+        ``index_case`` may mark the case through whom each household was enrolled.
+    household : str
+        The column that says who lives together.
+    susceptibility, infectivity : list of str, optional
+        Columns that multiply each. Text has levels, compared with the first in sorted order; a number has a ratio for
+        each unit.
+    infectious : "fixed", "exponential" or float
+        The infectious period. A number is the shape of a gamma distribution.
+    size_exponent : float or "free"
+        The power of the household's size, primaries included, that divides the rate.
+    community : bool
+        Whether people may also be infected from outside, with the cumulative hazard ``community`` × susceptibility.
+        Households then need no primary case.
+    categorical : list of str, optional
+        Covariates whose numbers are labels.
+    vaccine : str, optional
+        The covariate that is vaccination. By default, one with a header such as ``vaccinated``.
+    index_like : list of str, optional
+        Where the index case is not a primary, the likelihood is conditional on a further case who is like the index
+        case in these columns; by default, on any further case.
+    affected_only : bool
+        Whether households with no further case were left out of the study.
+    level : float
+        The level of the profile-likelihood intervals.
+
+    Returns
+    -------
+    PeopleFit
+        Estimates keyed ``beta``, ``susceptibility[age=child]``, ``infectivity[age=child]``, ``size_exponent`` and
+        ``community``, with attack rates, efficacies, tests and expected counts.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> pairs = [("adult", "yes")] * 4 + [("adult", "no")] * 4 + [("child", "yes")] * 2 + [("child", "no")] * 6
+    >>> rows = [(k, age, "no", infected) for k, (age, infected) in enumerate(pairs)]
+    >>> rows += [(k, "adult", "yes", "yes") for k in range(16)]
+    >>> table = pd.DataFrame(rows, columns=["household", "age", "primary", "infected"])
+    >>> round(fit_people(table, susceptibility=["age"]).estimates["susceptibility[age=child]"], 3)
+    0.415
+
+    References
+    ----------
+    Ball (1986), Advances in Applied Probability 18, 289–310. Addy, Longini and Haber (1991), Biometrics 47, 961–974.
+    """
+    shape, exponent, level = _shape(infectious), _exponent(size_exponent), check_level(level)
+    table = People(
+        people,
+        household,
+        community=check_bool("community", community),
+        affected_only=check_bool("affected_only", affected_only),
+        index_like=column_names("index_like", index_like),
+    )
+    labelled = column_names("categorical", categorical)
+    effects = table.effects("susceptibility", column_names("susceptibility", susceptibility), labelled)
+    effects += table.effects("infectivity", column_names("infectivity", infectivity), labelled)
+    if idle := [name for name in labelled if table.sheet.find(name) not in {each.covariate.name for each in effects}]:
+        raise ModelError(f"{listing(idle)} is categorical, but is not named in susceptibility or infectivity. Add it.")
+    model = PeopleLikelihood(table, effects, shape, bool(community))
+    sizes = sorted(map(len, model.homes))
+    if exponent is None and len({size for size in sizes if size > 1}) < 2:
+        raise DataError(
+            f"The households of {table.sheet.source} are all of one size, so size_exponent cannot be estimated. "
+            "Give it as 0 or 1."
+        )
+    coefficients, size = Coefficients(model, exponent), max(sizes[len(sizes) // 2], 2)
+    rates, efficacies = attack_rate_contrasts(coefficients, size), vaccine_contrasts(coefficients, vaccine)
+    contrasts = [*rates, *efficacies, *coefficients.community_risk()]
+    summary, rows, more_notes = coefficients.summarise(coefficients.maximum(), contrasts, level)
+    notes = [*table.notes, *more_notes, *_separation_notes(coefficients, summary)]
+    escaped = table.exposed & ~table.any_at_home(table.exposed & (table.outcome != NO))
+    if not affected_only and not escaped.any() and len(np.unique(table.home[table.exposed & ~table.sought])) >= 10:
+        text = (
+            "No household escaped altogether. If such households were left out of the study, the estimate of risk is "
+            "too high: use affected_only=True / --affected-only."
+        )
+        notes += [Note("no-unaffected", text)] * (not table.sought.any())
+    if not summary.maximum.converged:
+        warn(NOT_CONVERGED.text)
+    keys = tuple(summary.maximum.estimates)
+    return PeopleFit(
+        **common_fields(
+            summary,
+            level,
+            notes,
+            loglik=summary.maximum.loglik + model.log_ways,
+            unidentified=tuple(name for name in summary.unidentified if name in keys),
+        ),
+        title=_title(shape, exponent, community),
+        households=len(model.homes),
+        tests=_tests(coefficients, summary.maximum),
+        household_size=size,
+        _rows=rows,
+        _keys=keys,
+        _coefficients=coefficients,
+        _theta=coefficients.theta(summary.maximum.values),
+        _rates=tuple(rates),
+        _efficacies=tuple(efficacies),
+    )

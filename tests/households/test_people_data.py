@@ -1,0 +1,83 @@
+import numpy as np
+import pytest
+from support.people_oracles import families, spread
+
+import kermack as km
+
+hh = km.households
+
+
+@pytest.fixture
+def table():
+    rng = np.random.default_rng(2)
+    return spread(families(60, rng), rng, 0.2, 1.0).astype({"primary": object, "infected": object})
+
+
+def write(tmp_path, text):
+    (path := tmp_path / "people.csv").write_text("household,primary,infected,age\n" + text.replace(" ", "\n"))
+    return path
+
+
+def test_spellings_order_and_headers_do_not_matter(table, tmp_path):
+    plain = hh.fit_people(table, susceptibility=["vaccinated"])
+    yes, no = ["Yes", " y ", "TRUE", "1", "1.0", "oui", "Positive"], ["NO", "n", "False", "0", "nein", "neg", "Não"]
+    for name in ("primary", "infected", "vaccinated"):
+        table[name] = [(yes if cell in (True, "yes") else no)[k % 7] for k, cell in enumerate(table[name])]
+    table["household"] = [f"1.{k + 1}" for k in table["household"]]  # 1.1 and 1.10 are two
+    table.sample(frac=1, random_state=1).rename(columns={"household": "Home", "primary": "PRIMARY"}).to_csv(
+        path := tmp_path / "people.csv", sep=";", index=False
+    )
+    fit = hh.fit_people(path, household="home", susceptibility=["vaccinated"])
+    assert (fit.households, fit.loglik) == pytest.approx((60, plain.loglik))
+    assert fit.estimates == pytest.approx(plain.estimates, rel=1e-5)
+
+
+def test_only_the_primaries_need_be_marked(table):
+    marked = table.assign(
+        primary=np.where(table["primary"], "y", ""), infected=table["infected"].mask(table["primary"].astype(bool))
+    )
+    assert hh.fit_people(marked).loglik == pytest.approx(hh.fit_people(table).loglik)
+
+
+def test_covariates_may_be_empty_where_they_do_not_count(table):
+    options = {"susceptibility": ["age"], "infectivity": ["vaccinated"]}
+    primary, infected = table["primary"].astype(bool), table["infected"].astype(bool)
+    fit = hh.fit_people(
+        table.assign(age=table["age"].mask(primary), vaccinated=table["vaccinated"].where(infected)), **options
+    )
+    assert fit.estimates == pytest.approx(hh.fit_people(table, **options).estimates, rel=1e-5)
+    with pytest.raises(km.DataError, match="no expected counts"):
+        fit.expected()
+
+
+def test_what_is_left_out_or_summed_over_is_named(tmp_path):
+    fit = hh.fit_people(write(tmp_path, "A,y,y,1 A,n,y,1 A,n,,1 B,y,y,1 B,n,n,1 C,n,n,1 D,y,y,1 D,n,unknown,1"))
+    assert (fit.households, fit.crude_attack_rate) == (2, 0.5)
+    assert "2 households (C, D)" in fit.notes[0]
+    assert "unknown (household A)" in fit.notes[1]
+
+
+def test_a_column_that_may_mark_index_cases_draws_a_warning(table):
+    table["Index case"] = table.index == table.index[table["infected"] != table["primary"]][0]
+    with pytest.warns(km.KermackWarning, match="'Index case' is not read"):
+        plain = hh.fit_people(table)
+    assert hh.fit_people(hh.read(table, columns={"index_case": "Index case"})).loglik > plain.loglik
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        ("A,y,y,a A,n,maybe,b", "line 3: infected is 'maybe'"),
+        ("A,1,1,a A,0,2,b", "line 3: infected is '2'"),
+        ("A,y,n,a A,n,y,b", "line 2: primary is yes .* household A, but infected is no"),
+        ("A,y,y,a A,?,y,b A,n,n,b", "line 3: primary is not known"),
+        ("A,y,+,a A,n,-,b A,n,+,b", "line 3: infected is empty or a dash"),
+        ("A,y,y,a A,n,n,b B,n,y,a", "line 4: household B has a case but no primary"),
+        ("A,y,y,a ,n,n,b", "line 3: household is empty"),
+        ("A,y,y,a A,n,n, A,n,y,b", "line 3: age is empty.* household A"),
+        ("A,y,y,a B,n,n,b", "nobody at risk"),
+    ],
+)
+def test_impossible_rows_are_named(tmp_path, text, words):
+    with pytest.raises(km.DataError, match=words):
+        hh.fit_people(write(tmp_path, text), susceptibility=["age"])
