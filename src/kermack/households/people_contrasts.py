@@ -123,7 +123,7 @@ class Coefficients:
         wanted = [each.name for each in contrasts if not (many and each.name.startswith(ATTACK_RATE))]
         sources = {each.name: known[tuple(each.weights)] for each in contrasts}
         summary = summarise(
-            found, derived, level=level, profiled={*names * parameters, *map(sources.get, wanted)} - {None}
+            found, derived, level=level, profiled={*names * parameters, *(sources[name] for name in wanted)}
         )
         plain = rows_of(summary)
         rows = {name: plain[name] for name in names}

@@ -187,7 +187,7 @@ class _Batches:
             counts, tags = tuple(each[0] for each in event.members), tuple(each[1] == YES for each in event.members)
             groups[counts, tags, len(event.sources), event.breach].append(place)
         self._events, self._order = events, np.array([place for each in groups.values() for place in each])
-        self._calls = []
+        self._calls: list[tuple[tuple[np.ndarray, ...], int, slice, slice, slice]] = []
         cases, sizes, case_owners, people, people_owners, slots = [], [], [], [], [], []
         spans = np.zeros(3, int)
         for (counts, required, primaries, breach), places in groups.items():
@@ -196,7 +196,8 @@ class _Batches:
             counted = ((plan.digits == counts) | ~np.array(required, bool)).all(axis=1) & (not breach)
             ends = spans + len(places) * np.array([len(shapes), len(counts) + 1, 1])
             fixed = (*plan, shapes, quadrature_range(model.shape, sum(counts)), counted)
-            self._calls.append((fixed, len(places), *map(slice, spans, ends)))
+            of_cases, of_people, of_homes = map(slice, spans, ends)
+            self._calls.append((fixed, len(places), of_cases, of_people, of_homes))
             spans = ends
             for place in places:
                 event, slot = events[place], len(people_owners)
@@ -224,7 +225,8 @@ class _Batches:
         found = np.empty(len(self._order))
         for fixed, count, cases, people, homes in self._calls:
             parts = [each[span].reshape(count, -1) for each, span in zip(arrays, (cases, people) * 2, strict=False)]
-            outbreak_chances(*fixed, *parts[:2], found[homes], _UNWANTED, *(parts[2:] or (_UNWANTED, _UNWANTED)))
+            slopes = parts[2:] or [_UNWANTED, _UNWANTED]
+            outbreak_chances(*[*fixed, *parts[:2], found[homes], _UNWANTED, *slopes])
         return found
 
     def chances(self, theta: np.ndarray) -> np.ndarray:
@@ -247,6 +249,6 @@ class _Batches:
             digits, inputs = fixed[0], (pressures[cases].reshape(count, -1), people[members].reshape(count, -1))
             for part in np.array_split(np.arange(count), 1 + count * len(digits) // _MOST_CELLS):
                 found, pmf = np.empty(len(part)), np.empty((len(part), len(digits)))
-                outbreak_chances(*fixed, *(each[part] for each in inputs), found, pmf, _UNWANTED, _UNWANTED)
+                outbreak_chances(*[*fixed, *(each[part] for each in inputs), found, pmf, _UNWANTED, _UNWANTED])
                 for place, chances in zip(self._order[homes][part], pmf, strict=True):
                     yield self._events[place], digits, chances
