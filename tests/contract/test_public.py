@@ -21,7 +21,7 @@ PINNED = json.loads((HERE / "public.json").read_text("utf-8"))
 # Users get these from functions and do not construct them.
 RESULTS = {"Model", "Fit", "Duration", "QuasiStationary", "TimeCourse", "ChiSquare", "PeriodFit", "RegressionFit"}
 RESULTS |= {"Attractor", "Bifurcation", "EndemicSummary", "Equilibrium", "ForcingDiagram", "HittingTime"}
-RESULTS |= {"BifurcationBranch", "BifurcationPoint", "HouseholdModel"}
+RESULTS |= {"BifurcationBranch", "BifurcationPoint", "HouseholdModel", "PeopleFit"}
 
 
 def arguments(function):
@@ -103,6 +103,7 @@ def test_flags_and_the_catalogue_are_kept():
 @pytest.mark.parametrize("command", PINNED["json"])
 def test_json_keys_are_kept(command, cli, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    Path("people.csv").write_text("household,primary,infected\n1,y,y\n1,n,y\n2,y,y\n2,n,n\n")
     Path("weather.csv").write_text("0.7,0.3\n0.2,0.8\n")
     done = cli(*command.split(), "--json")
     assert done.status == 0

@@ -58,10 +58,13 @@ def test_what_is_left_out_or_summed_over_is_named(tmp_path):
 
 
 def test_a_column_that_may_mark_index_cases_draws_a_warning(table):
-    table["Index case"] = table.index == table.index[table["infected"] != table["primary"]][0]
-    with pytest.warns(km.KermackWarning, match="'Index case' is not read"):
+    table["proband"] = table.index == table.index[table["infected"] != table["primary"]][0]
+    with pytest.warns(km.KermackWarning, match="'proband' is not read"):
         plain = hh.fit_people(table)
-    assert hh.fit_people(hh.read(table, columns={"index_case": "Index case"})).loglik > plain.loglik
+    assert hh.fit_people(hh.read(table, columns={"index_case": "proband"})).loglik > plain.loglik
+    assert (
+        hh.fit_people(table.rename(columns={"proband": "Index Case", "primary": "primaryCase"})).loglik > plain.loglik
+    )
 
 
 @pytest.mark.parametrize(

@@ -18,11 +18,19 @@ from kermack.tables.levels import warn_of_near_twins
 from kermack.tables.yes_no import NO, UNKNOWN, YES, answer
 
 _MOST_SPELLINGS = 50
+_HEADERS = {"index case": "index_case", "primary case": "primary", "is primary": "primary"}
 _LIKE_INDEX = re.compile(r"(?:is )?(?:index(?: ?(?:case|patient|person))?|proband)")
+
+
+def _with_usual_headers(table: pd.DataFrame) -> pd.DataFrame:
+    """A copy in which "Index case" and "Primary case", however they are joined, go by their usual names."""
+    found = {_HEADERS.get(header_words(str(header))): header for header in table.columns}
+    return table.rename(columns={found[name]: name for name in found if name and find_column(table, name) is None})
 
 
 def lists_people(table: pd.DataFrame) -> bool:
     """Whether a table has a row for each person, and not for each household."""
+    table = _with_usual_headers(table)
     has = {name: find_column(table, name) is not None for name in ("susceptibles", "chain", "primary", "infected")}
     if has["susceptibles"] or has["chain"] or not (has["primary"] or has["infected"]):
         return False
@@ -74,8 +82,7 @@ class People:
     def __init__(
         self, data: Data, household: str, *, community: bool, affected_only: bool, index_like: Sequence[str]
     ) -> None:
-        self.sheet = sheet = Sheet(read(data, columns={"household": household}))
-        sheet.frame = sheet.frame.copy()
+        self.sheet = sheet = Sheet(_with_usual_headers(read(data, columns={"household": household})))
         self.notes: list[Note] = []
         labels = self._labels(filled_column(sheet, "household", "for the household that each person lives in"))
         self.home, self.names = pd.factorize(labels)
