@@ -115,6 +115,14 @@ def test_stacked_tables_and_weeks_named_by_their_end():
     assert found == pytest.approx(by_hand(data), rel=1e-8)
 
 
+def test_among_irregular_reports_an_empty_cell_is_a_gap():
+    times = np.array([2, 5, 6, 10, 15, 22])
+    data = pd.DataFrame({"day": times, "a": [5800, 8100, np.nan, 9400, 10300, 12100], "b": np.rint(left(times))})
+    mean = left([0, *times[:-1]]) - left(times)
+    expected = np.nansum(stats.poisson.logpmf(data["a"], mean)) + stats.poisson.logpmf(data["b"], left(times)).sum()
+    assert km.loglik(DECAY, data, observe={"a": "onset", "b": "S"}, likelihood="poisson") == pytest.approx(expected)
+
+
 def test_an_empty_row_on_the_spacing_is_still_a_gap():
     data = reports()
     data.loc[data["time"] == 42, "cases"] = np.nan

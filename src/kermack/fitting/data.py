@@ -450,11 +450,12 @@ def _as_totals(name: str, frame: pd.DataFrame, unit: str | None, notes: list[Not
     return frame
 
 
-def _own_rows(name: str, frames: Mapping[str, pd.DataFrame], notes: list[Note]) -> pd.DataFrame:
+def _own_rows(name: str, frames: Mapping[str, pd.DataFrame], has_laws: bool, notes: list[Note]) -> pd.DataFrame:
     """A column of counts without the rows that only hold another column's value, such as a survey in mid-week.
 
     Taken as a gap, such a row would cut short the interval of the next count. It is known by being empty, and off the
-    spacing of the counts in a table whose rows are not evenly spaced.
+    spacing of the counts in a table whose rows are not evenly spaced. Counts with no steady spacing leave that in
+    doubt, so their empty rows stay gaps unless the fit ``has_laws``, as one with a survey does.
     """
     frame = frames[name]
     times, seen = _times_of(frame), frame.iloc[:, 1].notna().to_numpy()
@@ -462,6 +463,10 @@ def _own_rows(name: str, frames: Mapping[str, pd.DataFrame], notes: list[Note]) 
     if seen.all() or seen.sum() < 2 or has_ranges or np.allclose(np.diff(times) / _usual_step(times), 1):
         return frame
     counted = times[seen]
+    is_usual = np.isclose(spacing := np.diff(counted) / _usual_step(counted), np.rint(spacing))
+    steady = bool(_monthly(counted)) or (len(counted) > 3 and is_usual.mean() > 0.8)
+    if not (steady or has_laws):
+        return frame
     before = counted[np.maximum(np.searchsorted(counted, times) - 1, 0)]
     if _monthly(counted):
         months = np.rint((times - before) / _DAY / 30.4).astype(int).tolist()
@@ -478,8 +483,7 @@ def _own_rows(name: str, frames: Mapping[str, pd.DataFrame], notes: list[Note]) 
             f"The rows at {listing(map(format_time, times[foreign]), 3)} are taken to be only for other columns, so "
             f"the next count of '{name}' covers all the time since the count before."
         )
-        notes.append(Note("rows-of-others", text, caution=False))
-    steady = len(counted) > 3 and np.mean(np.diff(counted) == _usual_step(counted)) > 0.8
+        notes.append(Note("rows-of-others", text, caution=not steady))
     if steady and (doubtful := between & ~filled & (times < counted[-1])).any():
         text = (
             f"'{name}' is empty at {listing(map(format_time, times[doubtful]), 3)}, between its usual rows. That is "
@@ -574,12 +578,13 @@ def read_columns(
     if len({_is_dated(_times_of(frame)) for frame in frames.values()}) > 1:
         raise DataError(f"Some of {listing(frames)} have dates and some have numbers as times. Use one kind for all.")
     flat, notes = model.flat, list[Note]()
+    has_laws = any(isinstance(each, LawCall) for each in expressions.values())
     with without_options() if data is None else nullcontext():
         for name, expression in expressions.items():
             if counts_events(flat, expression):
                 notes += _period_notes(name, frames[name])
                 frames[name] = _as_totals(name, frames[name], model.unit, notes)
-                frames[name] = _own_rows(name, frames, notes)
+                frames[name] = _own_rows(name, frames, has_laws, notes)
     warn_of(dict.fromkeys(notes))
     first = min(frames.values(), key=lambda frame: _times_of(frame)[0])
     early = any(
