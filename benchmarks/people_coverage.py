@@ -1,4 +1,4 @@
-"""How often the 95% intervals of `fit_people` cover the truth: python benchmarks/people_coverage.py [STUDIES]
+"""How often the 95% intervals of `fit_people` cover the truth: python benchmarks/people_coverage.py [STUDIES [DESIGN]]
 
 The studies are drawn here, by Sellke's construction, which shares nothing with the likelihood.
 """
@@ -51,8 +51,10 @@ def enrolled(rng):
     return people[kept], {"infectious": 4, "index_like": ["age"]}, {"beta": 0.25}
 
 
-def main(studies):
+def main(studies=200, only=None):
     for seed, design in enumerate((plain, enrolled, untested)):
+        if only not in (None, design.__name__):
+            continue
         rng, covered = np.random.default_rng(seed), []
         for _ in range(studies):
             people, options, truth = design(rng)
@@ -64,4 +66,4 @@ def main(studies):
 
 
 if __name__ == "__main__":
-    main(int(sys.argv[1]) if sys.argv[1:] else 200)
+    main(*map(int, sys.argv[1:2]), *sys.argv[2:])

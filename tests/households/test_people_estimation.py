@@ -8,6 +8,7 @@ from scipy import optimize, stats
 from support.people_oracles import ball, families, listed, spread
 
 import kermack as km
+from kermack.households import people_contrasts
 
 hh = km.households
 
@@ -220,3 +221,13 @@ def test_the_result_prints_plots_and_pickles(fit):
 def test_bad_arguments(options, words):
     with pytest.raises(km.KermackError, match=words):
         hh.fit_people(pairs({("a", "b"): (2, 3)}), **options)
+
+
+def test_the_quick_intervals_are_those_of_the_general_profile(study, monkeypatch):
+    options = {"susceptibility": ["age"], "infectivity": ["age"], "size_exponent": 1}
+    found, newton = [], people_contrasts._newton_interval
+    monkeypatch.setattr(people_contrasts, "_newton_interval", lambda *given: found.append(newton(*given)) or found[-1])
+    quick = hh.fit_people(study, **options).to_frame()
+    assert len(found) == 4 and all(found)
+    monkeypatch.setattr(people_contrasts, "_newton_interval", lambda *given: None)
+    pd.testing.assert_frame_equal(quick, hh.fit_people(study, **options).to_frame(), rtol=1e-4)

@@ -8,8 +8,9 @@ import itertools
 import math
 import re
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
+from statistics import NormalDist
 
 import numpy as np
 
@@ -25,6 +26,7 @@ from kermack.tables.yes_no import NO, YES, answer
 
 _MOST_PROFILED = 40
 _MOST_KINDS = 30
+_MOST_NEWTON_STEPS, _NEWTON_TOLERANCE = 8, 1e-7
 _VACCINE = re.compile(r"(?<!un)(?<!not )(?<!non )(?:vacc|vax|immuni[sz])")
 _UNVACCINATED = re.compile(r"none|never|placebo|control|0 doses?|(?:un|not? |non-?)(?:vacc|vax|immuni[sz]).*")
 
@@ -61,6 +63,31 @@ def _per_unit(unit: float, ratio: float) -> tuple[float, float]:
 def _carried(row: Estimate, transform: _Transform) -> Estimate:
     (value, slope), ends = transform(row.estimate), sorted(transform(end)[0] for end in row[2:])
     return Estimate(value, row.standard_error * slope, ends[0], ends[1])
+
+
+def _newton_interval(summary: Summary, weights: np.ndarray, level: float) -> tuple[float, float] | None:
+    """The profile interval of exp(weights · z), by Venzon and Moolgavkar's (1988) iteration with a fixed Hessian.
+
+    In a large study it takes a tenth of the evaluations of the general search. It gives None unless it converges
+    quickly, which it does only where the likelihood is nearly quadratic.
+    """
+    objective, best, covariance = summary.maximum.objective, summary.maximum.point, summary.covariance
+    assert objective.exact_gradient is not None
+    target, ends = best.nll + NormalDist().inv_cdf((1 - level) / 2) ** 2 / 2, []
+    for side in (-1, 1):
+        z, nll, gradient = best.z, best.nll, np.zeros(len(weights))
+        for _ in range(_MOST_NEWTON_STEPS):
+            if not 0 < (square := 2 * (target - nll) + gradient @ covariance @ gradient) < math.inf:
+                return None
+            residual = side * math.sqrt(square / (weights @ covariance @ weights)) * weights - gradient
+            z = z + covariance @ residual
+            if residual @ covariance @ residual < _NEWTON_TOLERANCE:
+                break
+            nll, gradient = objective.nll(z), objective.exact_gradient(z)
+        else:
+            return None
+        ends.append(math.exp(weights @ z))
+    return ends[0], ends[1]
 
 
 class Coefficients:
@@ -122,10 +149,16 @@ class Coefficients:
         many = len(derived) > _MOST_PROFILED
         wanted = [each.name for each in contrasts if not (many and each.name.startswith(ATTACK_RATE))]
         sources = {each.name: known[tuple(each.weights)] for each in contrasts}
-        summary = summarise(
-            found, derived, level=level, profiled={*names * parameters, *(sources[name] for name in wanted)}
-        )
-        plain = rows_of(summary)
+        profiled = {*names * parameters, *(sources[name] for name in wanted)}
+        first, quick = summarise(found, level=level, profiled=()), {}
+        for each in contrasts if not first.notes else ():
+            if each.name in profiled and (ends := _newton_interval(first, each.weights[self._free], level)):
+                held = math.exp(np.delete(each.weights * self._start, self._free).sum())
+                quick[each.name] = held * ends[0], held * ends[1]
+        summary = summarise(first.maximum, derived, level=level, profiled=profiled - quick.keys())
+        if quick and summary.maximum.loglik > first.maximum.loglik:  # a profile has found a higher peak
+            summary, quick = summarise(summary.maximum, derived, level=level, profiled=profiled), {}
+        plain = rows_of(replace(summary, intervals=summary.intervals | quick))
         rows = {name: plain[name] for name in names}
         for effect in self.model.effects:
             rows |= {name: _carried(rows[name], partial(_per_unit, effect.unit)) for name in effect.names}
