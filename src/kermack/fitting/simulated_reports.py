@@ -207,7 +207,7 @@ def _lay_out(
     if empty := [name for name in ties if not (asked[name][filled[name]] > 0).any()]:
         raise ModelError(f"'{empty[0]}' needs a row after time 0. Give later times.")
     grid = np.unique(np.concatenate([at[(at > 0) | filled[name]] for name, at in asked.items()]))
-    dates = flat.calendar and flat.calendar.to_date(grid)
+    dates = None if flat.calendar is None else flat.calendar.to_date(grid)
     is_dated = dates is not None and bool((dates == dates.astype("datetime64[D]")).all())
     cells: dict[str, Any] = {"date": dates} if is_dated else {"time": grid}
     rows = [np.searchsorted(grid, asked[name][filled[name]]) for name in ties]
