@@ -27,6 +27,9 @@ one_at_a_time = threading.Lock()
 # A step of this solver costs about as much as this many explicit ones, and a hand-over as much as that many.
 STIFF_STEP, HAND_OVER = 50, 30_000
 
+# LSODA sees no stiffness in states that lie below their tolerance, and then creeps along by Adams's method for ever.
+_MOST_ADAMS_STEPS = 200
+
 _SHARES = (1 - np.cos(np.pi * np.arange(1, DEGREE + 1) / DEGREE)) / 2
 _TO_COEFFICIENTS = np.linalg.inv(np.cumprod([1 - _SHARES if power % 2 else _SHARES for power in range(DEGREE)], axis=0))
 _GAP = np.subtract(dop853.WEIGHTS[dop853.END], (*dop853.WEIGHTS[dop853.END - 1], 0))
@@ -51,7 +54,7 @@ def looks_stiff(system: System, s: np.ndarray) -> bool:
 
 def stiff_steps(system: System, infected: np.ndarray, w: np.ndarray, s: np.ndarray) -> Iterator[None]:
     """Put one step after another in ``s``, for the caller to take."""
-    from scipy.integrate import LSODA
+    from scipy.integrate import BDF, LSODA
 
     layout, program = system.layout, system.program
     states, start, edge, end = layout.states, s[NOW], s[EDGE], s[STOP]
@@ -81,8 +84,13 @@ def stiff_steps(system: System, infected: np.ndarray, w: np.ndarray, s: np.ndarr
     taken = 0
     while solver.status == "running":
         with warnings.catch_warnings(), np.errstate(all="ignore"):
-            warnings.filterwarnings("ignore", "lsoda")
-            solver.step()
+            warnings.simplefilter("ignore")
+            try:
+                if taken == _MOST_ADAMS_STEPS and not solver.njev:
+                    solver = BDF(rhs, solver.t, solver.y, end - start, rtol=rtol, atol=atol)
+                solver.step()
+            except ValueError:  # BDF's, for a Jacobian that is not finite
+                return
         if solver.status == "failed" or not np.isfinite(solver.y).all():
             return
         taken += 1
