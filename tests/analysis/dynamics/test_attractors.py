@@ -8,9 +8,13 @@ from scipy.integrate import solve_ivp
 import kermack as km
 
 
-@pytest.mark.parametrize(("eps", "name", "multiple"), [(0.02, "annual", 1), (0.08, "biennial", 2), (0.25, "4-year", 4)])
-def test_the_period_under_seasons_agrees_with_scipy(eps, name, multiple):
-    found = km.attractor(km.load("sir-seasonal").set(eps=eps))
+# Strong seasons have several attractors. From afar, a chaotic transient leaves the choice among them to rounding.
+@pytest.mark.parametrize(
+    ("eps", "s", "i", "name", "multiple"),
+    [(0.02, 60_000, 700, "annual", 1), (0.08, 60_000, 700, "biennial", 2), (0.25, 68_150, 900, "4-year", 4)],
+)
+def test_the_period_under_seasons_agrees_with_scipy(eps, s, i, name, multiple):
+    found = km.attractor(km.load("sir-seasonal").set(eps=eps, S=s, I=i, R=1e6 - s - i))
     assert (found.name, found.period, found.multiple, found.settled) == (name, approx(multiple), multiple, True)
 
     def slopes(t, y):
@@ -18,7 +22,7 @@ def test_the_period_under_seasons_agrees_with_scipy(eps, name, multiple):
         return 0.02 * (1 - y[0]) - beta * y[0] * math.exp(y[1]), beta * y[0] - 365 / 13 - 0.02
 
     years = np.arange(200 - multiple, 200)
-    twin = solve_ivp(slopes, (0, 200), [0.06, math.log(7e-4)], "DOP853", years, rtol=1e-8, atol=1e-10)
+    twin = solve_ivp(slopes, (0, 200), [s / 1e6, math.log(i / 1e6)], "DOP853", years, rtol=1e-8, atol=1e-10)
     assert np.sort(found.strobe) == approx(np.sort(1e6 * np.exp(twin.y[1])), rel=1e-3)
 
 
