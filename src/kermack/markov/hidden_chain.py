@@ -10,16 +10,26 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from kermack.errors import LimitError, UnsupportedError
+from kermack.errors import LimitError, NumericalError, UnsupportedError
 from kermack.expr import terms
 from kermack.expr.algebra import switch_off
+from kermack.expr.intervals import smooth_in_window
 from kermack.expr.terms import Term
-from kermack.markov.jump_process import Cap, JumpProcess, change_matrix, conserved_sums, dependency_closure, upper_bound
+from kermack.markov.jump_process import (
+    Cap,
+    JumpProcess,
+    change_matrix,
+    conserved_sums,
+    dependency_closure,
+    maximise,
+    upper_bound,
+)
 from kermack.markov.state_space import enumerate_states
 from kermack.model import timeline
 from kermack.model.actions import replay_schedule
@@ -34,6 +44,7 @@ USE_PARTICLES = "Use method='gillespie' or method='binomial'"
 _INSTEAD = dict.fromkeys(("when", "drawn"), f"{USE_PARTICLES}.") | {
     "fixed": f"{USE_PARTICLES}, or write 'after erlang(mean, stages)', which comes close.",
     "noise": "Use method='binomial' or method='sde'.",
+    "walk": "Use method='binomial' or method='sde'.",
     "drift": "Use method='ode'.",
 }
 
@@ -50,16 +61,20 @@ class _WithTotals(JumpProcess):
 
 
 class Space(NamedTuple):
-    """The states that the events ``live`` can reach, the start first.
+    """The states that the events ``live`` can reach from the one at ``start``, in lexicographic order.
 
-    Live event e leads to state s from ``sources[e, s]``, where it is not −1. ``blocked[e, s]`` is the coordinate whose
-    cap stops it in s, or −1. ``leaves`` is what ``terms.evaluate`` needs of the states.
+    Live event e leads to state s from ``sources[e, s]``, where it is not −1. It keeps the order, so it takes the states
+    from a up to b into those from ``reach[e, a]`` up to ``reach[e, b]``. ``blocked[e, s]`` is the coordinate whose cap
+    stops it in s, or −1. ``leaves`` is what ``terms.evaluate`` needs of the states.
     """
 
     process: JumpProcess
     live: tuple[int, ...]
     states: np.ndarray
+    start: int
     sources: np.ndarray
+    unsigned_sources: np.ndarray
+    reach: np.ndarray
     blocked: np.ndarray
     leaves: dict[str, Any]
 
@@ -116,16 +131,24 @@ class HiddenChain:
         _refuse_features(flat, self._rates)
         self._live: dict[bytes, set[int]] = {}
         self._spaces: dict[tuple[Any, ...], Space] = {}
+        self._bounds: dict[tuple[bytes, ...], float] = {}
+        self._timing = terms.leaves([smooth_in_window(self._rates)], "parameter")
+        self._jumps = lru_cache(_MOST_JUMPS)(self._find_jumps)
+
+    def _find_jumps(self, low: float, high: float, timing: tuple[float, ...]) -> list[float]:
+        parameter = np.array(self.flat.parameter_values)
+        parameter[self._timing] = timing
+        return timeline.jumps(self._rates, parameter, low, high) if high > low else []
 
     def regimes(self, state: np.ndarray, parameter: np.ndarray, end: float) -> list[Regime]:
         """Those up to ``end``, from the values at time 0. Of several that start together, the last holds."""
         due, history = replay_schedule(self.flat, state, parameter, end)
-        found = []
+        found: list[Regime] = []
         for low, high, values in zip([0.0, *due], [*due, end], history, strict=True):
-            edges = [low, *(timeline.jumps(self._rates, values, low, high) if high > low else ()), high]
-            if len(edges) > _MOST_JUMPS:
+            edges = [low, *self._jumps(low, high, tuple(values[self._timing])), high]
+            if len(found) + len(edges) > _MOST_JUMPS:
                 raise LimitError(f"{_METHOD} can follow {_MOST_JUMPS:,} steps in the rates at most. {USE_PARTICLES}.")
-            found += [Regime(a, (a + b) / 2, values) for a, b in pairwise(edges)]
+            found += [Regime(float(a), (a + b) / 2, values) for a, b in pairwise(edges)]
         return found
 
     def space(self, state: np.ndarray, regimes: Sequence[Regime], doublings: Sequence[int] = ()) -> Space:
@@ -138,11 +161,19 @@ class HiddenChain:
                 self._live[zeros] = {event for event, rate in enumerate(rates) if rate is not terms.ZERO}
             live |= self._live[zeros]
         key = state.tobytes(), tuple(sorted(live)), tuple(sorted(doublings))
-        if key not in self._spaces:
-            if sum(len(each.states) for each in self._spaces.values()) > 2 * MOST_STATES:
+        if (found := self._spaces.get(key)) is None:
+            if sum(len(each.states) for each in list(self._spaces.values())) > 2 * MOST_STATES:
                 self._spaces.clear()
-            self._spaces[key] = self._search(state, *key[1:])
-        return self._spaces[key]
+            found = self._spaces[key] = self._search(state, *key[1:])
+        return found
+
+    def bound(self, space: Space, rises: np.ndarray) -> float:
+        """The most that a count can reach by the stoichiometry alone, if each live event adds its ``rises``."""
+        start, changes = space.process.start, space.process.changes
+        if (key := (start.tobytes(), changes.tobytes(), rises.tobytes())) not in self._bounds:
+            most = maximise(rises, -changes.T, start)[0] if len(start) and rises.any() else math.inf
+            self._bounds[key] = float(np.floor(most + 1e-6)) if rises.any() else 0
+        return self._bounds[key]
 
     def _search(self, state: np.ndarray, live: tuple[int, ...], doublings: Sequence[int]) -> Space:
         import pandas as pd
@@ -169,6 +200,8 @@ class HiddenChain:
                 f"{_METHOD} would need more than {MOST_STATES:,} states for this model. It suits a ward, a pen or a "
                 f"household. {USE_PARTICLES}, or have fewer people, groups or stages."
             ) from None
+        order = np.lexsort(states.T[::-1]) if len(start) else np.zeros(1, np.int64)
+        states = states[order]
         sources, blocked = np.zeros((2, len(live), len(states)), np.int64)
         blocked[:] = -1
         if len(start):
@@ -183,7 +216,11 @@ class HiddenChain:
             "total": dict(zip(self._totals, columns[len(kept) :], strict=True)),
             "input": terms.evaluate(self._constants, state=state),
         }
-        return Space(process, live, states, sources, blocked, leaves)
+        reach = np.empty((len(live), len(states) + 1), np.uint32)
+        for row, highest in zip(reach, np.maximum.accumulate(sources, axis=1), strict=True):
+            row[:] = np.searchsorted(highest, np.arange(len(row)))
+        unsigned = np.maximum(sources, 0).astype(np.uint32)
+        return Space(process, live, states, int(order.argmin()), sources, unsigned, reach, blocked, leaves)
 
     def rates(self, space: Space, regime: Regime) -> np.ndarray:
         """The rate of each live event in each state. In a state that cannot be reached, it may be anything."""
@@ -192,3 +229,13 @@ class HiddenChain:
         for row, value in zip(found, values, strict=True):
             row[:] = value
         return found
+
+    def refuse_rate(self, space: Space, regime: Regime, state: int) -> None:
+        """Name the rate that is not valid in a state."""
+        process, rates = space.process, self.rates(space, regime)[:, state]
+        event = int(np.argmin(np.where(np.isfinite(rates), rates, -np.inf)))
+        raise NumericalError(
+            f"The rate of {process.events[event].label} is {rates[event]:g} at "
+            f"{process.describe(space.states[state])}, a state that the model can reach. A rate must be finite "
+            "and not negative: guard it with max(0, ...) or if(...)."
+        )
