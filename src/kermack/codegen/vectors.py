@@ -59,6 +59,13 @@ class Operand:
         kind = ir.VectorType(WORD if self.is_real else DOUBLE, self.value.type.count)
         return Operand(self.builder, self.builder.bitcast(self.value, kind))
 
+    def truncate(self) -> Operand:
+        """Doubles as whole numbers."""
+        return Operand(self.builder, self.builder.fptosi(self.value, ir.VectorType(WORD, self.value.type.count)))
+
+    def lane(self, number: int) -> Operand:
+        return Operand(self.builder, self.builder.extract_element(self.value, INDEX(number)))
+
     def __invert__(self) -> Operand:
         return self ^ 1
 
@@ -186,6 +193,16 @@ class VectorWriter(Writer):
         first, *rest = coefficients
         return functools.reduce(lambda total, each: self.apply("fmuladd", total, x, each), rest, self.vector(first))
 
+    def transpose(self, rows: Sequence[Operand]) -> list[Operand]:
+        """A square of vectors, by as many perfect shuffles as it takes to halve the lanes down to one."""
+        half = self.lanes // 2
+        orders = [[first + i // 2 + i % 2 * self.lanes for i in range(self.lanes)] for first in (0, half)]
+        masks = [ir.Constant(ir.VectorType(INDEX, self.lanes), order) for order in orders]
+        values = [each.value for each in rows]
+        for _ in range(half.bit_length()):
+            values = [self.ir.shuffle_vector(values[i], values[i + half], mask) for i in range(half) for mask in masks]
+        return [self.wrap(each) for each in values]
+
     def append(self, lists: Sequence[Rows], length: Variable, values: Sequence[Operand], mask: Operand) -> None:
         """Add each value's chosen lanes to its list, without branches. Up to a vector past the end is overwritten."""
         b, end = self.ir, length.value
@@ -199,7 +216,7 @@ class VectorWriter(Writer):
             chosen = self.wrap(self._packed(mask))
             for lane in range(self.lanes):
                 for target, value in zip(lists, values, strict=True):
-                    self.set_entry(target.pointer, end, self.wrap(b.extract_element(value.value, INDEX(lane))))
+                    self.set_entry(target.pointer, end, value.lane(lane))
                 end += (chosen >> lane) & 1
         length.value += self.count(mask)
 

@@ -82,7 +82,7 @@ def advance(job, particles, times):
 @pytest.mark.slow
 @pytest.mark.parametrize("name", MODELS)
 def test_lanes_make_the_runs_of_the_scalar_engine(name):
-    lanes, scalar = jobs(MODELS[name], [0, 1, 1.1, 5.2, 13, 30])
+    lanes, scalar = jobs(MODELS[name], [0, 1, 1.1, 5.2, *range(13, 30)])
     for vary in (None, varied()):
         np.testing.assert_array_equal(filled(lanes, vary), filled(scalar, vary))
     ours, theirs = (job.start(RUNS, Variation.of(job.flat, varied())) for job in (lanes, scalar))

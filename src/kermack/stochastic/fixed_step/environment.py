@@ -19,7 +19,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kermack.codegen.program import Program, slot_of
+from kermack.codegen.program import Program, call, slot_of
 from kermack.codegen.workspace import STATE, TIME
 from kermack.errors import NumericalError, UnsupportedError, listing, warn
 from kermack.expr import terms
@@ -106,14 +106,21 @@ def size_error(flat: Flat, noises: Rules, w: np.ndarray, run: str) -> NumericalE
 
 
 @inner
+def work_out_sizes(environment: Environment, w: np.ndarray) -> bool:
+    """False if one is not finite."""
+    call(environment.address, w)
+    finite = True
+    for i in range(len(environment.noisy) + len(environment.walking)):
+        finite &= abs(w[environment.sizes + i]) < np.inf
+    return finite
+
+
+@inner
 def draw_noise(
     environment: Environment, w: np.ndarray, home: int, stride: int, generator: np.ndarray, h: float
-) -> bool:
-    """Begin a step of length ``h``, once the sizes are worked out. False if one of them is not finite."""
+) -> None:
+    """Begin a step of length ``h``, once the sizes are worked out."""
     sizes = home + environment.sizes * stride
-    for i in range(len(environment.noisy) + len(environment.walking)):
-        if not abs(w[sizes + i * stride]) < np.inf:
-            return False
     for i in range(len(environment.noisy)):
         value, size = w[home + environment.noisy[i] * stride], w[sizes + i * stride]
         if value != 0 and size != 0:
@@ -123,7 +130,6 @@ def draw_noise(
             else:
                 value *= standard_gamma(generator, shape) / shape if shape > 0 else 0.0
         w[home + (environment.inputs + i) * stride] = value
-    return True
 
 
 @inner

@@ -54,6 +54,7 @@ from kermack.stochastic.fixed_step.environment import (
     size_error,
     walk,
     with_noise,
+    work_out_sizes,
 )
 from kermack.stochastic.fixed_step.loop import (
     MOST_PEOPLE,
@@ -246,9 +247,9 @@ def _step(
     end = step_end(start, context.dt, stop)
     w[TIME] = (start + end) / 2
     if environment is not None:
-        call(environment.address, w)
-        if not draw_noise(environment, w, 0, 1, context.generator, end - start):
+        if not work_out_sizes(environment, w):
             return BAD_RATE
+        draw_noise(environment, w, 0, 1, context.generator, end - start)
     call(channels.address, w)
     valid, moving = True, context.timed
     for channel in range(len(channels.rates)):

@@ -44,16 +44,20 @@ from kermack.runtime.status import FINISHED, INTERRUPTED, NEVER, RUNNING, keep_g
 from kermack.stochastic.fixed_step.environment import Environment, draw_noise, walk
 from kermack.stochastic.fixed_step.euler_multinomial import BinomialJob, Channels, advance_singly
 from kermack.stochastic.fixed_step.lane_stages import (
+    ADDRESS,
     ALARM,
     AT_BREAK,
+    CELL_STRIDE,
     EMPTY,
     FIRST_DRAW,
     FIRST_OUTCOME,
     GOING,
+    INTERLEAVED,
     LEFT_OUT,
     NEXT_BREAK,
     NEXT_JUMP,
     RUN,
+    RUN_STRIDE,
     STATUS,
     STEP,
     TARGET,
@@ -65,9 +69,9 @@ from kermack.stochastic.fixed_step.loop import BREAK, JUMP, RunContext, Stops, a
 from kermack.stochastic.state import Particles, has_failed, is_unstarted, take_schedule, take_workspace
 
 _FEWEST_RUNS = 6
-_MOST_LANES, _FEWEST_LANES = 256, 16
+_MOST_LANES = 256
 _BLOCK_NUMBERS = 2**16  # half a megabyte, to stay in the second level of the cache
-_MOST_SLOTS = 200_000
+_MOST_SLOTS = 100_000
 _MOST_OPEN_STEPS = 2**18  # without a horizon: runs that never end should reach the limit on steps singly
 _U = np.uint64
 
@@ -85,6 +89,7 @@ class Block(NamedTuple):
     w: np.ndarray
     words: np.ndarray
     numbers: np.ndarray
+    layout: np.ndarray
     truths: int
     workspace: int
     timing: np.ndarray
@@ -112,7 +117,8 @@ class LockstepJob(BinomialJob):
         ]
         sizes = len(flat.states), len(flat.counters), len(flat.actions), len(channels.rates)
         tables = tuple(channels.slots.tolist()), tuple(channels.groups.tolist()), tuple(changes), tuple(turns)
-        scheme = Scheme(*sizes, *tables, context.timed, context.watching, context.outcomes)
+        outputs = len(flat.noises) + len(flat.walks), 0 if context.outcomes else self.shape[0], context.recorder.whole
+        scheme = Scheme(*sizes, *outputs, *tables, context.timed, context.watching, context.outcomes)
         return scheme, *compile_stages(self.program, scheme)
 
     @cached_property
@@ -129,8 +135,9 @@ class LockstepJob(BinomialJob):
         if self.flat.delays or self.program.plan.size > _MOST_SLOTS:
             return singly, arguments
         scheme, _, stages = self._stages
-        slots = (scheme.workspace + self.program.plan.size) | 1  # odd, so that tiles fall in all sets of the cache
-        lanes = min(max(_BLOCK_NUMBERS // slots // WIDTH * WIDTH, _FEWEST_LANES), _MOST_LANES)
+        busy, fewest = scheme.workspace + self.program.plan.size, INTERLEAVED * WIDTH
+        lanes = min(max(_BLOCK_NUMBERS // busy // fewest, 1) * fewest, _MOST_LANES)
+        slots = (busy + scheme.cells * WIDTH) | 1  # odd, so that tiles fall in all sets of the cache
         w = aligned_zeros(slots, lanes).reshape(-1)
         block = Block(
             stages=stages,
@@ -138,6 +145,7 @@ class LockstepJob(BinomialJob):
             w=w,
             words=w.view(np.uint64),
             numbers=np.array([0.0, self.dt]),
+            layout=np.zeros(3, np.int64),
             truths=scheme.truths * WIDTH,
             workspace=scheme.workspace * WIDTH,
             timing=new_schedule(self.flat, lanes).timing,
@@ -296,11 +304,6 @@ def _close_ranks(block: Block, stepping: int) -> None:
 
 
 @inner
-def _leave_out(block: Block, home: int) -> None:
-    block.w[_at(home, STATUS)], block.w[_at(home, STEP)] = LEFT_OUT, 0.0
-
-
-@inner
 def _draw(block: Block, channel: int, draws: int) -> None:
     draw_lanes(block.sampler, block.w, block.words, FIRST_DRAW + channel * DRAW_SLOTS, nonliteral(draws))
 
@@ -317,19 +320,31 @@ def _draw_large_arrivals(block: Block, channel: int, generator: np.ndarray) -> N
 
 
 @inner
+def _disturb(block: Block, environment: Environment, generator: np.ndarray, walking: bool) -> None:
+    """Draw each lane's noise, or take its walk."""
+    for lane in range(_lanes_in_use(block)):
+        home = _home(block, lane)
+        h = block.w[_at(home, STEP)]
+        if h > 0 and block.w[_at(home, STATUS)] == GOING:
+            take_generator(block.words, home, generator)
+            if walking:
+                walk(environment, block.w, home + block.workspace, WIDTH, generator, h)
+            else:
+                draw_noise(environment, block.w, home + block.workspace, WIDTH, generator, h)
+            put_generator(block.words, home, generator)
+
+
+@inner
 def _step(block: Block, channels: Channels, environment: Environment | None, generator: np.ndarray) -> None:
     """The rest of a step that has begun, with the draws in the order of ``euler_multinomial``."""
-    stages, request, w = block.stages, block.sampler.request, block.w
+    stages, request = block.stages, block.sampler.request
     groups, exits = len(channels.slots), len(channels.groups)
-    if environment is not None:
-        for lane in range(_lanes_in_use(block)):
-            home = _home(block, lane)
-            if w[_at(home, STEP)] > 0:
-                take_generator(block.words, home, generator)
-                if not draw_noise(environment, w, home + block.workspace, WIDTH, generator, w[_at(home, STEP)]):
-                    _leave_out(block, home)
-                put_generator(block.words, home, generator)
-    if _run(block, stages.hazards):
+    if environment is not None:  # noqa: SIM102 (Numba prunes only a plain test)
+        if len(environment.noisy):
+            _disturb(block, environment, generator, False)
+    fast = _run(block, stages.hazards)
+    _run(block, stages.chances)
+    if fast:
         for group in range(groups):
             request[CHANNEL] = group
             if _run(block, stages.aim_fast):
@@ -349,27 +364,28 @@ def _step(block: Block, channels: Channels, environment: Environment | None, gen
     _run(block, stages.end_step)
     if environment is not None:  # noqa: SIM102 (Numba prunes only a plain test)
         if len(environment.walking):
-            for lane in range(_lanes_in_use(block)):
-                home = _home(block, lane)
-                if w[_at(home, STEP)] > 0:
-                    take_generator(block.words, home, generator)
-                    walk(environment, w, home + block.workspace, WIDTH, generator, w[_at(home, STEP)])
-                    put_generator(block.words, home, generator)
+            _disturb(block, environment, generator, True)
             _run(block, stages.prepare)
 
 
 @inner
 def _record(block: Block, context: RunContext, low: int, runs: int, column: int) -> None:
-    w, out, recorder = block.w, context.out, context.recorder
+    """Outputs wait in the tiles until there is a vector of them, or the last time has come."""
+    out, request, recent, layout = context.out, block.sampler.request, column % WIDTH + 1, block.layout
+    request[CHANNEL], first = recent - 1, column + 1 - recent
     _run(block, block.stages.record)
-    for lane in range(runs):
-        home = _home(block, lane)
-        if w[_at(home, STATUS)] == GOING:
-            row, cells = _U(low + np.int64(w[_at(home, RUN)])), home + block.workspace + recorder.slot * WIDTH
-            for cell in range(recorder.whole):
-                out[row, cell, _U(column)] = np.int64(w[_at(cells, cell)]).view(np.float64)
-            for cell in range(recorder.whole, out.shape[1]):
-                out[row, _U(cell), _U(column)] = w[_at(cells, cell)]
+    if recent == WIDTH and out.strides[2] == 8:
+        layout[ADDRESS] = np.int64(out.ctypes.data) + low * out.strides[0] + 8 * first
+        layout[RUN_STRIDE], layout[CELL_STRIDE] = out.strides[0], out.strides[1]
+        call(block.stages.write_out, block.w, request, layout)
+    elif recent == WIDTH or column == len(context.times) - 1:
+        for lane in range(runs):
+            home = _home(block, lane)
+            if block.w[_at(home, STATUS)] == GOING:
+                row, kept = _U(low + np.int64(block.w[_at(home, RUN)])), home + block.workspace + len(context.w) * WIDTH
+                for i in range(recent):
+                    for cell in range(out.shape[1]):
+                        out[row, cell, _U(first + i)] = block.w[_at(kept, cell * WIDTH + i)]
 
 
 @borrowing
@@ -404,7 +420,7 @@ def _advance_block(
             if context.outcomes and (4 * sparse_steps > 3 * steps or (times[0] >= NEVER and steps > _MOST_OPEN_STEPS)):
                 for lane in range(_lanes_in_use(block)):
                     if block.w[_at(_home(block, lane), STEP)] > 0:
-                        _leave_out(block, _home(block, lane))
+                        block.w[_at(_home(block, lane), STATUS)] = LEFT_OUT
                 break
             _step(block, channels, environment, context.generator)
         _use_lanes(block, runs)

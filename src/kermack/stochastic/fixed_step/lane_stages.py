@@ -1,9 +1,9 @@
 """One model's binomial step as vector code: the stages that ``euler_multinomial_simd`` calls between its draws.
 
 A stage is ``name(w, request, numbers)``, a loop over the first ``request[TILES]`` tiles of ``w[tile, slot, lane]``. A
-tile has each lane's stream, the fields below, a draw for each channel and a spare one, and then the model's workspace.
-Lanes have their own times, so they need not agree on when actions are due. Each stage repeats the arithmetic of
-``euler_multinomial`` bit for bit.
+tile has each lane's stream, the fields below, a draw for each channel and a spare one, the model's workspace, and the
+last few outputs of each cell. Lanes have their own times, so they need not agree on when actions are due. Each stage
+repeats the arithmetic of ``euler_multinomial`` bit for bit.
 """
 
 from __future__ import annotations
@@ -50,6 +50,9 @@ EMPTY, GOING, OVER, LEFT_OUT = range(4)
 AT_BREAK, TURNED = 1, 2
 # ``numbers``, except for ``reset``, which takes the scalar workspace.
 TARGET, DT = range(2)
+# For ``write_out``, ``numbers`` is words: the address of the block's first output, and its strides in bytes.
+ADDRESS, RUN_STRIDE, CELL_STRIDE = range(3)
+INTERLEAVED = 4  # tiles that ``chances`` takes at a time. There must be room for a multiple of it.
 
 
 class Stages(NamedTuple):
@@ -60,6 +63,7 @@ class Stages(NamedTuple):
     watch: int
     begin_step: int
     hazards: int
+    chances: int
     aim_fast: int
     take_fast: int
     aim_share: int
@@ -67,20 +71,25 @@ class Stages(NamedTuple):
     aim_arrival: int
     end_step: int
     record: int
+    write_out: int
 
 
 @dataclass(frozen=True)
 class Scheme:
     """What the code depends on, besides the program.
 
-    ``slots`` has each group's state, and ``groups`` each exit's group. ``effects`` has (channel, slot, amount) for each
-    change, and ``turns`` for each channel in turn that must find partners, the (slot, amount) of what it takes.
+    ``sizes`` counts the noises and walks. ``slots`` has each group's state, and ``groups`` each exit's group.
+    ``effects`` has (channel, slot, amount) for each change, and ``turns`` for each channel in turn that must find
+    partners, the (slot, amount) of what it takes.
     """
 
     states: int
     counts: int
     actions: int
     channels: int
+    sizes: int
+    cells: int
+    whole_cells: int
     slots: tuple[int, ...]
     groups: tuple[int, ...]
     effects: tuple[tuple[int, int, float], ...]
@@ -111,8 +120,9 @@ class _Code(VectorWriter):
         w, request, numbers = self.arguments
         self.target, self.dt = (self.vector(self.entry(numbers, i)) for i in (TARGET, DT))
         self.channel, self.answer = self.entry(request, CHANNEL), Variable(self, self.whole(0))
-        with self.each(0, self.entry(request, TILES)) as number:
-            self.tile = self.rows(w).after(number * self.entry(request, STRIDE))
+        self.stride, together = self.entry(request, STRIDE), INTERLEAVED if name == "chances" else 1
+        with self.each(0, (self.entry(request, TILES) + (together - 1)) / together) as number:
+            self.tile = self.rows(w).after(number * together * self.stride)
             self.w = self.tile.after(scheme.workspace * WIDTH)
             getattr(self, name)()
         self.set_entry(request, ANSWER, self.answer.value)
@@ -190,7 +200,10 @@ class _Code(VectorWriter):
         end = self.where(stepping, self.where(end + (1e-9 * dt + 4e-15 * end) < stop, end, stop), start)
         tile[_END], tile[STEP], self.w[TIME] = end, end - start, (start + end) / 2
         if "sizes" in self.plan.routines:
-            self._work_out("sizes")
+            first, finite = self._work_out("sizes"), Variable(self, stepping)
+            with self.each(first, first + self.scheme.sizes) as slot:
+                finite.value &= self.apply("fabs", self.w[slot]) < math.inf
+            self._leave_out(stepping & ~finite.value)
         self.answer.value += self.count(stepping)
 
     def hazards(self) -> None:
@@ -214,13 +227,19 @@ class _Code(VectorWriter):
             with self.each(0, groups) as group:
                 draw, people = self._draw(group), w[self._slot_of(group)]
                 draw[EXTRA] = hazard = self.where(drawing, h * rates[group] / self.greatest(people, 1), 0)
-                series = self.vector(EXPONENTIAL_SERIES[0])
-                for coefficient in EXPONENTIAL_SERIES[1:].tolist():
-                    series = coefficient - hazard * series
-                fast, chance = hazard > math.log(2), hazard * series
-                draw[TRIALS] = self.where(~fast & (people * chance > 0), people, 0)
-                draw[CHANCE], draw[DRAWN] = chance, 0
+                fast = hazard > math.log(2)
+                draw[TRIALS], draw[DRAWN] = self.where(~fast & (hazard > 0), people, 0), 0
                 self.answer.value += self.count(fast)
+
+    def chances(self) -> None:
+        """1 − exp(−hazard) for each group. Each term of the series waits for the last, so tiles are interleaved."""
+        with self.each(0, len(self.scheme.slots)) as group:
+            draws = [self._draw(group).after(self.stride * i) for i in range(INTERLEAVED)]
+            hazards, sums = [draw[EXTRA] for draw in draws], [self.vector(EXPONENTIAL_SERIES[0])] * INTERLEAVED
+            for coefficient in EXPONENTIAL_SERIES[1:].tolist():
+                sums = [coefficient - hazard * total for hazard, total in zip(hazards, sums, strict=True)]
+            for draw, hazard, total in zip(draws, hazards, sums, strict=True):
+                draw[CHANCE] = hazard * total
 
     def _aim(self, draw: Rows, trials: Operand, chance: Operand) -> None:
         draw[TRIALS], draw[CHANCE], draw[DRAWN], draw[EXTRA] = trials, self.least(chance, 1 - chance), 0, chance
@@ -292,12 +311,29 @@ class _Code(VectorWriter):
         self._leave_out(stepped & ~fits.value)
 
     def record(self) -> None:
-        """Work out the cells, and move the events' counts into their totals."""
-        self._work_out("cells")
+        """Keep the cells as recent output number ``request[CHANNEL]``, and move the counts into their totals."""
+        cells, recent = self._work_out("cells"), self.w.after((self.channel + self.plan.size) * WIDTH)
+        with self.each(0, self.scheme.whole_cells) as cell:
+            recent[cell * WIDTH] = self.w[cells + cell].truncate().reinterpret()
+        with self.each(self.scheme.whole_cells, self.scheme.cells) as cell:
+            recent[cell * WIDTH] = self.w[cells + cell]
         first = self.plan.first["count"]
         with self.each(first, first + self.scheme.counts) as slot:
             self.w[slot + self.scheme.counts] += self.w[slot]
             self.w[slot] = 0
+
+    def write_out(self) -> None:
+        """Write a vector of recent outputs at a time. Singly, each would be a miss of the cache."""
+        layout = self.ir.bitcast(self.arguments[2], WORD.as_pointer())
+        address, run_stride, cell_stride = (self.entry(layout, i) for i in (ADDRESS, RUN_STRIDE, CELL_STRIDE))
+        rows = self.vector(address) + self.tile[RUN].truncate() * self.vector(run_stride)
+        going = self.tile[STATUS].equals(GOING)
+        with self.each(0, self.scheme.cells) as cell:
+            paths = self.transpose([self.w[cell * WIDTH + (self.plan.size + i)] for i in range(WIDTH)])
+            for lane, path in enumerate(paths):
+                with self.ir.if_then(going.lane(lane).value):
+                    place = rows.lane(lane) + cell * cell_stride
+                    self.rows(self.ir.inttoptr(place.value, DOUBLE.as_pointer()))[0] = path
 
 
 def write_stages(plan: Plan, scheme: Scheme) -> ir.Module:
@@ -307,7 +343,7 @@ def write_stages(plan: Plan, scheme: Scheme) -> ir.Module:
         **dict.fromkeys(("aim_fast", "take_fast"), groups),
         **dict.fromkeys(("aim_share", "take_share"), exits > groups),
         "aim_arrival": scheme.channels > exits,
-        "record": not scheme.outcomes,
+        **dict.fromkeys(("record", "write_out"), not scheme.outcomes),
     }
     module = ir.Module("stages")
     for name in Stages._fields:

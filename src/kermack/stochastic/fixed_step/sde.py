@@ -44,7 +44,7 @@ from kermack.runtime.status import (
     FINISHED,
     RUNNING,
 )
-from kermack.stochastic.fixed_step.environment import Environment, draw_noise, new_environment, walk
+from kermack.stochastic.fixed_step.environment import Environment, new_environment, walk, work_out_sizes
 from kermack.stochastic.fixed_step.loop import (
     Effects,
     FixedStepJob,
@@ -349,8 +349,7 @@ def _step(
     end = step_end(start, context.dt, next_stop(context))
     if environment is not None:
         w[TIME] = (start + end) / 2
-        call(environment.address, w)
-        if not draw_noise(environment, w, 0, 1, context.generator, end - start):
+        if not work_out_sizes(environment, w):
             return BAD_RATE
         w[TIME] = start
     for p in range(len(noises)):
