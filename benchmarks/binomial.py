@@ -1,9 +1,17 @@
-"""Binomial steps: SEIR with 16 groups and dense contacts, a million people and 365 days, beside epydemix."""
+"""Binomial steps: SIR in vector lanes beside one run at a time, and SEIR with 16 groups beside epydemix.
+
+``python benchmarks/binomial.py`` prints the first kind alone, and needs no peer.
+"""
 
 import numpy as np
 from harness import Row, best, check_same_mean
 
 import kermack as km
+from kermack.runtime.recording import Recording
+from kermack.runtime.status import new_control
+from kermack.runtime.vary import Variation
+from kermack.stochastic.fixed_step.euler_multinomial import BinomialJob
+from kermack.stochastic.fixed_step.euler_multinomial_simd import LockstepJob
 
 GROUPS, DAYS, CASES = 16, 365, 10
 BETA, SIGMA, GAMMA = 0.025, 1 / 3, 1 / 5
@@ -46,6 +54,44 @@ def their_job():
     return lambda: model.run_simulations("2021-01-01", "2021-12-31", start, THEIR_RUNS, resample_frequency=None, rng=1)
 
 
+def sir(size, more=""):
+    return km.parse(f"""
+        parameter beta = 0.3
+        compartment S = {size - CASES}
+        compartment I = {CASES}
+        compartment R = 0
+        infection: S -> I @ beta * S * I / N
+        recovery: I -> R @ 0.1 * I
+        {more}
+    """)
+
+
+def lanes_beside_scalar(workload, model, days, dt, runs, must=None):
+    """Daily outputs of everything, on one thread. The two engines must make the same runs."""
+    arguments = model, np.arange(1.0, days + 1), Recording.of(model.flat, None, whole=True), 1, dt
+
+    def timed(job):
+        def make():
+            job.fill(out := np.empty((runs, *job.shape)), 0, Variation(), new_control())
+            return out.view(np.int64)
+
+        return best(make, repeats=2)
+
+    (ours, paths), (theirs, same) = timed(LockstepJob(*arguments)), timed(BinomialJob(*arguments))
+    np.testing.assert_array_equal(paths, same)
+    note = f"{ours / runs / (days / dt) * 1e9:.1f} ns a step"
+    return Row(f"{workload}, {runs:,} runs of {days / dt:.0f} steps", ours, "without lanes", theirs, must, note)
+
+
+def lane_rows():
+    return [
+        lanes_beside_scalar("Binomial SIR, a thousand people", sir(1000), 100, 0.25, 10_000, must=4),
+        lanes_beside_scalar("Binomial SIR, a million people", sir(10**6), 100, 0.25, 10_000, must=4),
+        lanes_beside_scalar("Binomial SIR with a walk", sir(10**6, "walk beta = 0.05"), 100, 0.25, 2000),
+        lanes_beside_scalar("Binomial SEIR, 16 groups", our_model(), DAYS, 1.0, 256, must=1),
+    ]
+
+
 def run() -> list[Row]:
     model, days = our_model(), np.arange(1, DAYS + 1)
     ours, result = best(lambda: km.simulate(model, days, runs=OUR_RUNS, seed=1, method="binomial", dt=1, threads=1))
@@ -56,4 +102,9 @@ def run() -> list[Row]:
     check_same_mean(result["R"].isel(time=-1, age=0), paths["R_0"][:, -1], "recovered in the first group")
     check_same_mean(result["I"].sum("age").max("time"), paths["I_total"].max(axis=1), "peak")
     workload = "Binomial SEIR, 16 groups, 365 steps, per run"
-    return [Row(workload, ours / OUR_RUNS, "epydemix with numba", theirs / THEIR_RUNS, must=50)]
+    return [Row(workload, ours / OUR_RUNS, "epydemix with numba", theirs / THEIR_RUNS, must=50), *lane_rows()]
+
+
+if __name__ == "__main__":
+    for row in lane_rows():
+        print(f"{row.workload}: {row.note}, {row.theirs / row.ours:.1f} times as fast as {row.peer}")

@@ -233,9 +233,9 @@ def _reproduction(findings: Findings, found: Overview) -> Sentence:
 
 def _without_threshold(findings: Findings, found: Overview) -> Iterator[str | Sentence]:
     model, ode = findings.model, findings.need("ode")
-    if model.flat.noises and found.r0 is not None:
-        yield "It depends on the noise." if found.r0 > 1 else "Not without the noise."
-        yield f"R0 is {_beside_one(found.r0)} without the model's noise, which can change the outcome.", "exact"
+    if (left_out := model.flat.randomness) and found.r0 is not None:
+        yield f"It depends on the {left_out}." if found.r0 > 1 else f"Not without the {left_out}."
+        yield f"R0 is {_beside_one(found.r0)} without the model's {left_out}, which can change the outcome.", "exact"
         return
     grows = not _only_falls(findings)
     yield "It grows from this start." if grows else "It does not grow from this start."
@@ -321,8 +321,8 @@ def _size_headline(findings: Findings, ode: OdeSummary) -> str:
     if not ode.infected.any():
         return "Nobody is infected."
     if ode.end is None and not (outcomes and outcomes.ended.all()):
-        if model.flat.noises:
-            return "It depends on the noise."
+        if model.flat.randomness:
+            return f"It depends on the {model.flat.randomness}."
         peak = outcomes.peak[~outcomes.faded].mean() if outcomes else ode.peak
         rising = ode.peak_time == ode.until and ode.trend != "steady"
         return f"About {_amount(model, _about(peak))} infected {'and rising' if rising else 'at the peak'}."
@@ -387,7 +387,8 @@ def _length_in_equations(findings: Findings, ode: OdeSummary) -> Sentence:
     }[ode.trend]
     if ode.floor == 0.5 and ode.trough < 0.5:
         text += f". It passes through a trough of {number(ode.trough, 2)} cases, which whole people would not survive"
-    return f"In the equations{', without noise,' * bool(model.flat.noises)} {text}.", "approximate"
+    without = "noise" if model.flat.noises else "the random walk"
+    return f"In the equations{f', without {without},' * bool(model.flat.randomness)} {text}.", "approximate"
 
 
 def _length_in_runs(findings: Findings, outcomes: Outcomes) -> Iterator[Sentence]:
@@ -414,8 +415,8 @@ def _length_in_runs(findings: Findings, outcomes: Outcomes) -> Iterator[Sentence
 def _length_headline(findings: Findings, ode: OdeSummary) -> str:
     outcomes, unit = findings.outcomes, findings.model.unit
     if outcomes is None:
-        if findings.model.flat.noises:
-            return "It depends on the noise."
+        if findings.model.flat.randomness:
+            return f"It depends on the {findings.model.flat.randomness}."
         return f"More than {span(ode.until, unit)}." if ode.end is None else f"About {span(_about(ode.end), unit)}."
     times, ended = outcomes.duration[~outcomes.faded], outcomes.ended[~outcomes.faded]
     condition = _condition(findings, outcomes)

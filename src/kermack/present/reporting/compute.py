@@ -349,7 +349,7 @@ class Findings:
 
     @cached_property
     def _without_noise(self) -> Model:
-        return with_stages(Model(replace(self.model.source, noises=())))
+        return with_stages(Model(replace(self.model.source, noises=(), walks=())))
 
     def _solution(self) -> xr.Dataset:
         """Every state, and every parameter that an action changes, since the reproduction number reads them."""

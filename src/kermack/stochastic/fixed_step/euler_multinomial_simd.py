@@ -16,11 +16,12 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
+from numba.extending import register_jitable
 
 from kermack.codegen.program import aligned_zeros, call, slot_of
 from kermack.codegen.workspace import TIME
 from kermack.expr import terms
-from kermack.jit import borrowing, inner, nonliteral
+from kermack.jit import borrowing, nonliteral
 from kermack.runtime.actions import SAME_TIME, TRUTH, ScheduleState, new_schedule, next_due
 from kermack.runtime.discontinuities import jump_outputs
 from kermack.runtime.rng import start_stream
@@ -31,7 +32,6 @@ from kermack.runtime.samplers_simd import (
     DRAW_SLOTS,
     DRAWN,
     EXTRA,
-    STRIDE,
     TILES,
     WIDTH,
     Sampler,
@@ -74,11 +74,15 @@ _BLOCK_NUMBERS = 2**16  # half a megabyte, to stay in the second level of the ca
 _MOST_SLOTS = 100_000
 _MOST_OPEN_STEPS = 2**18  # without a horizon: runs that never end should reach the limit on steps singly
 _U = np.uint64
+# As ``inner``, whose other options come from the caller, but with no entry from Python. For arguments as large as
+# these, that entry would take longer to compile than the function.
+_part: Any = register_jitable(forceinline=True)
 
 
 class Block(NamedTuple):
     """The runs in progress, and the code that advances them. ``words`` is ``w`` read as words.
 
+    ``arguments`` are those of a stage, ``layout`` is for ``write_out``, and ``stride`` is the size of a tile.
     ``truths`` and ``workspace`` are places in a lane, from its home. ``timing`` and ``again`` have a row for each run
     of the block. Lanes mostly ask for the same jump, so ``last_jump`` holds the last one found, after what it depends
     on: the values in ``jump_slots``.
@@ -88,8 +92,10 @@ class Block(NamedTuple):
     sampler: Sampler
     w: np.ndarray
     words: np.ndarray
-    numbers: np.ndarray
+    request: np.ndarray
+    arguments: tuple[np.ndarray, np.ndarray, np.ndarray]
     layout: np.ndarray
+    stride: int
     truths: int
     workspace: int
     timing: np.ndarray
@@ -139,13 +145,16 @@ class LockstepJob(BinomialJob):
         lanes = min(max(_BLOCK_NUMBERS // busy // fewest, 1) * fewest, _MOST_LANES)
         slots = (busy + scheme.cells * WIDTH) | 1  # odd, so that tiles fall in all sets of the cache
         w = aligned_zeros(slots, lanes).reshape(-1)
+        sampler = new_sampler(slots, lanes * max(len(scheme.slots), 1))
         block = Block(
             stages=stages,
-            sampler=new_sampler(slots, lanes * max(len(scheme.slots), 1)),
+            sampler=sampler,
             w=w,
             words=w.view(np.uint64),
-            numbers=np.array([0.0, self.dt]),
+            request=sampler.request,
+            arguments=(w, sampler.request, np.array([0.0, self.dt])),
             layout=np.zeros(3, np.int64),
+            stride=slots * WIDTH,
             truths=scheme.truths * WIDTH,
             workspace=scheme.workspace * WIDTH,
             timing=new_schedule(self.flat, lanes).timing,
@@ -156,41 +165,42 @@ class LockstepJob(BinomialJob):
         return advance_in_lanes, (*arguments, block)
 
 
-@inner
-def _home(block: Block, lane: int) -> int:
+@_part
+def _home(stride: int, lane: int) -> int:
     """The place in ``w`` of a lane's first slot."""
-    return (lane >> 3) * block.sampler.request[STRIDE] + (lane & 7)
+    return (lane >> 3) * stride + (lane & 7)
 
 
-@inner
+@_part
 def _at(home: int, slot: int) -> np.uint64:
     """Unsigned, which spares Numba's test for a negative index."""
     return _U(home + slot * WIDTH)
 
 
-@inner
-def _run(block: Block, stage: int) -> int:
-    call(stage, block.w, block.sampler.request, block.numbers)
-    return block.sampler.request[ANSWER]
+@_part
+def _run(stage: int, arguments: tuple[np.ndarray, np.ndarray, np.ndarray]) -> int:
+    w, request, numbers = arguments
+    call(stage, w, request, numbers)
+    return request[ANSWER]
 
 
-@inner
-def _lanes_in_use(block: Block) -> int:
-    return block.sampler.request[TILES] * WIDTH
+@_part
+def _lanes_in_use(request: np.ndarray) -> int:
+    return request[TILES] * WIDTH
 
 
-@inner
-def _use_lanes(block: Block, lanes: int) -> None:
-    block.sampler.request[TILES] = (lanes + WIDTH - 1) // WIDTH
+@_part
+def _use_lanes(request: np.ndarray, lanes: int) -> None:
+    request[TILES] = (lanes + WIDTH - 1) // WIDTH
 
 
-@inner
+@_part
 def _take_up(block: Block, context: RunContext, particles: Particles, stops: Stops | None, low: int, runs: int) -> None:
     w, slots, values = block.w, particles.starts.slots, particles.starts.values
-    _use_lanes(block, runs)
-    call(block.stages.reset, w, block.sampler.request, particles.base)
+    _use_lanes(block.request, runs)
+    call(block.stages.reset, w, block.request, particles.base)
     for lane in range(runs):
-        home, row = _home(block, lane), _U(low + lane)
+        home, row = _home(block.stride, lane), _U(low + lane)
         w[_at(home, RUN)] = lane
         if has_failed(particles, low + lane):
             continue
@@ -212,15 +222,15 @@ def _take_up(block: Block, context: RunContext, particles: Particles, stops: Sto
                 for action in range(block.timing.shape[1]):
                     w[_at(home + block.truths, action)] = block.timing[lane, action, TRUTH]
     if len(slots):
-        _run(block, block.stages.prepare)
+        _run(block.stages.prepare, block.arguments)
 
 
-@inner
+@_part
 def _put_down(block: Block, context: RunContext, particles: Particles, low: int, runs: int) -> None:
     """Keep the runs that have finished, and mark in ``again`` those that were left out."""
     w, slots, values = block.w, particles.starts.slots, particles.starts.values
     for lane in range(runs):
-        home = _home(block, lane)
+        home = _home(block.stride, lane)
         status, run = w[_at(home, STATUS)], _U(np.int64(w[_at(home, RUN)]))
         block.again[run], row = status == LEFT_OUT, _U(low) + run
         if status == EMPTY or block.again[run]:
@@ -239,7 +249,7 @@ def _put_down(block: Block, context: RunContext, particles: Particles, low: int,
             particles.status[row] = RUNNING
 
 
-@inner
+@_part
 def _knows_jump(block: Block, home: int) -> bool:
     known = True
     for i in range(len(block.jump_slots)):
@@ -247,7 +257,7 @@ def _knows_jump(block: Block, home: int) -> bool:
     return known
 
 
-@borrowing
+@_part
 def _act_in_lane(block: Block, context: RunContext, stops: Stops, home: int, schedule: ScheduleState) -> None:
     """Run a lane's actions and find its next break, in the scalar workspace."""
     w, cursor = block.w, context.cursor
@@ -270,12 +280,12 @@ def _act_in_lane(block: Block, context: RunContext, stops: Stops, home: int, sch
         block.last_jump[-1] = cursor[JUMP]
 
 
-@inner
+@_part
 def _attend(block: Block, context: RunContext, stops: Stops) -> None:
     """Answer the alarms. A lane that has only reached a jump, or just been taken up, mostly stays where it is."""
     w = block.w
-    for lane in range(_lanes_in_use(block)):
-        home = _home(block, lane)
+    for lane in range(_lanes_in_use(block.request)):
+        home = _home(block.stride, lane)
         if w[_at(home, ALARM)] == 0:
             continue
         timing = block.timing[_U(np.int64(w[_at(home, RUN)]))]
@@ -288,42 +298,42 @@ def _attend(block: Block, context: RunContext, stops: Stops) -> None:
             _act_in_lane(block, context, stops, home, schedule)
 
 
-@inner
+@_part
 def _close_ranks(block: Block, stepping: int) -> None:
     """Move the lanes that step to the front, and go on with those alone."""
-    words, back = block.words, _lanes_in_use(block) - 1
+    words, back = block.words, _lanes_in_use(block.request) - 1
     for lane in range(stepping):
-        home = _home(block, lane)
+        home = _home(block.stride, lane)
         if block.w[_at(home, STEP)] == 0:
-            while block.w[_at(_home(block, back), STEP)] == 0:
+            while block.w[_at(_home(block.stride, back), STEP)] == 0:
                 back -= 1
-            other = _home(block, back)
-            for slot in range(block.sampler.request[STRIDE] // WIDTH):
+            other = _home(block.stride, back)
+            for slot in range(block.stride // WIDTH):
                 words[_at(home, slot)], words[_at(other, slot)] = words[_at(other, slot)], words[_at(home, slot)]
-    _use_lanes(block, stepping)
+    _use_lanes(block.request, stepping)
 
 
-@inner
-def _draw(block: Block, channel: int, draws: int) -> None:
-    draw_lanes(block.sampler, block.w, block.words, FIRST_DRAW + channel * DRAW_SLOTS, nonliteral(draws))
+@_part
+def _slot(channel: int) -> int:
+    return FIRST_DRAW + channel * DRAW_SLOTS
 
 
-@inner
+@_part
 def _draw_large_arrivals(block: Block, channel: int, generator: np.ndarray) -> None:
-    slot = FIRST_DRAW + channel * DRAW_SLOTS
-    for lane in range(_lanes_in_use(block)):
-        home = _home(block, lane)
+    slot = _slot(channel)
+    for lane in range(_lanes_in_use(block.request)):
+        home = _home(block.stride, lane)
         if block.w[_at(home, slot + EXTRA)] > 0:
             take_generator(block.words, home, generator)
             block.w[_at(home, slot + DRAWN)] = poisson(generator, block.w[_at(home, slot + EXTRA)])
             put_generator(block.words, home, generator)
 
 
-@inner
+@_part
 def _disturb(block: Block, environment: Environment, generator: np.ndarray, walking: bool) -> None:
     """Draw each lane's noise, or take its walk."""
-    for lane in range(_lanes_in_use(block)):
-        home = _home(block, lane)
+    for lane in range(_lanes_in_use(block.request)):
+        home = _home(block.stride, lane)
         h = block.w[_at(home, STEP)]
         if h > 0 and block.w[_at(home, STATUS)] == GOING:
             take_generator(block.words, home, generator)
@@ -334,53 +344,60 @@ def _disturb(block: Block, environment: Environment, generator: np.ndarray, walk
             put_generator(block.words, home, generator)
 
 
-@inner
+@_part
 def _step(block: Block, channels: Channels, environment: Environment | None, generator: np.ndarray) -> None:
     """The rest of a step that has begun, with the draws in the order of ``euler_multinomial``."""
-    stages, request = block.stages, block.sampler.request
+    stages, request, sampler, w, words, one = (
+        block.stages,
+        block.request,
+        block.sampler,
+        block.w,
+        block.words,
+        nonliteral(1),
+    )
     groups, exits = len(channels.slots), len(channels.groups)
     if environment is not None:  # noqa: SIM102 (Numba prunes only a plain test)
         if len(environment.noisy):
             _disturb(block, environment, generator, False)
-    fast = _run(block, stages.hazards)
-    _run(block, stages.chances)
+    fast = _run(stages.hazards, block.arguments)
+    _run(stages.chances, block.arguments)
     if fast:
         for group in range(groups):
             request[CHANNEL] = group
-            if _run(block, stages.aim_fast):
-                _draw(block, len(channels.rates), 1)
-                _run(block, stages.take_fast)
-    _draw(block, 0, groups)
+            if _run(stages.aim_fast, block.arguments):
+                draw_lanes(sampler, w, words, _slot(len(channels.rates)), one)
+                _run(stages.take_fast, block.arguments)
+    draw_lanes(sampler, w, words, _slot(nonliteral(0)), groups)
     for channel in range(exits - 1, groups - 1, -1):
         request[CHANNEL] = channel
-        if _run(block, stages.aim_share):
-            _draw(block, channel, 1)
-            _run(block, stages.take_share)
+        if _run(stages.aim_share, block.arguments):
+            draw_lanes(sampler, w, words, _slot(channel), one)
+            _run(stages.take_share, block.arguments)
     for channel in range(exits, len(channels.rates)):
         request[CHANNEL] = channel
-        if _run(block, stages.aim_arrival):
+        if _run(stages.aim_arrival, block.arguments):
             _draw_large_arrivals(block, channel, generator)
-        _draw(block, channel, 1)
-    _run(block, stages.end_step)
+        draw_lanes(sampler, w, words, _slot(channel), one)
+    _run(stages.end_step, block.arguments)
     if environment is not None:  # noqa: SIM102 (Numba prunes only a plain test)
         if len(environment.walking):
             _disturb(block, environment, generator, True)
-            _run(block, stages.prepare)
+            _run(stages.prepare, block.arguments)
 
 
-@inner
+@_part
 def _record(block: Block, context: RunContext, low: int, runs: int, column: int) -> None:
     """Outputs wait in the tiles until there is a vector of them, or the last time has come."""
-    out, request, recent, layout = context.out, block.sampler.request, column % WIDTH + 1, block.layout
+    out, request, recent, layout = context.out, block.request, column % WIDTH + 1, block.layout
     request[CHANNEL], first = recent - 1, column + 1 - recent
-    _run(block, block.stages.record)
+    _run(block.stages.record, block.arguments)
     if recent == WIDTH and out.strides[2] == 8:
         layout[ADDRESS] = np.int64(out.ctypes.data) + low * out.strides[0] + 8 * first
         layout[RUN_STRIDE], layout[CELL_STRIDE] = out.strides[0], out.strides[1]
         call(block.stages.write_out, block.w, request, layout)
     elif recent == WIDTH or column == len(context.times) - 1:
         for lane in range(runs):
-            home = _home(block, lane)
+            home = _home(block.stride, lane)
             if block.w[_at(home, STATUS)] == GOING:
                 row, kept = _U(low + np.int64(block.w[_at(home, RUN)])), home + block.workspace + len(context.w) * WIDTH
                 for i in range(recent):
@@ -388,7 +405,7 @@ def _record(block: Block, context: RunContext, low: int, runs: int, column: int)
                         out[row, cell, _U(first + i)] = block.w[_at(kept, cell * WIDTH + i)]
 
 
-@borrowing
+@_part
 def _advance_block(
     block: Block,
     context: RunContext,
@@ -403,27 +420,27 @@ def _advance_block(
     times, steps, sparse_steps = context.times, 0, 0
     _take_up(block, context, particles, stops, low, runs)
     for column in range(len(times)):
-        block.numbers[TARGET] = times[column]
+        block.arguments[2][TARGET] = times[column]
         while True:
             if stops is not None:  # noqa: SIM102 (Numba prunes only a plain test)
-                if _run(block, block.stages.watch):
+                if _run(block.stages.watch, block.arguments):
                     _attend(block, context, stops)
-            stepping = _run(block, block.stages.begin_step)
+            stepping = _run(block.stages.begin_step, block.arguments)
             if not stepping:
                 break
             if not keep_going(context.control, low + runs * column / len(times)):
                 return False
-            if 4 * (stepping + WIDTH - 1) <= 3 * _lanes_in_use(block) + WIDTH:
+            if 4 * (stepping + WIDTH - 1) <= 3 * _lanes_in_use(block.request) + WIDTH:
                 _close_ranks(block, stepping)
             steps, sparse_steps = steps + 1, sparse_steps + (stepping <= 2)
             # A few outbreaks that far outlast the others are quicker made again than finished here.
             if context.outcomes and (4 * sparse_steps > 3 * steps or (times[0] >= NEVER and steps > _MOST_OPEN_STEPS)):
-                for lane in range(_lanes_in_use(block)):
-                    if block.w[_at(_home(block, lane), STEP)] > 0:
-                        block.w[_at(_home(block, lane), STATUS)] = LEFT_OUT
+                for lane in range(_lanes_in_use(block.request)):
+                    if block.w[_at(_home(block.stride, lane), STEP)] > 0:
+                        block.w[_at(_home(block.stride, lane), STATUS)] = LEFT_OUT
                 break
             _step(block, channels, environment, context.generator)
-        _use_lanes(block, runs)
+        _use_lanes(block.request, runs)
         if not context.outcomes:
             _record(block, context, low, runs, column)
     _put_down(block, context, particles, low, runs)
