@@ -11,6 +11,7 @@ from __future__ import annotations
 
 import copy
 import functools
+import math
 import struct
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -116,6 +117,25 @@ class Variable:
 
 def bits_of(number: float) -> int:
     return int(struct.unpack("<q", struct.pack("<d", number))[0])
+
+
+def logarithm(code: Writer, x: Value) -> Value:
+    """ln x for positive normal x, to 2 ulp. The C library's has branches, and would be called once for each lane.
+
+    With x = 2ᵏm and m in [√½, √2), ln x = k ln 2 + 2 artanh s, where s = (m − 1)/(m + 1) and s² < 0.03.
+    """
+    b, number = code.ir, code.number
+    shifted = b.add(b.bitcast(x, code.word), code.bits(bits_of(1.0) - bits_of(math.sqrt(0.5))))
+    m = b.bitcast(b.add(b.and_(shifted, code.bits(2**52 - 1)), code.bits(bits_of(math.sqrt(0.5)))), code.real)
+    exponent = b.bitcast(b.or_(b.lshr(shifted, code.bits(52)), code.bits(bits_of(2.0**52))), code.real)
+    k, f = b.fsub(exponent, number(2.0**52 + 1023)), b.fsub(m, number(1))
+    s = b.fdiv(f, b.fadd(m, number(1)))
+    square, series = b.fmul(s, s), number(2 / 21)
+    for power in range(19, 1, -2):
+        series = code.intrinsic("fma", series, square, number(2 / power))
+    # 2s = f − sf, which leaves the leading term free of the division's rounding.
+    correction = code.intrinsic("fma", series, square, b.fneg(f))
+    return code.intrinsic("fma", k, number(math.log(2)), code.intrinsic("fma", s, correction, f))
 
 
 class VectorWriter(Writer):

@@ -27,7 +27,7 @@ from llvmlite import ir
 
 from kermack.codegen.llvm import DOUBLE, WORD
 from kermack.codegen.program import aligned_zeros, call, has_feature, load
-from kermack.codegen.vectors import Operand, Rows, Variable, VectorWriter, bits_of
+from kermack.codegen.vectors import Operand, Rows, Variable, VectorWriter, bits_of, logarithm
 from kermack.jit import borrowing, inner
 from kermack.runtime.rng import uniform
 from kermack.runtime.samplers import LEAST_FOR_REJECTION, accepts
@@ -120,7 +120,7 @@ def draw_lanes(sampler: Sampler, w: np.ndarray, words: np.ndarray, first: int, d
         request[_LARGE] = again
 
 
-def next_word(state: Sequence[Operand]) -> tuple[Operand, list[Operand]]:
+def xoshiro_step(state: Sequence[Operand]) -> tuple[Operand, list[Operand]]:
     """One step of xoshiro256++ in each lane, and the state after it; the twin of ``rng.next_word``."""
 
     def rotate(word: Operand, by: int) -> Operand:
@@ -140,23 +140,11 @@ def _uniforms(code: VectorWriter, generator: Sequence[Variable], mask: Operand, 
     """So many uniforms in each lane. Only the streams under ``mask`` move on."""
     state, found = [each.value for each in generator], []
     for _ in range(count):
-        word, state = next_word(state)
+        word, state = xoshiro_step(state)
         found.append(uniform_of(word))
     for each, new in zip(generator, state, strict=True):
         each.value = code.where(mask, new, each.value)
     return found
-
-
-def _logarithm(code: VectorWriter, x: Operand) -> Operand:
-    """ln x for positive normal x, to a few ulp: x = 2ᵏm with m in [√½, √2), and ln m = 2 artanh((m − 1)/(m + 1))."""
-    shifted = x.reinterpret() + (bits_of(1.0) - bits_of(math.sqrt(0.5)))
-    m = ((shifted & (2**52 - 1)) + bits_of(math.sqrt(0.5))).reinterpret()
-    k = ((shifted >> 52) | bits_of(2.0**52)).reinterpret() - (2.0**52 + 1023)
-    return code.apply("fmuladd", k, math.log(2), _twice_artanh(code, (m - 1) / (m + 1), 10))
-
-
-def _twice_artanh(code: VectorWriter, s: Operand, terms: int) -> Operand:
-    return s * code.polynomial(s * s, [2 / (2 * k + 1) for k in reversed(range(terms))])
 
 
 class _Proposal(NamedTuple):
@@ -224,7 +212,8 @@ def _write_invert(code: VectorWriter, request: list[Operand], lists: list[Rows],
     with code.each(0, vectors) as i:  # a loop of its own, so that its turns overlap in the processor
         n, p = lists[_N][i], lists[_P][i]
         # P(0) = exp(−x), where x = −n ln(1 − p) is below 14, as the 64th power of exp(−x / 64).
-        x = n * _twice_artanh(code, p / (2 - p), 13)
+        s = p / (2 - p)  # −ln(1 − p) = 2 artanh s
+        x = n * s * code.polynomial(s * s, [2 / (2 * k + 1) for k in range(12, -1, -1)])
         none = code.polynomial(x, [(-1 / 64) ** k / math.factorial(k) for k in range(10, -1, -1)])
         for _ in range(6):
             none *= none
@@ -260,7 +249,8 @@ def _write_judge(code: VectorWriter, request: list[Operand], lists: list[Rows], 
         low, high, step = code.least(k, mode), code.greatest(k, mode), k - mode
         successes, failures = (low + 1) * high, (n - high + 1) * (n - low)
         scale = step * (step * step - 1) * (1 / 24) / (successes * failures)
-        gap = _logarithm(code, height) - step * _logarithm(code, middle) - scale * (failures - successes)
+        level, slope = (code.wrap(logarithm(code, each.value)) for each in (height, middle))
+        gap = level - step * slope - scale * (failures - successes)
         # The two shortfalls have opposite signs, so the larger of their errors bounds that of the sum.
         smaller = code.least(successes, failures)
         error = code.apply("fabs", scale) * code.greatest(successes, failures) * (step * step) / (4 * smaller)

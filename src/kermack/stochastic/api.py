@@ -155,7 +155,7 @@ class _Request:
         from kermack.stochastic.fixed_step import fixed_step_job
 
         options = self.seed, self.dt, self.demographic, self.variation, self.resumption
-        return fixed_step_job(self.model, self.method, times, recording, *options)
+        return fixed_step_job(self.model, self.method, times, recording, *options, runs=self.runs)
 
     def attributes(self, job: Job, **more: Any) -> dict[str, Any]:
         seed = self.seed if self.seed < 2**63 else str(self.seed)  # NetCDF holds no larger whole number

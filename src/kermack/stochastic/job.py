@@ -73,10 +73,6 @@ class ParticleJob(RandomJob, ABC):
         The kernel gives ``FINISHED``, ``INTERRUPTED``, or the failure that stopped a strict batch.
         """
 
-    def engine_for(self, runs: int) -> tuple[Callable[..., int], tuple[Any, ...]]:
-        """The engine for a batch of so many runs. A method may have one that is quicker to set up for few."""
-        return self.engine()
-
     @abstractmethod
     def failure(self, status: int, engine: tuple[Any, ...], first: int) -> Exception:
         """The error for the failure at which ``engine`` stopped, in a batch that starts with run ``first``."""
@@ -99,7 +95,7 @@ class ParticleJob(RandomJob, ABC):
         return particles_from(flat, origin, self.resumption.part(first, first + runs))
 
     def _advance(self, particles: Particles, out: np.ndarray, control: np.ndarray) -> None:
-        advance, engine = self.engine_for(len(out))
+        advance, engine = self.engine()
         status = advance(particles, 0, len(out), self.times, np.atleast_3d(out), control, *engine)
         if TOO_MANY_CLOCKS in (status, particles.status.min(initial=0)):
             raise LimitError(

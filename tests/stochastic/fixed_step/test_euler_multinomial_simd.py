@@ -155,6 +155,13 @@ def test_arrivals_past_the_limit_on_whole_numbers_are_refused():
         filled(jobs(f"compartment X = 0\nbirth: -> X @ {math.ldexp(1, 60)}", [1])[0])
 
 
+def test_only_the_first_small_jobs_and_single_runs_go_without_lanes(monkeypatch):
+    monkeypatch.setattr(euler_multinomial_simd._Patience, "draws", 1000)
+    asked = [(10, 60), (None, 1), (1, 1e9), (10, 60), (10, 1), (1, 1)]
+    in_lanes = [euler_multinomial_simd.binomial_job_type(*each) is LockstepJob for each in asked]
+    assert in_lanes == [False, True, False, True, True, False]
+
+
 @pytest.fixture
 def compile_for(monkeypatch):
     def forget():

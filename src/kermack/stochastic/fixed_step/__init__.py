@@ -15,7 +15,7 @@ from kermack.runtime.resumption import Resumption
 from kermack.runtime.vary import Variation
 from kermack.stochastic.fixed_step.dtmc import DtmcJob, check_step
 from kermack.stochastic.fixed_step.environment import check_environment
-from kermack.stochastic.fixed_step.euler_multinomial_simd import LockstepJob
+from kermack.stochastic.fixed_step.euler_multinomial_simd import binomial_job_type
 from kermack.stochastic.fixed_step.loop import FixedStepJob
 from kermack.stochastic.fixed_step.sde import SdeJob, check_noise
 from kermack.stochastic.fixed_step.step_size import default_step
@@ -24,6 +24,7 @@ __all__ = ["fixed_step_job"]
 
 # dtmc passes over idle steps in one draw, where the others pay for each.
 _MOST_STEPS = {"binomial": 1e10, "sde": 1e10, "dtmc": 1e13}
+_TYPICAL_OUTBREAK_STEPS = 2000
 
 
 def fixed_step_job(
@@ -36,6 +37,8 @@ def fixed_step_job(
     demographic: bool,
     variation: Variation,
     resumption: Resumption | None = None,
+    *,
+    runs: int | None = None,
 ) -> FixedStepJob:
     """The job for checked arguments. The default ``dt``, and the check of one for ``dtmc``, allow for ``variation``.
 
@@ -58,4 +61,7 @@ def fixed_step_job(
     common = model, np.array(times, dtype=float), recording, seed, float(dt)
     if method == "sde":
         return SdeJob(*common, bool(demographic), resumption=resumption)
-    return {"binomial": LockstepJob, "dtmc": DtmcJob}[method](*common, resumption=resumption)
+    if method == "dtmc":
+        return DtmcJob(*common, resumption=resumption)
+    steps = horizon / dt if recording is not None else min(horizon / dt, _TYPICAL_OUTBREAK_STEPS)
+    return binomial_job_type(runs, steps * len(flat.transitions))(*common, resumption=resumption)

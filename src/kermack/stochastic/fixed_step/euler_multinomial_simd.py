@@ -104,6 +104,24 @@ class Block(NamedTuple):
     last_jump: np.ndarray
 
 
+class _Patience:
+    """Compiling the lanes takes seconds, so a process does its first fraction of a second's work without them."""
+
+    draws = 2e6
+
+    @classmethod
+    def wants_lanes(cls, runs: int, draws: float) -> bool:
+        if runs < _FEWEST_RUNS:
+            return False
+        cls.draws -= runs * draws
+        return cls.draws < 0
+
+
+def binomial_job_type(runs: int | None, draws: float) -> type[BinomialJob]:
+    """The job for so many runs, if that is known, of about so many draws each. Both make the same runs."""
+    return LockstepJob if runs is None or _Patience.wants_lanes(runs, draws) else BinomialJob
+
+
 class LockstepJob(BinomialJob):
     """Binomial runs in lanes, unless the model has waits on clocks or is vast."""
 
@@ -131,10 +149,6 @@ class LockstepJob(BinomialJob):
     def _jump_slots(self) -> np.ndarray:
         read = terms.leaves(jump_outputs(time_readers(self.flat)).get("steady", ()), "parameter")
         return np.array([TIME, *(slot_of(self.flat, terms.parameter(j)) for j in read)], dtype=np.int64)
-
-    def engine_for(self, runs: int) -> tuple[Callable[..., int], tuple[Any, ...]]:
-        """A single run need not wait for the lanes to compile."""
-        return super().engine() if runs == 1 else self.engine()
 
     def engine(self) -> tuple[Callable[..., int], tuple[Any, ...]]:
         singly, arguments = super().engine()
@@ -347,15 +361,8 @@ def _disturb(block: Block, environment: Environment, generator: np.ndarray, walk
 @_part
 def _step(block: Block, channels: Channels, environment: Environment | None, generator: np.ndarray) -> None:
     """The rest of a step that has begun, with the draws in the order of ``euler_multinomial``."""
-    stages, request, sampler, w, words, one = (
-        block.stages,
-        block.request,
-        block.sampler,
-        block.w,
-        block.words,
-        nonliteral(1),
-    )
-    groups, exits = len(channels.slots), len(channels.groups)
+    stages, request, sampler, w, words = block.stages, block.request, block.sampler, block.w, block.words
+    groups, exits, one = len(channels.slots), len(channels.groups), nonliteral(1)
     if environment is not None:  # noqa: SIM102 (Numba prunes only a plain test)
         if len(environment.noisy):
             _disturb(block, environment, generator, False)

@@ -10,7 +10,6 @@ arithmetic is IEEE's throughout, so the instructions do not change the result.
 from __future__ import annotations
 
 import math
-import struct
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -19,9 +18,11 @@ from llvmlite import ir
 
 from kermack.codegen.llvm import DOUBLE, WORD, Value, Writer, index, write_routine
 from kermack.codegen.program import call
+from kermack.codegen.vectors import Operand, logarithm
 from kermack.codegen.workspace import STATE, TIME, Plan
 from kermack.jit import borrowing, inner
 from kermack.runtime.actions import Actions, ScheduleState, settle
+from kermack.runtime.samplers_simd import uniform_of, xoshiro_step
 from kermack.runtime.status import (
     AT_STOP,
     FINISHED,
@@ -133,48 +134,16 @@ def advance_lockstep(
     return INTERRUPTED
 
 
-def _bits_of(number: float) -> int:
-    return struct.unpack("<q", struct.pack("<d", number))[0]
-
-
 def next_word(code: Writer, generator: Value) -> Value:
-    """One step of xoshiro256++ in each lane of ``generator[4, lanes]``; the twin of ``runtime.rng.next_word``."""
-    b = code.ir
-
-    def rotate(word: Value, by: int) -> Value:
-        return b.or_(b.shl(word, code.bits(by)), b.lshr(word, code.bits(64 - by)))
-
-    s0, s1, s2, s3 = (code.load(generator, i) for i in range(4))
-    result = b.add(rotate(b.add(s0, s3), 23), s0)
-    s2, s3 = b.xor(s2, s0), b.xor(s3, s1)
-    for i, word in enumerate((b.xor(s0, s3), b.xor(s1, s2), b.xor(s2, b.shl(s1, code.bits(17))), rotate(s3, 45))):
-        code.store(generator, i, word)
-    return result
+    """The next word of the stream in each lane of ``generator[4, lanes]``."""
+    result, state = xoshiro_step([Operand(code.ir, code.load(generator, i)) for i in range(4)])
+    for i, word in enumerate(state):
+        code.store(generator, i, word.value)
+    return result.value
 
 
 def _uniform(code: Writer, generator: Value, offset: float = 0.0) -> Value:
-    """A multiple of 2⁻⁵² in [0, 1), plus ``offset``: 52 random bits are put under the exponent of 1."""
-    word = code.ir.or_(code.ir.lshr(next_word(code, generator), code.bits(12)), code.bits(_bits_of(1.0)))
-    return code.ir.fsub(code.ir.bitcast(word, code.real), code.number(1 - offset))
-
-
-def logarithm(code: Writer, x: Value) -> Value:
-    """ln x for positive normal x, to 2 ulp. The C library's has branches, and would be called once for each lane.
-
-    With x = 2ᵏm and m in [√½, √2), ln x = k ln 2 + 2 artanh s, where s = (m − 1)/(m + 1) and s² < 0.03.
-    """
-    b, number = code.ir, code.number
-    shifted = b.add(b.bitcast(x, code.word), code.bits(_bits_of(1.0) - _bits_of(math.sqrt(0.5))))
-    m = b.bitcast(b.add(b.and_(shifted, code.bits(2**52 - 1)), code.bits(_bits_of(math.sqrt(0.5)))), code.real)
-    exponent = b.bitcast(b.or_(b.lshr(shifted, code.bits(52)), code.bits(_bits_of(2.0**52))), code.real)
-    k, f = b.fsub(exponent, number(2.0**52 + 1023)), b.fsub(m, number(1))
-    s = b.fdiv(f, b.fadd(m, number(1)))
-    square, series = b.fmul(s, s), number(2 / 21)
-    for power in range(19, 1, -2):
-        series = code.intrinsic("fma", series, square, number(2 / power))
-    # 2s = f − sf, which leaves the leading term free of the division's rounding.
-    correction = code.intrinsic("fma", series, square, b.fneg(f))
-    return code.intrinsic("fma", k, number(math.log(2)), code.intrinsic("fma", s, correction, f))
+    return uniform_of(Operand(code.ir, next_word(code, generator)), offset).value
 
 
 @dataclass(frozen=True)
