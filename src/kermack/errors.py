@@ -11,6 +11,8 @@ from types import FrameType, ModuleType
 class KermackError(Exception):
     """The base of every error that kermack raises on purpose."""
 
+    _place: tuple[str, int] | None = None  # the file and the line, where the message names them
+
 
 class ModelError(KermackError):
     """A model, or an argument given with it, is not valid."""

@@ -1,15 +1,39 @@
-"""Writing files whole or not at all."""
+"""Where a file lies, and writing files whole or not at all."""
 
 import os
 import secrets
 import shutil
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field
 from pathlib import Path
 
 from kermack.errors import DataError
 
 PathLike = str | os.PathLike[str]
+
+
+@dataclass(frozen=True)
+class MemoryFile(os.PathLike[str]):
+    """A file's name and content, which the readers take in place of a path. Nothing on disk is touched."""
+
+    name: str
+    content: bytes = field(repr=False)
+
+    def __fspath__(self) -> str:
+        return self.name
+
+    def __str__(self) -> str:
+        return self.name
+
+
+def is_inside(path: Path, folder: Path) -> bool:
+    """Whether ``path`` lies in ``folder`` or below it, both as it is written and once all links are followed."""
+    try:
+        # The written form comes first, since on Windows merely resolving a network path contacts its host.
+        return all(Path(form(path)).is_relative_to(form(folder)) for form in (os.path.abspath, os.path.realpath))
+    except (OSError, ValueError):
+        return False
 
 
 def check_output(path: PathLike, inputs: Iterable[PathLike | None] = ()) -> Path:

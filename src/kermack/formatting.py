@@ -122,6 +122,11 @@ def text_table(header: Iterable[str] | None, rows: Iterable[Iterable[str]], *, l
     return ["".join(part.text for part in line).rstrip() for line in console.render_lines(table, pad=False)]
 
 
+def inert(cell: object) -> object:
+    """A spreadsheet runs a cell that starts like a formula, unless an apostrophe comes first."""
+    return f"'{cell}" if isinstance(cell, str) and cell.lstrip(" ").startswith(tuple("=+-@\t\r")) else cell
+
+
 def spelled_out(text: str) -> str:
     """The text with Greek letters by name, and without accents: ``β`` becomes ``beta``, and ``é`` ``e``."""
 

@@ -18,7 +18,7 @@ import typer
 
 from kermack.errors import DataError, import_extra, listing
 from kermack.files import PathLike, check_output, replacing
-from kermack.formatting import encodable, text_table
+from kermack.formatting import encodable, inert, text_table
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -81,17 +81,12 @@ def check_out(out: Path | None, endings: tuple[str, ...], inputs: Iterable[PathL
             raise DataError(f"Cannot write {out}: --out picks the format by its ending. Use {listing(endings)}.")
 
 
-def _inert(cell: Any) -> Any:
-    """A spreadsheet runs a cell that starts like a formula, unless an apostrophe comes first."""
-    return f"'{cell}" if isinstance(cell, str) and cell.lstrip(" ").startswith(tuple("=+-@\t\r")) else cell
-
-
 def write_csv(frame: pd.DataFrame, out: Path) -> None:
     """Write a table's columns, without its index."""
-    frame = frame.rename(columns=_inert)
+    frame = frame.rename(columns=inert)
     for position, kind in enumerate(frame.dtypes):
         if kind.kind not in "biufM":
-            frame.isetitem(position, frame.iloc[:, position].map(_inert))
+            frame.isetitem(position, frame.iloc[:, position].map(inert))
     with replacing(out) as draft:
         frame.to_csv(draft, index=False)
 

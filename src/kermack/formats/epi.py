@@ -128,7 +128,7 @@ def _parse(statement: Statement, rule: str, example: str) -> Any:
         place = statement.place(error.line, error.column)
         if isinstance(error, UnexpectedToken) and error.token.type == "$END":
             place = statement.place(len(statement.lines), len(statement.lines[-1]) + 1)
-        raise ModelError(f"{place.describe(_cause(statement, error, rule))}\nThe form is: {example}") from None
+        raise place.error(_cause(statement, error, rule), below=f"The form is: {example}") from None
     except VisitError as error:
         if isinstance(error.orig_exc, KermackError):
             raise error.orig_exc from None

@@ -10,22 +10,28 @@ from typing import Any
 
 from kermack.calendars import known_unit, write_date
 from kermack.errors import DataError, KermackError
+from kermack.files import is_inside
 from kermack.model import syntax
 from kermack.model.syntax import Call, Definition, Node, Observation, Source, Text
 from kermack.tables.options import without_options
 
 
-def inline_data(source: Source, folder: Path) -> Source:
-    """Put the numbers of ``table``, ``steps``, ``linear`` and ``observe`` files in place of their names."""
-    inliner = _Inliner(source, folder)
+def inline_data(source: Source, folder: Path | None, *, confined: bool = False) -> Source:
+    """Put the numbers of ``table``, ``steps``, ``linear`` and ``observe`` files in place of their names.
+
+    Text that is ``confined`` may name only files in ``folder`` or below it, and text without a folder may name none.
+    The refusal is the same whether or not the file exists.
+    """
+    inliner = _Inliner(source, folder, confined)
     fields = {name: inliner.visit(value) for name, value in vars(source).items()}
     return replace(Source(**fields), files=(*source.files, *inliner.files))
 
 
 class _Inliner:
-    def __init__(self, source: Source, folder: Path) -> None:
+    def __init__(self, source: Source, folder: Path | None, confined: bool) -> None:
         self.levels = {group.name: [str(level) for level in group.levels] for group in source.groups}
         self.folder, self.unit, self.dated = folder, source.unit, source.start is not None
+        self.confined = confined
         self.files: list[str] = []
 
     def visit(self, node: Any) -> Any:
@@ -41,15 +47,23 @@ class _Inliner:
             return replace(node, arguments=(self._series(node),))
         return replace(node, **{name: self.visit(value) for name, value in vars(node).items()})
 
-    def _path(self, name: str) -> Path:
-        self.files.append(str(path := self.folder / name))
+    def _path(self, name: str, node: Node) -> Path:
+        if self.folder is None:
+            message = "This model has no folder, so it can name no file. Save it beside its data, and open it there."
+            raise node.place.error(message, DataError)
+        # An absolute folder leaves no ~ at the start of the path, which the reader would expand.
+        path = (self.folder.absolute() if self.confined else self.folder) / name
+        if self.confined and not is_inside(path, self.folder):
+            message = f"'{name[:200]}' leads outside the model's folder, where nothing is read. Copy the file into it."
+            raise node.place.error(message, DataError)
+        self.files.append(str(path))
         return path
 
     def _file(self, call: Call) -> tuple[Path, str | None]:
         names = [each.value for each in call.arguments if isinstance(each, Text)]
         if len(names) != len(call.arguments) or len(names) > 2:
             raise call.place.error(f'Write {call.function}("file.csv"), or {call.function}("file.csv", "column").')
-        return self._path(names[0]), names[1] if len(names) == 2 else None
+        return self._path(names[0], call), names[1] if len(names) == 2 else None
 
     def _table(self, definition: Definition, call: Call) -> syntax.Expression:
         from kermack.tables.matrices import read_labelled
@@ -90,9 +104,10 @@ class _Inliner:
             return at_period_ends(table, column)
 
         names = [observation.column, *syntax.data_columns(observation.value)]
+        path = self._path(file, observation)
         try:
             with without_options():
-                table = read_counts(self._path(file), names)
+                table = read_counts(path, names)
             frame, *others = map(numbers, names)
             beside = covariates_of(frame, others, file)
         except KermackError as error:

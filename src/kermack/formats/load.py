@@ -36,6 +36,11 @@ def parse(text: str) -> Model:
     return _linted(Model(inline_data(read_source(text, "model"), Path())))
 
 
+def parse_confined(text: str, name: str, folder: Path | None) -> Model:
+    """As ``parse``, for text that may read no file outside ``folder``. ``name`` is what messages call it."""
+    return _linted(Model(inline_data(read_source(text, name), folder, confined=True)))
+
+
 def load(
     source: PathLike, *, infected: str | Iterable[str] | None = None, hosts: str | Iterable[str] | None = None
 ) -> Model:
@@ -55,7 +60,7 @@ def load(
     >>> load("sir").compartments
     ('S', 'I', 'R')
     """
-    path = _locate(source)
+    path = locate(source)
     is_xml = path.suffix.lower() in (".xml", ".sbml")
     text = read_text(path, limit=_MAX_SBML_BYTES if is_xml else MAX_FILE_BYTES)
     if is_xml or text.lstrip().startswith("<"):
@@ -68,7 +73,7 @@ def load(
     )
 
 
-def _locate(source: PathLike) -> Path:
+def locate(source: PathLike) -> Path:
     """The file that a catalogue name or a path stands for."""
     if not isinstance(source, str | os.PathLike):
         raise ModelError(f"load takes a catalogue name or a path, not {type(source).__name__}.")

@@ -41,8 +41,11 @@ class Place:
         shown = self.text[start : start + 160].replace("\t", " ")
         return f"{self.file}, line {self.line}: {message}\n    {shown}\n    {' ' * (self.column - 1 - start)}^"
 
-    def error(self, message: str, kind: type[KermackError] = ModelError) -> KermackError:
-        return kind(self.describe(message))
+    def error(self, message: str, kind: type[KermackError] = ModelError, *, below: str = "") -> KermackError:
+        """An error at this place. ``below`` is a further line, under the caret."""
+        error = kind(self.describe(message) + f"\n{below}" * bool(below))
+        error._place = (self.file, self.line) if self.line else None
+        return error
 
 
 @dataclass(frozen=True)

@@ -96,7 +96,7 @@ def draw_bands(ax: Axes, times: np.ndarray, bands: np.ndarray, colour: str, labe
     ax.plot(times, bands[2], color=colour, linewidth=1.6, label=label)
 
 
-def _quantiles(runs: np.ndarray, chosen: np.ndarray) -> np.ndarray:
+def run_quantiles(runs: np.ndarray, chosen: np.ndarray) -> np.ndarray:
     """``QUANTILES`` over the chosen runs. A whole sort is vectorised, and several times faster than ``np.quantile``."""
     ordered = np.ascontiguousarray(runs[chosen].T)
     ordered.sort()
@@ -115,9 +115,9 @@ def draw_runs(
         lines = ax.plot(times, runs.T, color=colour, drawstyle="steps-post" if steps else "default", **look)
         lines[0].set(label=label, marker="o" if len(times) == 1 else "")
         return
-    draw_bands(ax, times, _quantiles(runs, ~faded), colour, label)
+    draw_bands(ax, times, run_quantiles(runs, ~faded), colour, label)
     if faded.any():
-        ax.plot(times, _quantiles(runs, faded)[2], color=colour, linewidth=1.6, linestyle=":", zorder=3)
+        ax.plot(times, run_quantiles(runs, faded)[2], color=colour, linewidth=1.6, linestyle=":", zorder=3)
 
 
 def describe_bands(faded: np.ndarray) -> str:

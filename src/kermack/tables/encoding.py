@@ -8,7 +8,7 @@ import re
 import stat
 
 from kermack.errors import DataError, LimitError, warn
-from kermack.files import PathLike
+from kermack.files import MemoryFile, PathLike
 from kermack.tables.options import advice
 
 SIZE_LIMIT = 100 * 2**20
@@ -32,6 +32,8 @@ _GARBLED = re.compile(r"[^\W\d][^\w’´·–—\xa0°][^\W\d]|[a-z][À-ÞŠŽŒ
 
 def read_bytes(path: PathLike, limit: int = SIZE_LIMIT) -> bytes:
     """The whole of a file or pipe, of at most ``limit`` bytes."""
+    if isinstance(path, MemoryFile):
+        return path.content
     if not isinstance(path, str | os.PathLike):
         raise DataError(f"Expected the path of a file, not a value of type {type(path).__name__}.")
     try:
