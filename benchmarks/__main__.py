@@ -14,6 +14,7 @@ from pathlib import Path
 from harness import run_module
 
 MODULES = ("simulation", "binomial", "equations", "network", "exact", "households", "fitting", "startup", "growth")
+MODULES += ("sampling",)
 PACKAGES = ("kermack", "numpy", "scipy", "numba", "rebop", "libroadrunner", "gillespy2", "epydemix", "EoN")
 
 

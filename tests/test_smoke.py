@@ -63,3 +63,12 @@ def test_a_model_travels(tmp_path):
     km.to_sbml(SIR, tmp_path / "sir.xml")
     again = pickle.loads(pickle.dumps(km.load(tmp_path / "sir.xml")))
     assert dask.delayed(km.r0, pure=True)(again).compute(scheduler="synchronous") == pytest.approx(3)
+
+
+def test_a_posterior(tmp_path):
+    model = km.parse("parameter m = 1\ncompartment X = 0\narrive: -> X @ m\nprior m ~ normal(5, 1)")
+    data = pd.DataFrame({"time": [1], "X": [7]})
+    with pytest.warns(km.KermackWarning, match="Chance"):
+        posterior = km.sample(model, data, observe={"X": "normal(X, 1)"}, seed=1)
+    posterior.save(tmp_path / "posterior.nc")
+    assert km.Posterior.load(tmp_path / "posterior.nc").to_arviz()["posterior"]["m"].mean() == pytest.approx(6, abs=0.1)

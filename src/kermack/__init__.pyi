@@ -34,7 +34,14 @@ from .errors import (
     UnsupportedError as UnsupportedError,
 )
 from .exact import outbreak_probability as outbreak_probability
-from .fitting import Fit as Fit, fit as fit, loglik as loglik, simulate_reports as simulate_reports
+from .fitting import (
+    Fit as Fit,
+    Posterior as Posterior,
+    fit as fit,
+    loglik as loglik,
+    sample as sample,
+    simulate_reports as simulate_reports,
+)
 from .formats.load import catalog as catalog, load as load, parse as parse
 from .formats.sbml import to_sbml as to_sbml
 from .markov import HittingTime as HittingTime, MarkovChain as MarkovChain

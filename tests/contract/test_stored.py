@@ -57,3 +57,16 @@ def test_a_stored_checkpoint_goes_on(file, run):
     np.testing.assert_allclose(later.onset[:, 1:], first.infection[:, -2:], rtol=1e-6)
     assert later.beta[:, -1].values.tolist() == [0.75, 1, 1.5]
     assert later.checks.values.tolist() == [[102, 103, 103]] * 3
+
+
+def test_a_stored_posterior_gives_what_it_did():
+    """Arrivals whose rate has the posterior Gamma(26, 8), beside a survey of 23 in 60."""
+    posterior = km.Posterior.load(STORED / "posterior-1.nc")
+    assert posterior.converged and posterior.free == ("rate", "p") and posterior.seed == 1
+    assert posterior.priors == {"rate": "gamma(shape=3, rate=2)", "p": "flat from 0 to 1"}
+    np.testing.assert_allclose(posterior.summary()["mean"], [26 / 8, 24 / 62], rtol=0.02)
+    assert posterior.fitted().observed.isna().sum() == 1
+    forecast = posterior.forecast(1)
+    assert (forecast.date == "2020-03-08").all()
+    np.testing.assert_allclose(forecast.expected, [26 / 8, 240 / 62], rtol=0.04)
+    assert posterior.plot().axes

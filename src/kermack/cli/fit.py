@@ -21,7 +21,7 @@ from kermack.cli.options import (
     reading_flags,
 )
 from kermack.cli.output import check_out, frame_text, say, say_json, write_csv, write_figure
-from kermack.errors import KermackWarning
+from kermack.errors import KermackWarning, ModelError
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -35,6 +35,45 @@ def _option(flag: str, metavar: str, text: str) -> Any:
     return typer.Option(flag, metavar=metavar, help=text)
 
 
+DataArgument = Annotated[
+    Path | None, typer.Argument(metavar="[DATA]", help="A CSV, TSV or xlsx file. By default, the model's own.")
+]
+ObserveOption = Annotated[
+    list[str] | None,
+    _option("--observe", "COLUMN=EXPR", "What a column counts: in_bed=I, 'cases=negbin(rho*onset, k)'. Repeatable."),
+]
+LikelihoodOption = Annotated[
+    str, _option("--likelihood", "NAME", "For a column with no law: negbin, poisson, least-squares or exact.")
+]
+StartOption = Annotated[str | None, _option("--start", "DATE", "The date of model time 0.")]
+EndOption = Annotated[str | None, _option("--end", "DATE", "The last date or time to fit.")]
+LevelOption = Annotated[float, _option("--level", "SHARE", "The level of the intervals.")]
+AheadOption = Annotated[float | None, _option("--forecast", "TIME", "Forecast so far ahead, in the model's unit.")]
+QuantilesOption = Annotated[
+    str | None, _option("--quantiles", "LEVELS", "Add these quantiles to the forecast: 0.05,0.5,0.95.")
+]
+
+
+def read_forecast(ahead: float | None, quantiles: str | None) -> tuple[float | None, tuple[float, ...]]:
+    """What ``--forecast`` and ``--quantiles`` ask for."""
+    from kermack.fitting.forecast import check_quantiles
+    from kermack.validation import check_positive
+
+    if ahead is None:
+        if quantiles is not None:
+            raise ModelError("--quantiles are those of a forecast. Say how far ahead, as in --forecast 14.")
+        return None, ()
+    try:
+        levels = None if quantiles is None else [float(each) for each in quantiles.split(",")]
+    except ValueError:
+        raise ModelError(f"Cannot read --quantiles {quantiles!r}. List levels from 0 to 1: 0.05,0.5,0.95.") from None
+    return check_positive("--forecast", ahead), check_quantiles(levels)
+
+
+def forecast_records(forecast: pd.DataFrame) -> list[dict[Any, Any]]:
+    return forecast.astype({"date": str} if "date" in forecast else {}).to_dict("records")
+
+
 def _answer(fit: Fit, forecast: pd.DataFrame | None) -> dict[str, Any]:
     keys = (
         *("likelihood", "observe", "free", "estimates", "standard_errors", "intervals", "level", "r0", "r0_interval"),
@@ -44,20 +83,20 @@ def _answer(fit: Fit, forecast: pd.DataFrame | None) -> dict[str, Any]:
     answer["covariance"] = fit.covariance.to_dict()
     answer["start"] = fit.start and fit.start.isoformat().removesuffix("T00:00:00")
     if forecast is not None:
-        answer["forecast"] = forecast.astype({"date": str} if "date" in forecast else {}).to_dict("records")
+        answer["forecast"] = forecast_records(forecast)
     return answer
 
 
-def _write(out: Path, fit: Fit, ahead: float | None) -> None:
+def _write(out: Path, fit: Fit, ahead: float | None, quantiles: tuple[float, ...]) -> None:
     match out.suffix.lower():
         case ".html":
             from kermack.present.fit_page import write_fit
 
-            write_fit(out, fit, ahead=ahead)
+            write_fit(out, fit, ahead=ahead, quantiles=quantiles)
         case ".epi":
             fit.save(out)
         case ".csv":
-            write_csv(fit.to_frame().reset_index() if ahead is None else fit.forecast(ahead), out)
+            write_csv(fit.to_frame().reset_index() if ahead is None else fit.forecast(ahead, quantiles=quantiles), out)
         case _:
             write_figure(fit.plot(ahead=ahead), out)
 
@@ -65,29 +104,21 @@ def _write(out: Path, fit: Fit, ahead: float | None) -> None:
 @reading_flags(OF_SERIES)
 def command(
     source: ModelArgument,
-    data: Annotated[
-        Path | None, typer.Argument(metavar="[DATA]", help="A CSV, TSV or xlsx file. By default, the model's own.")
-    ] = None,
-    observe: Annotated[
-        list[str] | None,
-        _option(
-            "--observe", "COLUMN=EXPR", "What a column counts: in_bed=I, 'cases=negbin(rho*onset, k)'. Repeatable."
-        ),
-    ] = None,
+    data: DataArgument = None,
+    observe: ObserveOption = None,
     free: Annotated[
         list[str] | None, _option("--free", "NAMES", "What to estimate, with any bounds: beta,gamma,rho=0:1.")
     ] = None,
-    likelihood: Annotated[
-        str, _option("--likelihood", "NAME", "For a column with no law: negbin, poisson, least-squares or exact.")
-    ] = "negbin",
-    start: Annotated[str | None, _option("--start", "DATE", "The date of model time 0.")] = None,
-    end: Annotated[str | None, _option("--end", "DATE", "The last date or time to fit.")] = None,
-    level: Annotated[float, _option("--level", "SHARE", "The level of the intervals.")] = 0.95,
+    likelihood: LikelihoodOption = "negbin",
+    start: StartOption = None,
+    end: EndOption = None,
+    level: LevelOption = 0.95,
     starts: Annotated[int | None, _option("--starts", "N", "How many points to search from.")] = None,
     no_intervals: Annotated[
         bool, typer.Option("--no-intervals", help="Skip the profile intervals, which take most of the time.")
     ] = False,
-    ahead: Annotated[float | None, _option("--forecast", "TIME", "Forecast so far ahead, in the model's unit.")] = None,
+    ahead: AheadOption = None,
+    quantiles: QuantilesOption = None,
     settings: SetOption = None,
     infected: InfectedOption = None,
     hosts: HostsOption = None,
@@ -114,12 +145,11 @@ def command(
       kermack fit school.epi cases.csv --observe in_bed=I --free beta,gamma
     """
     from kermack.fitting import fit
-    from kermack.validation import check_positive
 
     model = load_model(source, settings, infected, hosts)
     for out in outs or ():
         check_out(out, _ENDINGS, [*model.source.files, data])
-    ahead = None if ahead is None else check_positive("--forecast", ahead)
+    ahead, levels = read_forecast(ahead, quantiles)
     with warnings.catch_warnings():
         if not as_json:  # The text repeats each warning as a note.
             warnings.simplefilter("ignore", KermackWarning)
@@ -136,9 +166,9 @@ def command(
             intervals=not no_intervals,
             **reading,
         )
-    forecast = None if ahead is None else found.forecast(ahead)
+    forecast = None if ahead is None else found.forecast(ahead, quantiles=levels)
     for out in outs or ():
-        _write(out, found, ahead)
+        _write(out, found, ahead, levels)
     if as_json:
         say_json(_answer(found, forecast))
         return

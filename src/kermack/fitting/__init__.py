@@ -5,7 +5,9 @@ For kermack's own use: ``data.read_columns`` ties data to a model's expressions 
 
 from kermack.fitting.api import fit
 from kermack.fitting.log_likelihood import loglik
+from kermack.fitting.posterior import Posterior
 from kermack.fitting.results import Fit
+from kermack.fitting.sampling import sample
 from kermack.fitting.simulated_reports import simulate_reports
 
-__all__ = ["Fit", "fit", "loglik", "simulate_reports"]
+__all__ = ["Fit", "Posterior", "fit", "loglik", "sample", "simulate_reports"]

@@ -7,7 +7,7 @@ the fitted model stand in for the data, and one step of Fisher scoring says how 
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -96,6 +96,15 @@ def _outbreaks(likelihood: OdeLikelihood, values: np.ndarray) -> list[np.ndarray
     return [in_rows(column, [term], leaves, paths, times)[0] for column, term in zip(columns, observed, strict=True)]
 
 
+def _residuals(likelihood: OdeLikelihood, values: np.ndarray) -> np.ndarray:
+    """``[run, seen row]``: how far random runs lie from the equations, in the observations' standard deviations."""
+    means, runs = likelihood.means(values), _outbreaks(likelihood, values)
+    # The mean of the two deviations steadies the variance, so that a run which is merely early is a linear change.
+    deviations = zip(likelihood.deviations(values), likelihood.deviations(values, runs), strict=True)
+    gaps = [2 * (run - mean) / (one + other) for run, mean, (one, other) in zip(runs, means, deviations, strict=True)]
+    return np.nan_to_num(np.concatenate(gaps, axis=1)[:, likelihood.seen])
+
+
 def widening(likelihood: OdeLikelihood, summary: Summary) -> dict[str, float]:
     """For each quantity with a standard error, the factor by which chance in the epidemic would multiply that."""
     maximum, values = summary.maximum, summary.maximum.values
@@ -105,11 +114,7 @@ def widening(likelihood: OdeLikelihood, summary: Summary) -> dict[str, float]:
     )
     if local is None:
         return {}
-    means, runs = likelihood.means(values), _outbreaks(likelihood, values)
-    # The mean of the two deviations steadies the variance, so that a run which is merely early is a linear change.
-    deviations = zip(likelihood.deviations(values), likelihood.deviations(values, runs), strict=True)
-    gaps = [2 * (run - mean) / (one + other) for run, mean, (one, other) in zip(runs, means, deviations, strict=True)]
-    residuals = np.nan_to_num(np.concatenate(gaps, axis=1)[:, likelihood.seen])
+    residuals = _residuals(likelihood, values)
     influence, factors = np.linalg.pinv(local.jacobian.T, rcond=1e-7), {}
     # What each row scatters on its own, whatever the estimates, is in the dispersion already.
     own = (residuals - residuals @ influence.T @ local.jacobian).var(axis=0)
@@ -120,15 +125,48 @@ def widening(likelihood: OdeLikelihood, summary: Summary) -> dict[str, float]:
     return factors
 
 
+def posterior_widening(
+    likelihood: OdeLikelihood, best: np.ndarray, draws: Mapping[str, np.ndarray]
+) -> dict[str, float]:
+    """``widening`` for a posterior, from ``draws`` of the likelihood's values and then of any other quantities.
+
+    A row moves a posterior mean by the posterior covariance of the two, which allows for the priors.
+    """
+    rows = np.column_stack(list(draws.values()))
+    means = np.nan_to_num(likelihood.with_predictions(np.vstack([best, rows[:, : len(best)]]))[1][1:])
+    left, spreads, right = np.linalg.svd((means - means.mean(axis=0)) / np.sqrt(len(rows)), full_matrices=False)
+    spreads, residuals, factors = np.minimum(spreads, 1), _residuals(likelihood, best), {}
+    own = (residuals - (residuals @ right.T * spreads**2) @ right).var(axis=0)
+    for j, (name, values) in enumerate(draws.items()):
+        if j not in likelihood.sizes and np.ptp(values) > 0:
+            ranks = values.argsort().argsort() - (len(rows) - 1) / 2  # a long tail would drown the covariance
+            weights = (ranks / np.linalg.norm(ranks) @ left * spreads) @ right
+            factors[name] = float(np.sqrt(1 + max((residuals @ weights).var() - own @ weights**2, 0)))
+    return factors
+
+
 def chance_notes(given: Model, likelihood: OdeLikelihood, summary: Summary) -> Iterator[Note]:
     """A caution where chance would widen an interval much. ``given`` is the model as the user wrote it."""
-    if all(map(fits_perfectly, likelihood.columns, likelihood.means(summary.maximum.values))):
+    if summary.slopes:
+        yield from _notes(given, likelihood, summary.maximum.values, lambda: widening(likelihood, summary))
+
+
+def posterior_chance_notes(
+    given: Model, likelihood: OdeLikelihood, best: np.ndarray, draws: Mapping[str, np.ndarray]
+) -> Iterator[Note]:
+    return _notes(given, likelihood, best, lambda: posterior_widening(likelihood, best, draws))
+
+
+def _notes(
+    given: Model, likelihood: OdeLikelihood, values: np.ndarray, measure: Callable[[], dict[str, float]]
+) -> Iterator[Note]:
+    if all(map(fits_perfectly, likelihood.columns, likelihood.means(values))):
         return  # such data are no real outbreak's
-    if not (summary.slopes and given.flat.transitions and _counts_people(given.flat)):
+    if not (given.flat.transitions and _counts_people(given.flat)):
         return
     try:
         with np.errstate(all="ignore"):
-            factors = {name: factor for name, factor in widening(likelihood, summary).items() if factor >= _MUCH}
+            factors = {name: factor for name, factor in measure().items() if factor >= _MUCH}
     except KermackError:
         text = "The intervals leave out chance in the epidemic itself. This model cannot be simulated to measure that."
         yield Note("chance-unmeasured", text, caution=False)

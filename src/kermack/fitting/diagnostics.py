@@ -238,14 +238,12 @@ def search_notes(likelihood: Likelihood, summary: Summary) -> Iterator[Note]:
         yield Note("no-overdispersion", text, caution=False)
 
 
-def model_notes(likelihood: Likelihood, free_parameters: Sequence[FreeParameter], summary: Summary) -> Iterator[Note]:
-    """What the fit left out of the model, and the bounds that it reached without having been given them."""
+def likelihood_notes(likelihood: Likelihood, highest: float) -> Iterator[Note]:
+    """What the likelihood leaves out of the model. ``highest`` is the best log-likelihood that was found."""
     if left_out := likelihood.model.flat.randomness:
         yield Note("noise-left-out", f"The fit is to the equations, which leave this model's {left_out} out.")
     yield from likelihood.model.flat.wait_notes
-    if limited := [
-        name for name, best in likelihood.best_at_limit.items() if best > summary.maximum.loglik - _PLAUSIBLE
-    ]:
+    if limited := [name for name, best in likelihood.best_at_limit.items() if best > highest - _PLAUSIBLE]:
         yield Note(
             "wait-limit",
             f"The data also allow the wait of {listing(limited)} to be narrower or wider than its stages can be in "
@@ -258,6 +256,11 @@ def model_notes(likelihood: Likelihood, free_parameters: Sequence[FreeParameter]
             "The first row differs from the model's initial state. The exact likelihood starts from that row, and "
             "takes what the data leave open, such as the size of the population, from the model.",
         )
+
+
+def model_notes(likelihood: Likelihood, free_parameters: Sequence[FreeParameter], summary: Summary) -> Iterator[Note]:
+    """What the fit left out of the model, and the bounds that it reached without having been given them."""
+    yield from likelihood_notes(likelihood, summary.maximum.loglik)
     for each in free_parameters:
         name, parameter = each.parameter.name, each.parameter
         if name not in summary.at_bound:

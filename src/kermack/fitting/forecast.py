@@ -8,13 +8,14 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from kermack.errors import LimitError
+from kermack.errors import LimitError, ModelError
 from kermack.fitting.data import Column, TimeAxis, add_intervals
 from kermack.fitting.likelihoods import ExactLikelihood, Likelihood
 from kermack.inference import Parameter
 from kermack.inference.mcmc import random_walk_metropolis
 from kermack.inference.objective import GuardedFunction
 from kermack.inference.parameters import SearchSpace
+from kermack.validation import check_list, check_positive, check_probability
 
 _MOST_CELLS = 20_000_000
 _WARM_UP = 200
@@ -56,6 +57,28 @@ def sample_parameters(
     return np.resize([space.values(row) for row in chain], (count, len(z)))
 
 
+def forecast_end(columns: Sequence[Column], ahead: float | None) -> float:
+    """The model time ``ahead`` of the last row; by default, a quarter of the time that the data cover."""
+    last = float(max(column.times[-1] for column in columns))
+    return last + (last / 4 if ahead is None else check_positive("ahead", ahead))
+
+
+def check_quantiles(quantiles: object) -> tuple[float, ...]:
+    """The levels in rising order, each once."""
+    levels = [] if quantiles is None else check_list("quantiles", quantiles, "[0.05, 0.5, 0.95]")
+    levels = [check_probability("Each of the quantiles", each) for each in levels]
+    if 0 in levels or 1 in levels:
+        raise ModelError("The quantiles of a forecast lie between 0 and 1. Its least and greatest values mean nothing.")
+    return tuple(sorted(set(levels)))
+
+
+def bands(paths: np.ndarray, level: float) -> dict[str, np.ndarray]:
+    """The median course and the two bands, from ``paths[course or observations, draw, row]``."""
+    course, observed = np.quantile(paths, [(1 - level) / 2, 0.5, (1 + level) / 2], axis=1).transpose(1, 0, 2)
+    numbers = {"expected": course[1], "low": observed[0], "high": observed[2]}
+    return numbers | {"expected_low": course[0], "expected_high": course[2]}
+
+
 def later_times(column: Column, time_axis: TimeAxis, until: float, draws: int) -> np.ndarray:
     """Model times that carry on at the column's reporting interval until they reach ``until``."""
 
@@ -76,16 +99,16 @@ def forecast_table(
     later: Sequence[np.ndarray],
     level: float,
     rng: np.random.Generator,
+    quantiles: Sequence[float] = (),
 ) -> pd.DataFrame:
-    """The table of ``Fit.forecast``, at the ``later`` times of each column."""
+    """The table of a forecast, at the ``later`` times of each column."""
     longer = [column.extended(times) for column, times in zip(likelihood.columns, later, strict=True)]
-    shares, frames = [(1 - level) / 2, 0.5, (1 + level) / 2], []
+    frames = []
     for column, times, paths in zip(
         likelihood.columns, later, likelihood.simulate_ahead(draws, longer, rng), strict=True
     ):
-        course, observed = np.quantile(paths, shares, axis=1).transpose(1, 0, 2)
-        numbers = {"expected": course[1], "low": observed[0], "high": observed[2]}
-        numbers |= {"expected_low": course[0], "expected_high": course[2]}
+        numbers = bands(paths, level)
+        numbers |= {f"{100 * each:.12g}%": np.quantile(paths[1], each, axis=0) for each in quantiles}
         numbers |= {f"column({name})": x[-1] for name, x in column.extended(times).covariates.items()}
         frames.append(pd.DataFrame({"column": column.name, **time_axis.table_columns(times), **numbers}))
     return pd.concat(frames, ignore_index=True)

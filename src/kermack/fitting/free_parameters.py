@@ -24,6 +24,7 @@ from kermack.inference import Parameter
 from kermack.inference.parameters import LOG_RANGE
 from kermack.model import ranges, settings
 from kermack.model.flat import Flat, evaluate_definitions
+from kermack.model.frozen_law import FrozenLaw
 from kermack.model.laws import AppliedLaw
 from kermack.model.ranges import dynamics
 
@@ -175,11 +176,17 @@ def _parameter(name: str, start: float, low: float, high: float, size: float | N
 
 
 def choose_free_parameters(
-    flat: Flat, free: Free | None, observed: Sequence[Term], times: np.ndarray, laws: Sequence[AppliedLaw] = ()
+    flat: Flat,
+    free: Free | None,
+    observed: Sequence[Term],
+    times: np.ndarray,
+    laws: Sequence[AppliedLaw] = (),
+    priors: Mapping[str, FrozenLaw] | None = None,
 ) -> list[FreeParameter]:
     """The parameters that ``free`` names, a grouped name standing for each of its levels. ``times`` are the rows'.
 
-    ``observed`` holds the plain expressions of the columns, and ``laws`` the laws of the rest.
+    ``observed`` holds the plain expressions of the columns, and ``laws`` the laws of the rest. A value with one of the
+    ``priors`` has its range, and may be one that the data say nothing of.
 
     Unless bounds say otherwise, what starts at or above 0 stays positive, what starts below 0 may have either sign, a
     share stays at most 1 (as does a reporting factor that starts below 1), and a time lies between 0 and the
@@ -203,9 +210,10 @@ def choose_free_parameters(
                 f"fit cannot estimate '{key}', which sets a number of stages. Fit the model for each value "
                 "(model.set), and compare their AIC."
             )
-        if variable.kind == "parameter" and leaves[0].op == "parameter" and used.isdisjoint(leaves):
+        known = [(priors or {}).get(flat.label(leaf)) for leaf in leaves]
+        if variable.kind == "parameter" and leaves[0].op == "parameter" and used.isdisjoint(leaves) and not all(known):
             raise ModelError(f"'{key}' is in no rate, action or observed expression, so the data cannot estimate it.")
-        for leaf in leaves:
+        for leaf, prior in zip(leaves, known, strict=True):
             name = flat.states[leaf.value].label if leaf.op == "state" else flat.parameters[leaf.value]
             if leaf in found:
                 raise ModelError(f"free names '{name}' twice. Name it once.")
@@ -213,6 +221,9 @@ def choose_free_parameters(
                 float(flat.evaluate([leaf])[0]),
                 _bounds(key, settings.with_times(flat, variable, given)),
             )
+            if prior is not None:
+                prior = prior.cut(-math.inf if low is None else low, math.inf if high is None else high, name)
+                low, high = prior.low, prior.high
             if variable.kind == "compartment":
                 low, start = max(low or 0.0, 0.0), start or min(1.0, 1e-3 * flat.initial_state.sum()) or 1.0
             if low is None:

@@ -138,6 +138,10 @@ class Likelihood(ABC):
         """The columns as they would be if ``values`` were true."""
 
     @abstractmethod
+    def replicate(self, draws: np.ndarray, rng: np.random.Generator) -> list[np.ndarray]:
+        """For each column, in the rows of the data: [its course or its observations, draw, row]."""
+
+    @abstractmethod
     def simulate_ahead(self, draws: np.ndarray, longer: Sequence[Column], rng: np.random.Generator) -> list[np.ndarray]:
         """For each column, whose rows go on past the data: [its course or its observations, draw, new row]."""
 
@@ -247,7 +251,6 @@ class OdeLikelihood(Likelihood):
         return [Prediction(each.mean, each.deviation, *each.quantiles(shares)) for each in self.laws(values)]
 
     def replicate(self, draws: np.ndarray, rng: np.random.Generator) -> list[np.ndarray]:
-        """For each column, in the rows of the data: [its course or its observations, draw, row]."""
         return self._simulate(self._expect, draws, rng)
 
     def simulate_ahead(self, draws: np.ndarray, longer: Sequence[Column], rng: np.random.Generator) -> list[np.ndarray]:
@@ -342,11 +345,20 @@ class ExactLikelihood(Likelihood):
             state.update(zip((leaf.value for leaf in settings.leaves_of(variable, None)), cells, strict=True))
         return np.array(terms.evaluate(self._observed, state=state), dtype=float)
 
+    def _one_step_ahead(self, draws: np.ndarray, seed: int) -> np.ndarray:
+        """Each state that was seen, simulated from the one before it, as [column, run, time]."""
+        steps = [self._runs(row, np.array([span]), draws, seed + row) for row, span in enumerate(np.diff(self._times))]
+        return np.concatenate([np.repeat(self._counts[0][:, None, None], len(draws), axis=1), *steps], axis=2)
+
+    def replicate(self, draws: np.ndarray, rng: np.random.Generator) -> list[np.ndarray]:
+        runs = self._one_step_ahead(draws, int(rng.integers(2**31)))
+        return [
+            np.array([[np.interp(column.times, self._times, run) for run in each]] * 2)
+            for column, each in zip(self.columns, runs, strict=True)
+        ]
+
     def predict(self, values: np.ndarray, level: float) -> list[Prediction]:
-        """Each row from the state at the row before it, by simulation."""
-        draws = np.tile(values, (_RUNS, 1))
-        steps = [self._runs(row, np.array([span]), draws, row) for row, span in enumerate(np.diff(self._times))]
-        runs = np.concatenate([np.repeat(self._counts[0][:, None, None], _RUNS, axis=1), *steps], axis=2)
+        runs = self._one_step_ahead(np.tile(values, (_RUNS, 1)), 0)
         summaries = (runs.mean(1), runs.std(1), *np.quantile(runs, [(1 - level) / 2, (1 + level) / 2], axis=1))
         return [
             Prediction(*(np.interp(column.times, self._times, each[k]) for each in summaries))

@@ -19,22 +19,23 @@ from kermack.plotting.primitives import band, date_ticks
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+    from kermack.fitting.posterior import Posterior
     from kermack.fitting.results import Fit
 
 _CURVE_POINTS = 300
 _MOST_COLUMNS = 3
 
 
-def _curve(fit: Fit, column: Column, rows: pd.DataFrame) -> tuple[Any, Any]:
-    """A count exists only for the intervals of the rows. All else is drawn between the rows too."""
-    if column.is_count or column.covariates or fit.likelihood == "exact":
+def _curve(fit: Fit | Posterior, column: Column, rows: pd.DataFrame) -> tuple[Any, Any]:
+    """A count, or a median of many courses, exists only in the rows. All else is drawn between the rows too."""
+    if column.is_count or column.covariates or fit.likelihood == "exact" or "expected_low" in rows:
         return rows["time"], rows["expected"]
     fine = replace(column, times=np.union1d(np.linspace(0, column.times[-1], _CURVE_POINTS), column.times), opening=0.0)
     return fine.times, ExpectedValues(fit.model.flat, [fine])()[0]
 
 
 def _course(
-    ax: Axes, fit: Fit, time_axis: TimeAxis, column: Column, rows: pd.DataFrame, colour: str, alone: bool
+    ax: Axes, fit: Fit | Posterior, time_axis: TimeAxis, column: Column, rows: pd.DataFrame, colour: str, alone: bool
 ) -> None:
     at, percent = time_axis.to_data(rows["time"]), f"{100 * fit.level:g}%"
     times, curve = _curve(fit, column, rows)
@@ -84,7 +85,7 @@ def _finish(ax: Axes, columns: list[Column], label: str, legend: bool) -> None:
         ax.legend(frameon=False, fontsize="small")
 
 
-def draw(fit: Fit, data: FitData, forecast: pd.DataFrame | None, ax: Axes | None) -> Any:
+def draw(fit: Fit | Posterior, data: FitData, forecast: pd.DataFrame | None, ax: Axes | None) -> Any:
     """See ``Fit.plot``."""
     if ax is not None and not hasattr(ax, "fill_between"):
         raise ModelError(f"ax must be Matplotlib axes, not {type(ax).__name__}. For a forecast, write plot(ahead=...).")

@@ -52,11 +52,13 @@ def prepare(
     method: str = "ode",
     free: Free | None = None,
     estimating: bool = True,
+    sampling: bool = False,
     **reading: Any,
 ) -> Problem:
     """Read and check the arguments of ``fit``. ``reading`` goes to ``read_columns``.
 
-    Unless ``estimating``, nothing is free, and the likelihood is that of the model's own values.
+    Unless ``estimating``, nothing is free, and the likelihood is that of the model's own values. In ``sampling``, a
+    value's prior sets its range, and rounding and jumps do no harm, so they are kept and draw no note.
     """
     flat = require_model(with_clocks(model))  # the likelihood chooses stages, once it knows what is free
     check_choice("likelihood", likelihood, LIKELIHOODS)
@@ -68,12 +70,13 @@ def prepare(
     laws = [law for column in read.columns if (law := column.law(flat))]
     plain = [column.term(flat) for column in read.columns if column.law(flat) is None]
     times = np.unique(np.concatenate([column.times for column in read.columns]))
-    chosen = choose_free_parameters(flat, free, plain, times, laws) if estimating else []
-    notes += diagnostics.hidden_discontinuities(flat, chosen)
+    priors = flat.priors if sampling else {}
+    chosen = choose_free_parameters(flat, free, plain, times, laws, priors) if estimating else []
     names = [each.parameter.name for each in chosen]
-    smooth = without_rounding(model, names)
+    smooth = model if sampling else without_rounding(model, names)
     made = make_likelihood(smooth, read.columns, names, likelihood)
-    notes += diagnostics.hidden_rounding(made)
+    if not sampling:
+        notes += [*diagnostics.hidden_discontinuities(flat, chosen), *diagnostics.hidden_rounding(made)]
     if not plain and likelihood != "negbin":
         text = f"Every column has a law of its own, so the likelihood '{likelihood}' is not used."
         notes.append(Note("likelihood-unused", text, caution=False))

@@ -25,7 +25,7 @@ def r0_label(free: Sequence[str]) -> str:
     return "R0 (derived)" if "R0" in free else "R0"
 
 
-class _NextGenerationR0:
+class NextGenerationR0:
     """R0 by the next-generation matrix. It remembers its answers, since a step in a size leaves R0 as it was."""
 
     def __init__(self, likelihood: Likelihood) -> None:
@@ -47,7 +47,7 @@ class _PowerLaw:
     It is only a guess from a few points, so ``agrees`` compares it with the true R0 at the furthest that it was used.
     """
 
-    def __init__(self, true: _NextGenerationR0, best: np.ndarray) -> None:
+    def __init__(self, true: NextGenerationR0, best: np.ndarray) -> None:
         self._true, self._centre, self._top = true, best[: true.size], true(best)
         self._used = [0.6 * self._centre]
         self._powers = -np.log2([true(halved) / self._top for halved in self._centre / (1 + np.eye(true.size))])
@@ -77,7 +77,7 @@ def summarise_with_r0(
 
     if not likelihood.model.flat.infected.any():
         return summarise([])
-    true, found = _NextGenerationR0(likelihood), None
+    true, found = NextGenerationR0(likelihood), None
     try:
         if not 0 < (value := true(best)) < math.inf:
             raise NumericalError(f"It is {value:g} at the estimates.")
@@ -89,8 +89,15 @@ def summarise_with_r0(
             quick = summary(law)
             found = quick if law.agrees() else None
     found = found or summary(true)
-    start = {kind: np.array(each, dtype=float) for kind, each in likelihood.resolve(found.maximum.values).items()}
-    with suppress(KermackError):  # a profile may have led to a maximum without an R0, and the summary then says so
-        baseline = Baseline(structure_of(likelihood.model.flat), **start)
-        notes += [note for note in notes_on_r0(baseline, baseline.number()) if note.caution]
+    notes += r0_cautions(likelihood, found.maximum.values)
     return found
+
+
+def r0_cautions(likelihood: Likelihood, values: np.ndarray) -> list[Note]:
+    """What ``r0`` would warn of at these values."""
+    start = {kind: np.array(each, dtype=float) for kind, each in likelihood.resolve(values).items()}
+    try:
+        baseline = Baseline(structure_of(likelihood.model.flat), start["state"], start["parameter"])
+        return [note for note in notes_on_r0(baseline, baseline.number()) if note.caution]
+    except KermackError:  # a profile may have led to a maximum without an R0, and the summary then says so
+        return []

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import os
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, overload
 
@@ -14,7 +15,7 @@ from kermack.errors import ModelError, listing, warn
 from kermack.files import PathLike, check_output, write_text
 from kermack.fitting import plots
 from kermack.fitting.data import Column, FitData
-from kermack.fitting.forecast import forecast_table, later_times, sample_parameters
+from kermack.fitting.forecast import check_quantiles, forecast_end, forecast_table, later_times, sample_parameters
 from kermack.fitting.likelihoods import Likelihood, make_likelihood
 from kermack.fitting.r0_interval import r0_label
 from kermack.fitting.rounding import without_rounding
@@ -25,7 +26,7 @@ from kermack.inference.results import Estimate, Estimates
 from kermack.model import Model
 from kermack.model.syntax import Observation
 from kermack.model.to_text import write_model, write_tie
-from kermack.validation import check_count, check_positive
+from kermack.validation import check_count
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -68,7 +69,7 @@ class Fit(Estimates):
     _searched: tuple[Parameter, ...]
     _covariance: np.ndarray
     _has_second_mode: bool = False
-    _forecasts: dict[tuple[float, int, int], pd.DataFrame] = field(default_factory=dict)
+    _forecasts: dict[tuple[float, int, int, tuple[float, ...]], pd.DataFrame] = field(default_factory=dict)
 
     @property
     def r0(self) -> float:
@@ -165,26 +166,28 @@ class Fit(Estimates):
             frames.append(pd.DataFrame({"column": column.name, **stamps, **numbers, "residual": residual}))
         return pd.concat(frames, ignore_index=True)
 
-    def forecast(self, ahead: float | None = None, *, draws: int = 2000, seed: int = 1) -> pd.DataFrame:
+    def forecast(
+        self, ahead: float | None = None, *, quantiles: Sequence[float] = (), draws: int = 2000, seed: int = 1
+    ) -> pd.DataFrame:
         """Further rows, at the reporting interval, for ``ahead`` units of model time after the last.
 
         By default that is a quarter of the time that the data cover. The parameters are drawn in proportion to their
         likelihood. ``expected`` is the median course, between ``expected_low`` and ``expected_high``; ``low`` and
         ``high`` add the scatter of observations. All take the model as true, with no change that it does not hold.
+        Each of the ``quantiles``, such as ``[0.05, 0.5, 0.95]``, adds a column of what would be observed, as in ``5%``.
         """
-        last = max(column.times[-1] for column in self._data.columns)
-        until = last + (last / 4 if ahead is None else check_positive("ahead", ahead))
-        key = until, check_count("draws", draws), check_count("seed", seed, least=0)
+        until = forecast_end(self._data.columns, ahead)
+        key = until, check_count("draws", draws), check_count("seed", seed, least=0), check_quantiles(quantiles)
         if key not in self._forecasts:
             self._forecasts[key] = self._forecast(*key)
         return self._forecasts[key].copy()
 
-    def _forecast(self, until: float, count: int, seed: int) -> pd.DataFrame:
+    def _forecast(self, until: float, count: int, seed: int, quantiles: Sequence[float]) -> pd.DataFrame:
         rng = np.random.default_rng(seed)
         likelihood, time_axis = self._likelihood(), self._data.time_axis
         later = [later_times(column, time_axis, until, count) for column in likelihood.columns]
         values = self._sample(likelihood, count, rng, "forecast's ranges")
-        return forecast_table(likelihood, time_axis, values, later, self.level, rng)
+        return forecast_table(likelihood, time_axis, values, later, self.level, rng, quantiles)
 
     @overload
     def plot(self, ax: None = None, *, ahead: float | None = None) -> Figure: ...

@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 from kermack.files import PathLike
-from kermack.fitting import Fit
+from kermack.fitting import Fit, Posterior
 from kermack.formatting import number, span
 from kermack.present import page
 
@@ -45,8 +45,8 @@ def fit_blocks(fit: Fit, *, ahead: float | None = None) -> Iterator[page.Block]:
     yield page.figure(fit.plot(ahead=ahead), caption, "simulated" if fit.likelihood == "exact" else "approximate")
 
 
-def _forecast_blocks(fit: Fit, ahead: float) -> Iterator[page.Block]:
-    frame = fit.forecast(ahead)
+def forecast_blocks(fit: Fit | Posterior, ahead: float, quantiles: Sequence[float]) -> Iterator[page.Block]:
+    frame = fit.forecast(ahead, quantiles=quantiles)
     if "date" in frame:
         frame["date"] = frame["date"].astype(str)
     caption = (
@@ -56,10 +56,10 @@ def _forecast_blocks(fit: Fit, ahead: float) -> Iterator[page.Block]:
     yield page.Table.of(frame.rename(columns=lambda name: name.replace("_", " ")), caption, "simulated")
 
 
-def write_fit(path: PathLike, fit: Fit, *, ahead: float | None = None) -> None:
+def write_fit(path: PathLike, fit: Fit, *, ahead: float | None = None, quantiles: Sequence[float] = ()) -> None:
     """Write the fit as one page."""
     sections = [page.attempt("The fit", lambda: fit_blocks(fit, ahead=ahead))]
     if ahead is not None:
-        sections.append(page.attempt("Forecast", lambda: _forecast_blocks(fit, ahead)))
+        sections.append(page.attempt("Forecast", lambda: forecast_blocks(fit, ahead, quantiles)))
     sections.append(page.Section("The fitted model", [page.Code(fit._text())]))
     page.write_page(path, fit.model.title or "A fit", sections, subtitle=f"Fitted to {fit._data.source}")

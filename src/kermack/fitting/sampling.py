@@ -1,0 +1,286 @@
+"""``sample``: from a model, its priors and data to draws from the posterior."""
+
+from __future__ import annotations
+
+import secrets
+import time
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from kermack.calendars import Time
+from kermack.errors import LimitError, ModelError, NumericalError, listing
+from kermack.files import PathLike
+from kermack.fitting import diagnostics
+from kermack.fitting.chance import posterior_chance_notes
+from kermack.fitting.free_parameters import Free
+from kermack.fitting.likelihoods import ExactLikelihood, Likelihood, LikelihoodName, OdeLikelihood
+from kermack.fitting.posterior import Posterior, as_dataset
+from kermack.fitting.posterior_notes import chain_notes, prior_notes
+from kermack.fitting.priors import JointPrior, choose_priors
+from kermack.fitting.problem import Method, Problem, prepare
+from kermack.fitting.r0_draws import r0_of_draws
+from kermack.fitting.r0_interval import NextGenerationR0, r0_cautions, r0_label
+from kermack.formatting import percent
+from kermack.inference.chains import LEAST_DRAWS, Chains, run_until_converged
+from kermack.inference.metropolis import Target
+from kermack.inference.smc import Exploration, NoSupport, explore
+from kermack.model import Model
+from kermack.model.model import require_model
+from kermack.model.wait_forms import with_clocks
+from kermack.notes import Note, warn_of
+from kermack.tables.options import Count, DecimalMark, Missing, Period, Where
+from kermack.validation import check_count, check_level, check_threads
+
+_CHAINS, _EXACT_CHAINS = 16, 4
+_DRAWS, _LEAST_BY_DEFAULT = 250, 4000  # in a chain, and in all
+_MOST_CHAINS, _MOST_VALUES = 1000, 50_000_000
+_CHUNK = 256  # points in one call, whatever the threads, so that their number cannot change a digit
+_WORTH_THREADS = 2e-3  # seconds for a chunk
+_CHECKED_DRAWS = 400  # from which the checks of the fit are made
+
+
+def sample(
+    model: Model,
+    data: PathLike | pd.DataFrame | pd.Series | None = None,
+    *,
+    observe: Mapping[str, str] | None = None,
+    free: Free | None = None,
+    likelihood: LikelihoodName = "negbin",
+    method: Method = "ode",
+    draws: int | None = None,
+    chains: int | None = None,
+    seed: int | None = None,
+    threads: int | None = None,
+    level: float = 0.95,
+    time: str | None = None,
+    start: Time | None = None,
+    end: Time | None = None,
+    where: Where = None,
+    dayfirst: bool | None = None,
+    period: Period | None = None,
+    count: Count | None = None,
+    decimal: DecimalMark | None = None,
+    missing: Missing | None = None,
+    encoding: str | None = None,
+    delimiter: str | None = None,
+    header: int | None = None,
+    sheet: str | int | None = None,
+) -> Posterior:
+    """Draw from the posterior distribution of a model's values, given its priors and counts over time.
+
+    It needs no tuning. Tempered sequential Monte Carlo and a search for modes shape a proposal, and then independent
+    Metropolis–Hastings chains run until R-hat is below 1.01 and the effective sample is 400 or more. If they never get
+    there, ``Posterior.converged`` is false and a ``KermackWarning`` says so.
+
+    Parameters
+    ----------
+    model, data, observe, likelihood, method
+        As in ``fit``, like ``start``, ``end``, ``time``, ``where`` and the other options of reading.
+    free
+        What to sample, as in ``fit``; by default, the values that have a ``prior``. Bounds cut a prior. A value without
+        one is flat between its bounds, or else flat in its logarithm within a factor of 1,000 of the model's value. A
+        note states each such prior.
+    draws
+        How many draws to keep from each chain. By default 250, or enough for 4,000 in all. Chains that mix slowly run
+        for longer and are thinned, up to a limit that is in proportion to ``draws``.
+    chains
+        How many chains; by default 16, or 4 under the exact likelihood.
+    seed
+        The same seed gives the same result on any number of ``threads``. Without one, ``Posterior.seed`` is drawn.
+    level
+        That of the intervals.
+
+    Returns
+    -------
+    Posterior
+
+    Examples
+    --------
+    >>> import kermack as km
+    >>> priors = "prior beta ~ normal(2, 1)\\nprior gamma ~ normal(0.4, 0.5)"
+    >>> posterior = km.sample(km.parse(km.load("boarding-school").to_text() + priors), seed=1)
+    >>> posterior.summary().loc[["beta", "gamma", "R0"], "mean"].round(1).tolist()
+    [1.7, 0.5, 3.2]
+
+    References
+    ----------
+    Del Moral, Doucet and Jasra (2006), Sequential Monte Carlo samplers. Tran, Pitt and Kohn (2016), Adaptive
+    Metropolis–Hastings sampling using reversible dependent mixture proposals. Vehtari, Gelman, Simpson, Carpenter and
+    Bürkner (2021), Rank-normalization, folding, and localization: an improved R-hat.
+    """
+    known = require_model(with_clocks(model)).priors
+    if free is None and not known:
+        raise ModelError(
+            "The model has no prior, so there is nothing to sample. Add a line for each uncertain value, such as "
+            "'prior beta ~ normal(2, 1)', or name them with their bounds: free={'beta': (0, 5)} / --free beta=0:5."
+        )
+    seed = secrets.randbits(52) if seed is None else check_count("seed", seed, least=0)
+    level, threads = check_level(level), check_threads(threads)
+    reading: dict[str, Any] = {"time": time, "where": where, "dayfirst": dayfirst, "period": period, "decimal": decimal}
+    reading |= {"missing": missing, "encoding": encoding, "delimiter": delimiter, "header": header, "sheet": sheet}
+    reading |= {"start": start, "end": end, "count": count}
+    named = list(known) if free is None else free
+    problem = prepare(
+        model, data, observe=observe, likelihood=likelihood, method=method, free=named, sampling=True, **reading
+    )
+    priors = choose_priors(problem)
+    names = [prior.name for prior in priors]
+    if taken := {"chain", "draw"}.intersection(names):
+        raise ModelError(f"A posterior has a dimension '{min(taken)}', and the model uses that name too. Rename it.")
+    is_costly = isinstance(problem.likelihood, ExactLikelihood)
+    chains, draws = _check_sizes(chains, draws, len(names), is_costly)
+
+    joint, rng, r0 = JointPrior(priors), np.random.default_rng(seed), _R0Draws(problem.likelihood)
+    with _in_chunks(problem.likelihood.logliks, 1 if is_costly else threads) as logliks:
+        target = Target(joint.log_density, lambda z: logliks(joint.values(z)), joint.draw)
+        first = [each.start for each in (*(each.parameter for each in problem.free), *problem.likelihood.nuisance)]
+        guess = np.array([prior.coordinate(value) for prior, value in zip(priors, first, strict=True)])
+        if isinstance(problem.likelihood, ExactLikelihood):
+            problem.likelihood.refuse_impossible(joint.values(guess[None])[0])
+        try:
+            found = explore(target, guess, chains, rng, widely=not is_costly)
+        except NoSupport:
+            raise _no_support(problem.likelihood, joint.values(guess[None])[0]) from None
+        effort = _most_thinning(problem) if found.complete else found.kernel.thinning  # no length makes up for a mode
+        run = run_until_converged(found.kernel, draws, joint.values, r0, most_thinning=effort)
+        checked = rng.permutation(run.z.reshape(-1, len(names)))[: _CHECKED_DRAWS // (20 if is_costly else 1)]
+        scored = target.at(checked)
+
+    names += [r0_label(problem.names)] * (run.values.shape[2] > len(names))
+    best = joint.values(checked)[scored.log_density().argmax()]
+    diagnostics.refuse_impossible(problem.likelihood, best, "even at the best values that the priors allow")
+    notes = [*chain_notes(names, priors, run, found.complete), *problem.notes]
+    notes += prior_notes(priors, run.values.reshape(-1, len(names)))
+    notes += diagnostics.likelihood_notes(problem.likelihood, float(scored.loglik.max()))
+    notes += r0.notes(best)
+    notes += _fit_notes(model, problem, names, run, best)
+    notes += _setting_notes(problem, found, [name for name in known if name not in names])
+    warn_of(notes)
+    return Posterior(
+        samples=as_dataset(names, run.values),
+        converged=run.converged and found.complete,
+        model=model,
+        free=tuple(problem.names),
+        likelihood=likelihood,
+        method=method,
+        level=level,
+        seed=seed,
+        _data=problem.data,
+        _priors=tuple(priors),
+        _diagnostics=run.diagnostics,
+        _notes=tuple(sorted([*notes, *problem.data.notes], key=lambda note: not note.caution)),
+    )
+
+
+def _check_sizes(chains: int | None, draws: int | None, values: int, is_costly: bool) -> tuple[int, int]:
+    chains = (
+        (_EXACT_CHAINS if is_costly else _CHAINS) if chains is None else check_count("chains", chains, 1, _MOST_CHAINS)
+    )
+    by_default = max(_DRAWS, -(-_LEAST_BY_DEFAULT // (4 * chains if is_costly else chains)))
+    draws = by_default if draws is None else check_count("draws", draws, LEAST_DRAWS)
+    if chains * draws * values > _MOST_VALUES:
+        raise LimitError(
+            f"{chains:,} chains of {draws:,} draws of {values} values pass the limit of {_MOST_VALUES:,} numbers. "
+            "Ask for fewer draws."
+        )
+    return chains, draws
+
+
+def _most_thinning(problem: Problem) -> int:
+    """The effort after which to give up. It goes by the model's size and not by the clock, so that a seed repeats."""
+    if isinstance(problem.likelihood, ExactLikelihood):
+        return 8
+    return min(max(256 * 20 // len(problem.likelihood.model.flat.states), 32), 256)
+
+
+@contextmanager
+def _in_chunks(
+    function: Callable[[np.ndarray], np.ndarray], threads: int
+) -> Iterator[Callable[[np.ndarray], np.ndarray]]:
+    """``function`` of a batch, in chunks that go to threads once they prove slow. Ctrl-C is heard between them."""
+    pool, seconds = ThreadPoolExecutor(threads), 0.0
+
+    def timed(rows: np.ndarray) -> np.ndarray:
+        nonlocal seconds
+        started, found = time.thread_time(), function(rows)
+        seconds = (time.thread_time() - started) * _CHUNK / len(rows) if len(rows) > _CHUNK / 4 else seconds
+        return found
+
+    def whole(rows: np.ndarray) -> np.ndarray:
+        chunks = np.array_split(rows, -(-len(rows) // _CHUNK))
+        shared = threads > 1 and len(chunks) > 1 and seconds > _WORTH_THREADS
+        return np.concatenate(list(pool.map(timed, chunks) if shared else map(timed, chunks)))
+
+    try:
+        yield whole
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def _no_support(likelihood: Likelihood, values: np.ndarray) -> NumericalError:
+    """Why no point has a likelihood, as far as the model's own values show it."""
+    reason = ""
+    try:
+        likelihood.loglik(values)
+        diagnostics.refuse_impossible(likelihood, values, "at the starting values")
+    except (NumericalError, LimitError) as error:
+        reason = f" At the model's own values: {error}"
+    return NumericalError(f"The likelihood is zero at every value that was drawn from the priors. Check them.{reason}")
+
+
+class _R0Draws:
+    """Called with rows of values, it gives R0 as a column, or no column where some draw has no finite R0."""
+
+    def __init__(self, likelihood: Likelihood) -> None:
+        self._likelihood, self._r0, self._failure = likelihood, NextGenerationR0(likelihood), ""
+        self._applies = bool(likelihood.model.flat.infected.any())
+
+    def __call__(self, values: np.ndarray) -> np.ndarray:
+        self._failure = ""
+        if self._applies:
+            try:
+                found = r0_of_draws(self._r0, values[:, : len(self._likelihood.names)])
+                if np.isfinite(found).all():
+                    return found[:, None]
+                self._failure = "It is not finite."
+            except NumericalError as error:
+                self._failure = str(error)
+        return values[:, :0]
+
+    def notes(self, best: np.ndarray) -> list[Note]:
+        if self._failure:
+            return [Note("no-r0", f"R0 is left out. {self._failure}", caution=False)]
+        return r0_cautions(self._likelihood, best) if self._applies else []
+
+
+def _fit_notes(model: Model, problem: Problem, names: Sequence[str], run: Chains, best: np.ndarray) -> Iterator[Note]:
+    """The checks that ``fit`` makes of its assumptions, at the best of the draws."""
+    if isinstance(likelihood := problem.likelihood, OdeLikelihood) and run.converged:
+        yield from diagnostics.residual_notes(likelihood, best)
+        yield from diagnostics.short_column_notes(likelihood, best)
+        rows = run.values.reshape(-1, len(names))
+        some = rows[:: max(len(rows) // _CHECKED_DRAWS, 1)]
+        yield from posterior_chance_notes(model, likelihood, best, dict(zip(names, some.T, strict=True)))
+
+
+def _setting_notes(problem: Problem, found: Exploration, held: Sequence[str]) -> Iterator[Note]:
+    if held:
+        text = f"{listing(held)}: not named as free, and so held at the model's value in spite of a prior."
+        yield Note("prior-unused", text, caution=False)
+    for name in (each.parameter.name for each in problem.free if each.is_capped):
+        text = f"{name} was taken to be the share that is reported, so at most 1. If it may be more, give it bounds."
+        yield Note("share-capped", text, caution=False)
+    if problem.likelihood.profiled_out:
+        text = "The sd of the normal errors is integrated out, under a prior that is flat in its logarithm."
+        yield Note("sd-integrated", text, caution=False)
+    if found.allowed < 0.99:
+        text = (
+            f"At about {percent(round(1 - found.allowed, 2))} of the values that the priors allow, the model is not "
+            "valid, cannot be solved or cannot give these data. Those have no weight."
+        )
+        yield Note("prior-forbidden", text, caution=False)
