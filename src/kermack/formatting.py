@@ -86,6 +86,12 @@ def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
+def duration(seconds: float) -> str:
+    """A wait of a few seconds or more, roughly: ``3 minutes``."""
+    size, unit = next(each for each in ((3600, "hour"), (60, "minute"), (1, "second")) if seconds >= 1.5 * each[0])
+    return counted(int(float(f"{seconds / size:.{1 + (seconds < 20 * size) * (seconds >= 10 * size)}g}")), unit)
+
+
 def scientific(log10_value: float, digits: int = 6) -> str:
     """A number, given by its logarithm, as ``format`` would print it if doubles had the range."""
     if not 300 < abs(log10_value) < math.inf:

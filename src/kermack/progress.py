@@ -1,4 +1,4 @@
-"""Progress of long work: on standard error, on a terminal only."""
+"""Progress of long work: on standard error, and mostly on a terminal only."""
 
 import sys
 import time
@@ -8,10 +8,16 @@ from functools import cache
 from typing import Any
 
 _QUIET_SECONDS = 0.7
+_WORTH_SAYING, _WORTH_LOGGING = 5.0, 30.0  # seconds: on a terminal, and anywhere else
 
 
 def on_terminal() -> bool:
     return sys.stderr is not None and sys.stderr.isatty()
+
+
+def is_worth_announcing(seconds: float) -> bool:
+    """Whether a wait is so long that its length should be said first, on standard error."""
+    return sys.stderr is not None and seconds > (_WORTH_SAYING if on_terminal() else _WORTH_LOGGING)
 
 
 @cache

@@ -9,8 +9,8 @@ import math
 import numbers
 import os
 import re
-from collections.abc import Mapping, Sequence
-from contextlib import nullcontext, suppress
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -18,11 +18,12 @@ import numpy as np
 import pandas as pd
 
 from kermack.calendars import DAYS, Calendar, Time, is_date, known_unit, read_date, write_date
-from kermack.errors import DataError, ModelError, listing, suggest, warn
+from kermack.errors import DataError, KermackError, ModelError, listing, suggest, warn
 from kermack.expr import terms
 from kermack.expr.terms import Term
 from kermack.formats.epi import read_observed
-from kermack.model import Model
+from kermack.formatting import counted
+from kermack.model import Model, settings
 from kermack.model.flat import Flat
 from kermack.model.laws import AppliedLaw
 from kermack.model.syntax import Expression, LawCall, data_columns
@@ -32,6 +33,7 @@ from kermack.tables.case_series import read_cases, read_counts
 from kermack.tables.covariates import covariates_of
 from kermack.tables.dates import read_dates
 from kermack.tables.frames import find_column
+from kermack.tables.grid import Grid
 from kermack.tables.options import advice, without_options
 from kermack.tables.periods import at_period_ends, edge_shown, pool_daily_rows, repeats_weekly
 
@@ -230,11 +232,50 @@ def _choose_time_axis(
 
 
 @dataclass(frozen=True, eq=False)
+class Outbreak:
+    """One of the independent outbreaks in a table: its ``labels`` by header, and the model's ``values`` in it by name.
+
+    ``pooled`` has the number of values that each column holds in all the outbreaks together.
+    """
+
+    labels: Mapping[str, str | int]
+    values: Mapping[str, float]
+    time_axis: TimeAxis
+    pooled: Mapping[str, int]
+
+    @property
+    def name(self) -> str:
+        return " ".join(f"{header} {label}" for header, label in self.labels.items())
+
+
+def own_values(flat: Flat, outbreak: Outbreak | None) -> dict[Term, float]:
+    """The leaves that an outbreak sets."""
+    values = outbreak.values.items() if outbreak else ()
+    return {leaf: value for name, value in values for leaf in settings.leaves_of(*settings.find(flat, name))}
+
+
+def placed(outbreak: Outbreak | None, text: str) -> str:
+    """A message that says which outbreak it is about."""
+    return f"In {outbreak.name}: {text}" if outbreak and outbreak.labels else text
+
+
+@contextmanager
+def naming(outbreak: Outbreak | None) -> Iterator[None]:
+    """An error within says which outbreak it is about."""
+    try:
+        yield
+    except KermackError as error:
+        error.args = (placed(outbreak, str(error)),)
+        raise
+
+
+@dataclass(frozen=True, eq=False)
 class Column:
     """``values`` at model ``times``, NaN for a gap. The first row's count covers the time from ``opening``.
 
     ``stamps`` are the times as the data give them. ``is_count`` says that the expression counts events between rows.
     ``covariates`` holds, for the same rows, each other column of the data that the expression reads.
+    With several outbreaks, a column of the table is one ``Column`` for each ``outbreak``, all of the same name.
     """
 
     name: str
@@ -245,6 +286,20 @@ class Column:
     opening: float
     values: np.ndarray
     covariates: Mapping[str, np.ndarray] = field(default_factory=dict)
+    outbreak: Outbreak | None = None
+
+    @property
+    def pooled_rows(self) -> int:
+        """The number of values, in all outbreaks."""
+        return self.outbreak.pooled[self.name] if self.outbreak else int(self.seen.sum())
+
+    def time_axis(self, shared: TimeAxis) -> TimeAxis:
+        return self.outbreak.time_axis if self.outbreak else shared
+
+    def table_columns(self, shared: TimeAxis, times: np.ndarray) -> dict[str, Any]:
+        """The columns of a table that say which rows these are."""
+        labels = self.outbreak.labels if self.outbreak else {}
+        return {**labels, "column": self.name, **self.time_axis(shared).table_columns(times)}
 
     @property
     def text(self) -> str:
@@ -279,6 +334,14 @@ class Column:
         return replace(self, times=np.append(self.times, times), values=values, covariates=covariates)
 
 
+def by_outbreak(columns: Sequence[Column]) -> dict[Outbreak | None, list[int]]:
+    """The positions of each outbreak's columns."""
+    found: dict[Outbreak | None, list[int]] = {}
+    for k, column in enumerate(columns):
+        found.setdefault(column.outbreak, []).append(k)
+    return found
+
+
 def _roots(flat: Flat, expression: Expression | LawCall) -> list[Term]:
     if isinstance(expression, LawCall):
         applied = AppliedLaw.of(expression, flat.observed)
@@ -304,6 +367,32 @@ class FitData:
     columns: tuple[Column, ...]
     corrected: frozenset[str]
     notes: tuple[Note, ...]
+
+    @property
+    def outbreaks(self) -> list[Outbreak]:
+        """Those that ``by`` told apart, if it was given."""
+        return [each for each in by_outbreak(self.columns) if each and each.labels]
+
+    @property
+    def ties(self) -> list[Column]:
+        """One column of each name."""
+        return list({column.name: column for column in self.columns}.values())
+
+    @property
+    def described(self) -> str:
+        """The source for a sentence, with the number of outbreaks."""
+        if not (outbreaks := self.outbreaks):
+            return self.source
+        return f"{self.source}, in {counted(len(outbreaks), 'outbreak')} (by {listing(outbreaks[0].labels)})"
+
+    def outbreak_table(self) -> pd.DataFrame:
+        rows = []
+        for outbreak, members in by_outbreak(self.columns).items():
+            start = (outbreak or self).time_axis.start
+            row: dict[str, Any] = {**outbreak.labels, **outbreak.values} if outbreak else {}
+            row |= {} if start is None else {"start": start}
+            rows.append(row | {"observations": sum(int(self.columns[k].seen.sum()) for k in members)})
+        return pd.DataFrame(rows)
 
 
 def read_observe(model: Model, observe: Any) -> dict[str, Expression | LawCall]:
@@ -563,7 +652,7 @@ def read_columns(
         if given := [name for name, value in reading.items() if value is not None]:
             raise DataError(f"{listing(given)} can only apply to a file of data, and none was given. Name the file.")
         frames, source = _own_frames(model, expressions), "the model's own data"
-    elif not isinstance(data, str | os.PathLike | pd.DataFrame | pd.Series):
+    elif not isinstance(data, str | os.PathLike | pd.DataFrame | pd.Series | Grid):
         raise DataError(f"data must be the path of a file or a pandas DataFrame, not {type(data).__name__}.")
     else:
         if observe is None and not any(map(_SELECTION.fullmatch, expressions)):

@@ -137,6 +137,7 @@ class NegativeBinomial(Poisson):
 
     Among several columns, one with very few values (a single survey, say) is ``lone``, and taken as Poisson counts. A
     size of its own would be no estimate of its scatter: it would shrink until it excused any misfit.
+    All outbreaks share a column's size. ``places`` has its position among the ``nuisance``, or None if it is lone.
     """
 
     title = "negative binomial likelihood"
@@ -144,17 +145,19 @@ class NegativeBinomial(Poisson):
 
     def __init__(self, columns: Sequence[Column], size_name: str = "size", others: int = 0) -> None:
         super().__init__(columns)
-        several = len(columns) + others > 1
-        names = [f"{size_name}[{column.name}]" for column in columns] if several else [size_name]
+        several = any((len(each.outbreak.pooled) if each.outbreak else len(columns) + others) > 1 for each in columns)
+        names = [f"{size_name}[{column.name}]" if several else size_name for column in columns]
         self._values = [np.array(column.values) for column in columns]
-        self.lone = [several and len(y) < FEWEST_FOR_SIZE for y in self.counts]
+        self.lone = [several and column.pooled_rows < FEWEST_FOR_SIZE for column in columns]
         self._sized = np.flatnonzero(np.logical_not(self.lone))
-        self.nuisance = [Parameter(names[k], _FIRST_SIZE, low=0, scale="log") for k in self._sized]
+        sized = list(dict.fromkeys(names[k] for k in self._sized))
+        self.places = [sized.index(name) if name in sized else None for name in names]
+        self.nuisance = [Parameter(name, _FIRST_SIZE, low=0, scale="log") for name in sized]
 
     def _sizes(self, nuisance: np.ndarray) -> np.ndarray:
         """``[column, point]``, from ``nuisance[point, parameter]``."""
         sizes = np.full((len(self.counts), len(nuisance)), _POISSON_SIZE)
-        sizes[self._sized] = nuisance.T
+        sizes[self._sized] = nuisance.T[[place for place in self.places if place is not None]]
         return sizes
 
     def dispersions(

@@ -8,6 +8,7 @@ without drawn waits comes back as it is.
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -48,17 +49,25 @@ def with_stages(model: Model, given: Mapping[Term, Any] | None = None) -> Model:
     return in_form(model.source, spans_of(model.flat.clocked, model.flat.clocked.resolve(given)))
 
 
-def for_search(model: Model, names: Sequence[str]) -> Model:
-    """Stages that stay as they are while a search moves these values. The caller states ``wait_notes``."""
+def for_search(model: Model, names: Sequence[str], settings_of_runs: Sequence[Mapping[str, float]] = ({},)) -> Model:
+    """Stages that stay as they are while a search moves these values, in runs that each have some values of their own.
+
+    The caller states ``wait_notes``.
+    """
     if not has_stages(model):
         return model
     flat = model.flat.clocked
-    leaves = [leaf for name in names for leaf in settings.leaves_of(*settings.find(flat, name))]
-    starts, points = flat.evaluate(leaves), [flat.resolve()["parameter"]]
-    for leaf, start in zip(leaves, starts, strict=True):
-        for sign in (1, -1):
+
+    def leaves_of(name: str) -> list[Term]:
+        return settings.leaves_of(*settings.find(flat, name))
+
+    leaves, points = [leaf for name in names for leaf in leaves_of(name)], []
+    for items in dict.fromkeys(tuple(each.items()) for each in settings_of_runs):
+        own = {leaf: value for name, value in items for leaf in leaves_of(name)}
+        points.append(flat.resolve(own)["parameter"])
+        for (leaf, start), sign in product(zip(leaves, flat.evaluate(leaves), strict=True), (1, -1)):
             try:
-                points.append(flat.resolve({leaf: start + sign * _NUDGE * (abs(start) or 1)})["parameter"])
+                points.append(flat.resolve(own | {leaf: start + sign * _NUDGE * (abs(start) or 1)})["parameter"])
             except ModelError:
                 continue  # the value starts at the edge of its range
     return in_form(model.source, spans_of(flat, {"parameter": np.transpose(points)}, searched=True))

@@ -111,7 +111,7 @@ def read_cases(
 
 
 def read_counts(
-    source: PathLike | pd.DataFrame | pd.Series,
+    source: PathLike | pd.DataFrame | pd.Series | Grid,
     used: Collection[str] | None = None,
     *,
     where: Where = None,
@@ -134,7 +134,7 @@ def read_counts(
     options = check_options(form)
     earlier: dict[Any, Any] = {}
     if isinstance(source, pd.Series | pd.DataFrame):
-        earlier, source = source.attrs, _index_as_column(pd.DataFrame(source))
+        earlier, source = source.attrs, index_as_column(pd.DataFrame(source))
         if time is None and earlier.get("time") in list(source.columns):
             time = earlier["time"]
     grid = headed_grid(source, options)
@@ -294,7 +294,7 @@ def _is_code(grid: Grid, k: int) -> bool:
     return any(cell.startswith("0") and cell.isdecimal() and len(cell) > 1 for cell in grid.column(k))
 
 
-def _index_as_column(frame: pd.DataFrame) -> pd.DataFrame:
+def index_as_column(frame: pd.DataFrame) -> pd.DataFrame:
     """An index that has a name, or is more than row numbers, may hold the time or the groups."""
     index = frame.index
     if index.name is None and index.dtype.kind in "iu":

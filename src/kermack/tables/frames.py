@@ -98,7 +98,7 @@ def select_rows(grid: Grid, where: Where) -> tuple[list[int], list[int]]:
     """
     rows = list(range(len(grid.rows)))
     columns: list[int] = []
-    for name, value in _conditions(where):
+    for name, value in conditions_of(where):
         k = grid.index(name, _CHOOSING)
         present = list(dict.fromkeys(grid.rows[row][k] for row in rows))
         wanted: set[str] = set()
@@ -121,7 +121,7 @@ def fill_labels(grid: Grid, where: Where) -> None:
 
     That is what is left of merged cells in a CSV file.
     """
-    for name, _ in _conditions(where):
+    for name, _ in conditions_of(where):
         k = grid.index(name, _CHOOSING)
         cells = grid.column(k)
         heads = [row for row, cell in enumerate(cells) if cell]
@@ -131,7 +131,7 @@ def fill_labels(grid: Grid, where: Where) -> None:
             grid.notices.append(f"{grid.name}: each empty cell in {grid.names[k]!r} was given the label above it.")
 
 
-def _conditions(where: Where) -> list[tuple[Any, Any]]:
+def conditions_of(where: Where) -> list[tuple[Any, Any]]:
     if where is None or isinstance(where, Mapping):
         return list((where or {}).items())
     texts: Sequence[object] = where if isinstance(where, list | tuple) else [where]

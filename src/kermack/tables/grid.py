@@ -173,10 +173,12 @@ def _grid(rows: Rows, name: str, options: Options, delimiter: str | None) -> Gri
     return Grid(name, header, cells, list(body), options, delimiter, notices, "line" if delimiter else "row")
 
 
-def headed_grid(source: PathLike | pd.DataFrame, options: Options) -> Grid:
-    """The table in a file or DataFrame, with the first row as its header if that holds any name."""
+def headed_grid(source: PathLike | pd.DataFrame | Grid, options: Options) -> Grid:
+    """The table in a file or DataFrame, with the first row as its header if that holds any name. A grid is copied."""
     import pandas as pd
 
+    if isinstance(source, Grid):
+        return replace(source, rows=list(map(list, source.rows)), notices=[*source.notices], remarks=[*source.remarks])
     if isinstance(source, pd.DataFrame):
         return _frame_grid(source, options)
     if not isinstance(source, str | os.PathLike):
