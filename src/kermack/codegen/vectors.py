@@ -12,6 +12,7 @@ from __future__ import annotations
 import copy
 import functools
 import math
+import operator
 import struct
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -252,7 +253,7 @@ class VectorWriter(Writer):
             for each, first in zip(args, firsts, strict=True)
         )
         result = self.variable(self.number(0))
-        with self.ir.if_else(self.any(~functools.reduce(Operand.__or__, differences).equals(0)).value) as branches:
+        with self.ir.if_else(self.any(~functools.reduce(operator.or_, differences).equals(0)).value) as branches:
             with branches[0]:
                 self.ir.store(super().operate(op, args, data), result)
             with branches[1]:

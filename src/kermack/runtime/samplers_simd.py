@@ -28,7 +28,7 @@ from llvmlite import ir
 from kermack.codegen.llvm import DOUBLE, WORD
 from kermack.codegen.program import aligned_zeros, call, has_feature, load
 from kermack.codegen.vectors import Operand, Rows, Variable, VectorWriter, bits_of, logarithm
-from kermack.jit import borrowing, inner
+from kermack.jit import borrowing, inner, nonliteral
 from kermack.runtime.rng import uniform
 from kermack.runtime.samplers import LEAST_FOR_REJECTION, accepts
 
@@ -111,9 +111,9 @@ def draw_lanes(sampler: Sampler, w: np.ndarray, words: np.ndarray, first: int, d
             in_doubt = places[_VERDICT, j] == _IN_DOUBT
             if in_doubt and accepts(lists[_CANDIDATE, j], n, p, lists[_LARGE_U, j], lists[_V, j]):
                 continue
-            take_generator(words, np.int64(place >> _HALF), sampler.generator)
+            take_generator(words, nonliteral(place >> _HALF), sampler.generator)
             u, v = uniform(sampler.generator), uniform(sampler.generator)
-            put_generator(words, np.int64(place >> _HALF), sampler.generator)
+            put_generator(words, nonliteral(place >> _HALF), sampler.generator)
             lists[_LARGE_U, again], lists[_V, again] = u, v
             lists[_LARGE_N, again], lists[_LARGE_P, again], places[_LARGE_PLACE, again] = n, p, place
             again += np.uint64(1)

@@ -6,6 +6,7 @@ import math
 import numpy as np
 import pytest
 from llvmlite import binding as llvm
+from scipy import stats
 
 import kermack as km
 from kermack.codegen import program
@@ -119,6 +120,19 @@ def test_extreme_draws_are_those_of_the_scalar_sampler():
     lanes, scalar = jobs(DEATH, [1], 1)
     vary = draws(1_000_000)
     np.testing.assert_array_equal(filled(lanes, vary, 1_000_000), filled(scalar, vary, 1_000_000))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("n", "p"), [(30, 0.33), (21, 0.49), (5000, 0.1), (1e15, 9e-15), (1e15, 3e-14), (1e6, 1 - 2e-5)]
+)
+def test_the_tails_are_binomial(n, p):
+    runs, tails = 2_000_000, np.array([1e-5, 1e-4, 1e-3, 0.02, 0.2, 0.5])
+    job = jobs(DEATH.replace("h = 1", f"h = {-math.log1p(-p)}").replace("X = 1", f"X = {n}"), [1], 1)[0]
+    deaths = job.recording.split(job.flat, filled(job, runs=runs).view(float))["death"].ravel()
+    law = stats.poisson(n * p) if n > 1e12 else stats.binom(n, p)  # the two then differ by 10⁻¹³
+    for edge in law.ppf([*tails, *(1 - tails)]):
+        assert stats.binomtest(int((deaths <= edge).sum()), runs, law.cdf(edge)).pvalue > 1e-4
 
 
 @pytest.mark.slow

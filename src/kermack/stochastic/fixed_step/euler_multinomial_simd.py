@@ -139,10 +139,22 @@ class LockstepJob(BinomialJob):
             )
             for k in channels.turns.tolist()
         ]
-        sizes = len(flat.states), len(flat.counters), len(flat.actions), len(channels.rates)
-        tables = tuple(channels.slots.tolist()), tuple(channels.groups.tolist()), tuple(changes), tuple(turns)
-        outputs = len(flat.noises) + len(flat.walks), 0 if context.outcomes else self.shape[0], context.recorder.whole
-        scheme = Scheme(*sizes, *outputs, *tables, context.timed, context.watching, context.outcomes)
+        scheme = Scheme(
+            states=len(flat.states),
+            counts=len(flat.counters),
+            actions=len(flat.actions),
+            channels=len(channels.rates),
+            sizes=len(flat.noises) + len(flat.walks),
+            cells=0 if context.outcomes else self.shape[0],
+            whole_cells=context.recorder.whole,
+            slots=tuple(channels.slots.tolist()),
+            groups=tuple(channels.groups.tolist()),
+            effects=tuple(changes),
+            turns=tuple(turns),
+            timed=context.timed,
+            watching=context.watching,
+            outcomes=context.outcomes,
+        )
         return scheme, *compile_stages(self.program, scheme)
 
     @cached_property

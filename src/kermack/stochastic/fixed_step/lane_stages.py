@@ -9,7 +9,7 @@ repeats the arithmetic of ``euler_multinomial`` bit for bit.
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import lru_cache
@@ -142,7 +142,7 @@ class _Code(VectorWriter):
         return self.entry(self.table(self.scheme.groups), channel)
 
     @contextmanager
-    def _each_of(self, rows: list[tuple[float, ...]] | tuple[tuple[float, ...], ...]) -> Iterator[list[Operand]]:
+    def _each_of(self, rows: Sequence[tuple[float, ...]]) -> Iterator[list[Operand]]:
         """A loop over the rows of a table that is not empty. LLVM unrolls a short one."""
         columns = [self.table(column) for column in zip(*rows, strict=True)]
         with self.each(0, len(rows)) as i:
