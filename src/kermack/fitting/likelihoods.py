@@ -54,12 +54,12 @@ class ExpectedValues:
             grid = np.append(column.opening, column.times) if column.opening else column.times
             groups.setdefault(grid.tobytes(), []).append(k)
         self._columns, self._roots, self._jobs = columns, [column.roots(flat) for column in columns], []
-        for grid, members in groups.items():
+        for key, members in groups.items():
             cells = _without_columns([root for k in members for root in self._roots[k]]) or [terms.ZERO]
             solved = {cell: terms.supplied(i) for i, cell in enumerate(cells) if cell is not terms.ZERO}
             for k in members:
                 self._roots[k] = terms.substitute(self._roots[k], solved)
-            self._jobs.append((Solver(flat, cells, free=free, rtol=_RTOL), np.frombuffer(grid).copy(), members))
+            self._jobs.append((Solver(flat, cells, free=free, rtol=_RTOL), np.frombuffer(key).copy(), members))
 
     def __call__(self, values: Sequence[float] | np.ndarray = ()) -> list[np.ndarray]:
         return [mean for mean, *_ in self.parts(values)]
