@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Literal, get_args
 
 import numpy as np
 
-from kermack.fitting import diagnostics
-from kermack.fitting.data import FitData, read_columns
+from kermack.errors import ModelError
+from kermack.fitting import diagnostics, likelihoods
+from kermack.fitting.data import Column, FitData, read_columns
 from kermack.fitting.free_parameters import Free, FreeParameter, choose_free_parameters
-from kermack.fitting.likelihoods import LIKELIHOODS, Likelihood, make_likelihood
+from kermack.fitting.likelihoods import LIKELIHOODS, Likelihood
 from kermack.fitting.rounding import without_rounding
 from kermack.model import Model
 from kermack.model.model import require_model
@@ -18,7 +20,7 @@ from kermack.model.wait_forms import with_clocks
 from kermack.notes import Note
 from kermack.validation import check_choice
 
-Method = Literal["ode"]
+Method = Literal["ode", "binomial", "gillespie", "sde"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +45,28 @@ class Problem:
         return sum(int(column.seen.sum()) for column in self.data.columns)
 
 
+def make_likelihood(
+    model: Model,
+    columns: Sequence[Column],
+    names: Sequence[str],
+    name: str,
+    method: str = "ode",
+    dt: float | None = None,
+    particles: int | None = None,
+) -> Likelihood:
+    """That of a ``method``, in the free ``names``. ``name`` is the likelihood of the columns with no law."""
+    if method != "ode":
+        from kermack.fitting.particle_likelihood import ParticleLikelihood
+
+        return ParticleLikelihood(model, columns, names, name, method, dt, particles)
+    if dt is not None or particles is not None:
+        raise ModelError(
+            f"dt and particles belong to a particle filter, and method '{method}' is none. Leave them out, or choose "
+            "a method that has one, as in method='binomial' (--method binomial)."
+        )
+    return likelihoods.make_likelihood(model, columns, names, name)
+
+
 def prepare(
     model: Model,
     data: Any = None,
@@ -50,6 +74,8 @@ def prepare(
     observe: Any = None,
     likelihood: str = "negbin",
     method: str = "ode",
+    dt: float | None = None,
+    particles: int | None = None,
     free: Free | None = None,
     estimating: bool = True,
     sampling: bool = False,
@@ -73,9 +99,10 @@ def prepare(
     priors = flat.priors if sampling else {}
     chosen = choose_free_parameters(flat, free, plain, times, laws, priors) if estimating else []
     names = [each.parameter.name for each in chosen]
-    smooth = model if sampling else without_rounding(model, names)
-    made = make_likelihood(smooth, read.columns, names, likelihood)
-    if not sampling:
+    stepped = sampling or method != "ode"  # no gradient is taken
+    smooth = model if stepped else without_rounding(model, names)
+    made = make_likelihood(smooth, read.columns, names, likelihood, method, dt, particles)
+    if not stepped:
         notes += [*diagnostics.hidden_discontinuities(flat, chosen), *diagnostics.hidden_rounding(made)]
     if not plain and likelihood != "negbin":
         text = f"Every column has a law of its own, so the likelihood '{likelihood}' is not used."
