@@ -30,6 +30,7 @@ _ARITY = dict.fromkeys((*terms.FUNCTIONS, "sum", "total", "initial", "next", "pr
     "min": (2, 10_000),
     "max": (2, 10_000),
 }
+FUNCTIONS = tuple(_ARITY)
 
 
 class OffTheEndError(ModelError):

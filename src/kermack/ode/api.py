@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, Literal, get_args
 
@@ -13,6 +13,7 @@ from kermack.errors import LimitError, ModelError, warn
 from kermack.model import Model
 from kermack.model.model import require_model
 from kermack.model.outside_run import warn_outside_run
+from kermack.notes import Note, warn_of
 from kermack.ode import simd
 from kermack.ode.difference import DifferenceEquations
 from kermack.ode.horizon import default_times
@@ -85,7 +86,7 @@ class DifferentialEquations:
 
     def _engine(self) -> Engine:
         flat = self.model.flat
-        return Engine(system_of(flat, self.recording.cells(flat)), flat, self.rtol, self.atol)
+        return Engine(system_of(flat, self.recording.cells(flat), self.recording.peaks), flat, self.rtol, self.atol)
 
     def _run(self, engine: Engine, starts: Starts, out: np.ndarray, first: int, control: np.ndarray) -> bool:
         engine.begin()
@@ -134,7 +135,7 @@ def solve(
     model = staged_for_runs(model, vary, resume)
     flat = require_model(model)
     discrete = check_choice("method", method, METHODS) == "discrete"
-    rtol, atol = _check_tolerances(rtol, atol)
+    rtol, atol = check_tolerances(rtol, atol)
     if discrete:
         dt = 1.0 if dt is None else check_positive("dt", dt)
         flat.refuse("method='discrete'", {"fixed": "Leave the method out for the delay equations, or use erlang."})
@@ -181,17 +182,9 @@ def solve(
             "or method='binomial'."
         )
     notes = job.notes if isinstance(job, DifferentialEquations) else set()
-    if _LOST in notes:
-        warn(
-            f"The infection fell below {EMPTY:g}, which solve takes for none. The equations themselves would let so "
-            "small a trace grow again, so a later wave may be missing. A small rate of imported cases avoids this."
-        )
+    warn_of(notes_on_solutions(notes))
     if notes - {_LOST}:
         details["dwell"] = float(max(notes))
-        warn(
-            "A rate switches back and forth ever faster at a threshold, so the result is an approximation in which "
-            f"each switch waits up to {details['dwell']:.2g} before it flips again. A smooth rate would avoid this."
-        )
     if not isinstance(out, np.ndarray):
         return out.dataset(model, recording, times, attributes(model, **details))
     arrays = recording.split(flat, out if runs else out[0])
@@ -203,6 +196,22 @@ def solve(
     return Checkpoint(model, variation, times[-1], method, leg, ends, options).add_to(result)
 
 
+def notes_on_solutions(notes: set[float]) -> Iterator[Note]:
+    """The ``notes`` of ``DifferentialEquations``, in words."""
+    if _LOST in notes:
+        yield Note(
+            "lost-trough",
+            f"The infection fell below {EMPTY:g}, which solve takes for none. The equations themselves would let so "
+            "small a trace grow again, so a later wave may be missing. A small rate of imported cases avoids this.",
+        )
+    if notes - {_LOST}:
+        yield Note(
+            "chatter",
+            "A rate switches back and forth ever faster at a threshold, so the result is an approximation in which "
+            f"each switch waits up to {max(notes):.2g} before it flips again. A smooth rate would avoid this.",
+        )
+
+
 def _default_times(model: Model, dt: float | None, resumption: Resumption | None) -> np.ndarray:
     times = default_times(model, dt)
     if resumption is None:
@@ -212,7 +221,7 @@ def _default_times(model: Model, dt: float | None, resumption: Resumption | None
     return np.append(resumption.time, times[times > resumption.time])
 
 
-def _check_tolerances(rtol: Any, atol: Any) -> tuple[float, float | None]:
+def check_tolerances(rtol: Any, atol: Any) -> tuple[float, float | None]:
     """An ``atol`` of 0 asks for relative errors, as the default does. Doubles cannot meet an ``rtol`` below 1e-14."""
     rtol = check_positive("rtol", rtol)
     if not 1e-14 <= rtol < 1:

@@ -53,6 +53,7 @@ from kermack.runtime.status import (
     rate_error,
     situation,
 )
+from kermack.runtime.tracking import track, track_before_actions
 from kermack.runtime.vary import Starts, Variation, start_run
 
 _SLACK = 1e-12
@@ -111,6 +112,7 @@ def _iterate(
             if not keep_going(control, row + column / len(times)):
                 return INTERRUPTED
             w[TIME] = now
+            track_before_actions(rule.recorder.tracker, w)
             status = settle(actions, schedule, w, times, generator)
             if status != RUNNING:
                 return status
@@ -119,6 +121,8 @@ def _iterate(
                 edge = last_steady(rule.jumps, w, now, grid + dt if len(schedule.timing) else last + dt)
             stop = min(next_due(schedule), np.nextafter(edge, np.inf))
             whole, end = stop >= grid * (1 - _SLACK), stop if stop <= grid * (1 + _SLACK) else grid
+            if rule.recorder.tracker.address:
+                track(rule.recorder.tracker, w, end)
             while column < len(times) and times[column] < end * (1 - _SLACK):
                 w[TIME] = times[column]
                 record(rule.recorder, w, out, row, column)
@@ -190,6 +194,7 @@ class DifferenceEquations:
         fault = rates_fail(rates, drifts, terms.number(_SLACK))
         outputs = {
             "flows": [fault, *gains, *losses, *counter_rates(flat, taken)],
+            **self.recording.outputs(flat),
             "cells": made_safe(flat, self.recording.cells(flat)),
             **jump_outputs([*rates, *drifts]),
             **action_outputs(flat),

@@ -143,8 +143,9 @@ class Stepper:
 
     def __call__(self, module: ir.Module, plan: Plan) -> None:
         _Function(self, module, plan, "step", 2).write_step()
-        if self.lanes == 1:
+        if self.lanes == 1 or "watched" in plan.first:
             _Function(self, module, plan, "interpolate", 2).write_interpolate()
+        if self.lanes == 1:
             _Function(self, module, plan, "report", 4).write_report()
 
 

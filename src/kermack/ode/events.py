@@ -25,6 +25,7 @@ from kermack.expr.terms import ONE, ZERO, Term, add_up, apply, where
 from kermack.jit import borrowing
 from kermack.model.equations import magnitudes, quotient
 from kermack.ode.delays import History, look_back
+from kermack.ode.peaks import GOLDEN
 from kermack.ode.rates import is_finite
 from kermack.ode.state import CROSSINGS, DWELL, EDGE, FIRINGS, LOOKED, NOW, SLIDING, TARGET, Code
 from kermack.runtime.actions import Actions, ScheduleState
@@ -39,7 +40,6 @@ FLIPPED, HELD_UNTIL = range(2)
 # Thresholds chatter when they are crossed more often than once in this share of the time so far.
 _CHATTER = 1e-6
 _DWELL = 1e-5
-_GOLDEN = 0.3819660112501051
 
 
 def _pairs(roots: Sequence[Term]) -> list[tuple[Term, ...]]:
@@ -249,7 +249,7 @@ def first_crossing(code: Code, w: np.ndarray, s: np.ndarray, events: Events, his
             # Just after a crossing a guard is 0 but for rounding, and that jitter is no excursion.
             deep_enough = -1e-6 * bend if part == 0 and least < 1e-9 * bend else np.inf
             for _ in range(40):
-                time = best + _GOLDEN * (high - best if high - best > best - low else low - best)
+                time = best + GOLDEN * (high - best if high - best > best - low else low - best)
                 crossed = _any_off(code, w, s, events, history, time)
                 margin = w[events.guards_slot + j] * w[events.sides_slot + j]
                 if crossed and margin < deep_enough:

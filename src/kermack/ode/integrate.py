@@ -1,6 +1,6 @@
 """The integration loop: adaptive step-size control, stops and restarts, for a batch of runs.
 
-``events`` and ``history`` are None for a model that needs neither, and Numba then compiles none of their code.
+``events``, ``history`` and ``peaks`` are None where they are not needed, and Numba then compiles none of their code.
 """
 
 import numpy as np
@@ -21,6 +21,7 @@ from kermack.ode.delays import (
     reset_matrices,
 )
 from kermack.ode.events import FLIPPED, HELD_UNTIL, Events, chatters, choose_sides, first_crossing
+from kermack.ode.peaks import Peaks, follow_peaks
 from kermack.ode.state import (
     BREAK,
     COLUMN,
@@ -174,6 +175,7 @@ def advance(
     control: np.ndarray,
     events: Events | None,
     history: History | None,
+    peaks: Peaks | None,
     supplied: bool,
 ) -> int:
     """Fill ``out[run, cell, time]`` from where ``s`` stands, and say why it stopped. It can be called again to go on.
@@ -219,6 +221,8 @@ def advance(
                 crossing = first_crossing(code, w, s, events, history) if len(events.flips) else np.inf
                 if crossing <= reached:
                     reached, s[BREAK] = crossing, CROSSED
+            if peaks is not None:
+                follow_peaks(code, w, s, peaks, reached)
             s[LIMIT] = reached
             call(code.report, w, s, times, out[row])
             share = (reached - s[NOW]) / (s[TARGET] - s[NOW])
@@ -252,6 +256,8 @@ def advance(
         if w[code.faults_slot]:
             return BAD_RATE
         if times[int(s[COLUMN])] <= s[NOW]:
+            if peaks is not None:
+                follow_peaks(code, w, s, peaks, s[NOW])
             s[LIMIT] = np.nextafter(s[NOW], np.inf)
             call(code.report, w, s, times, out[row])
         if s[COLUMN] == len(times):

@@ -15,6 +15,7 @@ from kermack.codegen.workspace import STATE, TIME
 from kermack.jit import borrowing, inner
 from kermack.ode.integrate import FIRST_STEP_SIZE, least_step_size, next_step_size
 from kermack.ode.lsoda import HAND_OVER
+from kermack.ode.peaks import PARTS, Peaks, sample_time, search_between, take_samples
 from kermack.ode.state import (
     COLUMN,
     COLUMNS,
@@ -50,10 +51,16 @@ _U = np.uint64
 
 
 class Lanes(NamedTuple):
-    """The vector program's functions and arrays, and for each lane the scalar arrays in which its outputs are made."""
+    """The vector program's functions and arrays, and for each lane the scalar arrays in which its outputs are made.
+
+    Where peaks are followed, ``samples[part, term, lane]`` holds the output ``watched`` along the step.
+    """
 
     step: int
     faults: int
+    interpolate: int
+    watched: int
+    samples: np.ndarray
     w: np.ndarray
     s: np.ndarray
     own_w: np.ndarray
@@ -62,13 +69,43 @@ class Lanes(NamedTuple):
 
 
 @inner
+def _own_step(code: Code, lanes: Lanes, lane: int) -> None:
+    """Copy a lane's step to its scalar array."""
+    s, own = lanes.s, lanes.own_s[lane]
+    for i in range(_U(VALUES), _U(code.layout.stages)):
+        own[i] = s[i, _U(lane)]
+    own[NOW], own[TARGET], own[EDGE] = s[NOW, lane], s[TARGET, lane], np.inf
+
+
+@inner
+def _follow_peaks(code: Code, lanes: Lanes, peaks: Peaks) -> None:
+    """As ``follow_peaks``, in each lane whose step is accepted."""
+    w, s = lanes.w, lanes.s
+    for part in range(PARTS + 1):
+        for lane in range(LANES):
+            w[TIME, lane] = sample_time(s[NOW, lane], s[TARGET, lane], part)
+        call(lanes.interpolate, w, s)
+        call(lanes.watched, w)
+        for j in range(peaks.samples.shape[1]):
+            for lane in range(LANES):
+                lanes.samples[part, j, lane] = w[_U(peaks.slot + j), lane]
+    for lane in range(LANES):
+        if lanes.rows[lane] >= 0 and s[ERROR, lane] <= 1:
+            for j in range(peaks.samples.shape[1]):
+                for part in range(PARTS + 1):
+                    peaks.samples[part, j] = lanes.samples[part, j, lane]
+            if take_samples(peaks, lanes.own_w[lane], s[NOW, lane], s[TARGET, lane]):
+                _own_step(code, lanes, lane)
+                search_between(code, lanes.own_w[lane], lanes.own_s[lane], peaks, s[TARGET, lane])
+
+
+@inner
 def _report(code: Code, lanes: Lanes, lane: int, times: np.ndarray, out: np.ndarray, limit: float) -> None:
     """Write a lane's outputs before ``limit``."""
-    layout, s, own = code.layout, lanes.s, lanes.own_s[lane]
+    s, own = lanes.s, lanes.own_s[lane]
     if times[int(s[COLUMN, lane])] < limit:
-        for i in range(_U(VALUES), _U(layout.stages)):
-            own[i] = s[i, _U(lane)]
-        own[NOW], own[TARGET], own[LIMIT] = s[NOW, lane], s[TARGET, lane], limit
+        _own_step(code, lanes, lane)
+        own[LIMIT] = limit
         call(code.report, lanes.own_w[lane], own, times, out[lanes.rows[lane]])
         s[COLUMN, lane] = own[COLUMN]
 
@@ -98,6 +135,7 @@ def _advance(
     out: np.ndarray,
     control: np.ndarray,
     done: np.ndarray,
+    peaks: Peaks | None,
 ) -> None:
     """Fill what it can of ``out``, and mark those runs ``done``. A lane's row is -1 while it has no run."""
     layout, w, s, rows, end = code.layout, lanes.w, lanes.s, lanes.rows, times[len(times) - 1]
@@ -140,6 +178,8 @@ def _advance(
             s[STEP_SIZE, lane] = min(next_step_size(s[TARGET, lane] - s[NOW, lane], s[ERROR, lane]), s[_CEILING, lane])
             s[_CEILING, lane] = np.inf if s[ERROR, lane] <= 1 else s[STEP_SIZE, lane]
             s[WORK, lane] += 1
+        if peaks is not None:
+            _follow_peaks(code, lanes, peaks)
         for lane in range(LANES):
             if rows[lane] >= 0 and s[ERROR, lane] <= 1:
                 _accept(code, lanes, lane, times, out)
@@ -160,7 +200,10 @@ def suits(engine: Engine, runs: int) -> bool:
 def new_lanes(engine: Engine, program: Program) -> Lanes:
     w, s = aligned_zeros(len(engine.base), LANES), aligned_zeros(len(engine.s), LANES)
     w[:], s[:] = engine.base[:, None], engine.s[:, None]
-    return Lanes(program.address["step"], program.address["faults"], w, s, w.T.copy(), s.T.copy(), np.full(LANES, -1))
+    addresses = (program.address.get(name, 0) for name in ("step", "faults", "interpolate", "watched"))
+    step, faults, interpolate, watched = addresses
+    samples = np.zeros((PARTS + 1, engine.system.peaks, LANES))
+    return Lanes(step, faults, interpolate, watched, samples, w, s, w.T.copy(), s.T.copy(), np.full(LANES, -1))
 
 
 def run_in_lockstep(
@@ -169,5 +212,5 @@ def run_in_lockstep(
     """Fill ``out`` as far as possible, and give the rows that are left."""
     done = np.zeros(len(out), dtype=bool)
     engine.lanes.rows[:] = -1
-    _advance(engine.system.code, engine.lanes, engine.base, starts, times, out, control, done)
+    _advance(engine.system.code, engine.lanes, engine.base, starts, times, out, control, done, engine.peaks)
     return np.flatnonzero(~done)

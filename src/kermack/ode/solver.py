@@ -26,6 +26,7 @@ from kermack.ode import dop853, lsoda, simd
 from kermack.ode.delays import INSTEAD, History, with_room
 from kermack.ode.events import PARTS, Events
 from kermack.ode.integrate import advance
+from kermack.ode.peaks import PARTS as PEAK_PARTS, Peaks
 from kermack.ode.rates import drift_error, with_rates
 from kermack.ode.resuming import clocks_of_history, history_from_clocks, run_state
 from kermack.ode.state import (
@@ -81,6 +82,12 @@ class Engine:
         self.s[RTOL], self.s[ATOL] = rtol, atol or 0.0
         self.history = _history(system, flat) if flat.delays else None
         self.events = _events(system, flat) if flat.delays or flat.actions or system.switches.guards else None
+        self.peaks = None
+        if system.peaks:
+            address, slot = system.program.address, system.program.slot
+            samples = np.zeros((PEAK_PARTS + 1, system.peaks))
+            self.peaks = Peaks(address["watched"], slot["watched"], slot["tracked"], samples)
+            self.base[slot["tracked"] :][: 2 * system.peaks : 2] = -np.inf
         self._reviews: deque[float] = deque(maxlen=_REVIEWS)
         self._reviewed_row, self._pace, self._rest, self._began = -1.0, 0.0, 0, 0.0
 
@@ -125,7 +132,7 @@ class Engine:
         def take(supplied: bool) -> int:
             return advance(
                 self.system.code, self.w, self.s, self.base, starts, times, out, control, self.events, self.history,
-                supplied,
+                self.peaks, supplied,
             )  # fmt: skip
 
         while True:

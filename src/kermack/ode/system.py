@@ -32,11 +32,14 @@ from kermack.runtime.discontinuities import WINDOW_INPUTS, jump_finder, jump_out
 
 
 class System:
-    """The equations of every model with the structure of ``flat``, with ``cells`` as their outputs."""
+    """The equations of every model with the structure of ``flat``, with ``cells`` as their outputs.
 
-    def __init__(self, flat: Flat, cells: Sequence[Term]) -> None:
+    The cells may hold the greatest values of the ``peaks``, as ``Recording.cells`` does.
+    """
+
+    def __init__(self, flat: Flat, cells: Sequence[Term], peaks: Sequence[Term] = ()) -> None:
         flat.require_stages()
-        self._flat, self.cells = flat, len(cells)
+        self._flat, self.cells, self.peaks = flat, len(cells), len(peaks)
         inputs = map(terms.supplied, itertools.count(WINDOW_INPUTS))
         self.rtol = next(inputs)
         self.waits = waits = DelayTerms(flat, inputs)
@@ -71,6 +74,7 @@ class System:
                 terms.add_up(stranded),
             ],
             "inputs": [sliding_side],  # so that the workspace has room for all
+            **({"watched": made_safe(flat, peaks), "tracked": [ZERO] * 2 * len(peaks)} if peaks else {}),
             **self._roundoff(smooth),
             **({"guards": [*switches.guards, sliding_guard, *stairs.nearest]} if switches.guards else {}),
             **jump_outputs([*stairs.roots, *timed, *conditions, *_midpoints(timed), *_turns_negative(self.written)]),
@@ -166,7 +170,7 @@ class _Structure:
     flat: Flat = field(compare=False)
 
 
-def system_of(flat: Flat, cells: Sequence[Term]) -> System:
+def system_of(flat: Flat, cells: Sequence[Term], peaks: Sequence[Term] = ()) -> System:
     """The compiled equations. Models that differ only by ``set`` share them."""
     key = (
         flat.states,
@@ -180,7 +184,7 @@ def system_of(flat: Flat, cells: Sequence[Term]) -> System:
             for each in flat.actions
         ),
     )
-    return _system(_Structure(key, flat), tuple(cells))
+    return _system(_Structure(key, flat), tuple(cells), tuple(peaks))
 
 
 def _step_key(step: Sequence[Any]) -> tuple[Any, ...]:
@@ -188,8 +192,8 @@ def _step_key(step: Sequence[Any]) -> tuple[Any, ...]:
 
 
 @lru_cache(maxsize=64)
-def _system(structure: _Structure, cells: tuple[Term, ...]) -> System:
-    return System(structure.flat, cells)
+def _system(structure: _Structure, cells: tuple[Term, ...], peaks: tuple[Term, ...]) -> System:
+    return System(structure.flat, cells, peaks)
 
 
 def _of_time(roots: Sequence[Term]) -> list[Term]:

@@ -9,7 +9,7 @@ from __future__ import annotations
 import math
 import os
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -23,6 +23,7 @@ from kermack.jit import inner
 from kermack.model import Model, settings
 from kermack.model.flat import Flat, Variable
 from kermack.runtime.datasets import assemble
+from kermack.runtime.tracking import Tracker, new_tracker, tracked, tracking_outputs
 from kermack.runtime.vary import Variation
 
 if TYPE_CHECKING:
@@ -32,21 +33,30 @@ _MEMORY_GB = 8.0
 
 
 class Recorder(NamedTuple):
-    """What ``record`` needs of a program whose output ``cells`` is ``Recording.cells``."""
+    """What ``record`` needs of a program with the ``Recording.outputs``."""
 
     address: int
     slot: int
     whole: int
     count_slot: int
     counts: int
+    tracker: Tracker = Tracker()
 
 
 @dataclass(frozen=True)
 class Recording:
-    """The names of the variables to keep, and whether compartments and events are whole numbers."""
+    """The names of the variables to keep, and whether compartments and events are whole numbers.
+
+    The cells of the variables are followed by the ``terms``, by each of the ``peaks`` with its time, and by the
+    ``integrals``. The last two are over ``span``, whose end must be the only output time. Terms do not pickle.
+    """
 
     names: tuple[str, ...]
     whole: bool
+    terms: tuple[Term, ...] = field(default=(), kw_only=True)
+    peaks: tuple[Term, ...] = field(default=(), kw_only=True)
+    integrals: tuple[Term, ...] = field(default=(), kw_only=True)
+    span: tuple[float, float] = field(default=(0.0, 0.0), kw_only=True)
 
     @classmethod
     def of(cls, flat: Flat, record: Any, *, whole: bool, also: Iterable[str] = ()) -> Recording:
@@ -75,12 +85,17 @@ class Recording:
         return sorted((flat.variables[name] for name in self.names), key=lambda each: not self.is_whole(each))
 
     def cells(self, flat: Flat) -> list[Term]:
-        return [cell for variable in self.variables(flat) for cell in variable.cells]
+        named = (cell for variable in self.variables(flat) for cell in variable.cells)
+        return [*named, *self.terms, *map(tracked, range(2 * len(self.peaks) + len(self.integrals)))]
+
+    def outputs(self, flat: Flat) -> dict[str, list[Term]]:
+        """What a program needs for ``recorder``."""
+        return {"cells": self.cells(flat), **tracking_outputs(self.peaks, self.integrals)}
 
     def recorder(self, flat: Flat, program: Program) -> Recorder:
         whole = sum(len(variable.cells) for variable in self.variables(flat) if self.is_whole(variable))
-        slot = program.slot
-        return Recorder(program.address["cells"], slot["cells"], whole, slot["count"], len(flat.counters))
+        slot, tracker = program.slot, new_tracker(program, self.peaks, self.integrals, self.span)
+        return Recorder(program.address["cells"], slot["cells"], whole, slot["count"], len(flat.counters), tracker)
 
     def split(self, flat: Flat, out: np.ndarray) -> dict[str, np.ndarray]:
         """Views of ``out[..., cell, time]`` with the shape (..., time, *groups), by name."""

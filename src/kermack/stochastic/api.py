@@ -13,6 +13,7 @@ import numpy as np
 from kermack.calendars import Time, Times, read_output_times, read_until
 from kermack.errors import KermackError, LimitError, ModelError, UnsupportedError, warn
 from kermack.model import Model
+from kermack.model.flat import Flat
 from kermack.model.model import require_infected, require_model, require_whole_people
 from kermack.model.outside_run import warn_outside_run
 from kermack.model.wait_forms import CLOCK_METHODS, with_clocks, with_stages
@@ -41,6 +42,16 @@ if TYPE_CHECKING:
 
 Method = Literal["exact", "binomial", "dtmc", "sde"]
 METHODS: tuple[Method, ...] = get_args(Method)
+
+
+def refuse_features(flat: Flat, method: str, demographic: bool) -> None:
+    """Raise UnsupportedError for what a random method cannot honour."""
+    flat.refuse("Stochastic simulation", {"drift": "Use km.solve."})
+    if method not in ("binomial", "sde"):
+        advice = {word: f"Use method='sde' or 'binomial', or take the {word} line out." for word in ("noise", "walk")}
+        flat.refuse(f"Method '{method}'", advice)
+    if method != "sde" and not demographic:
+        raise UnsupportedError("Only method='sde' can leave out demographic noise. Use it, or km.solve.")
 
 
 @dataclass(frozen=True)
@@ -73,7 +84,7 @@ class _Request:
         resume: Resume | None = None,
     ) -> _Request:
         flat, method = require_model(model), check_choice("method", method, METHODS)
-        flat.refuse("Stochastic simulation", {"drift": "Use km.solve."})
+        refuse_features(flat, method, demographic)
         if method == "exact" and dt is not None:
             raise ModelError("Method 'exact' takes no steps, so dt has no meaning. Leave it out, or choose a method.")
         variation = Variation.of(flat, vary)
@@ -87,18 +98,11 @@ class _Request:
         if resume is not None:
             resumption = Resumption.of(model, resume, variation, runs, lagging=method == "dtmc")
             runs, variation = resumption.runs, resumption.variation
-        if method not in ("binomial", "sde"):
-            advice = {
-                word: f"Use method='sde' or 'binomial', or take the {word} line out." for word in ("noise", "walk")
-            }
-            flat.refuse(f"Method '{method}'", advice)
         if method != "sde":
             if resumption is None:
                 require_whole_people(flat, f"Method '{method}'", variation.resolve(flat)["state"])
             else:
                 resumption.require_whole_people(flat, method)
-            if not demographic:
-                raise UnsupportedError("Only method='sde' can leave out demographic noise. Use it, or km.solve.")
         return cls(
             model,
             variation.runs or runs,

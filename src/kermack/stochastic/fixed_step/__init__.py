@@ -15,6 +15,7 @@ from kermack.runtime.resumption import Resumption
 from kermack.runtime.vary import Variation
 from kermack.stochastic.fixed_step.dtmc import DtmcJob, check_step
 from kermack.stochastic.fixed_step.environment import check_environment
+from kermack.stochastic.fixed_step.euler_multinomial import BinomialJob
 from kermack.stochastic.fixed_step.euler_multinomial_simd import binomial_job_type
 from kermack.stochastic.fixed_step.loop import FixedStepJob
 from kermack.stochastic.fixed_step.sde import SdeJob, check_noise
@@ -63,5 +64,7 @@ def fixed_step_job(
         return SdeJob(*common, bool(demographic), resumption=resumption)
     if method == "dtmc":
         return DtmcJob(*common, resumption=resumption)
+    if recording is not None and (recording.peaks or recording.integrals):  # which the lanes do not track
+        return BinomialJob(*common, resumption=resumption)
     steps = horizon / dt if recording is not None else min(horizon / dt, _TYPICAL_OUTBREAK_STEPS)
     return binomial_job_type(runs, steps * len(flat.transitions))(*common, resumption=resumption)

@@ -24,6 +24,7 @@ from kermack.runtime.status import (
     RUNNING,
     TOO_MANY_CLOCKS,
 )
+from kermack.runtime.tracking import track_before_actions
 from kermack.runtime.waiting_times import FIXED, survival
 from kermack.stochastic.delays import WaitTables, carried, note_means, stretch_of
 from kermack.stochastic.fixed_step.loop import Effects, RunContext, Stops, actions_due, fire, plan_ahead, slack
@@ -255,6 +256,7 @@ def act_on_cohorts(cohorts: Cohorts, context: RunContext, stops: Stops | None) -
     status = RUNNING
     if stops is not None:  # noqa: SIM102 (Numba prunes only a plain test)
         if actions_due(context):
+            track_before_actions(context.recorder.tracker, context.w)
             status = _settle(
                 stops.actions,
                 stops.schedule,

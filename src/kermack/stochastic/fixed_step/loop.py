@@ -54,6 +54,7 @@ from kermack.runtime.status import (
     rate_error,
     situation,
 )
+from kermack.runtime.tracking import track, track_before_actions
 from kermack.stochastic.fixed_step.environment import Rules, environment_outputs, size_error
 from kermack.stochastic.job import ParticleJob
 from kermack.stochastic.state import Particles, put_down, take_schedule, take_stream, take_workspace
@@ -206,6 +207,8 @@ def report(context: RunContext, limit: float) -> int:
         if times[0] >= NEVER and context.cursor[_STEPS] > _MOST_STEPS:
             return TOO_MANY_STEPS
     else:
+        if context.recorder.tracker.address:
+            track(context.recorder.tracker, w, step_end(max(now, limit), context.dt, next_stop(context)))
         while times[column] <= limit:
             w[TIME] = times[column]
             record(context.recorder, w, context.out, row, column)
@@ -222,6 +225,7 @@ def act(context: RunContext, stops: Stops | None) -> int:
     status = RUNNING
     if stops is not None:  # noqa: SIM102 (Numba prunes only a plain test)
         if actions_due(context):
+            track_before_actions(context.recorder.tracker, context.w)
             status = settle(stops.actions, stops.schedule, context.w, context.times, context.generator)
             plan_ahead(context, stops)
     return status
@@ -264,7 +268,7 @@ class FixedStepJob(ParticleJob):
             ]
             recorded = {"cells": cells, "infections": [terms.ZERO]}  # the second is never called: it makes a slot
         else:
-            recorded = {"cells": self.recording.cells(flat)}
+            recorded = self.recording.outputs(flat)
         stops = {**action_outputs(flat), **jump_outputs(time_readers(flat))}
         sizes = environment_outputs(self.gamma_noises, flat.walks)
         return compile_program(flat, {**self.outputs(), **recorded, **stops, **sizes})

@@ -106,9 +106,9 @@ class _Compiled:
         changes = _lane_changes(flat)
         self.lockstep = not flat.delays and len(changes) <= _LOCKSTEP_TRANSITIONS
         outputs = _outputs(flat, self.lockstep) | action_outputs(flat)
-        outputs["cells"] = recording.cells(flat) if recording else []
+        outputs |= recording.outputs(flat) if recording else {"cells": []}
         alike = not (varied or flat.features)
-        packed = self.lockstep and recording is not None and len(changes) < 8
+        packed = self.lockstep and recording is not None and len(changes) < 8 and "watched" not in outputs
         extension = Advance(changes, "time" in flat.features, alike, packed) if self.lockstep else write_update
         self.program = program = compile_program(flat, outputs, extension=extension)
         self.rules = replay_rules(flat, program, recording, most_events)._replace(packed=packed)

@@ -33,6 +33,7 @@ from kermack.runtime.status import (
     TOO_MANY_EVENTS,
     UNBOUNDED,
 )
+from kermack.runtime.tracking import track
 
 # The entries of ``run_state``.
 (
@@ -143,6 +144,32 @@ def _count_packed(firings: np.ndarray, when: np.ndarray, which: np.ndarray, lane
     return end
 
 
+@borrowing
+def _apply_tracked(
+    rules: ReplayRules,
+    w: np.ndarray,
+    firings: np.ndarray,
+    when: np.ndarray,
+    which: np.ndarray,
+    lane: int,
+    limit: float,
+) -> int:
+    """As ``_count`` from step 0, but changing the workspace at each step, after tracking the state that ends there."""
+    last, step = _bits(limit), 0
+    while step < len(when) and _bits(when[step, lane]) <= last:
+        k = which[step, lane]
+        if k == len(firings) - 1:
+            firings[k] += 1
+        else:
+            track(rules.recorder.tracker, w, when[step, lane])
+            for j in range(rules.first[k], rules.first[k + 1]):
+                w[rules.changes[j, 0]] += rules.changes[j, 1]
+        step += 1
+    if step < len(when):
+        track(rules.recorder.tracker, w, min(abs(when[step, lane]), limit))
+    return step
+
+
 @inner
 def _count_outbreak(
     gain: np.ndarray,
@@ -209,6 +236,8 @@ def replay(
                 return _write_outcomes(run_state, out, when[step - 1, lane])
         elif rules.packed:
             step = _count_packed(firings, when, which, lane, step, limit)
+        elif rules.recorder.tracker.address:  # there is one output, so the loop turns once unless the run ends
+            step = _apply_tracked(rules, w, firings, when, which, lane, limit)
         else:
             step = _count(firings, when, which, lane, step, limit)
         if step == len(when):
@@ -309,6 +338,8 @@ def restart(
     if times[int(run_state[_OUTPUT])] == w[TIME]:
         if rules.outcomes:
             return _write_outcomes(run_state, out, times[0])
+        if rules.recorder.tracker.address:
+            track(rules.recorder.tracker, w, w[TIME])
         record(rules.recorder, w, out, int(run_state[ROW]), int(run_state[_OUTPUT]))
         run_state[_OUTPUT] += 1
     w[TIME] = run_state[STOP]

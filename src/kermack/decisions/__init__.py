@@ -1,0 +1,1 @@
+"""From a model to a decision: outcomes of whole runs, and what is built on them."""
