@@ -80,6 +80,7 @@ def _mix_ticks(
     stay: np.ndarray,
     arriving: np.ndarray,
     sources: np.ndarray,
+    runs: np.ndarray,
     reach: np.ndarray,
     moves: np.ndarray,
     chances: np.ndarray,
@@ -91,10 +92,11 @@ def _mix_ticks(
     """Move ``vector[cell, state]`` by a tick for each weight, and add its weighted values before each to ``mixture``.
 
     ``occupancy``, unless it is empty, gains the expected ticks in each state. Each cell has a window of states, outside
-    which all is zero. Reports rule most states out, so that saves most of the work.
+    which all is zero. Reports rule most states out, so that saves much of the work. Sources come in runs of neighbours,
+    which the processor takes in vectors.
     """
     cells, size = vector.shape
-    now, following, flow = vector, np.zeros((cells, size)), np.empty(size)
+    now, following = vector, np.zeros((cells, size))
     low, high = np.full(cells, size, np.uint32), np.zeros(cells, np.uint32)
     for cell in range(cells):
         for state in range(size):
@@ -117,13 +119,13 @@ def _mix_ticks(
             if first >= last:
                 continue
             next_low[new], next_high[new] = min(next_low[new], first), max(next_high[new], last)
-            if move > 0 and moves[move - 1, 0] == event and moves[move - 1, 1] == old:
-                for s in range(first, last):
-                    following[new, s] += chance * flow[s]
-            else:
-                for s in range(first, last):
-                    flow[s] = value = arriving[event, s] * now[old, sources[event, s]]
-                    following[new, s] += chance * value
+            while first < last:
+                stop, source = min(np.uint64(runs[event, first]), last), sources[event, first]
+                if source >= 0:
+                    shift = np.uint64(source) - first  # it may wrap around, and then so does the sum
+                    for s in range(first, stop):
+                        following[new, s] += chance * arriving[event, s] * now[old, s + shift]
+                first = stop
         now, following = following, now
     for cell in range(cells):
         for state in range(size):
@@ -291,7 +293,7 @@ def _advance(vector: np.ndarray, stretch: Stretch, tables: Tables, past_caps: np
     space, generator = tables.space, stretch.generator
     watched = space.process.caps or len(generator.faults)
     mixture, occupancy = np.zeros(vector.shape), np.zeros(len(space.states) if watched else 0)
-    chain = generator.stay, generator.arriving, space.unsigned_sources, space.reach, stretch.moves, stretch.chances
+    chain = generator.stay, generator.arriving, space.sources, space.runs, space.reach, stretch.moves, stretch.chances
     stride = int(_WORK_BETWEEN_INTERRUPTS / stretch.cost) + 1
     for first in range(0, len(stretch.weights), stride):
         part = slice(first, first + stride)

@@ -63,9 +63,10 @@ class _WithTotals(JumpProcess):
 class Space(NamedTuple):
     """The states that the events ``live`` can reach from the one at ``start``, in lexicographic order.
 
-    Live event e leads to state s from ``sources[e, s]``, where it is not −1. It keeps the order, so it takes the states
-    from a up to b into those from ``reach[e, a]`` up to ``reach[e, b]``. ``blocked[e, s]`` is the coordinate whose cap
-    stops it in s, or −1. ``leaves`` is what ``terms.evaluate`` needs of the states.
+    Live event e leads to state s from ``sources[e, s]``, where it is not −1. From s up to ``runs[e, s]`` those sources
+    are neighbours, or all −1. It keeps the order, so it takes the states from a up to b into those from ``reach[e, a]``
+    up to ``reach[e, b]``. ``blocked[e, s]`` is the coordinate whose cap stops it in s, or −1. ``leaves`` is what
+    ``terms.evaluate`` needs of the states.
     """
 
     process: JumpProcess
@@ -73,7 +74,7 @@ class Space(NamedTuple):
     states: np.ndarray
     start: int
     sources: np.ndarray
-    unsigned_sources: np.ndarray
+    runs: np.ndarray
     reach: np.ndarray
     blocked: np.ndarray
     leaves: dict[str, Any]
@@ -219,8 +220,11 @@ class HiddenChain:
         reach = np.empty((len(live), len(states) + 1), np.uint32)
         for row, highest in zip(reach, np.maximum.accumulate(sources, axis=1), strict=True):
             row[:] = np.searchsorted(highest, np.arange(len(row)))
-        unsigned = np.maximum(sources, 0).astype(np.uint32)
-        return Space(process, live, states, int(order.argmin()), sources, unsigned, reach, blocked, leaves)
+        runs = np.empty(sources.shape, np.uint32)
+        for row, own in zip(runs, sources, strict=True):
+            breaks = 1 + np.flatnonzero(own[1:] != np.where(own[:-1] < 0, -1, own[:-1] + 1))
+            row[:] = np.append(breaks, len(row))[np.searchsorted(breaks, np.arange(len(row)), side="right")]
+        return Space(process, live, states, int(order.argmin()), sources, runs, reach, blocked, leaves)
 
     def rates(self, space: Space, regime: Regime) -> np.ndarray:
         """The rate of each live event in each state. In a state that cannot be reached, it may be anything."""
