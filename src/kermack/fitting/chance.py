@@ -15,6 +15,7 @@ import numpy as np
 from kermack.errors import KermackError, listing
 from kermack.expr import terms
 from kermack.expr.terms import Term
+from kermack.fitting.data import Column, Outbreak, by_outbreak
 from kermack.fitting.diagnostics import fits_perfectly
 from kermack.fitting.likelihoods import OdeLikelihood
 from kermack.fitting.run_values import in_rows, leaves_read
@@ -55,8 +56,8 @@ def _counts_people(flat: Flat) -> bool:
     return not (0 < start[flat.infected].sum() < 1 or (start.sum() < 2 and (start % 1).any()))
 
 
-def _in_whole_people(likelihood: OdeLikelihood, values: np.ndarray) -> Model:
-    flat, start = likelihood.model.flat, likelihood.resolve(values)
+def _in_whole_people(likelihood: OdeLikelihood, values: np.ndarray, outbreak: Outbreak | None) -> Model:
+    flat, start = likelihood.model.flat, likelihood.resolve(values, outbreak)
     state = np.array(start["state"], dtype=float)
     if (infected := state * flat.infected).any():
         state[infected.argmax()] = max(infected.max(), 1)
@@ -65,7 +66,7 @@ def _in_whole_people(likelihood: OdeLikelihood, values: np.ndarray) -> Model:
     return Model(likelihood.model.source, replace(flat, definitions=numbers, checks=()))
 
 
-def _simulate(model: Model, roots: Sequence[Term], times: np.ndarray) -> np.ndarray:
+def _simulate(model: Model, roots: Sequence[Term], times: np.ndarray, seed: int) -> np.ndarray:
     """``[root, run, time]``."""
     from kermack.stochastic.fixed_step import fixed_step_job
     from kermack.stochastic.fixed_step.step_size import default_step
@@ -74,13 +75,19 @@ def _simulate(model: Model, roots: Sequence[Term], times: np.ndarray) -> np.ndar
     flat.refuse("Simulation", {"drift": ""})
     most_steps = max(_MOST_DRAWS / len(flat.transitions), _LEAST_STEPS)
     dt = max(_COARSER * default_step(flat, "binomial", times[-1], same, demographic=True), times[-1] / most_steps)
-    job = fixed_step_job(model, "binomial", times, _Terms((), False, tuple(roots)), _SEED, dt, True, same)
+    job = fixed_step_job(model, "binomial", times, _Terms((), False, tuple(roots)), seed, dt, True, same)
     return run_job(job, _RUNS, same, 1, "Measuring chance", None).swapaxes(0, 1)
 
 
 def _outbreaks(likelihood: OdeLikelihood, values: np.ndarray) -> list[np.ndarray]:
     """What each column's expression comes to, as ``[run, row]``, in random runs that do not fizzle out."""
-    model, columns = _in_whole_people(likelihood, values), likelihood.columns
+    found = []
+    for seed, (outbreak, members) in enumerate(by_outbreak(likelihood.columns).items(), _SEED):
+        found += _runs(_in_whole_people(likelihood, values, outbreak), [likelihood.columns[k] for k in members], seed)
+    return [np.resize(each, (max(map(len, found)), each.shape[1])) for each in found]
+
+
+def _runs(model: Model, columns: Sequence[Column], seed: int) -> list[np.ndarray]:
     observed = [column.term(model.flat) for column in columns]
     times = np.unique(np.concatenate([[column.opening, *column.times] for column in columns]))
 
@@ -90,7 +97,7 @@ def _outbreaks(likelihood: OdeLikelihood, values: np.ndarray) -> list[np.ndarray
     leaves = leaves_read(observed)
     infecting = sorted({each.counter for each in model.flat.transitions if each.infections > 0 and each.counter >= 0})
     roots = [so_far(leaf.value) if leaf.op == "total" else leaf for leaf in leaves]
-    paths = _simulate(model, [*roots, terms.add_up([so_far(k) for k in infecting])], times)
+    paths = _simulate(model, [*roots, terms.add_up([so_far(k) for k in infecting])], times, seed)
     sizes = paths[-1, :, -1]
     paths = paths[:-1, sizes >= _FIZZLED * np.quantile(sizes, 0.9)]
     return [in_rows(column, [term], leaves, paths, times)[0] for column, term in zip(columns, observed, strict=True)]

@@ -9,6 +9,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from contextlib import suppress
+from functools import cached_property
 from typing import Any, Literal, NamedTuple, get_args
 
 import numpy as np
@@ -16,7 +17,7 @@ import numpy as np
 from kermack.errors import DataError, LimitError, ModelError, NumericalError, UnsupportedError, listing
 from kermack.expr import terms
 from kermack.expr.terms import Term
-from kermack.fitting.data import Column, format_time
+from kermack.fitting.data import Column, Outbreak, by_outbreak, format_time, own_values
 from kermack.fitting.observation_models import LEAST_MEAN, OBSERVATION_MODELS
 from kermack.fitting.row_laws import RowLaws
 from kermack.inference import Parameter
@@ -42,24 +43,41 @@ def _without_columns(roots: Sequence[Term]) -> list[Term]:
     return [term for term in terms.walk(roots, reads.__getitem__) if not reads[term] and term.op != "number"]
 
 
+class _Job(NamedTuple):
+    """One solution, at the ``own`` values of some outbreaks, for the columns at the positions ``members``."""
+
+    solver: Solver
+    grid: np.ndarray
+    own: list[float]
+    members: list[int]
+
+    def batch(self, values: np.ndarray) -> np.ndarray:
+        whole = np.column_stack([values, np.tile(self.own, (len(values), 1))]) if self.own else values
+        return self.solver.batch(self.grid, whole).swapaxes(0, 1)
+
+
 class ExpectedValues:
     """Called with values for the ``free`` leaves, it gives an array for each column, with a number for each row.
 
-    Columns with the same rows share one solution. Values that the model forbids raise NumericalError.
+    Columns with the same rows share one solution, unless their outbreaks have different values of their own. Values
+    that the model forbids raise NumericalError.
     """
 
     def __init__(self, flat: Flat, columns: Sequence[Column], free: Sequence[Term] = ()) -> None:
-        groups: dict[bytes, list[int]] = {}
+        groups: dict[tuple[bytes, tuple[tuple[Term, float], ...]], list[int]] = {}
         for k, column in enumerate(columns):
             grid = np.append(column.opening, column.times) if column.opening else column.times
-            groups.setdefault(grid.tobytes(), []).append(k)
+            groups.setdefault((grid.tobytes(), tuple(own_values(flat, column.outbreak).items())), []).append(k)
         self._columns, self._roots, self._jobs = columns, [column.roots(flat) for column in columns], []
-        for key, members in groups.items():
+        solvers: dict[tuple[Term, ...], Solver] = {}
+        for (rows, own), members in groups.items():
             cells = _without_columns([root for k in members for root in self._roots[k]]) or [terms.ZERO]
             solved = {cell: terms.supplied(i) for i, cell in enumerate(cells) if cell is not terms.ZERO}
             for k in members:
                 self._roots[k] = terms.substitute(self._roots[k], solved)
-            self._jobs.append((Solver(flat, cells, free=free, rtol=_RTOL), np.frombuffer(key).copy(), members))
+            if tuple(cells) not in solvers:
+                solvers[tuple(cells)] = Solver(flat, cells, free=[*free, *dict(own)], rtol=_RTOL)
+            self._jobs.append(_Job(solvers[tuple(cells)], np.frombuffer(rows).copy(), [x for _, x in own], members))
 
     def __call__(self, values: Sequence[float] | np.ndarray = ()) -> list[np.ndarray]:
         return [mean for mean, *_ in self.parts(values)]
@@ -67,18 +85,18 @@ class ExpectedValues:
     def parts(self, values: Sequence[float] | np.ndarray = ()) -> list[list[np.ndarray]]:
         """For each column, the values of its ``roots`` in each row."""
         try:
-            return self._in_rows([solver(grid, values) for solver, grid, _ in self._jobs])
+            return self._in_rows([job.solver(job.grid, [*values, *job.own]) for job in self._jobs])
         except ModelError as error:
             raise NumericalError(str(error)) from None
 
     def batch(self, values: np.ndarray) -> list[list[np.ndarray]]:
         """``parts`` for ``values[point, free]``, each as ``[point, row]``, with NaN for a point that fails."""
-        return self._in_rows([solver.batch(grid, values).swapaxes(0, 1) for solver, grid, _ in self._jobs])
+        return self._in_rows([job.batch(values) for job in self._jobs])
 
     def _in_rows(self, solutions: Sequence[np.ndarray]) -> list[list[np.ndarray]]:
         found: list[Any] = [None] * len(self._columns)
-        for solution, (_, _, members) in zip(solutions, self._jobs, strict=True):
-            for k in members:
+        for solution, job in zip(solutions, self._jobs, strict=True):
+            for k in job.members:
                 column, roots = self._columns[k], self._roots[k]
                 cells = solution[..., -len(column.times) :]
                 if all(root.op == "input" for root in roots):
@@ -102,11 +120,16 @@ class Likelihood(ABC):
     """Values are those of the free ``names``, and then of the observation model's ``nuisance`` parameters.
 
     ``sizes`` are the positions of those that are the size of a negative binomial or a beta-binomial.
-    ``best_at_limit`` has the highest log-likelihood yet seen where a wait's spread was at the limit of its stages.
+    ``best_at_limit`` has the highest log-likelihood yet seen where a wait's spread was at the limit of its stages,
+    and ``best_near_refusal`` the highest where it almost took too long. ``work`` is 0 for a likelihood that is quick,
+    and else the multiplications that it takes, or infinity.
     """
 
     title: str
     profiled_out = 0
+    work = 0.0
+    best_near_refusal = -np.inf
+    starts_elsewhere = False
 
     def __init__(self, model: Model, columns: Sequence[Column], names: Sequence[str]) -> None:
         self.model, self.columns, self.names = model, columns, names
@@ -115,12 +138,37 @@ class Likelihood(ABC):
         self.sizes: list[int] = []
         self.best_at_limit: dict[str, float] = {}
 
-    def resolve(self, values: np.ndarray) -> dict[str, list[Any]]:
-        """The model's ``state`` and ``parameter`` vectors at time 0."""
+    @property
+    def is_costly(self) -> bool:
+        return self.work > 0
+
+    def resolve(self, values: np.ndarray, outbreak: Outbreak | None = None) -> dict[str, list[Any]]:
+        """The model's ``state`` and ``parameter`` vectors at time 0, in an outbreak: by default, the first."""
+        given = own_values(self.model.flat, outbreak or self.columns[0].outbreak)
         try:
-            return self.model.flat.resolve(dict(zip(self.leaves, values, strict=False)))
+            return self.model.flat.resolve(given | dict(zip(self.leaves, values, strict=False)))
         except ModelError as error:
             raise NumericalError(str(error)) from None
+
+    @cached_property
+    def kinds(self) -> list[Outbreak | None]:
+        """One outbreak for each set of values that outbreaks have of their own."""
+        return list({each and tuple(each.values.values()): each for each in by_outbreak(self.columns)}.values())
+
+    def watch_stages(self, values: np.ndarray, loglik: float) -> None:
+        """Keep ``best_at_limit`` up to date."""
+        if staging := self.model.flat.staging:
+            for label in {label for each in self.kinds for label in staging.near_limit(self.resolve(values, each))}:
+                self.best_at_limit[label] = max(loglik, self.best_at_limit.get(label, -np.inf))
+
+    def impossible_row(self, values: np.ndarray) -> str | None:
+        """The first row to which no sequence of events leads, in words. Only a chain can tell."""
+        return None
+
+    def refuse_impossible(self, values: np.ndarray) -> None:
+        """Name such a row, which would otherwise make every point a bad one."""
+        if text := self.impossible_row(values):
+            raise DataError(text)
 
     @abstractmethod
     def loglik(self, values: np.ndarray) -> float: ...
@@ -240,10 +288,9 @@ class OdeLikelihood(Likelihood):
         for k, law in self._stated.items():
             mean, *arguments = (each[:, self._seen[k]] for each in batch[k])
             found += RowLaws.of(law, mean, arguments).logpdf(self.columns[k].values[self._seen[k]]).sum(axis=1)
-        if (staging := self.model.flat.staging) and np.isfinite(found).any():
+        if self.model.flat.staging and np.isfinite(found).any():
             best = np.nanargmax(found)  # it stands for its batch, which in a search is a point and its neighbours
-            for label in staging.near_limit(self.resolve(values[best])):
-                self.best_at_limit[label] = max(found[best], self.best_at_limit.get(label, -np.inf))
+            self.watch_stages(values[best], found[best])
         return found
 
     def predict(self, values: np.ndarray, level: float) -> list[Prediction]:
@@ -277,6 +324,7 @@ class ExactLikelihood(Likelihood):
     """
 
     title = "exact likelihood"
+    work = np.inf
 
     def __init__(self, model: Model, columns: Sequence[Column], names: Sequence[str]) -> None:
         from kermack.exact.likelihood import Transitions
@@ -305,8 +353,7 @@ class ExactLikelihood(Likelihood):
     def loglik(self, values: np.ndarray) -> float:
         return float(self.steps(values).sum())
 
-    def refuse_impossible(self, values: np.ndarray) -> None:
-        """Name a step that no sequence of events can take, which would otherwise make every point a bad one."""
+    def impossible_row(self, values: np.ndarray) -> str | None:
         if (impossible := np.flatnonzero(np.isneginf(self.steps(values)))).size:
             first, last = (
                 listing(
@@ -315,10 +362,11 @@ class ExactLikelihood(Likelihood):
                 + f" at time {self._times[row]:g}"
                 for row in (impossible[0], impossible[0] + 1)
             )
-            raise DataError(
+            return (
                 f"The model's events cannot lead from {first} to {last}, so the exact likelihood is zero. Check those "
                 "rows, or allow for errors in them with the likelihood 'negbin' or 'poisson'."
             )
+        return None
 
     def _state(self, row: int) -> np.ndarray:
         """The whole state at a row, reached from the model's start by its events as far as they can."""
@@ -394,7 +442,19 @@ def _whole_rows(columns: Sequence[Column]) -> tuple[np.ndarray, np.ndarray]:
     return first.times[first.seen], np.column_stack([column.values[first.seen] for column in columns])
 
 
-def make_likelihood(model: Model, columns: Sequence[Column], names: Sequence[str], name: str) -> Likelihood:
-    model = for_search(model, names)
+def in_stages(model: Model, columns: Sequence[Column], names: Sequence[str]) -> Model:
+    """The model with stages for its drawn waits that serve every outbreak, wherever a search goes."""
+    model = for_search(model, names, [each.values if each else {} for each in by_outbreak(columns)])
     model.flat.require_stages()
-    return ExactLikelihood(model, columns, names) if name == "exact" else OdeLikelihood(model, columns, names, name)
+    return model
+
+
+def make_likelihood(model: Model, columns: Sequence[Column], names: Sequence[str], name: str) -> Likelihood:
+    model = in_stages(model, columns, names)
+    if name != "exact":
+        return OdeLikelihood(model, columns, names, name)
+    if columns[0].outbreak is None:
+        return ExactLikelihood(model, columns, names)
+    from kermack.fitting.joint_likelihood import JointLikelihood
+
+    return JointLikelihood(model, columns, names, ExactLikelihood)

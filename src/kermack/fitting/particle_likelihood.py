@@ -6,7 +6,7 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Literal, get_args
 
 import numpy as np
@@ -15,6 +15,7 @@ from kermack.errors import ModelError, NumericalError, UnsupportedError
 from kermack.expr import terms
 from kermack.expr.terms import Term
 from kermack.fitting.data import Column
+from kermack.fitting.joint_likelihood import JointLikelihood
 from kermack.fitting.likelihoods import Likelihood, Prediction
 from kermack.fitting.observation_models import NegativeBinomial
 from kermack.fitting.row_laws import RowLaws
@@ -60,6 +61,31 @@ class FilterRun:
     failure: str | None
 
 
+def observed_laws(likelihood: Likelihood, name: str) -> list[Observed]:
+    """Each column's law, which for a plain one is that of ``name``. It also sets ``nuisance`` and ``sizes``."""
+    flat, columns, free = likelihood.model.flat, likelihood.columns, len(likelihood.names)
+    stated = {k: law for k, column in enumerate(columns) if (law := column.law(flat))}
+    plain = {k: column for k, column in enumerate(columns) if k not in stated}
+    found = {k: Observed(each.law, each.mean, each.arguments) for k, each in stated.items()}
+    sizes = {each.given.get("size") for each in stated.values()}
+    likelihood.sizes = [j for j, leaf in enumerate(likelihood.leaves) if leaf in sizes]
+    places: list[int | None] = [None] * len(plain)
+    if plain and name == "negbin":
+        sized = NegativeBinomial([*plain.values()], "negbin_size" if "size" in flat.variables else "size", len(stated))
+        likelihood.nuisance, places = sized.nuisance, sized.places
+        likelihood.sizes += range(free, free + len(sized.nuisance))
+    elif plain and name == "least-squares":
+        steps = np.concatenate([np.diff(column.values[column.seen], prepend=0) for column in plain.values()])
+        label, spread = "error_sd" if "sd" in flat.variables else "sd", float(np.sqrt(np.mean(steps**2))) or 1.0
+        likelihood.nuisance, places = [Parameter(label, spread, low=0, scale="log")], [0] * len(plain)
+    for (k, column), place in zip(plain.items(), places, strict=True):
+        mean, law = column.term(flat), NEGBIN if name == "negbin" else NORMAL
+        found[k] = (
+            Observed(POISSON, mean, (mean,)) if place is None else Observed(law, mean, (mean, terms.supplied(place)))
+        )
+    return [found[k] for k in range(len(found))]
+
+
 class ParticleLikelihood(Likelihood):
     """The chance of the data over all paths of the ``method``. Threads may use one at the same time.
 
@@ -96,8 +122,7 @@ class ParticleLikelihood(Likelihood):
         self.particles = None if particles is None else check_count("particles", particles)
         self.dt = None if dt is None else check_positive("dt", dt)
         self._given = model, columns, names, name, method
-        self.plain = [k for k, column in enumerate(columns) if column.law(flat) is None]
-        self.observed = self._laws()
+        self.observed = observed_laws(self, name)
         self._define_start()
         self.dt = getattr(self._job, "dt", None)
         self.title = f"particle filter ({method}{f', dt = {self.dt:g}' if self.dt else ''})"
@@ -106,30 +131,6 @@ class ParticleLikelihood(Likelihood):
     def __reduce__(self) -> tuple[Any, ...]:
         """Compiled code stays behind: it holds addresses, so each process loads its own."""
         return type(self), (*self._given, self.dt, self.particles)
-
-    def _laws(self) -> list[Observed]:
-        """Each column's law. It also sets ``nuisance`` and ``sizes``."""
-        flat, plain = self.model.flat, [self.columns[k] for k in self.plain]
-        stated = {k: law for k, column in enumerate(self.columns) if (law := column.law(flat))}
-        found = {k: Observed(each.law, each.mean, each.arguments) for k, each in stated.items()}
-        sizes = {each.given.get("size") for each in stated.values()}
-        self.sizes = [j for j, leaf in enumerate(self.leaves) if leaf in sizes]
-        spreads: list[Term | None] = [None] * len(plain)
-        if plain and self.name == "negbin":
-            sized = NegativeBinomial(plain, "negbin_size" if "size" in flat.variables else "size", len(stated))
-            self.nuisance = sized.nuisance
-            self.sizes += range(len(self.names), len(self.names) + len(self.nuisance))
-            for j, position in enumerate(np.flatnonzero(np.logical_not(sized.lone))):
-                spreads[position] = terms.supplied(j)
-        elif plain and self.name == "least-squares":
-            steps = np.concatenate([np.diff(column.values[column.seen], prepend=0) for column in plain])
-            name = "error_sd" if "sd" in flat.variables else "sd"
-            self.nuisance = [Parameter(name, float(np.sqrt(np.mean(steps**2))) or 1.0, low=0, scale="log")]
-            spreads = [terms.supplied(0)] * len(plain)
-        for k, column, spread in zip(self.plain, plain, spreads, strict=True):
-            mean, law = column.term(flat), NEGBIN if self.name == "negbin" else NORMAL
-            found[k] = Observed(POISSON, mean, (mean,)) if spread is None else Observed(law, mean, (mean, spread))
-        return [found[k] for k in range(len(found))]
 
     def _define_start(self) -> None:
         """The starting values and the checks that depend on the free values, as terms of those alone."""
@@ -228,9 +229,9 @@ class ParticleLikelihood(Likelihood):
         times = self.reports.times[: len(rows)]
         return FilterRun(loglik, times, rows[:, LOGLIK], rows[:, ESS], batches, failed, collapse, failure)
 
-    def loglik(self, values: np.ndarray) -> float:
-        """One estimate, always with the same seed. A collapse raises NumericalError."""
-        run = self.run(values, 0, self.particles or PARTICLES, check_threads(None))
+    def loglik(self, values: np.ndarray, seed: int = 0) -> float:
+        """One estimate. A collapse raises NumericalError."""
+        run = self.run(values, seed, self.particles or PARTICLES, check_threads(None))
         if run.collapse:
             raise NumericalError(run.collapse)
         return run.loglik
@@ -303,6 +304,20 @@ class ParticleLikelihood(Likelihood):
             chosen = rng.permutation(size)[: len(group)]
             parts.append([each[:, chosen] for each in found])
         return [np.concatenate(each, axis=1) for each in zip(*parts, strict=True)]
+
+
+def filter_likelihood(
+    model: Model,
+    columns: Sequence[Column],
+    names: Sequence[str],
+    name: str,
+    method: str,
+    dt: float | None = None,
+    particles: int | None = None,
+) -> Likelihood:
+    """A ``ParticleLikelihood``, or one for each outbreak."""
+    make = partial(ParticleLikelihood, name=name, method=method, dt=dt, particles=particles)
+    return make(model, columns, names) if columns[0].outbreak is None else JointLikelihood(model, columns, names, make)
 
 
 def prediction_of(course: np.ndarray, observed: np.ndarray, level: float) -> Prediction:

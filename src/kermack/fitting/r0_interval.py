@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 
@@ -12,12 +13,14 @@ from kermack.analysis.thresholds import r0_at
 from kermack.analysis.thresholds.r0 import Baseline
 from kermack.analysis.thresholds.r0_caveats import notes_on_r0
 from kermack.analysis.thresholds.structure import structure_of
-from kermack.errors import KermackError, NumericalError
+from kermack.errors import KermackError, NumericalError, listing
+from kermack.fitting.data import Outbreak
 from kermack.fitting.likelihoods import Likelihood
 from kermack.inference import Derived, Summary
 from kermack.notes import Note
 
 _AGREEMENT = 1e-9
+_MOST_GROUPS = 8
 
 
 def r0_label(free: Sequence[str]) -> str:
@@ -28,17 +31,62 @@ def r0_label(free: Sequence[str]) -> str:
 class NextGenerationR0:
     """R0 by the next-generation matrix. It remembers its answers, since a step in a size leaves R0 as it was."""
 
-    def __init__(self, likelihood: Likelihood) -> None:
-        self._likelihood, self.size = likelihood, len(likelihood.names)
+    def __init__(self, likelihood: Likelihood, outbreak: Outbreak | None = None) -> None:
+        self._likelihood, self.outbreak, self.size = likelihood, outbreak, len(likelihood.names)
         self._known: dict[bytes, float] = {}
 
     def __call__(self, values: np.ndarray) -> float:
         if (key := values[: self.size].tobytes()) not in self._known:
             try:
-                self._known[key] = r0_at(self._likelihood.model.flat, **self._likelihood.resolve(values))
+                self._known[key] = r0_at(self._likelihood.model.flat, **self._likelihood.resolve(values, self.outbreak))
             except KermackError as error:
                 raise NumericalError(str(error)) from None
         return self._known[key]
+
+
+def r0_functions(likelihood: Likelihood, notes: list[Note]) -> dict[str, NextGenerationR0]:
+    """R0 by its label, or nothing if nobody is infected. Outbreaks whose own values move R0 have one for each group.
+
+    They are compared away from the model's values, at which an effect may well be nil.
+    """
+    flat, label = likelihood.model.flat, r0_label(likelihood.names)
+    if len(kinds := [each for each in likelihood.kinds if each]) < 2 or not flat.infected.any():
+        return {label: NextGenerationR0(likelihood)} if flat.infected.any() else {}
+    own = flat.evaluate(likelihood.leaves)
+    probe = np.where(own == 0, 0.1, own) * (0.97 - 0.02 * np.sqrt(np.arange(len(own)) / 100))
+
+    def r0(outbreak: Outbreak) -> float:
+        with suppress(NumericalError):
+            return NextGenerationR0(likelihood, outbreak)(probe)
+        return math.nan
+
+    def differ(one: float, other: float) -> bool:
+        return not math.isclose(one, other, rel_tol=_AGREEMENT)
+
+    def acts(name: str) -> bool:
+        ends = {pick(each.values[name] for each in kinds) for pick in (min, max)}
+        moved = ((each, replace(each, values={**each.values, name: x})) for each in kinds[:_MOST_GROUPS] for x in ends)
+        return any(differ(known[each], value) for each, other in moved if not math.isnan(value := r0(other)))
+
+    def grouped(names: Sequence[str]) -> dict[str, list[Outbreak]]:
+        found: dict[str, list[Outbreak]] = {}
+        for each in sorted(kinds, key=lambda each: [each.values[name] for name in names]):
+            key = ", ".join(f"{name}={each.values[name]:.10g}" for name in names)
+            found.setdefault(f"{label}[{key}]" if names else label, []).append(each)
+        return found
+
+    known = {each: r0(each) for each in kinds}
+    groups = grouped(names := list(filter(acts, kinds[0].values)))
+    if any(differ(known[first], known[each]) for first, *rest in groups.values() for each in rest):
+        groups = grouped(names := list(kinds[0].values))
+    shown = "one for each group"
+    if len(groups) > _MOST_GROUPS:
+        ranked = sorted(groups, key=lambda key: known[groups[key][0]])
+        groups, shown = {key: groups[key] for key in (ranked[0], ranked[-1])}, "one for each of the two extremes"
+    if names:
+        text = f"R0 differs between the outbreaks with their {listing(names)}, so there is {shown}."
+        notes.append(Note("r0-by-group", text, caution=False))
+    return {key: NextGenerationR0(likelihood, members[0]) for key, members in groups.items()}
 
 
 class _PowerLaw:
@@ -72,32 +120,41 @@ def summarise_with_r0(
 ) -> Summary:
     """``summarise`` with R0 where the model has one. ``notes`` gets what ``r0`` would warn of, or why there is none."""
 
-    def summary(number: Callable[[np.ndarray], float]) -> Summary:
-        return summarise([Derived(r0_label(likelihood.names), number, low=0, scale="log")])
+    def summary(numbers: Mapping[str, Callable[[np.ndarray], float]]) -> Summary:
+        # A group in which nobody was infected has an R0 of 0, whose upper limit is then the finding.
+        return summarise(
+            [Derived(key, each, low=0, scale="log" if tops[key] else "linear") for key, each in numbers.items()]
+        )
 
-    if not likelihood.model.flat.infected.any():
-        return summarise([])
-    true, found = NextGenerationR0(likelihood), None
+    true, laws = r0_functions(likelihood, notes), dict[str, _PowerLaw]()
     try:
-        if not 0 < (value := true(best)) < math.inf:
+        tops = {key: each(best) for key, each in true.items()}
+        if tops and not 0 < (value := max(tops.values())) < math.inf:
             raise NumericalError(f"It is {value:g} at the estimates.")
     except NumericalError as error:
         notes.append(Note("no-r0", f"R0 is left out. {error}", caution=False))
         return summarise([])
+    found = None
+    for key, each in true.items():
+        with suppress(NumericalError), np.errstate(all="ignore"):
+            if tops[key] and (best[: each.size] > 0).all() and (law := _PowerLaw(each, best)).agrees():
+                laws[key] = law
     with suppress(NumericalError), np.errstate(all="ignore"):
-        if (best[: true.size] > 0).all() and (law := _PowerLaw(true, best)).agrees():
-            quick = summary(law)
-            found = quick if law.agrees() else None
+        if laws:
+            quick = summary({**true, **laws})
+            found = quick if all(law.agrees() for law in laws.values()) else None
     found = found or summary(true)
-    notes += r0_cautions(likelihood, found.maximum.values)
+    notes += r0_cautions(likelihood, found.maximum.values) if true else []
     return found
 
 
 def r0_cautions(likelihood: Likelihood, values: np.ndarray) -> list[Note]:
     """What ``r0`` would warn of at these values."""
-    start = {kind: np.array(each, dtype=float) for kind, each in likelihood.resolve(values).items()}
-    try:
-        baseline = Baseline(structure_of(likelihood.model.flat), start["state"], start["parameter"])
-        return [note for note in notes_on_r0(baseline, baseline.number()) if note.caution]
-    except KermackError:  # a profile may have led to a maximum without an R0, and the summary then says so
-        return []
+    notes: dict[Note, None] = {}
+    for outbreak in likelihood.kinds[:_MOST_GROUPS]:
+        start = likelihood.resolve(values, outbreak)
+        with suppress(KermackError):  # a profile may have led to a maximum without an R0, and the summary then says so
+            arrays = {kind: np.array(each, dtype=float) for kind, each in start.items()}
+            baseline = Baseline(structure_of(likelihood.model.flat), **arrays)
+            notes |= dict.fromkeys(note for note in notes_on_r0(baseline, baseline.number()) if note.caution)
+    return list(notes)
