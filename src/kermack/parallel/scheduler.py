@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
-from contextlib import ExitStack
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -22,9 +23,12 @@ from kermack.runtime.vary import Variation
 _GRAIN = 16
 _MOST_SENT_BACK = 2**22  # numbers in one reply
 
+# It takes ``take``, ``runs``, ``variation`` and ``largest`` as ``share`` does, and a function that hears the runs done.
+Dispatch = Callable[[Callable[[Batch, Any], None], int, Variation, int, Callable[[float], None]], None]
+
 
 @dataclass(frozen=True)
-class _Rows:
+class Rows:
     """The task of making a batch's output, for a worker that cannot reach the caller's array."""
 
     job: Job
@@ -69,7 +73,7 @@ def run_job(job: Job, runs: int, variation: Variation, threads: int, label: str,
         if rows is not None:
             out[batch.first : batch.last] = rows
 
-    task: Task = _InPlace(job, out) if _in_process(executor) else _Rows(job)
+    task: Task = _InPlace(job, out) if _in_process(executor) else Rows(job)
     largest = runs if _in_process(executor) else max(1, _MOST_SENT_BACK // math.prod(job.shape))
     share(task, take, runs, variation, threads, label, executor, largest)
     return out
@@ -103,6 +107,13 @@ def share(
 
     The calling thread only hands out and gathers, so Ctrl-C and the progress bar stay alive.
     """
+    with sharing(task, threads, executor) as dispatch, progress(label, runs) as update:
+        dispatch(take, runs, variation, largest, update)
+
+
+@contextmanager
+def sharing(task: Task, threads: int, executor: Any) -> Iterator[Dispatch]:
+    """As ``share``, for work that comes in many rounds: the threads stay, and workers get the task only once."""
     with ExitStack() as stack:
         backend: Backend
         if _in_process(executor):
@@ -111,7 +122,7 @@ def share(
             backend = Processes(executor, task, threads)
         # Compiling happens here, where Ctrl-C can reach it. Workers that share this disk then find the code made.
         task.job.fill(np.empty((0, *task.job.shape)), 0, Variation(), new_control())
-        _dispatch(backend, take, runs, variation, largest, stack.enter_context(progress(label, runs)))
+        yield partial(_dispatch, backend)
         backend.finish()
 
 
