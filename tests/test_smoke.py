@@ -72,3 +72,12 @@ def test_a_posterior(tmp_path):
         posterior = km.sample(model, data, observe={"X": "normal(X, 1)"}, seed=1)
     posterior.save(tmp_path / "posterior.nc")
     assert km.Posterior.load(tmp_path / "posterior.nc").to_arviz()["posterior"]["m"].mean() == pytest.approx(6, abs=0.1)
+
+
+def test_the_search_of_a_noisy_likelihood():
+    from kermack.inference import Parameter
+    from kermack.inference.noisy_profiles import NoisyFit
+
+    rng = np.random.default_rng(1)
+    search = NoisyFit(lambda x, _: rng.normal(-((x[:, 0] - 5) ** 2) / 2, 0.1), [Parameter("m", 1.0)], rng)
+    assert search.summary().intervals["m"] == pytest.approx((5 - 1.96, 5 + 1.96), abs=0.1)

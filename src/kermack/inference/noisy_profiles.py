@@ -1,0 +1,265 @@
+"""Maximum likelihood and profile intervals where the likelihood can only be estimated.
+
+``evolve`` finds the peak, and a ``Design`` maps it. Estimates, standard errors and profiles are those of its surface.
+Each limit is then moved out to allow for Monte Carlo error, as in the Monte Carlo adjusted profile of Ionides, Bretó,
+Park, Smith and King (2017): the squares of the statistical and the Monte Carlo error add.
+"""
+
+from __future__ import annotations
+
+import copy
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from statistics import NormalDist
+
+import numpy as np
+
+from kermack.errors import listing
+from kermack.inference.evolution import evolve
+from kermack.inference.noisy_likelihood import Estimator, NoisyLikelihood
+from kermack.inference.objective import GuardedFunction, Objective
+from kermack.inference.optimise import Maximum, Point
+from kermack.inference.parameters import Derived, Parameter, SearchSpace
+from kermack.inference.profile_likelihood import InferenceNote, Summary, summarise
+from kermack.inference.response_surface import Design, Limit, Quantity, Surface
+
+_NOISE = 0.6  # the standard deviation of one estimate, up to which the jackknife leaves next to no bias
+_TOLERANCE, _MOST_DOUBT = 0.1, 0.3  # Monte Carlo errors as shares of the statistical ones: the aim, and the worst
+_WINDOW = math.log(100)  # how far past both the start and the peak an open range is followed
+_LINEAR_WINDOW = 30.0
+_DRAGGED = 0.25  # of a move in the edge of the window, by which a limit that rests there must follow it to be open
+_WIDE, _ALONE = 3.0, 0.3  # an interval's width in the logarithm, and the share of it by which the others may move
+_STEEP = 1.5  # a slope in the logarithm
+_MOST_ROUNDS = 30
+_MOST_SURPRISES = 0.15
+_FLAT = 0.7  # a fall that noise could feign
+_ROUGH = 0.75  # scatter in the log-likelihood that the filters' own noise does not explain
+
+
+@dataclass(frozen=True)
+class _Bend:
+    """From the search's coordinates z to those of the surface, and back.
+
+    All sizes of a negative binomial far above its mean are alike, as are all rates or noises near enough to 0. Such a
+    plateau beside a wall is hard to fit. So past a ``knee``, on the side +1 or −1 (0 for none), a logarithm gives way
+    to the inverse of the value, or to the value, in which the likelihood is smooth up to the end.
+    """
+
+    knees: np.ndarray
+    sides: np.ndarray
+
+    def __call__(self, z: np.ndarray) -> np.ndarray:
+        with np.errstate(invalid="ignore"):
+            return np.where(self.sides, -self.sides * np.logaddexp(0, self.sides * (self.knees - z)), z)
+
+    def undo(self, w: np.ndarray) -> np.ndarray:
+        with np.errstate(all="ignore"):
+            past = np.log(np.expm1(np.maximum(-self.sides * w, 1e-300)))
+            return np.where(self.sides, self.knees - self.sides * past, w)
+
+
+@dataclass(frozen=True)
+class SmoothedLikelihood:
+    """The surface as a log-likelihood of the values, and −∞ outside the ``space`` that was searched."""
+
+    surface: Surface
+    space: SearchSpace
+    bend: _Bend
+
+    def __call__(self, values: np.ndarray) -> float:
+        z = self.space.coordinates(values)
+        inside = ((z >= self.space.low - 1e-9) & (z <= self.space.high + 1e-9)).all()
+        return float(self.surface(self.bend(z)[None])[0]) if inside else -math.inf
+
+
+class NoisyFit:
+    """The search for the peak, from the parameters' starts and the ``guesses``. ``summary`` then maps it.
+
+    ``estimator`` takes rows of values. ``knees`` has, by position, the typical count of each value that is a size.
+    ``report`` hears a guess at the number of estimates that are still to come, and their particles.
+    """
+
+    def __init__(
+        self,
+        estimator: Estimator,
+        parameters: Sequence[Parameter],
+        rng: np.random.Generator,
+        *,
+        level: float = 0.95,
+        particles: int | None = None,
+        guesses: Sequence[np.ndarray] = (),
+        knees: Mapping[int, float] | None = None,
+        report: Callable[[int, int], None] = lambda left, particles: None,
+    ) -> None:
+        # The surface is smooth, whatever the likelihood does where a time passes a row.
+        self.space = space = SearchSpace([replace(each, discontinuities=()) for each in parameters])
+        self._level, knees = level, {j: knee for j, knee in (knees or {}).items() if space.logarithmic[j]}
+        self._sizes = np.isin(np.arange(len(parameters)), list(knees))
+        self._bend = bend = _Bend(np.log([knees.get(j, 1.0) for j in range(len(parameters))]), 1.0 * self._sizes)
+        self.likelihood = NoisyLikelihood(lambda w, count: estimator(self._values(w), count), particles, _NOISE)
+        self._report = lambda left: report(left, self.likelihood.particles)
+        starts = np.array([space.start, *map(space.coordinates, guesses)]).clip(space.low, space.high)
+        self._starts = starts
+        expected = 50 * (len(parameters) + 1) ** 2
+        box = bend(np.array([space.low, space.high]))
+        readings = evolve(self.likelihood, bend(starts), box, rng, lambda: self._report(expected))
+        self._narrow(bend.undo(readings.best(1).z[0]))
+        box = bend(np.array([self.space.low, self.space.high]))
+        readings = readings[((readings.z >= box[0]) & (readings.z <= box[1])).all(axis=1)]
+        self._fall = NormalDist().inv_cdf((1 - level) / 2) ** 2 / 2
+        # A low level still needs the shape of the whole peak, for the standard errors and the draws.
+        self.design = Design(self.likelihood, readings, box, max(self._fall, 1.35), rng)
+
+    def _narrow(self, best: np.ndarray) -> None:
+        """Filters cost too much to follow a level profile as far as the equations' search does."""
+        self.space = space = copy.copy(self.space)
+        window = np.where(self._sizes, np.inf, np.where(space.logarithmic, _WINDOW, _LINEAR_WINDOW))
+        space.low = np.maximum(space.low, np.minimum(best, space.start) - np.where(space.open_low, window, np.inf))
+        space.high = np.minimum(space.high, np.maximum(best, space.start) + np.where(space.open_high, window, np.inf))
+
+    def _bend_plateaus(self) -> None:
+        """Give a knee to each logarithm that runs far off to one side, by itself and not along a ridge."""
+        design, (knees, sides) = self.design, map(np.copy, vars(self._bend).values())
+        surface = design.surface
+        for j in np.flatnonzero(self.space.logarithmic & (sides == 0)):
+            ends = np.array([each.z for each in design.limits[2 * j : 2 * j + 2]])
+            width = ends[1, j] - ends[0, j]
+            is_alone = (np.abs(np.delete(ends[1] - ends[0], j)) < _ALONE * width).all()
+            walls = np.array([surface.mean.gradient(x) @ surface.inverse[:, j] for x in surface.whiten(ends)]) * [1, -1]
+            if width > _WIDE and is_alone and walls.max() > max(_STEEP, 4 * walls.min()):
+                knees[j], sides[j] = ends[walls.argmax(), j], 1 - 2 * walls.argmax()
+        if (sides != self._bend.sides).any():
+            z, self._bend = self._coordinates(design.readings.z), _Bend(knees, sides)
+            design.move(self._bend(z), self._bend(np.array([self.space.low, self.space.high])))
+
+    def _coordinates(self, w: np.ndarray) -> np.ndarray:
+        low, high = self.space.low, self.space.high
+        return np.where(w <= self._bend(low), low, np.where(w >= self._bend(high), high, self._bend.undo(w)))
+
+    def _coordinate(self, j: int, w: np.ndarray) -> float:
+        return float(self._coordinates(w)[j])
+
+    def _values(self, w: np.ndarray) -> np.ndarray:
+        return self.space.values(self._coordinates(w))
+
+    @property
+    def values(self) -> np.ndarray:
+        """The best so far."""
+        return self._values(self.design.peak)
+
+    @property
+    def smoothed(self) -> SmoothedLikelihood:
+        return SmoothedLikelihood(self.design.surface, self.space, self._bend)
+
+    def _quantity(self, derived: Derived) -> Quantity:
+        guarded = GuardedFunction(derived.function, self.space)
+        return lambda w: derived.coordinate(guarded(self._coordinates(w)))
+
+    def summary(self, derived: Sequence[Derived] = (), *, intervals: bool = True) -> Summary:
+        """As ``summarise`` gives. Without ``intervals``, the surface is left rougher."""
+        design, slack = self.design, 1 if intervals else 2
+        quantities = [self._quantity(each) for each in derived] if intervals else []
+        while not design.refine(quantities, slack * _TOLERANCE, self._report, 2) and design.rounds < _MOST_ROUNDS:
+            self._bend_plateaus()
+        converged = design.doubts().max() <= slack * _MOST_DOUBT and design.surprises() <= _MOST_SURPRISES
+        converged = bool(converged) and all(
+            design.surface.trusts(each.z) and (each.settled or doubt <= slack * _TOLERANCE)
+            for each, doubt in zip(design.limits, design.doubts(), strict=True)
+        )
+        objective = Objective(self.space, lambda z: -float(design.surface(self._bend(z)[None])[0]))
+        peak = Point(self._coordinates(design.peak), -design.top, np.eye(len(design.peak)), True)
+        found = summarise(Maximum(objective, peak), derived, level=self._level, profiled=())
+
+        names = [*self.space.names, *(each.name for each in derived)][: len(design.limits) // 2]
+        limits = {name: design.limits[2 * j : 2 * j + 2] for j, name in enumerate(names)}
+        measures = [*(partial(self._coordinate, j) for j in range(len(design.peak))), *quantities]
+        opens = {name: [self._is_open(each, j, measures[j]) for each in limits[name]] for j, name in enumerate(names)}
+        flat = [name for name, pair in limits.items() if all(each.fall < _FLAT for each in pair) or all(opens[name])]
+        flat = [name for name in flat if any(opens[name]) or name in self.space.names]
+        ends, notes = {}, [note for note in found.notes if note.kind != "unidentified" and note.about[0] not in flat]
+        doubts = np.minimum(design.doubts(), 2).reshape(-1, 2)
+        for j, name in enumerate(names if intervals else ()):
+            own = None if j < len(self.space.names) else derived[j - len(self.space.names)]
+            reached = [self._end(j, own, limit, doubt) for limit, doubt in zip(limits[name], doubts[j], strict=True)]
+            full = (self.space.low_values[j], self.space.high_values[j]) if own is None else (own.low, own.high)
+            low, high = np.where(opens[name], full, reached).tolist()
+            ends[name] = min(low, found.estimates[name]), max(high, found.estimates[name])
+            if name not in flat and name not in found.at_bound:
+                notes += _open_notes(name, reached, full, opens[name])
+        return replace(
+            found,
+            maximum=replace(found.maximum, point=replace(found.maximum.point, converged=converged)),
+            standard_errors=found.standard_errors | dict.fromkeys(flat, math.nan),
+            intervals=ends,
+            at_bound=tuple(name for name in found.at_bound if name not in flat),
+            unidentified=tuple(flat),
+            notes=(*self._notes(converged, flat), *notes),
+        )
+
+    def _end(self, j: int, derived: Derived | None, limit: Limit, doubt: float) -> float:
+        """The value at a limit, moved out for its Monte Carlo error."""
+        fall = self._fall * (1 + doubt**2)
+        values = self._values(self.design.furthest(limit.direction, fall))
+        if derived is None:
+            return float(values[j])
+        value = GuardedFunction(derived.function, self.space)(self.space.coordinates(values))
+        return value if not math.isnan(value) else (derived.low, derived.high)[limit is self.design.limits[2 * j + 1]]
+
+    def _is_open(self, limit: Limit, j: int, quantity: Quantity) -> bool:
+        """Whether only the window ends an interval: its own coordinate's, or that of another on the same ridge."""
+        box = self.design.box
+        stand_ins = np.array([self.space.open_low, self.space.open_high])
+        if not (resting := stand_ins & (limit.z == box)).any():
+            return False
+        if j < len(limit.z) and resting[:, j].any():
+            return bool(resting[int(limit.direction[j] > 0), j])
+        smaller = self._bend(np.array([self.space.low, self.space.high]) + resting * np.array([[1.0], [-1.0]]))
+        inner = self.design.furthest(limit.direction, self.design.fall, smaller)
+        return bool(abs(quantity(limit.z) - quantity(inner)) > _DRAGGED)
+
+    def _notes(self, converged: bool, flat: Sequence[str]) -> Iterator[InferenceNote]:
+        if not converged:
+            yield InferenceNote(
+                "not-converged",
+                "The search did not converge: the filters did not settle the shape of the likelihood around its "
+                "maximum. Do not rely on these estimates or intervals. Give bounds, fix a value that the data cannot "
+                "tell from another, or use more particles.",
+            )
+        if flat:
+            yield InferenceNote(
+                "unidentified",
+                f"The data cannot identify {listing(flat)}: other values fit about as well, so the estimate shown is "
+                "one of many and has no standard error. Fix a parameter or add other data.",
+                about=tuple(flat),
+            )
+        if (rival := self.design.rival(self._bend(self._starts))) is not None:
+            place = listing(f"{name} = {x:.4g}" for name, x in zip(self.space.names, self._values(rival), strict=True))
+            yield InferenceNote(
+                "second-mode",
+                f"The likelihood is about as high, or higher, at {place}, which is on another peak. The estimates and "
+                "intervals are those of one peak alone. Fit each, with bounds that hold only one, and compare.",
+            )
+        if self.design.scales.roughness > _ROUGH * max(1, self.noise):
+            yield InferenceNote(
+                "rough",
+                "The likelihood moves in steps or has a sharp edge, as it does in a small whole number of people. The "
+                "fit smooths over that, so its intervals are rough. Fix such a value and compare fits, or use sample.",
+            )
+
+    @property
+    def noise(self) -> float:
+        """The standard deviation of one estimate near the peak."""
+        return self.design.typical().noise(self.likelihood.particles)
+
+
+def _open_notes(
+    name: str, reached: Sequence[float], ends: Sequence[float], opens: Sequence[bool]
+) -> Iterator[InferenceNote]:
+    for word, value, end, is_open in zip(("lower", "upper"), reached, ends, opens, strict=True):
+        if is_open or value == end:
+            extent = "is open" if math.isinf(end) else f"runs to {end:g}"
+            searched = f" as far as the search went, which was {value:.3g}" * is_open
+            text = f"The data give {name} no {word} limit{searched}: its interval {extent}."
+            yield InferenceNote(f"no-{word}-limit", text, about=(name,))
