@@ -10,11 +10,15 @@ import typer
 
 from kermack.cli.options import (
     OF_SERIES,
+    DtOption,
     HostsOption,
     InfectedOption,
     JsonOption,
     ModelArgument,
+    SchedulerOption,
+    SeedOption,
     SetOption,
+    ThreadsOption,
     load_model,
     read_free,
     read_observe,
@@ -45,6 +49,10 @@ ObserveOption = Annotated[
 LikelihoodOption = Annotated[
     str, _option("--likelihood", "NAME", "For a column with no law: negbin, poisson, least-squares or exact.")
 ]
+MethodOption = Annotated[
+    str, _option("--method", "NAME", "How the epidemic runs: ode, or with chance: binomial, gillespie or sde.")
+]
+ParticlesOption = Annotated[int | None, _option("--particles", "N", "In each filter. By default they are chosen.")]
 StartOption = Annotated[str | None, _option("--start", "DATE", "The date of model time 0.")]
 EndOption = Annotated[str | None, _option("--end", "DATE", "The last date or time to fit.")]
 LevelOption = Annotated[float, _option("--level", "SHARE", "The level of the intervals.")]
@@ -78,6 +86,7 @@ def _answer(fit: Fit, forecast: pd.DataFrame | None) -> dict[str, Any]:
     keys = (
         *("likelihood", "observe", "free", "estimates", "standard_errors", "intervals", "level", "r0", "r0_interval"),
         *("loglik", "aic", "sum_of_squares", "observations", "converged", "at_bound", "unidentified", "notes"),
+        *("method", "dt", "particles", "seed", "loglik_error"),
     )
     answer = {key: getattr(fit, key) for key in keys}
     answer["covariance"] = fit.covariance.to_dict()
@@ -110,6 +119,12 @@ def command(
         list[str] | None, _option("--free", "NAMES", "What to estimate, with any bounds: beta,gamma,rho=0:1.")
     ] = None,
     likelihood: LikelihoodOption = "negbin",
+    method: MethodOption = "ode",
+    dt: DtOption = None,
+    particles: ParticlesOption = None,
+    seed: SeedOption = None,
+    threads: ThreadsOption = None,
+    scheduler: SchedulerOption = None,
     start: StartOption = None,
     end: EndOption = None,
     level: LevelOption = 0.95,
@@ -143,14 +158,16 @@ def command(
     Example:
       kermack fit boarding-school --out fit.html
       kermack fit school.epi cases.csv --observe in_bed=I --free beta,gamma
+      kermack fit herd.epi cases.csv --method gillespie --seed 1
     """
     from kermack.fitting import fit
+    from kermack.parallel.executors import connected
 
     model = load_model(source, settings, infected, hosts)
     for out in outs or ():
         check_out(out, _ENDINGS, [*model.source.files, data])
     ahead, levels = read_forecast(ahead, quantiles)
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), connected(scheduler) as client:
         if not as_json:  # The text repeats each warning as a note.
             warnings.simplefilter("ignore", KermackWarning)
         found = fit(
@@ -159,6 +176,12 @@ def command(
             observe=read_observe(observe),
             free=read_free(free),
             likelihood=cast("Any", likelihood),  # fit checks it, and suggests the nearest
+            method=cast("Any", method),
+            dt=dt,
+            particles=particles,
+            seed=seed,
+            threads=threads,
+            executor=client,
             start=start,
             end=end,
             level=level,

@@ -14,7 +14,9 @@ from kermack.cli.fit import (
     EndOption,
     LevelOption,
     LikelihoodOption,
+    MethodOption,
     ObserveOption,
+    ParticlesOption,
     QuantilesOption,
     StartOption,
     forecast_records,
@@ -22,10 +24,12 @@ from kermack.cli.fit import (
 )
 from kermack.cli.options import (
     OF_SERIES,
+    DtOption,
     HostsOption,
     InfectedOption,
     JsonOption,
     ModelArgument,
+    SchedulerOption,
     SeedOption,
     SetOption,
     ThreadsOption,
@@ -50,7 +54,19 @@ _OUT = (
 
 
 def _answer(posterior: Posterior, forecast: pd.DataFrame | None) -> dict[str, Any]:
-    keys = ("likelihood", "method", "observe", "free", "priors", "level", "seed", "converged", "notes")
+    keys = (
+        "likelihood",
+        "method",
+        "dt",
+        "particles",
+        "observe",
+        "free",
+        "priors",
+        "level",
+        "seed",
+        "converged",
+        "notes",
+    )
     answer = {key: getattr(posterior, key) for key in keys}
     answer["summary"] = posterior.summary().assign(median=posterior._medians).to_dict("index")
     answer |= {"chains": posterior.samples.sizes["chain"], "draws": posterior.samples.sizes["draw"]}
@@ -83,11 +99,14 @@ def command(
         typer.Option("--free", metavar="NAMES", help="What to sample: beta=0:5,gamma. By default, what has a prior."),
     ] = None,
     likelihood: LikelihoodOption = "negbin",
-    method: Annotated[str, typer.Option("--method", metavar="NAME", help="How the epidemic runs: ode.")] = "ode",
+    method: MethodOption = "ode",
+    dt: DtOption = None,
+    particles: ParticlesOption = None,
     draws: Annotated[int | None, typer.Option("--draws", metavar="N", help="Draws to keep from each chain.")] = None,
     chains: Annotated[int | None, typer.Option("--chains", metavar="N", help="How many chains.")] = None,
     seed: SeedOption = None,
     threads: ThreadsOption = None,
+    scheduler: SchedulerOption = None,
     start: StartOption = None,
     end: EndOption = None,
     level: LevelOption = 0.95,
@@ -111,6 +130,7 @@ def command(
       kermack sample priors.epi cases.csv --forecast 14 --quantiles 0.05,0.5,0.95
     """
     from kermack.fitting import sample
+    from kermack.parallel.executors import connected
 
     model = load_model(source, settings, infected, hosts)
     for out in outs or ():
@@ -118,7 +138,8 @@ def command(
     ahead, levels = read_forecast(ahead, quantiles)
     options: dict[str, Any] = {"observe": read_observe(observe), "free": read_free(free), "start": start, "end": end}
     options |= {"draws": draws, "chains": chains, "seed": seed, "threads": threads, "level": level}
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), connected(scheduler) as client:
+        options |= {"dt": dt, "particles": particles, "executor": client}
         if not as_json:  # The text repeats each warning as a note.
             warnings.simplefilter("ignore", KermackWarning)
         found = sample(

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import math
+import secrets
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -24,15 +25,18 @@ from kermack.fitting.likelihoods import (
     OdeLikelihood,
     make_likelihood,
 )
+from kermack.fitting.particle_likelihood import FILTER_METHODS, ParticleLikelihood
 from kermack.fitting.problem import Method, prepare
 from kermack.fitting.results import Fit
 from kermack.fitting.search import estimate
+from kermack.fitting.stochastic_search import estimate_by_filters, in_whole_people, starting_values
 from kermack.inference import Summary
 from kermack.inference.results import common_fields, rows_of
 from kermack.model import Model
 from kermack.notes import Note, warn_of
+from kermack.parallel.executors import Executor, check_executor
 from kermack.tables.options import Count, DecimalMark, Missing, Period, Where
-from kermack.validation import check_count, check_level
+from kermack.validation import check_count, check_level, check_threads
 
 
 def fit(
@@ -43,12 +47,17 @@ def fit(
     free: Free | None = None,
     likelihood: LikelihoodName = "negbin",
     method: Method = "ode",
+    dt: float | None = None,
+    particles: int | None = None,
     time: str | None = None,
     start: Time | None = None,
     end: Time | None = None,
     level: float = 0.95,
     starts: int | None = None,
     intervals: bool = True,
+    seed: int | None = None,
+    threads: int | None = None,
+    executor: Executor | None = None,
     where: Where = None,
     dayfirst: bool | None = None,
     period: Period | None = None,
@@ -72,13 +81,17 @@ def fit(
         at the model's values. By default, the parameters that the model gives as numbers, if they are few.
     likelihood: ``"negbin"``, ``"poisson"`` or ``"least-squares"`` around the equations, or ``"exact"`` for the Markov
         chain, whose whole state must be seen in each row. It is for the columns that have no law of their own.
-    method: ``"ode"``, which takes the course of the epidemic from the equations.
+    method: ``"ode"`` takes the course of the epidemic from the equations. ``"binomial"``, ``"gillespie"`` and ``"sde"``
+        count chance in it, by a particle filter, and their intervals allow for its Monte Carlo error.
+    dt: the step of ``"binomial"`` and ``"sde"``, which is part of the model. By default, as in ``simulate``.
+    particles: how many each filter has. By default they are chosen, and a note says how many.
     start: the date of model time 0, for a model that has no ``start`` of its own. Where counts begin at time 0 or
         carry dates, it is by default one reporting interval before the first row.
     end: the last date, or the last of the data's times, to fit. Later rows are left out.
     level: that of the intervals.
     starts: how many points the search runs from. With 1, it runs only from the model's values.
     intervals: False leaves out the profile intervals, which take most of the time, and keeps the standard errors.
+    seed, threads, executor: for the filters. A seed gives one result on any workers. By default it is drawn.
 
     ``time``, ``where`` and the rest are as in ``read_cases``. All that casts doubt on the result is in ``Fit.notes``,
     and gives a ``KermackWarning``. The model's priors are ignored.
@@ -87,9 +100,11 @@ def fit(
     level = check_level(level)
     if not isinstance(intervals, bool | np.bool_):
         raise ModelError(f"intervals must be True or False, not {intervals!r:.60}. For their level, use level=.")
+    seed = secrets.randbits(52) if seed is None else check_count("seed", seed, least=0)
+    threads, executor = check_threads(threads), check_executor(executor)
     reading: dict[str, Any] = {"time": time, "where": where, "dayfirst": dayfirst, "period": period, "decimal": decimal}
     reading |= {"missing": missing, "encoding": encoding, "delimiter": delimiter, "header": header, "sheet": sheet}
-    reading |= {"start": start, "end": end, "count": count}
+    reading |= {"start": start, "end": end, "count": count, "dt": dt, "particles": particles}
     prepared = prepare(model, data, observe=observe, likelihood=likelihood, method=method, free=free, **reading)
     read, problem, smooth = prepared.data, prepared.likelihood, prepared.smooth
     free_parameters, names, notes = prepared.free, prepared.names, prepared.notes
@@ -101,14 +116,13 @@ def fit(
         text = f"Nothing was named as free, so the fit estimates {listing(names)}."
         notes.append(Note("free-by-default", text, caution=False))
 
-    try:
-        summary = estimate(problem, free_parameters, notes, starts=starts, level=level, intervals=bool(intervals))
-    except NumericalError:
-        first = np.array([each.start for each in (*(each.parameter for each in free_parameters), *problem.nuisance)])
-        with suppress(NumericalError):
-            if not np.isfinite(problem.loglik(first)):
-                diagnostics.refuse_impossible(problem, first, "at the starting values")
-        raise
+    search: dict[str, Any] = {"starts": starts, "level": level, "intervals": bool(intervals)}
+    filtered: dict[str, Any] = {}
+    if method in FILTER_METHODS:
+        search |= {"name": likelihood, "dt": dt, "seed": seed, "threads": threads, "executor": executor}
+        summary, filtered = estimate_by_filters(cast("ParticleLikelihood", problem), free_parameters, notes, **search)
+    else:
+        summary = _estimate(problem, free_parameters, notes, search)
     values, sum_of_squares = summary.maximum.values, math.nan
     notes += _dates_of_times(free_parameters, summary, read)
     notes += diagnostics.search_notes(problem, summary)
@@ -132,7 +146,9 @@ def fit(
     ]
     return Fit(
         **common_fields(summary, level, notes, parameters=len(values) + problem.profiled_out),
-        model=model.set(dict(zip(names, values.tolist(), strict=False))),
+        model=model.set(dict(zip(names, in_whole_people(problem, values).tolist(), strict=False))),
+        method=method,
+        **filtered,
         likelihood=likelihood,
         observations=rows,
         sum_of_squares=sum_of_squares,
@@ -145,6 +161,20 @@ def fit(
         _covariance=summary.covariance,
         _has_second_mode=any(note.kind == "second-mode" for note in notes),
     )
+
+
+def _estimate(
+    likelihood: Likelihood, free: Sequence[FreeParameter], notes: list[Note], search: Mapping[str, Any]
+) -> Summary:
+    """``estimate``, whose failure is explained by the starting values where they can."""
+    try:
+        return estimate(likelihood, free, notes, **search)
+    except NumericalError:
+        first = starting_values(likelihood, free)
+        with suppress(NumericalError):
+            if not np.isfinite(likelihood.loglik(first)):
+                diagnostics.refuse_impossible(likelihood, first, "at the starting values")
+        raise
 
 
 def _dates_of_times(free_parameters: Sequence[FreeParameter], summary: Summary, read: FitData) -> Iterator[Note]:

@@ -240,7 +240,7 @@ def search_notes(likelihood: Likelihood, summary: Summary) -> Iterator[Note]:
 
 def likelihood_notes(likelihood: Likelihood, highest: float) -> Iterator[Note]:
     """What the likelihood leaves out of the model. ``highest`` is the best log-likelihood that was found."""
-    if left_out := likelihood.model.flat.randomness:
+    if isinstance(likelihood, OdeLikelihood) and (left_out := likelihood.model.flat.randomness):
         yield Note("noise-left-out", f"The fit is to the equations, which leave this model's {left_out} out.")
     yield from likelihood.model.flat.wait_notes
     if limited := [name for name, best in likelihood.best_at_limit.items() if best > highest - _PLAUSIBLE]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import pandas as pd
@@ -29,15 +29,17 @@ def sample_parameters(
     covariance: np.ndarray,
     count: int,
     rng: np.random.Generator,
+    smoothed: Callable[[np.ndarray], float] | None = None,
 ) -> np.ndarray:
     """Rows of values in proportion to their likelihood, by random-walk Metropolis from the maximum.
 
     A normal approximation would leave a curved ridge, and so forecast from values that do not fit. The prior is flat
     in the search's coordinates, except that it is flat in 1/√size: every large size is the same Poisson distribution.
+    ``smoothed`` stands in for a log-likelihood that can only be estimated.
     """
     space = SearchSpace(parameters)
     sizes = [j for j in likelihood.sizes if space.logarithmic[j]]
-    loglik = GuardedFunction(likelihood.loglik, space)
+    loglik = GuardedFunction(smoothed or likelihood.loglik, space)
 
     def log_posterior(z: np.ndarray) -> float:
         inside = ((z >= space.low) & (z <= space.high)).all()

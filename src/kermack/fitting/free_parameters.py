@@ -182,11 +182,14 @@ def choose_free_parameters(
     times: np.ndarray,
     laws: Sequence[AppliedLaw] = (),
     priors: Mapping[str, FrozenLaw] | None = None,
+    *,
+    random: bool = False,
 ) -> list[FreeParameter]:
     """The parameters that ``free`` names, a grouped name standing for each of its levels. ``times`` are the rows'.
 
     ``observed`` holds the plain expressions of the columns, and ``laws`` the laws of the rest. A value with one of the
-    ``priors`` has its range, and may be one that the data say nothing of.
+    ``priors`` has its range, and may be one that the data say nothing of. The size of a noise or a walk can be
+    estimated only by a ``random`` method.
 
     Unless bounds say otherwise, what starts at or above 0 stays positive, what starts below 0 may have either sign, a
     share stays at most 1 (as does a reporting factor that starts below 1), and a time lies between 0 and the
@@ -196,7 +199,8 @@ def choose_free_parameters(
     means = [*observed, *(law.given[name] for law in laws for name in ("mean", "p") if name in law.given)]
     observed = [*observed, *(term for law in laws for term in law.given.values())]
     requested = _requested(_default_names(flat, observed) if free is None else free)
-    used = dependencies(flat, [*dynamics(flat), *observed, *_initial_values(flat)])
+    chance = dependencies(flat, [size for _, size in (*flat.noises, *flat.walks)])
+    used = dependencies(flat, [*dynamics(flat), *observed, *_initial_values(flat)]) | (chance if random else set())
     time_parameters = _time_parameters(flat)
     shares, factors = ranges.shares(flat, observed, laws), _reporting_factors(flat, means)
     last = float(times[-1])
@@ -212,6 +216,11 @@ def choose_free_parameters(
             )
         known = [(priors or {}).get(flat.label(leaf)) for leaf in leaves]
         if variable.kind == "parameter" and leaves[0].op == "parameter" and used.isdisjoint(leaves) and not all(known):
+            if not chance.isdisjoint(leaves):
+                raise UnsupportedError(
+                    f"'{key}' sets only the size of a noise or a walk, which this method leaves out. To estimate it, "
+                    "use method='binomial' or 'sde' (--method binomial)."
+                )
             raise ModelError(f"'{key}' is in no rate, action or observed expression, so the data cannot estimate it.")
         for leaf, prior in zip(leaves, known, strict=True):
             name = flat.states[leaf.value].label if leaf.op == "state" else flat.parameters[leaf.value]

@@ -28,7 +28,13 @@ _MOST_COLUMNS = 3
 
 def _curve(fit: Fit | Posterior, column: Column, rows: pd.DataFrame) -> tuple[Any, Any]:
     """A count, or a median of many courses, exists only in the rows. All else is drawn between the rows too."""
-    if column.is_count or column.covariates or fit.likelihood == "exact" or "expected_low" in rows:
+    if (
+        column.is_count
+        or column.covariates
+        or fit.likelihood == "exact"
+        or fit.method != "ode"
+        or "expected_low" in rows
+    ):
         return rows["time"], rows["expected"]
     fine = replace(column, times=np.union1d(np.linspace(0, column.times[-1], _CURVE_POINTS), column.times), opening=0.0)
     return fine.times, ExpectedValues(fit.model.flat, [fine])()[0]
@@ -39,7 +45,8 @@ def _course(
 ) -> None:
     at, percent = time_axis.to_data(rows["time"]), f"{100 * fit.level:g}%"
     times, curve = _curve(fit, column, rows)
-    labels = ["observed", "from the row before" if fit.likelihood == "exact" else "fit", f"{percent} prediction"]
+    course = "fit" if fit.method == "ode" or "expected_low" in rows else "from the rows before"
+    labels = ["observed", "from the row before" if fit.likelihood == "exact" else course, f"{percent} prediction"]
     labels = labels if alone else [style.literal(column.name), "", ""]
     dots: dict[str, Any] = {"color": style.INK if alone else colour, "ms": 4.5 if len(rows) < 60 else 2.5}
     ax.plot(at, rows["observed"], "o", zorder=5, clip_on=False, label=labels[0], **dots)

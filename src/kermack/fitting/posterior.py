@@ -16,8 +16,10 @@ from kermack.files import PathLike
 from kermack.fitting import plots, posterior_plots
 from kermack.fitting.data import FitData
 from kermack.fitting.forecast import bands, check_quantiles, forecast_end, forecast_table, later_times
-from kermack.fitting.likelihoods import Likelihood, make_likelihood
+from kermack.fitting.likelihoods import Likelihood
 from kermack.fitting.priors import Prior
+from kermack.fitting.problem import make_likelihood
+from kermack.fitting.stochastic_search import in_whole_people
 from kermack.formatting import counted, text_table, wrap
 from kermack.inference.chains import Diagnostics
 from kermack.model import Model
@@ -47,6 +49,8 @@ class Posterior:
         The model as it was given, with its own values.
     free, likelihood, method, level, seed
         What was sampled, and how. The seed repeats the result.
+    dt, particles
+        The step and the number of particles of a particle filter, and else None.
 
     Examples
     --------
@@ -64,6 +68,8 @@ class Posterior:
     method: str
     level: float
     seed: int
+    dt: float | None = None
+    particles: int | None = None
     _data: FitData
     _priors: tuple[Prior, ...]
     _diagnostics: Diagnostics
@@ -134,10 +140,14 @@ class Posterior:
             A row for each draw, and a column for each name in ``free``.
         """
         rng = np.random.default_rng(None if seed is None else check_count("seed", seed, least=0))
-        return pd.DataFrame(self._pick(check_count("n", n), rng)[:, : len(self.free)], columns=list(self.free))
+        values = self._pick(check_count("n", n), rng)
+        values = in_whole_people(self._likelihood(), values) if self.particles else values
+        return pd.DataFrame(values[:, : len(self.free)], columns=list(self.free))
 
     def _likelihood(self) -> Likelihood:
-        return make_likelihood(self.model, self._data.columns, self.free, self.likelihood)
+        return make_likelihood(
+            self.model, self._data.columns, self.free, self.likelihood, self.method, self.dt, self.particles
+        )
 
     def fitted(self, *, draws: int = 2000, seed: int = 1) -> pd.DataFrame:
         """Each row of each ``column``: its model ``time``, what was ``observed``, and the posterior prediction of it.
@@ -233,6 +243,7 @@ class Posterior:
         tied = listing(write_tie(column.name, column.expression) for column in self._data.columns)
         plain = any(not isinstance(column.expression, LawCall) for column in self._data.columns)
         scored = f", with the likelihood '{self.likelihood}'" * plain
+        scored += f", by {self._likelihood().title}" if self.particles else ""
         return f"The posterior, given {counted(rows, 'observation')} from {self._data.source}: {tied}{scored}"
 
     @property

@@ -30,6 +30,7 @@ from kermack.notes import Note
 
 FORMAT = 1
 _PLAIN = ("converged", "likelihood", "method", "level", "seed")
+_OF_FILTERS = ("dt", "particles")  # a file may lack them
 
 
 def _plain(value: Any) -> Any:
@@ -104,6 +105,7 @@ def write_posterior(posterior: Posterior, path: PathLike) -> None:
     _check_path(path, "save")
     check_output(path, [*posterior.model.source.files, posterior._data.path])
     record = {"format": FORMAT, "kermack": __version__, **{key: getattr(posterior, key) for key in _PLAIN}}
+    record |= {key: getattr(posterior, key) for key in _OF_FILTERS}
     record |= {"quantities": posterior._names, "free": posterior.free, "model": posterior.model.to_text()}
     record |= {"data": _data_record(posterior._data), "priors": list(map(_prior_record, posterior._priors))}
     record |= {"diagnostics": asdict(posterior._diagnostics), "notes": list(map(asdict, posterior._notes))}
@@ -121,6 +123,7 @@ def _posterior(record: dict[str, Any], values: np.ndarray) -> Posterior:
         raise ValueError("the draws do not match their names")
     return Posterior(
         **{key: record[key] for key in _PLAIN},
+        **{key: record.get(key) for key in _OF_FILTERS},
         samples=as_dataset(record["quantities"], values),
         model=model,
         free=tuple(record["free"]),

@@ -155,6 +155,10 @@ class JointPrior:
         with np.errstate(all="ignore"):
             return np.column_stack([prior.value(each) for prior, each in zip(self._priors, z.T, strict=True)])
 
+    def coordinates(self, values: np.ndarray) -> np.ndarray:
+        """Of one point."""
+        return np.array([prior.coordinate(value) for prior, value in zip(self._priors, values, strict=True)])
+
     def log_density(self, z: np.ndarray) -> np.ndarray:
         with np.errstate(all="ignore"):
             return np.sum([prior.log_density(each) for prior, each in zip(self._priors, z.T, strict=True)], axis=0)

@@ -93,11 +93,13 @@ def prepare(
     notes: list[Note] = []
     for column in read.columns:
         notes += diagnostics.data_notes(flat, column, likelihood, column.name in read.corrected)
+    notes = [note for note in notes if method == "ode" or note.kind != "trials-from-model"]
     laws = [law for column in read.columns if (law := column.law(flat))]
     plain = [column.term(flat) for column in read.columns if column.law(flat) is None]
     times = np.unique(np.concatenate([column.times for column in read.columns]))
     priors = flat.priors if sampling else {}
-    chosen = choose_free_parameters(flat, free, plain, times, laws, priors) if estimating else []
+    random = method in ("binomial", "sde")
+    chosen = choose_free_parameters(flat, free, plain, times, laws, priors, random=random) if estimating else []
     names = [each.parameter.name for each in chosen]
     stepped = sampling or method != "ode"  # no gradient is taken
     smooth = model if stepped else without_rounding(model, names)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, overload
 
@@ -16,9 +16,11 @@ from kermack.files import PathLike, check_output, write_text
 from kermack.fitting import plots
 from kermack.fitting.data import Column, FitData
 from kermack.fitting.forecast import check_quantiles, forecast_end, forecast_table, later_times, sample_parameters
-from kermack.fitting.likelihoods import Likelihood, make_likelihood
+from kermack.fitting.likelihoods import Likelihood
+from kermack.fitting.problem import make_likelihood
 from kermack.fitting.r0_interval import r0_label
 from kermack.fitting.rounding import without_rounding
+from kermack.fitting.stochastic_search import in_whole_people
 from kermack.formatting import table_number, text_table, wrap
 from kermack.inference import Parameter
 from kermack.inference.parameters import SearchSpace
@@ -57,6 +59,9 @@ class Fit(Estimates):
     counts all that was estimated, the dispersion included. ``notes`` says in words which date is time 0, what is on a
     boundary (``at_bound``), what the data cannot identify (``unidentified``), and all else that casts doubt. A standard
     error is NaN where it has no meaning, and so is every interval of a fit with ``intervals=False``.
+
+    Under a particle filter, ``dt``, ``particles`` and ``seed`` are those that were used, and ``loglik_error`` is the
+    Monte Carlo standard error of ``loglik``.
     """
 
     model: Model
@@ -64,6 +69,12 @@ class Fit(Estimates):
     observations: int
     sum_of_squares: float
     free: tuple[str, ...]
+    method: str = "ode"
+    dt: float | None = None
+    particles: int | None = None
+    seed: int | None = None
+    loglik_error: float = 0.0
+    _smoothed: Callable[[np.ndarray], float] | None = None  # stands in for a filter's log-likelihood
     _title: str
     _data: FitData
     _searched: tuple[Parameter, ...]
@@ -129,7 +140,10 @@ class Fit(Estimates):
         """
         n = check_count("n", n)
         rng = np.random.default_rng(None if seed is None else check_count("seed", seed, least=0))
-        values = rng.permutation(self._sample(self._likelihood(), max(n, _FEWEST_DRAWS), rng, "draws"))
+        likelihood = self._likelihood()
+        values = in_whole_people(
+            likelihood, rng.permutation(self._sample(likelihood, max(n, _FEWEST_DRAWS), rng, "draws"))
+        )
         return pd.DataFrame(values[:n, : len(self.free)], columns=list(self.free))
 
     def _sample(self, likelihood: Likelihood, count: int, rng: np.random.Generator, what: str) -> np.ndarray:
@@ -138,14 +152,17 @@ class Fit(Estimates):
             warn(f"The data set no limit to {listing(unlimited)}, so the {what} are rough. Give bounds.")
         if self._has_second_mode:
             warn(f"The likelihood has another peak, which the {what} may leave out. Give bounds that hold only one.")
-        return sample_parameters(likelihood, self._searched, self._values, self._covariance, count, rng)
+        return sample_parameters(likelihood, self._searched, self._values, self._covariance, count, rng, self._smoothed)
 
     @property
     def _has_intervals(self) -> bool:
         return not np.isnan(list(self.intervals.values())).all()
 
     def _likelihood(self) -> Likelihood:
-        return make_likelihood(without_rounding(self.model, self.free), self._data.columns, self.free, self.likelihood)
+        model = self.model if self._smoothed else without_rounding(self.model, self.free)
+        return make_likelihood(
+            model, self._data.columns, self.free, self.likelihood, self.method, self.dt, self.particles
+        )
 
     @property
     def _values(self) -> np.ndarray:
@@ -155,7 +172,8 @@ class Fit(Estimates):
         """Each row of each ``column``: its model ``time``, and what was ``observed`` and ``expected``.
 
         ``low`` and ``high`` bound the prediction band at the estimates, and ``residual`` is in standard deviations.
-        Under the exact likelihood, each row is predicted from the one before it, by simulation.
+        Under the exact likelihood, each row is predicted from the one before it, by simulation; and under a
+        particle filter, from all before it.
         """
         frames = []
         for column, row in zip(self._data.columns, self._likelihood().predict(self._values, self.level), strict=True):
@@ -227,8 +245,13 @@ class Fit(Estimates):
 
     @property
     def _scores(self) -> str:
-        squares = f"Sum of squares {self.sum_of_squares:,.6g}. " * (self.likelihood == "least-squares")
+        squares = f"Sum of squares {self.sum_of_squares:,.6g}. " * (
+            self.likelihood == "least-squares" and not self._smoothed
+        )
         search = "The search converged." if self.converged else "The search did NOT converge."
+        if self._smoothed:
+            scores = f"Log-likelihood {self.loglik:.2f} ± {self.loglik_error:.2f}, AIC {self.aic:.1f}"
+            return f"{scores}, with the seed {self.seed}. {search}"
         return f"{squares}Log-likelihood {self.loglik:.3f}, AIC {self.aic:.2f}. {search}"
 
     def __repr__(self) -> str:

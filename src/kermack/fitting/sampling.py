@@ -19,24 +19,27 @@ from kermack.fitting import diagnostics
 from kermack.fitting.chance import posterior_chance_notes
 from kermack.fitting.free_parameters import Free
 from kermack.fitting.likelihoods import ExactLikelihood, Likelihood, LikelihoodName, OdeLikelihood
+from kermack.fitting.particle_likelihood import FILTER_METHODS
 from kermack.fitting.posterior import Posterior, as_dataset
 from kermack.fitting.posterior_notes import chain_notes, prior_notes
 from kermack.fitting.priors import JointPrior, choose_priors
 from kermack.fitting.problem import Method, Problem, prepare
 from kermack.fitting.r0_draws import r0_of_draws
 from kermack.fitting.r0_interval import NextGenerationR0, r0_cautions, r0_label
+from kermack.fitting.stochastic_search import Sampled, sample_by_filters, starting_values
 from kermack.formatting import percent
 from kermack.inference.chains import LEAST_DRAWS, Chains, run_until_converged
 from kermack.inference.metropolis import Target
-from kermack.inference.smc import Exploration, NoSupport, explore
+from kermack.inference.smc import NoSupport, explore
 from kermack.model import Model
 from kermack.model.model import require_model
 from kermack.model.wait_forms import with_clocks
 from kermack.notes import Note, warn_of
+from kermack.parallel.executors import Executor, check_executor
 from kermack.tables.options import Count, DecimalMark, Missing, Period, Where
 from kermack.validation import check_count, check_level, check_threads
 
-_CHAINS, _EXACT_CHAINS = 16, 4
+_CHAINS, _FILTER_CHAINS, _EXACT_CHAINS = 16, 8, 4
 _DRAWS, _LEAST_BY_DEFAULT = 250, 4000  # in a chain, and in all
 _MOST_CHAINS, _MOST_VALUES = 1000, 50_000_000
 _CHUNK = 256  # points in one call, whatever the threads, so that their number cannot change a digit
@@ -52,10 +55,13 @@ def sample(
     free: Free | None = None,
     likelihood: LikelihoodName = "negbin",
     method: Method = "ode",
+    dt: float | None = None,
+    particles: int | None = None,
     draws: int | None = None,
     chains: int | None = None,
     seed: int | None = None,
     threads: int | None = None,
+    executor: Executor | None = None,
     level: float = 0.95,
     time: str | None = None,
     start: Time | None = None,
@@ -77,9 +83,12 @@ def sample(
     Metropolis–Hastings chains run until R-hat is below 1.01 and the effective sample is 400 or more. If they never get
     there, ``Posterior.converged`` is false and a ``KermackWarning`` says so.
 
+    With ``method="binomial"``, ``"gillespie"`` or ``"sde"`` it is particle marginal Metropolis–Hastings, which counts
+    chance in the epidemic, and is exact for any number of particles.
+
     Parameters
     ----------
-    model, data, observe, likelihood, method
+    model, data, observe, likelihood, method, dt, particles
         As in ``fit``, like ``start``, ``end``, ``time``, ``where`` and the other options of reading.
     free
         What to sample, as in ``fit``; by default, the values that have a ``prior``. Bounds cut a prior. A value without
@@ -89,9 +98,11 @@ def sample(
         How many draws to keep from each chain. By default 250, or enough for 4,000 in all. Chains that mix slowly run
         for longer and are thinned, up to a limit that is in proportion to ``draws``.
     chains
-        How many chains; by default 16, or 4 under the exact likelihood.
+        How many chains; by default 16, or 8 under a particle filter and 4 under the exact likelihood.
     seed
         The same seed gives the same result on any number of ``threads``. Without one, ``Posterior.seed`` is drawn.
+    executor
+        A ``concurrent.futures`` executor or a Dask client, which runs the particle filters in place of threads.
     level
         That of the intervals.
 
@@ -111,7 +122,8 @@ def sample(
     ----------
     Del Moral, Doucet and Jasra (2006), Sequential Monte Carlo samplers. Tran, Pitt and Kohn (2016), Adaptive
     Metropolis–Hastings sampling using reversible dependent mixture proposals. Vehtari, Gelman, Simpson, Carpenter and
-    Bürkner (2021), Rank-normalization, folding, and localization: an improved R-hat.
+    Bürkner (2021), Rank-normalization, folding, and localization: an improved R-hat. Andrieu, Doucet and Holenstein
+    (2010), Particle Markov chain Monte Carlo methods.
     """
     known = require_model(with_clocks(model)).priors
     if free is None and not known:
@@ -120,10 +132,10 @@ def sample(
             "'prior beta ~ normal(2, 1)', or name them with their bounds: free={'beta': (0, 5)} / --free beta=0:5."
         )
     seed = secrets.randbits(52) if seed is None else check_count("seed", seed, least=0)
-    level, threads = check_level(level), check_threads(threads)
+    level, threads, executor = check_level(level), check_threads(threads), check_executor(executor)
     reading: dict[str, Any] = {"time": time, "where": where, "dayfirst": dayfirst, "period": period, "decimal": decimal}
     reading |= {"missing": missing, "encoding": encoding, "delimiter": delimiter, "header": header, "sheet": sheet}
-    reading |= {"start": start, "end": end, "count": count}
+    reading |= {"start": start, "end": end, "count": count, "dt": dt, "particles": particles}
     named = list(known) if free is None else free
     problem = prepare(
         model, data, observe=observe, likelihood=likelihood, method=method, free=named, sampling=True, **reading
@@ -133,13 +145,54 @@ def sample(
     if taken := {"chain", "draw"}.intersection(names):
         raise ModelError(f"A posterior has a dimension '{min(taken)}', and the model uses that name too. Rename it.")
     is_costly = isinstance(problem.likelihood, ExactLikelihood)
+    if method in FILTER_METHODS:
+        chains = _FILTER_CHAINS if chains is None else chains
+        is_costly = True
     chains, draws = _check_sizes(chains, draws, len(names), is_costly)
 
     joint, rng, r0 = JointPrior(priors), np.random.default_rng(seed), _R0Draws(problem.likelihood)
+    if method in FILTER_METHODS:
+        sharing: dict[str, Any] = {"name": likelihood, "dt": dt, "threads": threads, "executor": executor}
+        found = sample_by_filters(problem, joint, r0, chains, draws, rng, **sharing)
+    else:
+        found = _sample_smooth(problem, joint, r0, chains, draws, rng, threads)
+    run, best = found.run, found.best
+
+    names += [r0_label(problem.names)] * (run.values.shape[2] > len(names))
+    diagnostics.refuse_impossible(problem.likelihood, best, "even at the best values that the priors allow")
+    notes = [*chain_notes(names, priors, run, found.complete), *found.notes, *problem.notes]
+    notes += prior_notes(priors, run.values.reshape(-1, len(names)))
+    notes += diagnostics.likelihood_notes(problem.likelihood, found.highest)
+    notes += r0.notes(best)
+    notes += _fit_notes(model, problem, names, run, best)
+    notes += _setting_notes(problem, found, [name for name in known if name not in names])
+    warn_of(notes)
+    return Posterior(
+        samples=as_dataset(names, run.values),
+        converged=run.converged and found.complete and all(note.kind != "rival" for note in found.notes),
+        model=model,
+        free=tuple(problem.names),
+        likelihood=likelihood,
+        method=method,
+        level=level,
+        seed=seed,
+        dt=found.dt,
+        particles=found.particles,
+        _data=problem.data,
+        _priors=tuple(priors),
+        _diagnostics=run.diagnostics,
+        _notes=tuple(sorted([*notes, *problem.data.notes], key=lambda note: not note.caution)),
+    )
+
+
+def _sample_smooth(
+    problem: Problem, joint: JointPrior, r0: _R0Draws, chains: int, draws: int, rng: np.random.Generator, threads: int
+) -> Sampled:
+    """For a likelihood that has no Monte Carlo error."""
+    is_costly = isinstance(problem.likelihood, ExactLikelihood)
     with _in_chunks(problem.likelihood.logliks, 1 if is_costly else threads) as logliks:
         target = Target(joint.log_density, lambda z: logliks(joint.values(z)), joint.draw)
-        first = [each.start for each in (*(each.parameter for each in problem.free), *problem.likelihood.nuisance)]
-        guess = np.array([prior.coordinate(value) for prior, value in zip(priors, first, strict=True)])
+        guess = joint.coordinates(starting_values(problem.likelihood, problem.free))
         if isinstance(problem.likelihood, ExactLikelihood):
             problem.likelihood.refuse_impossible(joint.values(guess[None])[0])
         try:
@@ -148,33 +201,10 @@ def sample(
             raise _no_support(problem.likelihood, joint.values(guess[None])[0]) from None
         effort = _most_thinning(problem) if found.complete else found.kernel.thinning  # no length makes up for a mode
         run = run_until_converged(found.kernel, draws, joint.values, r0, most_thinning=effort)
-        checked = rng.permutation(run.z.reshape(-1, len(names)))[: _CHECKED_DRAWS // (20 if is_costly else 1)]
+        checked = rng.permutation(run.z.reshape(-1, len(guess)))[: _CHECKED_DRAWS // (20 if is_costly else 1)]
         scored = target.at(checked)
-
-    names += [r0_label(problem.names)] * (run.values.shape[2] > len(names))
     best = joint.values(checked)[scored.log_density().argmax()]
-    diagnostics.refuse_impossible(problem.likelihood, best, "even at the best values that the priors allow")
-    notes = [*chain_notes(names, priors, run, found.complete), *problem.notes]
-    notes += prior_notes(priors, run.values.reshape(-1, len(names)))
-    notes += diagnostics.likelihood_notes(problem.likelihood, float(scored.loglik.max()))
-    notes += r0.notes(best)
-    notes += _fit_notes(model, problem, names, run, best)
-    notes += _setting_notes(problem, found, [name for name in known if name not in names])
-    warn_of(notes)
-    return Posterior(
-        samples=as_dataset(names, run.values),
-        converged=run.converged and found.complete,
-        model=model,
-        free=tuple(problem.names),
-        likelihood=likelihood,
-        method=method,
-        level=level,
-        seed=seed,
-        _data=problem.data,
-        _priors=tuple(priors),
-        _diagnostics=run.diagnostics,
-        _notes=tuple(sorted([*notes, *problem.data.notes], key=lambda note: not note.caution)),
-    )
+    return Sampled(run, best, float(scored.loglik.max()), found.complete, found.allowed)
 
 
 def _check_sizes(chains: int | None, draws: int | None, values: int, is_costly: bool) -> tuple[int, int]:
@@ -268,7 +298,7 @@ def _fit_notes(model: Model, problem: Problem, names: Sequence[str], run: Chains
         yield from posterior_chance_notes(model, likelihood, best, dict(zip(names, some.T, strict=True)))
 
 
-def _setting_notes(problem: Problem, found: Exploration, held: Sequence[str]) -> Iterator[Note]:
+def _setting_notes(problem: Problem, found: Sampled, held: Sequence[str]) -> Iterator[Note]:
     if held:
         text = f"{listing(held)}: not named as free, and so held at the model's value in spite of a prior."
         yield Note("prior-unused", text, caution=False)

@@ -29,7 +29,7 @@ def _other_times(free_parameters: Sequence[FreeParameter], best: np.ndarray) -> 
                 yield np.where(np.arange(len(best)) == j, low + share * (high - low), best)
 
 
-def _search(
+def find_maximum(
     likelihood: Likelihood,
     free_parameters: Sequence[FreeParameter],
     starts: int | None,
@@ -75,7 +75,7 @@ def estimate(
             nonlocal done
             update(done := max(done, first + share * (last - first)))
 
-        maximum = _search(likelihood, free_parameters, starts, partial(report, 0, searching))
+        maximum = find_maximum(likelihood, free_parameters, starts, partial(report, 0, searching))
         diagnostics.refuse_impossible(likelihood, maximum.values)
         profiled = None if intervals else ()
         summary = partial(summarise, maximum, level=level, profiled=profiled, report=partial(report, searching, 1))

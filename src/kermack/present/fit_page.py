@@ -10,11 +10,11 @@ from kermack.fitting import Fit, Posterior
 from kermack.formatting import number, span
 from kermack.present import page
 
-_STATED = "The rows of a column with a law (~) are taken as independent draws from it, given the equations."
+_STATED = "The rows of a column with a law (~) are taken as independent draws from it, given {}."
 _OBSERVATION_MODELS = {
-    "negbin": "Counts are taken to scatter independently around the equations, with the variance μ + μ²/size.",
-    "poisson": "Counts are taken to scatter independently around the equations, with a variance equal to their mean.",
-    "least-squares": "Values are taken to scatter independently and normally around the equations, with one variance.",
+    "negbin": "Counts are taken to scatter independently around {}, with the variance μ + μ²/size.",
+    "poisson": "Counts are taken to scatter independently around {}, with a variance equal to their mean.",
+    "least-squares": "Values are taken to scatter independently and normally around {}, with one variance.",
     "exact": "Each row is taken as the exact state of the Markov chain.",
 }
 
@@ -31,7 +31,9 @@ def fit_blocks(fit: Fit, *, ahead: float | None = None) -> Iterator[page.Block]:
         yield f"R0 is estimated as {number(fit.r0)}{interval}."
     stated = [column.law(fit.model.flat) is not None for column in fit._data.columns]
     scatter = [_STATED] * any(stated) + ["For the rest:"] * (any(stated) and not all(stated))
-    yield " ".join([f"{fit._heading}.", *scatter, *[_OBSERVATION_MODELS[fit.likelihood]] * (not all(stated))])
+    scatter += [_OBSERVATION_MODELS[fit.likelihood]] * (not all(stated))
+    course = "the equations" if fit.method == "ode" else "the epidemic's own random course"
+    yield " ".join([f"{fit._heading}.", *(each.format(course) for each in scatter)])
     yield from map(page.Caveat, fit.notes)
     rows = [[name, value, error, _interval(low, high)] for name, value, error, low, high in fit.to_frame().itertuples()]
     header = ["quantity", "estimate", "standard error", f"{percent} profile-likelihood interval"]
@@ -39,10 +41,14 @@ def fit_blocks(fit: Fit, *, ahead: float | None = None) -> Iterator[page.Block]:
     caption = f"The {what} hold for large samples. {fit._scores}"
     yield page.Table(header[:shown], [row[:shown] for row in rows], caption, "approximate")
     caption = f"The data, the fit, and the band that would hold {percent} of observations if the estimates were true."
+    if fit.method != "ode":
+        caption += " Each row is predicted from the rows before it."
     if ahead is not None:
         caption += f" The forecast for {span(ahead, fit.model.unit)} adds the uncertainty of the estimates."
     caption += " Below: the residuals, in standard deviations."
-    yield page.figure(fit.plot(ahead=ahead), caption, "simulated" if fit.likelihood == "exact" else "approximate")
+    yield page.figure(
+        fit.plot(ahead=ahead), caption, "simulated" if fit.likelihood == "exact" or fit.particles else "approximate"
+    )
 
 
 def forecast_blocks(fit: Fit | Posterior, ahead: float, quantiles: Sequence[float]) -> Iterator[page.Block]:
