@@ -35,10 +35,12 @@ from .errors import (
 )
 from .exact import outbreak_probability as outbreak_probability
 from .fitting import (
+    FilterResult as FilterResult,
     Fit as Fit,
     Posterior as Posterior,
     fit as fit,
     loglik as loglik,
+    particle_filter as particle_filter,
     sample as sample,
     simulate_reports as simulate_reports,
 )

@@ -20,7 +20,7 @@ HERE = Path(__file__).parent
 PINNED = json.loads((HERE / "public.json").read_text("utf-8"))
 # Users get these from functions and do not construct them.
 RESULTS = {"Model", "Fit", "Duration", "QuasiStationary", "TimeCourse", "ChiSquare", "PeriodFit", "RegressionFit"}
-RESULTS |= {"Posterior"}
+RESULTS |= {"Posterior", "FilterResult"}
 RESULTS |= {"Attractor", "Bifurcation", "EndemicSummary", "Equilibrium", "ForcingDiagram", "HittingTime"}
 RESULTS |= {"BifurcationBranch", "BifurcationPoint", "HouseholdModel", "PeopleFit"}
 

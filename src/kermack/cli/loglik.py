@@ -7,9 +7,12 @@ import typer
 
 from kermack.cli.options import (
     OF_SERIES,
+    DtOption,
     JsonOption,
     ModelArgument,
+    SeedOption,
     SetOption,
+    ThreadsOption,
     given,
     load_model,
     read_observe,
@@ -31,6 +34,14 @@ def command(
     likelihood: Annotated[
         str | None, typer.Option("--likelihood", metavar="NAME", help="For a column with no law, as in fit.")
     ] = None,
+    method: Annotated[
+        str | None,
+        typer.Option("--method", metavar="NAME", help="ode, or by a particle filter: binomial, gillespie or sde."),
+    ] = None,
+    dt: DtOption = None,
+    particles: Annotated[int | None, typer.Option("--particles", metavar="N", help="By default, 10000.")] = None,
+    seed: SeedOption = None,
+    threads: ThreadsOption = None,
     start: Annotated[str | None, typer.Option("--start", metavar="DATE", help="The date of model time 0.")] = None,
     end: Annotated[str | None, typer.Option("--end", metavar="DATE", help="The last date or time to use.")] = None,
     settings: SetOption = None,
@@ -52,6 +63,7 @@ def command(
     model = load_model(source, settings)
     check_out(out, (".csv",), [*model.source.files, data])
     options = given(likelihood=likelihood, start=start, end=end)
+    options |= given(method=method, dt=dt, particles=particles, seed=seed, threads=threads)
     value = loglik(model, data, observe=read_observe(observe), **options, **reading)
     if out is not None:
         write_csv(pd.DataFrame({"loglik": [value]}), out)

@@ -13,14 +13,14 @@ from kermack.calendars import Time
 from kermack.errors import warn
 from kermack.files import PathLike
 from kermack.fitting import diagnostics
+from kermack.fitting.filtering import ONLY_OF_INTERVALS, filter_problem
 from kermack.fitting.likelihoods import LikelihoodName, OdeLikelihood
+from kermack.fitting.particle_likelihood import FILTER_METHODS
 from kermack.fitting.problem import Method, prepare
 from kermack.inference import maximise
 from kermack.model import Model
 from kermack.notes import warn_of
 from kermack.tables.options import Count, DecimalMark, Missing, Period, Where
-
-_ONLY_OF_INTERVALS = ("cumulative", "trials-from-model")
 
 
 def loglik(
@@ -30,6 +30,10 @@ def loglik(
     observe: Mapping[str, str] | None = None,
     likelihood: LikelihoodName = "negbin",
     method: Method = "ode",
+    dt: float | None = None,
+    particles: int | None = None,
+    seed: int | None = None,
+    threads: int | None = None,
     time: str | None = None,
     start: Time | None = None,
     end: Time | None = None,
@@ -52,6 +56,9 @@ def loglik(
         To try other values, use ``model.set``.
     data, observe, method
         As in ``fit``. By default, the model's own ``observe`` lines.
+    dt, particles, seed, threads
+        For the methods ``"binomial"``, ``"gillespie"`` and ``"sde"``, whose answer is the ``loglik`` of
+        ``particle_filter``: an estimate, which differs from seed to seed.
     likelihood
         For the columns that have no law of their own. The model holds no size for ``"negbin"`` and no variance for
         ``"least-squares"``, so those are taken at their best, as in ``fit``. To fix one, write the law.
@@ -72,10 +79,12 @@ def loglik(
     """
     reading: dict[str, Any] = {"time": time, "where": where, "dayfirst": dayfirst, "period": period, "decimal": decimal}
     reading |= {"missing": missing, "encoding": encoding, "delimiter": delimiter, "header": header, "sheet": sheet}
-    reading |= {"start": start, "end": end, "count": count}
+    reading |= {"start": start, "end": end, "count": count, "dt": dt, "particles": particles}
     problem = prepare(model, data, observe=observe, likelihood=likelihood, method=method, estimating=False, **reading)
+    if method in FILTER_METHODS:
+        return filter_problem(problem, seed, threads).loglik
     made, flat = problem.likelihood, problem.likelihood.model.flat
-    warn_of([*(note for note in problem.notes if note.kind not in _ONLY_OF_INTERVALS), *flat.wait_notes])
+    warn_of([*(note for note in problem.notes if note.kind not in ONLY_OF_INTERVALS), *flat.wait_notes])
     values = np.array([each.start for each in made.nuisance])
     if isinstance(made, OdeLikelihood):
         if flat.randomness:

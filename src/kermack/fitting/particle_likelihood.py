@@ -11,7 +11,7 @@ from typing import Any, Literal, get_args
 
 import numpy as np
 
-from kermack.errors import ModelError, NumericalError, UnsupportedError
+from kermack.errors import ModelError, NumericalError, UnsupportedError, warn
 from kermack.expr import terms
 from kermack.expr.terms import Term
 from kermack.fitting.data import Column
@@ -28,6 +28,7 @@ from kermack.model import Model
 from kermack.model.laws import NEGBIN, NORMAL, POISSON
 from kermack.model.model import require_whole_people
 from kermack.model.wait_forms import for_search, with_clocks
+from kermack.progress import progress
 from kermack.runtime.recording import Recording
 from kermack.runtime.vary import Variation
 from kermack.stochastic.fixed_step import fixed_step_job
@@ -39,8 +40,8 @@ FilterMethod = Literal["binomial", "gillespie", "sde"]
 FILTER_METHODS: tuple[FilterMethod, ...] = get_args(FilterMethod)
 PARTICLES = 10_000  # for one filter, unless told otherwise
 _PREDICTED = 4000  # particles behind a prediction
-# Draws of the values share at most so many filters, each of at least so many particles.
-_MOST_FILTERS, _LEAST_PARTICLES = 200, 500
+# Draws of the values share filters: the particles of each and of all, the fewest filters, and the least sample of one.
+_LEAST_PARTICLES, _MOST_PARTICLES, _FEWEST_FILTERS, _LEAST_SAMPLED = 500, 100_000, 40, 16
 _TRIES = 3  # of a filter that collapses at a draw, each with four times the particles
 
 
@@ -265,14 +266,23 @@ class ParticleLikelihood(Likelihood):
                 found[k][:, :, rows] = mean.T, RowLaws(self.observed[k].law, mean, tuple(arguments)).draw(rng).T
         return found
 
-    def predict(self, values: np.ndarray, level: float, seed: int = 0) -> list[Prediction]:
-        """Each row from the rows before it."""
-        sweep = self.sweep_of(self.reports, max(self.particles or PARTICLES, _PREDICTED))
-        rng, threads = np.random.default_rng(seed), check_threads(None)
-        found = self.sample_columns(sweep, values, seed, _PREDICTED, rng, threads=threads, ahead=True)
-        if sweep.collapsed:
-            raise NumericalError(explanations.collapse(sweep, self.start(values)))
-        return [prediction_of(*each, level) for each in found]
+    def predict(self, values: np.ndarray, level: float) -> list[Prediction]:
+        """Each row from the rows before it. A collapse raises NumericalError."""
+        found, collapse = self.predict_until_collapse(values, level, 0, check_threads(None))
+        if collapse:
+            raise NumericalError(collapse)
+        return found
+
+    def predict_until_collapse(
+        self, values: np.ndarray, level: float, seed: int, threads: int
+    ) -> tuple[list[Prediction], str | None]:
+        """``predict``, with NaN in the rows after a collapse, and its message."""
+        sweep = self.sweep_of(self.reports, self.particles or PARTICLES)
+        found = self.sample_columns(
+            sweep, values, seed, _PREDICTED, np.random.default_rng(seed), threads=threads, ahead=True
+        )
+        collapse = explanations.collapse(sweep, self.start(values)) if sweep.collapsed else None
+        return [prediction_of(course, observed, level) for course, observed in found], collapse
 
     def replicate(self, draws: np.ndarray, rng: np.random.Generator) -> list[np.ndarray]:
         """For each column: [its course or its observations, draw, row], given the data up to each row.
@@ -283,26 +293,43 @@ class ParticleLikelihood(Likelihood):
 
     def simulate_ahead(self, draws: np.ndarray, longer: Sequence[Column], rng: np.random.Generator) -> list[np.ndarray]:
         """From the filtered state."""
-        return self._for_draws(self.reports_of(longer), draws, rng, [len(column.times) for column in self.columns])
+        found = self._for_draws(self.reports_of(longer), draws, rng, [len(column.times) for column in self.columns])
+        for column, paths in zip(self.columns, found, strict=True):
+            if np.isnan(paths).any():
+                raise NumericalError(
+                    f"In some forecasts of '{column.name}', the arguments of {column.text} leave their ranges. "
+                    "Keep them in range, as with max(...)."
+                )
+        return found
 
     def _for_draws(
         self, reports: Reports, draws: np.ndarray, rng: np.random.Generator, skipped: Sequence[int] | None
     ) -> list[np.ndarray]:
         """A filter for each draw would be slow, so neighbouring draws share one, at the values of one of them."""
-        parts, particles = [], max(self.particles or 0, _LEAST_PARTICLES)
-        sweeps: dict[int, Sweep] = {}
-        for group in np.array_split(draws, min(len(draws), _MOST_FILTERS)):
-            values = rng.choice(group)
-            for count in (particles * 4**k for k in range(_TRIES)):
-                sweep = sweeps[count] = sweeps.get(count) or self.sweep_of(reports, count)
-                size = max(len(group), 16)  # the sample is in the order of the particles, so only some are taken
-                found = self.sample_columns(sweep, values, int(rng.integers(2**62)), size, rng, skipped=skipped)
-                if not sweep.collapsed:
-                    break
-            else:
-                raise NumericalError(explanations.collapse(sweep, self.start(values)))
-            chosen = rng.permutation(size)[: len(group)]
-            parts.append([each[:, chosen] for each in found])
+        if (draws == draws[0]).all():
+            filters, particles = 1, max(self.particles or PARTICLES, len(draws))
+        else:
+            particles = max(self.particles or 0, _LEAST_PARTICLES)
+            filters = min(len(draws), max(_MOST_PARTICLES // particles, _FEWEST_FILTERS))
+        parts, sweeps, threads, failure = [], dict[int, Sweep](), check_threads(None), None
+        with progress("Filtering", filters) as update:
+            for group in np.array_split(draws, filters):
+                values, size = group[rng.integers(len(group))], max(len(group), _LEAST_SAMPLED)
+                for count in (particles * 4**k for k in range(_TRIES)):
+                    sweep = sweeps[count] = sweeps.get(count) or self.sweep_of(reports, count)
+                    seed = int(rng.integers(2**62))
+                    found = self.sample_columns(sweep, values, seed, size, rng, threads=threads, skipped=skipped)
+                    if not sweep.collapsed:
+                        break
+                else:
+                    raise NumericalError(explanations.collapse(sweep, self.start(values)))
+                if sweep.board.rows[len(self.reports.times) :, FAILURES].any():
+                    failure = failure or explanations.first_cause(sweep, self.start(values))
+                chosen = rng.permutation(size)[: len(group)]  # a sample is in the order of the particles' ancestors
+                parts.append([each[:, chosen] for each in found])
+                update(len(parts))
+        if failure:
+            warn(f"The forecast leaves out particles that failed. One cause: {failure}")
         return [np.concatenate(each, axis=1) for each in zip(*parts, strict=True)]
 
 
@@ -318,6 +345,11 @@ def filter_likelihood(
     """A ``ParticleLikelihood``, or one for each outbreak."""
     make = partial(ParticleLikelihood, name=name, method=method, dt=dt, particles=particles)
     return make(model, columns, names) if columns[0].outbreak is None else JointLikelihood(model, columns, names, make)
+
+
+def child_seed(seed: int, k: int) -> int:
+    """The seed of one of the further filters that go with that of ``seed``, and are independent of it."""
+    return int(np.random.SeedSequence([seed, k + 1]).generate_state(1, np.uint64)[0])
 
 
 def prediction_of(course: np.ndarray, observed: np.ndarray, level: float) -> Prediction:

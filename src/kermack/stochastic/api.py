@@ -40,8 +40,9 @@ if TYPE_CHECKING:
     from kermack.stochastic.network.graph import Network
     from kermack.stochastic.network.seeding import FirstCases, NodeGroups, Population
 
-Method = Literal["exact", "binomial", "dtmc", "sde"]
-METHODS: tuple[Method, ...] = get_args(Method)
+_OwnMethod = Literal["exact", "binomial", "dtmc", "sde"]
+Method = Literal[_OwnMethod, "gillespie"]
+METHODS: tuple[Method, ...] = get_args(_OwnMethod)
 
 
 def refuse_features(flat: Flat, method: str, demographic: bool) -> None:
@@ -180,6 +181,11 @@ class _Request:
         return counts.add_to(result, run_job(counts, counts.blocks, Variation(), threads, "Counting by node", executor))
 
 
+def _own_name(method: Method) -> Method:
+    """Inference says "gillespie", since there "exact" names a likelihood. Results keep to the one name."""
+    return "exact" if isinstance(method, str) and method == "gillespie" else method
+
+
 def _with_waits_for(method: object, model: Model, vary: Any, resume: Resume | None = None) -> Model:
     """Drawn waits are on clocks in the methods that keep any, and in stages in the others."""
     return with_clocks(model) if method in CLOCK_METHODS else staged_for_runs(model, vary, resume)
@@ -218,7 +224,7 @@ def simulate(
     ``method`` is ``"exact"`` (Gillespie's direct method), or an approximation in steps of ``dt``: ``"binomial"``
     (binomial tau-leaping), ``"dtmc"`` (a discrete-time Markov chain) or ``"sde"`` (the chemical Langevin equation), in
     which ``demographic=False`` keeps only the model's ``noise`` and ``walk``. An ``"exact"`` run stops with LimitError
-    after ``max_events``.
+    after ``max_events``, and ``"gillespie"`` is another name for that method.
 
     With ``network`` (a NetworkX graph, a SciPy sparse matrix or an edge-list file) each node is one person, and
     βSI/N becomes the rate β × weight / mean weighted degree along each edge. Entry [i, j] of a matrix lets i infect j,
@@ -247,6 +253,7 @@ def simulate(
             "Runs on a network cannot be resumed. Write the later change as an action ('at 30: ...') and make whole "
             "runs, or leave network out."
         )
+    method = _own_name(method)
     model = _with_waits_for(method, model, vary, resume)
     request = _Request.of(model, runs, seed, method, dt, demographic, vary, max_events, resume)
     request = request.on(network, directed, first_cases, node_groups, per_node)
@@ -308,6 +315,7 @@ def outcomes(
     """
     import xarray as xr
 
+    method = _own_name(method)
     given, model = model, _with_waits_for(method, model, vary)
     flat = require_infected(model, "outcomes")
     request = _Request.of(model, runs, seed, method, dt, demographic, vary, max_events)

@@ -29,7 +29,8 @@ from kermack.fitting.smc.weights import ALIVE, CHUNK, FAILED, Scoring, Tile, acc
 from kermack.jit import borrowing, inner, nonliteral
 from kermack.parallel.atomics import LINE, atomic_add, atomic_load, atomic_max
 from kermack.runtime.rng import start_stream, uniform
-from kermack.runtime.status import FINISHED, UNSTARTED, keep_going
+from kermack.runtime.status import FINISHED, RUNNING, UNSTARTED, keep_going
+from kermack.runtime.vary import Starts
 from kermack.stochastic.state import STREAMS, Particles, copy_particle
 
 MOST_BATCHES = 100
@@ -66,12 +67,14 @@ class Board(NamedTuple):
 
     The particles are in three regions of whole chunks, with ``count`` in use in each: the parents, the pool of the
     present stop, and a further batch. ``logs``, ``cumulative``, ``totals`` and ``line`` are by region and chunk. One
-    more particle, the last, keeps the first failure. ``start`` has the values at time 0.
+    more particle, the last, keeps the first failure. ``start`` has the values at time 0. All regions share one set of
+    streams.
     """
 
     count: int
     has_clocks: bool
     give_way: int
+    gather: int
     start: np.ndarray
     words: np.ndarray
     numbers: np.ndarray
@@ -114,12 +117,12 @@ def _copy(board: Board, particles: Particles, source: int, target: int) -> None:
 
 
 @borrowing
-def _draw_chunk(board: Board, particles: Particles, stops: Stops, ancestors: np.ndarray, chunk: int) -> tuple[int, int]:
-    """Fill a chunk of the present batch from the parents, and give its range of rows."""
+def _draw_chunk(board: Board, particles: Particles, stops: Stops, ancestors: np.ndarray, chunk: int) -> None:
+    """Fill a chunk of the present batch from the parents."""
     values, stop, parents = particles.starts.values, board.words[STOP], board.words[_PARENTS]
     low, count = _first_row(board, _target(board)) + chunk * CHUNK, min(board.count - chunk * CHUNK, CHUNK)
-    if particles.streams[low, 0, 0] == 0:  # at the first use of these rows
-        for row in range(low, low + count):
+    if stop == 0 and board.words[_BATCH] == 0:
+        for row in range(chunk * CHUNK, chunk * CHUNK + count):
             for stream in range(STREAMS):
                 start_stream(particles.streams[row, stream], particles.key[stream], row)
     if stop == 0:
@@ -127,29 +130,37 @@ def _draw_chunk(board: Board, particles: Particles, stops: Stops, ancestors: np.
             particles.status[row], particles.cohorts[row] = UNSTARTED, 0
             for column in range(len(board.start)):
                 values[row, column] = board.start[column]
-        return low, low + count
+        return
     line, cumulative, home = board.line[parents], board.cumulative[parents], _first_row(board, parents)
     find_ancestors(line, cumulative, board.count, board.numbers[_OFFSET], chunk * CHUNK, count, ancestors)
     if board.has_clocks:
         for j in range(count):
             _copy(board, particles, home + ancestors[j], low + j)
     else:
-        for column in range(values.shape[1]):
-            for j in range(count):
-                values[_U(low + j), column] = values[_U(home + ancestors[j]), column]
+        ancestors[CHUNK] = count
+        call(board.gather, values[home], values[low], ancestors)
         for action in range(particles.timing.shape[1]):
             for column in range(particles.timing.shape[2]):
                 for j in range(count):
                     timing = particles.timing[_U(home + ancestors[j]), action, column]
                     particles.timing[_U(low + j), action, column] = timing
         for j in range(count):
-            particles.status[_U(low + j)] = particles.status[_U(home + ancestors[0])]  # no parent has failed
+            particles.status[_U(low + j)] = RUNNING
     for mark in range(len(stops.marks)):
         if stops.renewed[stop, mark]:
             target, source = _U(stops.marks[mark, 0]), _U(stops.marks[mark, 1])
             for j in range(count):
                 values[_U(low + j), target] = values[_U(low + j), source]
-    return low, low + count
+
+
+@inner
+def _chunk_of(board: Board, particles: Particles, chunk: int) -> Particles:
+    """One chunk of the present batch, as a batch of its own."""
+    base, prepare, key, first, strict, kept, starts, timing, clocks, cohorts, status, streams = particles
+    low, count = _first_row(board, _target(board)) + chunk * CHUNK, min(board.count - chunk * CHUNK, CHUNK)
+    rows = slice(low, low + count)
+    own = Starts(starts.slots, starts.values[rows]), timing[rows], clocks[rows], cohorts[rows], status[rows]
+    return Particles(base, prepare, key, first, strict, kept, *own, streams[chunk * CHUNK :])
 
 
 @borrowing
@@ -249,14 +260,12 @@ def _conclude(board: Board, particles: Particles, scoring: Scoring, samples: Sam
 
 @borrowing
 def begin(board: Board, particles: Particles) -> None:
-    """Set the board for the first stop. Streams are started when their rows are first used."""
+    """Set the board for the first stop."""
     for i in range(len(board.words)):
         board.words[i] = 0
     board.numbers[_OFFSET], board.numbers[_CREDIT] = 0.5, 0.0
     for chunk in range(len(board.claims)):
         board.claims[chunk, 0] = -1
-        for region in range(REGIONS):
-            particles.streams[_first_row(board, region) + chunk * CHUNK, 0, 0] = 0
     start_stream(board.generator, particles.key[0], len(particles.status))
 
 
@@ -291,9 +300,9 @@ def filter_loop(advance: Callable[..., int]) -> Callable[..., None]:
                 claim = board.claims[chunk]
                 if atomic_load(claim, 0) >= phase or atomic_max(claim, 0, phase) >= phase:
                     continue
-                low, high = _draw_chunk(board, particles, stops, ancestors, chunk)
-                times = stops.times[words[STOP] : words[STOP] + 1]
-                status = advance(particles, low, high, times, out, control, *engine)
+                _draw_chunk(board, particles, stops, ancestors, chunk)
+                part, times = _chunk_of(board, particles, chunk), stops.times[words[STOP] : words[STOP] + 1]
+                status = advance(part, nonliteral(0), len(part.status), times, out, control, *engine)
                 if status != FINISHED or not keep_going(control, 0.0):
                     atomic_max(words, OVER, CANCELLED)
                     return

@@ -30,16 +30,19 @@ def _laws_at(sweep: Sweep, start: Start, stop: int, values: np.ndarray) -> list[
     for k, column in enumerate(reports.columns):
         for row in np.flatnonzero((reports.at[k] == stop) & column.seen):
             mean, *arguments = (each[0] for each in reports.law_of(k, np.array([row]), leaves, start.nuisance))
-            place = f"'{column.name}' = {column.values[row]:.10g} at {_moment(column.stamps[row])}"
+            place = f"'{column.name}' = {column.values[row]:.10g} at {moment_of(column.stamps[row])}"
             found.append((place, column.values[row], RowLaws(reports.observed[k].law, mean, tuple(arguments))))
     return found
 
 
-def _moment(stamp: object) -> str:
+def moment_of(stamp: np.ndarray | np.generic) -> str:
+    """A time or date of the data, to follow "at"."""
+    stamp = np.asarray(stamp)[()]
     return format_time(stamp) if isinstance(stamp, np.datetime64) else f"time {format_time(stamp)}"
 
 
-def _first_cause(sweep: Sweep, start: Start) -> str | None:
+def first_cause(sweep: Sweep, start: Start) -> str | None:
+    """Why the first particle that failed did so."""
     if not (first := sweep.first_failure()):
         return None
     (stop, code, values), flat, slots = first, sweep.job.flat, sweep.particles.starts.slots
@@ -61,7 +64,7 @@ def _first_cause(sweep: Sweep, start: Start) -> str | None:
 
 def failure(sweep: Sweep, start: Start) -> str | None:
     """None if no particle failed."""
-    if not (cause := _first_cause(sweep, start)):
+    if not (cause := first_cause(sweep, start)):
         return None
     rows = sweep.board.rows
     shares = rows[:, FAILURES] / np.maximum(rows[:, BATCHES] * sweep.count, 1)
@@ -79,7 +82,7 @@ def collapse(sweep: Sweep, start: Start) -> str:
     if not any((law.logpdf(np.array(value)) < np.inf).any() for _, value, law in laws):
         return (
             f"The particle filter collapsed at time {sweep.reports.times[stop]:.10g} of the model, where its particles "
-            f"failed. {_first_cause(sweep, start)}"
+            f"failed. {first_cause(sweep, start)}"
         )
     missed = [each for each in laws if not (each[2].logpdf(np.array(each[1])) > -np.inf).any()]
     expected = []

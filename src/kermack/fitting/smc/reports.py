@@ -17,6 +17,7 @@ from kermack.expr import terms
 from kermack.expr.terms import Term
 from kermack.fitting.data import Column
 from kermack.fitting.smc.bootstrap import Stops
+from kermack.fitting.smc.resampling import GRAIN
 from kermack.fitting.smc.weights import TILE, Scoring, vector_code
 from kermack.model.flat import Flat
 from kermack.model.laws import Law
@@ -63,7 +64,7 @@ class Reports:
             self._own.append(self._counted([each.mean, *each.arguments], starts, clipped=clipped))
         events = [Term("count", (), k) for k in range(len(flat.counters))] if counting else []
         self._counts = self._counted(events, np.arange(len(self.times) - 1), clipped=False)
-        self.width = len(slots) + len(self._marks)
+        self.width = -(-(len(slots) + len(self._marks)) // GRAIN) * GRAIN
         marks, renewed = np.zeros((len(self._marks), 2), np.int64), np.zeros((len(self.times), len(self._marks)), bool)
         for (starts_at, counter), m in self._marks.items():
             marks[m] = len(slots) + m, self._column_of[total_slot(flat) + counter]

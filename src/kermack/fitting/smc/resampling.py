@@ -7,15 +7,21 @@ The weights are laid end to end on a line of length 1, and child j of n descends
 from __future__ import annotations
 
 import math
+from functools import cache as memoise
 
 import numpy as np
+from llvmlite import ir
 
+from kermack.codegen.llvm import DOUBLE, WORD
+from kermack.codegen.program import load
+from kermack.codegen.vectors import VectorWriter
 from kermack.fitting.smc.weights import CHUNK, SQUARES, SUM, TOP
 from kermack.jit import borrowing, inner
 
 # The columns of ``line``: where a chunk's weights start on it, and the factor that takes its running sums there.
 _START, _FACTOR = range(2)
 _STRETCH = 1 + 1e-11  # so that rounding cannot leave the last point past the end of the line
+GRAIN = 8  # a particle's values are padded to a multiple of so many, and copied so many at a time
 _U = np.uint64
 
 
@@ -80,3 +86,25 @@ def find_ancestors(
     latest = 0
     for j in range(count):
         ancestors[j] = latest = max(latest, ancestors[j])
+
+
+@memoise
+def gather_code(width: int) -> tuple[object, int]:
+    """``gather(parents, children, ancestors)`` copies rows of ``width`` values. Their count is ``ancestors[CHUNK]``.
+
+    The address comes after the object that must be kept alive. Numba's loop, which cannot know the width, is several
+    times slower.
+    """
+    module = ir.Module("gather")
+    code = VectorWriter(module, "gather", [DOUBLE, DOUBLE, WORD], GRAIN)
+    parents, children, ancestors = code.arguments
+    with code.each(0, code.entry(ancestors, CHUNK)) as j:
+        source, target = (
+            code.rows(parents).after(code.entry(ancestors, j) * width),
+            code.rows(children).after(j * width),
+        )
+        with code.each(0, width // GRAIN) as part:
+            target[part] = source[part]
+    code.finish()
+    owner, addresses = load(module, ["gather"])
+    return owner, addresses["gather"]

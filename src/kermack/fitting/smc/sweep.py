@@ -15,6 +15,7 @@ from kermack.codegen.workspace import STATE
 from kermack.fitting.smc import bootstrap
 from kermack.fitting.smc.bootstrap import CANCELLED, HAS_FAILURE, OVER, PAUSED, POOL, REGIONS, STOP, Board, Samples
 from kermack.fitting.smc.reports import Reports
+from kermack.fitting.smc.resampling import gather_code
 from kermack.fitting.smc.weights import CHUNK, TOTALS, new_tile
 from kermack.parallel.atomics import LINE, yield_address
 from kermack.runtime.buffers import new_buffers
@@ -43,21 +44,22 @@ class Sweep:
         self.job, self.reports, self.count = job, reports, count
         chunks, one = -(-count // CHUNK), job.start(1)
         rows = REGIONS * chunks * CHUNK + 1
-        check_memory(rows * (reports.width + one.timing.size + 14), "The particles would", "Ask for fewer particles.")
+        check_memory(rows * (reports.width + one.timing.size + 9), "The particles would", "Ask for fewer particles.")
         self._base = one.base
         self.particles = one._replace(
             base=one.base.copy(),
-            starts=one.starts._replace(values=np.zeros((rows, reports.width))),
+            starts=one.starts._replace(values=aligned_zeros(rows, reports.width)),
             timing=np.zeros((rows, *one.timing.shape[1:])),
             clocks=new_buffers(rows),
             cohorts=np.zeros(rows, np.int64),
             status=np.zeros(rows, np.int64),
-            streams=np.zeros((rows, *one.streams.shape[1:]), np.uint64),
+            streams=np.zeros((count, *one.streams.shape[1:]), np.uint64),
         )
         self.board = Board(
             count=count,
             has_clocks=bool(job.flat.delays),
             give_way=yield_address(),
+            gather=gather_code(reports.width)[1],
             start=np.zeros(reports.width),
             words=aligned_zeros(1, bootstrap.WORDS, np.int64)[0],
             numbers=np.zeros(bootstrap.NUMBERS),
@@ -69,7 +71,7 @@ class Sweep:
             line=np.zeros((REGIONS, chunks, 2)),
             rows=np.zeros((len(reports.times), bootstrap.ROW_FIELDS)),
         )
-        self._out = np.zeros((rows, 0, 1))
+        self._out = np.zeros((CHUNK, 0, 1))
         self._plain = Samples(0, len(reports.times), False, np.zeros((0, 0, 0)), np.zeros(0, np.int64))
         self._scratch: list[tuple[Any, ...]] = []
         self._add_thread()

@@ -126,8 +126,12 @@ def score(scoring: Scoring, tile: Tile, stop: int, values: np.ndarray, logs: np.
             lanes = min(count - low, TILE)
             for j in range(len(scoring.reads)):
                 source, target = _U(scoring.reads[j, 0]), _U(scoring.reads[j, 1])
-                for lane in range(lanes):
-                    w[target, lane] = values[_U(low + lane), source]
+                if lanes == TILE:  # apart, so that the loop unrolls
+                    for lane in range(TILE):
+                        w[target, lane] = values[_U(low + lane), source]
+                else:
+                    for lane in range(lanes):
+                        w[target, lane] = values[_U(low + lane), source]
             call(scoring.prepare, w)
             for entry in range(scoring.first[stop], scoring.first[stop + 1]):
                 _add_entry(scoring, tile, entry, logs[low : low + TILE], lanes)

@@ -221,24 +221,52 @@ def _use_lanes(request: np.ndarray, lanes: int) -> None:
 
 
 @_part
+def _copy_tile(block: Block, particles: Particles, lane: int, row: int, taking: bool) -> None:
+    """Take up or put down the values and streams of a whole tile of kept particles, which a filter does at every row.
+
+    With the lanes innermost the loops unroll, and take a third of the time.
+    """
+    w, words, values, streams = block.w, block.words, particles.starts.values, particles.streams
+    home = _home(block.stride, lane)
+    for j in range(len(particles.starts.slots)):
+        first = _at(home + block.workspace, particles.starts.slots[j])
+        for k in range(WIDTH):
+            if taking:
+                w[first + _U(k)] = values[_U(row + k), j]
+            else:
+                values[_U(row + k), j] = w[first + _U(k)]
+    for k in range(WIDTH):
+        for i in range(4):
+            if taking:
+                words[_at(home + k, i)] = streams[_U(row + k), 0, i]
+            else:
+                streams[_U(row + k), 0, i] = words[_at(home + k, i)]
+
+
+@_part
 def _take_up(block: Block, context: RunContext, particles: Particles, stops: Stops | None, low: int, runs: int) -> None:
     w, slots, values = block.w, particles.starts.slots, particles.starts.values
     _use_lanes(block.request, runs)
     call(block.stages.reset, w, block.request, particles.base)
-    for lane in range(runs):
+    copied, first_time = runs // WIDTH * WIDTH if particles.kept else 0, context.times[0]
+    for lane in range(0, copied, WIDTH):
+        _copy_tile(block, particles, lane, low + lane, True)
+    for lane in range(copied, runs):
         home, row = _home(block.stride, lane), _U(low + lane)
-        w[_at(home, RUN)] = lane
-        if has_failed(particles, low + lane):
-            continue
         for j in range(len(slots)):
             w[_at(home + block.workspace, slots[j])] = values[row, j]
-        w[_at(home, STATUS)] = GOING if w[_at(home + block.workspace, TIME)] <= context.times[0] else LEFT_OUT
         if particles.kept:
             for i in range(4):
                 block.words[_at(home, i)] = particles.streams[row, 0, i]
         else:
             start_stream(context.generator, particles.key[0], particles.first + low + lane)
             put_generator(block.words, home, context.generator)
+    for lane in range(runs):
+        home = _home(block.stride, lane)
+        w[_at(home, RUN)] = lane
+        if has_failed(particles, _U(low + lane)):
+            continue
+        w[_at(home, STATUS)] = GOING if w[_at(home + block.workspace, TIME)] <= first_time else LEFT_OUT
         if stops is not None:  # noqa: SIM102 (Numba prunes only a plain test)
             if block.timing.shape[1]:
                 if is_unstarted(particles, low + lane):
@@ -255,7 +283,20 @@ def _take_up(block: Block, context: RunContext, particles: Particles, stops: Sto
 def _put_down(block: Block, context: RunContext, particles: Particles, low: int, runs: int) -> None:
     """Keep the runs that have finished, and mark in ``again`` those that were left out."""
     w, slots, values = block.w, particles.starts.slots, particles.starts.values
-    for lane in range(runs):
+    copied = 0
+    while particles.kept and not context.outcomes and not block.timing.shape[1] and copied + WIDTH <= runs:
+        home, in_place = _home(block.stride, copied), True
+        for k in range(WIDTH):
+            in_place &= (w[_at(home + k, STATUS)] == GOING) & (w[_at(home + k, RUN)] == copied + k)
+        if not in_place:
+            break
+        _copy_tile(block, particles, copied, low + copied, False)
+        copied += WIDTH
+    for lane in range(copied):
+        block.again[lane] = False
+    for lane in range(copied):
+        particles.status[_U(low + lane)] = RUNNING
+    for lane in range(copied, runs):
         home = _home(block.stride, lane)
         status, run = w[_at(home, STATUS)], _U(np.int64(w[_at(home, RUN)]))
         block.again[run], row = status == LEFT_OUT, _U(low) + run

@@ -1,0 +1,220 @@
+"""``particle_filter``: the likelihood of the stochastic model at its own values, and its hidden course."""
+
+from __future__ import annotations
+
+import math
+import secrets
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from kermack.calendars import Time
+from kermack.files import PathLike
+from kermack.fitting.filter_result import FilterResult
+from kermack.fitting.filtered_states import recording_of
+from kermack.fitting.likelihoods import LikelihoodName
+from kermack.fitting.particle_likelihood import (
+    FILTER_METHODS,
+    PARTICLES,
+    FilterMethod,
+    FilterRun,
+    ParticleLikelihood,
+    child_seed,
+)
+from kermack.fitting.problem import Problem, prepare
+from kermack.fitting.smc.explanations import moment_of
+from kermack.formatting import joined, number
+from kermack.model import Model
+from kermack.notes import Note, warn_of
+from kermack.progress import progress
+from kermack.tables.options import Count, DecimalMark, Missing, Period, Where
+from kermack.validation import check_choice, check_count, check_level, check_threads
+
+ONLY_OF_INTERVALS = ("cumulative", "trials-from-model")  # kinds of note
+_SEARCH_PARTICLES = 2000
+# Powers of ten by which the search moves nuisance parameters from their starts: all together, and then each alone.
+_WIDE, _NEAR = np.arange(-3, 5.1, 0.5), np.linspace(-0.75, 0.75, 7)
+_FEW_EFFECTIVE = 10
+
+
+def particle_filter(
+    model: Model,
+    data: PathLike | pd.DataFrame | pd.Series | None = None,
+    *,
+    observe: Mapping[str, str] | None = None,
+    likelihood: LikelihoodName = "negbin",
+    method: FilterMethod = "binomial",
+    dt: float | None = None,
+    particles: int | None = None,
+    seed: int | None = None,
+    level: float = 0.95,
+    record: str | Iterable[str] | None = None,
+    threads: int | None = None,
+    time: str | None = None,
+    start: Time | None = None,
+    end: Time | None = None,
+    where: Where = None,
+    dayfirst: bool | None = None,
+    period: Period | None = None,
+    count: Count | None = None,
+    decimal: DecimalMark | None = None,
+    missing: Missing | None = None,
+    encoding: str | None = None,
+    delimiter: str | None = None,
+    header: int | None = None,
+    sheet: str | int | None = None,
+) -> FilterResult:
+    """Follow the stochastic model through the data: its log-likelihood, its hidden states, and forecasts from them.
+
+    This is the bootstrap filter with systematic resampling. A row that few particles fit gets further batches of them,
+    in a way that keeps the estimate of the likelihood (not of its logarithm) unbiased.
+
+    Parameters
+    ----------
+    model
+        To try other values, use ``model.set``.
+    data, observe
+        As in ``fit``. By default, the model's own ``observe`` lines.
+    likelihood
+        For the columns that have no law of their own. The size of ``"negbin"`` and the standard deviation of
+        ``"least-squares"`` are found by a search over smaller filters, and given in ``nuisance``. To fix one, write
+        the law, as in ``observe={"cases": "negbin(infection, 10)"}``.
+    method
+        How the epidemic runs, as in ``simulate``: ``"binomial"``, ``"gillespie"`` (exact) or ``"sde"``.
+    dt
+        The step of ``"binomial"`` and ``"sde"``, which is part of the model. By default, the one ``simulate`` takes.
+    particles
+        How many. By default 10,000. The standard error falls with their square root.
+    seed
+        One seed gives one result on any number of threads. Without one, it is drawn.
+    level
+        The share that the bands of ``fitted``, ``forecast``, ``to_frame`` and ``plot`` hold.
+    record
+        The variables of ``states``. By default the compartments, the parameters that change, and the events.
+    threads
+        By default, one for each core.
+    time, start, end, where, dayfirst, period, count, decimal, missing, encoding, delimiter, header, sheet
+        As in ``fit`` and ``read_cases``.
+
+    Returns
+    -------
+    FilterResult
+        If no particle can give a row, a warning names it and ``loglik`` is −inf.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import kermack as km
+    >>> pen = km.load("sir").set(S=19, I=1, beta=0.9, gamma=0.3)
+    >>> reports = pd.DataFrame({"day": range(1, 11), "cases": [1, 0, 2, 3, 1, 2, 0, 1, 0, 0]})
+    >>> found = km.particle_filter(pen, reports, observe={"cases": "binomial(infection, 0.7)"}, method="gillespie")
+    >>> round(found.loglik)
+    -12
+
+    References
+    ----------
+    Gordon, Salmond and Smith (1993), IEE Proceedings F 140, 107-113. Del Moral, Jasra, Lee, Yau and Zhang (2015), The
+    alive particle filter and its use in particle Markov chain Monte Carlo, Stochastic Analysis and Applications 33.
+    """
+    check_choice("method", method, FILTER_METHODS)
+    options: dict[str, Any] = {"time": time, "where": where, "dayfirst": dayfirst, "period": period, "decimal": decimal}
+    options |= {"missing": missing, "encoding": encoding, "delimiter": delimiter, "header": header, "sheet": sheet}
+    options |= {"start": start, "end": end, "count": count, "method": method, "dt": dt, "particles": particles}
+    problem = prepare(model, data, observe=observe, likelihood=likelihood, estimating=False, **options)
+    return filter_problem(problem, seed, threads, level, record, chose_step=dt is None)
+
+
+def filter_problem(
+    problem: Problem,
+    seed: int | None,
+    threads: int | None,
+    level: float = 0.95,
+    record: str | Iterable[str] | None = None,
+    *,
+    chose_step: bool = False,
+) -> FilterResult:
+    """Run the filter of a problem in which nothing is free, and warn of what its result notes."""
+    made = problem.likelihood
+    assert isinstance(made, ParticleLikelihood)
+    seed = secrets.randbits(52) if seed is None else check_count("seed", seed, least=0)
+    threads, particles = check_threads(threads), made.particles or PARTICLES
+    level, recording = check_level(level), recording_of(made.model.flat, record)
+    values = _best_nuisance(made, child_seed(seed, 0), min(particles, _SEARCH_PARTICLES), threads)
+    with progress("Filtering", 1) as update:
+        run = made.run(values, seed, particles, threads, update)
+    notes = [note for note in problem.notes if note.kind not in ONLY_OF_INTERVALS]
+    notes += [*made.model.flat.wait_notes, *_notes(problem, made, values, run, particles, chose_step)]
+    warn_of(notes)
+    return FilterResult(
+        model=made.model,
+        loglik=run.loglik,
+        method=made.method,
+        dt=made.dt,
+        particles=particles,
+        seed=seed,
+        level=level,
+        nuisance=dict(zip((each.name for each in made.nuisance), values.tolist(), strict=True)),
+        notes=tuple(note.text for note in (*problem.data.notes, *notes)),
+        _data=problem.data,
+        _likelihood=made,
+        _run=run,
+        _recording=recording,
+        _threads=threads,
+    )
+
+
+def _best_nuisance(made: ParticleLikelihood, seed: int, particles: int, threads: int) -> np.ndarray:
+    """The sizes or the standard deviation at which the likelihood is highest, to within its Monte Carlo error."""
+    values = np.array([each.start for each in made.nuisance])
+    if not len(values):
+        return values
+    directions = np.eye(len(values))
+    with progress("Finding the scatter of the reports", 1 + len(values)) as update:
+        for k, (direction, powers) in enumerate([(directions.sum(axis=0), _WIDE), *((d, _NEAR) for d in directions)]):
+            for _ in range(len(_WIDE) // 2):  # it goes on while the best is at an end
+                tried = [made.estimate(values * 10 ** (p * direction), seed, particles, threads) for p in powers]
+                if not np.isfinite(tried).any():
+                    return values
+                best = _peak(powers, np.array(tried))
+                values = values * 10 ** (best * direction)
+                if powers is _WIDE or abs(best) < powers[-1] or np.ptp(tried) < 1:
+                    break
+            update(k + 1)
+    return values
+
+
+def _peak(x: np.ndarray, y: np.ndarray) -> float:
+    """The top of the parabola through the highest point and its neighbours."""
+    k = int(np.argmax(y))
+    if k in (0, len(x) - 1) or not np.isfinite(y[k - 1 : k + 2]).all() or y[k - 1] == y[k] == y[k + 1]:
+        return float(x[k])
+    return float(x[k] + (x[1] - x[0]) * (y[k + 1] - y[k - 1]) / (2 * (2 * y[k] - y[k - 1] - y[k + 1])))
+
+
+def _notes(
+    problem: Problem, made: ParticleLikelihood, values: np.ndarray, run: FilterRun, particles: int, chose_step: bool
+) -> Iterator[Note]:
+    if chose_step and made.dt:
+        text = f"dt = {made.dt:g} was chosen from the model's rates. Compare likelihoods only at one dt."
+        yield Note("default-step", text, caution=False)
+    if len(values) and math.isfinite(run.loglik):
+        found = joined(f"{each.name} = {number(value)}" for each, value in zip(made.nuisance, values, strict=True))
+        law = "negbin(mean, size)" if made.name == "negbin" else "normal(mean, sd)"
+        text = f"The scatter of the reports is the best that a search found: {found}. To set it, observe {law}."
+        yield Note("nuisance-found", text, caution=False)
+    if run.collapse:
+        yield Note("collapse", run.collapse)
+        return
+    if run.failure:
+        yield Note("failed-particles", run.failure)
+    if (few := np.flatnonzero(run.ess < min(_FEW_EFFECTIVE, particles / 100))).size:
+        worst = few[np.argmin(run.logliks[few])]
+        moment = moment_of(problem.data.time_axis.to_data(run.times[worst]))
+        yield Note(
+            "few-particles",
+            f"At {moment} the data lie so far from what the model expects that the effective number of particles is "
+            f"{run.ess[worst]:.2g}{f' (and it is low in {len(few)} rows in all)' * (len(few) > 1)}. The log-likelihood "
+            "may be far too low, and the bands too narrow. Check the data and the values, or allow for more scatter.",
+        )

@@ -1,0 +1,45 @@
+"""A particle filter's result as a page."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+
+from kermack.files import PathLike
+from kermack.fitting import FilterResult
+from kermack.formatting import span
+from kermack.present import page
+from kermack.present.fit_page import forecast_blocks
+
+_WORST_ROWS = 10
+
+
+def _filter_blocks(result: FilterResult, ahead: float | None) -> Iterator[page.Block]:
+    yield f"{result._scores}."
+    yield f"{result._heading}. The model's values are taken as known."
+    yield from map(page.Caveat, result.notes)
+    caption = (
+        f"The data, and the band that holds {100 * result.level:g}% of what is expected of each row from the rows "
+        "before it. Then the hidden course given the data up to each time, and the effective number of particles."
+    )
+    if ahead is not None:
+        caption += f" The forecast for {span(ahead, result.model.unit)} starts from the filtered state."
+    yield page.figure(result.plot(ahead=ahead), caption, "simulated")
+
+
+def _row_blocks(result: FilterResult) -> Iterator[page.Block]:
+    rows = result.rows.nsmallest(_WORST_ROWS, "ess")
+    rows = rows.astype({"date": str} if "date" in rows else {})
+    rows = rows.rename(columns={"loglik": "log-likelihood", "ess": "effective particles", "particles": "tried"})
+    yield page.Table.of(rows, "The rows that the fewest particles fit. An error in the data shows here.", "simulated")
+
+
+def write_filter(
+    path: PathLike, result: FilterResult, *, ahead: float | None = None, quantiles: Sequence[float] = ()
+) -> None:
+    sections = [page.attempt("The filter", lambda: _filter_blocks(result, ahead))]
+    sections.append(page.attempt("The hardest rows", lambda: _row_blocks(result)))
+    if ahead is not None:
+        sections.append(page.attempt("Forecast", lambda: forecast_blocks(result, ahead, quantiles)))
+    sections.append(page.Section("The model", [page.Code(result.model.to_text())]))
+    title = result.model.title or "A particle filter"
+    page.write_page(path, title, sections, subtitle=f"Filtered through {result._data.source}")

@@ -1,0 +1,34 @@
+import json
+
+import pandas as pd
+import pytest
+
+import kermack as km
+
+pytestmark = pytest.mark.slow
+LAW = "negbin(I, 20)"
+LINE = "particle-filter", "boarding-school", "--observe", f"in_bed={LAW}", "--method", "gillespie", "--seed", "3"
+
+
+def test_json_is_the_functions_answer(cli):
+    answer = json.loads(cli(*LINE, "--particles", "300", "--forecast", "2", "--json").out)
+    found = km.particle_filter(
+        km.load("boarding-school"), observe={"in_bed": LAW}, method="gillespie", particles=300, seed=3
+    )
+    assert (answer["loglik"], answer["standard_error"]) == (found.loglik, found.standard_error)
+    assert [row["time"] for row in answer["forecast"]] == [15, 16]
+    assert {row["variable"] for row in answer["states"]} == {"S", "I", "R", "infection", "recovery", "r_effective"}
+    assert json.loads(cli("loglik", *LINE[1:], "--particles", "300", "--json").out)["loglik"] == found.loglik
+
+
+def test_a_page_and_a_table(cli, folder):
+    done = cli(*LINE, "--particles", "300", "--out", "a.html", "--out", "a.csv")
+    assert (done.status, done.err) == (0, "") and "Monte Carlo standard error" in done.out
+    assert "<svg" in (folder / "a.html").read_text("utf-8")
+    assert list(pd.read_csv(folder / "a.csv")) == ["variable", "time", "mean", "median", "low", "high"]
+
+
+def test_a_collapse_is_strict_json(cli):
+    done = cli(*LINE, "--particles", "30", "--set", "I=0", "--json")
+    answer = json.loads(done.out, parse_constant=pytest.fail)
+    assert (answer["loglik"], answer["collapsed"]) == (None, True) and "collapsed at 'in_bed'" in done.err
