@@ -54,6 +54,25 @@ def test_against_balls_equations(recovery, shape, at_risk):
     assert law.attrs == {"group": "age", "beyond": 0, "notes": ""}
 
 
+@pytest.mark.parametrize(("wait", "shape"), [("fixed(1)", math.inf), ("gamma(shape=2.5, rate=2.5)", 2.5)])
+def test_the_total_of_several_kinds(wait, shape):
+    total = km.exact.final_size(km.parse(household(f"R[a] after {wait}", UNEVEN, (5, 4))))
+    law = ball((5, 4), (0, 1), UNEVEN, shape)
+    np.testing.assert_allclose(total.pmf, np.bincount(list(map(sum, law)), list(map(float, law.values()))), rtol=1e-9)
+
+
+@pytest.mark.parametrize("hazard", [1e-6, 0.7, 2000])
+def test_an_exit_may_cut_a_fixed_wait_short(hazard):
+    more = f"death[a in age]: I[a] -> @ {hazard} * I[a]"
+    law = km.exact.final_size(km.parse(household("R[a] after fixed(2)", at_risk=(2, 0), more=more)), by="age")
+
+    def escape(rate):
+        return (hazard + rate * math.exp(-2 * (hazard + rate))) / (hazard + rate)
+
+    expected = [escape(0.6), 2 * (escape(0.3) - escape(0.6)) * escape(0.2)]
+    np.testing.assert_allclose(law[:2, 0], expected, rtol=1e-9)
+
+
 def test_a_case_may_pass_through_several_compartments():
     more = "compartment E[age] = [1, 0]\nonset[a in age]: E[a] -> I[a] after lognormal(mean=2, sd=1)"
     text = household("R[a] after fixed(1)", UNEVEN, (3, 3), more, "E, I", "S[a] -> E[a]")

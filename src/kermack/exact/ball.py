@@ -158,9 +158,17 @@ def _stays(flat: Flat, wait: Delay | None, hazard: float, step: float) -> list[t
     if wait is None:
         return [nothing, (times, chances)]
     duration, shape, scale = flat.evaluate([wait.duration, wait.drawn.shape, wait.drawn.scale]).tolist()
-    lengths, weights = wait.law.quadrature(shape, scale, step) if wait.law else (np.array([duration]), np.ones(1))
-    lasting = wait.law.survival(times / scale, shape) if wait.law else times < duration
-    return [(lengths, weights * np.exp(-hazard * lengths)), (times, chances * lasting)]
+    if wait.law:
+        lengths, weights = wait.law.quadrature(shape, scale, step)
+        chances = chances * wait.law.survival(times / scale, shape)
+    else:
+        lengths, weights = np.array([duration]), np.ones(1)
+        if hazard:  # The rule cannot integrate a step, so its nodes move to the same quantiles of the truncated law.
+            early, late = -math.expm1(-hazard * duration), math.exp(-hazard * duration)
+            below, above = -np.expm1(-hazard * times) * early, late + np.exp(-hazard * times) * early
+            times = -np.where(below < 0.5, np.log1p(-np.minimum(below, 0.5)), np.log(above)) / hazard
+            chances = chances * early
+    return [(lengths, weights * np.exp(-hazard * lengths)), (times, chances)]
 
 
 def _rows(
@@ -189,7 +197,9 @@ def _rows(
 
 def ball_final_size(flat: Flat, most_states: float) -> np.ndarray | None:
     """The pmf of the number of new infections in a model on clocks; None where this method does not apply."""
-    if flat.susceptible.sum() != 1 or (course := _course(flat)) is None:
+    if flat.susceptible.sum() > 1:
+        return ball_final_size_by(flat, None, most_states)
+    if (course := _course(flat)) is None:
         return None
     size = int(flat.initial_state[course.susceptibles[0]])
     if size > MOST_SUSCEPTIBLES or (size + 1) * (size + 2) / 2 > most_states:
@@ -211,8 +221,8 @@ def ball_final_size(flat: Flat, most_states: float) -> np.ndarray | None:
     return pmf
 
 
-def ball_final_size_by(flat: Flat, by: str, most_states: float) -> np.ndarray | None:
-    """As ``ball_final_size``, for several kinds of susceptible: the joint law over the levels of a group."""
+def ball_final_size_by(flat: Flat, by: str | None, most_states: float) -> np.ndarray | None:
+    """As ``ball_final_size``, for several kinds of susceptible: the joint law by a group, or else the total's."""
     if (course := _course(flat)) is None:
         return None
     counts, first_cases = (
@@ -225,7 +235,7 @@ def ball_final_size_by(flat: Flat, by: str, most_states: float) -> np.ndarray | 
     levels = []
     for state in course.susceptibles:
         events = [each for each in flat.transitions if each.infections and (state, -1) in each.changes]
-        levels.append(np.unique(infections_by_level(flat, by, events), axis=0))
+        levels.append(np.ones((1, 1), int) if by is None else np.unique(infections_by_level(flat, by, events), axis=0))
     if any(len(each) != 1 for each in levels):
         return None  # the level is not settled before infection
     present = counts > 0

@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Any, overload
 import numpy as np
 
 from kermack.distribution import Distribution
-from kermack.errors import LimitError
+from kermack.errors import LimitError, UnsupportedError
 from kermack.exact.ball import ball_final_size, ball_final_size_by
 from kermack.exact.outbreak import closed_states, outbreak_process, outcome_distribution
 from kermack.exact.size_by_level import LevelCounter, check_group, labelled, total_of
@@ -35,7 +35,7 @@ from kermack.markov.state_space import (
 from kermack.markov.stationary import ErgodicDecomposition
 from kermack.markov.uniformisation import NEGLIGIBLE
 from kermack.model.model import require_infected, require_whole_people
-from kermack.model.wait_forms import has_stages, with_clocks
+from kermack.model.wait_forms import with_clocks
 from kermack.notes import warn_of
 from kermack.progress import progress
 
@@ -201,6 +201,12 @@ def _solve(process: JumpProcess, max_states: int | None) -> tuple[np.ndarray, fl
 
 def _counting_process(model: Model, cap: jump_process.CapOption, max_states: int | None) -> tuple[JumpProcess, float]:
     """The capped process whose last coordinate counts infections, and a bound on that count from its jumps."""
+    if "fixed" in model.flat.features:
+        raise UnsupportedError(
+            "With fixed waits ('after fixed'), the final size is exact only for a closed epidemic with a first case, "
+            "mass action and no cap, among up to 2,000 susceptibles of one kind or a few dozen of several. Write "
+            "'after erlang(mean, stages)', which comes close, or use km.outcomes or km.simulate."
+        )
     uncounted = outbreak_process(model, "The final size", cap)
     counting = uncounted.counting()
     count = (np.arange(len(counting.start)) == len(uncounted.start)).astype(np.int64)
@@ -258,16 +264,16 @@ def final_size(
     -------
     Distribution
         Each probability above 1e-290 has a small relative error. ``beyond`` is the chance of passing the cap.
-        With gamma, lognormal or Weibull waits, a closed epidemic among up to 2,000 susceptibles of one kind is solved
-        by Ball's method, to about 1e-12. Other such models are solved in stages, and ``notes`` states the error.
+        With fixed or drawn waits, a closed epidemic among up to 2,000 susceptibles of one kind, or a few dozen of
+        several, is solved by Ball's method, to about 1e-12. Other models with drawn waits are solved in stages, and
+        ``notes`` states the error.
     DataArray
         With ``by``: the probabilities, over a dimension for each level. ``attrs`` holds ``beyond`` and ``notes``.
-        A small closed epidemic with fixed or drawn waits is solved by Ball's method for several types.
     """
     if by is not None:
         return _final_size_by(model, by, cap, max_states)
-    if has_stages(model) and cap is None:
-        flat = require_infected(with_clocks(model), "The final size")
+    flat = require_infected(with_clocks(model), "The final size")
+    if flat.delays and cap is None:
         require_whole_people(flat, "An exact method")
         if (pmf := ball_final_size(flat, state_limit(max_states, _MOST_SWEPT))) is not None:
             warn_of(flat.role_notes)
