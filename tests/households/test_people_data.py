@@ -32,6 +32,44 @@ def test_spellings_order_and_headers_do_not_matter(table, tmp_path):
     assert fit.estimates == pytest.approx(plain.estimates, rel=1e-5)
 
 
+@pytest.mark.parametrize(
+    ("no", "yes"), [("-", "+"), ("−", "+"), ("ne", "da"), ("ΌΧΙ", "ΝΑΙ"), ("HAYIR", "EVET"), ("non-case", "case")]
+)
+def test_a_file_in_other_words_with_decimal_labels(table, tmp_path, no, yes):
+    spelled = {name: np.where(table[name], yes, no) for name in ("primary", "infected")}
+    spelled["household"] = [f"1.{k + 1}" for k in table["household"]]
+    table.assign(**spelled).to_csv(path := tmp_path / "people.csv", index=False)
+    assert hh.fit_people(hh.read(path)).loglik == pytest.approx(hh.fit_people(table).loglik)
+
+
+def test_spellings_of_a_covariate_merge_beside_unknowns(table):
+    plain = table.assign(vaccinated=table["vaccinated"].mask(table.index % 5 == 0, "unknown"))
+    words = {"no": ["nein", "N"], "yes": ["Y", "ja"], "unknown": ["unbekannt", "not known"]}
+    mixed = plain.assign(vaccinated=[words[cell][k % 2] for k, cell in enumerate(plain["vaccinated"])])
+    ours, theirs = (hh.fit_people(each, susceptibility=["vaccinated"]).estimates for each in (mixed, plain))
+    assert ours == pytest.approx(theirs, rel=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("header", "right", "wrong", "words"),
+    [
+        ("Person ID", lambda rows: rows.groupby("household").cumcount(), lambda rows: rows.index // 2, "repeated"),
+        ("id", lambda rows: rows["household"], lambda rows: rows.index // 2, "repeated"),
+        ("hh_size", lambda rows: rows["size"], lambda rows: rows["size"] + 1, "more than its household's rows"),
+        ("households", 1, 2, "counts once"),
+    ],
+)
+def test_rows_that_are_not_one_person_each_draw_a_warning(table, header, right, wrong, words):
+    assert hh.fit_people(table.assign(**{header: right})).notes == ()
+    with pytest.warns(km.KermackWarning, match=words):
+        hh.fit_people(table.assign(**{header: wrong}))
+
+
+def test_counts_by_kind_are_pointed_to_a_table_of_people(table):
+    with pytest.raises(km.DataError, match="a row to each person"):
+        hh.fit(table[["household"]].assign(n_child=2, j_child=1))
+
+
 def test_only_the_primaries_need_be_marked(table):
     marked = table.assign(
         primary=np.where(table["primary"], "y", ""), infected=table["infected"].mask(table["primary"].astype(bool))
@@ -74,7 +112,8 @@ def test_a_column_that_may_mark_index_cases_draws_a_warning(table):
         ("A,1,1,a A,0,2,b", "line 3: infected is '2'"),
         ("A,y,n,a A,n,y,b", "line 2: primary is yes .* household A, but infected is no"),
         ("A,y,y,a A,?,y,b A,n,n,b", "line 3: primary is not known"),
-        ("A,y,+,a A,n,-,b A,n,+,b", "line 3: infected is empty or a dash"),
+        ("A,y,y,a A,n,-,b A,n,y,b", "line 3: infected is empty or a dash"),
+        ("A,y,+,a A,n,-,b A,n,neg,b", "line 3: infected is a dash, which may mean"),
         ("A,y,y,a A,n,n,b B,n,y,a", "line 4: household B has a case but no primary"),
         ("A,y,y,a ,n,n,b", "line 3: household is empty"),
         ("A,y,y,a A,n,n, A,n,y,b", "line 3: age is empty.* household A"),

@@ -83,6 +83,7 @@ def test_covid_in_the_netherlands(reference_data):
     people["index_case"] = people.index.isin(later.index)
     fit = hh.fit_people(people, susceptibility=["age"], infectious=50, size_exponent=1, index_like=["group"])
     assert list(fit.estimates.values()) == pytest.approx([1.39442, 0.64419], abs=5e-5)
+    assert fit.loglik == pytest.approx(-68.587, abs=5e-4)
     # The reference has a binomial coefficient for each class, and the fit one for each household.
     ways = [math.prod(math.comb(n, j) for _, n, j in each.values()) for each in homes]
     pooled = [math.comb(*np.sum(list(each.values()), axis=0)[1:]) for each in homes]
@@ -191,6 +192,40 @@ def test_nobody_or_everybody_infected(cases):
     np.testing.assert_allclose(
         rate[["estimate", "low", "high"]], [1, edge, 1] if cases[0] else [0, 0, 1 - edge], atol=1e-4
     )
+
+
+@pytest.mark.parametrize("cases", [(0, 10), (10, 0)])
+def test_a_reference_level_on_the_boundary(cases):
+    table = pairs({("a", "a"): cases, ("a", "b"): (10, 40), ("a", "c"): (20, 20)})
+    fit, none = hh.fit_people(table, susceptibility=["age"]), not cases[0]
+    rates, edge = fit.secondary_attack_rates()[["low", "high"]], math.exp(-3.841459 / 20)
+    expected = [(0, 1 - edge) if none else (edge, 1), binomial_interval(10, 50), binomial_interval(20, 40)]
+    np.testing.assert_allclose(rates, expected, atol=2e-4)
+    assert fit.at_bound == tuple(fit.estimates) == ("beta", "susceptibility[age=b]", "susceptibility[age=c]")
+    last = hh.fit_people(table.replace("a", "z"), susceptibility=["age"])
+    low, high = last.intervals["susceptibility[age=z]"]
+    assert fit.intervals["susceptibility[age=b]"] == pytest.approx((1 / high, 1 / low if low else math.inf), 1e-3)
+    assert fit.intervals["susceptibility[age=c]"][none] == (math.inf if none else 0)
+    pd.testing.assert_frame_equal(fit.tests, last.tests, rtol=1e-5)
+
+
+def test_a_level_that_is_never_read_costs_no_degree_of_freedom():
+    fit = hh.fit_people(pairs({("a", "b"): (30, 20), ("a", "c"): (10, 40)}), susceptibility=["age"])
+    test = stats.chi2_contingency([[30, 20], [10, 40]], correction=False, lambda_="log-likelihood")
+    np.testing.assert_allclose(fit.tests.iloc[0], [test[0], 1, test[1]], rtol=1e-5)
+    assert "are to age=a, but no such person was at risk" in fit.notes[0]
+
+
+@pytest.mark.parametrize("affected_only", [False, True])
+def test_the_untested_cannot_have_brought_a_household_in(affected_only):
+    """With one other person tested, the household's outcome was certain, so it says nothing."""
+    table = listed([{"a": (1, 2, k)} for k in (1, 1, 1, 2, 2, 2, 1)]).astype({"infected": object})
+    further = table[table["infected"].astype(bool) & ~table["primary"]].drop_duplicates("household")
+    table["index_case"] = table.index.isin(further.index) & (not affected_only)
+    last = table["household"] == 6
+    table.loc[last & ~table["infected"].astype(bool), "infected"] = None
+    whole, rest = (hh.fit_people(each, affected_only=affected_only) for each in (table, table[~last]))
+    assert (whole.loglik, whole.estimates["beta"]) == pytest.approx((rest.loglik, rest.estimates["beta"]), 1e-5)
 
 
 def test_the_result_prints_plots_and_pickles(fit):

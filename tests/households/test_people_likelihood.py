@@ -67,8 +67,10 @@ def test_unknown_outcomes_and_a_later_index_case(shape, beta):
     table["index_case"] = table.index == 3
     law = ball((2, 3), (1, 0), beta * np.outer((1, 2), (1, 0.5)), shape)
     seen = mpmath.fsum(law[a, b] / math.comb(2, a) / math.comb(3, b) for a in (1, 2) for b in (1, 2))
-    for like, found in (((), any), (("age",), lambda cases: cases[1])):
-        enrolled = mpmath.fsum(p for cases, p in law.items() if found(cases))
+    # One of the two of kind a was tested, and two of the three of kind b. Enrolment takes a case among those.
+    for like, missed_a in (((), (1, mpmath.mpf(1) / 2, 0)), (("age",), (1, 1, 1))):
+        missed_b = (1, mpmath.mpf(1) / 3, 0, 0)
+        enrolled = mpmath.fsum(p * (1 - missed_a[a] * missed_b[b]) for (a, b), p in law.items())
         loglik = likelihood(table, shape, like=like)(np.log([beta, 0.5, 2, 1, 1]))
         assert loglik == pytest.approx(float(mpmath.log(seen / enrolled)), abs=1e-10)
 

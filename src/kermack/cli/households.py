@@ -240,8 +240,6 @@ def command(
         options = counts | times
         people |= {name: options.pop(name) for name in _ALSO_FOR_PEOPLE if name in options}
         _refuse(options, "the table lists people, whose covariates go in --susceptibility and --infectivity")
-        if (labels := find_column(table, "household")) and table[labels].dtype.kind == "f":  # 1.1 is not 1.10
-            table = hh.read(data, columns={"household": labels} | _renames(column), **reading)
         _report_people(Path(data).name, table, people | {"level": level}, out, json)
         return
     _refuse(people, "that takes a row for each person, with the columns household, primary and infected")

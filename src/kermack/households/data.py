@@ -44,6 +44,10 @@ _DEFAULTS = {
     "primaries": "the model's usual number of primary cases is taken",
     "generations": "each outbreak is taken to have been seen to its end",
 }
+_BY_KIND = (
+    "To tell kinds of people apart, such as children and adults, give a row to each person, with the columns "
+    "household, primary, infected (yes or no) and the kind, to fit_people or kermack households --susceptibility."
+)
 _HOW_MANY = r"(?:(?:number|num|nb|no|n|#|count|frequency|total)(?: of)? ?)"
 # Headers that can only mean the count of households. "Household number" is a label.
 _COUNT_OF_HOUSEHOLDS = re.compile(
@@ -75,6 +79,13 @@ def _locate(data: PathLike) -> PathLike:
     return data
 
 
+def _has_decimal_labels(frame: pd.DataFrame, columns: Mapping[str, str]) -> bool:
+    """Whether the households of a table of people were read as decimals, which would make 1.1 and 1.10 one."""
+    if any(find_column(frame, columns.get(role, role)) for role in ("susceptibles", "chain", *TIMES)):
+        return False
+    return (header := find_column(frame, "household")) is not None and frame[header].dtype.kind == "f"
+
+
 def read(data: Data, *, columns: Mapping[str, str] | None = None, **options: Unpack[ReadOptions]) -> pd.DataFrame:
     """A table of households from a file, or the example "common-cold" or "providence".
 
@@ -96,6 +107,8 @@ def read(data: Data, *, columns: Mapping[str, str] | None = None, **options: Unp
         used = None if isinstance(data, pd.DataFrame) else [*_ROLES, *TIMES, *columns.values()]
         as_typed = [columns.get("chain", "chain"), *filter(None, [columns.get("household")])]
         frame = read_table(source, text_columns=as_typed, used=used, **options)
+        if _has_decimal_labels(frame, columns):
+            frame = read_table(source, text_columns=[*as_typed, "household"], used=used, **options)
         if not isinstance(data, pd.DataFrame):
             frame = frame.rename_axis("line")
             frame.attrs["source"] = os.fspath(data)
@@ -142,12 +155,12 @@ class Sheet:
     def find(self, name: str) -> str | None:
         return self._count if name == "households" and self._count else find_column(self.frame, name)
 
-    def require(self, name: str, purpose: str) -> str:
+    def require(self, name: str, purpose: str, otherwise: str = "") -> str:
         if (found := self.find(name)) is None:
             known = name in _NAMED
             advice = f' Rename one, or use --column {name}=HEADER or read(data, columns={{"{name}": "HEADER"}}).'
             hint = f"Its columns are {listing(self.frame.columns)}.{advice}" if known else suggest(name, self.frame)
-            raise DataError(f"{self.source} has no column '{name}' {purpose}. {hint}")
+            raise DataError(f"{self.source} has no column '{name}' {purpose}. {hint} {otherwise}".rstrip())
         raise_doubts(self.frame, found)
         return found
 
@@ -269,7 +282,7 @@ class Sample:
     ) -> None:
         self.sheet = sheet = Sheet(data, used)
         self.affected_only = affected_only
-        sheet.require("susceptibles", "for the number at risk in a household, the primaries left out")
+        sheet.require("susceptibles", "for the number at risk in a household, the primaries left out", _BY_KIND)
         if sheet.find("chain") is None:
             sheet.require("infected", "for the further cases, and no column 'chain'")
         self.weights = sheet.weights()

@@ -45,7 +45,7 @@ def _mixture(
     rule: np.ndarray,
     digits: np.ndarray,
     work: np.ndarray,
-    reverse: bool,
+    reverse: bool | np.bool_,
 ) -> None:
     """A case's ``row`` as a mixture over its period. In ``reverse``, add the derivatives of row · worth to ``slopes``.
 
@@ -124,7 +124,7 @@ def _alternating(
     target: np.ndarray,
     signs: np.ndarray,
     work: np.ndarray,
-    reverse: bool,
+    reverse: bool | np.bool_,
 ) -> bool:
     """As ``_mixture``, by inclusion and exclusion. Returns whether enough digits are left."""
     size, kinds = digits.shape

@@ -7,14 +7,14 @@ profiled, and its interval is carried over.
 import itertools
 import math
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from statistics import NormalDist
 
 import numpy as np
 
-from kermack.errors import ModelError, suggest
+from kermack.errors import ModelError, listing, suggest
 from kermack.households.people_data import Effect
 from kermack.households.people_likelihood import PeopleLikelihood
 from kermack.households.results import ATTACK_RATE
@@ -27,6 +27,7 @@ from kermack.tables.yes_no import NO, YES, answer
 _MOST_PROFILED = 40
 _MOST_KINDS = 30
 _MOST_NEWTON_STEPS, _NEWTON_TOLERANCE = 8, 1e-7
+_FAR = 4.0  # in the logarithm of a rate, from the crude one: such a rate may be running off to 0 or infinity
 _VACCINE = re.compile(r"(?<!un)(?<!not )(?<!non )(?:vacc|vax|immuni[sz])")
 _UNVACCINATED = re.compile(r"none|never|placebo|control|0 doses?|(?:un|not? |non-?)(?:vacc|vax|immuni[sz]).*")
 
@@ -91,7 +92,11 @@ def _newton_interval(summary: Summary, weights: np.ndarray, level: float) -> tup
 
 
 class Coefficients:
-    """The search for θ. ``places`` lists each effect's places in it, and ``exponent`` is None where that is free."""
+    """The search for θ. ``places`` lists each effect's places in it, and ``exponent`` is None where that is free.
+
+    The search moves ``_basis`` @ θ, whose entries are called ``labels``. That is θ itself, unless ``fit`` has rebased
+    it. The basis is its own inverse.
+    """
 
     def __init__(self, model: PeopleLikelihood, exponent: float | None) -> None:
         self.model, self.exponent = model, exponent
@@ -99,7 +104,9 @@ class Coefficients:
         self.places = [list(range(*span)) for span in itertools.pairwise(ends)]
         names = ["beta", *(name for each in model.effects for name in each.names), "size_exponent", "community"]
         self.names, people = names, model.people
+        self.labels, self._basis = list(names), np.eye(len(names))
         self._free = np.flatnonzero([*[True] * (len(names) - 2), exponent is None, model.community])
+        self.keys = tuple(names[j] for j in self._free)
         self._logarithmic = np.arange(len(names)) != len(names) - 2
         infected = people.outcome == YES
         pairs = np.bincount(people.home, infected) @ np.bincount(people.home, people.exposed)
@@ -111,7 +118,32 @@ class Coefficients:
     def theta(self, values: np.ndarray, free: np.ndarray | None = None, rest: np.ndarray | None = None) -> np.ndarray:
         free, theta = self._free if free is None else free, (self._start if rest is None else rest).copy()
         theta[free] = np.log(values, out=np.array(values), where=self._logarithmic[free])
-        return theta
+        return self._basis @ theta
+
+    def fit(self) -> Maximum:
+        """The maximum. Where a reference level has a rate of 0 or infinity, the search is rebased on another level.
+
+        Otherwise beta and all the ratios would run off together, and the edges of the search would pass for limits.
+        """
+        theta = self.theta((found := self.maximum()).values)
+        gap, infected, pivots = theta[0] - self._start[0], self.model.people.outcome == YES, []
+        for effect, places in zip(self.model.effects, self.places, strict=True):
+            nearer = (np.abs(theta[places]) > _FAR) & (np.abs(gap + theta[places]) < abs(gap))
+            if effect.covariate.levels is None or abs(gap) < _FAR or not nearer.any():
+                continue
+            k = int(np.argmax(nearer * (1 + effect.columns[infected].sum(axis=0))))
+            name, levels, pivot = effect.covariate.name, effect.covariate.levels, places[k]
+            self._basis[0, pivot], self._basis[places, pivot] = 1, -1
+            pivots.append(f"{name}={levels[k + 1]}")
+            for j, level in zip(places, levels[1:], strict=True):
+                self.labels[j] = f"{effect.role}[{name}={levels[0] if j == pivot else level}] beside {pivots[-1]}"
+            self.labels[0], gap = f"beta at {listing(pivots)}", gap + theta[pivot]
+        return self.maximum() if pivots else found
+
+    def moved_by(self, labels: Collection[str]) -> tuple[str, ...]:
+        """The parameters that depend on any of these entries of the search."""
+        entries = [label in labels for label in self.labels]
+        return tuple(self.names[j] for j in self._free if self._basis[j, entries].any())
 
     def maximum(self, held: Mapping[int, float] | None = None, near: np.ndarray | None = None) -> Maximum:
         """The maximum with some coefficients ``held``. A search that starts ``near`` it needs no other start."""
@@ -119,17 +151,22 @@ class Coefficients:
         rest[list(held or ())] = list((held or {}).values())
         logarithmic = self._logarithmic[free]
         parameters = [
-            Parameter(self.names[j], math.exp(rest[j]), low=0, scale="log")
+            Parameter(self.labels[j], math.exp(rest[j]), low=0, scale="log")
             if self._logarithmic[j]
-            else Parameter(self.names[j], 0.0, size=1.0)
+            else Parameter(self.labels[j], 0.0, size=1.0)
             for j in free
         ]
+        guesses = [] if near is None else [(self._basis @ near)[free]]
+
+        def gradient(x: np.ndarray) -> np.ndarray:
+            return (self.model.gradient(self.theta(x, free, rest)) @ self._basis)[free] / np.where(logarithmic, x, 1)
+
         return maximise(
             lambda x: self.model(self.theta(x, free, rest)),
             parameters,
-            gradient=lambda x: self.model.gradient(self.theta(x, free, rest))[free] / np.where(logarithmic, x, 1),
+            gradient=gradient,
             starts=2 if near is None else 1,
-            guesses=[] if near is None else [np.where(logarithmic, np.exp(near[free].clip(max=700)), near[free])],
+            guesses=[np.where(logarithmic, np.exp(each.clip(max=700)), each) for each in guesses],
         )
 
     def community_risk(self) -> list[Contrast]:
@@ -140,8 +177,10 @@ class Coefficients:
         self, found: Maximum, contrasts: Sequence[Contrast], level: float, *, parameters: bool = True
     ) -> tuple[Summary, dict[str, Estimate], list[Note]]:
         """The summary, the rows of the parameters and the contrasts, and the notes on them."""
-        names = [self.names[j] for j in self._free]
-        known = {tuple(np.eye(len(self.names))[j]): self.names[j] for j in self._free if self._logarithmic[j]}
+        names, axes = self.keys, np.eye(len(self.names))
+        known = {tuple(self._basis[j]): self.labels[j] for j in self._free if self._logarithmic[j]}
+        rebased = [j for j in self._free if self.labels[j] != self.names[j]]
+        contrasts = [*(Contrast(self.names[j], (), axes[j], partial(_per_unit, 1)) for j in rebased), *contrasts]
         derived = []
         for each in contrasts:
             if known.setdefault(tuple(each.weights), each.name) == each.name:
@@ -152,8 +191,9 @@ class Coefficients:
         profiled = {*names * parameters, *(sources[name] for name in wanted)}
         first, quick = summarise(found, level=level, profiled=()), {}
         for each in contrasts if not first.notes else ():
-            if each.name in profiled and (ends := _newton_interval(first, each.weights[self._free], level)):
-                held = math.exp(np.delete(each.weights * self._start, self._free).sum())
+            weights = each.weights @ self._basis
+            if each.name in profiled and (ends := _newton_interval(first, weights[self._free], level)):
+                held = math.exp(np.delete(weights * self._start, self._free).sum())
                 quick[each.name] = held * ends[0], held * ends[1]
         summary = summarise(first.maximum, derived, level=level, profiled=profiled - quick.keys())
         if quick and summary.maximum.loglik > first.maximum.loglik:  # a profile has found a higher peak
@@ -163,7 +203,14 @@ class Coefficients:
         for effect in self.model.effects:
             rows |= {name: _carried(rows[name], partial(_per_unit, effect.unit)) for name in effect.names}
         rows |= {each.name: _carried(plain[sources[each.name]], each.transform) for each in contrasts}
-        notes: list[Note] = [note for note in summary.notes if not note.about or set(note.about) & set(names)]
+        own = {*names, *self.labels}
+        notes: list[Note] = [note for note in summary.notes if not note.about or own.intersection(note.about)]
+        if rebased and summary.at_bound:
+            text = (
+                "The rate at a reference level is 0 or without limit, and so are the ratios to it. Compare the attack "
+                "rates, or put another level first, by its name or the order of a pandas Categorical."
+            )
+            notes.append(Note("reference-on-boundary", text))
         if many:
             text = f"With over {_MOST_PROFILED} pairs of kinds, attack rates have standard errors but no intervals."
             notes.append(Note("no-intervals", text))

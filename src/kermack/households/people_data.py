@@ -1,7 +1,7 @@
 """A table with a row for each person: read, checked, and gathered into households."""
 
 import re
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -19,6 +19,8 @@ from kermack.tables.yes_no import NO, UNKNOWN, YES, answer
 
 _MOST_SPELLINGS = 50
 _HEADERS = {"index case": "index_case", "primary case": "primary", "is primary": "primary"}
+_LIKE_PERSON = re.compile(r"(?:person|participant|subject|individual|member|patient) ?(?:id|number|no)|person|p?id")
+_LIKE_SIZE = re.compile(r"(?:household|hh|family) ?size")
 _LIKE_INDEX = re.compile(r"(?:is )?(?:index(?: ?(?:case|patient|person))?|proband)")
 
 
@@ -39,16 +41,19 @@ def lists_people(table: pd.DataFrame) -> bool:
 
 
 def _as_no_and_yes(cells: pd.Series) -> pd.Categorical | None:
-    """A covariate that says only no and yes, as two levels in that order. They keep their spelling if it is uniform."""
+    """A covariate that says only no, yes and perhaps unknown, in that order. Each keeps a spelling that is uniform."""
     codes, distinct = pd.factorize(cells)
     if cells.dtype == "category" or len(distinct) > _MOST_SPELLINGS:
         return None
     said = [answer(cell, letters=False) for cell in distinct]
-    if set(said) != {NO, YES}:
+    if set(said) - {UNKNOWN} != {NO, YES}:
         return None
     typed = [str(cell if isinstance(cell, bool | np.bool_) else as_cell(cell)) for cell in distinct]
-    levels = [typed[said.index(each)] for each in (NO, YES)] if len(said) == 2 else ["no", "yes"]
-    return pd.Categorical.from_codes(np.array(said)[codes], levels)
+    usual = {each: word for each, word in ((NO, "no"), (YES, "yes"), (UNKNOWN, "unknown")) if each in said}
+    levels = [typed[said.index(each)] for each in usual] if len(said) == len(usual) else list(usual.values())
+    return pd.Categorical.from_codes(
+        np.array([[*usual].index(each) for each in said if each is not None])[codes], levels
+    )
 
 
 @dataclass(frozen=True)
@@ -88,7 +93,7 @@ class People:
         self.home, self.names = pd.factorize(labels)
         warn_of_near_twins(self.names, sheet.source, "households")
         self.members = np.split(np.argsort(self.home, kind="stable"), np.cumsum(np.bincount(self.home))[:-1])
-        sheet.require("infected", "to say who was infected (yes or no)")
+        sheet.require("infected", "to say who was infected (yes or no), in a row for each person")
         if not community:
             sheet.require("primary", "to say who the primary cases are (yes or no)")
         self.outcome = self._answers("infected")
@@ -97,6 +102,35 @@ class People:
         self.unseen = np.zeros(len(self.home), bool)
         self._check_outcomes(community)
         self.sought = self._ascertainment(affected_only, index_like)
+        doubts = list(self._doubts_about_rows())
+        warn_of(doubts)
+        self.notes += doubts
+        if sheet.find("primary") is None:
+            text = "There is no column 'primary', so everyone is taken to have been at risk, the first cases too."
+            self.notes.append(Note("no-primaries", text, caution=False))
+
+    def _doubts_about_rows(self) -> Iterator[Note]:
+        """Columns which suggest that a household's rows are not just its people, one each."""
+        sheet, sizes = self.sheet, np.bincount(self.home)[self.home]
+        for header in sheet.frame.columns:
+            words, cells = header_words(str(header)), sheet.frame[header]
+            if _LIKE_PERSON.fullmatch(words):
+                wrong = pd.MultiIndex.from_arrays([self.home, cells.map(str)]).duplicated() & ~sheet.blank(header)
+                wrong &= wrong.sum() < len(wrong) - len(self.names)  # or else it labels the households
+                problem = "is repeated in its household. Each row is taken as another person: keep one for each"
+            elif _LIKE_SIZE.fullmatch(words):
+                wrong = pd.to_numeric(cells.map(str), errors="coerce").to_numpy(float, na_value=np.nan) > sizes
+                problem = (
+                    "is more than its household's rows, which are taken as all who live there. Add a row for each "
+                    "of the others, with infected unknown"
+                )
+            elif words == "households":
+                wrong = pd.to_numeric(cells.map(str), errors="coerce").to_numpy(float, na_value=np.nan) > 1
+                problem = "is not read, so each household counts once. Give each its own rows"
+            else:
+                continue
+            if wrong.any():
+                yield Note("rows-not-people", f"{sheet.place(int(wrong.argmax()))}: {header} {problem}.")
 
     @staticmethod
     def _labels(cells: pd.Series) -> np.ndarray:
@@ -114,6 +148,14 @@ class People:
         header = self.sheet.require(name, "")
         codes, cells = pd.factorize(self.sheet.frame[header])
         read = [answer(cell) for cell in cells]
+        signs = [fold(cell) for cell in cells]
+        if "+" in signs and "-" in signs:  # elsewhere a dash is a gap
+            if NO in read:
+                problem = (
+                    f"{header} is a dash, which may mean no or unknown, since other rows say + and no. Write which."
+                )
+                raise self.sheet.error(int(np.argmax(codes == signs.index("-"))), problem)
+            read = [NO if sign == "-" else each for sign, each in zip(signs, read, strict=True)]
         if None in read:
             problem = f"{header} is '{cells[read.index(None)]}', which is neither yes nor no. Write yes, no or unknown."
             raise self.sheet.error(int(np.argmax(codes == read.index(None))), problem)
@@ -131,7 +173,8 @@ class People:
         )
         self.refuse(
             (marks == YES) & (self.outcome == NO),
-            f"{name} is yes for this person in household {{home}}, but infected is no. Correct one of them.",
+            f"{name} is yes for this person in household {{home}}, but infected is no. Correct one of them: infected "
+            "is yes, or empty, for a primary case too.",
         )
         return marks == YES
 
@@ -184,7 +227,9 @@ class People:
             "household {home} has more than one index case. Mark only the one through whom it was enrolled.",
         )
         later = self.any_at_home(index & further)
-        sought = self.exposed & later
+        # Someone whose outcome is unknown cannot have brought the household in.
+        seen = self.exposed & (self.outcome != UNKNOWN)
+        sought = seen & later
         for name in like:
             codes = pd.factorize(self._labels(filled_column(sheet, name, "to match people to the index case")))[0]
             sought &= codes == np.bincount(self.home, codes * index)[self.home]
@@ -200,7 +245,7 @@ class People:
                 self.exposed & ~self.any_at_home(further),
                 "household {home} has no further case, but the sample is said to hold affected households only.",
             )
-            sought |= self.exposed & ~later
+            sought |= seen & ~later
         return sought
 
     def _mention_unread_index(self, further: np.ndarray) -> None:
@@ -216,6 +261,12 @@ class People:
                     self.notes.append(Note("column-not-read", text))
                     warn_of(self.notes[-1:])
 
+    def counts_for(self, role: str) -> np.ndarray:
+        """The people whose susceptibility, or infectivity, the likelihood reads."""
+        if role == "susceptibility":
+            return self.exposed
+        return self.any_at_home(self.exposed) & ((self.outcome != NO) | (self.any_at_home(self.sought) & ~self.sought))
+
     def effects(self, role: str, names: Sequence[str], categorical: Collection[str]) -> list[Effect]:
         """The covariates on a role. They may be empty where the likelihood does not read them."""
         forced = {self.sheet.require(name, "to treat as categorical") for name in categorical}
@@ -225,9 +276,8 @@ class People:
     def _effect(self, role: str, header: str, categorical: bool) -> Effect:
         if fold(header) in ("infected", "household") or (fold(header), role) == ("primary", "susceptibility"):
             raise DataError(f"{header} cannot be a covariate of {role}. Name a column that describes people, as age.")
-        blank, needed = self.sheet.blank(header), self.exposed
+        blank, needed = self.sheet.blank(header), self.counts_for(role)
         if role == "infectivity":
-            needed = self.any_at_home(needed) & ((self.outcome != NO) | (self.any_at_home(self.sought) & ~self.sought))
             self.unseen |= blank & self.exposed
         name = str(header).replace("{", "{{").replace("}", "}}")
         self.refuse(
@@ -240,6 +290,13 @@ class People:
         columns = np.zeros((len(blank), len(covariate.terms)))
         columns[~blank] = values = covariate.columns(given)
         if covariate.levels is not None:
+            if columns[needed].any(axis=1).all():
+                text = (
+                    f"Ratios of {role} are to {header}={covariate.levels[0]}, but no such person "
+                    f"{'was at risk' if role == 'susceptibility' else 'was a case'}. Leave those cells empty, or put "
+                    "another level first, by its name or the order of a pandas Categorical."
+                )
+                self.notes.append(Note("reference-not-seen", text))
             return Effect(role, covariate, columns)
         # A covariate far from 0, such as a year, would put beta out of all range.
         origin, unit = (float(values.mean()) if abs(values.mean()) > 5 * values.std() else 0.0), float(values.std())

@@ -15,7 +15,7 @@ from kermack.households.data import Data
 from kermack.households.estimation import column_names
 from kermack.households.goodness_of_fit import chi_square_tail
 from kermack.households.people_contrasts import Coefficients, attack_rate_contrasts, vaccine_contrasts
-from kermack.households.people_data import People
+from kermack.households.people_data import Effect, People
 from kermack.households.people_likelihood import PeopleLikelihood
 from kermack.households.people_results import PeopleFit
 from kermack.inference import Maximum, Summary
@@ -58,24 +58,31 @@ def _exponent(given: str | float) -> float | None:
     return float(given)
 
 
+def _degrees_of_freedom(effect: Effect, people: People) -> int:
+    """A level costs none if the likelihood never reads it, as the susceptibility of one that only primaries have."""
+    read = np.unique(effect.columns[people.counts_for(effect.role)], axis=0)
+    return max(min(len(read) - 1, len(effect.names)), 1)
+
+
 def _tests(coefficients: Coefficients, best: Maximum) -> pd.DataFrame:
     """Likelihood-ratio tests, each of one part of the model against the fit without it."""
     model, top = coefficients.model, coefficients.theta(best.values)
     nulls = [
-        (f"{each.role}[{each.covariate.name}]", dict.fromkeys(places, 0.0))
+        (f"{each.role}[{each.covariate.name}]", dict.fromkeys(places, 0.0), _degrees_of_freedom(each, model.people))
         for each, places in zip(model.effects, coefficients.places, strict=True)
     ]
     if coefficients.exponent is None:
-        nulls += [(f"size_exponent={power}", {len(top) - 2: float(power)}) for power in (0, 1)]
+        nulls += [(f"size_exponent={power}", {len(top) - 2: float(power)}, 1) for power in (0, 1)]
     people = model.people
     if model.community and people.any_at_home(people.primary)[people.outcome == YES].all():
-        nulls += [("community=0", {len(top) - 1: -1e3})] * bool(people.any_at_home(people.primary)[people.sought].all())
+        possible = bool(people.any_at_home(people.primary)[people.sought].all())
+        nulls += [("community=0", {len(top) - 1: -1e3}, 1)] * possible
     rows = []
-    for name, held in nulls:
+    for name, held, df in nulls:
         statistic = max(2 * (best.loglik - coefficients.maximum(held, top).loglik), 0.0)
         # No infection from outside is on the boundary, where half of the null distribution is at 0.
         share = 0.5 if name == "community=0" and statistic > 1e-6 else 1.0
-        rows.append((name, statistic, len(held), share * chi_square_tail(statistic, len(held))))
+        rows.append((name, statistic, df, share * chi_square_tail(statistic, df)))
     return pd.DataFrame(rows, columns=["test", "statistic", "df", "p_value"]).set_index("test")
 
 
@@ -83,7 +90,7 @@ def _separation_notes(coefficients: Coefficients, summary: Summary) -> Iterator[
     """Where the data cannot tell infectivity from susceptibility, or hold little on infectivity at all."""
     model, covariance = coefficients.model, summary.covariance
     people, parts = model.people, list(zip(model.effects, coefficients.places, strict=True))
-    errors = np.sqrt(np.diag(covariance)) + 1e-300
+    errors = np.sqrt(np.diag(covariance)) + 1e-100
     for effect, places in parts:
         if effect.role != "infectivity":
             continue
@@ -209,7 +216,7 @@ def fit_people(
     coefficients, size = Coefficients(model, exponent), max(sizes[len(sizes) // 2], 2)
     rates, efficacies = attack_rate_contrasts(coefficients, size), vaccine_contrasts(coefficients, vaccine)
     contrasts = [*rates, *efficacies, *coefficients.community_risk()]
-    summary, rows, more_notes = coefficients.summarise(coefficients.maximum(), contrasts, level)
+    summary, rows, more_notes = coefficients.summarise(coefficients.fit(), contrasts, level)
     notes = [*table.notes, *more_notes, *_separation_notes(coefficients, summary)]
     escaped = table.exposed & ~table.any_at_home(table.exposed & (table.outcome != NO))
     if not affected_only and not escaped.any() and len(np.unique(table.home[table.exposed & ~table.sought])) >= 10:
@@ -220,7 +227,7 @@ def fit_people(
         notes += [Note("no-unaffected", text)] * (not table.sought.any())
     if not summary.maximum.converged:
         warn(NOT_CONVERGED.text)
-    keys = tuple(summary.maximum.estimates)
+    keys = coefficients.keys
     return PeopleFit(
         **common_fields(
             summary,
@@ -228,6 +235,9 @@ def fit_people(
             notes,
             loglik=summary.maximum.loglik + model.log_ways,
             unidentified=tuple(name for name in summary.unidentified if name in keys),
+            at_bound=tuple(
+                name for name in coefficients.moved_by(summary.at_bound) if name not in summary.unidentified
+            ),
         ),
         title=_title(shape, exponent, community),
         households=len(model.homes),

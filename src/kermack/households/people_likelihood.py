@@ -188,7 +188,7 @@ class _Batches:
             groups[counts, tags, len(event.sources), event.breach].append(place)
         self._events, self._order = events, np.array([place for each in groups.values() for place in each])
         self._calls: list[tuple[tuple[np.ndarray, ...], int, slice, slice, slice]] = []
-        cases, sizes, case_owners, people, people_owners, slots = [], [], [], [], [], []
+        cases, sizes, case_owners, people, people_owners, slots = (list[int]() for _ in range(6))
         spans = np.zeros(3, int)
         for (counts, required, primaries, breach), places in groups.items():
             plan = lattice(counts, primaries + model.community)

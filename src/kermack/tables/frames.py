@@ -83,11 +83,13 @@ def find_column(frame: pd.DataFrame, name: str) -> str | None:
 
 
 def text_column(grid: Grid, k: int) -> np.ndarray:
-    """A column as typed, with NaN where it is missing. Among labels, X and None are labels."""
+    """A column as typed, with NaN where it is missing. Among labels, X and None are labels, as is − beside +."""
     cells = grid.column(k)
     kept = {"x", "none"} - set(grid.options.missing)
     if not any(cell[:1].isalpha() and not grid.is_missing(cell) for cell in cells):
         kept = set()
+    if "+" in cells:
+        kept |= {"-", "−", "–"} - set(grid.options.missing)
     return np.array([np.nan if grid.is_missing(c) and c.casefold() not in kept else str(c) for c in cells], object)
 
 
