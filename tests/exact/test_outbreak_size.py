@@ -29,7 +29,7 @@ def test_erlang_and_fixed_periods():
     fixed = ball_final_size(29, 1, 2 / 30, lambda s: mp.exp(-s))
     assert fixed @ np.arange(30) == pytest.approx(16.8902600325, abs=1e-10)
     np.testing.assert_allclose(exact.final_size(sir(30, recovery="after fixed(1)")).pmf, fixed, rtol=1e-9)
-    with pytest.raises(km.UnsupportedError, match="2,000 susceptibles.*erlang"):
+    with pytest.raises(km.UnsupportedError, match=r"2,000 susceptibles.*erlang"):
         exact.final_size(sir(3000, recovery="after fixed(1)"))
 
 
