@@ -46,6 +46,7 @@ from .fitting import (
 )
 from .formats.load import catalog as catalog, load as load, parse as parse
 from .formats.sbml import to_sbml as to_sbml
+from .live import Explorer as Explorer, explore as explore
 from .markov import HittingTime as HittingTime, MarkovChain as MarkovChain
 from .model import Model as Model
 from .ode.api import solve as solve

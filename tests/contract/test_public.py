@@ -23,6 +23,7 @@ RESULTS = {"Model", "Fit", "Duration", "QuasiStationary", "TimeCourse", "ChiSqua
 RESULTS |= {"Posterior", "FilterResult"}
 RESULTS |= {"Attractor", "Bifurcation", "EndemicSummary", "Equilibrium", "ForcingDiagram", "HittingTime"}
 RESULTS |= {"BifurcationBranch", "BifurcationPoint", "HouseholdModel", "PeopleFit"}
+RESULTS |= {"Explorer"}
 
 
 def arguments(function):
