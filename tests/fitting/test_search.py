@@ -73,19 +73,32 @@ def test_an_interval_takes_in_a_second_peak():
         fit.draws(5, seed=1)
 
 
-@quiet
-@pytest.mark.slow
-def test_the_intervals_hold_every_fit_with_a_rate_fixed_that_is_not_rejected():
-    """Onsets alone have three peaks: one near the truth, one with the periods traded, and one with no recovery."""
+def onsets(seed):
+    """A guess, the data and what they count. Onsets alone have several peaks: the periods may trade, or one vanish."""
     model = km.parse(
         "parameter beta = 0.6\nparameter sigma = 0.3\nparameter gamma = 0.25\nparameter rho = 0.3\n"
         "compartment S = 1000000\ncompartment E = 20\ncompartment I = 10\ncompartment R = 0\ninfected E, I\n"
         "infection: S -> E @ beta * S * I / N\nonset: E -> I @ sigma * E\nrecovery: I -> R @ gamma * I"
     )
     means = 0.3 * km.solve(model, range(131)).onset.values[1:]
-    counts = np.random.default_rng(1).negative_binomial(20, 20 / (20 + means))
+    counts = np.random.default_rng(seed).negative_binomial(20, 20 / (20 + means))
     data, observe = pd.DataFrame({"day": range(1, 131), "cases": counts}), {"cases": "rho * onset"}
-    guess, others = model.set(beta=0.8, sigma=0.25, gamma=0.2, rho=0.5, E=10), ["beta", "sigma", "rho", "E"]
+    return model.set(beta=0.8, sigma=0.25, gamma=0.2, rho=0.5, E=10), data, observe
+
+
+@quiet
+@pytest.mark.slow
+def test_a_peak_that_a_long_hop_passes_over():
+    guess, data, observe = onsets(3)
+    free = ["beta", "sigma", "gamma", "rho", "E"]
+    nested, whole = (km.fit(guess, data, observe=observe, free=each, intervals=False) for each in (free, [*free, "I"]))
+    assert whole.loglik >= nested.loglik
+
+
+@quiet
+@pytest.mark.slow
+def test_the_intervals_hold_every_fit_with_a_rate_fixed_that_is_not_rejected():
+    (guess, data, observe), others = onsets(1), ["beta", "sigma", "rho", "E"]
     fit = km.fit(guess, data, observe=observe, free=[*others, "gamma"])
     for gamma in (1e-4, 0.05, 0.37):
         held = km.fit(guess.set(gamma=gamma), data, observe=observe, free=others, intervals=False)

@@ -418,7 +418,8 @@ def _off_the_plateau(objective: Objective, best: Point) -> list[Point]:
 def _hops(objective: Objective, centre: Point) -> Iterator[Point]:
     """Searches from an optimum, with each ``scanned`` coordinate in turn far below, far above, and at its start.
 
-    The others first settle around it, so that it does not just fall back. This is a kind of basin hopping.
+    The others first settle around it, so that it does not just fall back. This is a kind of basin hopping. A hop that
+    lands where nothing fits may have passed over a peak, and is tried again at half the length.
     """
     space, free = objective.space, np.arange(len(centre.z))
 
@@ -427,10 +428,12 @@ def _hops(objective: Objective, centre: Point) -> Iterator[Point]:
 
     for j, places in itertools.product(free.tolist(), (centre.z - _HOP, centre.z + _HOP, space.start)):
         z = np.clip(np.where(free == j, places, centre.z), space.low, space.high)
-        if space.parameters[j].scanned and abs(z[j] - centre.z[j]) > _LEAST_HOP:
+        while space.parameters[j].scanned and abs(z[j] - centre.z[j]) > _LEAST_HOP:
             held = _fisher_scoring(objective, Point(z, math.inf, centre.hessian, False), free[free != j], slack)
             if held.nll < centre.nll + _RIVAL:
                 yield minimise(objective, held.z, held.nll, free, tolerance=_ROUGH_TOLERANCE)
+                break
+            z = (z + centre.z) / 2
 
 
 def _with_rivals(objective: Objective, optima: Sequence[Point]) -> list[Point]:
