@@ -1,6 +1,7 @@
 import _thread
 import pickle
 import warnings
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pandas as pd
@@ -110,6 +111,50 @@ def test_bounds_cut_a_prior_and_a_value_that_is_not_free_is_held():
     whole = stats.gamma(26, scale=1 / 8)
     assert_follows(posterior, "rate", lambda x: 1 - whole.sf(x) / whole.sf(3))
     assert "prior-unused" in kinds(posterior)
+
+
+def test_a_parameter_that_was_only_taken_to_be_positive_says_so_and_bounds_overrule_that():
+    lines, observe = "parameter a = 0\nprior a ~ normal(0, 1)", "normal(arrive * (1 + a), 1)"
+    fewer = COUNTS.assign(n=[0.5, 2.5, 1.0, 3.0, 0.0, 2.0])
+    with pytest.warns(km.KermackWarning, match=r"a lie against 0.*\(-4, 4\)"):
+        cut = arrivals(lines, fewer, observe)
+    whole = stats.norm(2 * (fewer.n - 2).sum() / 25, 1 / 5)
+    assert_follows(cut, "a", lambda x: 1 - whole.sf(x) / whole.sf(0))
+    free = arrivals(lines, fewer, observe, free={"a": (-4, None)})
+    assert_follows(free, "a", whole.cdf)
+    assert free.priors == {"a": "normal(0, 1) cut below -4"} and "cut-at-zero" not in kinds(free)
+    assert "cut-at-zero" not in kinds(arrivals(lines, fewer.assign(n=fewer.n + 2), observe))
+    assert "cut-at-zero" in kinds(arrivals("prior other ~ normal(0, 1)"))  # a half-normal is no cause for a warning
+
+
+def test_an_executor_that_has_no_work_says_so():
+    with ThreadPoolExecutor(1) as executor:
+        assert "executor-unused" in kinds(arrivals(executor=executor))
+
+
+@pytest.mark.slow
+def test_a_drawn_wait_and_the_levels_of_a_group_are_those_of_quadrature():
+    model = km.parse(
+        "group pen = a, b\nparameter d[pen] = [4, 6]\ncompartment X[pen] = 200\ncompartment Y[pen] = 0\ninfected X\n"
+        "onset[p in pen]: X[p] -> Y[p] after gamma(mean=d[p], sd=d[p] / 1.6)\nprior d ~ normal(5, 1)\n"
+        "compartment S = 1\ninfection: S -> X[a] @ 1e-9 * S * X[a]"  # so that R0, too, rests on the stages
+    )
+
+    def means(d):
+        return 200 * np.diff(stats.gamma.cdf(np.arange(13), 1.6**2, scale=d / 1.6**2))
+
+    rng, grid = np.random.default_rng(1), np.linspace(2, 9, 1401)
+    data = pd.DataFrame({"time": DAYS, "a": rng.poisson(means(4)), "b": rng.poisson(means(6))})
+    with pytest.warns(km.KermackWarning, match="exponential stages") as said:
+        posterior = km.sample(model, data, observe={pen: f"poisson(onset[{pen}])" for pen in "ab"}, seed=1)
+    for pen in "ab":
+        logliks = stats.poisson.logpmf(data[pen].values, means(grid[:, None])).sum(axis=1)
+        weights = np.exp(logliks) * stats.norm.pdf(grid, 5, 1)
+        below = (weights.cumsum() - weights / 2) / weights.sum()
+        assert_follows(posterior, f"d[{pen}]", lambda x, below=below: np.interp(x, grid, below))
+    assert len(said) == 1 and len(set(posterior.notes)) == len(posterior.notes)
+    with pytest.warns(km.KermackWarning, match="exponential stages"):
+        assert km.solve(model, range(3), vary=posterior.draws(4, seed=1)).sizes["run"] == 4
 
 
 def test_an_answer_that_rests_on_the_rule_says_so():

@@ -52,6 +52,9 @@ def command(
 ) -> None:
     """Work out the log-likelihood of data at the model's own values.
 
+    A column with no law takes the negative binomial's size, or the variance of least squares, that fits best, as in
+    fit. To fix it, write the law: --observe 'cases=negbin(infection, 10)'.
+
     \b
     Example:
       kermack loglik boarding-school --observe 'in_bed=poisson(I)' --set beta=1.7

@@ -54,7 +54,7 @@ def sample_parameters(
     )
     warm_up = min(kept // 4 + 10, _WARM_UP) * thinning
     chain = random_walk_metropolis(
-        log_posterior, z, factor, rng, draws=kept, warm_up=warm_up, thinning=thinning, label="Forecasting"
+        log_posterior, z, factor, rng, draws=kept, warm_up=warm_up, thinning=thinning, label="Drawing values"
     )
     return np.resize([space.values(row) for row in chain], (count, len(z)))
 

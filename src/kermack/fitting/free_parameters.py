@@ -230,8 +230,12 @@ def choose_free_parameters(
                 float(flat.evaluate([leaf])[0]),
                 _bounds(key, settings.with_times(flat, variable, given)),
             )
-            if prior is not None:
-                prior = prior.cut(-math.inf if low is None else low, math.inf if high is None else high, name)
+            if prior is not None:  # the range that it came with is a guess, which bounds overrule
+                if low is None:
+                    low = prior.low if high is None or high > prior.low else -math.inf
+                if high is None:
+                    high = prior.high if prior.high > low else math.inf
+                prior = prior.uncut.cut(low, high, name)
                 low, high = prior.low, prior.high
             if variable.kind == "compartment":
                 low, start = max(low or 0.0, 0.0), start or min(1.0, 1e-3 * flat.initial_state.sum()) or 1.0

@@ -14,6 +14,8 @@ from kermack.notes import Note
 
 _UNTAUGHT = 0.08  # the greatest gap between the two distribution functions; a normal sd cut by 28% gives this
 _EDGE, _AT_EDGE = 0.05, 0.01  # the outer share of a range set by rule, and the share of the draws that may lie there
+_PILED = 0.15  # the 5% quantile over the median: 0.09 if the density is level at 0, and 0.22 at two sd from it
+_PUSHED = 0.25  # the prior's chance of lying nearer to 0 than the posterior's median
 _CONFLICT = 1e-3  # the prior's chance of lying as far out as the posterior's median
 
 
@@ -93,6 +95,20 @@ def chain_notes(names: Sequence[str], priors: Sequence[Prior], chains: Chains, c
         yield Note("long-tail", text, caution=False)
 
 
+def _cut_at_zero(prior: Prior, draws: np.ndarray) -> Iterator[Note]:
+    """For a parameter that was only taken to be 0 or more. It is a caution where the data drove the draws to 0."""
+    near, middle = np.quantile(draws, [0.05, 0.5])
+    if near < _PILED * middle:
+        name, reach = prior.name, f"{abs(prior.law.uncut.mean) + 4 * prior.law.uncut.sd:.2g}"
+        yield Note(
+            "cut-at-zero",
+            f"The draws of {name} lie against 0, where its prior, {prior.law.text}, was cut: a parameter is taken to "
+            f"be 0 or more. If {name} may be negative, give it a value below 0 in the model, or bounds in free, "
+            f"such as (-{reach}, {reach}).",
+            caution=bool(prior.cdf(middle) < _PUSHED),
+        )
+
+
 def prior_notes(priors: Sequence[Prior], values: np.ndarray) -> Iterator[Note]:
     """Each posterior beside its prior, from ``values[draw, :]``."""
     untaught = []
@@ -102,7 +118,9 @@ def prior_notes(priors: Sequence[Prior], values: np.ndarray) -> Iterator[Note]:
             untaught.append(prior.name)
         reached = (shares < _EDGE).mean() > _AT_EDGE, (shares > 1 - _EDGE).mean() > _AT_EDGE
         sides = [side for side, *tests in zip(("lower", "upper"), prior.open_ends, reached, strict=True) if all(tests)]
-        if sides:
+        if prior.given and prior.open_ends[0]:
+            yield from _cut_at_zero(prior, each)
+        elif sides:
             yield Note(
                 "no-limit",
                 f"The draws of {prior.name} reach the {' and the '.join(sides)} end of the range that it was given for "

@@ -38,7 +38,7 @@ _SCALES: dict[Scale, tuple[_Function, _Function]] = {
 class Prior:
     """``law`` is that of the value on its ``scale``. It was ``given`` by the user, or else follows the rule.
 
-    ``open_ends`` marks the lower and the upper end where the rule set it, with nothing in the model to go by.
+    ``open_ends`` marks the lower and the upper end where a rule set it, with nothing in the model to go by.
     """
 
     name: str
@@ -91,10 +91,11 @@ class Prior:
         return self._folded(self.law.sample(rng, count))
 
 
-def _given_prior(parameter: Parameter, law: FrozenLaw) -> Prior:
+def _given_prior(parameter: Parameter, law: FrozenLaw, is_count: bool) -> Prior:
     """The model's own law, cut to the parameter's bounds."""
-    law = law.cut(parameter.low, parameter.high, parameter.name)
-    return Prior(parameter.name, law, str(law), given=True)
+    cut = law.uncut.cut(parameter.low, parameter.high, parameter.name)
+    sign_guessed = not is_count and law.uncut.low < law.low == cut.low
+    return Prior(parameter.name, cut, str(cut), given=True, open_ends=(sign_guessed, False))
 
 
 def _default_prior(parameter: Parameter) -> Prior:
@@ -134,10 +135,11 @@ def _refuse_hierarchy(problem: Problem) -> None:
 def choose_priors(problem: Problem) -> list[Prior]:
     """One for each free value, and then for each of the likelihood's own."""
     _refuse_hierarchy(problem)
-    known, found = problem.likelihood.model.flat.priors, []
+    flat = problem.likelihood.model.flat
+    known, found = flat.priors, []
     for j, parameter in enumerate([*(each.parameter for each in problem.free), *problem.likelihood.nuisance]):
-        if parameter.name in known:
-            found.append(_given_prior(parameter, known[parameter.name]))
+        if parameter.name in known and j < len(problem.free):
+            found.append(_given_prior(parameter, known[parameter.name], flat.is_compartment(problem.free[j].leaf)))
         elif j in problem.likelihood.sizes and (parameter.low, parameter.high) == (0, math.inf):
             found.append(_size_prior(parameter))
         else:

@@ -91,9 +91,9 @@ def sample(
     model, data, observe, likelihood, method, dt, particles
         As in ``fit``, like ``start``, ``end``, ``time``, ``where`` and the other options of reading.
     free
-        What to sample, as in ``fit``; by default, the values that have a ``prior``. Bounds cut a prior. A value without
-        one is flat between its bounds, or else flat in its logarithm within a factor of 1,000 of the model's value. A
-        note states each such prior.
+        What to sample, as in ``fit``; by default, the values that have a ``prior``. Bounds say where a prior is cut. A
+        value without one is flat between its bounds, or else flat in its logarithm within a factor of 1,000 of the
+        model's value. A note states each such prior.
     draws
         How many draws to keep from each chain. By default 250, or enough for 4,000 in all. Chains that mix slowly run
         for longer and are thinned, up to a limit that is in proportion to ``draws``.
@@ -166,6 +166,10 @@ def sample(
     notes += r0.notes(best)
     notes += _fit_notes(model, problem, names, run, best)
     notes += _setting_notes(problem, found, [name for name in known if name not in names])
+    if executor is not None and method not in FILTER_METHODS:
+        text = f"The executor was not used: it runs particle filters, and method '{method}' has none."
+        notes.append(Note("executor-unused", text, caution=False))
+    notes = list(dict.fromkeys(notes))  # the likelihood and R0 may have the same doubt
     warn_of(notes)
     return Posterior(
         samples=as_dataset(names, run.values),

@@ -41,6 +41,10 @@ class FrozenLaw:
         return replace(self, low=max(low, self.low), high=min(high, self.high))
 
     @property
+    def uncut(self) -> FrozenLaw:
+        return self.of(self.law, self.arguments, self.text)
+
+    @property
     def is_cut(self) -> bool:
         return (self.low, self.high) != self.law.support(*self.arguments)
 
