@@ -1,5 +1,6 @@
 """``fit`` and ``sample`` by particle filter, against the exact likelihood of a small outbreak."""
 
+import json
 import math
 import multiprocessing
 import pickle
@@ -93,7 +94,7 @@ def test_draws_follow_the_likelihood(exact, fit):
         assert draws[name].std() == pytest.approx(sd, rel=0.15)
 
 
-@pytest.mark.parametrize("particles", [None, 120])
+@pytest.mark.parametrize("particles", [None, 60])
 def test_particle_mcmc_against_quadrature(exact, particles, tmp_path):
     logs, loglik, _ = exact
     found = km.sample(km.parse(SIR + PRIORS), DATA, observe=BOTH, method="gillespie", particles=particles, seed=1)
@@ -181,9 +182,31 @@ def test_a_default_step_that_proves_long_is_told():
 
 
 def test_a_free_initial_count_is_whole_in_the_model_and_its_draws():
-    fit, _ = kinds_of(model=MODEL.set(S=60, I=3), free={"I": (1, 20)})
+    fit, said = kinds_of(model=MODEL.set(I=3), free=["I"])
+    assert "a small number of whole people" in said
+    assert fit.intervals["I"][0] == 1
     assert fit.model.flat.initial_state[1] == math.floor(fit.estimates["I"] + 0.5)
     assert km.simulate(fit.model, [0, 1], vary=fit.draws(5, seed=1), seed=1).sizes["run"] == 5
+
+
+def test_the_size_of_a_walk_is_estimated_only_with_chance():
+    model = km.parse(SIR + "parameter s = 0.15\nwalk beta = s").set(S=99_950, I=50, beta=0.45)
+    options = {**QUICK, "observe": {"cases": "negbin(infection, 50)"}, "dt": 0.5}
+    data = km.simulate_reports(model, range(2, 42, 2), seed=1, **options)
+    low, high = kinds_of(model=model.set(s=0.02), data=data, free=["s"], level=0.999, **options)[0].intervals["s"]
+    assert 0.03 < low < 0.15 < high < 0.75
+    with pytest.raises(km.UnsupportedError, match="method='binomial'"):
+        km.fit(model, data, observe=options["observe"], free=["s"])
+
+
+def test_the_command(cli, tmp_path):
+    (tmp_path / "sir.epi").write_text(SIR)
+    DATA.to_csv(tmp_path / "cases.csv", index=False)
+    options = "--observe", "cases=poisson(0.7 * infection)", "--free", "beta", "--method", "binomial", "--dt", 0.25
+    done = cli("fit", tmp_path / "sir.epi", tmp_path / "cases.csv", *options, "--seed", 1, "--particles", 300, "--json")
+    answer = json.loads(done.out)
+    assert [answer[key] for key in ("method", "dt", "particles", "seed")] == ["binomial", 0.25, 300, 1]
+    assert answer["estimates"] == kinds_of(particles=300)[0].estimates
 
 
 def test_too_many_values_are_refused():

@@ -127,6 +127,8 @@ def test_a_plateau_beside_a_wall():
     )
     assert found.intervals["b"] == pytest.approx((0, math.sqrt(0.01 + 1.96 * 0.012)), rel=0.06)
     assert found.intervals["ratio"][1] == math.inf
+    assert math.isnan(found.standard_errors["b"])
+    assert found.standard_errors["a"] == pytest.approx(math.sqrt(30) / 10, rel=0.25)
     assert found.maximum.converged
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any, NamedTuple, cast
 
 import numpy as np
@@ -20,7 +21,7 @@ from kermack.fitting.r0_interval import summarise_with_r0
 from kermack.fitting.rounding import without_rounding
 from kermack.fitting.search import find_maximum
 from kermack.formatting import counted
-from kermack.inference import Summary
+from kermack.inference import Parameter, Summary
 from kermack.inference.chains import Chains, run_until_converged
 from kermack.inference.evolution import NoStart
 from kermack.inference.noisy_profiles import NoisyFit
@@ -36,6 +37,7 @@ _MOST_THINNING = 32
 _IDLE = 0.5  # a fall in the equations' log-likelihood that is no reason to move a value from its start
 _TOO_NOISY = 1.7  # a filter's standard deviation, past which the logarithm's bias stays, and chains stick
 _COARSE = {"binomial": 15, "sde": 5}  # times the default step, at which a rate per head × dt is about 0.3 or 0.5
+_FEW = 4.5  # people
 _FAILED = 0.01  # the share of the particles in a row
 
 
@@ -121,11 +123,35 @@ def step_notes(likelihood: ParticleLikelihood, best: np.ndarray, given: float | 
 
 def in_whole_people(likelihood: Likelihood, values: np.ndarray) -> np.ndarray:
     """``values[..., value]``, with each free initial value rounded as the filter rounds it."""
-    rounded = values.copy()
-    if getattr(likelihood, "method", None) in ("binomial", "gillespie"):
-        counts = [j for j, leaf in enumerate(likelihood.leaves) if leaf.op == "state"]
-        rounded[..., counts] = np.floor(values[..., counts] + 0.5)
+    rounded, counts = values.copy(), _whole_counts(likelihood)
+    rounded[..., counts] = np.floor(values[..., counts] + 0.5)
     return rounded
+
+
+def _whole_counts(likelihood: Likelihood) -> list[int]:
+    """The positions of the free initial values, if they are whole people."""
+    is_whole = getattr(likelihood, "method", None) in ("binomial", "gillespie")
+    return [j for j, leaf in enumerate(likelihood.leaves) if is_whole and leaf.op == "state"]
+
+
+def _searched(likelihood: Likelihood, free: Sequence[FreeParameter]) -> list[Parameter]:
+    """The only first cases are at least one. Fewer would round to none, which is a cliff that no surface can follow."""
+    found, flat = [*(each.parameter for each in free), *likelihood.nuisance], likelihood.model.flat
+    for j in _whole_counts(likelihood):
+        own, each = likelihood.leaves[j].value, found[j]
+        is_alone = flat.infected[own] and not np.delete(flat.initial_state * flat.infected, own).any()
+        if is_alone and each.low == 0 and each.high > 1:
+            found[j] = replace(each, low=1.0, start=max(each.start, 1.0))
+    return found
+
+
+def _whole_count_notes(likelihood: Likelihood, summary: Summary) -> Iterator[Note]:
+    if few := [likelihood.names[j] for j in _whole_counts(likelihood) if summary.maximum.values[j] < _FEW]:
+        yield Note(
+            "whole-count",
+            f"The likelihood moves in steps with {listing(few)}, a small number of whole people. The fit smooths over "
+            "them, so its intervals are rough. Fix it at each whole number and compare the fits, or use km.sample.",
+        )
 
 
 def _typical_counts(likelihood: ParticleLikelihood) -> dict[int, float]:
@@ -165,7 +191,7 @@ def estimate_by_filters(
         try:
             search = NoisyFit(
                 pool,
-                [*(each.parameter for each in free), *likelihood.nuisance],
+                _searched(likelihood, free),
                 rng,
                 level=level,
                 particles=likelihood.particles,
@@ -183,7 +209,7 @@ def estimate_by_filters(
     doubt = search.design.doubts().max()
     text = f"The Monte Carlo error of the estimates is at most about {doubt:.0%} of a standard error"
     notes.append(Note("monte-carlo", f"{text}{', and the intervals allow for it' * intervals}.", caution=False))
-    notes += step_notes(likelihood, summary.maximum.values, dt)
+    notes += [*step_notes(likelihood, summary.maximum.values, dt), *_whole_count_notes(likelihood, summary)]
     fields = {"dt": likelihood.dt, "particles": particles, "seed": seed, "loglik_error": search.design.top_error}
     return summary, fields | {"_smoothed": search.smoothed}
 

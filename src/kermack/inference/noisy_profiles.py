@@ -188,10 +188,14 @@ class NoisyFit:
             ends[name] = min(low, found.estimates[name]), max(high, found.estimates[name])
             if name not in flat and name not in found.at_bound:
                 notes += _open_notes(name, reached, full, opens[name])
+        # Where noise alone places an estimate on a plateau, the curvature there means nothing.
+        level = [
+            name for name in names if any(o and x.fall < _FLAT for o, x in zip(opens[name], limits[name], strict=True))
+        ]
         return replace(
             found,
             maximum=replace(found.maximum, point=replace(found.maximum.point, converged=converged)),
-            standard_errors=found.standard_errors | dict.fromkeys(flat, math.nan),
+            standard_errors=found.standard_errors | dict.fromkeys([*flat, *level], math.nan),
             intervals=ends,
             at_bound=tuple(name for name in found.at_bound if name not in flat),
             unidentified=tuple(flat),
@@ -244,8 +248,8 @@ class NoisyFit:
         if self.design.scales.roughness > _ROUGH * max(1, self.noise):
             yield InferenceNote(
                 "rough",
-                "The likelihood moves in steps or has a sharp edge, as it does in a small whole number of people. The "
-                "fit smooths over that, so its intervals are rough. Fix such a value and compare fits, or use sample.",
+                "The likelihood moves in steps or has a sharp edge. The fit smooths over that, so its intervals are "
+                "rough. Fix the value that causes it and compare fits, or sample the posterior.",
             )
 
     @property
