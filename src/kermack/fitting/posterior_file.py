@@ -123,7 +123,8 @@ def _posterior(record: dict[str, Any], values: np.ndarray) -> Posterior:
         raise ValueError("the draws do not match their names")
     return Posterior(
         **{key: record[key] for key in _PLAIN},
-        **{key: record.get(key) for key in _OF_FILTERS},
+        dt=record.get("dt"),
+        particles=record.get("particles"),
         samples=as_dataset(record["quantities"], values),
         model=model,
         free=tuple(record["free"]),

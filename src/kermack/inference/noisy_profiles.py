@@ -174,7 +174,7 @@ class NoisyFit:
 
         names = [*self.space.names, *(each.name for each in derived)][: len(design.limits) // 2]
         limits = {name: design.limits[2 * j : 2 * j + 2] for j, name in enumerate(names)}
-        measures = [*(partial(self._coordinate, j) for j in range(len(design.peak))), *quantities]
+        measures: list[Quantity] = [*(partial(self._coordinate, j) for j in range(len(design.peak))), *quantities]
         opens = {name: [self._is_open(each, j, measures[j]) for each in limits[name]] for j, name in enumerate(names)}
         flat = [name for name, pair in limits.items() if all(each.fall < _FLAT for each in pair) or all(opens[name])]
         flat = [name for name in flat if any(opens[name]) or name in self.space.names]
