@@ -19,12 +19,12 @@ from kermack.fitting.chance import chance_notes
 from kermack.fitting.data import FitData
 from kermack.fitting.free_parameters import Free, FreeParameter
 from kermack.fitting.likelihoods import (
-    ExactLikelihood,
     Likelihood,
     LikelihoodName,
     OdeLikelihood,
     make_likelihood,
 )
+from kermack.fitting.outbreaks import By, Initial
 from kermack.fitting.particle_likelihood import FILTER_METHODS, ParticleLikelihood
 from kermack.fitting.problem import Method, prepare
 from kermack.fitting.results import Fit
@@ -49,6 +49,8 @@ def fit(
     method: Method = "ode",
     dt: float | None = None,
     particles: int | None = None,
+    by: By = None,
+    initial: Initial = None,
     time: str | None = None,
     start: Time | None = None,
     end: Time | None = None,
@@ -82,9 +84,13 @@ def fit(
     likelihood: ``"negbin"``, ``"poisson"`` or ``"least-squares"`` around the equations, or ``"exact"`` for the Markov
         chain, whose whole state must be seen in each row. It is for the columns that have no law of their own.
     method: ``"ode"`` takes the course of the epidemic from the equations. ``"binomial"``, ``"gillespie"`` and ``"sde"``
-        count chance in it, by a particle filter, and their intervals allow for its Monte Carlo error.
+        count chance in it, by a particle filter, and their intervals allow for its Monte Carlo error. ``"markov"``
+        counts it with no such error, for a ward, a pen or a household.
     dt: the step of ``"binomial"`` and ``"sde"``, which is part of the model. By default, as in ``simulate``.
     particles: how many each filter has. By default they are chosen, and a note says how many.
+    by: the column, or columns, that tell independent outbreaks apart. They share all that is free.
+    initial: values that each outbreak takes from a column of its first row: ``{"I": "seeded"}``. With this or ``by``,
+        ``start`` may name a column too.
     start: the date of model time 0, for a model that has no ``start`` of its own. Where counts begin at time 0 or
         carry dates, it is by default one reporting interval before the first row.
     end: the last date, or the last of the data's times, to fit. Later rows are left out.
@@ -105,10 +111,11 @@ def fit(
     reading: dict[str, Any] = {"time": time, "where": where, "dayfirst": dayfirst, "period": period, "decimal": decimal}
     reading |= {"missing": missing, "encoding": encoding, "delimiter": delimiter, "header": header, "sheet": sheet}
     reading |= {"start": start, "end": end, "count": count, "dt": dt, "particles": particles}
+    reading |= {"by": by, "initial": initial}
     prepared = prepare(model, data, observe=observe, likelihood=likelihood, method=method, free=free, **reading)
     read, problem, smooth = prepared.data, prepared.likelihood, prepared.smooth
     free_parameters, names, notes = prepared.free, prepared.names, prepared.notes
-    rows = _count_rows(read, problem)
+    rows = _count_rows(read, problem, likelihood)
     if priors := model.flat.priors:
         text = f"A fit ignores priors, here those of {listing(priors)}. To use them, call km.sample (kermack sample)."
         notes.append(Note("priors-ignored", text, caution=not priors.keys().isdisjoint(names)))
@@ -187,12 +194,10 @@ def _dates_of_times(free_parameters: Sequence[FreeParameter], summary: Summary, 
             yield Note("date", f"As a date, {name} is {best}{f' ({ends})' if ends else ''}.", caution=False)
 
 
-def _count_rows(read: FitData, likelihood: Likelihood) -> int:
+def _count_rows(read: FitData, likelihood: Likelihood, name: str) -> int:
     rows = sum(int(column.seen.sum()) for column in read.columns)
     telling = sum(int((column.seen & (column.times > 0)).sum()) for column in read.columns)
-    if (telling if isinstance(likelihood, ExactLikelihood) else rows) < len(
-        likelihood.names
-    ) + likelihood.profiled_out or not telling:
+    if (telling if name == "exact" else rows) < len(likelihood.names) + likelihood.profiled_out or not telling:
         raise DataError(
             f"There are too few observations after time 0 ({telling}) to estimate {listing(likelihood.names)}. "
             "Give more rows, or free fewer values."

@@ -289,6 +289,11 @@ class Column:
     outbreak: Outbreak | None = None
 
     @property
+    def title(self) -> str:
+        """The name, with that of the outbreak."""
+        return f"{self.name} in {self.outbreak.name}" if self.outbreak and self.outbreak.labels else self.name
+
+    @property
     def pooled_rows(self) -> int:
         """The number of values, in all outbreaks."""
         return self.outbreak.pooled[self.name] if self.outbreak else int(self.seen.sum())

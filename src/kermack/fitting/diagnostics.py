@@ -9,14 +9,16 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from kermack.errors import DataError, ModelError, listing
 from kermack.expr import terms
-from kermack.fitting.data import Column, format_time
+from kermack.fitting.data import Column, Outbreak, format_time, placed
 from kermack.fitting.free_parameters import FreeParameter, dependencies
-from kermack.fitting.likelihoods import ExactLikelihood, Likelihood, OdeLikelihood
+from kermack.fitting.likelihoods import Likelihood, OdeLikelihood
 from kermack.fitting.observation_models import FEWEST_FOR_SIZE, NegativeBinomial
 from kermack.fitting.row_laws import RowLaws
 from kermack.inference import Maximum, Parameter, Summary, maximise
@@ -190,14 +192,15 @@ def impossible_row(likelihood: OdeLikelihood, values: np.ndarray, when: str) -> 
     for column, laws in zip(likelihood.columns, likelihood.laws(values), strict=True):
         is_plain = column.law(likelihood.model.flat) is None
         if not is_plain and (invalid := ~laws.valid & column.seen).any():
-            raise ModelError(invalid_law(column, laws, int(np.argmax(invalid)), when))
+            raise ModelError(placed(column.outbreak, invalid_law(column, laws, int(np.argmax(invalid)), when)))
         if (impossible := laws.impossible(column.values)).any():
             row = int(np.argmax(impossible))
             state = f"is {laws.mean[row]:.3g}" if is_plain else f"has {laws.describe(row)}"
-            return (
+            return placed(
+                column.outbreak,
                 f"'{column.name}' is {column.values[row]:g} at {format_time(column.stamps[row])}, where the "
                 f"model's '{column.text}' {state} {when}, so the likelihood is zero. Start the model earlier (start), "
-                f"give it first cases, free an initial value, or use {'least-squares' if is_plain else 'a wider law'}."
+                f"give it first cases, free an initial value, or use {'least-squares' if is_plain else 'a wider law'}.",
             )
     return None
 
@@ -250,7 +253,13 @@ def likelihood_notes(likelihood: Likelihood, highest: float) -> Iterator[Note]:
             "this fit, so the estimates or their intervals may stop short. Hold its sd or shape at a published value, "
             "or fit again from a value nearer the limit, for which other stages are then chosen.",
         )
-    if isinstance(likelihood, ExactLikelihood) and likelihood.starts_elsewhere:
+    if likelihood.best_near_refusal > highest - _PLAUSIBLE:
+        yield Note(
+            "too-slow",
+            "The data also allow rates so high that the method 'markov' would take too long, and those were not tried. "
+            "So the estimates or their intervals may stop short. Give bounds, or start from higher values.",
+        )
+    if likelihood.starts_elsewhere:
         yield Note(
             "first-row-differs",
             "The first row differs from the model's initial state. The exact likelihood starts from that row, and "
@@ -305,12 +314,30 @@ def _too_far_out(laws: RowLaws, observed: np.ndarray) -> bool:
     return bool(chdtrc(len(scores), scores @ scores) < _OVERDISPERSION_P)
 
 
+def _pooled(likelihood: OdeLikelihood, values: np.ndarray) -> list[tuple[Column, RowLaws, list[Outbreak | None]]]:
+    """Each column with the rows of all outbreaks one after another, their laws, and the outbreak of each row."""
+    alike: dict[str, list[tuple[Column, RowLaws]]] = {}
+    for column, laws in zip(likelihood.columns, likelihood.laws(values), strict=True):
+        alike.setdefault(column.name, []).append((column, laws))
+    found = []
+    for pairs in alike.values():
+        columns, parts = zip(*pairs, strict=True)
+        rows: dict[str, Any] = {
+            key: np.concatenate([getattr(each, key) for each in columns]) for key in ("stamps", "times", "values")
+        }
+        mean, *arguments = map(np.concatenate, zip(*((each.mean, *each.arguments) for each in parts), strict=True))
+        owners = [column.outbreak for column in columns for _ in column.times]
+        found.append((replace(columns[0], **rows), RowLaws(parts[0].law, mean, tuple(arguments)), owners))
+    return found
+
+
 def residual_notes(likelihood: OdeLikelihood, values: np.ndarray) -> Iterator[Note]:
     """Residuals that are too large for their law, or that run in streaks: both make intervals too narrow."""
     from scipy.special import chdtrc
 
-    flat, share = likelihood.model.flat, len(values) / len(likelihood.columns)
-    for column, laws in zip(likelihood.columns, likelihood.laws(values), strict=True):
+    flat, pooled = likelihood.model.flat, _pooled(likelihood, values)
+    share = len(values) / len(pooled)
+    for column, laws, owners in pooled:
         if fits_perfectly(column, laws.mean):
             continue
         usable = column.seen & (laws.deviation**2 >= _LEAST_USABLE_VARIANCE if laws.law.discrete else True)
@@ -332,7 +359,8 @@ def residual_notes(likelihood: OdeLikelihood, values: np.ndarray) -> Iterator[No
                 f"too narrow. {advice}",
             )
         if len(residuals) >= _FEWEST_FOR_PATTERNS and not _accumulates(likelihood.model.flat, column):
-            correlation = float(residuals[1:] @ residuals[:-1]) / squares
+            neighbours = [one is other for one, other in itertools.pairwise(itertools.compress(owners, usable))]
+            correlation = float((residuals[1:] * residuals[:-1])[neighbours].sum()) / squares
             if correlation > max(_LEAST_CORRELATION, _CORRELATION_ERRORS / np.sqrt(len(residuals))):
                 yield Note(
                     "autocorrelated",
@@ -345,11 +373,12 @@ def short_column_notes(likelihood: OdeLikelihood, values: np.ndarray) -> Iterato
     """Columns that are too short to show a streak, such as surveys, and that the fit to the others misses."""
     from scipy.special import chdtrc, stdtr
 
-    means = likelihood.means(values)
-    for column, mean, deviation in zip(likelihood.columns, means, likelihood.deviations(values), strict=True):
+    pooled = _pooled(likelihood, values)
+    for column, laws, owners in pooled:
+        mean, deviation = laws.mean, laws.deviation
         seen, expected = column.values[column.seen], mean[column.seen]
         residuals, rows = (seen - expected) / np.maximum(deviation[column.seen], 1e-100), len(seen)
-        if len(means) == 1 or rows >= _FEWEST_FOR_PATTERNS or fits_perfectly(column, mean):
+        if len(pooled) == 1 or rows >= _FEWEST_FOR_PATTERNS or fits_perfectly(column, mean):
             continue
         missed = chdtrc(rows, residuals @ residuals) < _OVERDISPERSION_P
         if rows >= FEWEST_FOR_SIZE and abs(residuals.mean()) > 0.5:  # its own size may have excused a steady gap
@@ -358,11 +387,11 @@ def short_column_notes(likelihood: OdeLikelihood, values: np.ndarray) -> Iterato
         if missed:
             worst = int(np.argmax(np.abs(residuals)))
             when = format_time(column.stamps[column.seen][worst])
-            yield Note(
-                "column-missed",
+            text = (
                 f"The fit misses '{column.name}', which is {seen[worst]:g} at {when} where the model expects "
-                f"{expected[worst]:.4g}. {_DISAGREE}",
+                f"{expected[worst]:.4g}. {_DISAGREE}"
             )
+            yield Note("column-missed", placed(owners[np.flatnonzero(column.seen)[worst]], text))
 
 
 def lone_column_notes(likelihood: OdeLikelihood, maximum: Maximum) -> Iterator[Note]:
@@ -378,16 +407,19 @@ def lone_column_notes(likelihood: OdeLikelihood, maximum: Maximum) -> Iterator[N
         lone = [columns[k] for k in itertools.compress(likelihood.plain, observing.lone)]
     too_few = f"Fewer than {FEWEST_FOR_SIZE} values cannot show their own scatter"
     if lone:
-        text = f"{too_few}, so those of {listing(repr(column.name) for column in lone)} are taken as Poisson counts."
+        text = (
+            f"{too_few}, so those of {listing({repr(column.name): 0 for column in lone})} are taken as Poisson counts."
+        )
         yield Note("lone-column", text, caution=False)
-    long = [column for column in columns if column.seen.sum() >= FEWEST_FOR_SIZE]
+    long = [column for column in columns if column.pooled_rows >= FEWEST_FOR_SIZE]
     shown = {name for column in long for name in _own_dispersions(likelihood, column)}
-    for column in (each for each in columns if each not in long and each.law(flat) and len(columns) > 1):
+    several = len({column.name for column in columns}) > 1
+    for column in (each for each in columns if each not in long and each.law(flat) and several):
         lone.append(column)
         if excuses := [name for name in _own_dispersions(likelihood, column) if name not in shown]:
             text = f"{too_few}, so {listing(excuses)} can excuse any misfit of '{column.name}'. Give it a known value."
             yield Note("lone-dispersion", text)
-    names = listing(f"'{column.name}'" for column in lone)
+    names = listing({f"'{column.name}'": 0 for column in lone})
     if lone and (others := [column for column in columns if column not in lone]):
         rest = OdeLikelihood(likelihood.model, others, likelihood.names, likelihood.name)
         parameters = maximum.objective.space.parameters

@@ -14,7 +14,7 @@ import pandas as pd
 from kermack.errors import NumericalError
 from kermack.fitting.data import FitData
 from kermack.fitting.filtered_states import filtered_states, label_of
-from kermack.fitting.forecast import check_quantiles, forecast_end, forecast_table, later_times
+from kermack.fitting.forecast import check_quantiles, forecast_end, forecast_table, later_rows
 from kermack.fitting.likelihoods import Prediction
 from kermack.fitting.particle_likelihood import FilterRun, ParticleLikelihood, child_seed
 from kermack.fitting.smc.explanations import moment_of
@@ -82,9 +82,18 @@ class FilterResult:
         return np.array(list(self.nuisance.values()))
 
     @property
+    def outbreaks(self) -> dict[str | int | tuple[str | int, ...], FilterResult]:
+        """With ``by``, each outbreak's own result by its label. ``loglik`` is then their sum."""
+        return {}
+
+    @property
+    def _collapse(self) -> str | None:
+        return self._run.collapse
+
+    @property
     def collapsed(self) -> bool:
         """Whether there was a row that no particle could give. ``rows`` and ``states`` then end there."""
-        return self._run.collapse is not None
+        return self._collapse is not None
 
     @cached_property
     def replicates(self) -> tuple[float, ...]:
@@ -180,10 +189,10 @@ class FilterResult:
             ``expected`` is the median course, between ``expected_low`` and ``expected_high``. ``low`` and ``high`` add
             the scatter of the reports.
         """
-        if self._run.collapse:
-            raise NumericalError(f"There is no filtered state to forecast from. {self._run.collapse}")
-        columns, time_axis, draws = self._data.columns, self._data.time_axis, check_count("draws", draws)
-        later = [later_times(column, time_axis, forecast_end(columns, ahead), draws) for column in columns]
+        if self._collapse:
+            raise NumericalError(f"There is no filtered state to forecast from. {self._collapse}")
+        columns, time_axis, draws = self._likelihood.columns, self._data.time_axis, check_count("draws", draws)
+        later = later_rows(columns, time_axis, forecast_end(columns, ahead), draws)
         rng = np.random.default_rng([self.seed, check_count("seed", seed, least=0)])
         values = np.tile(self._values, (draws, 1))
         return forecast_table(self._likelihood, time_axis, values, later, self.level, rng, check_quantiles(quantiles))

@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import math
 import secrets
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,9 +14,13 @@ import pandas as pd
 
 from kermack.calendars import Time
 from kermack.files import PathLike
+from kermack.fitting.data import FitData, Outbreak
 from kermack.fitting.filter_result import FilterResult
 from kermack.fitting.filtered_states import recording_of
+from kermack.fitting.joint_filter_result import JointFilterResult
+from kermack.fitting.joint_likelihood import JointLikelihood, outbreak_seed
 from kermack.fitting.likelihoods import LikelihoodName
+from kermack.fitting.outbreaks import By, Initial, merged_notes
 from kermack.fitting.particle_likelihood import (
     FILTER_METHODS,
     PARTICLES,
@@ -48,6 +54,8 @@ def particle_filter(
     method: FilterMethod = "binomial",
     dt: float | None = None,
     particles: int | None = None,
+    by: By = None,
+    initial: Initial = None,
     seed: int | None = None,
     level: float = 0.95,
     record: str | Iterable[str] | None = None,
@@ -75,8 +83,8 @@ def particle_filter(
     ----------
     model
         To try other values, use ``model.set``.
-    data, observe
-        As in ``fit``. By default, the model's own ``observe`` lines.
+    data, observe, by, initial
+        As in ``fit``. By default, the model's own ``observe`` lines. Each outbreak has a filter of its own.
     likelihood
         For the columns that have no law of their own. The size of ``"negbin"`` and the standard deviation of
         ``"least-squares"`` are found by a search over smaller filters, and given in ``nuisance``. To fix one, write
@@ -122,6 +130,7 @@ def particle_filter(
     options: dict[str, Any] = {"time": time, "where": where, "dayfirst": dayfirst, "period": period, "decimal": decimal}
     options |= {"missing": missing, "encoding": encoding, "delimiter": delimiter, "header": header, "sheet": sheet}
     options |= {"start": start, "end": end, "count": count, "method": method, "dt": dt, "particles": particles}
+    options |= {"by": by, "initial": initial}
     problem = prepare(model, data, observe=observe, likelihood=likelihood, estimating=False, **options)
     return filter_problem(problem, seed, threads, level, record, chose_step=dt is None)
 
@@ -136,36 +145,53 @@ def filter_problem(
     chose_step: bool = False,
 ) -> FilterResult:
     """Run the filter of a problem in which nothing is free, and warn of what its result notes."""
-    made = problem.likelihood
-    assert isinstance(made, ParticleLikelihood)
+    made, data = problem.likelihood, problem.data
+    assert isinstance(made, ParticleLikelihood | JointLikelihood)
     seed = secrets.randbits(52) if seed is None else check_count("seed", seed, least=0)
     threads, particles = check_threads(threads), made.particles or PARTICLES
     level, recording = check_level(level), recording_of(made.model.flat, record)
     values = _best_nuisance(made, child_seed(seed, 0), min(particles, _SEARCH_PARTICLES), threads)
-    with progress("Filtering", 1) as update:
-        run = made.run(values, seed, particles, threads, update)
-    notes = [note for note in problem.notes if note.kind not in ONLY_OF_INTERVALS]
-    notes += [*made.model.flat.wait_notes, *_notes(problem, made, values, run, particles, chose_step)]
-    warn_of(notes)
-    return FilterResult(
-        model=made.model,
-        loglik=run.loglik,
-        method=made.method,
-        dt=made.dt,
-        particles=particles,
-        seed=seed,
-        level=level,
-        nuisance=dict(zip((each.name for each in made.nuisance), values.tolist(), strict=True)),
-        notes=tuple(note.text for note in (*problem.data.notes, *notes)),
-        _data=problem.data,
-        _likelihood=made,
-        _run=run,
-        _recording=recording,
-        _threads=threads,
-    )
+    shared = [note for note in problem.notes if note.kind not in ONLY_OF_INTERVALS] + list(made.model.flat.wait_notes)
+    results, own = list[FilterResult](), dict[Outbreak | None, list[Note]]()
+    parts = list(made.each(values)) if isinstance(made, JointLikelihood) else [(None, made, values)]
+    with progress("Filtering", len(parts)) as update:
+        for k, (outbreak, part, its_values) in enumerate(parts):
+            run = part.run(its_values, outbreak_seed(seed, k), particles, threads, partial(_advance, update, k))
+            columns = tuple(replace(column, outbreak=None) for column in part.columns)
+            alone = replace(data, columns=columns, time_axis=(outbreak or data).time_axis)
+            own[outbreak] = list(_notes(alone, part, its_values, run, particles, chose_step))
+            results.append(
+                FilterResult(
+                    model=part.model,
+                    loglik=run.loglik,
+                    method=part.method,
+                    dt=part.dt,
+                    particles=particles,
+                    seed=outbreak_seed(seed, k),
+                    level=level,
+                    nuisance=dict(zip((each.name for each in part.nuisance), its_values.tolist(), strict=True)),
+                    notes=tuple(note.text for note in (*data.notes, *shared, *own[outbreak])),
+                    _data=alone,
+                    _likelihood=part,
+                    _run=run,
+                    _recording=recording,
+                    _threads=threads,
+                )
+            )
+    warn_of(notes := [*shared, *merged_notes(own)])
+    if not data.outbreaks:
+        return results[0]
+    whole = {"loglik": math.fsum(each.loglik for each in results), "_data": data, "_likelihood": made}
+    whole["nuisance"] = dict(zip((each.name for each in made.nuisance), values.tolist(), strict=True))
+    whole["notes"] = tuple(note.text for note in (*data.notes, *notes))
+    return JointFilterResult(**(vars(results[0]) | whole), _parts=tuple(results))
 
 
-def _best_nuisance(made: ParticleLikelihood, seed: int, particles: int, threads: int) -> np.ndarray:
+def _advance(update: Callable[[float], None], done: int, share: float) -> None:
+    update(done + share)
+
+
+def _best_nuisance(made: ParticleLikelihood | JointLikelihood, seed: int, particles: int, threads: int) -> np.ndarray:
     """The sizes or the standard deviation at which the likelihood is highest, to within its Monte Carlo error."""
     values = np.array([each.start for each in made.nuisance])
     if not len(values):
@@ -194,7 +220,7 @@ def _peak(x: np.ndarray, y: np.ndarray) -> float:
 
 
 def _notes(
-    problem: Problem, made: ParticleLikelihood, values: np.ndarray, run: FilterRun, particles: int, chose_step: bool
+    data: FitData, made: ParticleLikelihood, values: np.ndarray, run: FilterRun, particles: int, chose_step: bool
 ) -> Iterator[Note]:
     if chose_step and made.dt:
         text = f"dt = {made.dt:g} was chosen from the model's rates. Compare likelihoods only at one dt."
@@ -211,7 +237,7 @@ def _notes(
         yield Note("failed-particles", run.failure)
     if (few := np.flatnonzero(run.ess < min(_FEW_EFFECTIVE, particles / 100))).size:
         worst = few[np.argmin(run.logliks[few])]
-        moment = moment_of(problem.data.time_axis.to_data(run.times[worst]))
+        moment = moment_of(data.time_axis.to_data(run.times[worst]))
         yield Note(
             "few-particles",
             f"At {moment} the data lie so far from what the model expects that the effective number of particles is "

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from kermack.errors import LimitError, ModelError
-from kermack.fitting.data import Column, TimeAxis, add_intervals
-from kermack.fitting.likelihoods import ExactLikelihood, Likelihood
+from kermack.fitting.data import Column, TimeAxis, add_intervals, by_outbreak
+from kermack.fitting.likelihoods import Likelihood
 from kermack.inference import Parameter
 from kermack.inference.mcmc import random_walk_metropolis
 from kermack.inference.objective import GuardedFunction
@@ -19,7 +19,8 @@ from kermack.validation import check_list, check_positive, check_probability
 
 _MOST_CELLS = 20_000_000
 _WARM_UP = 200
-_MOST_EXACT_DRAWS = 400  # the exact likelihood is costly, so its draws are reused
+_MOST_COSTLY_DRAWS = 400  # those of a costly likelihood are reused
+_MOST_WORK = 4e10  # multiplications, for which its chain is thinned
 
 
 def sample_parameters(
@@ -49,9 +50,10 @@ def sample_parameters(
     factor = axes * np.sqrt(np.clip(variances, 0, 1))
     z = np.clip(space.coordinates(best), space.low, space.high)
     z[sizes] = np.maximum(np.minimum(z[sizes], math.log(1e6)), space.low[sizes])
-    kept, thinning = (
-        (min(count, _MOST_EXACT_DRAWS), 1) if isinstance(likelihood, ExactLikelihood) else (count, len(z) + 1)
-    )
+    kept, thinning = count, len(z) + 1
+    if likelihood.is_costly:
+        kept = min(count, _MOST_COSTLY_DRAWS)
+        thinning = min(max(int(_MOST_WORK / kept / likelihood.work), 1), thinning)
     warm_up = min(kept // 4 + 10, _WARM_UP) * thinning
     chain = random_walk_metropolis(
         log_posterior, z, factor, rng, draws=kept, warm_up=warm_up, thinning=thinning, label="Drawing values"
@@ -94,6 +96,16 @@ def later_times(column: Column, time_axis: TimeAxis, until: float, draws: int) -
     return times[: np.searchsorted(times, until * (1 - 1e-12)) + 1]
 
 
+def later_rows(columns: Sequence[Column], time_axis: TimeAxis, until: float, draws: int) -> list[np.ndarray]:
+    """``later_times`` of each column. Every outbreak goes as far past its own last row as the longest does."""
+    ends = {each: max(columns[k].times[-1] for k in members) for each, members in by_outbreak(columns).items()}
+    last = max(ends.values())
+    return [
+        later_times(column, column.time_axis(time_axis), until - (last - ends[column.outbreak]), draws)
+        for column in columns
+    ]
+
+
 def forecast_table(
     likelihood: Likelihood,
     time_axis: TimeAxis,
@@ -112,5 +124,5 @@ def forecast_table(
         numbers = bands(paths, level)
         numbers |= {f"{100 * each:.12g}%": np.quantile(paths[1], each, axis=0) for each in quantiles}
         numbers |= {f"column({name})": x[-1] for name, x in column.extended(times).covariates.items()}
-        frames.append(pd.DataFrame({"column": column.name, **time_axis.table_columns(times), **numbers}))
+        frames.append(pd.DataFrame(column.table_columns(time_axis, times) | numbers))
     return pd.concat(frames, ignore_index=True)

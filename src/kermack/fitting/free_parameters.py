@@ -10,7 +10,7 @@ from __future__ import annotations
 import math
 import numbers
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -120,12 +120,12 @@ def _reporting_factors(flat: Flat, observed: Sequence[Term]) -> set[Term]:
     return {arg for term in observed if term.op == "*" for arg in term.args if arg.op == "parameter"} - inside
 
 
-def _default_names(flat: Flat, observed: Sequence[Term]) -> list[str]:
+def _default_names(flat: Flat, observed: Sequence[Term], held: Collection[Term]) -> list[str]:
     """The parameters that are given as numbers and act on the course, but set no initial value."""
     acting = (
         dependencies(flat, [*dynamics(flat), *observed]) - dependencies(flat, _initial_values(flat)) - flat.structural
     )
-    leaves = map(terms.parameter, range(len(flat.parameters)))
+    leaves = (leaf for leaf in map(terms.parameter, range(len(flat.parameters))) if leaf not in held)
     names = [flat.parameters[leaf.value] for leaf in leaves if leaf in acting and flat.definitions[leaf].op == "number"]
     if not 0 < len(names) <= _MOST_BY_DEFAULT:
         known = [each.name for each in flat.variables.values() if each.kind in ("parameter", "compartment")]
@@ -182,6 +182,7 @@ def choose_free_parameters(
     times: np.ndarray,
     laws: Sequence[AppliedLaw] = (),
     priors: Mapping[str, FrozenLaw] | None = None,
+    held: Collection[Term] = (),
     *,
     random: bool = False,
 ) -> list[FreeParameter]:
@@ -190,6 +191,7 @@ def choose_free_parameters(
     ``observed`` holds the plain expressions of the columns, and ``laws`` the laws of the rest. A value with one of the
     ``priors`` has its range, and may be one that the data say nothing of. The size of a noise or a walk can be
     estimated only by a ``random`` method.
+    The ``held`` leaves cannot be free, since each outbreak sets them.
 
     Unless bounds say otherwise, what starts at or above 0 stays positive, what starts below 0 may have either sign, a
     share stays at most 1 (as does a reporting factor that starts below 1), and a time lies between 0 and the
@@ -198,7 +200,7 @@ def choose_free_parameters(
     """
     means = [*observed, *(law.given[name] for law in laws for name in ("mean", "p") if name in law.given)]
     observed = [*observed, *(term for law in laws for term in law.given.values())]
-    requested = _requested(_default_names(flat, observed) if free is None else free)
+    requested = _requested(_default_names(flat, observed, held) if free is None else free)
     chance = dependencies(flat, [size for _, size in (*flat.noises, *flat.walks)])
     used = dependencies(flat, [*dynamics(flat), *observed, *_initial_values(flat)]) | (chance if random else set())
     time_parameters = _time_parameters(flat)
@@ -209,6 +211,10 @@ def choose_free_parameters(
     for key, given in requested:
         variable, at = settings.find(flat, key)
         leaves = settings.leaves_of(variable, at)
+        if any(leaf in held for leaf in leaves):
+            raise ModelError(
+                f"'{key}' is taken from the data (initial), so it cannot be estimated. Leave it out of free."
+            )
         if not flat.structural.isdisjoint(leaves):
             raise UnsupportedError(
                 f"fit cannot estimate '{key}', which sets a number of stages. Fit the model for each value "

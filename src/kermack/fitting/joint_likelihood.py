@@ -12,10 +12,13 @@ from kermack.fitting.data import Column, Outbreak, by_outbreak, naming, placed
 from kermack.fitting.likelihoods import Likelihood, Prediction
 from kermack.model import Model
 
+_OUTBREAKS = 1  # it keeps their seeds apart from those of repeated filters
+
 
 def outbreak_seed(seed: int, position: int) -> int:
     """A stream of its own for each outbreak. Shared streams would tie the estimates, and bias their product."""
-    return int(np.random.SeedSequence([seed, position]).generate_state(1, np.uint64)[0]) >> 12
+    sequence = np.random.SeedSequence(seed, spawn_key=(_OUTBREAKS, position))
+    return int(sequence.generate_state(1, np.uint64)[0]) >> 12 if position else seed
 
 
 class JointLikelihood(Likelihood):

@@ -161,6 +161,10 @@ class Likelihood(ABC):
             for label in {label for each in self.kinds for label in staging.near_limit(self.resolve(values, each))}:
                 self.best_at_limit[label] = max(loglik, self.best_at_limit.get(label, -np.inf))
 
+    def foresee(self, count: float, what: str) -> None:
+        """Hear that ``what`` will take about ``count`` likelihoods. One that knows its cost may say so, or refuse."""
+        return
+
     def impossible_row(self, values: np.ndarray) -> str | None:
         """The first row to which no sequence of events leads, in words. Only a chain can tell."""
         return None

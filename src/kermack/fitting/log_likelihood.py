@@ -15,6 +15,7 @@ from kermack.files import PathLike
 from kermack.fitting import diagnostics
 from kermack.fitting.filtering import ONLY_OF_INTERVALS, filter_problem
 from kermack.fitting.likelihoods import LikelihoodName, OdeLikelihood
+from kermack.fitting.outbreaks import By, Initial
 from kermack.fitting.particle_likelihood import FILTER_METHODS
 from kermack.fitting.problem import Method, prepare
 from kermack.inference import maximise
@@ -32,6 +33,8 @@ def loglik(
     method: Method = "ode",
     dt: float | None = None,
     particles: int | None = None,
+    by: By = None,
+    initial: Initial = None,
     seed: int | None = None,
     threads: int | None = None,
     time: str | None = None,
@@ -54,7 +57,7 @@ def loglik(
     ----------
     model
         To try other values, use ``model.set``.
-    data, observe, method
+    data, observe, method, by, initial
         As in ``fit``. By default, the model's own ``observe`` lines.
     dt, particles, seed, threads
         For the methods ``"binomial"``, ``"gillespie"`` and ``"sde"``, whose answer is the ``loglik`` of
@@ -80,6 +83,7 @@ def loglik(
     reading: dict[str, Any] = {"time": time, "where": where, "dayfirst": dayfirst, "period": period, "decimal": decimal}
     reading |= {"missing": missing, "encoding": encoding, "delimiter": delimiter, "header": header, "sheet": sheet}
     reading |= {"start": start, "end": end, "count": count, "dt": dt, "particles": particles}
+    reading |= {"by": by, "initial": initial}
     problem = prepare(model, data, observe=observe, likelihood=likelihood, method=method, estimating=False, **reading)
     if method in FILTER_METHODS:
         return filter_problem(problem, seed, threads).loglik
@@ -92,4 +96,7 @@ def loglik(
         if text := diagnostics.impossible_row(made, values, "at its own values"):
             warn(text)
             return -math.inf
-    return float(maximise(made.loglik, made.nuisance, starts=1).loglik if made.nuisance else made.loglik(values))
+    if (found := made.loglik(values)) == -math.inf and (text := made.impossible_row(values)):
+        warn(text)
+        return found
+    return float(maximise(made.loglik, made.nuisance, starts=1).loglik if made.nuisance else found)

@@ -29,7 +29,7 @@ from kermack.progress import is_worth_announcing
 
 _METHOD = "The method 'markov'"
 _SPEED = 2e9  # multiplications a second
-_MOST_SECONDS = 4 * 3600
+_MOST_SECONDS = 3600
 # A search may take so many times the work that the model's own values need, or else the least, at any one point.
 _MOST_GROWTH, _LEAST_LIMIT = 30, 1e9
 _NEAR_LIMIT = 1 / 3
@@ -106,13 +106,19 @@ class MarkovLikelihood(Likelihood):
             found = iter(self._forward.log_chances(state, parameter, given, positions, budget))
             yield from ((position, [next(found) for _ in self._columns[position]]) for position in positions)
 
-    @cached_property
-    def work(self) -> float:  # type: ignore[override]
-        """At the model's own values. It raises LimitError if they are out of reach."""
-        budget = Budget()
+    def _measure(self, budget: Budget) -> float:
+        """The work at the model's own values. It raises LimitError if they are out of reach."""
         with suppress(NumericalError):
             list(self._rows(self._own_values, budget))
         return max(budget.spent, 1.0)
+
+    @cached_property
+    def work(self) -> float:  # type: ignore[override]
+        return self._measure(Budget())
+
+    @property
+    def is_costly(self) -> bool:
+        return True
 
     @property
     def _own_values(self) -> np.ndarray:
@@ -133,13 +139,18 @@ class MarkovLikelihood(Likelihood):
         return total
 
     def foresee(self, count: float, what: str) -> None:
-        """Refuse a job of about ``count`` likelihoods that would take hours, and say how long any long one takes."""
-        if (seconds := count * self.work / _SPEED) > _MOST_SECONDS:
+        """Refuse a job of about ``count`` likelihoods that would take over an hour, and announce a long one."""
+        budget = Budget(min(_MOST_SECONDS * _SPEED / count, MOST_WORK))
+        try:
+            self.work = self._measure(budget)
+        except LimitError:
+            if budget.spent <= budget.limit:
+                raise  # it is the states that are too many
             raise LimitError(
-                f"{what} by the method 'markov' would take some {duration(seconds)}. It suits a ward, a pen or a "
-                f"household. {USE_PARTICLES}. Or observe poisson or binomial counts, which are quicker than negbin."
-            )
-        if is_worth_announcing(2 * seconds):
+                f"{what} by the method 'markov' would take too long: over an hour, at these sizes and rates. It suits "
+                f"a ward, a pen or a household. {USE_PARTICLES}."
+            ) from None
+        if is_worth_announcing(2 * count * self.work / _SPEED):
             started = time.monotonic()
             self.logliks(self._own_values[None])
             if is_worth_announcing(seconds := count * (time.monotonic() - started)):

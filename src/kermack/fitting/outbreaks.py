@@ -52,8 +52,9 @@ def _check_initial(model: Model, initial: Any) -> dict[str, str]:
             "initial names the column from which a value is taken, as in initial={'I': 'seeded'} / --initial "
             f"I=seeded, not {initial!r:.60}. To give a number, use model.set / --set."
         )
+    flat = model.flat.clocked  # the stages of a drawn wait are chosen later, to serve every outbreak
     for name in initial:
-        if not model.flat.structural.isdisjoint(settings.leaves_of(*settings.find(model.flat, name))):
+        if not flat.structural.isdisjoint(settings.leaves_of(*settings.find(flat, name))):
             raise UnsupportedError(f"'{name}' sets a number of stages, so it must be the same in all the outbreaks.")
     return dict(initial)
 

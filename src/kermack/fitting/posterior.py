@@ -15,7 +15,7 @@ from kermack.errors import ModelError, listing, warn
 from kermack.files import PathLike
 from kermack.fitting import plots, posterior_plots
 from kermack.fitting.data import FitData
-from kermack.fitting.forecast import bands, check_quantiles, forecast_end, forecast_table, later_times
+from kermack.fitting.forecast import bands, check_quantiles, forecast_end, forecast_table, later_rows
 from kermack.fitting.likelihoods import Likelihood
 from kermack.fitting.priors import Prior
 from kermack.fitting.problem import make_likelihood
@@ -91,6 +91,11 @@ class Posterior:
         return {column.name: column.text for column in self._data.columns}
 
     @property
+    def outbreaks(self) -> pd.DataFrame:
+        """A row for each outbreak, as ``Fit.outbreaks`` has."""
+        return self._data.outbreak_table()
+
+    @property
     def _names(self) -> list[str]:
         """What was sampled, and then R0. Users may have added to ``samples``."""
         return list(map(str, self.samples))[: len(self._diagnostics.ess)]
@@ -162,8 +167,8 @@ class Posterior:
             numbers, deviation = bands(paths, self.level), paths[1].std(axis=0)
             gap = column.values - numbers["expected"]
             numbers["residual"] = np.divide(gap, deviation, out=np.full_like(gap, np.nan), where=deviation > 0)
-            stamps = self._data.time_axis.table_columns(column.times)
-            frames.append(pd.DataFrame({"column": column.name, **stamps, "observed": column.values, **numbers}))
+            stamps = column.table_columns(self._data.time_axis, column.times)
+            frames.append(pd.DataFrame({**stamps, "observed": column.values, **numbers}))
         return pd.concat(frames, ignore_index=True)
 
     def forecast(
@@ -189,7 +194,7 @@ class Posterior:
         until, levels = forecast_end(self._data.columns, ahead), check_quantiles(quantiles)
         count, rng = check_count("draws", draws), np.random.default_rng(check_count("seed", seed, least=0))
         likelihood, time_axis = self._likelihood(), self._data.time_axis
-        later = [later_times(column, time_axis, until, count) for column in likelihood.columns]
+        later = later_rows(likelihood.columns, time_axis, until, count)
         return forecast_table(likelihood, time_axis, self._pick(count, rng), later, self.level, rng, levels)
 
     def plot(self, kind: PlotKind | None = None, *, ahead: float | None = None) -> Figure:
@@ -212,8 +217,7 @@ class Posterior:
         """The draws and the data as ArviZ's DataTree, with the groups ``posterior`` and ``observed_data``."""
         from arviz_base import from_dict
 
-        columns = self._data.columns
-        seen = {column.name.replace("/", " per "): column for column in columns}  # a slash would name a group
+        seen = {column.title.replace("/", " per "): column for column in self._data.columns}  # a slash names a group
         return from_dict(
             {
                 "posterior": {name.replace("/", " per "): self.samples[name].values for name in self._names},
@@ -240,11 +244,11 @@ class Posterior:
     @property
     def _heading(self) -> str:
         rows = sum(int(column.seen.sum()) for column in self._data.columns)
-        tied = listing(write_tie(column.name, column.expression) for column in self._data.columns)
+        tied = listing(write_tie(column.name, column.expression) for column in self._data.ties)
         plain = any(not isinstance(column.expression, LawCall) for column in self._data.columns)
         scored = f", with the likelihood '{self.likelihood}'" * plain
-        scored += f", by {self._likelihood().title}" if self.particles else ""
-        return f"The posterior, given {counted(rows, 'observation')} from {self._data.source}: {tied}{scored}"
+        scored += f", by {self._likelihood().title}" if self.method != "ode" else ""
+        return f"The posterior, given {counted(rows, 'observation')} from {self._data.described}: {tied}{scored}"
 
     @property
     def _verdict(self) -> str:

@@ -10,6 +10,7 @@ from __future__ import annotations
 import json
 import math
 import os
+from collections import Counter
 from dataclasses import asdict
 from typing import Any
 
@@ -18,7 +19,7 @@ import numpy as np
 from kermack._version import __version__
 from kermack.errors import DataError, KermackError, ModelError
 from kermack.files import PathLike, check_output, replacing
-from kermack.fitting.data import Column, FitData, TimeAxis
+from kermack.fitting.data import Column, FitData, Outbreak, TimeAxis, by_outbreak
 from kermack.fitting.posterior import Posterior, as_dataset
 from kermack.fitting.priors import Prior
 from kermack.formats.epi import read_observed, read_source
@@ -28,7 +29,7 @@ from kermack.model.frozen_law import FrozenLaw
 from kermack.model.laws import named
 from kermack.notes import Note
 
-FORMAT = 1
+FORMAT = 2  # it adds outbreaks, and a file without any is still written as 1
 _PLAIN = ("converged", "likelihood", "method", "level", "seed")
 _OF_FILTERS = ("dt", "particles")  # a file may lack them
 
@@ -61,10 +62,15 @@ def _prior(record: dict[str, Any]) -> Prior:
 
 
 def _data_record(data: FitData) -> dict[str, Any]:
-    axis = data.time_axis
+    outbreaks = [
+        {"labels": dict(each.labels), "values": dict(each.values), "time": asdict(each.time_axis), "columns": members}
+        for each, members in by_outbreak(data.columns).items()
+        if each
+    ]
     return {
         "source": data.source,
-        "time": {"name": axis.name, "origin": axis.origin, "scale": axis.scale, "start": axis.start, "unit": axis.unit},
+        "time": asdict(data.time_axis),
+        "outbreaks": outbreaks,
         "columns": [
             {"name": each.name, "observe": each.text, "is_count": each.is_count, "opening": each.opening}
             | {"stamps": each.stamps, "times": each.times, "values": each.values, "covariates": dict(each.covariates)}
@@ -73,24 +79,33 @@ def _data_record(data: FitData) -> dict[str, Any]:
     }
 
 
-def _data(record: dict[str, Any], model: Model) -> FitData:
-    time, dated = record["time"], isinstance(record["time"]["origin"], str)
-    origin = np.datetime64(time["origin"], "us") if dated else time["origin"]
+def _time_axis(time: dict[str, Any]) -> TimeAxis:
+    origin = np.datetime64(time["origin"], "us") if isinstance(time["origin"], str) else time["origin"]
     start = None if time["start"] is None else np.datetime64(time["start"], "us")
+    return TimeAxis(time["name"], origin, time["scale"], start, time["unit"])
+
+
+def _data(record: dict[str, Any], model: Model) -> FitData:
+    axis, pooled, owners = _time_axis(record["time"]), Counter[str](), dict[int, Outbreak]()
+    for each in record.get("outbreaks", ()):
+        outbreak = Outbreak(each["labels"], each["values"], _time_axis(each["time"]), pooled)
+        owners |= dict.fromkeys(each["columns"], outbreak)
     columns = tuple(
         Column(
             name=each["name"],
             expression=read_observed(each["observe"], f"observe {each['name']}", dated=model.start is not None),
             is_count=each["is_count"],
-            stamps=np.array(each["stamps"], "datetime64[us]" if dated else float),
+            stamps=np.array(each["stamps"], "datetime64[us]" if axis.dated else float),
             times=_numbers(each["times"]),
             opening=each["opening"],
             values=_numbers(each["values"]),
             covariates={name: _numbers(values) for name, values in each["covariates"].items()},
+            outbreak=owners.get(k),
         )
-        for each in record["columns"]
+        for k, each in enumerate(record["columns"])
     )
-    axis = TimeAxis(time["name"], origin, time["scale"], start, time["unit"])
+    for column in columns:
+        pooled[column.name] += int(column.seen.sum())
     return FitData(record["source"], None, axis, columns, frozenset(), ())
 
 
@@ -104,7 +119,11 @@ def write_posterior(posterior: Posterior, path: PathLike) -> None:
 
     _check_path(path, "save")
     check_output(path, [*posterior.model.source.files, posterior._data.path])
-    record = {"format": FORMAT, "kermack": __version__, **{key: getattr(posterior, key) for key in _PLAIN}}
+    record = {
+        "format": FORMAT if posterior._data.columns[0].outbreak else 1,
+        "kermack": __version__,
+        **{key: getattr(posterior, key) for key in _PLAIN},
+    }
     record |= {key: getattr(posterior, key) for key in _OF_FILTERS}
     record |= {"quantities": posterior._names, "free": posterior.free, "model": posterior.model.to_text()}
     record |= {"data": _data_record(posterior._data), "priors": list(map(_prior_record, posterior._priors))}

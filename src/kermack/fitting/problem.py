@@ -10,9 +10,10 @@ import numpy as np
 
 from kermack.errors import ModelError
 from kermack.fitting import diagnostics, likelihoods
-from kermack.fitting.data import Column, FitData, read_columns
+from kermack.fitting.data import Column, FitData, Outbreak, naming, own_values
 from kermack.fitting.free_parameters import Free, FreeParameter, choose_free_parameters
 from kermack.fitting.likelihoods import LIKELIHOODS, Likelihood
+from kermack.fitting.outbreaks import By, Initial, merged_notes, read_outbreaks
 from kermack.fitting.rounding import without_rounding
 from kermack.model import Model
 from kermack.model.model import require_model
@@ -20,7 +21,8 @@ from kermack.model.wait_forms import with_clocks
 from kermack.notes import Note
 from kermack.validation import check_choice
 
-Method = Literal["ode", "binomial", "gillespie", "sde"]
+Method = Literal["ode", "markov", "binomial", "gillespie", "sde"]
+_SMOOTH = ("ode", "markov")
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,15 +57,19 @@ def make_likelihood(
     particles: int | None = None,
 ) -> Likelihood:
     """That of a ``method``, in the free ``names``. ``name`` is the likelihood of the columns with no law."""
-    if method != "ode":
-        from kermack.fitting.particle_likelihood import ParticleLikelihood
+    if method not in _SMOOTH:
+        from kermack.fitting.particle_likelihood import filter_likelihood
 
-        return ParticleLikelihood(model, columns, names, name, method, dt, particles)
+        return filter_likelihood(model, columns, names, name, method, dt, particles)
     if dt is not None or particles is not None:
         raise ModelError(
             f"dt and particles belong to a particle filter, and method '{method}' is none. Leave them out, or choose "
             "a method that has one, as in method='binomial' (--method binomial)."
         )
+    if method == "markov":
+        from kermack.fitting.markov_likelihood import MarkovLikelihood
+
+        return MarkovLikelihood(model, columns, names, name)
     return likelihoods.make_likelihood(model, columns, names, name)
 
 
@@ -76,12 +82,14 @@ def prepare(
     method: str = "ode",
     dt: float | None = None,
     particles: int | None = None,
+    by: By = None,
+    initial: Initial = None,
     free: Free | None = None,
     estimating: bool = True,
     sampling: bool = False,
     **reading: Any,
 ) -> Problem:
-    """Read and check the arguments of ``fit``. ``reading`` goes to ``read_columns``.
+    """Read and check the arguments of ``fit``. ``reading`` goes to ``read_outbreaks``.
 
     Unless ``estimating``, nothing is free, and the likelihood is that of the model's own values. In ``sampling``, a
     value's prior sets its range, and rounding and jumps do no harm, so they are kept and draw no note.
@@ -89,19 +97,23 @@ def prepare(
     flat = require_model(with_clocks(model))  # the likelihood chooses stages, once it knows what is free
     check_choice("likelihood", likelihood, LIKELIHOODS)
     check_choice("method", method, get_args(Method))
-    read = read_columns(model, data, observe, conditional=likelihood == "exact", **reading)
-    notes: list[Note] = []
+    read = read_outbreaks(model, data, observe, by, initial, conditional=likelihood == "exact", **reading)
+    own: dict[Outbreak | None, list[Note]] = {}
     for column in read.columns:
-        notes += diagnostics.data_notes(flat, column, likelihood, column.name in read.corrected)
+        with naming(column.outbreak):
+            found = diagnostics.data_notes(flat, column, likelihood, column.name in read.corrected)
+            own.setdefault(column.outbreak, []).extend(found)
+    notes = merged_notes(own)
     notes = [note for note in notes if method == "ode" or note.kind != "trials-from-model"]
-    laws = [law for column in read.columns if (law := column.law(flat))]
-    plain = [column.term(flat) for column in read.columns if column.law(flat) is None]
+    laws = [law for column in read.ties if (law := column.law(flat))]
+    plain = [column.term(flat) for column in read.ties if column.law(flat) is None]
     times = np.unique(np.concatenate([column.times for column in read.columns]))
     priors = flat.priors if sampling else {}
     random = method in ("binomial", "sde")
-    chosen = choose_free_parameters(flat, free, plain, times, laws, priors, random=random) if estimating else []
+    held = own_values(flat, read.columns[0].outbreak)
+    chosen = choose_free_parameters(flat, free, plain, times, laws, priors, held, random=random) if estimating else []
     names = [each.parameter.name for each in chosen]
-    stepped = sampling or method != "ode"  # no gradient is taken
+    stepped = sampling or method not in _SMOOTH  # no gradient is taken
     smooth = model if stepped else without_rounding(model, names)
     made = make_likelihood(smooth, read.columns, names, likelihood, method, dt, particles)
     if not stepped:

@@ -15,7 +15,7 @@ from kermack.errors import ModelError, listing, warn
 from kermack.files import PathLike, check_output, write_text
 from kermack.fitting import plots
 from kermack.fitting.data import Column, FitData
-from kermack.fitting.forecast import check_quantiles, forecast_end, forecast_table, later_times, sample_parameters
+from kermack.fitting.forecast import check_quantiles, forecast_end, forecast_table, later_rows, sample_parameters
 from kermack.fitting.likelihoods import Likelihood
 from kermack.fitting.problem import make_likelihood
 from kermack.fitting.r0_interval import r0_label
@@ -84,7 +84,7 @@ class Fit(Estimates):
 
     @property
     def r0(self) -> float:
-        """R0 at the estimates, or NaN where the model has none."""
+        """R0 at the estimates. It is NaN where the model has none, or where ``to_frame`` has one for each group."""
         return self._rows.get(r0_label(self.free), _NO_R0).estimate
 
     @property
@@ -94,8 +94,13 @@ class Fit(Estimates):
 
     @property
     def start(self) -> pd.Timestamp | None:
-        """The date of model time 0, where it is known."""
+        """The date of model time 0, where it is known and all outbreaks share it."""
         return None if (start := self._data.time_axis.start) is None else pd.Timestamp(start)
+
+    @property
+    def outbreaks(self) -> pd.DataFrame:
+        """A row for each outbreak: its labels, its values from ``initial``, any ``start``, and its ``observations``."""
+        return self._data.outbreak_table()
 
     @property
     def observe(self) -> dict[str, str]:
@@ -155,6 +160,11 @@ class Fit(Estimates):
         return sample_parameters(likelihood, self._searched, self._values, self._covariance, count, rng, self._smoothed)
 
     @property
+    def _derived(self) -> dict[str, Estimate]:
+        """Each R0."""
+        return {name: row for name, row in self._rows.items() if name not in self._keys}
+
+    @property
     def _has_intervals(self) -> bool:
         return not np.isnan(list(self.intervals.values())).all()
 
@@ -203,7 +213,7 @@ class Fit(Estimates):
     def _forecast(self, until: float, count: int, seed: int, quantiles: Sequence[float]) -> pd.DataFrame:
         rng = np.random.default_rng(seed)
         likelihood, time_axis = self._likelihood(), self._data.time_axis
-        later = [later_times(column, time_axis, until, count) for column in likelihood.columns]
+        later = later_rows(likelihood.columns, time_axis, until, count)
         values = self._sample(likelihood, count, rng, "forecast's ranges")
         return forecast_table(likelihood, time_axis, values, later, self.level, rng, quantiles)
 
@@ -221,7 +231,10 @@ class Fit(Estimates):
         return plots.draw(self, self._data, None if ahead is None else self.forecast(ahead), ax)
 
     def save(self, path: PathLike) -> None:
-        """Write the fitted model as ``.epi``, with the data in model time, and this summary as a comment."""
+        """Write the fitted model as ``.epi``, with the data in model time, and this summary as a comment.
+
+        After a fit with ``by`` or ``initial``, the data stay in their table.
+        """
         summary = "".join(f"# {line}\n" for line in repr(self).splitlines())
         if not isinstance(path, str | os.PathLike):
             raise ModelError(f"save needs the path of the file to write, such as 'fitted.epi', not {path!r:.60}.")
@@ -235,13 +248,16 @@ class Fit(Estimates):
             tuple(replace(each, comment="fitted") if each.name in freed else each for each in definitions)
             for definitions in (source.parameters, source.compartments)
         )
-        observations = tuple(map(_statement, self._data.columns))
+        observations = tuple(  # a model has room for the rows of one outbreak, which starts as it says
+            Observation(each.name, each.expression, ()) if each.outbreak else _statement(each)
+            for each in self._data.ties
+        )
         return write_model(replace(source, parameters=parameters, compartments=compartments, observations=observations))
 
     @property
     def _heading(self) -> str:
-        tied = listing(write_tie(column.name, column.expression) for column in self._data.columns)
-        return f"Fitted by {self._title} to {self.observations:,} observations from {self._data.source}: {tied}"
+        tied = listing(write_tie(column.name, column.expression) for column in self._data.ties)
+        return f"Fitted by {self._title} to {self.observations:,} observations from {self._data.described}: {tied}"
 
     @property
     def _scores(self) -> str:

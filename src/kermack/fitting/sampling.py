@@ -18,14 +18,15 @@ from kermack.files import PathLike
 from kermack.fitting import diagnostics
 from kermack.fitting.chance import posterior_chance_notes
 from kermack.fitting.free_parameters import Free
-from kermack.fitting.likelihoods import ExactLikelihood, Likelihood, LikelihoodName, OdeLikelihood
+from kermack.fitting.likelihoods import Likelihood, LikelihoodName, OdeLikelihood
+from kermack.fitting.outbreaks import By, Initial
 from kermack.fitting.particle_likelihood import FILTER_METHODS
 from kermack.fitting.posterior import Posterior, as_dataset
 from kermack.fitting.posterior_notes import chain_notes, prior_notes
 from kermack.fitting.priors import JointPrior, choose_priors
 from kermack.fitting.problem import Method, Problem, prepare
 from kermack.fitting.r0_draws import r0_of_draws
-from kermack.fitting.r0_interval import NextGenerationR0, r0_cautions, r0_label
+from kermack.fitting.r0_interval import r0_cautions, r0_functions
 from kermack.fitting.stochastic_search import Sampled, sample_by_filters, starting_values
 from kermack.formatting import percent
 from kermack.inference.chains import LEAST_DRAWS, Chains, run_until_converged
@@ -42,6 +43,7 @@ from kermack.validation import check_count, check_level, check_threads
 _CHAINS, _FILTER_CHAINS, _EXACT_CHAINS = 16, 8, 4
 _DRAWS, _LEAST_BY_DEFAULT = 250, 4000  # in a chain, and in all
 _MOST_CHAINS, _MOST_VALUES = 1000, 50_000_000
+_CALLS = 1000  # of a costly likelihood for each value, before the chains start
 _CHUNK = 256  # points in one call, whatever the threads, so that their number cannot change a digit
 _WORTH_THREADS = 2e-3  # seconds for a chunk
 _CHECKED_DRAWS = 400  # from which the checks of the fit are made
@@ -57,6 +59,8 @@ def sample(
     method: Method = "ode",
     dt: float | None = None,
     particles: int | None = None,
+    by: By = None,
+    initial: Initial = None,
     draws: int | None = None,
     chains: int | None = None,
     seed: int | None = None,
@@ -88,7 +92,7 @@ def sample(
 
     Parameters
     ----------
-    model, data, observe, likelihood, method, dt, particles
+    model, data, observe, likelihood, method, dt, particles, by, initial
         As in ``fit``, like ``start``, ``end``, ``time``, ``where`` and the other options of reading.
     free
         What to sample, as in ``fit``; by default, the values that have a ``prior``. Bounds say where a prior is cut. A
@@ -98,7 +102,7 @@ def sample(
         How many draws to keep from each chain. By default 250, or enough for 4,000 in all. Chains that mix slowly run
         for longer and are thinned, up to a limit that is in proportion to ``draws``.
     chains
-        How many chains; by default 16, or 8 under a particle filter and 4 under the exact likelihood.
+        How many chains; by default 16, or 8 under a particle filter and 4 under ``"markov"`` or ``"exact"``.
     seed
         The same seed gives the same result on any number of ``threads``. Without one, ``Posterior.seed`` is drawn.
     executor
@@ -136,6 +140,7 @@ def sample(
     reading: dict[str, Any] = {"time": time, "where": where, "dayfirst": dayfirst, "period": period, "decimal": decimal}
     reading |= {"missing": missing, "encoding": encoding, "delimiter": delimiter, "header": header, "sheet": sheet}
     reading |= {"start": start, "end": end, "count": count, "dt": dt, "particles": particles}
+    reading |= {"by": by, "initial": initial}
     named = list(known) if free is None else free
     problem = prepare(
         model, data, observe=observe, likelihood=likelihood, method=method, free=named, sampling=True, **reading
@@ -144,7 +149,7 @@ def sample(
     names = [prior.name for prior in priors]
     if taken := {"chain", "draw"}.intersection(names):
         raise ModelError(f"A posterior has a dimension '{min(taken)}', and the model uses that name too. Rename it.")
-    is_costly = isinstance(problem.likelihood, ExactLikelihood)
+    is_costly = problem.likelihood.is_costly
     if method in FILTER_METHODS:
         chains = _FILTER_CHAINS if chains is None else chains
         is_costly = True
@@ -158,7 +163,7 @@ def sample(
         found = _sample_smooth(problem, joint, r0, chains, draws, rng, threads)
     run, best = found.run, found.best
 
-    names += [r0_label(problem.names)] * (run.values.shape[2] > len(names))
+    names += list(r0.functions) * (run.values.shape[2] > len(names))
     diagnostics.refuse_impossible(problem.likelihood, best, "even at the best values that the priors allow")
     notes = [*chain_notes(names, priors, run, found.complete), *found.notes, *problem.notes]
     notes += prior_notes(priors, run.values.reshape(-1, len(names)))
@@ -193,12 +198,12 @@ def _sample_smooth(
     problem: Problem, joint: JointPrior, r0: _R0Draws, chains: int, draws: int, rng: np.random.Generator, threads: int
 ) -> Sampled:
     """For a likelihood that has no Monte Carlo error."""
-    is_costly = isinstance(problem.likelihood, ExactLikelihood)
+    is_costly = problem.likelihood.is_costly
     with _in_chunks(problem.likelihood.logliks, 1 if is_costly else threads) as logliks:
         target = Target(joint.log_density, lambda z: logliks(joint.values(z)), joint.draw)
         guess = joint.coordinates(starting_values(problem.likelihood, problem.free))
-        if isinstance(problem.likelihood, ExactLikelihood):
-            problem.likelihood.refuse_impossible(joint.values(guess[None])[0])
+        problem.likelihood.foresee(_CALLS * len(guess) + 2 * chains * draws, "Sampling")
+        problem.likelihood.refuse_impossible(joint.values(guess[None])[0])
         try:
             found = explore(target, guess, chains, rng, widely=not is_costly)
         except NoSupport:
@@ -227,7 +232,7 @@ def _check_sizes(chains: int | None, draws: int | None, values: int, is_costly: 
 
 def _most_thinning(problem: Problem) -> int:
     """The effort after which to give up. It goes by the model's size and not by the clock, so that a seed repeats."""
-    if isinstance(problem.likelihood, ExactLikelihood):
+    if problem.likelihood.is_costly:
         return 8
     return min(max(256 * 20 // len(problem.likelihood.model.flat.states), 32), 256)
 
@@ -268,19 +273,20 @@ def _no_support(likelihood: Likelihood, values: np.ndarray) -> NumericalError:
 
 
 class _R0Draws:
-    """Called with rows of values, it gives R0 as a column, or no column where some draw has no finite R0."""
+    """Called with rows of values, it gives each R0 as a column, or no column where some draw has no finite R0."""
 
     def __init__(self, likelihood: Likelihood) -> None:
-        self._likelihood, self._r0, self._failure = likelihood, NextGenerationR0(likelihood), ""
-        self._applies = bool(likelihood.model.flat.infected.any())
+        self._likelihood, self._failure, self._notes = likelihood, "", list[Note]()
+        self.functions = r0_functions(likelihood, self._notes)
 
     def __call__(self, values: np.ndarray) -> np.ndarray:
         self._failure = ""
-        if self._applies:
+        if self.functions:
             try:
-                found = r0_of_draws(self._r0, values[:, : len(self._likelihood.names)])
+                own = values[:, : len(self._likelihood.names)]
+                found = np.column_stack([r0_of_draws(each, own) for each in self.functions.values()])
                 if np.isfinite(found).all():
-                    return found[:, None]
+                    return found
                 self._failure = "It is not finite."
             except NumericalError as error:
                 self._failure = str(error)
@@ -289,7 +295,7 @@ class _R0Draws:
     def notes(self, best: np.ndarray) -> list[Note]:
         if self._failure:
             return [Note("no-r0", f"R0 is left out. {self._failure}", caution=False)]
-        return r0_cautions(self._likelihood, best) if self._applies else []
+        return [*self._notes, *r0_cautions(self._likelihood, best)] if self.functions else []
 
 
 def _fit_notes(model: Model, problem: Problem, names: Sequence[str], run: Chains, best: np.ndarray) -> Iterator[Note]:

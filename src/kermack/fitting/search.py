@@ -9,7 +9,7 @@ import numpy as np
 
 from kermack.fitting import diagnostics
 from kermack.fitting.free_parameters import FreeParameter
-from kermack.fitting.likelihoods import ExactLikelihood, Likelihood, OdeLikelihood
+from kermack.fitting.likelihoods import Likelihood, OdeLikelihood
 from kermack.fitting.r0_interval import summarise_with_r0
 from kermack.inference import Maximum, Summary, maximise, summarise
 from kermack.notes import Note
@@ -17,6 +17,7 @@ from kermack.progress import progress
 
 _STARTS = 6
 _TRIAL_TIMES = 6
+_CALLS, _PROFILE_CALLS = 50, 1.0  # of a likelihood for each value in a search, and searches that a profile is worth
 _SEARCH_SHARE = 0.3  # of the time that a fit with intervals takes
 
 
@@ -37,13 +38,12 @@ def find_maximum(
 ) -> Maximum:
     """The highest point that ``starts`` local searches find.
 
-    The exact likelihood gets one by default. It is costly at high rates, and its steps are short, so it has none of
-    the false peaks that come from an epidemic curve in the wrong place.
+    A chain's likelihood gets one by default. It is costly at high rates, and each row is judged from those before it,
+    so it has none of the false peaks that come from an epidemic curve in the wrong place.
     """
     parameters = [*(each.parameter for each in free_parameters), *likelihood.nuisance]
-    if isinstance(likelihood, ExactLikelihood):
-        likelihood.refuse_impossible(np.array([each.start for each in parameters]))
-    starts = starts or (1 if isinstance(likelihood, ExactLikelihood) else _STARTS)
+    likelihood.refuse_impossible(np.array([each.start for each in parameters]))
+    starts = starts or (1 if likelihood.is_costly else _STARTS)
     batch = likelihood.with_predictions if isinstance(likelihood, OdeLikelihood) else None
 
     def loglik(values: np.ndarray) -> float:
@@ -68,6 +68,8 @@ def estimate(
     intervals: bool,
 ) -> Summary:
     """The estimates and R0, with standard errors and perhaps ``intervals``. ``notes`` gets those on R0."""
+    count = len(free_parameters) + len(likelihood.nuisance)
+    likelihood.foresee(_CALLS * count * ((starts or 1) + _PROFILE_CALLS * (count + 1) * intervals), "Fitting")
     searching, done = _SEARCH_SHARE if intervals else 0.9, 0.0
     with progress("Searching, then finding intervals" if intervals else "Searching", 1) as update:
 

@@ -19,8 +19,12 @@ def _filter_blocks(result: FilterResult, ahead: float | None) -> Iterator[page.B
     yield from map(page.Caveat, result.notes)
     caption = (
         f"The data, and the band that holds {100 * result.level:g}% of what is expected of each row from the rows "
-        "before it. Then the hidden course given the data up to each time, and the effective number of particles."
+        "before it."
     )
+    if result.outbreaks:
+        caption += " Below: the residuals, in standard deviations."
+    else:
+        caption += " Then the hidden course given the data up to each time, and the effective number of particles."
     if ahead is not None:
         caption += f" The forecast for {span(ahead, result.model.unit)} starts from the filtered state."
     yield page.figure(result.plot(ahead=ahead), caption, "simulated")

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterator, Sequence
 
 from kermack.files import PathLike
@@ -26,9 +25,9 @@ def _interval(low: float, high: float, digits: int = 4) -> str:
 def fit_blocks(fit: Fit, *, ahead: float | None = None) -> Iterator[page.Block]:
     """The blocks of a section, for ``page.attempt``. The plot has a forecast for ``ahead`` units of time."""
     percent = f"{100 * fit.level:g}%"
-    if not math.isnan(fit.r0):
-        interval = f" ({percent} interval {_interval(*fit.r0_interval, 3)})" if fit._has_intervals else ""
-        yield f"R0 is estimated as {number(fit.r0)}{interval}."
+    for name, row in fit._derived.items():
+        interval = f" ({percent} interval {_interval(row.low, row.high, 3)})" if fit._has_intervals else ""
+        yield f"{name.replace(' (derived)', '')} is estimated as {number(row.estimate)}{interval}."
     stated = [column.law(fit.model.flat) is not None for column in fit._data.columns]
     scatter = [_STATED] * any(stated) + ["For the rest:"] * (any(stated) and not all(stated))
     scatter += [_OBSERVATION_MODELS[fit.likelihood]] * (not all(stated))
@@ -47,8 +46,17 @@ def fit_blocks(fit: Fit, *, ahead: float | None = None) -> Iterator[page.Block]:
         caption += f" The forecast for {span(ahead, fit.model.unit)} adds the uncertainty of the estimates."
     caption += " Below: the residuals, in standard deviations."
     yield page.figure(
-        fit.plot(ahead=ahead), caption, "simulated" if fit.likelihood == "exact" or fit.particles else "approximate"
+        fit.plot(ahead=ahead),
+        caption,
+        "simulated" if fit.likelihood == "exact" or fit.method != "ode" else "approximate",
     )
+
+
+def outbreak_sections(fit: Fit | Posterior) -> list[page.Section]:
+    """None, unless the data hold several."""
+    table = fit.outbreaks.astype({"start": str} if "start" in fit.outbreaks else {})
+    caption = "They are taken to be independent, and share all that was estimated."
+    return [page.Section("The outbreaks", [page.Table.of(table, caption)])] if fit._data.outbreaks else []
 
 
 def forecast_blocks(fit: Fit | Posterior, ahead: float, quantiles: Sequence[float]) -> Iterator[page.Block]:
@@ -67,5 +75,6 @@ def write_fit(path: PathLike, fit: Fit, *, ahead: float | None = None, quantiles
     sections = [page.attempt("The fit", lambda: fit_blocks(fit, ahead=ahead))]
     if ahead is not None:
         sections.append(page.attempt("Forecast", lambda: forecast_blocks(fit, ahead, quantiles)))
+    sections += outbreak_sections(fit)
     sections.append(page.Section("The fitted model", [page.Code(fit._text())]))
     page.write_page(path, fit.model.title or "A fit", sections, subtitle=f"Fitted to {fit._data.source}")

@@ -10,7 +10,7 @@ from kermack.fitting.posterior_plots import MOST_PAIRED
 from kermack.formatting import joined, number, span
 from kermack.inference.chains import LEAST_ESS, MOST_R_HAT
 from kermack.present import page
-from kermack.present.fit_page import forecast_blocks
+from kermack.present.fit_page import forecast_blocks, outbreak_sections
 
 _MOST_IN_WORDS = 8
 
@@ -97,6 +97,7 @@ def write_posterior_page(
     ]
     if ahead is not None:
         sections.append(page.attempt("Forecast", lambda: forecast_blocks(posterior, ahead, quantiles)))
+    sections += outbreak_sections(posterior)
     sections.append(page.attempt("The chains", lambda: _chains(posterior)))
     sections.append(page.Section("The model", [page.Code(posterior.model.to_text())]))
     title = posterior.model.title or "A posterior"
