@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any, cast
 import typer
 
 from kermack.cli.options import (
-    OF_SERIES,
+    OF_OUTBREAKS,
     DtOption,
     HostsOption,
     InfectedOption,
@@ -50,7 +50,7 @@ LikelihoodOption = Annotated[
     str, _option("--likelihood", "NAME", "For a column with no law: negbin, poisson, least-squares or exact.")
 ]
 MethodOption = Annotated[
-    str, _option("--method", "NAME", "How the epidemic runs: ode, or with chance: binomial, gillespie or sde.")
+    str, _option("--method", "NAME", "How the epidemic runs: ode, or with chance: markov, binomial, gillespie or sde.")
 ]
 ParticlesOption = Annotated[int | None, _option("--particles", "N", "In each filter. By default they are chosen.")]
 StartOption = Annotated[str | None, _option("--start", "DATE", "The date of model time 0.")]
@@ -82,6 +82,10 @@ def forecast_records(forecast: pd.DataFrame) -> list[dict[Any, Any]]:
     return forecast.astype({"date": str} if "date" in forecast else {}).to_dict("records")
 
 
+def outbreak_records(table: pd.DataFrame) -> list[dict[Any, Any]]:
+    return table.astype({"start": str} if "start" in table else {}).to_dict("records")
+
+
 def _answer(fit: Fit, forecast: pd.DataFrame | None) -> dict[str, Any]:
     keys = (
         *("likelihood", "observe", "free", "estimates", "standard_errors", "intervals", "level", "r0", "r0_interval"),
@@ -91,6 +95,9 @@ def _answer(fit: Fit, forecast: pd.DataFrame | None) -> dict[str, Any]:
     answer = {key: getattr(fit, key) for key in keys}
     answer["covariance"] = fit.covariance.to_dict()
     answer["start"] = fit.start and fit.start.isoformat().removesuffix("T00:00:00")
+    if fit._data.outbreaks:
+        answer["outbreaks"] = outbreak_records(fit.outbreaks)
+        answer["r0_by_group"] = {name: row._asdict() for name, row in fit._derived.items()}
     if forecast is not None:
         answer["forecast"] = forecast_records(forecast)
     return answer
@@ -110,7 +117,7 @@ def _write(out: Path, fit: Fit, ahead: float | None, quantiles: tuple[float, ...
             write_figure(fit.plot(ahead=ahead), out)
 
 
-@reading_flags(OF_SERIES)
+@reading_flags(OF_OUTBREAKS)
 def command(
     source: ModelArgument,
     data: DataArgument = None,

@@ -6,7 +6,7 @@ from typing import Annotated, Any
 import typer
 
 from kermack.cli.options import (
-    OF_SERIES,
+    OF_OUTBREAKS,
     DtOption,
     JsonOption,
     ModelArgument,
@@ -21,7 +21,7 @@ from kermack.cli.options import (
 from kermack.cli.output import check_out, say, say_json, write_csv
 
 
-@reading_flags(OF_SERIES)
+@reading_flags(OF_OUTBREAKS)
 def command(
     source: ModelArgument,
     data: Annotated[
@@ -36,7 +36,9 @@ def command(
     ] = None,
     method: Annotated[
         str | None,
-        typer.Option("--method", metavar="NAME", help="ode, or by a particle filter: binomial, gillespie or sde."),
+        typer.Option(
+            "--method", metavar="NAME", help="ode, markov, or by a particle filter: binomial, gillespie or sde."
+        ),
     ] = None,
     dt: DtOption = None,
     particles: Annotated[int | None, typer.Option("--particles", metavar="N", help="By default, 10000.")] = None,

@@ -105,10 +105,13 @@ _READING_FLAGS: dict[str, tuple[Any, str, str | None, str]] = {
     "delimiter": (str, "--delimiter", "MARK", "comma, semicolon, tab, space or one character."),
     "header": (int, "--header", "LINE", "The header's line, counted from 1, or 0 for none."),
     "sheet": (str, "--sheet", "NAME", "The spreadsheet's sheet, by name or number."),
+    "by": (list[str], "--by", "COLUMN", "The column that tells independent outbreaks apart. Repeatable."),
+    "initial": (list[str], "--initial", "NAME=COLUMN", "Take a value from each outbreak's first row. Repeatable."),
 }
 OF_MATRICES = ("decimal", "encoding", "delimiter", "header", "sheet")
 OF_TABLES = ("where", "missing", *OF_MATRICES)
-OF_SERIES = tuple(_READING_FLAGS)
+OF_OUTBREAKS = tuple(_READING_FLAGS)
+OF_SERIES = tuple(name for name in OF_OUTBREAKS if name not in ("by", "initial"))
 
 _Command = Callable[..., None]
 
@@ -281,6 +284,10 @@ def reading_flags(names: tuple[str, ...]) -> Callable[[_Command], _Command]:
         @functools.wraps(command)
         def gathering(**options: Any) -> None:
             reading = {name: value for name in names if (value := options.pop(name)) not in (None, [])}
+            if texts := reading.get("initial"):
+                reading["initial"] = dict(split_pair(text, "--initial", "I=seeded") for text in texts)
+                if len(reading["initial"]) < len(texts):
+                    raise ModelError("--initial names a value twice. Give each one column.")
             command(**options, reading=reading)
 
         signature, keyword = inspect.signature(command, eval_str=True), inspect.Parameter.KEYWORD_ONLY

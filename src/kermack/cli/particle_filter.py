@@ -10,7 +10,7 @@ import typer
 
 from kermack.cli.fit import QuantilesOption, read_forecast
 from kermack.cli.options import (
-    OF_SERIES,
+    OF_OUTBREAKS,
     DtOption,
     HostsOption,
     InfectedOption,
@@ -54,7 +54,7 @@ def _write(out: Path, result: FilterResult, ahead: float | None, quantiles: tupl
             write_figure(result.plot(ahead=ahead), out)
 
 
-@reading_flags(OF_SERIES)
+@reading_flags(OF_OUTBREAKS)
 def command(
     source: ModelArgument,
     data: Annotated[

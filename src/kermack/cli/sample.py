@@ -20,10 +20,11 @@ from kermack.cli.fit import (
     QuantilesOption,
     StartOption,
     forecast_records,
+    outbreak_records,
     read_forecast,
 )
 from kermack.cli.options import (
-    OF_SERIES,
+    OF_OUTBREAKS,
     DtOption,
     HostsOption,
     InfectedOption,
@@ -70,6 +71,8 @@ def _answer(posterior: Posterior, forecast: pd.DataFrame | None) -> dict[str, An
     answer = {key: getattr(posterior, key) for key in keys}
     answer["summary"] = posterior.summary().assign(median=posterior._medians).to_dict("index")
     answer |= {"chains": posterior.samples.sizes["chain"], "draws": posterior.samples.sizes["draw"]}
+    if posterior._data.outbreaks:
+        answer["outbreaks"] = outbreak_records(posterior.outbreaks)
     return answer if forecast is None else answer | {"forecast": forecast_records(forecast)}
 
 
@@ -89,7 +92,7 @@ def _write(
             write_figure(posterior.plot(ahead=ahead), out)
 
 
-@reading_flags(OF_SERIES)
+@reading_flags(OF_OUTBREAKS)
 def command(
     source: ModelArgument,
     data: DataArgument = None,

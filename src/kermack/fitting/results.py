@@ -15,6 +15,7 @@ from kermack.errors import ModelError, listing, warn
 from kermack.files import PathLike, check_output, write_text
 from kermack.fitting import plots
 from kermack.fitting.data import Column, FitData
+from kermack.fitting.filter_result import fitted_table
 from kermack.fitting.forecast import check_quantiles, forecast_end, forecast_table, later_rows, sample_parameters
 from kermack.fitting.likelihoods import Likelihood
 from kermack.fitting.problem import make_likelihood
@@ -183,16 +184,9 @@ class Fit(Estimates):
 
         ``low`` and ``high`` bound the prediction band at the estimates, and ``residual`` is in standard deviations.
         Under the exact likelihood, each row is predicted from the one before it, by simulation; and under a
-        particle filter, from all before it.
+        particle filter or ``"markov"``, from all before it.
         """
-        frames = []
-        for column, row in zip(self._data.columns, self._likelihood().predict(self._values, self.level), strict=True):
-            gap = column.values - row.mean
-            residual = np.divide(gap, row.deviation, out=np.full_like(gap, np.nan), where=row.deviation > 0)
-            numbers = {"observed": column.values, "expected": row.mean, "low": row.low, "high": row.high}
-            stamps = self._data.time_axis.table_columns(column.times)
-            frames.append(pd.DataFrame({"column": column.name, **stamps, **numbers, "residual": residual}))
-        return pd.concat(frames, ignore_index=True)
+        return fitted_table(self._data, self._likelihood().predict(self._values, self.level))
 
     def forecast(
         self, ahead: float | None = None, *, quantiles: Sequence[float] = (), draws: int = 2000, seed: int = 1
