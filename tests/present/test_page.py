@@ -11,6 +11,11 @@ from kermack.present import page
 HOSTILE = '<script>alert("x")</script> & $a$'
 
 
+def test_a_date_is_kept_on_one_line():
+    html = page.render_page("", [page.Section("", [page.Table(["when", "what"], [["2021-04-19", "a-b"]])])])
+    assert '<td class="date">2021-04-19</td><td>a-b</td>' in html
+
+
 def test_text_stays_text_in_every_block():
     ax = style.axes()
     ax.set_xlabel(style.literal(HOSTILE))

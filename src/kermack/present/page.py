@@ -182,6 +182,7 @@ def templates() -> Environment:
         lstrip_blocks=True,
     )
     environment.filters |= {"cell": _cell_text, "kind": lambda block: type(block).__name__}
+    environment.tests["date"] = lambda value: isinstance(value, str) and re.fullmatch(r"\d{4}-\d\d-\d\d", value)
     return environment
 
 
