@@ -23,6 +23,9 @@ from .analysis.thresholds.r0_estimators import estimate_r0 as estimate_r0
 from .analysis.thresholds.r0_sensitivity import r0_sensitivity as r0_sensitivity
 from .analysis.thresholds.r0_symbolic import r0_formula as r0_formula
 from .analysis.thresholds.r_effective import r_effective as r_effective
+from .decisions.comparison import compare as compare
+from .decisions.comparison_result import Comparison as Comparison
+from .decisions.scaling import with_r0 as with_r0
 from .distribution import Distribution as Distribution
 from .errors import (
     DataError as DataError,

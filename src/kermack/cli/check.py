@@ -26,7 +26,7 @@ def _code(model: Model) -> str:
     return str(write_module(Plan(sizes(model.flat), {"rates": tuple(each.rate for each in model.flat.transitions)})))
 
 
-def _export(model: Model, out: Path) -> None:
+def export(model: Model, out: Path) -> None:
     if out.suffix.lower() == ".epi":
         write_text(out, model.to_text())
     else:
@@ -37,7 +37,7 @@ def _export(model: Model, out: Path) -> None:
 
 def _describe(model: Model) -> dict[str, Any]:
     from kermack.model.roles import names_of
-    from kermack.model.to_text import write_observed
+    from kermack.model.to_text import write_change, write_observed
 
     flat = model.flat
     return {
@@ -60,6 +60,10 @@ def _describe(model: Model) -> dict[str, Any]:
         "until": model.until,
         "observed": {each.column: len(each.rows) for each in model.source.observations},
         "observe": {each.column: write_observed(each.value) for each in model.source.observations},
+        "scenarios": {
+            name: [write_change(line) for line in model.source.scenarios if line.name == name]
+            for name in model.scenarios
+        },
         "priors": {
             name: {"law": prior.text, "low": prior.low, "high": prior.high} for name, prior in flat.priors.items()
         },
@@ -115,9 +119,11 @@ def command(
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", KermackWarning)
         model = load_model(source, settings, infected, hosts)
+        for name in model.scenarios:  # their names are checked on loading, and their values here
+            model.scenario(name)
         check_out(out, (".epi", ".xml", ".sbml"), model.source.files)
         if out is not None:
-            _export(model, out)
+            export(model, out)
     warned = [str(each.message) for each in caught if issubclass(each.category, KermackWarning)]
     warned += [note.text for note in model.flat.role_notes if note.caution and note.text not in warned]
     warned += [each.problem for each in model.source.observations if each.problem]

@@ -97,6 +97,14 @@ def write_figure(drawn: Any, out: Path) -> None:
         drawn.figure.savefig(draft, dpi=150)
 
 
+def write_netcdf(result: xr.Dataset, out: Path) -> None:
+    with replacing(out) as draft:
+        try:
+            result.to_netcdf(draft, engine="h5netcdf")
+        except (ValueError, TypeError) as error:
+            raise DataError(f"Cannot write {out}: {error}. Write a .csv file instead.") from error
+
+
 def check_result_out(out: Path | None, model: Model, *inputs: PathLike | None) -> None:
     check_out(out, _RESULT_ENDINGS, [*model.source.files, *inputs])
     if out is not None and out.suffix.lower() == ".nc":
@@ -113,11 +121,7 @@ def _write(result: xr.Dataset, model: Model, out: Path) -> None:
         case ".csv":
             write_csv(flat_table(result), out)
         case ".nc":
-            with replacing(out) as draft:
-                try:
-                    result.to_netcdf(draft, engine="h5netcdf")
-                except (ValueError, TypeError) as error:
-                    raise DataError(f"Cannot write {out}: {error}. Write a .csv file instead.") from error
+            write_netcdf(result, out)
         case ".html":
             write_page(out, model.title or "Untitled model", result_sections(result, model))
         case _:

@@ -11,6 +11,7 @@ import numpy as np
 
 from kermack.calendars import Time, describe_time, read_until
 from kermack.decisions.measuring import Failure, MeasuringJob, Plan
+from kermack.decisions.outcome import Measure
 from kermack.errors import KermackError, ModelError, NumericalError, UnsupportedError
 from kermack.expr.terms import evaluate
 from kermack.model import Model, settings
@@ -86,11 +87,15 @@ class Evaluator:
                 raise UnsupportedError(f"'{name}' sets a number of stages, so runs cannot differ in it. Use model.set.")
         self._options = _checked_options(model, method, dt, demographic, rtol, max_events)
         self._plan = Plan(model, dict(outcomes), method)
-        self.measures = self._plan.outcomes.measures
+        self._plan.outcomes  # noqa: B018 (reading the outcomes finds the mistakes in them)
         self.notes = flat.wait_notes
         if flat.randomness and not self.random:
             text = f"The equations leave this model's {flat.randomness} out. Use method='sde' or 'binomial' to keep it."
             self.notes += (Note("randomness", text),)
+
+    @property
+    def measures(self) -> tuple[Measure, ...]:
+        return self._plan.outcomes.measures
 
     def __call__(self, values: ArrayLike, **options: Any) -> Evaluated:
         """The runs with ``values[run, free]``. A row that the model's checks refuse is a failure."""
@@ -100,7 +105,7 @@ class Evaluator:
     def resumption(self, resume: Resume, variation: Variation, runs: int = 1) -> Resumption:
         """Saved runs, carried over for ``run``. They count as having begun with its ``variation``."""
         lagging = self.method in ("discrete", "dtmc")
-        return Resumption.of(self._plan.running, resume, variation, runs, lagging=lagging)
+        return Resumption.of(self._plan.running, resume, variation, runs, lagging=lagging, anew=True)
 
     def step(self, variation: Variation, resumption: Resumption | None = None) -> float | None:
         """The ``dt`` that was given, or else the one that the method would choose for these runs."""
@@ -109,7 +114,7 @@ class Evaluator:
         from kermack.stochastic.fixed_step.step_size import default_step
 
         flat, demographic = self.model.flat, self._options["demographic"]
-        return default_step(flat, self.method, self.until, variation, resumption, demographic=demographic)
+        return default_step(flat, self.method, self.until, self._valid(variation), resumption, demographic=demographic)
 
     def outside(self, variation: Variation) -> list[Note]:
         """Notes on the actions and series that these runs never meet."""
@@ -136,11 +141,7 @@ class Evaluator:
         self._check(variation, resumption)
         if not any(cell >= 0 for cell in self._plan.cells):
             return self._finish(np.empty((runs, 0)), variation, {}, ())
-        options = self._options | {"seed": secrets.randbits(52) if seed is None else seed, "variation": Variation()}
-        options["dt"] = dt or self.step(self._valid(variation), resumption)
-        if variation.arrays:  # which tells dtmc that the model's own values are not those of the runs
-            options["variation"] = variation.part(0, 1)
-        job = MeasuringJob(self._plan, self.until, runs, options, resumption)
+        job = self._job(np.array([self.until]), variation, runs, seed, dt, resumption)
         out = None
         if runs <= _FEW_RUNS and executor is None:
             job.fill(out := np.empty((runs, *job.shape)), 0, variation, control := new_control(_FEW_POLLS))
@@ -150,6 +151,27 @@ class Evaluator:
         failures = {each.run: each for each in job.notes if isinstance(each, Failure)}
         notes = notes_on_solutions({each for each in job.notes if isinstance(each, float)})
         return self._finish(out[..., 0], variation, failures, tuple(notes))
+
+    def course(
+        self, times: np.ndarray, variation: Variation, runs: int, seed: int | None, resumption: Resumption | None
+    ) -> np.ndarray:
+        """``[run, time]`` for the first runs, where the one outcome is a ``final``. Runs that fail are NaN."""
+        job = self._job(times, variation, runs, seed, None, resumption)
+        return run_job(job, runs, variation.part(0, runs), check_threads(None), "Running")[:, 0]
+
+    def _job(
+        self,
+        times: np.ndarray,
+        variation: Variation,
+        runs: int,
+        seed: int | None,
+        dt: float | None,
+        resumption: Resumption | None,
+    ) -> MeasuringJob:
+        options = self._options | {"seed": secrets.randbits(52) if seed is None else seed}
+        options["dt"] = dt or self.step(variation, resumption)
+        options["variation"] = variation.part(0, 1)  # which tells dtmc whether the runs have the model's own values
+        return MeasuringJob(self._plan, times, runs, options, resumption)
 
     def _check(self, variation: Variation, resumption: Resumption | None) -> None:
         whole, flat = self.random and self.method != "sde", self.model.flat

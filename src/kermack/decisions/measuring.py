@@ -119,10 +119,10 @@ class Failure:
 
 @dataclass(frozen=True, eq=False)
 class MeasuringJob:
-    """The cells of a plan's recording at the time ``until``, or NaN. ``notes`` gathers a ``Failure`` for those."""
+    """The cells of a plan's recording at ``times``, or NaN. ``notes`` gathers a ``Failure`` for those."""
 
     plan: Plan
-    until: float
+    times: np.ndarray
     runs: int
     options: Mapping[str, Any]
     resumption: Resumption | None
@@ -138,8 +138,8 @@ class MeasuringJob:
     @cached_property
     def _job(self) -> Job:
         model, method, options, resumption = self.plan.running, self.plan.method, self.options, self.resumption
-        times = np.array([self.until])
-        recording = replace(self.plan.recording, span=(resumption.time if resumption else 0.0, self.until))
+        times = self.times
+        recording = replace(self.plan.recording, span=(resumption.time if resumption else 0.0, float(times[-1])))
         if method == "ode":
             notes: Any = self.notes
             return DifferentialEquations(model, times, recording, options["rtol"], None, self.runs, resumption, notes)

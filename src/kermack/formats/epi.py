@@ -48,6 +48,7 @@ _STATEMENTS = {
         'observe in_bed = I from "cases.csv"   (or ~ poisson(I))',
     ),
     "prior": ("prior", "priors", "prior beta ~ normal(2, 1)"),
+    "scenario": ("scenario", "scenarios", "scenario masks: beta = 0.9 * beta   (or: at 30: beta = beta / 2)"),
 }
 _LAW = re.compile(rf"\s*(round\s*\(\s*)?({'|'.join(LAWS)})\s*\(")
 _EVENT = ("event", "events", "recovery: I -> R @ gamma * I")
@@ -111,7 +112,7 @@ def _kind(statement: Statement) -> tuple[str, str, str]:
     word = re.split(r"[^\w]", text, maxsplit=1)[0]
     if re.match(r"[^\s:[(]+\s*[:[]", text) and (word not in _STATEMENTS or "->" in text):
         return _EVENT
-    if word in _STATEMENTS and not re.match(r"(hosts|prior|walk)\s*=", text):
+    if word in _STATEMENTS and not re.match(r"(hosts|prior|walk|scenario)\s*=", text):
         return _STATEMENTS[word]
     place = statement.place(1, len(statement.text) - len(text) + 1)
     if "->" in text:
@@ -170,7 +171,7 @@ def _cause(statement: Statement, error: UnexpectedInput, rule: str) -> str:
     advice |= {"&": "Write 'and'.", "!": "Write 'not'."}
     if rule == "event" and "@" not in text[:position]:
         advice |= {"<": "Write each direction as an event of its own.", "*": "Write two people as 2 X."}
-    if rule in ("at", "every", "when", "rule"):
+    if rule in ("at", "every", "when", "rule", "scenario"):
         advice["in"] = "Name the index after the effect, as in: X[a] = 2 for a in age"
     if found == "=" and (in_expression or rule == "when"):
         advice["="] = "To compare, write '=='."

@@ -240,6 +240,16 @@ class StatementTransformer(Transformer_NonRecursive[Token, Any]):
             raise period.place.error(f"A period is a length of time, not a date. Write: every 7 from {period.value}")
         return syntax.Action("every", period, effects, first, last, place=period.place)
 
+    def scenario(self, first: Token, name: str, change: syntax.Action | tuple[syntax.Effect, ...]) -> syntax.Scenario:
+        place, comment = self._place(first), self.statement.comment
+        if name in (syntax.BASELINE, ""):
+            raise place.error(f"The model itself is the '{syntax.BASELINE}'. Give this scenario a name of its own.")
+        if isinstance(change, syntax.Action):
+            return syntax.Scenario(name, (), change, comment, place=place)
+        if moved := next((each for each in change if each.source), None):
+            raise moved.place.error(f"A move needs a time, as in: scenario {name}: at 0: move ...")
+        return syntax.Scenario(name, change, None, comment, place=place)
+
     def observe(
         self, column: str, value: Expression | syntax.LawCall, data: Expression | None, unit: Token | None
     ) -> syntax.Observation:

@@ -26,7 +26,20 @@ from kermack.model.phase_type import PhaseType
 from kermack.model.roles import with_roles
 from kermack.model.scope import Context, OffTheEndError, Scope
 from kermack.model.staging import Form, Staging
-from kermack.model.syntax import Action, Array, Definition, Effect, Expression, LawCall, Name, Place, Prior, Source
+from kermack.model.syntax import (
+    Action,
+    Array,
+    Binding,
+    Definition,
+    Effect,
+    Expression,
+    LawCall,
+    Name,
+    Over,
+    Place,
+    Prior,
+    Source,
+)
 from kermack.model.to_text import write_trigger
 from kermack.model.validate import (
     MAX_STAGES,
@@ -179,8 +192,33 @@ class _Expansion:
             prior_laws=self._priors(),
             walks=walks,
             series=tuple(scope.series),
+            before=source.before,
         )
+        if source.scenarios:  # last, so that their checks and series are not the model's
+            expanded = replace(expanded, scenarios=self._scenarios(table))
         return with_roles(expanded, hosts, default_n="N" not in declared)
+
+    def _scenarios(self, table: EventTable) -> dict[str, tuple[dict[Term, Term], ...]]:
+        """The settings of each scenario. Its actions are expanded only to find mistakes in them."""
+        found: dict[str, tuple[dict[Term, Term], ...]] = {}
+        for line in self.source.scenarios:
+            if line.action:
+                _expand_action(line.action, table)
+            found[line.name] = (*found.get(line.name, ()), *map(self._setting, line.settings))
+        return found
+
+    def _setting(self, effect: Effect) -> dict[Term, Term]:
+        """The new starting value of each level that it sets. A whole grouped name may take a list."""
+        scope, found = self.scope, dict[Term, Term]()
+        variable = scope.variable(effect.target, "parameter", "compartment")
+        whole = Definition(variable.name, Over(tuple(Binding(None, group) for group in variable.groups)), effect.value)
+        for context in _contexts(effect, variable, scope):
+            cell = scope.cell(variable, at := scope.locate(effect.target, variable.groups, context))
+            if (leaf := terms.state(stages_of(cell)[0]) if cell.reads_state else cell) in found:
+                raise effect.place.error("This sets the same level more than once. Use each index in the target.")
+            value = effect.value if effect.target.indices else element(whole, variable.shape, at)
+            found[leaf] = scope.term(value, replace(context, starting=True))
+        return found
 
     def _walks(self) -> tuple[tuple[Term, Term], ...]:
         for rule in self.source.walks:

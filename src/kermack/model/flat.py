@@ -6,7 +6,7 @@ There is a vector of states and a vector of parameters, and everything else is a
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -19,7 +19,7 @@ from kermack.expr.terms import Term
 from kermack.model import ranges, roles
 from kermack.model.frozen_law import FrozenLaw
 from kermack.model.laws import AppliedLaw, Parameters, WaitLaw
-from kermack.model.syntax import Expression, LawCall, Level, Place
+from kermack.model.syntax import Expression, LawCall, Level, Place, Source
 from kermack.model.to_text import write_law
 from kermack.notes import Note
 
@@ -220,6 +220,10 @@ class Flat:
     observation_laws: tuple[AppliedLaw, ...] = ()
     prior_laws: tuple[tuple[Term, LawCall, AppliedLaw], ...] = ()
     walks: tuple[tuple[Term, Term], ...] = ()  # each parameter, with the sd of its logarithm per root unit of time
+    scenarios: Mapping[str, tuple[Mapping[Term, Term], ...]] = field(
+        default_factory=dict
+    )  # each one's settings in turn
+    before: Source | None = None  # as in the source
 
     def resolve(self, given: Mapping[Term, Any] | None = None) -> dict[str, list[Any]]:
         """The ``state`` and ``parameter`` values at time 0, checked, with leaves ``given`` as numbers or arrays."""

@@ -11,9 +11,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from kermack.calendars import is_date, read_date, write_date
-from kermack.errors import LimitError, ModelError, listing, warn
+from kermack.errors import LimitError, ModelError, listing, suggest, warn
 from kermack.expr import terms
-from kermack.model import settings, syntax
+from kermack.model import scenarios, settings, syntax
 from kermack.model.expand import expand
 from kermack.model.flat import Flat
 from kermack.model.move_start import move_start
@@ -129,9 +129,10 @@ class Model:
         source = self.source
         definitions = {each.name: each for each in (*source.parameters, *source.compartments)}
         changed: dict[terms.Term, terms.Term] = {}
-        only_numbers = True
+        only_numbers, names = True, set()
         for key, value in [*(() if values is None else values.items()), *named.items()]:
             variable, at = settings.find(self.flat, key)
+            names.add(variable.name)
             if isinstance(value, syntax.Expression):
                 only_numbers = False
             else:
@@ -141,9 +142,70 @@ class Model:
             definitions[variable.name] = settings.redefine(variable, definitions[variable.name], at, value)
         parameters = tuple(definitions[each.name] for each in source.parameters)
         compartments = tuple(definitions[each.name] for each in source.compartments)
-        source = replace(source, parameters=parameters, compartments=compartments)
+        before = scenarios.redefined(source.before, {name: definitions[name] for name in names})
+        source = replace(source, parameters=parameters, compartments=compartments, before=before)
         flat = settings.with_numbers(self.flat, changed) if only_numbers else None
+        if flat and before:
+            flat = replace(flat, before=before)
         return Model(source, flat or expand(source, self.flat.form))
+
+    @property
+    def scenarios(self) -> tuple[str, ...]:
+        """The names of the model's scenarios."""
+        return tuple(self.flat.scenarios)
+
+    def scenario(self, name: str) -> Model:
+        """The model with the changes of one of its ``scenario`` statements.
+
+        The changes act on top of each run's own values: with ``vary``, ``beta = 0.9 * beta`` lowers each draw, and with
+        ``resume`` the value that each run has reached. ``set`` gives a value outright, and ``to_text`` writes numbers.
+
+        Parameters
+        ----------
+        name
+            One of ``model.scenarios``, or ``"baseline"`` for the model itself.
+
+        Returns
+        -------
+        Model
+            It keeps the other scenarios, so that ``model.scenario("a").scenario("b")`` has the changes of both.
+
+        Examples
+        --------
+        >>> import kermack as km
+        >>> model = km.parse(km.load("sir").set(beta=0.4).to_text() + "scenario masks: beta = beta / 2")
+        >>> model.scenario("masks").parameters["beta"]
+        0.2
+        """
+        if name == syntax.BASELINE:
+            return self
+        if not isinstance(name, str) or name not in self.flat.scenarios:
+            advice = "Add a line such as: scenario masks: beta = 0.9 * beta"
+            advice = suggest(name, self.scenarios) if self.scenarios else advice
+            raise ModelError(f"The model has no scenario named {name!r}. {advice}")
+        source, values = self.source, scenarios.settled_values(self.flat, name, {})
+        definitions = {each.name: each for each in (*source.parameters, *source.compartments)}
+        lines = [each for each in source.scenarios if each.name == name]
+        for effect in (each for line in lines for each in line.settings):
+            variable = self.flat.variables[effect.target.name]
+            numbers = {
+                at: replace(syntax.number(float(values[leaf])), place=effect.place)
+                for at, leaf in zip(np.ndindex(variable.shape), settings.leaves_of(variable, None), strict=True)
+                if leaf in values
+            }
+            definitions[variable.name] = settings.redefine_levels(variable, definitions[variable.name], numbers)
+        changed = replace(
+            source,
+            parameters=tuple(definitions[each.name] for each in source.parameters),
+            compartments=tuple(definitions[each.name] for each in source.compartments),
+            actions=(*source.actions, *(line.action for line in lines if line.action)),
+            scenarios=tuple(each for each in source.scenarios if each.name != name),
+            before=scenarios.settings_only(source, name) if values else source.before,
+        )
+        try:
+            return Model(changed)
+        except ModelError as error:
+            raise ModelError(f"In the scenario '{name}': {error}") from None
 
     def rounded(self) -> Model:
         """A model that starts with whole people, as random runs need: each initial value stands in ``round(...)``.
@@ -215,6 +277,7 @@ class Model:
             "parameters": show(self.parameters),
             "events": listing(self.events),
             "start": self.start,
+            "scenarios": listing(self.scenarios),
         }
         return "\n".join([f"Model: {self.title or 'untitled'}", *(f"  {k}: {v}" for k, v in lines.items() if v)])
 

@@ -139,12 +139,15 @@ def with_numbers(flat: Flat, changed: Mapping[Term, Term]) -> Flat | None:
 
 def redefine(variable: Variable, definition: Definition, at: tuple[int, ...] | None, new: Expression) -> Definition:
     """A definition with a new value, for all its levels or for one. The other levels keep their expressions."""
-    if at is not None:
-        items = [
-            new if each == at else element(definition, variable.shape, each) for each in np.ndindex(variable.shape)
-        ]
-        new = _nest(items, variable.shape)
-    return replace(definition, value=new)
+    return replace(definition, value=new) if at is None else redefine_levels(variable, definition, {at: new})
+
+
+def redefine_levels(
+    variable: Variable, definition: Definition, new: Mapping[tuple[int, ...], Expression]
+) -> Definition:
+    """A definition with new values at some positions."""
+    items = [new.get(at) or element(definition, variable.shape, at) for at in np.ndindex(variable.shape)]
+    return replace(definition, value=_nest(items, variable.shape))
 
 
 def _nest(items: list[Expression], shape: tuple[int, ...]) -> Expression:

@@ -21,6 +21,8 @@ RESERVED = (KEYWORDS | {"if", "exp", "log", "sqrt", "sin", "cos", "abs", "min", 
     "run",
 }
 
+BASELINE = "baseline"  # the name of a model among its scenarios
+
 Level = int | str
 
 
@@ -240,10 +242,21 @@ class Prior(Node):
 
 
 @dataclass(frozen=True)
+class Scenario(Node):
+    """One line of a scenario: ``settings`` of starting values, or an ``action``. Lines may share a name."""
+
+    name: str
+    settings: tuple[Effect, ...] = ()
+    action: Action | None = None
+    comment: str = field(default="", compare=False)
+
+
+@dataclass(frozen=True)
 class Source:
     """All the statements of a model. ``noises``, ``walks`` and ``drifts`` each name a parameter.
 
     ``species`` names those of an SBML file, which results hold by default even if they became parameters or lets.
+    ``before`` is set in the model of a scenario: see ``scenarios``.
     """
 
     title: str | None = None
@@ -266,6 +279,8 @@ class Source:
     start: Date | None = None
     priors: tuple[Prior, ...] = ()
     walks: tuple[Effect, ...] = ()
+    scenarios: tuple[Scenario, ...] = ()
+    before: Source | None = field(default=None, compare=False, repr=False)
 
 
 def children(node: Node) -> Iterator[Node]:

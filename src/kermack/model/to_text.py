@@ -25,6 +25,7 @@ from kermack.model.syntax import (
     Over,
     Party,
     Prior,
+    Scenario,
     Source,
     Text,
 )
@@ -162,6 +163,10 @@ def write_action(action: Action) -> str:
     return f"{write_trigger(action)}: {'; '.join(map(write_effect, action.effects))}"
 
 
+def write_change(line: Scenario) -> str:
+    return write_action(line.action) if line.action else "; ".join(map(write_effect, line.settings))
+
+
 def write_prior(prior: Prior) -> str:
     text = f"{write_expression(prior.target)} ~ {write_law(prior.law)}"
     return f"{text} for {write_over(prior.over)}" if prior.over.bindings else text
@@ -201,6 +206,7 @@ def write_model(source: Source) -> str:
         + [f"walk {write_effect(rule)}" for rule in source.walks]
         + [f"drift {write_effect(rule)}" for rule in source.drifts],
         [_commented(f"prior {write_prior(prior)}", prior.comment) for prior in source.priors],
+        [_commented(f"scenario {write_level(x.name)}: {write_change(x)}", x.comment) for x in source.scenarios],
         ([] if source.until is None else [f"until {write_expression(source.until)}"])
         + [_observation(observation) for observation in source.observations],
     ]

@@ -6,7 +6,7 @@ Paths are drawn as lines or bands, outcomes as histograms, and a ``summary`` as 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -34,6 +34,8 @@ from kermack.present.symbols import colours
 if TYPE_CHECKING:
     import xarray as xr
     from matplotlib.axes import Axes
+
+    from kermack.decisions.comparison_result import Comparison
 
 _MOST_PANELS = 24
 _OUTCOMES = ("final_size", "peak", "duration")
@@ -223,7 +225,7 @@ def _plot_summary(result: xr.Dataset, variables: Any, by: str | None, ax: Axes |
 
 
 def plot(
-    result: xr.Dataset | xr.DataArray,
+    result: xr.Dataset | xr.DataArray | Mapping[str, xr.Dataset] | Comparison,
     variables: str | Iterable[str] | None = None,
     *,
     by: str | None = None,
@@ -236,10 +238,22 @@ def plot(
     drawn as their median and middle 50% and 95%. Where they split into early fade-outs and large outbreaks, the
     bands are those of the large ones, and the figure says so. A ``summary`` is drawn as its own mean and quantiles,
     level by level. A result with dates is drawn against them; ``result.drop_vars("date")`` is drawn against the time.
+
+    Scenarios are drawn together, with a panel for each variable: give results by name, or one with a dimension
+    ``scenario``, such as the ``values`` or ``averted`` of ``compare``. A ``Comparison`` draws itself.
     """
     import xarray as xr
     from matplotlib.axes import Axes
 
+    if not isinstance(result, xr.Dataset | xr.DataArray):
+        from kermack.decisions.comparison_result import Comparison
+        from kermack.present.scenario_plots import by_scenario
+
+        if isinstance(result, Comparison):
+            if by is not None or ax is not None or not isinstance(variables, str | None):
+                raise ModelError("A comparison takes one variable to draw, and no by or ax. Or plot its .averted.")
+            return result.plot(variables)
+        result = by_scenario(result) if isinstance(result, Mapping) else result
     if isinstance(result, xr.DataArray):
         result = result.to_dataset(name=str(result.name or "value"))
     if not isinstance(result, xr.Dataset):
@@ -253,7 +267,14 @@ def plot(
         raise ModelError(f"Cannot plot {listing(flat)}, which has no times or runs. Draw it with its own .plot().")
     if not result.data_vars or 0 in result.sizes.values():
         raise ModelError("There is nothing to plot: the result needs a variable over one or more times or runs.")
-    if "statistic" in result.dims:
+    if "scenario" in result.dims and "scenario" not in getattr(model_of(result), "groups", ()):
+        from kermack.present.scenario_plots import draw_scenarios, usual_names
+
+        if by is not None:
+            raise ModelError(f"Scenarios are drawn with their groups summed. Pick a level first, with .sel({by}=...).")
+        names = _chosen(result, names, usual_names(result))
+        key = draw_scenarios(grid := _grid(len(names), ax), result, names)
+    elif "statistic" in result.dims:
         grid, key = _plot_summary(result, names, by, ax)
     elif "time" in result.dims:
         grid, key = _plot_paths(result, names, by, ax)

@@ -38,14 +38,13 @@ from kermack.codegen.program import slot_of, total_slot
 from kermack.codegen.workspace import STATE, TIME
 from kermack.errors import DataError, KermackError, ModelError
 from kermack.expr import terms
-from kermack.expr.terms import Term
 from kermack.formats.epi import read_source
-from kermack.model import Model, settings
+from kermack.model import Model
 from kermack.model.flat import Flat
 from kermack.model.model import in_form
 from kermack.model.phase_type import same_stages
 from kermack.runtime.actions import COUNT, TRUTH, new_schedule
-from kermack.runtime.vary import Starts, Variation
+from kermack.runtime.vary import Starts, Variation, variation_of
 from kermack.validation import check_bool
 
 if TYPE_CHECKING:
@@ -122,10 +121,6 @@ class RunStates:
         return cls(values[:, 0], values[:, 1:first], parameter, values[:, last:], timing, clocks)
 
 
-def leaf_label(flat: Flat, leaf: Term) -> str:
-    return flat.states[leaf.value].label if leaf.op == "state" else flat.parameters[leaf.value]
-
-
 def _state_entries(flat: Flat) -> list[str]:
     return [
         f"compartment {state.label} stage {state.stage}" if state.compartment else f"parameter {state.label}"
@@ -153,7 +148,7 @@ class Checkpoint:
         flat, runs = self.model.flat, self.runs
         entries = dict(zip(_state_entries(flat), runs.state.T, strict=True)) | {"time": runs.time}
         entries |= {f"parameter {flat.parameters[j]}": column for j, column in runs.parameter.items()}
-        entries |= {f"varied {leaf_label(flat, leaf)}": column for leaf, column in self.variation.given(flat).items()}
+        entries |= {f"varied {flat.label(leaf)}": column for leaf, column in self.variation.given(flat).items()}
         entries |= {f"total {label}": column for label, column in zip(flat.counters, runs.total.T, strict=True)}
         for number, timing in enumerate(runs.timing.swapaxes(0, 1), 1):
             entries |= {f"action {number} passed": timing[:, COUNT], f"action {number} holds": timing[:, TRUTH]}
@@ -283,19 +278,7 @@ def _decode(result: xr.Dataset) -> Checkpoint:
     parameter = {j: entries[label] for j, label in named.items() if label in entries}
     total = columns([f"total {label}" for label in flat.counters])
     runs = RunStates(entries["time"], columns(states), parameter, total, timing, clocks)
-    varied = {leaf: entries.get(f"varied {leaf_label(flat, leaf)}") for leaf in flat.definitions}
+    varied = {leaf: entries.get(f"varied {flat.label(leaf)}") for leaf in flat.definitions}
     variation = variation_of(flat, {leaf: column for leaf, column in varied.items() if column is not None})
     options = dict(json.loads(attrs.get("options", "{}")))
     return Checkpoint(model, variation, float(attrs["time"]), str(attrs["method"]), int(attrs["leg"]), runs, options)
-
-
-def variation_of(flat: Flat, given: Mapping[Term, np.ndarray]) -> Variation:
-    """The inverse of ``Variation.given``."""
-    arrays = {}
-    for variable in (each for each in flat.variables.values() if each.kind in ("parameter", "compartment")):
-        leaves = settings.leaves_of(variable, None) if given else []
-        if leaves and all(leaf in given for leaf in leaves):
-            arrays[variable.name] = np.column_stack([given[leaf] for leaf in leaves]).reshape(-1, *variable.shape)
-        else:
-            arrays |= {leaf_label(flat, leaf): given[leaf] for leaf in leaves if leaf in given}
-    return Variation(arrays)

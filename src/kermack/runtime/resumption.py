@@ -17,13 +17,15 @@ from kermack.errors import ModelError, UnsupportedError, listing, warn
 from kermack.expr import terms
 from kermack.expr.terms import Term
 from kermack.model import Model
+from kermack.model.expand import expand
 from kermack.model.flat import Flat
 from kermack.model.phase_type import same_stages
+from kermack.model.scenarios import apply_again, without_scenarios
 from kermack.model.staging import drawn_waits
 from kermack.model.to_text import write_action
 from kermack.runtime.actions import COUNT, FIRST, LAST, PERIOD, SAME_TIME, TRUTH, new_schedule
-from kermack.runtime.checkpoint import Checkpoint, RunStates, leaf_label, opened, read_checkpoint, variation_of
-from kermack.runtime.vary import Variation
+from kermack.runtime.checkpoint import Checkpoint, RunStates, opened, read_checkpoint
+from kermack.runtime.vary import Variation, variation_of
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -73,11 +75,19 @@ class Resumption:
 
     @classmethod
     def of(
-        cls, model: Model, resume: Resume, variation: Variation, runs: int = 1, *, lagging: bool = False
+        cls,
+        model: Model,
+        resume: Resume,
+        variation: Variation,
+        runs: int = 1,
+        *,
+        lagging: bool = False,
+        anew: bool = False,
     ) -> Resumption:
         """``runs`` is 1 for as many as were saved, or else a multiple of that number.
 
         With ``lagging``, runs that ended inside a step of ``dtmc`` or ``discrete`` go on from the start of that step.
+        A scenario's settings act on the runs' own values, unless they began with them and it is not applied ``anew``.
         """
         saved = read_checkpoint(resume := opened(resume))
         _check_same_people(saved.model, model)
@@ -91,10 +101,16 @@ class Resumption:
             )
         rows = np.arange(runs if variation.arrays or saved.variation.arrays else count) % count
         given = {leaf: column[rows] for leaf, column in saved.variation.given(old).items()}
-        variation = _carry_variation(old, given, flat, variation)
+        plain = flat
+        if flat.before is not None and (anew or saved.model.source.parameters != model.source.parameters):
+            plain, variation = expand(without_scenarios(flat.before), "clocks"), variation.own or variation
+        own = variation = _carry_variation(old, given, plain, variation)
+        variation = own if plain is flat else own.under_scenarios(flat)
         before, after = old.resolve(given), variation.resolve(flat)
         states = saved.runs.take(rows)
         state, parameter = _carry_values(old, before, states, flat, after)
+        if plain is not flat:
+            _apply_scenarios(flat, after, plain, own, _changed_values(old, before, states), state, parameter)
         total = np.zeros((len(rows), len(flat.counters)))
         earlier = dict(zip(old.counters, states.total.T, strict=True))
         for k, label in enumerate(flat.counters):
@@ -204,7 +220,7 @@ def _check_same_waits(old: Flat, new: Flat, counts: Mapping[str, int]) -> None:
 
 def _leaves(flat: Flat) -> dict[str, Term]:
     """The leaf that holds the starting value of each level of a parameter or a compartment."""
-    return {leaf_label(flat, leaf): leaf for leaf in flat.definitions}
+    return {flat.label(leaf): leaf for leaf in flat.definitions}
 
 
 def _own_value(flat: Flat, leaf: Term) -> float:
@@ -215,7 +231,7 @@ def _carry_variation(old: Flat, given: dict[Term, np.ndarray], flat: Flat, varia
     """Runs keep what ``vary`` gave them, unless the new model or the new ``vary`` gives that another value."""
     leaves, kept = _leaves(flat), {}
     for source, column in given.items():
-        leaf = leaves.get(leaf_label(old, source))
+        leaf = leaves.get(old.label(source))
         if leaf is not None and leaf not in flat.structural and _own_value(flat, leaf) == _own_value(old, source):
             kept[leaf] = column
     return variation_of(flat, kept | variation.given(flat)) if kept else variation
@@ -258,6 +274,45 @@ def _carry_values(
             f"such as 'at {states.time.max():g}: {uneven[0]} = new_value'."
         )
     return state, parameter
+
+
+def _changed_values(old: Flat, before: _Values, states: RunStates) -> dict[str, tuple[Any, np.ndarray]]:
+    """The starting and the present value of each parameter that has changed in some run, by label."""
+    found = {old.parameters[j]: (before["parameter"][j], column) for j, column in states.parameter.items()}
+    drifting = (i for i, each in enumerate(old.states) if not each.compartment)
+    found |= {old.states[i].label: (before["state"][i], states.state[:, i]) for i in drifting}
+    return {label: (began, now) for label, (began, now) in found.items() if np.any(began != now)}
+
+
+def _apply_scenarios(
+    flat: Flat,
+    after: _Values,
+    plain: Flat,
+    own: Variation,
+    changed: Mapping[str, tuple[Any, np.ndarray]],
+    state: np.ndarray,
+    parameter: dict[int, np.ndarray],
+) -> None:
+    """Apply the settings to the values that runs have reached, so that a lockdown or a walk is not undone.
+
+    ``plain`` is the model without its scenarios, and ``own`` the runs' values in it.
+    """
+    assert flat.before is not None
+    start, leaves = own.resolve(plain), _leaves(flat)
+    starts = {label: start[leaf.op][leaf.value] for label, leaf in _leaves(plain).items()}
+    present = {k: np.where(starts[k] == began, now, starts[k]) for k, (began, now) in changed.items() if k in starts}
+    applied = apply_again(flat.before, {plain.label(leaf): x for leaf, x in own.given(plain).items()} | present)
+    for label, value in applied.items():
+        if (leaf := leaves[label]).op == "parameter":
+            parameter[leaf.value] = np.broadcast_to(value, len(state))
+        elif not flat.is_compartment(leaf):
+            state[:, leaf.value] = value
+    following = (k for k in present if k not in applied)
+    if reset := [k for k in following if np.any(after[leaves[k].op][leaves[k].value] != starts[k])]:
+        warn(
+            f"The scenario changes what {listing(reset)} is defined from, so that takes its new starting value, and "
+            f"loses the changes that the runs had made to it. To keep them, let the scenario set {reset[0]} itself."
+        )
 
 
 def _mean_waits(flat: Flat, values: _Values, changed: Mapping[int, np.ndarray]) -> dict[str, Any]:

@@ -14,6 +14,7 @@ from kermack.expr.terms import Term
 from kermack.jit import inner
 from kermack.model import settings
 from kermack.model.flat import Flat
+from kermack.model.scenarios import apply_again
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -31,12 +32,23 @@ class Starts(NamedTuple):
 
 @dataclass(frozen=True)
 class Variation:
-    """The checked ``vary`` argument: for each key an array over the runs, and over its groups if it has any."""
+    """The checked ``vary`` argument: for each key an array over the runs, and over its groups if it has any.
+
+    In the model of a scenario the arrays have its settings on top, and ``own`` holds those that were given.
+    """
 
     arrays: Mapping[str, np.ndarray] = field(default_factory=dict)
+    own: Variation | None = None
 
     @classmethod
     def of(cls, flat: Flat, vary: Any) -> Variation:
+        variation = cls.read(flat, vary).under_scenarios(flat)
+        variation.resolve(flat)
+        return variation
+
+    @classmethod
+    def read(cls, flat: Flat, vary: Any) -> Variation:
+        """The values as they were given, without the model's checks."""
         if vary is None:
             return cls()
         if not hasattr(vary, "items"):
@@ -68,9 +80,19 @@ class Variation:
             raise ModelError(
                 f"vary needs one value a run of each name, but has {lengths}. For a grid, use np.meshgrid."
             )
-        variation = cls(arrays)
-        variation.resolve(flat)
-        return variation
+        return cls(arrays)
+
+    def under_scenarios(self, flat: Flat) -> Variation:
+        """The values after the settings of the scenarios that made this model, if any did."""
+        if flat.before is None or not self.arrays:
+            return self
+        given, leaves = self.given(flat), {flat.label(leaf): leaf for leaf in flat.definitions}
+        for label, value in apply_again(flat.before, {flat.label(leaf): x for leaf, x in given.items()}).items():
+            if np.ndim(value) and leaves[label] in flat.structural:
+                raise UnsupportedError(f"With vary, the scenario gives runs different stages through '{label}'.")
+            if np.ndim(value) or leaves[label] in given:
+                given[leaves[label]] = np.full(self.runs or 1, value)
+        return Variation(variation_of(flat, given).arrays, self)
 
     def resolve(self, flat: Flat) -> dict[str, Any]:
         """The checked ``state`` and ``parameter`` values at time 0, each a number or an array over the runs."""
@@ -103,6 +125,18 @@ class Variation:
             changed = {slot_of(flat, leaf): value for leaf, value in everything.items() if np.ndim(value)}
         table = np.column_stack(list(changed.values())) if changed else np.empty((runs, 0))
         return Starts(np.array(list(changed), dtype=np.int64), np.ascontiguousarray(table, dtype=float))
+
+
+def variation_of(flat: Flat, given: Mapping[Term, np.ndarray]) -> Variation:
+    """The inverse of ``Variation.given``."""
+    arrays = {}
+    for variable in (each for each in flat.variables.values() if each.kind in ("parameter", "compartment")):
+        leaves = settings.leaves_of(variable, None) if given else []
+        if leaves and all(leaf in given for leaf in leaves):
+            arrays[variable.name] = np.column_stack([given[leaf] for leaf in leaves]).reshape(-1, *variable.shape)
+        else:
+            arrays |= {flat.label(leaf): given[leaf] for leaf in leaves if leaf in given}
+    return Variation(arrays)
 
 
 @inner

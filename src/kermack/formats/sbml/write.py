@@ -48,8 +48,8 @@ def to_sbml(model: Model, path: PathLike | None = None) -> str:
 
     Each level and each stage becomes a species (``I_child``, ``E_stage2``), in amounts. A gamma, lognormal or Weibull
     wait is written as the stages that ``solve`` uses, with a warning where they approximate it. Fixed waits and
-    ``noise`` or ``walk`` have no counterpart, and raise UnsupportedError. ``observe`` and ``prior`` statements
-    are left out, with a warning that names the priors and the observation laws. Dates
+    ``noise`` or ``walk`` have no counterpart, and raise UnsupportedError. ``observe``, ``prior`` and ``scenario``
+    statements are left out, with a warning that names the priors, the observation laws and the scenarios. Dates
     become times since the ``start``, which is kept in an annotation.
 
     Examples
@@ -77,6 +77,11 @@ def to_sbml(model: Model, path: PathLike | None = None) -> str:
     left_out += [f"observe {each.column}" for each in model.source.observations if isinstance(each.value, LawCall)]
     if left_out:
         warn(f"SBML has no priors or observation laws, so these are left out: {listing(left_out)}.")
+    if model.scenarios:
+        warn(
+            f"SBML has no scenarios, so these are left out: {listing(model.scenarios)}. To export one as a model of "
+            "its own, use model.scenario(name)."
+        )
     if path is not None:
         if not isinstance(path, str | os.PathLike):
             raise ModelError(f"to_sbml takes the path of the file to write, not {type(path).__name__}.")

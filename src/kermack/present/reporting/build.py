@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -12,7 +13,7 @@ import numpy as np
 from markupsafe import Markup
 
 from kermack.calendars import Time
-from kermack.errors import ModelError, listing, warn
+from kermack.errors import KermackWarning, ModelError, listing, warn
 from kermack.files import PathLike, check_output
 from kermack.formatting import number, span
 from kermack.model import Model
@@ -34,7 +35,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 
-_MOST_ROWS = 80
+_MOST_ROWS, _MOST_FINALS, _FEWEST_PAIRS = 80, 4, 20
 _LABELS = (
     "Exact: computed from the model, with no sampling. Simulated: from random runs, with ± one standard error; a 95% "
     "range holds the middle 95% of outbreaks. Approximate: from the equations or another limit for large numbers, or "
@@ -118,6 +119,26 @@ def _the_fit(data: ObservedData) -> Iterator[Block]:
     yield from fit_blocks(data.fit)
 
 
+def _the_scenarios(findings: Findings, threads: int) -> Iterator[Block]:
+    """By the equations, and then by a share of the runs that the rest of the page could afford."""
+    from kermack.decisions.comparison import compare
+    from kermack.present.comparison_page import changes_table, comparison_blocks
+
+    model, plan = Model(findings.model.source), findings.paths and findings.plan
+    finals = None if model.infected else [f"final({name})" for name in model.compartments[:_MOST_FINALS]]
+    options: dict[str, Any] = {"of": finals, "until": findings.until, "threads": threads}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", KermackWarning)  # The comparisons' notes repeat them.
+        solved = compare(model, **options)
+        first, *rest = comparison_blocks(solved)
+        yield from (first, *changes_table(solved), *rest)
+        if plan:
+            runs = max(plan.runs // (2 + 2 * len(model.scenarios)), min(plan.runs, _FEWEST_PAIRS))
+            options |= {"method": plan.method, "dt": plan.dt, "demographic": plan.demographic, "seed": findings.seed}
+            first, *rest = comparison_blocks(compare(model, runs=runs, **options), figures=False)
+            yield from (f"With chance: {first}", *rest)
+
+
 def _cross_checks(findings: Findings) -> Iterator[Block]:
     rows = [[each.subject, each.first, each.second, each.agrees] for each in findings.checks.values()]
     if rows:
@@ -130,12 +151,13 @@ def _cross_checks(findings: Findings) -> Iterator[Block]:
         raise LeftOut("No quantity of this model was found in two ways that can be compared.")
 
 
-def _sections(findings: Findings, answers: list[Answer]) -> list[Section]:
+def _sections(findings: Findings, answers: list[Answer], threads: int) -> list[Section]:
     key = Markup('<p class="aside">{}</p>').format(_LABELS)
     builders: dict[str, Callable[[], Iterable[Block]]] = {
         "In short": lambda: [*answers, *map(Caveat, findings.warnings), key],
         "Over time": lambda: over_time(findings),
         **({"The fit": lambda: _the_fit(findings.data)} if findings.data.is_fitted else {}),
+        **({"Scenarios": lambda: _the_scenarios(findings, threads)} if findings.model.scenarios else {}),
         "Size, peak and duration": lambda: distributions(findings),
         "R0 and thresholds": lambda: r0_sections.thresholds(findings),
         "The long run": lambda: r0_sections.long_run(findings),
@@ -162,7 +184,7 @@ def make_report(
     target = check_output(path, [*model.source.files, data if isinstance(data, str | os.PathLike) else None])
     findings = compute(model, sampling, until=until, data=data, observe=observe, options=options)
     answers = answers_from(findings)
-    sections = _sections(findings, answers)
+    sections = _sections(findings, answers, sampling.threads)
     for text in findings.warnings:
         warn(text)
     runs = f", with {findings.plan.name} from seed {findings.seed}" if findings.paths and findings.plan else ""

@@ -1,0 +1,213 @@
+"""``compare``: scenarios beside a baseline, on the same parameter draws and random streams (common random numbers)."""
+
+from __future__ import annotations
+
+import math
+import secrets
+import warnings
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from kermack.calendars import Time, describe_time
+from kermack.decisions.arms import in_scenario, own_values, read_arms, with_shared_stops
+from kermack.decisions.comparison_result import Comparison, Setting
+from kermack.decisions.evaluator import METHODS, Evaluated, Evaluator, Method, first_error
+from kermack.decisions.outcome import named_outcomes
+from kermack.errors import KermackWarning, ModelError
+from kermack.model import Model
+from kermack.model.model import require_model
+from kermack.model.syntax import BASELINE
+from kermack.model.wait_forms import CLOCK_METHODS, with_clocks
+from kermack.notes import Note, warn_of
+from kermack.ode.horizon import horizon
+from kermack.parallel.executors import Executor
+from kermack.runtime.checkpoint import opened, read_checkpoint
+from kermack.runtime.resumption import Resumption
+from kermack.runtime.vary import Variation
+from kermack.runtime.wait_stages import staged_for_runs
+from kermack.validation import check_choice, check_count, check_level
+
+if TYPE_CHECKING:
+    from kermack.runtime.checkpoint import Resume
+    from kermack.runtime.vary import Vary
+
+_RUNS = 1000
+
+
+def compare(
+    model: Model,
+    scenarios: Mapping[str, Model | str] | Iterable[str] | str | None = None,
+    *,
+    of: Mapping[str, str] | Iterable[str] | str | None = None,
+    until: Time | None = None,
+    method: Method | None = None,
+    runs: int | None = None,
+    vary: Vary | None = None,
+    resume: Resume | None = None,
+    seed: int | None = None,
+    level: float = 0.95,
+    dt: float | None = None,
+    demographic: bool | None = None,
+    rtol: float = 1e-8,
+    max_events: int | None = None,
+    threads: int | None = None,
+    executor: Executor | None = None,
+) -> Comparison:
+    """What each scenario averts, against the model as it stands.
+
+    Run k of every scenario has the same parameter draw and the same random stream as run k of the baseline, so their
+    difference holds far less chance than either.
+
+    Parameters
+    ----------
+    model
+        The baseline.
+    scenarios
+        By default all the model's ``scenario`` statements; or some of their names; or by name, Models with the same
+        compartments, or changes such as ``"at 30: beta = beta / 2"``.
+    of
+        Outcomes by name, such as ``{"deaths": "total(death)", "days over": "integral(H > beds)"}``. They are made of
+        ``total(event)``, ``final(x)``, ``peak(x)``, ``peak_time(x)``, ``integral(x)``, parameters and ``r0``. By
+        default, the new infections and the most infected at once.
+    until
+        The last time or date. By default the model's own, or else the longest horizon that suits a scenario.
+    method
+        ``"ode"`` (the default) or ``"discrete"`` for the equations, or a method of ``simulate``. With ``resume`` the
+        default is the method that made the saved runs.
+    runs
+        For a random method: by default 1,000, or one for each row of ``vary`` or each saved run. With those it may be
+        a multiple of their number n, and run k then has row k mod n.
+    vary
+        Each run's own values, such as ``posterior.draws(500)``. A scenario acts on top of them.
+    resume
+        Saved runs to go on from, as in ``simulate``. Totals still count from time 0; peaks and integrals start there.
+    seed
+        Of the random streams. Without one it is drawn, and kept as ``.seed``.
+    level
+        The share that the intervals and ranges hold.
+    dt, demographic, rtol, max_events, threads, executor
+        As in ``solve`` and ``simulate``. All scenarios take the same ``dt``.
+
+    Returns
+    -------
+    Comparison
+        A run that fails is NaN in it, and is counted and warned of. It is an error if all of a scenario's runs fail.
+
+    Examples
+    --------
+    >>> import kermack as km
+    >>> found = km.compare(km.load("sir"), {"same": "beta = beta", "masks": "beta = 0.9 * beta"}, until=500)
+    >>> (found.averted.infections > 0).values.ravel().tolist()
+    [False, False, True]
+
+    References
+    ----------
+    Glasserman and Yao (1992), Some guidelines and guarantees for common random numbers, Management Science 38, 884.
+    """
+    require_model(with_clocks(model))
+    arms, outcomes, level = read_arms(model, scenarios), named_outcomes(model.flat, of), check_level(level)
+    given, saved = Variation.read(model.flat.clocked, vary), None
+    if resume is not None:
+        saved = read_checkpoint(resume := opened(resume))
+        made_by = "ode" if saved.method == "adaptive" else saved.method
+        if (method := method or made_by) == made_by:  # type: ignore[assignment]
+            dt = saved.options.get("dt") if dt is None else dt
+            demographic = bool(saved.options.get("demographic", True)) if demographic is None else demographic
+    method = check_choice("method", method or "ode", METHODS)  # type: ignore[assignment]
+    random = method not in ("ode", "discrete")
+    runs, draws = _count_runs(runs, given.runs, len(saved.runs) if saved else None, random)
+    given = Variation({key: array[np.arange(runs) % len(array)] for key, array in given.arrays.items()})
+    seed = (secrets.randbits(52) if seed is None else check_count("seed", seed, least=0)) if random else None
+    end = max(map(horizon, arms.values())) if until is None and model.until is None else until
+    end = model.until if end is None else end
+    options = {"method": method, "dt": dt, "demographic": demographic is None or demographic, "rtol": rtol}
+
+    notes: list[Note] = list(model.flat.role_notes if of is None else ())
+    ready: dict[str, _Arm] = {}
+    with warnings.catch_warnings(record=True) as caught:  # most would otherwise be said once for each arm
+        warnings.simplefilter("always", KermackWarning)
+        for name, arm in with_shared_stops(arms).items():
+            with in_scenario(name):
+                own, said = own_values(model, arms[name], name, given)
+                if method not in CLOCK_METHODS:
+                    arm = staged_for_runs(arm, own.arrays or None, resume)
+                written = outcomes if of is not None else named_outcomes(arm.flat, None)
+                evaluator = Evaluator(arm, written, until=end, max_events=max_events, **options)  # type: ignore[arg-type]
+                ready[name] = _Arm.of(evaluator, own, resume, runs)
+            notes += [*said, *evaluator.notes, *evaluator.outside(ready[name].variation)]
+    notes += [Note("setting-up", str(each.message)) for each in caught if issubclass(each.category, KermackWarning)]
+    steps = [step for each in ready.values() if (step := each.evaluator.step(each.variation, each.resumption))]
+    options["dt"] = dt = min(steps, default=None)
+
+    found: dict[str, Evaluated] = {}
+    for name, each in ready.items():
+        with in_scenario(name):
+            found[name] = each.evaluator.run(
+                each.variation, runs, seed=seed, dt=dt, resumption=each.resumption, threads=threads, executor=executor,
+                label=f"Running {name}",
+            )  # fmt: skip
+            if len(found[name].failures) == runs:
+                raise first_error(found[name].failures)
+        notes += [*found[name].notes, *_note_of_failures(name, found[name])]
+    first = ready[BASELINE]
+    if saved:
+        since = describe_time(saved.time, model.flat.calendar)
+        text = f"The runs go on from {since}. Totals count from the start; peaks and integrals, from {since}."
+        notes.append(Note("resumed", text, caution=False))
+    notes = list({note.text: note for note in notes}.values())
+    warn_of(notes)
+    setting = Setting(
+        arms={name: (each.evaluator.model, each.own) for name, each in ready.items()},
+        options=options | {"max_events": max_events},
+        variation=first.resumption.variation if first.resumption else first.variation,
+        resume=resume,
+        start=saved.time if saved else 0.0,
+        draws=draws,
+    )
+    return Comparison._of(arms, outcomes, found, setting, first.evaluator.until, seed, level, tuple(notes))
+
+
+@dataclass(frozen=True)
+class _Arm:
+    """``own`` is what ``vary`` gives its runs, and ``variation`` that with the scenario's settings on top."""
+
+    evaluator: Evaluator
+    own: Variation
+    variation: Variation
+    resumption: Resumption | None
+
+    @classmethod
+    def of(cls, evaluator: Evaluator, own: Variation, resume: Resume | None, runs: int) -> _Arm:
+        variation = own.under_scenarios(evaluator.model.flat)
+        return cls(evaluator, own, variation, None if resume is None else evaluator.resumption(resume, variation, runs))
+
+
+def _count_runs(runs: int | None, varied: int | None, saved: int | None, random: bool) -> tuple[int, int]:
+    """The number of runs, and of the independent draws among them: run k shares its draw with run k mod that."""
+    rows = varied or saved or 1
+    if runs is None:
+        runs = _RUNS if random and rows == 1 else rows
+    elif not random and check_count("runs", runs) != rows:
+        raise ModelError(
+            f"The equations give one answer for each set of values, so runs = {runs:,} has no meaning. Leave it out, "
+            "or choose a random method, such as method='exact'."
+        )
+    elif check_count("runs", runs) % rows:
+        source = "vary has" if varied else "resume holds"
+        raise ModelError(f"{source} {rows:,} runs, so runs must be a multiple of that, not {runs:,}. Or leave it out.")
+    shared = [count for count in (varied, saved) if count and count > 1]
+    return runs, math.gcd(runs, *shared)
+
+
+def _note_of_failures(name: str, found: Evaluated) -> list[Note]:
+    if not found.failures:
+        return []
+    text = (
+        f"{len(found.failures):,} of {len(found.values):,} runs of '{name}' failed. They are NaN, and the figures are "
+        f"for the pairs that did not fail, which may differ from those that did. The first: "
+        f"{first_error(found.failures)}"
+    )
+    return [Note("failed-runs", text)]

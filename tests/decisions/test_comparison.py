@@ -1,0 +1,209 @@
+"""Scenarios, ``compare`` and ``with_r0``, against published values, closed forms and runs made by hand."""
+
+import json
+import pickle
+from pathlib import Path
+
+import numpy as np
+import pytest
+import xarray as xr
+from scipy import stats
+
+import kermack as km
+
+SIR = """
+parameter R0 = 2
+parameter gamma = 0.25
+parameter beta = R0 * gamma
+compartment S = 1000 - I
+compartment I = 10
+compartment R = 0
+infected I
+infection: S -> I @ beta * S * I / N
+recovery: I -> R @ gamma * I
+until 100
+"""
+MASKS = km.parse(SIR + "scenario masks: beta = 0.9 * beta\nscenario closure: at 10: beta = beta / 2")
+STORED = Path(__file__).parents[1] / "contract" / "stored" / "scenarios-0.2.epi.txt"
+BRITAIN = """
+group age = young, middle, old
+parameter size[age] = [14865748, 16978469, 29438434]
+parameter C[age, age] = [[7.883663, 3.157024, 3.084747], [2.764179, 4.854839, 4.570735], [1.557728, 2.636148, 5.005571]]
+parameter beta = 0.01
+parameter cut[age] = 0
+compartment S[age] = size * (1 - 1e-6)
+compartment E[age] = 0
+compartment I[age] = size * 1e-6
+compartment R[age] = 0
+infected E, I
+infection[a in age]: S[a] -> E[a] @ beta * S[a] * sum(C[a, b] * (1 - cut[a]) * (1 - cut[b]) * I[b] / size[b] for b in age)
+onset[age]: E -> I @ E / 2
+recovery[age]: I -> R @ I / 7
+scenario schools: at 150: cut = 0.01; cut[young] = 0.3
+scenario schools: at 300: cut = 0
+scenario both: at 150: cut = 0.31; cut[old] = 0.02
+scenario both: at 300: cut = 0
+scenario masks: at 150: beta = 0.9 * beta
+scenario masks: at 300: beta = beta / 0.9
+"""  # noqa: E501
+
+
+def test_the_scenarios_of_the_r_package_epidemics():
+    found = km.compare(km.with_r0(km.parse(BRITAIN), 1.3), of={"recovered": "final(R)"}, until=600)
+    np.testing.assert_allclose(found.values.recovered[1:, 0], [21_821_867, 6_797_673, 23_052_587], rtol=1e-5)
+    assert "'both' does best" in repr(found)
+
+
+def test_settings_apply_in_order_and_what_is_defined_from_them_follows():
+    model = km.parse(SIR + "scenario a: R0 = R0 + 1; I = 2 * I\nscenario a: gamma = beta\nscenario b: I = I + 1")
+    assert model.scenario("a").parameters == {"R0": 3, "gamma": 0.75, "beta": 2.25}
+    assert model.scenario("a").scenario("b").initial == {"S": 979, "I": 21, "R": 0}
+    assert model.scenario("baseline") == model
+
+
+def test_scenarios_survive_text_and_are_named_when_sbml_leaves_them_out():
+    model = km.load(STORED)
+    assert model.scenarios == ("schools", "masks", "test and vaccinate")
+    assert km.parse(model.to_text()) == model
+    masks = model.scenario("masks")
+    assert km.parse(masks.to_text()) == masks
+    assert masks.parameters["cut"].tolist() == [0, 0.1]
+    with pytest.warns(km.KermackWarning, match="left out: schools, masks"):
+        km.to_sbml(model)
+
+
+def test_a_scenario_acts_on_top_of_vary_wherever_its_model_goes():
+    betas = np.array([0.4, 0.6, 0.8])
+    known = km.solve(MASKS, [100], vary={"beta": 0.9 * betas}).R.values[:, 0]
+    masks = pickle.loads(pickle.dumps(MASKS.scenario("masks").set(I=10)))
+    for vary in ({"beta": betas}, {"R0": 4 * betas}):
+        np.testing.assert_allclose(km.solve(masks, [100], vary=vary).R[:, 0], known, rtol=1e-7)
+        for scenarios in (["masks"], {"masks": masks}, {"masks": "R0 = R0\nbeta = 0.9 * beta"}):
+            found = km.compare(MASKS, scenarios, of={"size": "final(R)"}, vary=vary)
+            np.testing.assert_allclose(found.values["size"][1], known, rtol=1e-7)
+    outright = km.solve(masks.set(beta=0.1), [100], vary={"beta": 0.9 * betas})
+    np.testing.assert_allclose(outright.R[:, 0], known, rtol=1e-7)
+
+
+def test_a_model_that_fixes_a_varied_value_keeps_it_and_says_so():
+    with pytest.warns(km.KermackWarning, match="has its own beta"):
+        found = km.compare(MASKS, {"low": MASKS.set(beta=0.3)}, of="r0", vary={"beta": [0.5, 1]})
+    np.testing.assert_allclose(found.values.r0, [[2, 4], [1.2, 1.2]])
+
+
+@pytest.mark.parametrize("vary", [None, {"beta": [0.5, 0.7]}])
+def test_from_today_a_scenario_acts_on_what_each_run_has_reached(vary):
+    model = km.parse(SIR + "at 5: beta = 0.8 * beta\nscenario masks: beta = 0.9 * beta")
+    saved = km.solve(model, [12], vary=vary, resumable=True)
+    known = km.solve(km.parse(model.to_text() + "at 12: beta = 0.9 * beta"), [100], vary=vary).R.values.ravel()
+    found = km.compare(model, of={"size": "final(R)"}, resume=saved)
+    np.testing.assert_allclose(found.values["size"][1], known, rtol=1e-7)
+    masks = model.scenario("masks")
+    np.testing.assert_allclose(km.solve(masks, [100], resume=saved).R.values.ravel(), known, rtol=1e-7)
+    halfway = km.solve(masks, [12], vary=vary, resumable=True)  # which has its masks already
+    np.testing.assert_allclose(km.solve(masks, [100], resume=halfway).R, km.solve(masks, [100], vary=vary).R, rtol=1e-7)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["ode", "discrete", "exact", "binomial", "dtmc", "sde"])
+def test_a_scenario_that_changes_nothing_averts_exactly_nothing(method):
+    same = {"set": "beta = beta", "at": "at 7.3: beta = beta", "when": "when I > 40: gamma = gamma", "model": MASKS}
+    of = ["total(infection)", "peak(I)", "peak_time(I)", "integral(I > 30)"]
+    vary = {"R0": np.linspace(1.5, 3, 20)}
+    found = km.compare(MASKS, same | {"masks": "beta = 0.5 * beta"}, of=of, method=method, vary=vary, seed=1, until=40)
+    assert not found.averted.sel(scenario=list(same)).to_dataarray().any()
+    assert found.to_frame().loc[("masks", "peak(I)"), "low"] > 0
+
+
+@pytest.mark.slow
+def test_pairs_are_alike_until_the_action_and_have_less_error_than_independent_runs():
+    found = km.compare(MASKS, ["closure"], method="exact", runs=2000, seed=1, until=9.9999 + 1e-4, of="final(R)")
+    assert not found.averted["final(R)"].any()
+    found = km.compare(MASKS, ["closure"], method="exact", runs=2000, seed=1, level=0.9)
+    (base, closed), row = found.values.infections.values, found.to_frame().loc[("closure", "infections")]
+    assert row[["low", "high"]].tolist() == pytest.approx(stats.ttest_rel(base, closed).confidence_interval(0.9))
+    assert row[["spread_low", "spread_high"]].tolist() == pytest.approx(np.quantile(base - closed, [0.05, 0.95]))
+    assert row["chance_better"] == np.mean(closed < base)
+    assert row["standard_error"] < np.sqrt((base.var() + closed.var()) / 2000)
+    alone = km.outcomes(MASKS.scenario("closure"), runs=2000, seed=2, until=100).final_size
+    assert stats.ks_2samp(closed, alone).pvalue > 0.01
+
+
+@pytest.mark.slow
+def test_runs_that_share_a_draw_count_as_one_cluster():
+    found = km.compare(MASKS, ["masks"], method="exact", vary={"R0": np.linspace(1.5, 4, 10)}, runs=200, seed=1)
+    means = found.averted.infections.values[1].reshape(20, 10).mean(axis=0)
+    assert found.to_frame().loc[("masks", "infections"), "standard_error"] == pytest.approx(stats.sem(means))
+
+
+def test_failed_runs_are_counted_and_kept_as_nan():
+    with pytest.warns(km.KermackWarning, match="1 of 3 runs of 'less' failed.*'infection' is -"):
+        found = km.compare(MASKS, {"less": "beta = beta - 0.3"}, vary={"beta": [0.6, 0.2, 0.8]})
+    assert np.isnan(found.averted.peak.values[1]).tolist() == [False, True, False]
+    assert found.to_frame().failed.tolist() == [0, 0, 1, 1]
+    assert list(found.failures["less"]) == [1]
+    with pytest.raises(km.NumericalError, match="In the scenario 'less'"):
+        km.compare(MASKS, {"less": "beta = -1"})
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: km.parse(SIR + "scenario a: betta = 1"), "line 12.*Did you mean 'beta'"),
+        (lambda: km.parse(SIR + "scenario a: at 3: move 1 from S to V"), "no compartment named 'V'"),
+        (lambda: km.parse(SIR + "scenario a: move 1 from S to R"), "needs a time"),
+        (lambda: km.parse(SIR + "scenario baseline: beta = 1"), "name of its own"),
+        (lambda: km.parse(SIR + "scenario a: I = -1").scenario("a"), "scenario 'a'.*I starts at -1"),
+        (lambda: MASKS.scenario("mask"), "Did you mean 'masks'"),
+        (lambda: km.compare(km.parse(SIR)), "no scenarios to compare"),
+        (lambda: km.compare(MASKS, {"other": km.load("seir")}), "'other' must have.*adds E"),
+        (lambda: km.compare(MASKS, runs=10), "choose a random method"),
+        (lambda: km.compare(MASKS, of={"run": "peak(I)"}), "another name"),
+        (lambda: km.compare(MASKS, of={"x": "peak(H)"}), "outcome 'x'.*nothing named 'H'"),
+        (lambda: km.with_r0(MASKS, 2.5, by="I"), "whatever the value of 'I'"),
+        (lambda: km.with_r0(MASKS, -1), "R0 must be"),
+    ],
+)
+def test_mistakes_are_named(call, message):
+    with pytest.raises(km.ModelError, match=message):
+        call()
+
+
+def test_with_r0_by_a_rate_a_period_a_share_and_a_vector():
+    assert km.with_r0(MASKS, 3).parameters["beta"] == pytest.approx(0.75, rel=1e-12)
+    assert km.with_r0(MASKS.set(beta=0.5), 4, by="gamma").parameters["gamma"] == pytest.approx(0.125, rel=1e-12)
+    text = SIR.replace("S -> I @", "S -> I (1 - p) | R (p) @") + "parameter p = 0"
+    assert km.with_r0(km.parse(text), 0.02, by="p").parameters["p"] == pytest.approx(0.99, rel=1e-10)
+    with pytest.raises(km.ModelError, match="No value of 'p' gives R0 = 3"):
+        km.with_r0(km.parse(text), 3, by="p")
+    grouped = km.with_r0(km.parse(BRITAIN), 2, by="C")
+    largest = np.linalg.eigvals(grouped.parameters["C"]).real.max()
+    assert 0.01 * 7 * largest == pytest.approx(2, rel=1e-9)
+
+
+@pytest.mark.slow
+def test_plots_take_scenarios():
+    found = pickle.loads(pickle.dumps(km.compare(MASKS, vary={"R0": [2, 2, 2]})))
+    lines = km.plot(found).axes[0].lines
+    assert [line.get_label() for line in lines] == ["baseline", "masks", "closure"]
+    assert [line.get_ydata().max() for line in lines] == pytest.approx(found.values.peak.values[:, 0], rel=1e-3)
+    assert len(km.plot(found.averted).axes) == 2
+    solved = {name: km.solve(model, range(50)) for name, model in found.models.items()}
+    np.testing.assert_array_equal(km.plot(solved).lines[2].get_ydata(), solved["closure"].I)
+
+
+@pytest.mark.slow
+def test_the_commands_and_the_report(cli, tmp_path):
+    done = cli("compare", str(STORED), "--json", "--out", str(tmp_path / "page.html"))
+    answer, known = json.loads(done.out), km.compare(km.load(STORED))
+    assert [row["averted"] for row in answer["summary"]] == known.to_frame().averted.tolist()
+    page = (tmp_path / "page.html").read_text("utf-8")
+    assert page.index("does best") < page.index("<table")
+    lines = "--scenario", "new: beta = 0", "--scenario", "masks", "--of", "big=peak(I) >= 5", "--out"
+    assert cli("compare", str(STORED), *lines, str(tmp_path / "runs.nc")).status == 0
+    assert xr.load_dataset(tmp_path / "runs.nc")["big averted"].values.ravel().tolist() == [0, 1, 0]
+    assert cli("with-r0", str(STORED), "3", "--out", str(tmp_path / "new.epi")).status == 0
+    assert km.r0(km.load(tmp_path / "new.epi")) == pytest.approx(3)
+    report = km.report(MASKS, tmp_path / "report.html", runs=40).read_text("utf-8")
+    assert "With chance" in report
+    assert "at 10: beta = beta / 2" in report
