@@ -37,13 +37,22 @@ def each_step(seconds):
     return f"{seconds / PARTICLES / (DAYS / DT) * 1e9:.1f} ns a particle and step"
 
 
-def ours(name, threads):
-    """The whole call, with the reading of the data."""
+def whole_call(name, threads):
+    """With the reading of the data."""
     import kermack as km
 
     model, data, law = sir(SIZES[name]), series(name), {"incidence": "poisson(infection + 1e-6)"}
     options = {"dt": DT, "particles": PARTICLES, "seed": 1, "threads": threads}
     return best(lambda: km.particle_filter(model, data, observe=law, **options).loglik, repeats=5)
+
+
+def one_estimate(name, threads):
+    """The filter alone, as a fit calls it thousands of times."""
+    from kermack.fitting.problem import prepare
+
+    law = {"incidence": "poisson(infection + 1e-6)"}
+    made = prepare(sir(SIZES[name]), series(name), observe=law, method="binomial", dt=DT, estimating=False).likelihood
+    return best(lambda: made.estimate(np.empty(0), 1, PARTICLES, threads), repeats=5)
 
 
 def simulating(name, times):
@@ -86,22 +95,22 @@ def theirs(name):
 
 
 def own_rows(name):
-    (one, loglik), (two, same), workload = ours(name, 1), ours(name, 2), f"Particle filter, SIR of a {name}"
-    assert loglik == same
-    daily, bare = simulating(name, np.arange(1, DAYS + 1)), simulating(name, [DAYS])
-    note = f"{each_step(one)}; {one / daily:.2f} times the cost, and {one / bare:.2f} times that of runs with no output"
-    return loglik, [
-        Row(f"{workload}, {PARTICLES:,} particles", one, "simulating alone", daily, round(1 / 1.6, 3), note),
-        Row(f"{workload}, two threads", two, "one thread", one, 1.7, f"{one / two:.2f} times as fast"),
-    ]
+    rows, daily, bare = [], simulating(name, np.arange(1, DAYS + 1)), simulating(name, [DAYS])
+    for what, job in (("One filter", one_estimate), ("km.particle_filter", whole_call)):
+        (one, loglik), (two, same), workload = job(name, 1), job(name, 2), f"{what}, SIR of a {name}"
+        assert loglik == same
+        note = f"{each_step(one)}; {one / daily:.2f} times the cost, and {one / bare:.2f} times without daily outputs"
+        rows.append(Row(f"{workload}, {PARTICLES:,} particles", one, "simulating alone", daily, 1 / 1.6, note))
+        rows.append(Row(f"{workload}, two threads", two, "one thread", one, 1.7, f"{one / two:.2f} times as fast"))
+    return loglik, rows
 
 
 def run() -> list[Row]:
     rows = []
     for name in SIZES:
-        (loglik, (one, two)), (seconds, found) = own_rows(name), theirs(name)
+        (loglik, own), (seconds, found) = own_rows(name), theirs(name)
         assert abs(found - loglik) < 2, (found, loglik)
-        rows += [one, two, Row(f"Particle filter, SIR of a {name}, all cores", two.ours, "pypomp", seconds)]
+        rows += [*own, Row(f"km.particle_filter, SIR of a {name}, two threads", own[-1].ours, "pypomp", seconds)]
     return rows
 
 
