@@ -80,9 +80,9 @@ def observed_laws(likelihood: Likelihood, name: str) -> list[Observed]:
         label, spread = "error_sd" if "sd" in flat.variables else "sd", float(np.sqrt(np.mean(steps**2))) or 1.0
         likelihood.nuisance, places = [Parameter(label, spread, low=0, scale="log")], [0] * len(plain)
     for (k, column), place in zip(plain.items(), places, strict=True):
-        mean, law = column.term(flat), NEGBIN if name == "negbin" else NORMAL
+        mean, family = column.term(flat), NEGBIN if name == "negbin" else NORMAL
         found[k] = (
-            Observed(POISSON, mean, (mean,)) if place is None else Observed(law, mean, (mean, terms.supplied(place)))
+            Observed(POISSON, mean, (mean,)) if place is None else Observed(family, mean, (mean, terms.supplied(place)))
         )
     return [found[k] for k in range(len(found))]
 

@@ -65,13 +65,13 @@ class Stops(NamedTuple):
 class Board(NamedTuple):
     """What the threads share, besides the particles.
 
-    The particles are in three regions of whole chunks, with ``count`` in use in each: the parents, the pool of the
+    The particles are in three regions of whole chunks, with ``size`` in use in each: the parents, the pool of the
     present stop, and a further batch. ``logs``, ``cumulative``, ``totals`` and ``line`` are by region and chunk. One
     more particle, the last, keeps the first failure. ``start`` has the values at time 0. All regions share one set of
     streams.
     """
 
-    count: int
+    size: int
     has_clocks: bool
     give_way: int
     gather: int
@@ -120,7 +120,7 @@ def _copy(board: Board, particles: Particles, source: int, target: int) -> None:
 def _draw_chunk(board: Board, particles: Particles, stops: Stops, ancestors: np.ndarray, chunk: int) -> None:
     """Fill a chunk of the present batch from the parents."""
     values, stop, parents = particles.starts.values, board.words[STOP], board.words[_PARENTS]
-    low, count = _first_row(board, _target(board)) + chunk * CHUNK, min(board.count - chunk * CHUNK, CHUNK)
+    low, count = _first_row(board, _target(board)) + chunk * CHUNK, min(board.size - chunk * CHUNK, CHUNK)
     if stop == 0 and board.words[_BATCH] == 0:
         for row in range(chunk * CHUNK, chunk * CHUNK + count):
             for stream in range(STREAMS):
@@ -132,7 +132,7 @@ def _draw_chunk(board: Board, particles: Particles, stops: Stops, ancestors: np.
                 values[row, column] = board.start[column]
         return
     line, cumulative, home = board.line[parents], board.cumulative[parents], _first_row(board, parents)
-    find_ancestors(line, cumulative, board.count, board.numbers[_OFFSET], chunk * CHUNK, count, ancestors)
+    find_ancestors(line, cumulative, board.size, board.numbers[_OFFSET], chunk * CHUNK, count, ancestors)
     if board.has_clocks:
         for j in range(count):
             _copy(board, particles, home + ancestors[j], low + j)
@@ -157,7 +157,7 @@ def _draw_chunk(board: Board, particles: Particles, stops: Stops, ancestors: np.
 def _chunk_of(board: Board, particles: Particles, chunk: int) -> Particles:
     """One chunk of the present batch, as a batch of its own."""
     base, prepare, key, first, strict, kept, starts, timing, clocks, cohorts, status, streams = particles
-    low, count = _first_row(board, _target(board)) + chunk * CHUNK, min(board.count - chunk * CHUNK, CHUNK)
+    low, count = _first_row(board, _target(board)) + chunk * CHUNK, min(board.size - chunk * CHUNK, CHUNK)
     rows = slice(low, low + count)
     own = Starts(starts.slots, starts.values[rows]), timing[rows], clocks[rows], cohorts[rows], status[rows]
     return Particles(base, prepare, key, first, strict, kept, *own, streams[chunk * CHUNK :])
@@ -166,7 +166,7 @@ def _chunk_of(board: Board, particles: Particles, chunk: int) -> Particles:
 @borrowing
 def _weigh_chunk(board: Board, particles: Particles, scoring: Scoring, tile: Tile, chunk: int) -> None:
     region = _target(board)
-    low, count = _first_row(board, region) + chunk * CHUNK, min(board.count - chunk * CHUNK, CHUNK)
+    low, count = _first_row(board, region) + chunk * CHUNK, min(board.size - chunk * CHUNK, CHUNK)
     logs, worst = board.logs[region, chunk], 0
     score(scoring, tile, board.words[STOP], particles.starts.values[low : low + count], logs)
     for j in range(count):
@@ -180,7 +180,7 @@ def _weigh_chunk(board: Board, particles: Particles, scoring: Scoring, tile: Til
 
 @borrowing
 def _keep_failure(board: Board, particles: Particles, region: int) -> None:
-    for i in range(board.count):
+    for i in range(board.size):
         if math.isnan(board.logs[region, i // CHUNK, i % CHUNK]):
             _copy(board, particles, _first_row(board, region) + i, len(particles.status) - 1)
             board.words[HAS_FAILURE] = 1 + board.words[STOP]
@@ -190,11 +190,11 @@ def _keep_failure(board: Board, particles: Particles, region: int) -> None:
 @borrowing
 def _merge(board: Board, particles: Particles, scoring: Scoring) -> None:
     """Add the further batch to the pool. Pairs are shifted at random, since like places have like ancestors."""
-    pool, further, shift = board.words[POOL], REGIONS - 1, int(uniform(board.generator) * board.count)
-    for i in range(board.count):
+    pool, further, shift = board.words[POOL], REGIONS - 1, int(uniform(board.generator) * board.size)
+    for i in range(board.size):
         new = board.logs[further, i // CHUNK, i % CHUNK]
         if new > -np.inf:
-            j = (i + shift) % board.count
+            j = (i + shift) % board.size
             old, chance = board.logs[pool, j // CHUNK, j % CHUNK], 1.0
             if old > -np.inf:
                 ratio = math.exp(-abs(new - old))
@@ -214,7 +214,7 @@ def _take_samples(board: Board, particles: Particles, samples: Samples) -> None:
         u = (board.numbers[_OFFSET] + 0.6180339887 * stop) % 1
         find_ancestors(board.line[pool], board.cumulative[pool], count, u, nonliteral(0), count, samples.picks)
     for k in range(count):
-        row = _first_row(board, pool) + (int((k + 0.5) * board.count / count) if samples.ahead else samples.picks[k])
+        row = _first_row(board, pool) + (int((k + 0.5) * board.size / count) if samples.ahead else samples.picks[k])
         for column in range(len(board.start)):
             value = particles.starts.values[row, column]
             samples.values[stop - samples.first, k, column] = np.nan if particles.status[row] < 0 else value
@@ -235,8 +235,8 @@ def _conclude(board: Board, particles: Particles, scoring: Scoring, samples: Sam
     if batch == 0 and sampled and samples.ahead:
         _take_samples(board, particles, samples)
     row[BATCHES], row[FAILURES] = batch + 1, row[FAILURES] + failed
-    enough = min(max(math.sqrt(board.count), _LEAST_ENOUGH), 0.9 * board.count)
-    numbers[_CREDIT] += ess + enough * _LEAST_SHARE * alive / board.count
+    enough = min(max(math.sqrt(board.size), _LEAST_ENOUGH), 0.9 * board.size)
+    numbers[_CREDIT] += ess + enough * _LEAST_SHARE * alive / board.size
     reached = numbers[_CREDIT] >= enough
     if batch > 0 and not reached and alive:
         _merge(board, particles, scoring)
@@ -244,7 +244,7 @@ def _conclude(board: Board, particles: Particles, scoring: Scoring, samples: Sam
         if batch > 0:
             total, ess = lay_out(board.totals[pool], board.line[pool])
         kept = max(batch, 1) if reached else batch + 1
-        row[LOGLIK], row[ESS] = total - math.log(kept * board.count), ess
+        row[LOGLIK], row[ESS] = total - math.log(kept * board.size), ess
         if ess == 0:
             words[OVER] = COLLAPSED
             return

@@ -103,7 +103,8 @@ class Reports:
         entries = []
         for k, column in enumerate(self.columns):
             table = np.zeros((len(column.times), 3 + most))
-            for j, each in enumerate((self.at[k], k, column.values, *column.covariates.values())):
+            table[:, 0], table[:, 1] = self.at[k], k
+            for j, each in enumerate((column.values, *column.covariates.values()), 2):
                 table[:, j] = each
             entries.append(table[column.seen])
         table = np.concatenate(entries)

@@ -16,7 +16,7 @@ from kermack.codegen.llvm import DOUBLE, WORD
 from kermack.codegen.program import load
 from kermack.codegen.vectors import VectorWriter
 from kermack.fitting.smc.weights import CHUNK, SQUARES, SUM, TOP
-from kermack.jit import borrowing, inner
+from kermack.jit import borrowing, inner, nonliteral
 
 # The columns of ``line``: where a chunk's weights start on it, and the factor that takes its running sums there.
 _START, _FACTOR = range(2)
@@ -48,7 +48,7 @@ def lay_out(totals: np.ndarray, line: np.ndarray) -> tuple[float, float]:
 @inner
 def _children_before(place: float, children: int, u: float) -> int:
     """How many points lie before a place on the line. Equal places give equal answers, so weight 0 has no child."""
-    return np.int64(np.ceil(place * children - u))
+    return nonliteral(np.ceil(place * children - u))
 
 
 @borrowing

@@ -56,7 +56,7 @@ class Sweep:
             streams=np.zeros((count, *one.streams.shape[1:]), np.uint64),
         )
         self.board = Board(
-            count=count,
+            size=count,
             has_clocks=bool(job.flat.delays),
             give_way=yield_address(),
             gather=gather_code(reports.width)[1],

@@ -264,7 +264,7 @@ def _take_up(block: Block, context: RunContext, particles: Particles, stops: Sto
     for lane in range(runs):
         home = _home(block.stride, lane)
         w[_at(home, RUN)] = lane
-        if has_failed(particles, _U(low + lane)):
+        if has_failed(particles, _U(low + lane)):  # type: ignore[arg-type]
             continue
         w[_at(home, STATUS)] = GOING if w[_at(home + block.workspace, TIME)] <= first_time else LEFT_OUT
         if stops is not None:  # noqa: SIM102 (Numba prunes only a plain test)
