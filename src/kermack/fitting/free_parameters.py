@@ -120,7 +120,7 @@ def _reporting_factors(flat: Flat, observed: Sequence[Term]) -> set[Term]:
     return {arg for term in observed if term.op == "*" for arg in term.args if arg.op == "parameter"} - inside
 
 
-def _default_names(flat: Flat, observed: Sequence[Term], held: Collection[Term]) -> list[str]:
+def _default_names(flat: Flat, observed: Sequence[Term], held: Collection[Term] = ()) -> list[str]:
     """The parameters that are given as numbers and act on the course, but set no initial value."""
     acting = (
         dependencies(flat, [*dynamics(flat), *observed]) - dependencies(flat, _initial_values(flat)) - flat.structural

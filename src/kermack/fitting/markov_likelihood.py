@@ -42,7 +42,7 @@ class MarkovLikelihood(Likelihood):
     Outbreaks with the same values of their own share all tables, and those with the same rows too are worked out once.
     """
 
-    title = "the likelihood of the Markov chain (forward algorithm)"
+    title = "the forward algorithm"
     method = "markov"
 
     def __init__(self, model: Model, columns: Sequence[Column], names: Sequence[str], name: str) -> None:

@@ -84,7 +84,7 @@ def r0_functions(likelihood: Likelihood, notes: list[Note]) -> dict[str, NextGen
         ranked = sorted(groups, key=lambda key: known[groups[key][0]])
         groups, shown = {key: groups[key] for key in (ranked[0], ranked[-1])}, "one for each of the two extremes"
     if names:
-        text = f"R0 differs between the outbreaks with their {listing(names)}, so there is {shown}."
+        text = f"R0 depends on what each outbreak takes from the data ({listing(names)}), so there is {shown}."
         notes.append(Note("r0-by-group", text, caution=False))
     return {key: NextGenerationR0(likelihood, members[0]) for key, members in groups.items()}
 
