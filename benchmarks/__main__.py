@@ -14,7 +14,7 @@ from pathlib import Path
 from harness import run_module
 
 MODULES = ("simulation", "binomial", "equations", "network", "exact", "households", "fitting", "startup", "growth")
-MODULES += ("sampling", "particle_filter", "explore")
+MODULES += ("sampling", "particle_filter", "small_outbreaks", "explore")
 PACKAGES = ("kermack", "numpy", "scipy", "numba", "rebop", "libroadrunner", "gillespy2", "epydemix", "EoN")
 
 

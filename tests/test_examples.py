@@ -69,6 +69,13 @@ def test_eyam(example):
     assert 0.05 < found.sizes.cdf(170) < 0.95
 
 
+def test_transmission_experiment(example):
+    found = example()
+    truth = found.TRUTH | {"R0[vaccinated=0]": 3.2, "R0[vaccinated=1]": 0.8}
+    assert all(found.table["low"][name] < value < found.table["high"][name] for name, value in truth.items())
+    assert found.table["low"]["efficacy"] > 0 and found.table["low"]["R0[vaccinated=0]"] > 1
+
+
 def test_small_world_waves(example):
     pytest.importorskip("networkx")
     amplitudes = example().amplitudes

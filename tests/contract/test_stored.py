@@ -70,3 +70,12 @@ def test_a_stored_posterior_gives_what_it_did():
     assert (forecast.date == "2020-03-08").all()
     np.testing.assert_allclose(forecast.expected, [26 / 8, 240 / 62], rtol=0.04)
     assert posterior.plot().axes
+
+
+def test_a_stored_posterior_of_several_outbreaks_gives_what_it_did():
+    """Arrivals in two wards, whose rate for each bed has the posterior Gamma(36, 161)."""
+    posterior = km.Posterior.load(STORED / "posterior-2.nc")
+    assert posterior.outbreaks[["ward", "beds"]].to_numpy().tolist() == [[7, 10], [9, 30]]
+    forecast = posterior.forecast(1, draws=400)
+    assert forecast.date.astype(str).tolist() == ["2021-03-05", "2021-06-14"]
+    np.testing.assert_allclose(forecast.expected, [360 / 161, 1080 / 161], rtol=0.05)
