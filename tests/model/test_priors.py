@@ -64,6 +64,8 @@ def test_a_law_as_text():
     ("lines", "message"),
     [
         ("prior beta = normal(2, 1)", "follows '~'"),
+        ("prior R0 ~ normal(2, 1)", "parameter beta = R0"),
+        ("prior beta[a in age] ~ normal(2, 1)", "index after the law"),
         ("prior bta ~ normal(2, 1)", "Did you mean 'beta'"),
         ("prior total_ill ~ normal(2, 1)", "worked out from other values"),
         ("prior beta ~ norml(2, 1)", "Did you mean 'normal'"),

@@ -173,6 +173,8 @@ def _cause(statement: Statement, error: UnexpectedInput, rule: str) -> str:
         advice |= {"<": "Write each direction as an event of its own.", "*": "Write two people as 2 X."}
     if rule in ("at", "every", "when", "rule", "scenario"):
         advice["in"] = "Name the index after the effect, as in: X[a] = 2 for a in age"
+    if rule == "prior":
+        advice["in"] = "Name the index after the law, as in: prior u[a] ~ normal(m[a], 1) for a in age"
     if found == "=" and (in_expression or rule == "when"):
         advice["="] = "To compare, write '=='."
     if rule in ("observe", "prior", "lone_law") and ("~" in text[:position] or rule == "lone_law"):

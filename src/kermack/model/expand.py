@@ -245,6 +245,11 @@ class _Expansion:
                     f"'{prior.target.name}' is worked out from other values, so it cannot have a prior. Make it a "
                     "parameter, and define one of the others from it."
                 )
+            if prior.target.name == "R0" and "R0" not in scope.kinds:
+                raise prior.place.error(
+                    "R0 is worked out from the rates, so it cannot have a prior. Make it a parameter, and define one "
+                    "of the others from it, as in: parameter beta = R0 * gamma."
+                )
             variable = scope.variable(prior.target, "parameter", "compartment")
             for context in _contexts(prior, variable, scope):
                 cell = scope.cell(variable, at := scope.locate(prior.target, variable.groups, context))
