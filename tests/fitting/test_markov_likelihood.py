@@ -114,7 +114,7 @@ def test_an_impossible_row_is_named_with_the_data_before_it():
         (PEN, {"likelihood": "exact"}, km.UnsupportedError, "Leave one"),
         (PEN.set(S=10**6), {}, km.LimitError, "states.*gillespie"),
         (PEN.set(beta=1e9), {}, km.LimitError, "too long.*gillespie"),
-        (PEN.set(S=700), {}, km.LimitError, "would take.*gillespie"),
+        (PEN.set(S=300, beta=300), {}, km.LimitError, "over an hour.*gillespie"),
     ],
 )
 def test_what_it_cannot_do_is_named(model, options, error, says):

@@ -30,8 +30,8 @@ MODEL = km.parse(TEXT).set(efficacy=0.5)
 PENS = {  # seeded, vaccinated, and then S and I day by day
     "A": (1, 0, [6, 4, 2, 2, 1], [2, 3, 5, 3, 2]),
     "B": (2, 0, [4, 3, 1, 1], [4, 3, 4, 2]),
-    "C": (2, 1, [6, 5, 5, 5, 5, 5], [1, 2, 2, 1, 1, 0]),
-    "D": (2, 1, [6, 5, 5, 5, 5, 5], [1, 2, 2, 1, 1, 0]),
+    "C": (2, 1, [6, 5, 5, 5, 5, 5], [2, 3, 2, 1, 1, 0]),
+    "D": (2, 1, [6, 5, 5, 5, 5, 5], [2, 3, 2, 1, 1, 0]),
 }
 DATA = pd.concat(
     pd.DataFrame({"pen": pen, "seeded": seeded, "arm": arm, "day": 1 + np.arange(len(s)), "S": s, "I": i})
