@@ -125,7 +125,7 @@ def test_a_file_is_fitted_and_users_text_stays_text(page, herd, tmp_path):
     page.settle()
     chart = f"observed {MARKUP}"
     assert page.drawn(chart, "points")["y"] == sick.values.tolist()
-    assert MARKUP in hover(page, chart)
+    assert "model: " in hover(page, chart)
 
     Select(page.find("#likelihood")).select_by_value("poisson")
     page.find("#fit").click()

@@ -47,8 +47,9 @@ def _chart(x_axis: str) -> Any:
     chart.xaxis.ticker.desired_num_ticks = 5
     shapes = _source("shapes", "x", "y", "colour", "alpha")
     chart.patches("x", "y", fill_color="colour", fill_alpha="alpha", line_color=None, source=shapes)
-    for name, look in {"pinned": {"line_width": 1.6, "line_dash": [5, 4]}, "lines": {"line_width": 2.2}}.items():
-        chart.multi_line("x", "y", line_color="colour", source=_source(name, "x", "y", "colour"), **look)
+    for name, width, dash in (("pinned", 1.6, "dashed"), ("lines", 2.2, "solid")):
+        source = _source(name, "x", "y", "colour")
+        chart.multi_line("x", "y", line_color="colour", line_width=width, line_dash=dash, source=source)
     chart.scatter("x", "y", size="size", color=style.INK, source=_source("points", "x", "y", "size"))
     # An unseen line along y = 0 holds the text for each x, and keeps 0 in view.
     readout = chart.line("x", 0, line_alpha=0, source=_source("readout", "x", "text"))

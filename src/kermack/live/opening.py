@@ -19,10 +19,6 @@ class Opening:
     folder: Path | None
     title: str | None = None
 
-    @property
-    def is_shipped(self) -> bool:
-        return self.folder == _catalog.FOLDER.resolve()
-
 
 @cache
 def catalogue() -> tuple[Opening, ...]:

@@ -111,7 +111,7 @@ class Server:
     def __init__(self, opening: Opening, port: int, seed: int, threads: int) -> None:
         self.token = secrets.token_urlsafe(24)
         self.options: dict[str, Any] = {"seed": seed, "threads": threads}
-        self.openings = list(dict.fromkeys([opening, *catalogue()]))
+        self.openings = [opening, *catalogue()]
         self.page = self._render()
         try:
             self._listeners = netutil.bind_sockets(port, _ADDRESS, socket.AF_INET)

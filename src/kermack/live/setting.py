@@ -88,8 +88,10 @@ class Setting:
         self.request = request
         self._key = request["text"], request["folder"], request["edition"]
         self.written, self.remarks = _parsed(*self._key)
-        counts = request.get("counts")
-        self._base, self._counts = _with_counts(*self._key, json.dumps(counts)) if counts else (self.written, None)
+        self._base = self.written
+        self._counts: FitData | None = None
+        if counts := request.get("counts"):
+            self._base, self._counts = _with_counts(*self._key, json.dumps(counts))
 
     @cached_property
     def model(self) -> Model:

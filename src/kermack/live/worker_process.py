@@ -47,6 +47,7 @@ class _Process(event.Listener):
     def __init__(self, out: BinaryIO) -> None:
         self._out, self._jobs = out, queue.SimpleQueue[_Job]()
         self._job = _Job({})
+        self._job.is_over.set()
         self._compiling = 0
 
     def _say(self, line: str) -> None:

@@ -164,8 +164,9 @@ class Charts {
     if (panel.curves[0].observed) chart.setKey([{ ...key[0], name: `model: ${key[0].name}` }, { name: "observed", colour: "#222" }]);
     else chart.setKey(key.length > 1 ? key : [], () => this.draw(...this.last));
 
+    // Some versions of Bokeh read this text as markup, so it holds no free text: only numbers and compartments' names.
     const describe = ({ name, x, y, observed, band, was }, at) => {
-      const parts = [`${name}: ${amount(heightAt(x, y, at))}`];
+      const parts = [`${observed ? "model" : name}: ${amount(heightAt(x, y, at))}`];
       if (band && !areBandsStale) {
         const [low, , , , high] = band.quantiles.map((row) => heightAt(band.x, row, at));
         parts.push(`95% band ${amount(low)} to ${amount(high)}`);
@@ -174,14 +175,14 @@ class Charts {
       if (observed?.x.includes(at)) parts.push(`observed ${amount(observed.y[observed.x.indexOf(at)])}`);
       return parts.join(shown.length > 1 ? "  ·  " : "\n");
     };
-    const moment = (x) => (curves.axis === "dates" ? new Date(x).toISOString().slice(0, 16).replace("T", " ") : amount(x));
+    const moment = (x) => (curves.axis === "dates" ? new Date(x).toISOString().slice(0, 16).replace("T", " ") : `time ${amount(x)}`);
     // Within the data, the pointer snaps to their rows.
     const times = () => {
       const [{ x, band, observed }] = shown;
       const [grid, rows] = [(!areBandsStale && band?.x) || x, observed?.x ?? []];
       return rows.length ? [...grid.filter((at) => at < rows[0]), ...rows, ...grid.filter((at) => at > rows.at(-1))] : grid;
     };
-    const text = (x) => [`${curves.label}: ${moment(x)}`, ...shown.map((each) => describe(each, x))].join("\n");
+    const text = (x) => [moment(x), ...shown.map((each) => describe(each, x))].join("\n");
     return chart.draw(layers, () => (shown.length ? times().map((x) => ({ x, text: text(x) })) : []));
   }
 

@@ -42,7 +42,10 @@ class Page {
     });
     byId("until").addEventListener("change", () => this.update());
     click("reset", () => this.controls.replace({}));
-    click("pin", () => this.pin({ ...this.now, title: byId("title").textContent, text: this.source.text }));
+    click("pin", () => {
+      const answers = document.body.classList.contains("stale-answers") ? null : this.now.answers;
+      this.pin({ curves: this.now.curves, answers, title: byId("title").textContent, text: this.source.text });
+    });
     click("unpin", () => this.pin(null));
     click("fit", () => this.fit());
     click("close-fit", () => (byId("fitted").hidden = true));
@@ -157,7 +160,7 @@ class Page {
     const work = Page.WORK[Object.keys(Page.WORK).find((kind) => this.open.has(kind))];
     const curves = this.open.get("curves");
     byId("status").textContent = Page.WAITS[wait] ?? work ?? (curves ? (curves.isDrawn ? "Running outbreaks…" : "Solving…") : "");
-    byId("pin").disabled = !this.now || !this.source || Boolean(curves) || document.body.classList.contains("broken");
+    byId("pin").disabled = !this.now || !this.source || (curves && !curves.isDrawn) || document.body.classList.contains("broken");
     if (this.counts.isFitting !== this.open.has("fit")) {
       this.counts.isFitting = this.open.has("fit");
       this.counts.advise();
@@ -226,6 +229,7 @@ class Page {
 
   showAnswers(answers) {
     this.now.answers = answers;
+    if (this.pinned?.curves === this.now.curves) this.pinned.answers = answers; // It was pinned before they came.
     document.body.classList.remove("stale-answers");
     byId("r0").textContent = answers.r0 || "";
     const sentence = ([text, label]) => element("p", {}, `${text} `, label && element("span", { className: `label ${label}` }, label));
