@@ -25,7 +25,7 @@ class Controls {
 
   control({ name, kind, meaning, formula, written, levels, sliders }) {
     const [first, ...rest] = sliders;
-    const remark = levels ? ` all ${levels} levels, times` : formula && ` = ${formula}`;
+    const remark = levels ? ` all ${levels}, times` : formula && ` = ${formula}`;
     const each = rest.map((slider) => this.slider(slider, written, slider.key));
     return element(
       "div",

@@ -244,9 +244,10 @@ class Page {
   }
 
   showHeadlines() {
-    const cards = (this.now?.answers?.answers ?? []).filter(({ headline }) => headline).map((each) => {
+    const cards = (this.now?.answers?.answers ?? []).map((each) => {
       const was = this.pinned?.answers?.answers.find(({ question }) => question === each.question)?.headline;
-      return this.card(each, was && element("p", { className: "was" }, `Pinned: ${was}`));
+      const [[first] = []] = each.headline ? [] : each.sentences; // An answer that failed must not just vanish.
+      return this.card(each, first && element("p", {}, first), was && element("p", { className: "was" }, `Pinned: ${was}`));
     });
     byId("headlines").replaceChildren(...cards);
   }
