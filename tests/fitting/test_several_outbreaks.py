@@ -121,7 +121,7 @@ def test_one_compilation_and_one_step_serve_all(method):
 
 @pytest.fixture(scope="module")
 def fit():
-    return km.fit(MODEL.set(efficacy=0), DATA, observe=SWABS, method="markov", free=FREE, **BY)
+    return km.fit(MODEL.set(efficacy=0), DATA, observe=SWABS, method="markov", free=FREE | {"efficacy": (-9, 1)}, **BY)
 
 
 @pytest.mark.slow
