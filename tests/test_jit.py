@@ -42,6 +42,40 @@ def test_a_closure_is_cached_for_each_kernel_that_it_encloses(tmp_path):
     assert run(3)[0] == ["31", "-9"]  # the loop's own file has not changed
 
 
+SHARED = """
+import sys
+from kermack.jit import inner, kernel
+
+@inner
+def double(x):
+    return 2 * x
+
+@inner
+def quadruple(x):
+    return double(double(x))
+
+@kernel
+def first(x):
+    return quadruple(x) + quadruple(1) + quadruple(2)
+
+@kernel
+def second(x):
+    return quadruple(x) - 1
+
+print(globals()[sys.argv[1]](10))
+"""
+
+
+def test_a_callee_is_compiled_once_for_all_callers_and_python_can_still_call_it(tmp_path):
+    def run(name):
+        environment = os.environ | {"KERMACK_CACHE_DIR": str(tmp_path / "cache")}
+        printed = subprocess.check_output([sys.executable, tmp_path / "shared.py", name], env=environment)
+        return int(printed), len(os.listdir(tmp_path / "cache"))
+
+    (tmp_path / "shared.py").write_text(SHARED)
+    assert [run(name) for name in ("first", "second", "quadruple")] == [(52, 3), (39, 4), (40, 5)]
+
+
 KERNELS = """
 import warnings
 import numpy as np
@@ -79,6 +113,7 @@ def renamed(self):
     return vars(self)["_store"] if sys._getframe(1).f_globals["__name__"].startswith("numba") else self._gone
 dispatcher.Dispatcher._cache = property(renamed, lambda self, value: vars(self).update(_store=value))
 """,
+    "linking": "import llvmlite.binding as b; b.ModulePassManager.add_global_dead_code_eliminate_pass = None",
     "loading": "compiler.CompileResult._rebuild = classmethod(lambda cls, context: None)",
     "saving": "del compiler.CompileResult._reduce",
     "_nrt": "delattr(next(each for each in cpu.CPUTargetOptions.__mro__ if '_nrt' in vars(each)), '_nrt')",

@@ -6,7 +6,8 @@ file between processes, and keeps stale code when a kernel in another file chang
 A kernel may be a closure around other kernels, and around nothing else. That is how one takes a function: passed as an
 argument, a function would put its address in the signature, and the cache would never find the code again.
 
-The cache and some options rest on private parts of Numba. Where those have changed, kernels compile without them.
+The cache, ``jit_linking`` and some options rest on private parts of Numba. Where those have changed, kernels compile
+without them.
 """
 
 import hashlib
@@ -26,9 +27,9 @@ from kermack.errors import warn
 from kermack.progress import announce_compiling
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+_LINKING = "kermack.jit_linking"
 
-
-# Numba compiles a callee once more for each literal or narrower integer that it is given, unless this casts it.
+# Numba compiles a callee once more for each narrower integer that it is given, unless this casts it.
 nonliteral: Callable[[Any], int] = cast(Any, np.int64)
 
 
@@ -42,7 +43,7 @@ def _neighbours(module: str) -> set[str]:
     """The modules whose kernels and intrinsics ``module`` has imported."""
     homes = set()
     for value in list(vars(sys.modules[module]).values()):
-        if type(value).__module__.startswith("numba."):
+        if type(value).__module__.startswith(("numba.", _LINKING)):
             homes.add(getattr(value, "__module__", ""))
             homes.update(each.__module__ for each in _enclosed(getattr(value, "py_func", None)))
         elif isinstance(value, type(sys)):
@@ -53,7 +54,7 @@ def _neighbours(module: str) -> set[str]:
 @memoise
 def _stamp(module: str) -> str:
     """A hash of all the source that a kernel of ``module`` can have compiled into it."""
-    seen, waiting = {__name__}, [module]
+    seen, waiting = {__name__, _LINKING}, [module]
     while waiting:
         if (name := waiting.pop()) not in seen:
             seen.add(name)
@@ -73,8 +74,8 @@ class _KernelCache:
 
     working: ClassVar[bool] = True
 
-    def __init__(self, function: Callable[..., Any], null_cache: Any) -> None:
-        self._function, self._null_cache = function, null_cache
+    def __init__(self, dispatcher: Any, null_cache: Any) -> None:
+        self._function, self._kind, self._null_cache = dispatcher.py_func, type(dispatcher), null_cache
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self._null_cache, name)
@@ -98,7 +99,7 @@ class _KernelCache:
         null_cache = dispatcher._cache
         if not (hasattr(null_cache, "load_overload") and hasattr(null_cache, "save_overload")):
             raise AttributeError("its caches have other methods")
-        dispatcher._cache = cls(dispatcher.py_func, null_cache)
+        dispatcher._cache = cls(dispatcher, null_cache)
 
     def load_overload(self, *arguments: Any, **keywords: Any) -> Any:
         return self.attempt(self._load, *arguments, **keywords)
@@ -111,10 +112,9 @@ class _KernelCache:
         sources = [(each.__module__, each.__qualname__, _stamp(each.__module__)) for each in functions]
         types = [str(each) for each in getattr(signature, "args", signature)]
         versions = (sys.version, numba.__version__, codegen.magic_tuple(), os.environ.get("NUMBA_BOUNDSCHECK"))
-        return repr((sources, types, versions))
+        return repr((self._kind.__name__, sources, types, versions))
 
     def _load(self, sig: Any, target_context: Any) -> Any:
-        from numba.core.compiler import CompileResult
         from numba.core.runtime import rtsys
 
         payload = cache.fetch(self._key(sig, target_context.codegen()))
@@ -123,13 +123,13 @@ class _KernelCache:
             return None
         # Finished code needs only Numba's run time. Its compiler's tables, which take 0.5 s to load, can wait.
         rtsys.initialize(target_context)
-        return CompileResult._rebuild(target_context, *pickle.loads(payload))
+        return self._kind.unpack(target_context, *pickle.loads(payload))
 
     def _save(self, sig: Any, data: Any) -> None:
         from numba.core import serialize
 
         if not data.library.has_dynamic_globals:
-            cache.store(self._key(sig, data.codegen), serialize.dumps(data._reduce()))
+            cache.store(self._key(sig, data.codegen), serialize.dumps(self._kind.pack(data)))
 
 
 @memoise
@@ -148,14 +148,22 @@ def _has_option(name: str) -> bool:
     return True
 
 
+def _linked(function: Callable[..., Any], options: dict[str, Any]) -> Any:
+    from kermack.jit_linking import Entry
+
+    entry = Entry(function, options | {"nopython": True}, _KernelCache.attempt)
+    _KernelCache.attach(entry)
+    _KernelCache.attach(entry.twin)
+    return entry
+
+
 def _compile(function: Function, **tuning: bool) -> Function:
     tuning["no_cfunc_wrapper"] = True
     options: dict[str, Any] = {name: value for name, value in tuning.items() if _has_option(name)}
     for each in _enclosed(function):  # so that closures of one function get different symbols in the machine code
         function.__qualname__ += f".{each.__name__}"
-    dispatcher = numba.njit(nogil=True, error_model="numpy", **options)(function)
-    _KernelCache.attempt(_KernelCache.attach, dispatcher)
-    return cast(Function, dispatcher)
+    options |= {"nogil": True, "error_model": "numpy"}
+    return cast(Function, _KernelCache.attempt(_linked, function, options) or numba.njit(**options)(function))
 
 
 def kernel(function: Function) -> Function:
