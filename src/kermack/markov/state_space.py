@@ -127,14 +127,12 @@ def _breadth_first(
     overflow: np.ndarray,
     targets: np.ndarray,
     values: np.ndarray,
+    table: np.ndarray,
     done: int,
     count: int,
 ) -> tuple[int, int, int]:
-    """Go on breadth first from row ``done`` until all is found or an array is full."""
-    size = 4
-    while size < 2 * len(keys):
-        size *= 2
-    table = np.full(size, -1, np.int32)
+    """Go on breadth first from row ``done`` until all is found or an array is full. ``table`` comes empty."""
+    size = len(table)
     for row in range(count):
         slot = (keys[row] >> 32) & (size - 1)
         while table[slot] >= 0:
@@ -189,7 +187,8 @@ def enumerate_states(process: JumpProcess, limit: int) -> tuple[np.ndarray, spar
             targets, values = (
                 grown(each, min(max(4 * len(each), 16_384), most_links) + events) for each in (targets, values)
             )
-        arrays = (states, keys, starts, overflow, targets, values)
+        table = np.full(1 << (2 * len(keys) - 1).bit_length(), -1, np.int32)
+        arrays = (states, keys, starts, overflow, targets, values, table)
         status, done, count = _breadth_first(
             *compiled.arguments, process.changes, compiled.key_changes, *arrays, done, count
         )

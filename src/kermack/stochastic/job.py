@@ -73,6 +73,10 @@ class ParticleJob(RandomJob, ABC):
         The kernel gives ``FINISHED``, ``INTERRUPTED``, or the failure that stopped a strict batch.
         """
 
+    def passing_engine(self) -> tuple[Callable[..., int], tuple[Any, ...]]:
+        """As ``engine``, for particles that are not kept."""
+        return self.engine()
+
     @abstractmethod
     def failure(self, status: int, engine: tuple[Any, ...], first: int) -> Exception:
         """The error for the failure at which ``engine`` stopped, in a batch that starts with run ``first``."""
@@ -95,7 +99,7 @@ class ParticleJob(RandomJob, ABC):
         return particles_from(flat, origin, self.resumption.part(first, first + runs))
 
     def _advance(self, particles: Particles, out: np.ndarray, control: np.ndarray) -> None:
-        advance, engine = self.engine()
+        advance, engine = self.engine() if particles.kept else self.passing_engine()
         status = advance(particles, 0, len(out), self.times, np.atleast_3d(out), control, *engine)
         if TOO_MANY_CLOCKS in (status, particles.status.min(initial=0)):
             raise LimitError(

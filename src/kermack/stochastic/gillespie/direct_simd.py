@@ -4,7 +4,9 @@
 runs at once and there are no branches, so LLVM turns it into whatever vector instructions the machine has. The
 arithmetic is IEEE's throughout, so the instructions do not change the result.
 
-``advance_lockstep`` drives that loop, and gives each lane the next run as soon as its own is over.
+``advance_lockstep`` drives that loop, and gives each lane the next run as soon as its own is over. Plain runs
+are not kept, and have no actions, no time in their rates and nothing to track. For them ``actions`` may be None, and
+Numba then leaves out the code for all that, which takes longer to compile than the rest.
 """
 
 from __future__ import annotations
@@ -31,7 +33,7 @@ from kermack.runtime.status import (
     UNSTARTED,
     keep_going,
 )
-from kermack.stochastic.gillespie.trace import ROW, ReplayRules, replay, reset_run_state, restart
+from kermack.stochastic.gillespie.trace import ROW, ReplayRules, replay, reset_run_state, restart, restart_plain
 from kermack.stochastic.state import Particles, has_failed, put_down, take_schedule, take_stream, take_workspace
 
 LANES = 16
@@ -82,7 +84,7 @@ def advance_lockstep(
     control: np.ndarray,
     address: int,
     rules: ReplayRules,
-    actions: Actions,
+    actions: Actions | None,
     lanes: Lanes,
 ) -> int:
     """After a failure in a strict batch, the lane's status says so too."""
@@ -95,15 +97,16 @@ def advance_lockstep(
             w, run_state, firings = lanes.w[lane], lanes.run_state[lane], lanes.firings[lane]
             status = lanes.status[lane]
             if status == RUNNING:
-                status = replay(rules, w, run_state, firings, lanes.when, lanes.which, lane, times, out)
+                status = replay(rules, actions, w, run_state, firings, lanes.when, lanes.which, lane, times, out)
             while status != RUNNING:
                 generator = lanes.action_generator[lane]
                 schedule = ScheduleState(
                     lanes.schedule.timing[lane], lanes.schedule.transfers[lane], lanes.schedule.log[lane]
                 )
                 if status != AT_STOP:
-                    if status != _IDLE and particles.kept:
-                        _put_down(particles, lanes, lane, status, times[-1])
+                    if actions is not None:  # noqa: SIM102 - Numba drops the branch only if the test stands alone
+                        if status != _IDLE and particles.kept:
+                            _put_down(particles, lanes, lane, status, times[-1])
                     if status < 0 and particles.strict:
                         lanes.status[lane] = status
                         return status
@@ -115,15 +118,19 @@ def advance_lockstep(
                     _warm(out, row)
                     reset_run_state(run_state, firings, row)
                     take_workspace(particles, row, w)
-                    take_schedule(particles, row, actions, schedule, w, times)
                     take_stream(particles, row, 0, generator)
                     for i in range(4):
                         lanes.generator[i, lane] = generator[i]
-                    take_stream(particles, row, 1, generator)
+                    if actions is not None:
+                        take_schedule(particles, row, actions, schedule, w, times)
+                        take_stream(particles, row, 1, generator)
                     row += 1
-                status = settle(actions, schedule, w, times, generator)
-                if status == RUNNING:
-                    status = restart(rules, schedule, w, run_state, times, out)
+                if actions is None:
+                    status = restart_plain(rules, w, run_state, out)
+                else:
+                    status = settle(actions, schedule, w, times, generator)
+                    if status == RUNNING:
+                        status = restart(rules, schedule, w, run_state, times, out)
                 for slot in range(len(w)):
                     lanes.vector_w[slot, lane] = w[slot]
             lanes.status[lane] = status

@@ -198,7 +198,7 @@ def advance_tree(
                     run.ahead[slot] = w[slot]
                 _update_all(engine, run.ahead, run.tree)
             elif _trace(engine, rules, run, min(run.run_state[STOP], times[-1])):
-                status = replay(rules, w, run.run_state, run.firings, run.when, run.which, nonliteral(0), times, out)
+                status = replay(rules, actions, w, run.run_state, run.firings, run.when, run.which, 0, times, out)
             else:
                 status = TOO_MANY_CLOCKS
         if particles.kept:

@@ -149,6 +149,12 @@ class ExactJob(ParticleJob):
             return advance_lockstep, (self.program.address["advance"], compiled.rules, compiled.actions, self._lanes())
         return advance_tree, (compiled.engine, compiled.rules, compiled.actions, self._run())
 
+    def passing_engine(self) -> tuple[Callable[..., int], tuple[Any, ...]]:
+        rules = self._compiled.rules
+        if not self._compiled.lockstep or self.flat.actions or rules.envelope or rules.recorder.tracker.address:
+            return self.engine()
+        return advance_lockstep, (self.program.address["advance"], rules, None, self._lanes())
+
     def _lanes(self) -> Lanes:
         return Lanes(
             w=np.zeros((LANES, len(self.base))),

@@ -18,7 +18,7 @@ import numpy as np
 from kermack.codegen.program import call
 from kermack.codegen.workspace import TIME, WINDOW_END, WINDOW_START
 from kermack.jit import borrowing, inner
-from kermack.runtime.actions import TRUTH, ScheduleState, next_due
+from kermack.runtime.actions import TRUTH, Actions, ScheduleState, next_due
 from kermack.runtime.recording import Recorder, record
 from kermack.runtime.status import (
     AT_STOP,
@@ -216,6 +216,7 @@ def _repeat_output(out: np.ndarray, row: int, output: int, times: np.ndarray, un
 @inner
 def replay(
     rules: ReplayRules,
+    actions: Actions | None,
     w: np.ndarray,
     run_state: np.ndarray,
     firings: np.ndarray,
@@ -225,7 +226,10 @@ def replay(
     times: np.ndarray,
     out: np.ndarray,
 ) -> int:
-    """Replay one lane of a trace. On ``AT_STOP``, ``w`` stands at the time at which actions must be settled."""
+    """Replay one lane of a trace. On ``AT_STOP``, ``w`` stands at the time at which actions must be settled.
+
+    ``actions`` is None for plain runs (see ``direct_simd``), and the code for tracking is then not compiled.
+    """
     stop, output, step = run_state[STOP], int(run_state[_OUTPUT]), 0
     status = RUNNING
     while status == RUNNING:
@@ -236,6 +240,8 @@ def replay(
                 return _write_outcomes(run_state, out, when[step - 1, lane])
         elif rules.packed:
             step = _count_packed(firings, when, which, lane, step, limit)
+        elif actions is None:
+            step = _count(firings, when, which, lane, step, limit)
         elif rules.recorder.tracker.address:  # there is one output, so the loop turns once unless the run ends
             step = _apply_tracked(rules, w, firings, when, which, lane, limit)
         else:
@@ -298,16 +304,9 @@ def count_members(rules: ReplayRules, w: np.ndarray) -> tuple[float, float]:
     return cases, carriers
 
 
-@borrowing
-def restart(
-    rules: ReplayRules,
-    schedule: ScheduleState,
-    w: np.ndarray,
-    run_state: np.ndarray,
-    times: np.ndarray,
-    out: np.ndarray,
-) -> int:
-    """Make a run whose actions are settled ready for an engine. ``AT_STOP`` asks for another settling first."""
+@inner
+def restart_plain(rules: ReplayRules, w: np.ndarray, run_state: np.ndarray, out: np.ndarray) -> int:
+    """Make a run ready for an engine, if it has no actions and its rates do not read the time."""
     if rules.outcomes:
         cases, carriers = count_members(rules, w)
         run_state[_CASES], run_state[_CARRIERS] = cases, carriers
@@ -323,11 +322,28 @@ def restart(
         total += rate if rate >= 0 else np.nan
     if not total < np.inf:
         return BAD_RATE
-    for action in range(len(schedule.timing)):
-        w[rules.truths_slot + action] = schedule.timing[action, TRUTH]
-    run_state[STOP], run_state[_REJECTED] = next_due(schedule), 0.0
+    run_state[STOP], run_state[_REJECTED] = np.inf, 0.0
     if w[TIME] > 0:
         run_state[_STEPS] += _RESTART_STEPS
+    return RUNNING
+
+
+@borrowing
+def restart(
+    rules: ReplayRules,
+    schedule: ScheduleState,
+    w: np.ndarray,
+    run_state: np.ndarray,
+    times: np.ndarray,
+    out: np.ndarray,
+) -> int:
+    """Make a run whose actions are settled ready for an engine. ``AT_STOP`` asks for another settling first."""
+    status = restart_plain(rules, w, run_state, out)
+    if status != RUNNING:
+        return status
+    for action in range(len(schedule.timing)):
+        w[rules.truths_slot + action] = schedule.timing[action, TRUTH]
+    run_state[STOP] = next_due(schedule)
     if not rules.envelope or _choose_window(rules, w, run_state, run_state[STOP]):
         run_state[_NO_WINDOW] = 0
         return RUNNING

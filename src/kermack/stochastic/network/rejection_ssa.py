@@ -289,9 +289,7 @@ def run_network(
                     run.ahead[slot] = w[slot]
             elif status == RUNNING:
                 _advance(engine, layout, buckets, nodes, rules, run, min(run.run_state[trace.STOP], times[-1]))
-                status = trace.replay(
-                    rules, w, run.run_state, run.firings, run.when, run.which, nonliteral(0), times, out
-                )
+                status = trace.replay(rules, actions, w, run.run_state, run.firings, run.when, run.which, 0, times, out)
             else:
                 return status
         for i in range(nodes.counts[TOUCHED] if len(infections) else 0):
