@@ -5,6 +5,7 @@ import sys
 import pytest
 
 from kermack import cache
+from kermack.errors import KermackWarning
 
 SCRIPT = """
 import kermack as km, numpy as np
@@ -50,3 +51,44 @@ def test_a_damaged_entry_is_a_miss(content, tmp_path, monkeypatch):
     assert cache.fetch("key") == b"payload"
     next(tmp_path.iterdir()).write_bytes(content)
     assert cache.fetch("key") is None
+
+
+def test_the_least_recently_used_entries_go_and_other_files_stay(tmp_path, monkeypatch):
+    monkeypatch.setenv("KERMACK_CACHE_DIR", str(tmp_path))
+    monkeypatch.setenv("KERMACK_MAX_CACHE_GB", "4e-6")  # three entries
+    notes, abandoned = tmp_path / "notes.txt", tmp_path / ".kermack-0123456789ab"
+    for path in (notes, abandoned):
+        path.write_bytes(bytes(600))
+        os.utime(path, (0, 0))
+    for day, key in enumerate("abc", 1):
+        before = set(tmp_path.iterdir())
+        cache.store(key, bytes(1000))
+        os.utime(*set(tmp_path.iterdir()) - before, (86400 * day,) * 2)
+    assert cache.fetch("a")
+    cache.store("d", bytes(1000))
+    assert [key for key in "abcd" if cache.fetch(key)] == ["a", "c", "d"]
+    assert notes.exists() and not abandoned.exists()
+
+
+CHURN = """
+from kermack import cache
+for i in range(400):
+    cache.store(str(i % 50), payload := bytes([i % 50]) * 500)
+    assert cache.fetch(str(i % 50)) in (payload, None)
+"""
+
+
+def test_processes_may_trim_one_folder_at_once(tmp_path):
+    environment = os.environ | {"KERMACK_CACHE_DIR": str(tmp_path), "KERMACK_MAX_CACHE_GB": "1e-5"}
+    processes = [subprocess.Popen([sys.executable, "-c", CHURN], env=environment) for _ in range(3)]
+    assert [each.wait() for each in processes] == [0, 0, 0]
+    assert 5000 < sum(path.stat().st_size for path in tmp_path.iterdir()) <= 10_000
+
+
+@pytest.mark.parametrize("limit", ["lots", "-1", "nan"])
+def test_a_bad_limit_is_named_and_removes_nothing(limit, tmp_path, monkeypatch):
+    monkeypatch.setenv("KERMACK_CACHE_DIR", str(tmp_path))
+    monkeypatch.setenv("KERMACK_MAX_CACHE_GB", limit)
+    with pytest.warns(KermackWarning, match="KERMACK_MAX_CACHE_GB must be a number"):
+        cache.store("key", b"payload")
+    assert cache.fetch("key") == b"payload"
