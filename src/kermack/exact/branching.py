@@ -36,6 +36,7 @@ if TYPE_CHECKING:
 
 _Map = Callable[[np.ndarray], np.ndarray]
 _WHAT = "The outbreak probability"
+_NODES = 128
 _INSTEAD = "Estimate it by simulation, with km.outcomes."
 
 
@@ -120,6 +121,18 @@ def _greatest_fixed_point(step: _Map, support: np.ndarray, noise: float = 1e-15)
     return survival
 
 
+def _series(rates: _Map, low: float, high: float) -> Callable[[float], np.ndarray] | None:
+    """``rates`` (times, rows, carriers) as a Chebyshev series in time, if that holds them to rounding error."""
+    orders, angles = np.arange(_NODES), np.pi * (np.arange(_NODES) + 0.5) / _NODES
+    values = rates(low + (high - low) * (1 + np.cos(angles)) / 2)
+    coefficients = np.tensordot(np.cos(np.outer(orders, angles)), values, 1) * (2 / _NODES)
+    coefficients[0] /= 2
+    if (np.abs(coefficients[_NODES // 2 :]).max(axis=0) > 1e-12 * np.abs(values).min(axis=0)).any():
+        return None
+    table, orders = np.moveaxis(coefficients[: _NODES // 2], 0, -1).copy(), orders[: _NODES // 2]
+    return lambda time: table @ np.cos(orders * np.arccos(2 * (time - low) / (high - low) - 1))
+
+
 def _periodic_survival(onset: Onset, period: float) -> np.ndarray:
     """The chance of a lasting line from a case of each type at time 0.
 
@@ -143,23 +156,31 @@ def _periodic_survival(onset: Onset, period: float) -> np.ndarray:
             return structure.subsystem(near, parameter, time)[1]
         return linearise(structure, onset.state, parameter, time).per_case
 
+    def at_times(times: np.ndarray) -> np.ndarray:
+        return linearise(structure, orbit.pieces[0].path(times), parameter, times).per_case
+
+    # Every Newton step reads the rates thousands of times, so smooth ones are worked out once.
+    pieces = [(start, end, _series(at_times, start, end) or per_case) for start, end in itertools.pairwise(edges)]
+
     def one_period_back(survival: np.ndarray) -> np.ndarray:
         shape = survival.shape
 
-        def rhs(time: float, values: np.ndarray, low: float, high: float) -> np.ndarray:
-            rates = per_case(min(max(time, low), high))
+        def rhs(
+            time: float, values: np.ndarray, rates_at: Callable[[float], np.ndarray], low: float, high: float
+        ) -> np.ndarray:
+            rates = rates_at(min(max(time, low), high))
             gain, loss = process.balance(rates, _any_survives(process.fresh, values.reshape(shape)))
             return loss.ravel() * values - gain.ravel()
 
-        for end, start in itertools.pairwise(reversed(edges)):
-            inside = (start + 1e-11 * period, end - 1e-11 * period)
+        for start, end, rates_at in reversed(pieces):
+            inside = (rates_at, start + 1e-11 * period, end - 1e-11 * period)
             run = solve_ivp(rhs, (end, start), survival.ravel(), "DOP853", rtol=1e-10, atol=1e-100, args=inside)
             survival = run.y[:, -1].reshape(shape)
         return survival
 
     # Types that cannot infect at all must be held at 0, or one that is never left would count as lasting.
     times = np.concatenate([np.linspace(a, b, 9)[1:-1] for a, b in itertools.pairwise(edges)])
-    rates = linearise(structure, orbit.pieces[0].path(times), parameter, times).per_case.max(axis=0)
+    rates = at_times(times).max(axis=0)
     return _greatest_fixed_point(
         one_period_back, _BranchingProcess(structure, rates, parameter).supercritical(floor=0.0), noise=1e-9
     )

@@ -12,9 +12,11 @@ code here is built once for all values, follows clocks between levels, and for l
 from __future__ import annotations
 
 import itertools
+import math
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import Literal
 
 import numpy as np
@@ -142,7 +144,22 @@ class DiseaseFreeSystem:
 
 def to_shares(jacobian: np.ndarray, values: np.ndarray, growth: float) -> np.ndarray:
     """The Jacobian of f(x) − g(x)x, where g = Σf / Σx, from that of f."""
-    return jacobian - growth * np.eye(len(values)) - np.outer(values, jacobian.sum(axis=0) - growth) / values.sum()
+    gains = jacobian.sum(axis=0)
+    gains[np.abs(gains) <= 1e-15 * np.abs(jacobian).sum(axis=0)] = 0.0  # what rounding leaves of a conserved total
+    return jacobian - growth * np.eye(len(values)) - np.outer(values, gains - growth) / values.sum()
+
+
+@lru_cache(maxsize=1)
+def _range_of(entries: bytes, floor: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """A basis of a Jacobian's range, the Jacobian there, and its eigenvalues.
+
+    Linear equations have the same Jacobian at every step, and under most changes of a parameter.
+    """
+    jacobian = np.frombuffer(entries).reshape((math.isqrt(len(entries) // 8),) * 2)
+    basis, sizes, _ = np.linalg.svd(jacobian)
+    basis = basis[:, sizes > floor]
+    reduced = basis.T @ jacobian @ basis
+    return basis, reduced, np.linalg.eigvals(reduced)
 
 
 def _newton_step(jacobian: np.ndarray, residual: np.ndarray, floor: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -151,11 +168,9 @@ def _newton_step(jacobian: np.ndarray, residual: np.ndarray, floor: float) -> tu
     The step lies in the range of the Jacobian, with singular values up to ``floor`` taken as 0. For linear equations it
     leads to the very state that they settle to, also where there is a continuum of them.
     """
-    basis, sizes, _ = np.linalg.svd(jacobian)
-    basis = basis[:, sizes > floor]
-    reduced = basis.T @ jacobian @ basis
+    basis, reduced, eigenvalues = _range_of(jacobian.tobytes(), floor)
     step = -basis @ np.linalg.lstsq(reduced, basis.T @ residual, rcond=1e-15)[0]
-    return step, np.linalg.eigvals(reduced), residual + jacobian @ step
+    return step, eigenvalues, residual + jacobian @ step
 
 
 def _newton(system: DiseaseFreeSystem, values: np.ndarray, *, linear: bool) -> np.ndarray | None:
