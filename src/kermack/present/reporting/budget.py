@@ -13,8 +13,8 @@ import numpy as np
 
 from kermack.expr import terms
 from kermack.formatting import counted, number
-from kermack.grids import round_step
-from kermack.model import Model
+from kermack.grids import round_down, round_step
+from kermack.model import Model, timeline
 from kermack.model.equations import flows, safe_rates
 from kermack.model.flat import Flat
 from kermack.model.wait_forms import CLOCK_METHODS
@@ -27,9 +27,12 @@ from kermack.stochastic.api import METHODS
 from kermack.validation import check_choice, check_count, check_threads
 
 _RUNS = 10_000
-_CHOICES = (_RUNS, 5000, 2000, 1000, 500, 200, 100, 50)
+_CHOICES = (_RUNS, 5000, 2000, 1000, 500, 200, 100, 50, 40, 20, 10)
+_ENOUGH = 40
+_SHARES = (0.02, 0.05, 0.1, 0.2)  # of a compartment, that may leave it in one step along the solution
+_MOST_IN_LANES = 50_000  # terms and transitions, roughly
 _SLOW = ("^", "exp", "log")
-_NANOSECONDS = 5e9  # of one core, for the paths; the outcomes take as long again
+_NANOSECONDS = 2e9  # of one core, for the paths; the outcomes take as long again
 
 
 @dataclass(frozen=True)
@@ -53,13 +56,17 @@ class Sampling:
 
 @dataclass(frozen=True)
 class Plan:
-    """``demographic`` is False where the runs hold only the model's own noise. ``reason`` says why not the default."""
+    """``demographic`` is False where the runs hold only the model's own noise. ``reason`` says why not the default.
+
+    ``stretch`` is the share by which steps longer than the default lengthen the shortest mean stay.
+    """
 
     method: str
     runs: int
     dt: float | None = None
     demographic: bool = True
     reason: str = ""
+    stretch: float = 0.0
 
     @property
     def label(self) -> Label:
@@ -81,7 +88,9 @@ def _nanoseconds(model: Model, ode: OdeSummary, method: str, dt: float | None) -
     graph = terms.walk([each.rate for each in flat.transitions])
     size, channels = len(graph), len(flat.transitions)
     if dt is not None:
-        per_step = {"sde": 40 + 15 * size + 50 * channels, "binomial": 30 + size + 35 * channels}.get(method, 20 + size)
+        in_lanes = not flat.delays and size + channels < _MOST_IN_LANES
+        binomial = 20 + 0.3 * size + 5 * channels if in_lanes else 30 + size + 35 * channels
+        per_step = {"sde": 40 + 15 * size + 50 * channels, "binomial": binomial}.get(method, 20 + size)
         return max(ode.until, ode.end or 0) / dt * per_step
     per_event = 60 + 0.2 * size if flat.delays else min(3 + 0.1 * size + 0.4 * channels + 0.02 * channels**2, 400)
     per_event += 12 * sum(term.op in _SLOW and not term.is_static for term in graph)
@@ -89,14 +98,14 @@ def _nanoseconds(model: Model, ode: OdeSummary, method: str, dt: float | None) -
     return (ode.events + 100) * per_event * hidden_steps * (3 if "time" in flat.features else 1)
 
 
-def _long_step(model: Model, until: float) -> float:
-    """A step in which a fifth, at most, of any compartment leaves it along the solution."""
-    flat, times = model.flat, np.linspace(0, until, 200)
+def _pace(model: Model, until: float) -> float:
+    """The greatest rate per head at which any compartment is left along the solution, or at which a season turns."""
+    flat, times = model.flat, np.linspace(0, until, 1000)
     states = Solver(flat, [terms.state(i) for i in range(len(flat.states))])(times)
-    _, outflows = flows(flat, safe_rates(flat))
-    leaving = flat.evaluate(outflows, states, times)
-    fastest = np.nanmax(leaving / np.maximum(states, 1e-3), initial=0)
-    return round_step(until, max(500, int(5 * fastest * until)))
+    rates = safe_rates(flat)
+    leaving = flat.evaluate(flows(flat, rates)[1], states, times)
+    seasons = (2 * np.pi / period for period in timeline.periods(rates, flat.parameter_values) or ())
+    return float(max([np.nanmax(leaving / np.maximum(states, 1e-3), initial=0), *seasons]))
 
 
 def _only_its_own_randomness(model: Model) -> bool:
@@ -111,20 +120,21 @@ def _candidates(model: Model, ode: OdeSummary, method: str | None) -> Iterator[P
     from kermack.stochastic.fixed_step.step_size import default_step
 
     stepped = method or ("sde" if _only_its_own_randomness(model) else "binomial")
-    if stepped != "exact":
-        demographic = not (stepped == "sde" and _only_its_own_randomness(model))
-        yield Plan(
-            stepped,
-            _RUNS,
-            default_step(_simulated(model, stepped), stepped, ode.until, Variation(), demographic=demographic),
-            demographic,
-        )
-    if method is None and not flat.randomness and not flat.delays:
-        yield Plan("sde", _RUNS, _long_step(model, ode.until))
+    if stepped == "exact":
+        return
+    demographic = not (stepped == "sde" and _only_its_own_randomness(model))
+    dt = default_step(_simulated(model, stepped), stepped, ode.until, Variation(), demographic=demographic)
+    yield Plan(stepped, _RUNS, dt, demographic)
+    # The default allows for states far from the solution, such as half of a town infected at once.
+    if stepped == "binomial" and not flat.randomness and not flat.clocked.delays:
+        pace = _pace(model, ode.until)
+        for share in _SHARES if pace else ():
+            if (longer := min(round_down(share / pace), round_step(ode.until, 500))) > dt:
+                yield Plan(stepped, _RUNS, dt := longer, stretch=longer * pace / 2)
 
 
 def choose_plan(model: Model, ode: OdeSummary, asked: Sampling) -> Plan:
-    """The first way that affords 50 runs, or else the last, at up to twice the usual time. What was asked for holds."""
+    """The first way that affords enough runs, or else the last with few. What was asked for holds."""
     flat, runs, method = model.flat, asked.runs, asked.method
     if runs == 0:
         raise LeftOut("No runs were asked for.")
@@ -138,14 +148,12 @@ def choose_plan(model: Model, ode: OdeSummary, asked: Sampling) -> Plan:
         )
     for plan in _candidates(model, ode, method):
         affordable = _NANOSECONDS / _nanoseconds(model, ode, plan.method, plan.dt)
-        if affordable >= 50:
+        if affordable >= _ENOUGH:
             break
     busy = f"One run has about {number(float(f'{ode.events:.2g}'))} events"
-    if runs is None and affordable < _CHOICES[-1] / 2 and method is None:
+    if runs is None and affordable < _CHOICES[-1] / 5 and method is None:
         raise LeftOut(f"{busy}, too many to simulate in a report. Insist with --runs 100, or shorten --until.")
-    count = runs or next(
-        (choice for choice in _CHOICES if choice <= max(affordable, min(2 * affordable, 100))), _CHOICES[-1]
-    )
+    count = runs or next((choice for choice in _CHOICES if choice <= affordable), _CHOICES[-1])
     reason = ""
     if not plan.demographic:
         own = f"The runs hold the model's own {flat.randomness}"
@@ -153,7 +161,11 @@ def choose_plan(model: Model, ode: OdeSummary, asked: Sampling) -> Plan:
     elif flat.walks and method is None:
         reason = f"A random walk needs steps, so the report takes steps of {plan.dt:g}."
     elif plan.method != "exact" and method is None:
-        reason = f"{busy}, too many to draw one by one, so the report takes steps of {plan.dt:g}; see --method."
+        reason = (
+            f"{busy}, too many to draw one by one, so the report takes binomial steps of {plan.dt:g}; see --method."
+        )
     elif runs is None and count < _RUNS:
         reason = f"{busy}, so the report makes {count:,} runs in place of {_RUNS:,}; see --runs."
-    return replace(plan, runs=count, reason=reason)
+    if plan.stretch:
+        reason += f" Steps of {plan.dt:g} lengthen the shortest stays by about {number(100 * plan.stretch, 1)}%."
+    return replace(plan, runs=count, reason=reason.strip())
