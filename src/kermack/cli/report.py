@@ -72,17 +72,24 @@ def command(
       kermack report my-model.epi --set beta=0.4 --out report.html
       kermack report my-model.epi --data cases.csv --observe in_bed=I --free beta,gamma
     """
-    from kermack.present.page import as_text
-    from kermack.present.reporting.budget import Sampling
-    from kermack.present.reporting.build import make_report
+    from kermack.present.warm_up import warming_up
+    from kermack.validation import check_threads
 
     model = load_model(source, settings, infected, hosts)
     out = out or Path(f"{Path(source).stem}-report.html")
     check_out(out, (".html", ".htm"), [*model.source.files, data])
-    options = given(free=read_free(free), likelihood=likelihood, start=start, end=end) | reading
-    sampling = Sampling.checked(runs, method, seed, threads)
-    made = make_report(model, out, data, read_observe(observe), until, sampling, options)
+    options = given(free=read_free(free) if free else None, likelihood=likelihood, start=start, end=end) | reading
+    with warming_up(model, check_threads(threads), method, runs):
+        from kermack.present.page import Answer, as_text
+        from kermack.present.reporting.budget import Sampling
+        from kermack.present.reporting.build import make_report
+
+        def show(answers: list[Answer]) -> None:
+            say(as_text([model.title or source, *answers]))
+
+        sampling = Sampling.checked(runs, method, seed, threads)
+        made = make_report(model, out, data, read_observe(observe), until, sampling, options, None if as_json else show)
     if as_json:
         say_json(made.to_dict())
     else:
-        say(as_text([model.title or source, *made.answers]) + f"\n\nWrote {out}")
+        say(f"\nWrote {out}")

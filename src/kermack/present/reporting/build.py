@@ -175,8 +175,9 @@ def make_report(
     until: Time | None,
     sampling: Sampling,
     options: Mapping[str, Any],
+    show: Callable[[list[Answer]], None] | None = None,
 ) -> Report:
-    """``report``, which also gives its findings."""
+    """``report``, which also gives its findings. ``show`` gets the answers before the page is drawn."""
     require_model(with_clocks(model))
     model.flat.require_stages()
     if not isinstance(path, str | os.PathLike):
@@ -184,6 +185,8 @@ def make_report(
     target = check_output(path, [*model.source.files, data if isinstance(data, str | os.PathLike) else None])
     findings = compute(model, sampling, until=until, data=data, observe=observe, options=options)
     answers = answers_from(findings)
+    if show:
+        show(answers)
     sections = _sections(findings, answers, sampling.threads)
     for text in findings.warnings:
         warn(text)

@@ -46,6 +46,7 @@ from kermack.present.reporting.ode_summary import (
     with_rows,
 )
 from kermack.present.summaries import mean_and_error
+from kermack.present.warm_up import LAWS, wait_for, warming_up
 from kermack.stochastic.api import outcomes, simulate
 
 if TYPE_CHECKING:
@@ -63,6 +64,7 @@ _IN_STAGES = "Stages only approximate the waits, so there is no exact answer to 
 _SEARCH_OPTIONS = ("free", "likelihood", "level", "starts")
 # The most states for which each exact answer takes well under a second.
 _SWEPT_STATES, _STORED_STATES = 2_000_000, 100_000
+_BUSY_EVENTS, _MANY_COMPARTMENTS = 1e6, 20  # past both, even finding that there are too many states takes a second
 _MOST_PARAMETERS, _MOST_STATES = 400, 600
 _MOST_LINEARISED_STATES = 1000
 _MOST_VALUES = 5_000_000
@@ -216,18 +218,21 @@ class Findings:
         self.ode = self._find("ode", lambda: OdeSummary(model, until, observed))
         self.overview = self._find("overview", self._gather)
         self.plan = self._find("plan", lambda: choose_plan(model, self.need("ode"), sampling))
-        self.paths = self._find(
-            "paths", lambda: Paths(model, self.need("ode"), self.need("plan"), observed, seed, threads)
-        )
-        self.outcomes = self._find("outcomes", lambda: self._outcomes(threads))
         self.branching = self._find("branching", lambda: outbreak(self._outbreak()))
+        wait_for(LAWS)
         self.size_law: Distribution | None = self._find("size_law", self._size)
         self.peak_law: Distribution | None = self._find(
             "peak_law", lambda: exact.peak(_unapproximated(self._ending()), max_states=_STORED_STATES)
         )
-        self.duration_law = self._find("duration_law", self._duration)
         self.solution = self._attempt("solution", self._solution)
         self.r_effective = self._attempt("r_effective", self._r_effective)
+        if self.plan:  # The runs come last, since another process may be compiling their engine.
+            wait_for(self.plan.method)
+        self.paths = self._find(
+            "paths", lambda: Paths(model, self.need("ode"), self.need("plan"), observed, seed, threads)
+        )
+        self.outcomes = self._find("outcomes", lambda: self._outcomes(threads))
+        self.duration_law = self._find("duration_law", self._duration)
         made = {name: self._attempt(f"{name} check", partial(check, self)) for name, check in CHECKS.items()}
         self.checks: dict[Name, Check] = {name: check for name, check in made.items() if check}
 
@@ -338,6 +343,8 @@ class Findings:
         return Outcomes(self._outbreak(), self.need("ode"), self.need("plan"), self.seed, threads)
 
     def _duration(self) -> exact.Duration:
+        if self.ode and self.ode.events > _BUSY_EVENTS and len(self.model.flat.states) > _MANY_COMPARTMENTS:
+            raise LeftOut("The model is too large for an exact answer to be quick.")
         # A population of one compartment may have no bound, but a cap that it hardly ever meets changes nothing.
         alone = self.outcomes if len(self.model.flat.states) == 1 else None
         cap = 200 + 5 * int(alone.peak.max()) if alone else None
@@ -381,6 +388,7 @@ def compute(
     Only a bad argument raises. Any other error is kept in ``Findings.problems``.
     """
     end = None if until is None else read_until(until, model.flat.calendar)
-    read = ObservedData(model, data, observe, options or {})
-    end = end or max([horizon(model), *(float(each.times[-1]) for each in read.observed)])
-    return Findings(with_stages(model), end, read, sampling)
+    with warming_up(model, sampling.threads, sampling.method, sampling.runs):
+        read = ObservedData(model, data, observe, options or {})
+        end = end or max([horizon(model), *(float(each.times[-1]) for each in read.observed)])
+        return Findings(with_stages(model), end, read, sampling)
