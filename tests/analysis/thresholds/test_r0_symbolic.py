@@ -66,3 +66,9 @@ def test_falls_back_to_the_number(monkeypatch):
     monkeypatch.setattr(r0_symbolic, "_MOST_CALLS", 100)
     with pytest.warns(km.KermackWarning, match="grows too large"):
         assert float(km.r0_formula(sir())) == pytest.approx(3)
+
+
+def test_a_start_may_read_a_compartment_that_has_stages():
+    text = "parameter n = 30\ncompartment S = n - I\ncompartment I = 2\ninfected I\n"
+    formula = km.r0_formula(km.parse(text + "i: S -> I @ 0.02 * S * I\nr: I -> after erlang(5, 2)"))
+    assert float(formula.subs(dict.fromkeys(formula.free_symbols, 30))) == pytest.approx(0.02 * 30 * 5)

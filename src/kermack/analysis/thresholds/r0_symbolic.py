@@ -221,6 +221,7 @@ class _Derivation:
         """The initial values as they are defined, with the cases handed back."""
         structure, leaves = self.structure, dict(self.leaves)
         state = [sympy.S.Zero] * len(structure.carrier)
+        leaves |= {terms.state(i): each for i, each in enumerate(state)}  # Later stages start empty, undefined.
         for leaf, definition in structure.flat.definitions.items():
             if leaf.op == "state":
                 chosen = _on_current_branches([definition], structure.flat.initial_state, self.baseline.parameter)
