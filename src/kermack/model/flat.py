@@ -162,7 +162,7 @@ class Check:
 
 @dataclass(frozen=True)
 class Series:
-    """A call of ``steps`` or ``linear``, with the times of its first and last knots."""
+    """A call of ``steps``, ``linear`` or ``pieces``, with the times of its first and last knots."""
 
     function: str
     first: Term

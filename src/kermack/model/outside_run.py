@@ -46,9 +46,11 @@ def outside_run(flat: Flat, end: float, values: Mapping[str, Any] | None = None)
     for series in flat.series:
         first, last = float(times(series.first).min()), float(times(series.last).max())
         if is_late(first) or last < 0:
+            what, held = f"The table of {series.function}", f"its {'last' if last < 0 else 'first'} value holds"
+            what, held = ("pieces", "it is 0") if series.function == "pieces" else (what, held)
             text = (
-                f"The table of {series.function}(...) goes from {when(first)} to {when(last)}, wholly outside the run, "
-                f"which goes from {when(0)} to {when(end)}. So its {'last' if last < 0 else 'first'} value holds "
+                f"{what}(...) goes from {when(first)} to {when(last)}, wholly outside the run, "
+                f"which goes from {when(0)} to {when(end)}. So {held} "
                 "throughout. Check its times against the model's start and unit."
             )
             messages.append(series.place.describe(text))

@@ -27,6 +27,7 @@ _ARITY = dict.fromkeys((*terms.FUNCTIONS, "sum", "total", "initial", "next", "pr
     "round": (1, 1),
     "mod": (2, 2),
     "if": (3, 3),
+    "pieces": (3, 3),
     "min": (2, 10_000),
     "max": (2, 10_000),
 }
@@ -243,6 +244,8 @@ class Scope:
             value, series = _interpolation(node, lambda each: self.term(each, context))
             self.series[series] = None
             return value
+        if function == "pieces":
+            return self._pieces(node, context)
         if function == "round":  # halves go up, as in actions; every method knows floor, and where it jumps
             return terms.apply("floor", self.term(first, context) + 0.5)
         if function == "sum":
@@ -279,6 +282,30 @@ class Scope:
         if function in ("min", "max"):
             return functools.reduce(lambda a, b: terms.apply(function, a, b), args)
         return terms.apply("neg" if function == "-" else function, *args)
+
+    def _pieces(self, node: Call, context: Context) -> Term:
+        """``pieces(u, first, last)``: each level of u in turn, for equal shares of that time, and 0 outside it."""
+        name, *ends = node.arguments
+        if not isinstance(name, Name) or name.indices or len(self.variable(name, "parameter").groups) != 1:
+            raise name.place.error(
+                "pieces takes the name of a parameter with one group, and a level for each piece. Declare "
+                "'group week = 1..10' and 'parameter u[week] = 0', and write pieces(u, 0, 70)."
+            )
+        cells, (first, last) = self.variables[name.name].cells, (self.term(end, context) for end in ends)
+        if not (first.is_static and last.is_static):
+            raise node.place.error("The first and last times of pieces can read only parameters.")
+        if first.op == last.op == "number" and not first.value < last.value:
+            raise node.place.error(f"pieces must end after it starts, but goes from {first.value:g} to {last.value:g}.")
+        self.series[Series("pieces", first, last, node.place)] = None
+
+        def between(low: int, high: int) -> Term:
+            if high - low == 1:
+                return cells[low]
+            middle = (low + high) // 2
+            knot = first + (last - first) * middle / len(cells)
+            return terms.where(knot <= TIME, between(middle, high), between(low, middle))
+
+        return terms.where(first <= TIME, terms.where(last <= TIME, terms.ZERO, between(0, len(cells))), terms.ZERO)
 
     def _group_of(self, node: Expression, context: Context) -> str | None:
         while isinstance(node, Call) and node.function in ("next", "previous"):

@@ -125,7 +125,7 @@ def names_read(node: Node, *, starts: bool = True) -> set[str]:
         nodes = [each for each in nodes if id(each) not in inside]
     indices = {id(index) for each in nodes if isinstance(each, Name) for index in each.indices}
     names = {each.name for each in nodes if isinstance(each, Name) and id(each) not in indices}
-    if any(isinstance(each, Call) and each.function in ("steps", "linear") for each in nodes):
+    if any(isinstance(each, Call) and each.function in ("steps", "linear", "pieces") for each in nodes):
         names.add("t")
     return names
 
