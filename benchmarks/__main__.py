@@ -15,6 +15,7 @@ from harness import run_module
 
 MODULES = ("simulation", "binomial", "equations", "network", "exact", "households", "fitting", "startup", "growth")
 MODULES += ("sampling", "particle_filter", "small_outbreaks", "explore")
+MODULES += ("sensitivity",)
 PACKAGES = ("kermack", "numpy", "scipy", "numba", "rebop", "libroadrunner", "gillespy2", "epydemix", "EoN")
 
 

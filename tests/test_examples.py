@@ -53,6 +53,15 @@ def test_boarding_school(example):
     assert np.ptp(fits["poisson"].r0_interval) < np.ptp(fits["negbin"].r0_interval)
 
 
+@pytest.mark.slow
+def test_from_data_to_decision(example):
+    with pytest.warns(km.KermackWarning):
+        found = example()
+    assert (found.scenarios.averted.peak[1:] > 0).all() and found.plan.converged
+    paths = km.solve(found.plan.model, np.linspace(0, 40, 4001), vary=found.draws[:50])
+    assert paths.I.max("time").mean() == approx(150, rel=1e-4)
+
+
 def test_diamond_princess(example):
     with pytest.warns(km.KermackWarning):
         found = example()

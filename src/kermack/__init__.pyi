@@ -25,7 +25,11 @@ from .analysis.thresholds.r0_symbolic import r0_formula as r0_formula
 from .analysis.thresholds.r_effective import r_effective as r_effective
 from .decisions.comparison import compare as compare
 from .decisions.comparison_result import Comparison as Comparison
+from .decisions.optimization import optimize as optimize
+from .decisions.optimum import Optimum as Optimum
 from .decisions.scaling import with_r0 as with_r0
+from .decisions.sensitivity_analysis import sensitivity as sensitivity
+from .decisions.sensitivity_result import Sensitivity as Sensitivity
 from .distribution import Distribution as Distribution
 from .errors import (
     DataError as DataError,

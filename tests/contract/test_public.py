@@ -22,7 +22,7 @@ PINNED = json.loads((HERE / "public.json").read_text("utf-8"))
 RESULTS = {"Model", "Fit", "Duration", "QuasiStationary", "TimeCourse", "ChiSquare", "PeriodFit", "RegressionFit"}
 RESULTS |= {"Posterior", "FilterResult"}
 RESULTS |= {"Attractor", "Bifurcation", "EndemicSummary", "Equilibrium", "ForcingDiagram", "HittingTime"}
-RESULTS |= {"Comparison"}
+RESULTS |= {"Comparison", "Optimum", "Sensitivity"}
 RESULTS |= {"BifurcationBranch", "BifurcationPoint", "HouseholdModel", "PeopleFit"}
 RESULTS |= {"Explorer"}
 

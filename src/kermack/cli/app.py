@@ -19,7 +19,7 @@ from kermack.formatting import encodable
 
 COMMANDS: tuple[str, ...] = ("report", "catalog", "check", "solve", "simulate", "analyze", "exact", "fit", "sample")
 COMMANDS += ("households", "markov", "loglik", "particle-filter", "simulate-reports", "explore")
-COMMANDS += ("compare", "with-r0")
+COMMANDS += ("compare", "with-r0", "sensitivity", "optimize")
 
 # Plain help starts in half the time of Rich's, and leaves brackets such as I[child] alone.
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)

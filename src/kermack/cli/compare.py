@@ -34,7 +34,7 @@ if TYPE_CHECKING:
 _DRAWS = 500
 
 
-def _read_outcomes(texts: list[str] | None) -> dict[str, str] | None:
+def read_outcomes(texts: list[str] | None) -> dict[str, str] | None:
     """``name=outcome``, or an outcome that is its own name."""
     outcomes: dict[str, str] = {}
     for text in texts or ():
@@ -157,7 +157,7 @@ def command(
         if rounded:
             values = values.round({name: 0 for name in values if name.partition("[")[0] in model.compartments})
     options = given(until=until, method=method, runs=runs, seed=seed, dt=dt, demographic=demographic, level=level)
-    options |= given(of=_read_outcomes(of), vary=values, resume=resume, max_events=max_events, threads=threads)
+    options |= given(of=read_outcomes(of), vary=values, resume=resume, max_events=max_events, threads=threads)
     with connected(scheduler) as client:
         found = compare(model, _read_scenarios(scenarios, model), executor=client, **options)
     if out is not None:

@@ -192,15 +192,8 @@ class Evaluator:
         """The runs that pass the model's checks, for a random method. The others fail when their turn comes."""
         if not self.random or not variation.arrays:
             return variation
-        valid = self._passing(variation)
+        valid = passing(self.model, variation)
         return Variation({key: array[valid] for key, array in variation.arrays.items()} if valid.any() else {})
-
-    def _passing(self, variation: Variation) -> np.ndarray:
-        checks, valid = self.model.flat.checks, np.ones(variation.runs or 1, dtype=bool)
-        values = evaluate([each.value for each in checks], **self._start(self.model, variation))
-        for check, value in zip(checks, values, strict=True):
-            valid &= check.holds(value)
-        return valid
 
     @staticmethod
     def _start(model: Model, variation: Variation) -> dict[str, Any]:
@@ -216,7 +209,7 @@ class Evaluator:
             measured[:, k] = cells[:, cell] if cell >= 0 else self._r0(variation, len(cells), failures)
         values = self._plan.outcomes.values(self._start(self.model, variation), measured)
         if not cells.size:  # nothing was run, so nothing has applied the checks
-            for run in np.flatnonzero(~self._passing(variation)).tolist():
+            for run in np.flatnonzero(~passing(self.model, variation)).tolist():
                 try:
                     self.model.flat.resolve({k: v[run] for k, v in variation.given(self.model.flat).items()})
                 except ModelError as error:
@@ -235,7 +228,7 @@ class Evaluator:
         start, states = self._start(model, variation), len(model.flat.states)
         rows = np.column_stack([np.broadcast_to(each, runs) for each in (*start["state"], *start["parameter"])])
         found, known = np.full(runs, np.nan), dict[bytes, float]()
-        for run in np.flatnonzero(np.broadcast_to(self._passing(variation), runs)).tolist():
+        for run in np.flatnonzero(np.broadcast_to(passing(self.model, variation), runs)).tolist():
             try:
                 if (key := rows[run].tobytes()) not in known:
                     known[key] = r0_at(model.flat, rows[run, :states], rows[run, states:])
@@ -243,6 +236,15 @@ class Evaluator:
             except (ModelError, NumericalError) as error:
                 failures.setdefault(run, Failure(run, type(error), f"Run {run} has no R0. {error}"))
         return found
+
+
+def passing(model: Model, variation: Variation) -> np.ndarray:
+    """A mask: the runs whose values pass the model's checks."""
+    checks, valid = model.flat.checks, np.ones(variation.runs or 1, dtype=bool)
+    values = evaluate([each.value for each in checks], **Evaluator._start(model, variation))
+    for check, value in zip(checks, values, strict=True):
+        valid &= np.asarray(check.holds(value), dtype=bool)
+    return valid
 
 
 def _checked_options(

@@ -1,0 +1,325 @@
+"""``optimize``: the values that give the best outcome, within constraints."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Literal
+
+import numpy as np
+
+from kermack.calendars import Time, read_until
+from kermack.decisions.batches import leaves_by_key, longest_horizon
+from kermack.decisions.evaluator import Evaluator
+from kermack.decisions.goals import Constraint, Goals, peaks_by_window, read_constraints, sides, under_peak
+from kermack.decisions.multistart import SLACK, Box, Point, Search, choose_starts, points_of
+from kermack.decisions.optimum import Optimum
+from kermack.decisions.outcome import Outcomes, named_outcomes, read_outcome
+from kermack.errors import ModelError, UnsupportedError, listing
+from kermack.expr.terms import Term
+from kermack.fitting.free_parameters import Free, _bounds, _requested, _time_parameters, dependencies
+from kermack.formatting import number
+from kermack.model import Model, ranges, settings
+from kermack.model.flat import Flat
+from kermack.model.model import require_model
+from kermack.model.syntax import Expression
+from kermack.model.wait_forms import with_clocks
+from kermack.notes import Note, warn_of
+from kermack.ode.horizon import horizon
+from kermack.parallel.executors import Executor
+from kermack.progress import progress
+from kermack.runtime.vary import Variation
+from kermack.validation import check_choice, check_count
+
+if TYPE_CHECKING:
+    from kermack.runtime.vary import Vary
+
+_MOST_FREE, _MOST_STARTS = 400, 1000
+_STARTS, _STARTS_OF_MANY, _MANY = 6, 3, 10
+_SCREENED = 64  # plans that are tried before the starts are chosen
+_HORIZONS = 8  # of those, that have a say in the default horizon
+_SAME_OPTIMUM = 100  # tolerances
+
+
+def optimize(
+    model: Model,
+    free: Free,
+    *,
+    minimize: str | None = None,
+    maximize: str | None = None,
+    subject_to: Sequence[str] | str = (),
+    until: Time | None = None,
+    vary: Vary | None = None,
+    method: Literal["ode", "discrete"] = "ode",
+    starts: int | None = None,
+    seed: int = 0,
+    dt: float | None = None,
+    rtol: float = 1e-10,
+    threads: int | None = None,
+    executor: Executor | None = None,
+) -> Optimum:
+    """The best plan that a local search finds from several starts: when to act, how strongly, or on whom.
+
+    Parameters
+    ----------
+    model
+        Its own values are the first start.
+    free
+        The parameters or initial values to choose, as in ``fit``: names, or names with bounds. A grouped name stands
+        for each of its levels. Unless bounds say otherwise, what starts at or above 0 stays so, a share stays at most
+        1, and a time lies within the run.
+    minimize, maximize
+        One outcome, as in ``compare``. By default the new infections are minimised.
+    subject_to
+        Comparisons of outcomes, such as ``["integral(u) <= 10", "peak(H) <= beds", "r0 <= 1"]``. Each is met to a
+        millionth of its size.
+    until
+        The last time or date. Nothing after it counts, so a plan may merely put cases off until then. By default the
+        model's own, or else the longest horizon that suits some trial plans.
+    vary
+        Uncertain values, such as ``posterior.draws(100)``. One plan serves all the runs. The objective, and each side
+        of a constraint, is then the mean over them.
+    method
+        ``"ode"`` or ``"discrete"``. To try the plan on random outbreaks, give its ``.model`` to ``compare``.
+    starts
+        How many searches to make: by default 6, or 3 for more than 10 values.
+    seed
+        Of the trial plans from which the starts are chosen.
+    dt, rtol, threads, executor
+        As in ``solve``.
+
+    Returns
+    -------
+    Optimum
+        If no plan met the constraints, or the search did not converge, it says so and a warning is given.
+
+    Examples
+    --------
+    >>> import kermack as km
+    >>> sir = km.load("sir").set(beta=0.3, gamma=0.1)
+    >>> plan = km.optimize(sir, {"gamma": (0.1, 1)}, minimize="gamma", subject_to=["r0 <= 1"])
+    >>> round(plan.values["gamma"], 4)
+    0.3
+
+    References
+    ----------
+    Kraft (1988), A software package for sequential quadratic programming, DFVLR-FB 88-28.
+    """
+    require_model(with_clocks(model))
+    flat, rng = model.flat.clocked, np.random.default_rng(seed := check_count("seed", seed, least=0))
+    if method in ("exact", "binomial", "dtmc", "sde"):
+        raise UnsupportedError(
+            f"optimize works on the equations, and not with method '{method}'. Find the plan there, and try its .model "
+            "on random outbreaks with compare."
+        )
+    check_choice("method", method, ("ode", "discrete"))
+    text, sign = _read_objective(flat, minimize, maximize)
+    objective, constraints = read_outcome(flat, text, text), read_constraints(flat, subject_to)
+    outcomes, drawn = sides(objective, constraints), Variation.read(flat, vary)
+    leaves = _read_free(flat, free, outcomes, drawn)
+    names = [flat.label(leaf) for leaf in leaves]
+    starts = (_STARTS if len(names) <= _MANY else _STARTS_OF_MANY) if starts is None else starts
+    starts = check_count("starts", starts, most=_MOST_STARTS)
+    end = horizon(model) if until is None else read_until(until, flat.calendar)
+    box, own = _box(flat, leaves, end), flat.evaluate(leaves)
+    shares, trials = box.spread(max(_SCREENED, 4 * starts), rng)
+    if until is None:
+        rows = [dict(zip(names, row, strict=True)) for row in trials[:_HORIZONS]]
+        rows += [{key: each[k] for key, each in drawn.arrays.items()} for k in range(min(drawn.runs or 0, _HORIZONS))]
+        end = longest_horizon(model, rows)
+
+    options = {"until": end, "method": method, "dt": dt, "rtol": rtol}
+    evaluator = Evaluator(model, outcomes, free=[*names, *drawn.arrays], **options)  # type: ignore[arg-type]
+    goals = Goals(evaluator, names, constraints, sign, drawn, threads, executor)
+    before = goals.runs(own[None]).mean(axis=1)
+    trials = box.clip(np.vstack([own, trials]))
+    means = goals.runs(trials).mean(axis=1)
+    if np.isnan(means).all():
+        raise goals.tally.error(
+            "No plan that was tried has a value. Narrow the bounds, or start nearer with model.set."
+        )
+    goals.set_sizes(means)
+    (baseline,) = points_of(own[None], goals.values(before))
+    first, *tried = points_of(trials, goals.values(means))
+    held_down = [0] * (sign > 0) + [1 + 2 * k for k, each in enumerate(constraints) if not each.is_equality]
+    for at in held_down if len(names) > 1 and (drawn.runs or 1) == 1 and method == "ode" else ():
+        if (under := under_peak(list(outcomes.values())[at])) is not None and np.nanmin(means[:, at]) > 0:
+            peaks = peaks_by_window(evaluator.model.flat, under, end)
+            goals.windows[at] = slice(len(outcomes), len(outcomes) + len(peaks))
+            outcomes |= {f"{list(outcomes)[at]}, part {k}": each for k, each in enumerate(peaks)}
+    if goals.windows:
+        goals.evaluator = Evaluator(evaluator.model, outcomes, **options)  # type: ignore[arg-type]
+
+    spread = float(np.nanmax(means[:, 0]) - np.nanmin(means[:, 0])) or float(np.nanmax(abs(means[:, 0]))) or 1.0
+    search, ends = Search(goals, box, spread, rtol, rng), []
+    chosen = choose_starts(first, shares, tried, starts)
+    with progress("Searching", len(chosen)) as update:
+        for start in chosen:
+            ends.append(search.descend(start))
+            update(len(ends))
+    best, agreeing = _best(ends, search)
+    idle, unbounded = _loose_values(best, trials[0], search)
+    found = goals.runs(best.x[None])[0]
+    converged = best.converged and not unbounded.any()
+    table = _constraint_rows(constraints, found, goals)
+
+    notes = [*evaluator.notes, *evaluator.outside(goals.variation(best.x[None])), *goals.tally.notes]
+    notes += _notes(best, table, np.array(names), idle, unbounded)
+    if goals.tally.failed:
+        notes.append(Note("failed-runs", goals.tally.describe("The plans that they belong to were passed over.")))
+    warn_of(notes)
+    values = dict(zip(names, best.x.tolist(), strict=True))
+    return Optimum(
+        values=values,
+        objective=float(found[:, 0].mean()),
+        model=model.set(values),
+        converged=bool(converged),
+        feasible=best.feasible,
+        outcome=text,
+        maximized=sign < 0,
+        baseline=float(before[0, 0]),
+        bounds=dict(zip(names, zip(box.low.tolist(), box.high.tolist(), strict=True), strict=True)),
+        optima=tuple(sign * each.objective if each.feasible else math.nan for each in sorted(ends, key=_rank)),
+        runs=goals.tally.runs,
+        failed=goals.tally.failed,
+        method=method,
+        until=end,
+        seed=seed,
+        notes=tuple(note.text for note in notes),
+        _constraints=table,
+        _baseline_feasible=baseline.feasible,
+        _agreeing=agreeing,
+        _before=dict(zip(names, own.tolist(), strict=True)),
+        _times=frozenset(flat.label(leaf) for leaf in _time_parameters(flat).intersection(leaves)),
+        _goals=Goals(evaluator, names, constraints, sign, drawn, None, None),
+        _options=options,
+    )
+
+
+def _read_objective(flat: Flat, minimize: object, maximize: object) -> tuple[str, float]:
+    if minimize is not None and maximize is not None:
+        raise ModelError("Give minimize or maximize, not both. Weigh the two in one outcome, or make one a constraint.")
+    text = maximize if minimize is None else minimize
+    if text is None and flat.infected.any():
+        text = named_outcomes(flat, None)["infections"]
+    if not isinstance(text, str):
+        given = "" if text is None else f", not {text!r:.60}"
+        raise ModelError(f"Name one outcome as text, as in minimize='total(death)' (--minimize){given}.")
+    return text, 1.0 if maximize is None else -1.0
+
+
+def _read_free(flat: Flat, free: Free, outcomes: Mapping[str, Expression], drawn: Variation) -> dict[Term, object]:
+    """Each value to choose, with the bounds that were given for it."""
+    try:
+        requested = _requested(free)
+    except ModelError:
+        raise ModelError(
+            f"free lists what to choose, as in ['start'] or {{'u': (0, 0.5)}} (--free u=0:0.5), not {free!r:.60}."
+        ) from None
+    keys = leaves_by_key(flat, [key for key, _ in requested], "free")
+    if len(keys) > _MOST_FREE:
+        raise ModelError(f"free names {len(keys):,} values, and optimize takes at most {_MOST_FREE}. Use fewer pieces.")
+    if both := [flat.label(leaf) for leaf in drawn.given(flat) if leaf in keys]:
+        raise ModelError(f"{listing(both)} cannot be both chosen (free) and uncertain (vary). Leave it out of one.")
+    read = Outcomes.of(flat, outcomes)
+    starting = [term for leaf, term in flat.definitions.items() if leaf.op == "state"]
+    used = dependencies(flat, [*ranges.dynamics(flat), *starting, *read.roots, *(x.term for x in read.measures)])
+    for key, _ in requested:
+        if all(leaf.op == "parameter" and leaf not in used for leaf, its in keys.items() if its == key):
+            raise ModelError(
+                f"'{key}' is in no rate, action, initial value or outcome, so choosing it changes nothing."
+            )
+    return {leaf: dict(requested)[key] for leaf, key in keys.items()}
+
+
+def _box(flat: Flat, leaves: Mapping[Term, object], end: float) -> Box:
+    times, shares, rows = _time_parameters(flat), ranges.shares(flat, ()), []
+    for (leaf, given), own in zip(leaves.items(), flat.evaluate(leaves).tolist(), strict=True):
+        name = flat.label(leaf)
+        low, high = _bounds(name, settings.with_times(flat, settings.find(flat, name)[0], given))
+        if low is None:
+            low = 0.0 if own >= 0 and (high is None or high > 0) else -math.inf
+        if flat.is_compartment(leaf):
+            low = max(low, 0.0)
+        if high is None:
+            most = end if leaf in times else 1.0 if leaf in shares and own <= 1 else math.inf
+            high = most if most > low else math.inf
+        if not low < high:
+            raise ModelError(
+                f"The bounds of '{name}' are {low:g} and {high:g}. Give the lower first, and let them differ."
+            )
+        rows.append((low, high, max(abs(x) for x in (own, low, high) if math.isfinite(x)) or 1.0))
+    return Box(*np.array(rows).T)
+
+
+def _rank(point: Point) -> tuple[float, float]:
+    return point.rank
+
+
+def _best(ends: list[Point], search: Search) -> tuple[Point, int]:
+    """The best end, which is a converged one if that is as good; and how many starts did as well."""
+    best = min(ends, key=_rank)
+    if not best.feasible:
+        return best, 0
+    same = [
+        x
+        for x in ends
+        if x.feasible and x.objective <= best.objective + _SAME_OPTIMUM * search.tolerance(best.objective)
+    ]
+    return min(same, key=lambda each: (not each.converged, each.objective)), len(same)
+
+
+def _loose_values(best: Point, start: np.ndarray, search: Search) -> tuple[np.ndarray, np.ndarray]:
+    """Masks: the values that can move a tenth of their range to no effect, and those that nothing holds back."""
+    box, x, tolerance = search.box, best.x, search.tolerance(best.objective)
+    step = np.diag(0.1 * box.unit(x))
+    tried = search.evaluate(np.vstack([x + step, x - step, x + 9 * np.diag(x * np.isinf(box.high - box.low))]))
+    change = np.array([each.objective - best.objective if each.feasible else np.inf for each in tried]).reshape(3, -1)
+    idle = (abs(change[:2]) <= tolerance).all(axis=0)
+    outwards = np.where(x > 0, np.isinf(box.high), np.isinf(box.low)) & (abs(x) > abs(start))
+    return idle & best.feasible, outwards & (change[2] <= tolerance) & best.feasible
+
+
+def _constraint_rows(constraints: Sequence[Constraint], runs: np.ndarray, goals: Goals) -> list[dict[str, object]]:
+    means, rows = runs.mean(axis=0), []
+    mean_misses, misses = goals.misses(means[None])[0], goals.misses(runs)
+    for k, each in enumerate(constraints):
+        size = np.abs if each.is_equality else np.positive
+        left, right = means[1 + 2 * k : 3 + 2 * k][:: -1 if each.flipped else 1].tolist()
+        met, binding = bool(size(mean_misses[k]) <= SLACK), bool(abs(mean_misses[k]) <= 100 * SLACK)
+        row = {"constraint": each.text, "left": left, "right": right, "met": met, "binding": met and binding}
+        rows.append(row | {"share_met": float(np.mean(size(misses[:, k]) <= SLACK))})
+    return rows
+
+
+def _notes(
+    best: Point, constraints: list[dict[str, object]], names: np.ndarray, idle: np.ndarray, unbounded: np.ndarray
+) -> list[Note]:
+    notes = []
+    if not best.feasible:
+        missed = (
+            f"{x['constraint']} ({number(x['left'], 5)} against {number(x['right'], 5)})"
+            for x in constraints
+            if not x["met"]
+        )  # type: ignore[arg-type]
+        text = (
+            f"No plan was found that meets the constraints: the nearest misses {'; '.join(missed)}. The problem seems "
+            "infeasible, though a local search cannot prove it. Widen the bounds, or ease a constraint."
+        )
+        notes.append(Note("infeasible", text))
+    elif unbounded.any():
+        text = (
+            f"The search did not converge: ten times as much {listing(names[unbounded].tolist())} does at least as "
+            "well. Give it bounds, a cost or a constraint."
+        )
+        notes.append(Note("unbounded", text))
+    elif not best.converged:
+        text = (
+            "The search did not converge, so a better plan may lie near this one. Search again from its .model, narrow "
+            "the bounds, or use outcomes without jumps."
+        )
+        notes.append(Note("not-converged", text))
+    if (idle := idle & ~unbounded).any():
+        text = f"Near this plan, {listing(names[idle].tolist(), 8)} can change to no effect, so other plans do as well."
+        notes.append(Note("no-effect", text, caution=bool(idle.all())))
+    return notes
