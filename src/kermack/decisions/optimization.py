@@ -15,7 +15,7 @@ from kermack.decisions.goals import Constraint, Goals, peaks_by_window, read_con
 from kermack.decisions.multistart import SLACK, Box, Point, Search, choose_starts, points_of
 from kermack.decisions.optimum import Optimum
 from kermack.decisions.outcome import Outcomes, named_outcomes, read_outcome
-from kermack.errors import ModelError, UnsupportedError, listing
+from kermack.errors import LimitError, ModelError, UnsupportedError, listing
 from kermack.expr.terms import Term
 from kermack.fitting.free_parameters import Free, _bounds, _requested, _time_parameters, dependencies
 from kermack.formatting import number
@@ -218,7 +218,7 @@ def _read_free(flat: Flat, free: Free, outcomes: Mapping[str, Expression], drawn
         ) from None
     keys = leaves_by_key(flat, [key for key, _ in requested], "free")
     if len(keys) > _MOST_FREE:
-        raise ModelError(f"free names {len(keys):,} values, and optimize takes at most {_MOST_FREE}. Use fewer pieces.")
+        raise LimitError(f"free names {len(keys):,} values, and optimize takes at most {_MOST_FREE}. Use fewer pieces.")
     if both := [flat.label(leaf) for leaf in drawn.given(flat) if leaf in keys]:
         raise ModelError(f"{listing(both)} cannot be both chosen (free) and uncertain (vary). Leave it out of one.")
     read = Outcomes.of(flat, outcomes)
