@@ -155,7 +155,7 @@ class _Request:
         if self.method == "exact":
             varied = bool(self.variation.arrays)
             return ExactJob(
-                self.model, times, recording, self.seed, varied, self.max_events, resumption=self.resumption
+                self.model, times, recording, self.seed, varied, self.max_events, self.runs, resumption=self.resumption
             )
         from kermack.stochastic.fixed_step import fixed_step_job
 

@@ -5,6 +5,7 @@ import math
 import mpmath
 import numpy as np
 import pytest
+import xarray as xr
 from scipy import linalg, stats
 from support.ball_system import ball_final_size
 from support.sample_checks import assert_follows, assert_mean
@@ -193,3 +194,10 @@ def test_many_groups_that_mix_evenly_are_one_population():
     recovery[a in g]: I[a] -> @ I[a]"""
     law = ball_final_size(79, 1, 2 / 80, lambda s: 1 / (1 + s))
     assert_follows(km.outcomes(km.parse(text), runs=3000, seed=1).final_size, law)
+
+
+def test_a_large_job_has_the_runs_of_a_small_one():
+    """It may be run in wider blocks."""
+    model = km.load("seir").set(S=300, I=2)
+    few, many = (km.simulate(model, range(80), runs=runs, seed=5) for runs in (70, 2500))
+    xr.testing.assert_equal(few, many.isel(run=slice(70)))

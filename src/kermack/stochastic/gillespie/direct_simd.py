@@ -1,6 +1,6 @@
 """The direct method on several runs in lockstep, one in each lane of the processor's vectors (SIMD).
 
-``Advance`` writes the inner loop for one model, with its rates inlined. Every operation acts on ``LANES`` independent
+``Advance`` writes the inner loop for one model, with its rates inlined. Every operation acts on 16 or 32 independent
 runs at once and there are no branches, so LLVM turns it into whatever vector instructions the machine has. The
 arithmetic is IEEE's throughout, so the instructions do not change the result.
 
@@ -155,7 +155,7 @@ def _uniform(code: Writer, generator: Value, offset: float = 0.0) -> Value:
 
 @dataclass(frozen=True)
 class Advance:
-    """Writes ``advance(w, generator, when, which, base)``, which takes ``STEPS`` steps in every lane and traces them.
+    """Writes ``advance(w, generator, when, which, base)``, which takes ``steps`` steps in every lane and traces them.
 
     The random numbers are made first, in short loops whose turns overlap in the processor, and wait in the trace.
     Where the runs are ``alike`` in their parameters throughout, those are read from the workspace ``base``.
@@ -167,17 +167,19 @@ class Advance:
     thinning: bool
     alike: bool
     packed: bool
+    lanes: int = LANES
+    steps: int = STEPS
 
     def __call__(self, module: ir.Module, plan: Plan) -> None:
-        code = Writer(module, "kermack_advance", [DOUBLE, WORD, DOUBLE, WORD, DOUBLE], LANES)
+        code = Writer(module, "kermack_advance", [DOUBLE, WORD, DOUBLE, WORD, DOUBLE], self.lanes)
         b, (w, generator, when, which, base) = code.ir, code.arguments
-        with code.repeat(0, STEPS) as step:
+        with code.repeat(0, self.steps) as step:
             code.store(when, step, _uniform(code, generator, 2.0**-53))
             code.store(which, step, b.bitcast(_uniform(code, generator), code.word))
-        with code.repeat(0, STEPS) as step:
+        with code.repeat(0, self.steps) as step:
             code.store(when, step, logarithm(code, code.load(when, step)))
         latest, counts = code.variable(code.bits(0)), code.variable(code.bits(0))
-        with code.repeat(0, STEPS) as step:
+        with code.repeat(0, self.steps) as step:
             now = code.load(w, TIME)
             write_routine(code, plan, "bounds", w, base if self.alike else None)
             sums = plan.first["bounds"]
@@ -238,9 +240,9 @@ class Advance:
         """For many transitions a look-up in each lane beats a mask for each. Short rows are padded with zeros."""
         b, longest = code.ir, max(map(len, self.changes))
         padded = np.array([[*row, *[(0, 0)] * (longest - len(row))] for row in (*self.changes, ())])
-        places, amounts = code.table((STATE + padded[..., 0]) * LANES), code.table(padded[..., 1].astype(float))
-        with code.repeat(0, LANES) as lane:
-            row = b.mul(code.look_up(which, b.add(b.mul(step, index(LANES)), lane)), index(longest))
+        places, amounts = code.table((STATE + padded[..., 0]) * self.lanes), code.table(padded[..., 1].astype(float))
+        with code.repeat(0, self.lanes) as lane:
+            row = b.mul(code.look_up(which, b.add(b.mul(step, index(self.lanes)), lane)), index(longest))
             with code.repeat(row, b.add(row, index(longest))) as entry:
                 place = b.gep(w, [b.add(code.look_up(places, entry), lane)])
                 b.store(b.fadd(b.load(place), code.look_up(amounts, entry)), place)

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from kermack.codegen.program import Program, aligned_zeros, compile_program
+from kermack.codegen.program import Program, aligned_zeros, compile_program, has_feature
 from kermack.codegen.workspace import STATE
 from kermack.errors import LimitError, NumericalError
 from kermack.expr import intervals, terms
@@ -45,6 +45,7 @@ from kermack.stochastic.job import ParticleJob
 MOST_EVENTS = 100_000_000  # reached within about ten seconds, and enough for an SIR outbreak among 50 million
 # The engines draw differently, so the choice rests on the model alone and never on the number of runs.
 _LOCKSTEP_TRANSITIONS = 150
+_MANY_RUNS = 2000
 
 
 def alarm_of(flat: Flat) -> Term:
@@ -102,14 +103,19 @@ def _lane_changes(flat: Flat) -> tuple[tuple[tuple[int, int], ...], ...]:
 
 
 class _Compiled:
-    def __init__(self, flat: Flat, recording: Recording | None, most_events: float, varied: bool) -> None:
+    def __init__(self, flat: Flat, recording: Recording | None, most_events: float, varied: bool, many: bool) -> None:
         changes = _lane_changes(flat)
         self.lockstep = not flat.delays and len(changes) <= _LOCKSTEP_TRANSITIONS
         outputs = _outputs(flat, self.lockstep) | action_outputs(flat)
         outputs |= recording.outputs(flat) if recording else {"cells": []}
         alike = not (varied or flat.features)
         packed = self.lockstep and recording is not None and len(changes) < 8 and "watched" not in outputs
-        extension = Advance(changes, "time" in flat.features, alike, packed) if self.lockstep else write_update
+        # With no stops a run uses its stream in the same way in blocks of any shape. Larger ones are a sixth quicker
+        # where 32 wide registers hold them.
+        wide = many and packed and not flat.features and has_feature("avx512f")
+        self.block = (2 * LANES, 2 * STEPS) if wide else (LANES, STEPS)
+        advance = Advance(changes, "time" in flat.features, alike, packed, *self.block)
+        extension = advance if self.lockstep else write_update
         self.program = program = compile_program(flat, outputs, extension=extension)
         self.rules = replay_rules(flat, program, recording, most_events)._replace(packed=packed)
         self.actions = action_tables(flat, program, whole=True)
@@ -126,14 +132,19 @@ _prepared = lru_cache(maxsize=8)(_Compiled)  # for a large model, preparing take
 
 @dataclass(frozen=True, eq=False)
 class ExactJob(ParticleJob):
-    """Runs of a well-mixed model, event by event. ``varied`` says that ``vary`` gives them values of their own."""
+    """Runs of a well-mixed model, event by event. ``varied`` says that ``vary`` gives them values of their own.
+
+    ``runs`` is how many are planned, which changes only the speed.
+    """
 
     varied: bool
     most_events: float = MOST_EVENTS
+    runs: int = 1
 
     @cached_property
     def _compiled(self) -> _Compiled:
-        return _prepared(self.flat, self.recording, self.most_events, self.varied or self.resumption is not None)
+        varied = self.varied or self.resumption is not None
+        return _prepared(self.flat, self.recording, self.most_events, varied, self.runs >= _MANY_RUNS)
 
     @property
     def program(self) -> Program:
@@ -156,17 +167,18 @@ class ExactJob(ParticleJob):
         return advance_lockstep, (self.program.address["advance"], rules, None, self._lanes())
 
     def _lanes(self) -> Lanes:
+        lanes, steps = self._compiled.block
         return Lanes(
-            w=np.zeros((LANES, len(self.base))),
-            run_state=np.zeros((LANES, trace.RUN_STATE_SIZE)),
-            firings=np.zeros((LANES, len(self.flat.transitions) + 1), np.int64),
-            action_generator=np.zeros((LANES, 4), np.uint64),
-            status=np.zeros(LANES, np.int64),
-            schedule=new_schedule(self.flat, LANES),
-            vector_w=aligned_zeros(len(self.base), LANES),
-            generator=aligned_zeros(4, LANES, np.uint64),
-            when=aligned_zeros(STEPS, LANES),
-            which=aligned_zeros(STEPS, LANES, np.int64),
+            w=np.zeros((lanes, len(self.base))),
+            run_state=np.zeros((lanes, trace.RUN_STATE_SIZE)),
+            firings=np.zeros((lanes, len(self.flat.transitions) + 1), np.int64),
+            action_generator=np.zeros((lanes, 4), np.uint64),
+            status=np.zeros(lanes, np.int64),
+            schedule=new_schedule(self.flat, lanes),
+            vector_w=aligned_zeros(len(self.base), lanes),
+            generator=aligned_zeros(4, lanes, np.uint64),
+            when=aligned_zeros(steps, lanes),
+            which=aligned_zeros(steps, lanes, np.int64),
         )
 
     def _run(self) -> Run:
