@@ -85,6 +85,12 @@ def test_a_skipped_period_becomes_a_gap():
     np.testing.assert_equal(frame["n"].values, [1, 2, np.nan, np.nan, 3])
 
 
+def test_a_picked_column_carries_no_list_for_each_row():
+    frame = at_period_ends(read_cases(pd.DataFrame({"week": [f"2021-W{k}" for k in range(10, 40)], "n": 1})), "n")
+    assert frame.attrs["starts"] == ["2021-03-08"]
+    assert max(len(each) for each in frame.attrs.values() if isinstance(each, list)) < len(frame) / 10
+
+
 def weeks(*rows, names=("year", "week"), **options):
     frame = read_cases(pd.DataFrame(rows, columns=list(names)).assign(n=range(len(rows))), **options)
     return frame.sort_values("n").iloc[:, 0].astype(str).tolist()

@@ -202,20 +202,21 @@ def at_period_ends(frame: pd.DataFrame, column: str) -> pd.DataFrame:
     """The times and one column of a table of ``read_cases``, so that each row covers the time since the one before.
 
     Each row stands at its last day, and the rows of a merged cell become one. A period that is skipped gets an empty
-    row, which ``attrs["skipped"]`` lists.
+    row, which ``attrs["skipped"]`` lists. pandas copies ``attrs`` in depth at every step, so the lists with an entry
+    for each row stay behind: ``lines`` is dropped, and ``starts`` and ``ends`` keep only the first row's.
     """
-    name, attrs = frame.columns[0], dict(frame.attrs)
-    times = frame[name].to_numpy()
-    merged = np.isin(times.astype(str), attrs["_merged"].get(column, [])) & frame[column].isna().to_numpy()
+    name, attrs = frame.columns[0], {key: value for key, value in frame.attrs.items() if key != "lines"}
+    times, values = frame[name].to_numpy(), pd.Series(frame[column].array)
+    merged = np.isin(times.astype(str), attrs["_merged"].get(column, [])) & values.isna().to_numpy()
     skipped = times[:0]
     if attrs["ends"] is not None:
         spans = Spans(*(np.array(attrs[key], "datetime64[D]") for key in ("starts", "ends")))
         times, skipped = spans.ends.astype("datetime64[us]"), np.sort(skipped_ends(spans))
-        attrs["skipped"] = skipped.astype(str).tolist()
+        attrs.update(skipped=skipped.astype(str).tolist(), starts=attrs["starts"][:1], ends=attrs["ends"][:1])
     elif merged[0] and times.dtype.kind == "M":
         attrs["starts"] = [str(times[0] - (times[1] - times[0]) + np.timedelta64(1, "D"))]
-    rows = frame[column].set_axis(times).reindex(np.union1d(times[~merged], skipped.astype(times.dtype)))
-    table = rows.rename_axis(name).reset_index()
+    rows = values.set_axis(times).reindex(np.union1d(times[~merged], skipped.astype(times.dtype)))
+    table = pd.DataFrame({name: rows.index, column: rows.array})
     table.attrs = attrs
     return table
 
