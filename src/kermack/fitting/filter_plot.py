@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from kermack.fitting.data import Column, FitData, TimeAxis
-from kermack.fitting.plots import _label_time
+from kermack.fitting.plots import label_time
 from kermack.plotting import style
 from kermack.plotting.primitives import band, legend
 
@@ -84,6 +84,6 @@ def draw(result: FilterResult, data: FitData, forecast: pd.DataFrame | None) -> 
     for k, ax in enumerate(panels):
         ax.set_visible(k < count)
         if k == count - 1 or k % down == down - 1:
-            _label_time(ax, time_axis, result.model.unit)
+            label_time(ax, time_axis, result.model.unit)
             ax.tick_params(labelbottom=True)
     return figure

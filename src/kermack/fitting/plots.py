@@ -79,7 +79,7 @@ def _residuals(ax: Axes, time_axis: TimeAxis, rows: pd.DataFrame, colour: str) -
     ax.set(ylim=(-log_range, log_range), ylabel="residual (SD)")
 
 
-def _label_time(ax: Axes, time_axis: TimeAxis, unit: str | None) -> None:
+def label_time(ax: Axes, time_axis: TimeAxis, unit: str | None) -> None:
     if time_axis.dated:
         date_ticks(ax)
     says_unit = time_axis.dated or known_unit(time_axis.name) or not unit
@@ -173,9 +173,9 @@ def draw(fit: Fitted, data: FitData, forecast: pd.DataFrame | None, ax: Axes | N
             is_plain = column.text != column.name and column.law(fit.model.flat) is None
             _finish(panel, [column], f"{column.name} ({column.text})" if is_plain else column.name, k == 0)
             _residuals(lowers[k], time_axis, rows, colour)
-            _label_time(lowers[k], time_axis, fit.model.unit)
+            label_time(lowers[k], time_axis, fit.model.unit)
             lowers[k].tick_params(labelbottom=True)
     if ax is not None:
         _finish(ax, list(columns), columns[0].name if alone else "observed", True)
-        _label_time(ax, time_axis, fit.model.unit)
+        label_time(ax, time_axis, fit.model.unit)
     return figure or ax
