@@ -140,6 +140,18 @@ def _law_notes(flat: Flat, column: Column) -> Iterator[Note]:
         )
 
 
+def fractional_trials(flat: Flat, columns: Sequence[Column]) -> Iterator[Note]:
+    """For ``sde``. With n = 1.5 and p = 0.7, the binomial chances of 0 and 1 add up to 0.74."""
+    laws = {column.name: law.given for column in columns if (law := column.law(flat))}
+    if names := [f"'{name}'" for name, given in laws.items() if "n" in given and given["n"].reads_state]:
+        yield Note(
+            "fractional-trials",
+            f"Method 'sde' gives fractions of people as the n of {listing(names)}. The chances of the reports then add "
+            "up to less than 1, so the likelihood is too low where n is small or p is near 1. Use method='binomial', "
+            "or poisson or negbin with the mean n * p.",
+        )
+
+
 def data_notes(flat: Flat, column: Column, name: str, corrected: bool) -> Iterator[Note]:
     """``name`` is the likelihood's, and ``corrected`` says that reading has already warned of the column's falls."""
     header, values, stamps = column.name, column.values[column.seen], column.stamps[column.seen]

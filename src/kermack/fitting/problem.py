@@ -105,6 +105,8 @@ def prepare(
             own.setdefault(column.outbreak, []).extend(found)
     notes = merged_notes(own)
     notes = [note for note in notes if method == "ode" or note.kind != "trials-from-model"]
+    if method == "sde":
+        notes += diagnostics.fractional_trials(flat, read.ties)
     laws = [law for column in read.ties if (law := column.law(flat))]
     plain = [column.term(flat) for column in read.ties if column.law(flat) is None]
     times = np.unique(np.concatenate([column.times for column in read.columns]))
