@@ -24,8 +24,15 @@ def test_json_is_the_functions_answer(cli):
 def test_a_page_and_a_table(cli, folder):
     done = cli(*LINE, "--particles", "300", "--out", "a.html", "--out", "a.csv")
     assert (done.status, done.err) == (0, "") and "Monte Carlo standard error" in done.out
-    assert "<svg" in (folder / "a.html").read_text("utf-8")
+    assert all(part in (folder / "a.html").read_text("utf-8") for part in ("<svg", "At the last row", "r_effective"))
     assert list(pd.read_csv(folder / "a.csv")) == ["variable", "time", "mean", "median", "low", "high"]
+
+
+def test_each_outbreak_shows_its_own_last_row(cli, folder):
+    (folder / "pens.csv").write_text("pen,time,n\nnorth,1,12\nnorth,2,14\nnorth,3,18\nsouth,1,11\nsouth,2,13\n")
+    options = "--observe", "n=poisson(I)", "--by", "pen", "--method", "gillespie", "--particles", "300", "--seed", "1"
+    lines = [line.split()[:3] for line in cli("particle-filter", "sir", "pens.csv", *options).out.splitlines()]
+    assert [line for line in lines if "I" in line] == [["north", "I", "3"], ["south", "I", "2"]]
 
 
 def test_a_collapse_is_strict_json(cli):

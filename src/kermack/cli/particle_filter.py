@@ -126,8 +126,8 @@ def command(
         return
     say(repr(found))
     if not found.collapsed:
-        last = found.to_frame().groupby("variable", sort=False).tail(1)
-        say(f"\nAt the last row, with the middle {100 * level:g}%\n{frame_text(last, 5, most_rows=30)}")
+        last = frame_text(found._last_states(), 5, most_rows=30)
+        say(f"\nAt the last row, with the middle {100 * level:g}%\n{last}")
     if forecast is not None:
         say(f"\nForecast\n{frame_text(forecast, 5)}")
     for out in outs or ():

@@ -30,6 +30,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _REPLICATES = 10
+_ROUGH_ERROR = 1.5  # beyond it the logarithm's bias, half its variance, passes 1
 _WIDTH = 100
 
 
@@ -155,6 +156,10 @@ class FilterResult:
                 frames.append(pd.DataFrame({"variable": f"{name}[{levels}]" if at else name, **stamps, **numbers}))
         return pd.concat(frames, ignore_index=True)
 
+    def _last_states(self) -> pd.DataFrame:
+        table = self.to_frame()
+        return table[table["time"] == table["time"].max()].reset_index(drop=True)
+
     @cached_property
     def _fitted(self) -> pd.DataFrame:
         predictions, _ = self._likelihood.predict_until_collapse(self._values, self.level, self.seed, self._threads)
@@ -210,7 +215,8 @@ class FilterResult:
     def _heading(self) -> str:
         step = f", dt = {self.dt:g}" if self.dt else ""
         rows = counted(sum(int(column.seen.sum()) for column in self._data.columns), "observation")
-        return f"Particle filter ({self.method}{step}) of {rows}: {self.particles:,} particles, seed {self.seed}"
+        particles = counted(self.particles, "particle")
+        return f"Particle filter ({self.method}{step}) of {rows}: {particles}, seed {self.seed}"
 
     @property
     def _scores(self) -> str:
@@ -219,7 +225,9 @@ class FilterResult:
         if math.isinf(self.standard_error):
             lost = f"{np.isinf(self.replicates).sum()} of {_REPLICATES} such filters collapsed: use more particles"
             return f"Log-likelihood {self.loglik:.2f}, but {lost}"
-        return f"Log-likelihood {self.loglik:.2f} (Monte Carlo standard error {number(self.standard_error, 2)})"
+        error = number(round(self.standard_error, 9), 2)
+        advice = ", and likely too low: use more particles" * (self.standard_error > _ROUGH_ERROR)
+        return f"Log-likelihood {self.loglik:.2f} (Monte Carlo standard error {error}){advice}"
 
     def __repr__(self) -> str:
         lines, rows = [self._heading, self._scores], self.rows

@@ -31,6 +31,10 @@ def _changing_names(flat: Flat) -> list[str]:
 
 
 def recording_of(flat: Flat, record: str | Iterable[str] | None) -> Recording:
+    """``r_effective`` is always given, so ``record`` may name it."""
+    names = [record] if isinstance(record, str) else record if isinstance(record, list | tuple) else []
+    if "r_effective" in names and "r_effective" not in flat.variables:
+        record = [name for name in names if name != "r_effective"] or None
     return Recording.of(flat, record, whole=False, also=_changing_names(flat))
 
 

@@ -49,6 +49,9 @@ class JointFilterResult(FilterResult):
     def to_frame(self) -> pd.DataFrame:
         return self._stacked(FilterResult.to_frame)
 
+    def _last_states(self) -> pd.DataFrame:
+        return self._stacked(FilterResult._last_states)
+
     def fitted(self) -> pd.DataFrame:
         return self._stacked(FilterResult.fitted)
 

@@ -10,7 +10,7 @@ from kermack.formatting import span
 from kermack.present import page
 from kermack.present.fit_page import forecast_blocks
 
-_WORST_ROWS = 10
+_WORST_ROWS, _MOST_STATES = 10, 200
 
 
 def _filter_blocks(result: FilterResult, ahead: float | None) -> Iterator[page.Block]:
@@ -30,6 +30,16 @@ def _filter_blocks(result: FilterResult, ahead: float | None) -> Iterator[page.B
     yield page.figure(result.plot(ahead=ahead), caption, "simulated")
 
 
+def _state_blocks(result: FilterResult) -> Iterator[page.Block]:
+    last = result._last_states()
+    caption = (
+        f"Given all the data. Low and high hold {100 * result.level:g}%. An event is counted since the row before."
+    )
+    if len(last) > _MOST_STATES:
+        caption += f" These are the first {_MOST_STATES} of {len(last):,} rows; a .csv has them all."
+    yield page.Table.of(last[:_MOST_STATES].astype({"date": str} if "date" in last else {}), caption, "simulated")
+
+
 def _row_blocks(result: FilterResult) -> Iterator[page.Block]:
     rows = result.rows.nsmallest(_WORST_ROWS, "ess")
     rows = rows.astype({"date": str} if "date" in rows else {})
@@ -41,6 +51,8 @@ def write_filter(
     path: PathLike, result: FilterResult, *, ahead: float | None = None, quantiles: Sequence[float] = ()
 ) -> None:
     sections = [page.attempt("The filter", lambda: _filter_blocks(result, ahead))]
+    if not result.collapsed:
+        sections.append(page.attempt("At the last row", lambda: _state_blocks(result)))
     sections.append(page.attempt("The hardest rows", lambda: _row_blocks(result)))
     if ahead is not None:
         sections.append(page.attempt("Forecast", lambda: forecast_blocks(result, ahead, quantiles)))
