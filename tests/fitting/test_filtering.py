@@ -128,11 +128,13 @@ def test_clocks_go_with_their_particles(method):
 
 
 def test_sde_agrees_with_the_kalman_filter():
-    model, reports = km.parse("compartment X = 1000\ncome: -> X @ 25"), [1020.0, 1061, 1070, 1108, 1122]
+    """With an action, it also needs no kernel but that of ``test_threads_never_show``."""
+    model = km.parse("compartment X = 1000\ncome: -> X @ 25\nevery 1 from 0.5: X = X + 10")
+    reports = [1030.0, 1081, 1100, 1148, 1172]
     found = filtered(model, series(reports), {"y": "normal(X, 6)"}, method="sde", dt=0.5)
     mean, variance, total = 1000.0, 0.0, 0.0
     for y in reports:
-        mean, variance = mean + 25, variance + 25
+        mean, variance = mean + 35, variance + 25
         total += stats.norm.logpdf(y, mean, math.sqrt(variance + 36))
         mean, variance = mean + variance / (variance + 36) * (y - mean), variance * 36 / (variance + 36)
     check(found, total)
@@ -140,6 +142,65 @@ def test_sde_agrees_with_the_kalman_filter():
     assert last.sel(statistic="mean") == pytest.approx(mean, abs=0.25)
     assert last.sel(statistic="variance") == pytest.approx(variance, rel=0.08)
     assert last.sel(statistic="97.5%") == pytest.approx(mean + 1.96 * math.sqrt(variance), abs=0.6)
+
+
+def test_a_walk_that_is_seen_with_normal_error_agrees_with_the_kalman_filter():
+    model = km.parse("parameter r = 1\ncompartment X = 0\ncome: -> X @ r\nwalk r = 0.3")
+    reports = [0.1, 0.5, np.nan, 0.2, -0.1]
+    found = filtered(model, series(reports), {"y": "normal(log(r), 0.2)"}, method="binomial", dt=0.4)
+    mean = variance = total = 0.0
+    for y in reports:
+        variance += 0.09
+        if not math.isnan(y):
+            total += stats.norm.logpdf(y, mean, math.sqrt(variance + 0.04))
+            mean, variance = mean + variance / (variance + 0.04) * (y - mean), variance * 0.04 / (variance + 0.04)
+    check(found, total)
+    band, normal = np.log(found.states["r"].sel(time=5, statistic=["2.5%", "97.5%"])), np.array([-1.96, 1.96])
+    np.testing.assert_allclose(band, mean + normal * math.sqrt(variance), atol=0.03)
+    ahead = found.forecast(3, draws=8000).iloc[-1][["low", "high"]].astype(float)
+    np.testing.assert_allclose(ahead, mean + normal * math.sqrt(variance + 3 * 0.09 + 0.04), atol=0.08)
+
+
+def test_arrivals_under_gamma_noise_are_negative_binomial():
+    model, counts = km.parse(ARRIVALS.to_text() + "\nnoise rate = 2"), [3, 9, 0, 5, 12]
+    found = filtered(model, series(counts), {"y": "binomial(come, 1)"}, method="binomial", dt=0.4)
+    check(found, stats.nbinom.logpmf(counts, 9 / 4, 9 / 4 / (9 / 4 + 3)).sum(), largest=0.25)
+
+
+@pytest.mark.parametrize("method", ["gillespie", "binomial"])
+def test_conditions_go_with_their_particles(method):
+    """The twin weights whole runs, and so never resamples. The condition can turn true more than once."""
+    model, counts = km.parse(PEN.to_text() + "\nwhen I >= 3: beta = beta / 2"), [1, 2, 1, 1, 0]
+    options = {"method": method, **({"dt": 0.4} if method == "binomial" else {})}
+    found = filtered(model, series(counts), {"y": "poisson(0.7 * infection)"}, **options)
+    runs = km.simulate(model, range(1, 6), runs=100_000, seed=2, record=["infection", "beta", "S"], **options)
+    weights = stats.poisson.pmf(counts, 0.7 * runs["infection"].transpose("run", "time").values).prod(axis=1)
+    check(found, math.log(weights.mean()), weights.std() / weights.mean() / math.sqrt(len(weights)))
+    numbers = (runs["beta"] * runs["S"] / 20 / 0.3).sel(time=5).values
+    last = found.states["r_effective"].sel(time=5, statistic="mean")
+    assert last == pytest.approx(np.average(numbers, weights=weights), rel=0.05)
+
+
+@pytest.mark.parametrize("method", ["gillespie", "binomial"])
+def test_dates_and_rates_per_year_with_actions_on_the_rows(method):
+    model = km.parse("""
+        unit year
+        start 2020-01-01
+        parameter rate = 365.25
+        compartment X = 0
+        come: -> X @ rate
+        at 2020-01-15: rate = 3 * rate
+        every 7 / 365.25: X = 0
+    """)
+    counts = [8, 6] + [22, 19] * 5
+    data = pd.DataFrame({"date": pd.date_range("2020-01-08", periods=12, freq="7D"), "y": counts, "z": 0, "n": 2})
+    observe = {"y": "binomial(come, 1)", "z": "poisson(column(n) * rate / 365.25 + X)"}
+    found = filtered(model, data, observe, method=method, **({"dt": 0.01} if method == "binomial" else {}))
+    chances = stats.poisson.pmf(counts, [7, 7] + [21] * 10)
+    error = math.sqrt((1 / chances - 1).sum() / (10 * 10_000))  # each row's hits are binomial, in ten filters
+    ratios = np.exp(np.array(found.replicates) - (np.log(chances).sum() - 2 - 6 * 11))
+    assert ratios.mean() == pytest.approx(1, abs=4 * error)
+    assert found.rows["date"].tolist() == data["date"].tolist()
 
 
 def test_states_predictions_and_forecasts_have_their_closed_forms():
@@ -233,6 +294,25 @@ def test_a_row_far_in_the_tail_is_warned_of():
     with pytest.warns(km.KermackWarning, match="At time 2 the data lie so far"):
         found = filtered(ARRIVALS, series([300, 9000, 300]), {"y": "poisson(100 * come)"}, particles=1000)
     assert 1000 < found.rows["particles"].max() <= 9000
+
+
+def test_a_rough_estimate_says_so():
+    data, observe = series([300] * 30), {"y": "poisson(100 * come + 1)"}
+    assert "likely too low" in repr(filtered(ARRIVALS, data, observe, particles=1))
+    assert "too low" not in repr(filtered(ARRIVALS, data, observe, particles=300))
+
+
+def test_sde_warns_that_its_trials_are_fractions():
+    notes = {method: prepare(PEN, PEN_DATA, observe=SEEN, method=method).notes for method in ("sde", "binomial")}
+    assert [(note.kind, note.caution) for note in notes["sde"]] == [("fractional-trials", True)]
+    assert not notes["binomial"]
+
+
+def test_record_may_name_the_reproduction_number():
+    assert list(filtered(PEN, PEN_DATA, SEEN, particles=300, record=["I", "r_effective"]).states) == [
+        "I",
+        "r_effective",
+    ]
 
 
 def test_ctrl_c_stops_every_thread(monkeypatch):
