@@ -85,6 +85,69 @@ def test_a_scenario_acts_on_top_of_vary_wherever_its_model_goes():
     np.testing.assert_allclose(outright.R[:, 0], known, rtol=1e-7)
 
 
+def test_the_model_of_a_scenario_follows_what_its_settings_read():
+    lines = "parameter effect = 0.1\nscenario a: beta = (1 - effect) * beta; I = max(I, 100 * effect)^2 / 10\n"
+    model = km.parse(SIR + lines + "scenario a: gamma = -gamma + R0 * effect + S / 990")
+    for change in ({"effect": 0.5}, {"R0": 3}):
+        late, early = model.scenario("a").set(change), model.set(change).scenario("a")
+        assert late == early == km.parse(late.to_text())
+    found = model.scenario("a").set(effect=0.2)
+    assert found.parameters == pytest.approx({"R0": 2, "gamma": 0.15 + 960 / 990, "beta": 0.4, "effect": 0.2})
+    assert found.initial == {"S": 960, "I": 40, "R": 0}
+    assert km.with_r0(MASKS.scenario("masks"), 1.8, by="R0").parameters["R0"] == pytest.approx(2)
+    lines = "scenario b: cut[young] = cut[old] + beta; size[a] = size[a] + I[old] for a in age"
+    grouped = km.parse(BRITAIN + lines).scenario("b")
+    assert km.parse(grouped.to_text()) == grouped
+    assert grouped.set(beta=0.5).parameters["cut"].tolist() == [0.5, 0, 0]
+    assert grouped.parameters["size"][0] == pytest.approx(14865748 + 29.438434, abs=1e-6)
+
+
+@pytest.mark.parametrize("vary", [None, {"beta": [0.5, 0.9]}])
+def test_resumed_runs_take_only_the_scenarios_that_they_have_not_had(vary):
+    lines = "parameter u = 0\nat 5: beta = 0.8 * beta; u = 0.5\nscenario masks: beta = 0.9 * beta\n"
+    lines += "scenario half: beta = beta / 2\nscenario lift: u = 0\n"
+    model = km.parse(SIR.replace("@ beta", "@ (1 - u) * beta") + lines)
+    masks = model.scenario("masks")
+
+    def by_hand(change, factor=0.9):
+        whole = km.parse(f"{model.to_text()}at 12: {change}")
+        return km.solve(whole, [100], vary={"beta": factor * np.array((vary or {"beta": [0.5]})["beta"])}).R[:, 0]
+
+    saved = km.solve(masks, [12], vary=vary, resumable=True)
+    found = km.compare(masks, of={"size": "final(R)", "days": "integral(I)"}, resume=saved)
+    known = [by_hand(change) for change in ("u = u", "beta = beta / 2", "u = 0")]
+    np.testing.assert_allclose(found.values["size"], known, rtol=1e-7)
+    np.testing.assert_allclose(km.solve(masks.scenario("half"), [100], resume=saved).R.squeeze(), known[1], rtol=1e-7)
+    plain = km.solve(model, [12], vary=vary, resumable=True)
+    lifted = km.solve(model.scenario("lift"), [100], resume=plain)
+    np.testing.assert_allclose(lifted.R.squeeze(), by_hand("u = 0", 1), rtol=1e-7)
+
+
+def test_changes_as_text_may_be_indented_and_a_cut_step_is_noted():
+    changes = """
+        # until the holidays
+        at 7.5: beta = beta / 2
+    """
+    assert "cut short at 'at 7.5'" in " ".join(km.compare(MASKS, {"a": changes}, method="discrete").notes)
+    found = km.compare(MASKS, method="discrete", of={"size": "final(R)"})
+    assert not found.notes
+    assert found.values["size"][0].item() == km.solve(MASKS, [100], method="discrete").R.item()
+
+
+def test_totals_that_a_resumed_run_cannot_know_are_noted():
+    model = km.parse(SIR.replace("S -> I @", "S -> I (0.9) | R (0.1) @"))
+    with pytest.warns(km.KermackWarning, match="lacks its infections before time 12"):
+        km.compare(model, {"a": "beta = 0"}, resume=km.solve(model, [12], resumable=True))
+
+
+def test_runs_past_the_users_limit_on_events_are_counted_wherever_they_stand():
+    with pytest.warns(km.KermackWarning, match="3 of 5 runs"):
+        found = km.compare(
+            MASKS, ["masks"], of="final(R)", method="exact", vary={"R0": [9, 9, 9, 0, 0]}, max_events=100, seed=1
+        )
+    assert list(found.failures["baseline"]) == [0, 1, 2]
+
+
 def test_a_model_that_fixes_a_varied_value_keeps_it_and_says_so():
     with pytest.warns(km.KermackWarning, match="has its own beta"):
         found = km.compare(MASKS, {"low": MASKS.set(beta=0.3)}, of="r0", vary={"beta": [0.5, 1]})
@@ -204,6 +267,9 @@ def test_the_commands_and_the_report(cli, tmp_path):
     assert xr.load_dataset(tmp_path / "runs.nc")["big averted"].values.ravel().tolist() == [0, 1, 0]
     assert cli("with-r0", str(STORED), "3", "--out", str(tmp_path / "new.epi")).status == 0
     assert km.r0(km.load(tmp_path / "new.epi")) == pytest.approx(3)
+    assert cli("with-r0", str(STORED), "3", "--out", str(tmp_path / "r0.html")).status == 0
+    page = (tmp_path / "r0.html").read_text("utf-8")
+    assert page.index("R0 is 3 with beta = ") < page.index("<table") < page.index('<svg class="plot"')
     report = km.report(MASKS, tmp_path / "report.html", runs=40).read_text("utf-8")
     assert "With chance" in report
     assert "at 10: beta = beta / 2" in report

@@ -25,7 +25,7 @@ from kermack.cli.options import (
     read_vary,
 )
 from kermack.cli.output import check_result_out, say, say_json, write_csv, write_figure, write_netcdf
-from kermack.errors import ModelError
+from kermack.errors import ModelError, listing, warn
 
 if TYPE_CHECKING:
     from kermack.decisions.comparison_result import Comparison
@@ -55,6 +55,20 @@ def _read_scenarios(texts: list[str] | None, model: Model) -> dict[str, Model | 
             raise ModelError(f"Start --scenario with a name and a colon, as in: --scenario 'plan: {text}'")
         lines.setdefault(name.strip(), []).append(changes.strip())
     return {name: "\n".join(found).strip() or model.scenario(name) for name, found in lines.items()} or None
+
+
+def _warn_of_other_values(model: Model, sampled: Model, draw: dict[str, float]) -> None:
+    """The draws hold only what was free. What was held, as by ``--set`` in ``kermack sample``, may differ here."""
+    import numpy as np
+
+    own, its = (each.parameters | each.initial for each in (model.set(draw), sampled.set(draw)))
+    other = [name for name in own if name in its and not np.array_equal(own[name], its[name])]
+    other += ["start"] * bool(model.start and sampled.start and model.start != sampled.start)
+    if other:
+        warn(
+            f"The posterior was sampled with another {listing(other)} than this model has, so its draws may not fit "
+            "the data here. If that is not meant, give kermack compare the same model and --set as kermack sample."
+        )
 
 
 def _write(found: Comparison, out: Path) -> None:
@@ -144,8 +158,8 @@ def command(
     from kermack.decisions.comparison import compare
     from kermack.parallel.executors import connected
 
-    model = load_model(source, settings, infected, hosts)
-    model = model.rounded() if rounded else model
+    stated = load_model(source, settings, infected, hosts)
+    model = stated.rounded() if rounded else stated
     check_result_out(out, model, resume, posterior)
     values: Any = read_vary(vary, model)
     if posterior is not None:
@@ -153,7 +167,9 @@ def command(
 
         if values:
             raise ModelError("--posterior and --vary both give each run its values. Use one, and --set for the rest.")
-        values = read_posterior(posterior).draws(runs or _DRAWS, seed=seed or 0)
+        sampled = read_posterior(posterior)
+        values = sampled.draws(runs or _DRAWS, seed=seed or 0)
+        _warn_of_other_values(stated, sampled.model, dict(values.iloc[0]))
         if rounded:
             values = values.round({name: 0 for name in values if name.partition("[")[0] in model.compartments})
     options = given(until=until, method=method, runs=runs, seed=seed, dt=dt, demographic=demographic, level=level)

@@ -18,7 +18,8 @@ def command(
     infected: InfectedOption = None,
     hosts: HostsOption = None,
     out: Annotated[
-        Path | None, typer.Option("--out", metavar="FILE", help="Write the model as .epi, or as SBML (.xml, .sbml).")
+        Path | None,
+        typer.Option("--out", metavar="FILE", help="The model (.epi; SBML: .xml, .sbml), or a page (.html)."),
     ] = None,
     as_json: JsonOption = False,
 ) -> None:
@@ -33,14 +34,19 @@ def command(
     from kermack.model.settings import find, leaves_of
 
     model = load_model(source, settings, infected, hosts)
-    check_out(out, (".epi", ".xml", ".sbml"), model.source.files)
+    check_out(out, (".epi", ".xml", ".sbml", ".html"), model.source.files)
     scaled = with_r0(model, value, by)
     leaves = leaves_of(*find(scaled.flat, by))
     values = dict(zip(map(scaled.flat.label, leaves), scaled.flat.evaluate(leaves), strict=True))
-    if out is not None:
+    found = listing(f"{name} = {each:.10g}" for name, each in values.items())
+    answer = f"R0 is {value:g} with {found}."
+    if out is not None and out.suffix.lower() == ".html":
+        from kermack.present.scaling_page import write_scaling
+
+        write_scaling(out, answer, model, scaled, by)
+    elif out is not None:
         export(scaled, out)
     if as_json:
         say_json({"title": model.title, "r0": value, "by": by, "values": values, "model": scaled.to_text(), "out": out})
     else:
-        found = listing(f"{name} = {each:.10g}" for name, each in values.items())
-        say(f"R0 is {value:g} with {found}." + f"\n\nWrote {out}" * bool(out))
+        say(answer + f"\n\nWrote {out}" * bool(out))

@@ -10,7 +10,7 @@ from kermack.errors import KermackError, ModelError, listing
 from kermack.formats.epi import read_source
 from kermack.model import Model
 from kermack.model.expand import expand
-from kermack.model.scenarios import without_scenarios
+from kermack.model.scenarios import depth, without_scenarios
 from kermack.model.syntax import BASELINE
 from kermack.model.to_text import quote
 from kermack.model.validate import names_read
@@ -59,7 +59,10 @@ def read_arms(model: Model, scenarios: object) -> dict[str, Model]:
 
 def _written(model: Model, name: str, changes: str) -> Model:
     """The scenario whose lines would follow its name in a model file."""
-    text = "\n".join(f"scenario {quote(name)}: {line}" for line in changes.splitlines() or [""] if line or not changes)
+    written = [line.strip() for line in changes.splitlines() if line.partition("#")[0].strip()]
+    if not written:
+        raise ModelError(f"The scenario '{name}' is empty. Give it changes, such as 'beta = 0.9 * beta'.")
+    text = "\n".join(f"scenario {quote(name)}: {line}" for line in written)
     if model.source.start:  # so that dates are read as they would be in the model's own text
         text += f"\nstart {model.source.start.value}"
     lines = read_source(text, f"The scenario '{name}'").scenarios
@@ -78,6 +81,11 @@ def _check_alike(model: Model, name: str, other: Model) -> None:
     for what, first, second in (("unit", model.unit, other.unit), ("start", model.start, other.start)):
         if first != second and (what == "start" or (first and second)):
             raise ModelError(f"The scenario '{name}' has the {what} {second}, and the baseline {first}. Give both one.")
+
+
+def has_own_settings(baseline: Model, arm: Model) -> bool:
+    """Whether its last settings come on top of the baseline, which may be the Model of a scenario itself."""
+    return depth(arm.source) > depth(baseline.source)
 
 
 def with_shared_stops(arms: Mapping[str, Model]) -> dict[str, Model]:

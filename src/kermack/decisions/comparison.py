@@ -12,11 +12,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from kermack.calendars import Time, describe_time
-from kermack.decisions.arms import in_scenario, own_values, read_arms, with_shared_stops
+from kermack.decisions.arms import has_own_settings, in_scenario, own_values, read_arms, with_shared_stops
 from kermack.decisions.comparison_result import Comparison, Setting
 from kermack.decisions.evaluator import METHODS, Evaluated, Evaluator, Method, first_error
 from kermack.decisions.outcome import named_outcomes
-from kermack.errors import KermackWarning, ModelError
+from kermack.errors import KermackWarning, ModelError, listing
+from kermack.expr import terms
 from kermack.model import Model
 from kermack.model.model import require_model
 from kermack.model.syntax import BASELINE
@@ -83,13 +84,15 @@ def compare(
     vary
         Each run's own values, such as ``posterior.draws(500)``. A scenario acts on top of them.
     resume
-        Saved runs to go on from, as in ``simulate``. Totals still count from time 0; peaks and integrals start there.
+        Saved runs to go on from, as in ``simulate``, or ``resumable()`` of a particle filter. Totals still count from
+        time 0; peaks and integrals start where the runs go on.
     seed
         Of the random streams. Without one it is drawn, and kept as ``.seed``.
     level
         The share that the intervals and ranges hold.
     dt, demographic, rtol, max_events, threads, executor
-        As in ``solve`` and ``simulate``. All scenarios take the same ``dt``.
+        As in ``solve`` and ``simulate``. All scenarios take the same ``dt``. Runs that pass a ``max_events`` of your
+        own count as failed; with the default, which takes long to reach, it is an error if the first three do.
 
     Returns
     -------
@@ -136,11 +139,12 @@ def compare(
                     arm = staged_for_runs(arm, own.arrays or None, resume)
                 written = outcomes if of is not None else named_outcomes(arm.flat, None)
                 evaluator = Evaluator(arm, written, until=end, max_events=max_events, **options)  # type: ignore[arg-type]
-                ready[name] = _Arm.of(evaluator, own, resume, runs)
+                ready[name] = _Arm.of(evaluator, own, resume, runs, has_own_settings(model, arm))
             notes += [*said, *evaluator.notes, *evaluator.outside(ready[name].variation)]
     notes += [Note("setting-up", str(each.message)) for each in caught if issubclass(each.category, KermackWarning)]
     steps = [step for each in ready.values() if (step := each.evaluator.step(each.variation, each.resumption))]
-    options["dt"] = dt = min(steps, default=None)
+    chosen_step, dt = dt is not None, min(steps, default=None)
+    options["dt"] = dt
 
     found: dict[str, Evaluated] = {}
     for name, each in ready.items():
@@ -153,10 +157,19 @@ def compare(
                 raise first_error(found[name].failures)
         notes += [*found[name].notes, *_note_of_failures(name, found[name])]
     first = ready[BASELINE]
+    if dt and (method == "discrete" or chosen_step):
+        notes += _note_of_cut_steps(model, first.evaluator.model, dt)
     if saved:
         since = describe_time(saved.time, model.flat.calendar)
         text = f"The runs go on from {since}. Totals count from the start; peaks and integrals, from {since}."
         notes.append(Note("resumed", text, caution=False))
+        totals = terms.leaves((each.term for each in first.evaluator.measures), "total")
+        if max(totals, default=-1) >= len(first.evaluator.model.flat.counters):
+            text = (
+                "Only some branches of an event infect, and the saved runs did not count them apart. So "
+                f"total(infections) lacks its infections before {since}. What is averted is not affected; its share is."
+            )
+            notes.append(Note("resumed-branches", text))
     notes = list({note.text: note for note in notes}.values())
     warn_of(notes)
     setting = Setting(
@@ -180,9 +193,10 @@ class _Arm:
     resumption: Resumption | None
 
     @classmethod
-    def of(cls, evaluator: Evaluator, own: Variation, resume: Resume | None, runs: int) -> _Arm:
+    def of(cls, evaluator: Evaluator, own: Variation, resume: Resume | None, runs: int, anew: bool) -> _Arm:
         variation = own.under_scenarios(evaluator.model.flat)
-        return cls(evaluator, own, variation, None if resume is None else evaluator.resumption(resume, variation, runs))
+        resumption = None if resume is None else evaluator.resumption(resume, variation, runs, anew=anew)
+        return cls(evaluator, own, variation, resumption)
 
 
 def _count_runs(runs: int | None, varied: int | None, saved: int | None, random: bool) -> tuple[int, int]:
@@ -200,6 +214,22 @@ def _count_runs(runs: int | None, varied: int | None, saved: int | None, random:
         raise ModelError(f"{source} {rows:,} runs, so runs must be a multiple of that, not {runs:,}. Or leave it out.")
     shared = [count for count in (varied, saved) if count and count > 1]
     return runs, math.gcd(runs, *shared)
+
+
+def _note_of_cut_steps(model: Model, shared: Model, dt: float) -> list[Note]:
+    """Where the step is part of the model, a baseline that stops within one is not quite the model as it stands."""
+    added, cutting = shared.flat.actions[len(model.flat.actions) :], []
+    for action in added:
+        steps = shared.flat.evaluate([action.first, action.period]) / dt
+        steps = steps[np.isfinite(steps)]
+        cutting += [repr(action.label)] * (not np.allclose(steps, np.round(steps), rtol=1e-9, atol=0))
+    if not cutting:
+        return []
+    text = (
+        f"Steps of {dt:g} are cut short at {listing(cutting)}, in the baseline too, so that the cut does not count as "
+        "an effect. The baseline therefore differs from the model run alone. To avoid that, act at the end of a step."
+    )
+    return [Note("cut-steps", text, caution=False)]
 
 
 def _note_of_failures(name: str, found: Evaluated) -> list[Note]:

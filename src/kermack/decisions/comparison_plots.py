@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from kermack.calendars import date_coordinate
+from kermack.decisions.arms import has_own_settings
 from kermack.decisions.evaluator import Evaluator
 from kermack.decisions.outcome import named_outcomes
 from kermack.errors import KermackWarning
@@ -80,7 +81,8 @@ def courses(found: Comparison, variable: str | None) -> tuple[np.ndarray, dict[s
             evaluator = Evaluator(model, {variable: text}, until=found.until, **setting.options)
             variation, resumption = own.under_scenarios(model.flat), None
             if setting.resume is not None:
-                resumption = evaluator.resumption(setting.resume, variation, found._runs)
+                anew = has_own_settings(found.models[BASELINE], model)
+                resumption = evaluator.resumption(setting.resume, variation, found._runs, anew=anew)
             drawn[name] = evaluator.course(times, variation, runs, found.seed, resumption)
     return times, drawn, "infected" if default else variable
 

@@ -102,10 +102,10 @@ class Evaluator:
         columns = np.array(values, dtype=float, ndmin=2).T
         return self.run(Variation(dict(zip(self.free, columns, strict=True))), columns.shape[1], **options)
 
-    def resumption(self, resume: Resume, variation: Variation, runs: int = 1) -> Resumption:
+    def resumption(self, resume: Resume, variation: Variation, runs: int = 1, *, anew: bool = False) -> Resumption:
         """Saved runs, carried over for ``run``. They count as having begun with its ``variation``."""
         lagging = self.method in ("discrete", "dtmc")
-        return Resumption.of(self._plan.running, resume, variation, runs, lagging=lagging, anew=True)
+        return Resumption.of(self._plan.running, resume, variation, runs, lagging=lagging, anew=anew)
 
     def step(self, variation: Variation, resumption: Resumption | None = None) -> float | None:
         """The ``dt`` that was given, or else the one that the method would choose for these runs."""

@@ -30,7 +30,7 @@ from kermack.runtime.status import interrupted
 from kermack.runtime.vary import Variation
 
 _PARTS = 16  # into which a batch with a failure is cut
-_HOPELESS = 3  # if so many first runs all pass a limit, which takes seconds each, the rest are not tried
+_HOPELESS = 3  # if so many first runs all pass the default limit on events, in seconds each, the rest are not tried
 _PLAIN = ("state", "parameter", "number", "+", "-", "*", "/", "sum", "neg")
 
 
@@ -181,6 +181,11 @@ class MeasuringJob:
             error = invalid
         self.notes.add(Failure(run, type(error), str(error)))
         if run < _HOPELESS and isinstance(error, LimitError) and self.plan.method == "exact":
+            from kermack.stochastic.gillespie.job import MOST_EVENTS
+
             limited = {each.run for each in list(self.notes) if isinstance(each, Failure) and each.kind is LimitError}
-            if limited >= set(range(_HOPELESS)):
-                raise error
+            if limited >= set(range(_HOPELESS)) and self.options["max_events"] == MOST_EVENTS:
+                raise LimitError(
+                    f"{error} So did each of the first {_HOPELESS} runs, and the rest were not tried. To try them all "
+                    "and count those that fail, give a max_events (--max-events) of your own."
+                )

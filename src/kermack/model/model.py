@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import datetime
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -158,7 +159,8 @@ class Model:
         """The model with the changes of one of its ``scenario`` statements.
 
         The changes act on top of each run's own values: with ``vary``, ``beta = 0.9 * beta`` lowers each draw, and with
-        ``resume`` the value that each run has reached. ``set`` gives a value outright, and ``to_text`` writes numbers.
+        ``resume`` the value that each run has reached. ``set`` gives a value outright, and the changes follow what
+        they read: after ``beta = (1 - effect) * beta``, setting or fitting ``effect`` moves ``beta``.
 
         Parameters
         ----------
@@ -183,17 +185,28 @@ class Model:
             advice = "Add a line such as: scenario masks: beta = 0.9 * beta"
             advice = suggest(name, self.scenarios) if self.scenarios else advice
             raise ModelError(f"The model has no scenario named {name!r}. {advice}")
-        source, values = self.source, scenarios.settled_values(self.flat, name, {})
+        values = scenarios.settled_values(self.flat, name, {})
+        numbers = {leaf: syntax.number(float(value)) for leaf, value in values.items()}
+        if all(map(np.isfinite, values.values())):
+            with suppress(ModelError):  # as where a definition may not read that name; numbers say what else is wrong
+                return self._with_scenario(name, numbers | scenarios.settled_expressions(self.flat, name))
+        try:
+            return self._with_scenario(name, numbers)
+        except ModelError as error:
+            raise ModelError(f"In the scenario '{name}': {error}") from None
+
+    def _with_scenario(self, name: str, values: Mapping[terms.Term, syntax.Expression]) -> Model:
+        source = self.source
         definitions = {each.name: each for each in (*source.parameters, *source.compartments)}
         lines = [each for each in source.scenarios if each.name == name]
         for effect in (each for line in lines for each in line.settings):
             variable = self.flat.variables[effect.target.name]
-            numbers = {
-                at: replace(syntax.number(float(values[leaf])), place=effect.place)
+            levels = {
+                at: replace(values[leaf], place=effect.place)
                 for at, leaf in zip(np.ndindex(variable.shape), settings.leaves_of(variable, None), strict=True)
                 if leaf in values
             }
-            definitions[variable.name] = settings.redefine_levels(variable, definitions[variable.name], numbers)
+            definitions[variable.name] = settings.redefine_levels(variable, definitions[variable.name], levels)
         changed = replace(
             source,
             parameters=tuple(definitions[each.name] for each in source.parameters),
@@ -202,10 +215,7 @@ class Model:
             scenarios=tuple(each for each in source.scenarios if each.name != name),
             before=scenarios.settings_only(source, name) if values else source.before,
         )
-        try:
-            return Model(changed)
-        except ModelError as error:
-            raise ModelError(f"In the scenario '{name}': {error}") from None
+        return Model(changed)
 
     def rounded(self) -> Model:
         """A model that starts with whole people, as random runs need: each initial value stands in ``round(...)``.

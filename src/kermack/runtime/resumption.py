@@ -20,7 +20,7 @@ from kermack.model import Model
 from kermack.model.expand import expand
 from kermack.model.flat import Flat
 from kermack.model.phase_type import same_stages
-from kermack.model.scenarios import apply_again, without_scenarios
+from kermack.model.scenarios import apply_again, still_to_apply
 from kermack.model.staging import drawn_waits
 from kermack.model.to_text import write_action
 from kermack.runtime.actions import COUNT, FIRST, LAST, PERIOD, SAME_TIME, TRUTH, new_schedule
@@ -87,7 +87,8 @@ class Resumption:
         """``runs`` is 1 for as many as were saved, or else a multiple of that number.
 
         With ``lagging``, runs that ended inside a step of ``dtmc`` or ``discrete`` go on from the start of that step.
-        A scenario's settings act on the runs' own values, unless they began with them and it is not applied ``anew``.
+        A scenario's settings act on the runs' own values, unless they began with them. With ``anew``, those of the
+        model's last scenario act even so.
         """
         saved = read_checkpoint(resume := opened(resume))
         _check_same_people(saved.model, model)
@@ -102,8 +103,10 @@ class Resumption:
         rows = np.arange(runs if variation.arrays or saved.variation.arrays else count) % count
         given = {leaf: column[rows] for leaf, column in saved.variation.given(old).items()}
         plain = flat
-        if flat.before is not None and (anew or saved.model.source.parameters != model.source.parameters):
-            plain, variation = expand(without_scenarios(flat.before), "clocks"), variation.own or variation
+        pending, earlier_source = still_to_apply(model.source, saved.model.source, anew)
+        if pending is not None:
+            flat, plain = replace(flat, before=pending), expand(earlier_source, "clocks")
+            variation = (variation.own or variation).under_scenarios(plain)
         own = variation = _carry_variation(old, given, plain, variation)
         variation = own if plain is flat else own.under_scenarios(flat)
         before, after = old.resolve(given), variation.resolve(flat)
@@ -295,7 +298,7 @@ def _apply_scenarios(
 ) -> None:
     """Apply the settings to the values that runs have reached, so that a lockdown or a walk is not undone.
 
-    ``plain`` is the model without its scenarios, and ``own`` the runs' values in it.
+    ``plain`` is the model without the scenarios that are still to act, and ``own`` the runs' values in it.
     """
     assert flat.before is not None
     start, leaves = own.resolve(plain), _leaves(flat)
