@@ -18,7 +18,7 @@ from kermack.expr import terms
 from kermack.expr.calculus import partials
 from kermack.expr.terms import ZERO, Term
 
-_MOST_TANGENTS = 2_000_000  # numbers held at once; beyond it the directions are taken in batches
+_MOST_TANGENTS = 250_000  # numbers that stay in the cache of a core; beyond it the directions are taken in batches
 
 
 def _indices(values: Any) -> np.ndarray:
