@@ -134,7 +134,7 @@ def _candidates(model: Model, ode: OdeSummary, method: str | None) -> Iterator[P
 
 
 def choose_plan(model: Model, ode: OdeSummary, asked: Sampling) -> Plan:
-    """The first way that affords enough runs, or else the last with few. What was asked for holds."""
+    """The first way that affords enough runs, or else the cheapest with few. What was asked for holds."""
     flat, runs, method = model.flat, asked.runs, asked.method
     if runs == 0:
         raise LeftOut("No runs were asked for.")
@@ -146,10 +146,12 @@ def choose_plan(model: Model, ode: OdeSummary, asked: Sampling) -> Plan:
             f"The model {kind}, so it has no individuals whose chances could be drawn. "
             "Give whole numbers as initial values to see what chance does."
         )
+    tried: list[tuple[float, Plan]] = []
     for plan in _candidates(model, ode, method):
-        affordable = _NANOSECONDS / _nanoseconds(model, ode, plan.method, plan.dt)
-        if affordable >= _ENOUGH:
+        tried.append((_NANOSECONDS / _nanoseconds(model, ode, plan.method, plan.dt), plan))
+        if tried[-1][0] >= _ENOUGH:
             break
+    affordable, plan = max(tried, key=lambda pair: pair[0])
     busy = f"One run has about {number(float(f'{ode.events:.2g}'))} events"
     if runs is None and affordable < _CHOICES[-1] / 5 and method is None:
         raise LeftOut(f"{busy}, too many to simulate in a report. Insist with --runs 100, or shorten --until.")
