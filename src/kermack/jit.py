@@ -86,6 +86,8 @@ class _KernelCache:
         try:
             return step(*arguments, **keywords) if cls.working else None
         except Exception as error:
+            if not cls.working:  # A step within this one, such as compiling a callee, has said so.
+                return None
             cls.working = False
             warn(
                 f"kermack cannot keep compiled code with Numba {numba.__version__} ({type(error).__name__}: {error}), "
