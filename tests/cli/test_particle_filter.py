@@ -35,6 +35,13 @@ def test_each_outbreak_shows_its_own_last_row(cli, folder):
     assert [line for line in lines if "I" in line] == [["north", "I", "3"], ["south", "I", "2"]]
 
 
+def test_it_says_why_there_is_no_reproduction_number(cli, folder):
+    (folder / "m.epi").write_text("compartment X = 0\ncome: -> X @ 3")
+    (folder / "n.csv").write_text("time,n\n1,3\n2,2\n")
+    done = cli("particle-filter", "m.epi", "n.csv", "--observe", "n=poisson(come)", *LINE[4:], "--out", "a.html")
+    assert all("who carries the infection" in text for text in (done.out, (folder / "a.html").read_text("utf-8")))
+
+
 def test_a_collapse_is_strict_json(cli):
     done = cli(*LINE, "--particles", "30", "--set", "I=0", "--json")
     answer = json.loads(done.out, parse_constant=pytest.fail)

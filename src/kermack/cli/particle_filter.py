@@ -128,6 +128,8 @@ def command(
     if not found.collapsed:
         last = frame_text(found._last_states(), 5, most_rows=30)
         say(f"\nAt the last row, with the middle {100 * level:g}%\n{last}")
+        if reason := found.states.attrs.get("no_r_effective"):
+            say(f"Note: {reason}")
     if forecast is not None:
         say(f"\nForecast\n{frame_text(forecast, 5)}")
     for out in outs or ():

@@ -38,6 +38,8 @@ def _state_blocks(result: FilterResult) -> Iterator[page.Block]:
     if len(last) > _MOST_STATES:
         caption += f" These are the first {_MOST_STATES} of {len(last):,} rows; a .csv has them all."
     yield page.Table.of(last[:_MOST_STATES].astype({"date": str} if "date" in last else {}), caption, "simulated")
+    if reason := result.states.attrs.get("no_r_effective"):
+        yield page.Caveat(reason)
 
 
 def _row_blocks(result: FilterResult) -> Iterator[page.Block]:
