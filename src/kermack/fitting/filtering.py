@@ -181,7 +181,7 @@ def filter_problem(
     warn_of(notes := [*shared, *merged_notes(own)])
     if not data.outbreaks:
         return results[0]
-    whole = {"loglik": math.fsum(each.loglik for each in results), "_data": data, "_likelihood": made}
+    whole: dict[str, Any] = {"loglik": math.fsum(each.loglik for each in results), "_data": data, "_likelihood": made}
     whole["nuisance"] = dict(zip((each.name for each in made.nuisance), values.tolist(), strict=True))
     whole["notes"] = tuple(note.text for note in (*data.notes, *notes))
     return JointFilterResult(**(vars(results[0]) | whole), _parts=tuple(results))

@@ -154,7 +154,7 @@ def r0_cautions(likelihood: Likelihood, values: np.ndarray) -> list[Note]:
     for outbreak in likelihood.kinds[:_MOST_GROUPS]:
         start = likelihood.resolve(values, outbreak)
         with suppress(KermackError):  # a profile may have led to a maximum without an R0, and the summary then says so
-            arrays = {kind: np.array(each, dtype=float) for kind, each in start.items()}
-            baseline = Baseline(structure_of(likelihood.model.flat), **arrays)
+            state, parameter = (np.array(start[kind], dtype=float) for kind in ("state", "parameter"))
+            baseline = Baseline(structure_of(likelihood.model.flat), state, parameter)
             notes |= dict.fromkeys(note for note in notes_on_r0(baseline, baseline.number()) if note.caution)
     return list(notes)

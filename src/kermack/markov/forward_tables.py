@@ -208,7 +208,7 @@ class Tables:
         for size, steps in (axis for row in rows for axis in row.axes):
             cells *= size
             self.budget.spend(0, self.space, cells * states)
-            self._hold(4 * size * np.count_nonzero(steps[moves[:, 0]]))
+            self._hold(4 * size * int(np.count_nonzero(steps[moves[:, 0]])))
             moves, chances = _with_axis(moves, chances, size, steps)
         generator = self.once(self._generator, regime)
         weights, tails = self.once(self._ticks, generator.ticks * span)

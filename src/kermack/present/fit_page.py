@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 
 from kermack.files import PathLike
 from kermack.fitting import Fit, Posterior
+from kermack.fitting.filter_result import FilterResult
 from kermack.formatting import number, span
 from kermack.present import page
 
@@ -59,7 +60,9 @@ def outbreak_sections(fit: Fit | Posterior) -> list[page.Section]:
     return [page.Section("The outbreaks", [page.Table.of(table, caption)])] if fit._data.outbreaks else []
 
 
-def forecast_blocks(fit: Fit | Posterior, ahead: float, quantiles: Sequence[float]) -> Iterator[page.Block]:
+def forecast_blocks(
+    fit: Fit | Posterior | FilterResult, ahead: float, quantiles: Sequence[float]
+) -> Iterator[page.Block]:
     frame = fit.forecast(ahead, quantiles=quantiles)
     if "date" in frame:
         frame["date"] = frame["date"].astype(str)

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
@@ -253,7 +253,7 @@ def plot(
             if by is not None or ax is not None or not isinstance(variables, str | None):
                 raise ModelError("A comparison takes one variable to draw, and no by or ax. Or plot its .averted.")
             return result.plot(variables)
-        result = by_scenario(result) if isinstance(result, Mapping) else result
+        result = by_scenario(cast("Mapping[str, object]", result)) if isinstance(result, Mapping) else result
     if isinstance(result, xr.DataArray):
         result = result.to_dataset(name=str(result.name or "value"))
     if not isinstance(result, xr.Dataset):
