@@ -13,6 +13,7 @@ import pandas as pd
 
 from kermack.errors import NumericalError
 from kermack.fitting.data import FitData
+from kermack.fitting.filtered_runs import filtered_runs
 from kermack.fitting.filtered_states import filtered_states, label_of
 from kermack.fitting.forecast import check_quantiles, forecast_end, forecast_table, later_rows
 from kermack.fitting.likelihoods import Prediction
@@ -201,6 +202,33 @@ class FilterResult:
         rng = np.random.default_rng([self.seed, check_count("seed", seed, least=0)])
         values = np.tile(self._values, (draws, 1))
         return forecast_table(self._likelihood, time_axis, values, later, self.level, rng, check_quantiles(quantiles))
+
+    def resumable(self, runs: int = 1000) -> xr.Dataset:
+        """Runs that stand where the filter ended, for ``resume=`` in ``compare`` and ``simulate``.
+
+        Parameters
+        ----------
+        runs
+            How many are drawn from the particles at the last row, by their weights. Some may be copies of one.
+
+        Returns
+        -------
+        xarray.Dataset
+            As from ``simulate(..., resumable=True)``, for that one time. Each run keeps its totals, its clocks, and
+            what actions and walks have made of the parameters.
+
+        Examples
+        --------
+        >>> import kermack as km
+        >>> model = km.load("boarding-school").set(beta=1.8, gamma=0.48)
+        >>> found = km.particle_filter(model, observe={"in_bed": "negbin(I, 20)"}, end=5, particles=2000, seed=1)
+        >>> found.resumable(200).sizes["run"]
+        200
+        """
+        if self._collapse:
+            raise NumericalError(f"There is no filtered state to go on from. {self._collapse}")
+        run = self.seed, self.particles, self._threads
+        return filtered_runs(self._likelihood, self._values, *run, check_count("runs", runs))
 
     def plot(self, *, ahead: float | None = None) -> Figure:
         """The data beside their predictions, and below them the hidden course and the effective sample size.

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
+from kermack.errors import ModelError
 from kermack.fitting import plots
 from kermack.fitting.data import placed
 from kermack.fitting.filter_result import FilterResult
@@ -67,6 +68,9 @@ class JointFilterResult(FilterResult):
         else:
             index = pd.Index([each.labels[header] for each in outbreaks], name=header)
         return xr.concat(states, index, "all", "different", "equals", join="outer", combine_attrs="drop_conflicts")
+
+    def resumable(self, runs: int = 1000) -> xr.Dataset:
+        raise ModelError("Each outbreak has its own runs. Pick one first, as in .outbreaks[label].resumable().")
 
     def plot(self, *, ahead: float | None = None) -> Figure:
         """Each outbreak's data beside their predictions. For the hidden course of one, plot it from ``outbreaks``."""

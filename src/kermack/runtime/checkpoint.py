@@ -183,6 +183,7 @@ def read_checkpoint(resume: Resume) -> Checkpoint:
     if not isinstance(result, xr.Dataset):
         raise ModelError(
             f"resume takes the whole result of solve or simulate, or its NetCDF file, not {type(result).__name__}."
+            + " Give its resumable()." * hasattr(result, "resumable")
         )
     if _VALUES not in result.variables:
         raise ModelError(

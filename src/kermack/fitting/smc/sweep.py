@@ -19,10 +19,12 @@ from kermack.fitting.smc.resampling import gather_code
 from kermack.fitting.smc.weights import CHUNK, TOTALS, new_tile
 from kermack.parallel.atomics import LINE, yield_address
 from kermack.runtime.buffers import new_buffers
+from kermack.runtime.checkpoint import RunStates
 from kermack.runtime.recording import check_memory
 from kermack.runtime.rng import key_of
 from kermack.runtime.status import CANCEL, new_control
 from kermack.stochastic.job import ParticleJob
+from kermack.stochastic.state import read_particles
 
 _MOST_SAMPLED = 2**21  # numbers between two pauses
 # After a sweep this quick, the next runs in the calling thread, where Ctrl-C must wait, for at most so many polls.
@@ -174,6 +176,19 @@ class Sweep:
                     yield low, values[:filled]
                 if self.collapsed:
                     return
+
+    def last_runs(
+        self, start: Start, seed: int, threads: int, size: int, update: Callable[[float], None] | None = None
+    ) -> RunStates:
+        """The same pass, which must not collapse, for all that ``size`` particles of equal weight hold at its end."""
+        stops, picks = len(self.reports.times), np.zeros(size + 1, np.int64)
+        self._begin(start, seed)
+        with self._team(threads, update) as go_on:
+            go_on(Samples(stops - 1, stops, False, np.empty((1, size, self.reports.width)), picks))
+        starts = self.particles.starts
+        unmarked = starts._replace(values=np.ascontiguousarray(starts.values[:, : len(starts.slots)]))
+        first = (1 - int(self.board.words[POOL])) * len(self.board.claims) * CHUNK  # the pools have changed places
+        return read_particles(self.job.flat, self.particles._replace(starts=unmarked)).take(first + picks[:size])
 
     @property
     def cancelled(self) -> bool:
