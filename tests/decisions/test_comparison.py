@@ -5,6 +5,7 @@ import pickle
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 from scipy import stats
@@ -121,6 +122,39 @@ def test_resumed_runs_take_only_the_scenarios_that_they_have_not_had(vary):
     plain = km.solve(model, [12], vary=vary, resumable=True)
     lifted = km.solve(model.scenario("lift"), [100], resume=plain)
     np.testing.assert_allclose(lifted.R.squeeze(), by_hand("u = 0", 1), rtol=1e-7)
+
+
+@pytest.mark.slow
+def test_from_today_after_a_particle_filter():
+    """The infections are seen without error, so every run must stand where the data say."""
+    waiting = SIR.replace("@ gamma * I", "after fixed(6)")
+    model = km.parse(waiting + "at 2: beta = beta / 2\nscenario stop: beta = beta - 0.25")
+    reports, law = pd.DataFrame({"day": range(1, 6), "cases": [5, 8, 4, 6, 5]}), {"cases": "binomial(infection, 1)"}
+    filtered = km.particle_filter(model, reports, observe=law, dt=0.5, particles=2000, seed=1)
+    today = filtered.resumable(2000)
+    assert (today.S == 990 - 28).all()
+    found = km.compare(model, resume=today, seed=1, of={"size": "total(infection)", "ill": "final(I)"}, until=9)
+    assert (found.values["size"][1] == 28).all()
+    assert (found.values.ill[1] == 6 + 5).all()  # the cases of the last two days
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::kermack.KermackWarning")
+def test_the_command_carries_a_posterior_and_says_where_it_does_not_suit(cli, tmp_path):
+    model, saved = km.parse(MASKS.to_text() + "prior I ~ uniform(0.1, 1)"), str(tmp_path / "posterior.nc")
+    (file := tmp_path / "model.epi").write_text(model.to_text())
+    data = pd.DataFrame({"day": [5, 10, 15], "ill": [2, 6, 19]})
+    (posterior := km.sample(model, data, observe={"ill": "poisson(I)"}, draws=100, seed=1)).save(saved)
+    draws = posterior.draws(40, seed=1)
+    command = "compare", str(file), "--posterior", saved, "--runs", "40", "--seed", "1"
+    done = cli(*command, "--json")
+    ends = [km.solve(model.set(R0=each), [100], vary=draws).S for each in (2, 1.8)]
+    assert json.loads(done.out)["summary"][2]["averted"] == pytest.approx((ends[1] - ends[0]).mean().item(), rel=1e-6)
+    assert not done.err
+    done = cli(*command, "--set", "R0=3", "--round", "--method", "exact")
+    assert "another R0, beta" in done.err
+    assert f"nobody infected at time 0 in {(draws.I < 0.5).sum()} of 40" in done.err
+    assert "(the same in" in " ".join(done.out.split())
 
 
 def test_changes_as_text_may_be_indented_and_a_cut_step_is_noted():
@@ -247,6 +281,9 @@ def test_with_r0_by_a_rate_a_period_a_share_and_a_vector():
 @pytest.mark.slow
 def test_plots_take_scenarios():
     found = pickle.loads(pickle.dumps(km.compare(MASKS, vary={"R0": [2, 2, 2]})))
+    fading = km.compare(MASKS, vary={"I": [0, 0, 10]})
+    drawn = km.plot(fading).axes[0].lines[0].get_ydata().max()
+    assert drawn == pytest.approx(fading.values.peak[0].mean().item(), rel=1e-3)
     lines = km.plot(found).axes[0].lines
     assert [line.get_label() for line in lines] == ["baseline", "masks", "closure"]
     assert [line.get_ydata().max() for line in lines] == pytest.approx(found.values.peak.values[:, 0], rel=1e-3)

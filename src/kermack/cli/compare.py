@@ -28,6 +28,8 @@ from kermack.cli.output import check_result_out, say, say_json, write_csv, write
 from kermack.errors import ModelError, listing, warn
 
 if TYPE_CHECKING:
+    import pandas as pd
+
     from kermack.decisions.comparison_result import Comparison
     from kermack.model import Model
 
@@ -57,18 +59,42 @@ def _read_scenarios(texts: list[str] | None, model: Model) -> dict[str, Model | 
     return {name: "\n".join(found).strip() or model.scenario(name) for name, found in lines.items()} or None
 
 
-def _warn_of_other_values(model: Model, sampled: Model, draw: dict[str, float]) -> None:
-    """The draws hold only what was free. What was held, as by ``--set`` in ``kermack sample``, may differ here."""
+def posterior_draws(path: Path, model: Model, count: int, seed: int | None) -> pd.DataFrame:
+    """Draws hold only what was free, so this warns if what was held, as by ``--set``, differs in the ``model``."""
     import numpy as np
 
+    from kermack.fitting.posterior_file import read_posterior
+
+    posterior = read_posterior(path)
+    draws, sampled = posterior.draws(count, seed=seed), posterior.model
+    draw = dict(draws.iloc[0])
     own, its = (each.parameters | each.initial for each in (model.set(draw), sampled.set(draw)))
     other = [name for name in own if name in its and not np.array_equal(own[name], its[name])]
     other += ["start"] * bool(model.start and sampled.start and model.start != sampled.start)
     if other:
         warn(
             f"The posterior was sampled with another {listing(other)} than this model has, so its draws may not fit "
-            "the data here. If that is not meant, give kermack compare the same model and --set as kermack sample."
+            "the data here. If that is not meant, use the same model and --set as in kermack sample."
         )
+    return draws
+
+
+def _whole_people(model: Model, draws: pd.DataFrame) -> pd.DataFrame:
+    """The draws with their initial values rounded, which must not remove the infection unnoticed."""
+    import numpy as np
+
+    from kermack.runtime.vary import Variation
+
+    flat = model.flat
+    whole = draws.round({name: 0 for name in draws if name.partition("[")[0] in model.compartments})
+    starts = (Variation.read(flat, each).resolve(flat)["state"] for each in (draws, whole))
+    before, after = (sum(state[i] for i in np.flatnonzero(flat.infected)) for state in starts)
+    if lost := int(np.sum((before > 0) & (after == 0))):
+        warn(
+            f"Rounding leaves nobody infected at time 0 in {lost:,} of {len(draws):,} draws, so those have no outbreak."
+            " Sample with a random method (--method binomial), or with a prior that starts at one case."
+        )
+    return whole
 
 
 def _write(found: Comparison, out: Path) -> None:
@@ -163,15 +189,10 @@ def command(
     check_result_out(out, model, resume, posterior)
     values: Any = read_vary(vary, model)
     if posterior is not None:
-        from kermack.fitting.posterior_file import read_posterior
-
         if values:
             raise ModelError("--posterior and --vary both give each run its values. Use one, and --set for the rest.")
-        sampled = read_posterior(posterior)
-        values = sampled.draws(runs or _DRAWS, seed=seed or 0)
-        _warn_of_other_values(stated, sampled.model, dict(values.iloc[0]))
-        if rounded:
-            values = values.round({name: 0 for name in values if name.partition("[")[0] in model.compartments})
+        values = posterior_draws(posterior, stated, runs or _DRAWS, seed or 0)
+        values = _whole_people(model, values) if rounded else values
     options = given(until=until, method=method, runs=runs, seed=seed, dt=dt, demographic=demographic, level=level)
     options |= given(of=read_outcomes(of), vary=values, resume=resume, max_events=max_events, threads=threads)
     with connected(scheduler) as client:

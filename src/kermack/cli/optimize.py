@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from kermack.cli.compare import posterior_draws
 from kermack.cli.options import (
     DtOption,
     HostsOption,
@@ -105,11 +106,9 @@ def command(
     check_out(out, (".html", ".csv", ".epi", ".png", ".svg"), [*model.source.files, posterior])
     values: Any = read_vary(vary, model)
     if posterior is not None:
-        from kermack.fitting.posterior_file import read_posterior
-
         if values:
             raise ModelError("--posterior and --vary both give each run its values. Use one, and --set for the rest.")
-        values = read_posterior(posterior).draws(_DRAWS if draws is None else check_count("--draws", draws), seed=seed)
+        values = posterior_draws(posterior, model, _DRAWS if draws is None else check_count("--draws", draws), seed)
     elif draws is not None:
         raise ModelError("--draws counts the draws from a posterior. Give --posterior too, or leave it out.")
     options = given(minimize=minimize, maximize=maximize, subject_to=subject_to, until=until, vary=values, dt=dt)

@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     from kermack.decisions.comparison_result import Comparison
 
 _MOST_RUNS, _POINTS = 200, 301
-COURSES_KEY = "Lines and bands: the median and middle 50% of runs."
+COURSES_KEY = "Lines and bands: the mean and middle 50% of runs."
 SPREAD_KEY = "Points: the mean. Thick and thin bars: the middle 50% and {}% of runs."
 
 
@@ -34,11 +34,14 @@ def colour_of(names: list[str], name: str) -> str:
 
 
 def draw_courses(ax: Axes, times: np.ndarray, courses: Mapping[str, np.ndarray]) -> None:
-    """Each scenario's ``[run, time]``, as a line or as a median and its middle half. Failed runs are left out."""
+    """Each scenario's ``[run, time]``, as a line or as a mean and the middle half. Failed runs are left out.
+
+    A median would leap to 0 as soon as half the outbreaks fade out, and so make a slight measure look the best.
+    """
     for name, runs in courses.items():
         colour, sound = colour_of(list(courses), name), runs[~np.isnan(runs).all(axis=1)]
         if len(sound):
-            low, middle, high = np.quantile(sound, (0.25, 0.5, 0.75), axis=0)
+            middle, (low, high) = sound.mean(axis=0), np.quantile(sound, (0.25, 0.75), axis=0)
             if len(sound) > 1:
                 primitives.band(ax, times, low, high, colour, 0.14)
             ax.plot(times, middle, "--" if name == BASELINE else "-", color=colour, label=style.literal(name))

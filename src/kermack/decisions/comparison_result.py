@@ -229,6 +229,8 @@ class Comparison:
         if self._runs == 1:
             return f"{text}, from {number(row['mean'] + row['averted'])} to {number(row['mean'])}."
         text += f" on average, and does better than the baseline in {percent(row['chance_better'])} of pairs of runs"
+        if (tied := 1 - row["chance_better"] - row["chance_worse"]) > 0.01:  # as where both outbreaks fade out
+            text += f" (the same in {percent(tied)})"
         unclear = not row["low"] * row["high"] > 0
         return text + ("; but that average is within its Monte Carlo error of 0." if unclear else ".")
 
