@@ -73,11 +73,44 @@ def test_estimates_and_limits_are_those_without_noise(loglik, parameters):
     assert found.maximum.loglik == pytest.approx(exact.maximum.loglik, abs=0.3)
     for name, ends in exact.intervals.items():
         # A limit's Monte Carlo error is to be a tenth of a standard error, so a fortieth of the width. Allow three.
-        error = 3 * math.log(ends[1] / ends[0]) / 40
+        # From a bound the likelihood falls in a straight line, so the same error in height is a tenth of the width.
+        error = 3 * math.log(ends[1] / ends[0]) / (10 if name in exact.at_bound else 40)
         assert np.log([found.estimates[name], *found.intervals[name]]) == pytest.approx(
             np.log([exact.estimates[name], *ends]), abs=error
         )
         assert found.standard_errors[name] == pytest.approx(exact.standard_errors[name], rel=0.25, nan_ok=True)
+
+
+def trial(infected):
+    """Poisson counts of 8 among controls, and ``infected`` among the vaccinated, in a rate and an efficacy."""
+    return lambda x: float(stats.poisson.logpmf([8, infected], [x[0], x[0] * (1 - x[1])]).sum())
+
+
+@pytest.mark.parametrize(
+    ("infected", "efficacy"),
+    [
+        (1, Parameter("efficacy", 0.5, low=-1, high=1)),  # the likelihood is 0 at the upper bound
+        (1, positive("efficacy", 0.5, high=1)),
+        (2, positive("efficacy", 0.3, high=0.5)),  # the upper limit of the product is far from that of the rate
+        (0, Parameter("efficacy", 0.5, low=-1, high=1)),  # it is highest there
+    ],
+)
+def test_an_efficacy_and_the_rate_that_it_leaves(infected, efficacy):
+    parameters, scale = [positive("rate", 3), efficacy], "log" if infected else "linear"
+    left = Derived("left", lambda x: x[0] * (1 - x[1]), low=0, scale=scale)
+    exact = summarise(maximise(trial(infected), parameters), [left])
+    _, found = search(trial(infected), parameters, [left])
+    assert found.maximum.converged
+    assert found.at_bound == exact.at_bound
+
+    def roots(summary, name):
+        """In which these likelihoods are about symmetric."""
+        values = np.array([summary.estimates[name], *summary.intervals[name]])
+        return np.sqrt(1 - values if name == "efficacy" else values)
+
+    for name in exact.intervals:
+        assert roots(found, name) == pytest.approx(roots(exact, name), abs=3 * np.ptp(roots(exact, name)) / 40)
+    assert (found.intervals["efficacy"][1] == 1) == (found.intervals["left"][0] == 0) == (infected == 0)
 
 
 def test_the_bias_of_the_logarithm_is_taken_out():

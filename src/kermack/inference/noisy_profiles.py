@@ -13,6 +13,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from statistics import NormalDist
+from typing import NamedTuple
 
 import numpy as np
 
@@ -32,32 +33,59 @@ _LINEAR_WINDOW = 30.0
 _DRAGGED = 0.25  # of a move in the edge of the window, by which a limit that rests there must follow it to be open
 _WIDE, _ALONE = 3.0, 0.3  # an interval's width in the logarithm, and the share of it by which the others may move
 _STEEP = 1.5  # a slope in the logarithm
+_CLEAR_OF_WALL = 1e-4  # how far outside its bound a wall is put, so that the bound keeps a finite coordinate
+_SHEER = 4.0  # a fall at a bound, beyond that of a quadratic, which shows a wall
 _MOST_ROUNDS = 30
 _MOST_SURPRISES = 0.15
 _FLAT = 0.7  # a fall that noise could feign
 _ROUGH = 0.75  # scatter in the log-likelihood that the filters' own noise does not explain
 
 
-@dataclass(frozen=True)
-class _Bend:
-    """From the search's coordinates z to those of the surface, and back.
+class _Knee(NamedTuple):
+    """A change in coordinate ``j`` on the ``side``, +1 or −1, of the place ``at``. Far on the other side it is a shift.
 
     All sizes of a negative binomial far above its mean are alike, as are all rates or noises near enough to 0. Such a
-    plateau beside a wall is hard to fit. So past a ``knee``, on the side +1 or −1 (0 for none), a logarithm gives way
-    to the inverse of the value, or to the value, in which the likelihood is smooth up to the end.
+    plateau is hard to fit, so there a logarithm gives way to the inverse of the value, or to the value, in which the
+    likelihood is smooth up to the end. A wall is the opposite. The likelihood falls to 0 as a power of the distance to
+    a bound, as at an efficacy of 1, so there the coordinate gives way to the logarithm of that distance.
     """
 
-    knees: np.ndarray
-    sides: np.ndarray
+    j: int
+    side: int
+    at: float
+    is_wall: bool = False
+
+    def _squeeze(self, x: np.ndarray) -> np.ndarray:
+        return -self.side * np.logaddexp(0, -self.side * x)
+
+    def _stretch(self, x: np.ndarray) -> np.ndarray:
+        distance = np.maximum(-self.side * x, 1e-300)
+        return -self.side * (distance + np.log(-np.expm1(-distance)))
+
+    def apply(self, x: np.ndarray) -> np.ndarray:
+        return (self._stretch if self.is_wall else self._squeeze)(x - self.at)
+
+    def undo(self, x: np.ndarray) -> np.ndarray:
+        return self.at + (self._squeeze if self.is_wall else self._stretch)(x)
+
+
+@dataclass(frozen=True)
+class _Bend:
+    """From the search's coordinates z to those of the surface, by each of the ``knees`` in turn, and back."""
+
+    knees: tuple[_Knee, ...]
 
     def __call__(self, z: np.ndarray) -> np.ndarray:
-        with np.errstate(invalid="ignore"):
-            return np.where(self.sides, -self.sides * np.logaddexp(0, self.sides * (self.knees - z)), z)
+        w = np.array(z, dtype=float)
+        for knee in self.knees:
+            w[..., knee.j] = knee.apply(w[..., knee.j])
+        return w
 
     def undo(self, w: np.ndarray) -> np.ndarray:
-        with np.errstate(all="ignore"):
-            past = np.log(np.expm1(np.maximum(-self.sides * w, 1e-300)))
-            return np.where(self.sides, self.knees - self.sides * past, w)
+        z = np.array(w, dtype=float)
+        for knee in reversed(self.knees):
+            z[..., knee.j] = knee.undo(z[..., knee.j])
+        return z
 
 
 @dataclass(frozen=True)
@@ -97,7 +125,7 @@ class NoisyFit:
         self.space = space = SearchSpace([replace(each, discontinuities=()) for each in parameters])
         self._level, knees = level, {j: knee for j, knee in (knees or {}).items() if space.logarithmic[j]}
         self._sizes = np.isin(np.arange(len(parameters)), list(knees))
-        self._bend = bend = _Bend(np.log([knees.get(j, 1.0) for j in range(len(parameters))]), 1.0 * self._sizes)
+        self._bend = bend = _Bend(tuple(_Knee(j, 1, math.log(knee)) for j, knee in knees.items()))
         self.likelihood = NoisyLikelihood(lambda w, count: estimator(self._values(w), count), particles, _NOISE)
         self._report = lambda left: report(left, self.likelihood.particles)
         starts = np.array([space.start, *map(space.coordinates, guesses)]).clip(space.low, space.high)
@@ -119,20 +147,40 @@ class NoisyFit:
         space.low = np.maximum(space.low, np.minimum(best, space.start) - np.where(space.open_low, window, np.inf))
         space.high = np.minimum(space.high, np.maximum(best, space.start) + np.where(space.open_high, window, np.inf))
 
-    def _bend_plateaus(self) -> None:
-        """Give a knee to each logarithm that runs far off to one side, by itself and not along a ridge."""
-        design, (knees, sides) = self.design, map(np.copy, vars(self._bend).values())
-        surface = design.surface
-        for j in np.flatnonzero(self.space.logarithmic & (sides == 0)):
-            ends = np.array([each.z for each in design.limits[2 * j : 2 * j + 2]])
+    def _plateaus(self) -> Iterator[_Knee]:
+        """One for each logarithm that runs far off to one side, by itself and not along a ridge."""
+        surface, bent = self.design.surface, {knee.j for knee in self._bend.knees if not knee.is_wall}
+        for j in sorted({*np.flatnonzero(self.space.logarithmic).tolist()} - bent):
+            ends = np.array([each.z for each in self.design.limits[2 * j : 2 * j + 2]])
             width = ends[1, j] - ends[0, j]
             is_alone = (np.abs(np.delete(ends[1] - ends[0], j)) < _ALONE * width).all()
-            walls = np.array([surface.mean.gradient(x) @ surface.inverse[:, j] for x in surface.whiten(ends)]) * [1, -1]
-            if width > _WIDE and is_alone and walls.max() > max(_STEEP, 4 * walls.min()):
-                knees[j], sides[j] = ends[walls.argmax(), j], 1 - 2 * walls.argmax()
-        if (sides != self._bend.sides).any():
-            z, self._bend = self._coordinates(design.readings.z), _Bend(knees, sides)
-            design.move(self._bend(z), self._bend(np.array([self.space.low, self.space.high])))
+            rises = np.array([surface.mean.gradient(x) @ surface.inverse[:, j] for x in surface.whiten(ends)]) * [1, -1]
+            if not (width > _WIDE and is_alone):
+                continue
+            if rises.max() > max(_STEEP, 4 * rises.min()):
+                yield _Knee(j, 1 - 2 * int(rises.argmax()), float(ends[rises.argmax(), j]))
+            elif ends[1, j] == self.design.box[1, j] and not self.space.open_high[j]:  # a share that may be anything
+                yield _Knee(j, -1, float(ends[1, j]))
+
+    def _walls(self) -> Iterator[_Knee]:
+        """One for each bound that lies near a limit, and at which the likelihood proves to be far lower than there."""
+        design, bent = self.design, {(knee.j, knee.side) for knee in self._bend.knees if knee.is_wall}
+        for upper, j in np.argwhere(~np.array([self.space.open_low, self.space.open_high])).tolist():
+            limit, bound, side = design.limits[2 * j + upper], design.box[upper, j], 2 * upper - 1
+            reach, room = abs(limit.z[j] - design.peak[j]), abs(bound - limit.z[j])
+            if (j, side) not in bent and room <= reach:
+                further = 1 + room / reach if room else 1.0
+                probe = (design.peak + further * (limit.z - design.peak)).clip(*design.box)
+                probe[j] = bound
+                if design.top - self.likelihood.read(probe[None]).loglik[0] > further**2 * limit.fall + _SHEER:
+                    yield _Knee(j, side, bound + side * _CLEAR_OF_WALL, is_wall=True)
+
+    def _bend_at(self, knees: Iterator[_Knee]) -> bool:
+        """Go on in coordinates that have these knees too, one at a time in each. False if there are none."""
+        if more := tuple({knee.j: knee for knee in knees}.values()):
+            z, self._bend = self._coordinates(self.design.readings.z), _Bend(self._bend.knees + more)
+            self.design.move(self._bend(z), self._bend(np.array([self.space.low, self.space.high])))
+        return bool(more)
 
     def _coordinates(self, w: np.ndarray) -> np.ndarray:
         low, high = self.space.low, self.space.high
@@ -161,8 +209,14 @@ class NoisyFit:
         """As ``summarise`` gives. Without ``intervals``, the surface is left rougher."""
         design, slack = self.design, 1 if intervals else 2
         quantities = [self._quantity(each) for each in derived] if intervals else []
-        while not design.refine(quantities, slack * _TOLERANCE, self._report, 2) and design.rounds < _MOST_ROUNDS:
-            self._bend_plateaus()
+        while True:
+            is_done = design.refine(quantities, slack * _TOLERANCE, self._report, 2)
+            if design.rounds >= _MOST_ROUNDS:
+                break
+            if not self._bend_at(self._walls()):
+                if is_done:
+                    break
+                self._bend_at(self._plateaus())
         converged = design.doubts().max() <= slack * _MOST_DOUBT and design.surprises() <= _MOST_SURPRISES
         converged = bool(converged) and all(
             design.surface.trusts(each.z) and (each.settled or doubt <= slack * _TOLERANCE)
@@ -205,7 +259,7 @@ class NoisyFit:
     def _end(self, j: int, derived: Derived | None, limit: Limit, doubt: float) -> float:
         """The value at a limit, moved out for its Monte Carlo error."""
         fall = self._fall * (1 + doubt**2)
-        values = self._values(self.design.furthest(limit.direction, fall))
+        values = self._values(self.design.furthest(limit, fall))
         if derived is None:
             return float(values[j])
         value = GuardedFunction(derived.function, self.space)(self.space.coordinates(values))
@@ -220,7 +274,7 @@ class NoisyFit:
         if j < len(limit.z) and resting[:, j].any():
             return bool(resting[int(limit.direction[j] > 0), j])
         smaller = self._bend(np.array([self.space.low, self.space.high]) + resting * np.array([[1.0], [-1.0]]))
-        inner = self.design.furthest(limit.direction, self.design.fall, smaller)
+        inner = self.design.furthest(limit, self.design.fall, smaller)
         return bool(abs(quantity(limit.z) - quantity(inner)) > _DRAGGED)
 
     def _notes(self, converged: bool, flat: Sequence[str]) -> Iterator[InferenceNote]:

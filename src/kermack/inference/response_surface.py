@@ -19,6 +19,7 @@ from kermack.inference.gaussian_process import GaussianProcess, Mean, Scales
 from kermack.inference.noisy_likelihood import NoisyLikelihood, Readings
 
 Quantity = Callable[[np.ndarray], float]
+_Goal = Callable[[np.ndarray], tuple[float, np.ndarray]]
 
 _MOST_POINTS = 2000  # in one regression
 _REACH = 1.25  # times the distance of the furthest good point, up to which the surface is trusted
@@ -28,6 +29,8 @@ _DEEPEST = 4.0  # times the depth of the good points, past which a point says on
 _NEIGHBOURS = 24  # over which the noise is averaged
 _STEPS = 40  # of Metropolis, to place a point
 _TOUCHING = 1e-6
+_MOST_STARTS = 200  # points at which a further quantity is worked out, to find where to seek its limit
+_FAR = 50.0  # standard errors, which stand in for a quantity that is not finite
 
 
 @dataclass(frozen=True)
@@ -62,24 +65,39 @@ class Surface:
         return bool(np.linalg.norm(self.whiten(z)) <= 1.02 * self.reach)
 
     def optimum(
-        self, start: np.ndarray, box: np.ndarray, direction: np.ndarray | None = None, floor: float = -math.inf
+        self, start: np.ndarray, box: np.ndarray, aim: np.ndarray | Quantity | None = None, floor: float = -math.inf
     ) -> np.ndarray:
-        """The highest point of the box; or, given a ``direction``, the furthest that way that is above ``floor``."""
+        """The highest point of the box; or, above ``floor``, the furthest in a direction or by a quantity."""
         sides, room = np.vstack([self.factor, -self.factor]), np.append(self.centre - box[0], box[1] - self.centre)
         limits = [{"type": "ineq", "fun": lambda x: room + sides @ x, "jac": lambda x: sides}]
-        if direction is None:
-            goal = lambda x: (-self.height(x[None])[0], -self.slope(x))  # noqa: E731
+        if aim is None:
+            goal: _Goal = lambda x: (-self.height(x[None])[0], -self.slope(x))  # noqa: E731
         else:
-            pull = direction @ self.factor / (np.linalg.norm(direction @ self.factor) or 1.0)
-            goal = lambda x: (-pull @ x, -pull)  # noqa: E731
+            goal = self._goal(aim, start, box)
             above = lambda x: self.height(x[None]) + self.level - floor  # noqa: E731
             limits.append({"type": "ineq", "fun": above, "jac": self.slope})
         x = self.whiten(start)
-        found = minimize(goal, x, jac=True, method="SLSQP", constraints=limits, options={"ftol": 1e-7}).x
+        options = {"ftol": 1e-5, "maxiter": 25} if callable(aim) else {"ftol": 1e-7}  # a quantity may be costly
+        found = minimize(goal, x, jac=True, method="SLSQP", constraints=limits, options=options).x
         z = (self.centre + self.factor @ found).clip(*box)
         z = np.where(z < box[0] + _TOUCHING, box[0], np.where(z > box[1] - _TOUCHING, box[1], z))
         is_better = goal(self.whiten(z))[0] <= goal(x)[0] + _TOUCHING and self(z[None])[0] > floor - 1e-3
         return z if is_better else start
+
+    def _goal(self, aim: np.ndarray | Quantity, start: np.ndarray, box: np.ndarray) -> _Goal:
+        """What is to be least, and its gradient, at a whitened point. Its slope at the start is about 1."""
+        pull = (_gradient(aim, start, box) if callable(aim) else aim) @ self.factor
+        unit = float(np.linalg.norm(pull)) or 1.0
+        if not callable(aim):
+            return lambda x: (-pull @ x / unit, -pull / unit)
+        first = aim(start)
+
+        def goal(x: np.ndarray) -> tuple[float, np.ndarray]:
+            z = (self.centre + self.factor @ x).clip(*box)
+            gain = np.nan_to_num((aim(z) - first) / unit, nan=-_FAR, posinf=_FAR, neginf=-_FAR)
+            return -float(gain), -_gradient(aim, z, box) @ self.factor / unit
+
+        return goal
 
     def wander(
         self,
@@ -104,8 +122,9 @@ class Surface:
 class Limit:
     """Where a quantity is least or greatest among the values that fit well enough.
 
-    ``direction`` is the way in which it was sought. The log-likelihood there lies ``fall`` below the maximum, give or
-    take ``error``. It is ``settled`` if the last round's points left it much as it was.
+    ``direction`` is the way out there. The log-likelihood lies ``fall`` below the maximum, give or take ``error``. It
+    is ``settled`` if the last round's points left it much as it was. Unless it is that of a coordinate, ``quantity``
+    is what is greatest there.
     """
 
     z: np.ndarray
@@ -113,6 +132,11 @@ class Limit:
     fall: float
     error: float = math.inf
     settled: bool = False
+    quantity: Quantity | None = None
+
+
+def _negated(quantity: Quantity) -> Quantity:
+    return lambda z: -quantity(z)
 
 
 def _gradient(quantity: Quantity, z: np.ndarray, box: np.ndarray) -> np.ndarray:
@@ -176,30 +200,35 @@ class Design:
         self.readings, self.box, self.limits, self.scales = replace(self.readings, z=z), box, [], Scales()
         self._fit()
 
-    def furthest(self, direction: np.ndarray, fall: float, box: np.ndarray | None = None) -> np.ndarray:
-        """The point that lies furthest that way within ``fall`` of the top, from the known one that does."""
-        box = self.box if box is None else box
-        starts = np.vstack([self.peak, self._known[self._heights > self.top - fall]])
+    def furthest(self, limit: Limit, fall: float, box: np.ndarray | None = None) -> np.ndarray:
+        """The point that lies furthest the way of a limit, within ``fall`` of the top, from the known one that does."""
+        box, floor = self.box if box is None else box, self.top - fall
+        ends = np.array([self.peak, limit.z, *(each.z for each in self.limits)])
+        starts = np.vstack([self._known[self._heights > floor], ends[self.surface(ends) > floor - 1e-3]])
         if not len(starts := starts[((starts >= box[0]) & (starts <= box[1])).all(axis=1)]):
             return self.peak
-        return self.surface.optimum(starts[(starts @ direction).argmax()], box, direction, self.top - fall)
+        if limit.quantity is None:
+            return self.surface.optimum(starts[(starts @ limit.direction).argmax()], box, limit.direction, floor)
+        values = np.fmax([limit.quantity(z) for z in starts[-_MOST_STARTS:]], -np.inf)
+        best = starts[-_MOST_STARTS:][values.argmax()]
+        return self.surface.optimum(best, box, limit.quantity, floor) if np.isfinite(values.max()) else best
 
     def find_limits(self, quantities: Sequence[Quantity]) -> None:
-        """A further quantity is taken as linear around its last limit, which is exact once that stops moving."""
+        """A further quantity is followed as it is: a product such as β (1 − efficacy) is far from linear."""
         size, before, found = self.box.shape[1], self.limits, []
         for k in range(2 * (size + len(quantities))):
             (j, upper), old = divmod(k, 2), before[k] if k < len(before) else None
-            if j < size:
-                direction = np.eye(size)[j]
-            else:
-                direction = _gradient(quantities[j - size], self.peak if old is None else old.z, self.box)
-            direction = direction if upper else -direction
-            z = self.furthest(direction, self.fall)
-            limit = Limit(z, direction, self.top - float(self.surface(z[None])[0]))
+            direction, quantity = (np.arange(size) == j) * (2.0 * upper - 1), None
+            if j >= size:
+                quantity = quantities[j - size] if upper else _negated(quantities[j - size])
+            z = self.furthest(Limit(self.peak, direction, 0.0, quantity=quantity), self.fall)
+            if quantity is not None:
+                direction = slope if (slope := _gradient(quantity, z, self.box)).any() else z - self.peak
+            limit = Limit(z, direction, self.top - float(self.surface(z[None])[0]), quantity=quantity)
             if old is not None and self.surface.trusts(z):
                 # Either the old point still has the fall that it had, or the quantity has hardly moved.
                 change = abs(self.top - self.surface(old.z[None])[0] - old.fall)
-                moved = abs(direction @ (z - old.z)) / (direction @ (z - self.peak) + _TOUCHING)
+                moved = abs(direction @ (z - old.z)) / (abs(direction @ (z - self.peak)) + _TOUCHING)
                 rests = ((z == old.z) & (z == self.box) & (direction != 0)).any()
                 limit = replace(limit, settled=bool(moved < 0.08 or (change < 0.25 and (moved < 0.3 or rests))))
             found.append(limit)
