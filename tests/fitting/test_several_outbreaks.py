@@ -163,6 +163,33 @@ def test_tables_pages_and_the_saved_model(fit, tmp_path):
     assert "R0[vaccinated=1] is estimated as" in text and "4 outbreaks (by pen)" in text
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The data give efficacy no lower limit")
+def test_filters_give_the_forward_algorithms_efficacy_and_r0():
+    """The likelihood is 0 at an efficacy of 1, and so is the R0 of the vaccinated."""
+    options = {"observe": SWABS, "free": FREE, **BY}
+    exact = km.fit(MODEL, DATA, method="markov", **options).to_frame()
+    found = km.fit(MODEL, DATA, method="gillespie", seed=1, **options).to_frame()
+    assert list(found.index) == list(exact.index)
+    for name in exact.index:
+        values = np.array([each.loc[name, ["estimate", "low", "high"]] for each in (found, exact)])
+        ours, true = np.log(1 - values if name == "efficacy" else values)
+        assert ours == pytest.approx(true, abs=3 * np.ptp(true) / 40)
+
+
+@pytest.mark.slow
+def test_a_posterior_by_filters_predicts_each_row_from_those_before():
+    """Arrivals are independent, so a prediction that had met its own row would follow the data."""
+    model = km.parse(ARRIVALS.to_text() + "prior rate ~ exponential(mean=1)")
+    options = {**IN_WARDS, "observe": {"cases": "binomial(case, 1)"}}
+    posterior = km.sample(model, WARDS, method="gillespie", seed=1, **options)
+    row = posterior.summary().loc["rate"]
+    assert row["mean"] == pytest.approx(36 / 161, abs=4 * row["sd"] / math.sqrt(row["ess"]))
+    law = stats.nbinom(36, 161 / (161 + WARDS["beds"]))
+    for column, share in {"low": 0.025, "expected": 0.5, "high": 0.975}.items():
+        assert posterior.fitted()[column].tolist() == pytest.approx(law.ppf(share), abs=1)
+
+
 def test_what_each_outbreak_sets_is_not_free():
     assert prepare(MODEL, DATA, observe=SWABS, **BY).names == ["beta", "gamma", "efficacy"]
     with pytest.raises(km.ModelError, match="'vaccinated' is taken from the data"):

@@ -181,11 +181,13 @@ def test_a_default_step_that_proves_long_is_told():
     assert "is long for the rates" in kinds_of(model=MODEL.set(beta=0.02, gamma=0.005), dt=None)[1]
 
 
-def test_a_free_initial_count_is_whole_in_the_model_and_its_draws():
-    fit, said = kinds_of(model=MODEL.set(I=3), free=["I"])
+@pytest.mark.parametrize("name", ["I", "I0"])
+def test_a_free_initial_count_is_whole_in_the_model_and_its_draws(name):
+    model = km.parse(SIR.replace("compartment I = 1", "parameter I0 = 3\ncompartment I = I0"))
+    fit, said = kinds_of(model=model, free=[name])
     assert "a small number of whole people" in said
-    assert fit.intervals["I"][0] == 1
-    assert fit.model.flat.initial_state[1] == math.floor(fit.estimates["I"] + 0.5)
+    assert fit.intervals[name][0] == 1
+    assert fit.model.flat.initial_state[1] == math.floor(fit.estimates[name] + 0.5)
     assert km.simulate(fit.model, [0, 1], vary=fit.draws(5, seed=1), seed=1).sizes["run"] == 5
 
 
@@ -207,6 +209,11 @@ def test_the_command(cli, tmp_path):
     answer = json.loads(done.out)
     assert [answer[key] for key in ("method", "dt", "particles", "seed")] == ["binomial", 0.25, 300, 1]
     assert answer["estimates"] == kinds_of(particles=300)[0].estimates
+
+
+def test_a_band_does_not_depend_on_the_particles_of_the_search():
+    few, many = (prepare(MODEL, DATA, estimating=False, particles=count, **QUICK).likelihood for count in (5, None))
+    np.testing.assert_array_equal(few.predict(np.array([]), 0.95), many.predict(np.array([]), 0.95))
 
 
 def test_too_many_values_are_refused():

@@ -29,7 +29,7 @@ from kermack.fitting.particle_likelihood import FILTER_METHODS, ParticleLikeliho
 from kermack.fitting.problem import Method, prepare
 from kermack.fitting.results import Fit
 from kermack.fitting.search import estimate
-from kermack.fitting.stochastic_search import estimate_by_filters, in_whole_people, starting_values
+from kermack.fitting.stochastic_search import estimate_by_filters, executor_notes, in_whole_people, starting_values
 from kermack.inference import Summary
 from kermack.inference.results import common_fields, rows_of
 from kermack.model import Model
@@ -122,6 +122,7 @@ def fit(
     if free is None:
         text = f"Nothing was named as free, so the fit estimates {listing(names)}."
         notes.append(Note("free-by-default", text, caution=False))
+    notes += executor_notes(executor, method)
 
     search: dict[str, Any] = {"starts": starts, "level": level, "intervals": bool(intervals)}
     filtered: dict[str, Any] = {}

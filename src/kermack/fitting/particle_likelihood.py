@@ -267,17 +267,21 @@ class ParticleLikelihood(Likelihood):
         return found
 
     def predict(self, values: np.ndarray, level: float) -> list[Prediction]:
-        """Each row from the rows before it. A collapse raises NumericalError."""
-        found, collapse = self.predict_until_collapse(values, level, 0, check_threads(None))
+        """Each row from the rows before it. A collapse raises NumericalError.
+
+        The few particles that serve a search would give a ragged band, so it takes at least the usual number.
+        """
+        particles = max(self.particles or 0, PARTICLES)
+        found, collapse = self.predict_until_collapse(values, level, 0, check_threads(None), particles)
         if collapse:
             raise NumericalError(collapse)
         return found
 
     def predict_until_collapse(
-        self, values: np.ndarray, level: float, seed: int, threads: int
+        self, values: np.ndarray, level: float, seed: int, threads: int, particles: int | None = None
     ) -> tuple[list[Prediction], str | None]:
         """``predict``, with NaN in the rows after a collapse, and its message."""
-        sweep = self.sweep_of(self.reports, self.particles or PARTICLES)
+        sweep = self.sweep_of(self.reports, particles or self.particles or PARTICLES)
         found = self.sample_columns(
             sweep, values, seed, _PREDICTED, np.random.default_rng(seed), threads=threads, ahead=True
         )
@@ -285,11 +289,17 @@ class ParticleLikelihood(Likelihood):
         return [prediction_of(course, observed, level) for course, observed in found], collapse
 
     def replicate(self, draws: np.ndarray, rng: np.random.Generator) -> list[np.ndarray]:
-        """For each column: [its course or its observations, draw, row], given the data up to each row.
+        """For each column: [its course or its observations, draw, row], given the rows before each.
 
-        Each row is a sample of its own, so a draw is no path.
+        Particles that had met a row would follow it under any model, and so could show no misfit. Each row is a sample
+        of its own, so a draw is no path, and one that failed gives way to another.
         """
-        return self._for_draws(self.reports, draws, rng, None)
+        found = self._for_draws(self.reports, draws, rng, None)
+        for paths in found:
+            for row, failed in enumerate(np.isnan(paths).any(axis=0).T):
+                if failed.any() and not failed.all():
+                    paths[:, failed, row] = paths[:, rng.choice(np.flatnonzero(~failed), failed.sum()), row]
+        return found
 
     def simulate_ahead(self, draws: np.ndarray, longer: Sequence[Column], rng: np.random.Generator) -> list[np.ndarray]:
         """From the filtered state."""
@@ -318,7 +328,9 @@ class ParticleLikelihood(Likelihood):
                 for count in (particles * 4**k for k in range(_TRIES)):
                     sweep = sweeps[count] = sweeps.get(count) or self.sweep_of(reports, count)
                     seed = int(rng.integers(2**62))
-                    found = self.sample_columns(sweep, values, seed, size, rng, threads=threads, skipped=skipped)
+                    found = self.sample_columns(
+                        sweep, values, seed, size, rng, threads=threads, ahead=skipped is None, skipped=skipped
+                    )
                     if not sweep.collapsed:
                         break
                 else:

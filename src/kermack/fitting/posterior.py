@@ -159,6 +159,7 @@ class Posterior:
 
         ``expected`` is the median course, between ``expected_low`` and ``expected_high``. ``low`` and ``high`` add the
         scatter of observations, and ``residual`` is in standard deviations of that. They come from so many ``draws``.
+        Unless the course is that of the equations, each row is predicted from those before it.
         """
         rng = np.random.default_rng(check_count("seed", seed, least=0))
         replicates = self._likelihood().replicate(self._pick(check_count("draws", draws), rng), rng)

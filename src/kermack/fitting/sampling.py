@@ -27,7 +27,7 @@ from kermack.fitting.priors import JointPrior, choose_priors
 from kermack.fitting.problem import Method, Problem, prepare
 from kermack.fitting.r0_draws import r0_of_draws
 from kermack.fitting.r0_interval import r0_cautions, r0_functions
-from kermack.fitting.stochastic_search import Sampled, sample_by_filters, starting_values
+from kermack.fitting.stochastic_search import Sampled, executor_notes, sample_by_filters, starting_values
 from kermack.formatting import percent
 from kermack.inference.chains import LEAST_DRAWS, Chains, run_until_converged
 from kermack.inference.metropolis import Target
@@ -171,9 +171,7 @@ def sample(
     notes += r0.notes(best)
     notes += _fit_notes(model, problem, names, run, best)
     notes += _setting_notes(problem, found, [name for name in known if name not in names])
-    if executor is not None and method not in FILTER_METHODS:
-        text = f"The executor was not used: it runs particle filters, and method '{method}' has none."
-        notes.append(Note("executor-unused", text, caution=False))
+    notes += executor_notes(executor, method)
     notes = list(dict.fromkeys(notes))  # the likelihood and R0 may have the same doubt
     warn_of(notes)
     return Posterior(

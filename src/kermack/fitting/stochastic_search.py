@@ -11,10 +11,12 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 
 from kermack.errors import KermackError, LimitError, NumericalError, listing
+from kermack.fitting.data import placed
 from kermack.fitting.filter_pool import filter_pool
 from kermack.fitting.free_parameters import FreeParameter
+from kermack.fitting.joint_likelihood import JointLikelihood
 from kermack.fitting.likelihoods import Likelihood
-from kermack.fitting.particle_likelihood import PARTICLES, ParticleLikelihood
+from kermack.fitting.particle_likelihood import FILTER_METHODS, PARTICLES, ParticleLikelihood
 from kermack.fitting.priors import JointPrior
 from kermack.fitting.problem import Problem, make_likelihood
 from kermack.fitting.r0_interval import summarise_with_r0
@@ -51,6 +53,12 @@ def check_size(likelihood: ParticleLikelihood) -> None:
             f"Method '{likelihood.method}' can estimate at most {_MOST_FREE} values, sizes included, and here are "
             f"{count}. Fix some, define several from one, or use 'walk' in place of a value for each period."
         )
+
+
+def executor_notes(executor: object, method: str) -> Iterator[Note]:
+    if executor is not None and method not in FILTER_METHODS:
+        text = f"The executor was not used: it runs particle filters, and method '{method}' has none."
+        yield Note("executor-unused", text, caution=False)
 
 
 def guesses_from_equations(
@@ -98,19 +106,24 @@ def filter_notes(
             f"needed. Try particles={float(f'{particles * min(noise**2, 10):.1g}'):.0f} or more. Often the cause is a "
             "row that the model can hardly give: km.particle_filter shows which. A wider law or 'noise' then helps.",
         )
+    parts = likelihood.each(best) if isinstance(likelihood, JointLikelihood) else [(None, likelihood, best)]
     with suppress(NumericalError):
-        run = likelihood.run(best, 0, particles) if isinstance(likelihood, ParticleLikelihood) else None
-        if run and run.failure and (run.failed > _FAILED * particles * run.batches).any():
-            yield Note("particles-failed", f"At the best values some particles fail, and get no weight. {run.failure}")
+        for outbreak, part, values in parts:
+            run = part.run(values, 0, particles)
+            if run.failure and (run.failed > _FAILED * particles * run.batches).any():
+                text = f"At the best values some particles fail, and get no weight. {run.failure}"
+                yield Note("particles-failed", placed(outbreak, text))
+                return
 
 
 def step_notes(likelihood: ParticleLikelihood, best: np.ndarray, given: float | None) -> Iterator[Note]:
     """The step is fixed before the search, and may prove long for the rates that are found."""
     if likelihood.dt is None:
         return
-    fitted = likelihood.model.set(dict(zip(likelihood.names, best.tolist(), strict=False)))
+    fitted = dict(zip(likelihood.names, best.tolist(), strict=False))
     end = max(column.times[-1] for column in likelihood.columns)
-    usual = default_step(fitted.flat, likelihood.method, end, Variation(), demographic=True)
+    models = (likelihood.model.set({**(each.values if each else {}), **fitted}) for each in likelihood.kinds)
+    usual = min(default_step(each.flat, likelihood.method, end, Variation(), demographic=True) for each in models)
     if likelihood.dt > _COARSE[likelihood.method] * usual:
         yield Note(
             "long-step",
@@ -123,22 +136,25 @@ def step_notes(likelihood: ParticleLikelihood, best: np.ndarray, given: float | 
 
 def in_whole_people(likelihood: Likelihood, values: np.ndarray) -> np.ndarray:
     """``values[..., value]``, with each free initial value rounded as the filter rounds it."""
-    rounded, counts = values.copy(), _whole_counts(likelihood)
+    rounded, counts = values.copy(), list(_whole_counts(likelihood))
     rounded[..., counts] = np.floor(values[..., counts] + 0.5)
     return rounded
 
 
-def _whole_counts(likelihood: Likelihood) -> list[int]:
-    """The positions of the free initial values, if they are whole people."""
-    is_whole = getattr(likelihood, "method", None) in ("binomial", "gillespie")
-    return [j for j, leaf in enumerate(likelihood.leaves) if is_whole and leaf.op == "state"]
+def _whole_counts(likelihood: Likelihood) -> dict[int, int]:
+    """By position, the state that each free value starts, if that holds whole people: as I does, or I0 in I = I0."""
+    if getattr(likelihood, "method", None) not in ("binomial", "gillespie"):
+        return {}
+    starts = {term: leaf for leaf, term in likelihood.model.flat.definitions.items() if leaf.op == "state"}
+    states = (leaf if leaf.op == "state" else starts.get(leaf) for leaf in likelihood.leaves)
+    return {j: state.value for j, state in enumerate(states) if state is not None}
 
 
 def _searched(likelihood: Likelihood, free: Sequence[FreeParameter]) -> list[Parameter]:
     """The only first cases are at least one. Fewer would round to none, which is a cliff that no surface can follow."""
     found, flat = [*(each.parameter for each in free), *likelihood.nuisance], likelihood.model.flat
-    for j in _whole_counts(likelihood):
-        own, each = likelihood.leaves[j].value, found[j]
+    for j, own in _whole_counts(likelihood).items():
+        each = found[j]
         is_alone = flat.infected[own] and not np.delete(flat.initial_state * flat.infected, own).any()
         if is_alone and each.low == 0 and each.high > 1:
             found[j] = replace(each, low=1.0, start=max(each.start, 1.0))
@@ -207,7 +223,7 @@ def estimate_by_filters(
     particles = search.likelihood.particles
     notes += filter_notes(likelihood, summary.maximum.values, particles, search.noise, pool.count)
     doubt = search.design.doubts().max()
-    text = f"The Monte Carlo error of the estimates is at most about {doubt:.0%} of a standard error"
+    text = f"The Monte Carlo error is about {doubt:.0%} of a standard error"
     notes.append(Note("monte-carlo", f"{text}{', and the intervals allow for it' * intervals}.", caution=False))
     notes += [*step_notes(likelihood, summary.maximum.values, dt), *_whole_count_notes(likelihood, summary)]
     fields = {"dt": likelihood.dt, "particles": particles, "seed": seed, "loglik_error": search.design.top_error}

@@ -63,6 +63,7 @@ def _fit(posterior: Posterior, ahead: float | None) -> Iterator[page.Block]:
         f"The data, the median course, and the band that should hold {100 * posterior.level:g}% of observations, given "
         f"their scatter and the uncertainty of the values. It holds {inside:,} of the {len(rows):,}."
     )
+    caption += " Each row is predicted from the rows before it." * (posterior.method != "ode")
     caption += "" if ahead is None else f" The forecast is for {span(ahead, posterior.model.unit)}."
     yield page.figure(posterior.plot("fit", ahead=ahead), f"{caption} Below: the residuals.", "simulated")
 
