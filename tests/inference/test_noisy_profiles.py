@@ -111,6 +111,7 @@ def test_an_efficacy_and_the_rate_that_it_leaves(infected, efficacy):
     for name in exact.intervals:
         assert roots(found, name) == pytest.approx(roots(exact, name), abs=3 * np.ptp(roots(exact, name)) / 40)
     assert (found.intervals["efficacy"][1] == 1) == (found.intervals["left"][0] == 0) == (infected == 0)
+    assert ("no-lower-limit" in kinds(found)) == ("no-lower-limit" in kinds(exact))
 
 
 def test_the_bias_of_the_logarithm_is_taken_out():
@@ -190,6 +191,19 @@ def test_a_start_without_a_likelihood_is_left_or_refused():
     assert found.estimates["b"] == pytest.approx(0.25, rel=0.15)
     with pytest.raises(NoStart):
         search(lambda x: -math.inf, [positive("a", 1)])
+
+
+def test_an_estimate_never_lies_past_a_cliff():
+    """The cliff is put just short of the surface's peak, where no point has shown it."""
+    rng = np.random.default_rng(1)
+    edge = [math.inf]
+    estimator = noisy(lambda x: -50 * (x[0] - 0.5) ** 2 if x[0] < edge[0] else -math.inf, rng)
+    design = NoisyFit(estimator, [Parameter("a", 1.0)], rng).design
+    assert not design.leave_cliff()
+    edge[0] = design.peak[0] - 1e-9
+    design.readings = design.readings[design.readings.z[:, 0] < edge[0]]
+    assert design.leave_cliff()
+    assert design.peak[0] == design.readings.z.max()
 
 
 def test_the_regression_knows_its_error_and_its_gradient():

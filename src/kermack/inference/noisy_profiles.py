@@ -173,7 +173,7 @@ class NoisyFit:
                 probe = (design.peak + further * (limit.z - design.peak)).clip(*design.box)
                 probe[j] = bound
                 if design.top - self.likelihood.read(probe[None]).loglik[0] > further**2 * limit.fall + _SHEER:
-                    yield _Knee(j, side, bound + side * _CLEAR_OF_WALL, is_wall=True)
+                    yield _Knee(j, side, float(bound) + side * _CLEAR_OF_WALL, is_wall=True)
 
     def _bend_at(self, knees: Iterator[_Knee]) -> bool:
         """Go on in coordinates that have these knees too, one at a time in each. False if there are none."""
@@ -217,6 +217,7 @@ class NoisyFit:
                 if is_done:
                     break
                 self._bend_at(self._plateaus())
+        is_edged = design.leave_cliff()
         converged = design.doubts().max() <= slack * _MOST_DOUBT and design.surprises() <= _MOST_SURPRISES
         converged = bool(converged) and all(
             design.surface.trusts(each.z) and (each.settled or doubt <= slack * _TOLERANCE)
@@ -240,8 +241,9 @@ class NoisyFit:
             full = (self.space.low_values[j], self.space.high_values[j]) if own is None else (own.low, own.high)
             low, high = np.where(opens[name], full, reached).tolist()
             ends[name] = min(low, found.estimates[name]), max(high, found.estimates[name])
-            if name not in flat and name not in found.at_bound:
-                notes += _open_notes(name, reached, full, opens[name])
+            if name not in flat:
+                resting = found.estimates[name] if name in found.at_bound or found.estimates[name] in full else math.nan
+                notes += _open_notes(name, reached, full, opens[name], resting)
         # Where noise alone places an estimate on a plateau, the curvature there means nothing.
         level = [
             name for name in names if any(o and x.fall < _FLAT for o, x in zip(opens[name], limits[name], strict=True))
@@ -253,7 +255,7 @@ class NoisyFit:
             intervals=ends,
             at_bound=tuple(name for name in found.at_bound if name not in flat),
             unidentified=tuple(flat),
-            notes=(*self._notes(converged, flat), *notes),
+            notes=(*self._notes(converged, flat, is_edged), *notes),
         )
 
     def _end(self, j: int, derived: Derived | None, limit: Limit, doubt: float) -> float:
@@ -277,7 +279,7 @@ class NoisyFit:
         inner = self.design.furthest(limit, self.design.fall, smaller)
         return bool(abs(quantity(limit.z) - quantity(inner)) > _DRAGGED)
 
-    def _notes(self, converged: bool, flat: Sequence[str]) -> Iterator[InferenceNote]:
+    def _notes(self, converged: bool, flat: Sequence[str], is_edged: bool) -> Iterator[InferenceNote]:
         if not converged:
             yield InferenceNote(
                 "not-converged",
@@ -299,7 +301,7 @@ class NoisyFit:
                 f"The likelihood is about as high, or higher, at {place}, which is on another peak. The estimates and "
                 "intervals are those of one peak alone. Fit each, with bounds that hold only one, and compare.",
             )
-        if self.design.scales.roughness > _ROUGH * max(1, self.noise):
+        if is_edged or self.design.scales.roughness > _ROUGH * max(1, self.noise):
             yield InferenceNote(
                 "rough",
                 "The likelihood moves in steps or has a sharp edge. The fit smooths over that, so its intervals are "
@@ -313,10 +315,12 @@ class NoisyFit:
 
 
 def _open_notes(
-    name: str, reached: Sequence[float], ends: Sequence[float], opens: Sequence[bool]
+    name: str, reached: Sequence[float], ends: Sequence[float], opens: Sequence[bool], resting: float
 ) -> Iterator[InferenceNote]:
+    """An estimate that is ``resting`` at one end has a note of its own for that side."""
+    own = None if math.isnan(resting) else ("lower", "upper")[abs(reached[1] - resting) < abs(reached[0] - resting)]
     for word, value, end, is_open in zip(("lower", "upper"), reached, ends, opens, strict=True):
-        if is_open or value == end:
+        if word != own and (is_open or value == end):
             extent = "is open" if math.isinf(end) else f"runs to {end:g}"
             searched = f" as far as the search went, which was {value:.3g}" * is_open
             text = f"The data give {name} no {word} limit{searched}: its interval {extent}."

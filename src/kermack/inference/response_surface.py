@@ -200,6 +200,15 @@ class Design:
         self.readings, self.box, self.limits, self.scales = replace(self.readings, z=z), box, [], Scales()
         self._fit()
 
+    def leave_cliff(self) -> bool:
+        """Whether the surface has carried the peak over an edge. It then goes back to a point with a likelihood."""
+        if np.isfinite(self.likelihood.read(self.peak[None]).loglik[0]):
+            return False
+        possible = self.readings.z[np.isfinite(self.readings.loglik)]
+        heights = self.surface(possible)
+        self.peak, self.top = possible[heights.argmax()], float(heights.max())
+        return True
+
     def furthest(self, limit: Limit, fall: float, box: np.ndarray | None = None) -> np.ndarray:
         """The point that lies furthest the way of a limit, within ``fall`` of the top, from the known one that does."""
         box, floor = self.box if box is None else box, self.top - fall
