@@ -107,6 +107,7 @@ def test_flags_and_the_catalogue_are_kept():
 def test_json_keys_are_kept(command, cli, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     Path("people.csv").write_text("household,primary,infected\n1,y,y\n1,n,y\n2,y,y\n2,n,n\n")
+    Path("pens.csv").write_text("pen,rate,day,I\nA,0.1,2,2\nA,0.1,4,3\nB,0.2,2,1\nB,0.2,4,2\n")
     Path("weather.csv").write_text("0.7,0.3\n0.2,0.8\n")
     done = cli(*command.split(), "--json")
     assert done.status == 0
