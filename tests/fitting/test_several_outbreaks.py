@@ -190,6 +190,16 @@ def test_a_posterior_by_filters_predicts_each_row_from_those_before():
         assert posterior.fitted()[column].tolist() == pytest.approx(law.ppf(share), abs=1)
 
 
+@pytest.mark.parametrize(
+    ("law", "days", "repeats"),
+    [("binomial(R, 0.9)", [4], False), ("binomial(R, 1)", [2, 4], False), ("poisson(total(recovery))", [2, 4], True)],
+)
+def test_a_final_size_or_an_errorless_total_repeats_no_errors(law, days, repeats):
+    rows = DATA[DATA["day"].isin(days)].assign(dead=lambda each: 8 - each["S"] - each["I"])
+    notes = prepare(MODEL, rows, observe={"dead": law}, method="markov", estimating=False, **BY).notes
+    assert ("cumulative" in {note.kind for note in notes}) == repeats
+
+
 def test_what_each_outbreak_sets_is_not_free():
     assert prepare(MODEL, DATA, observe=SWABS, **BY).names == ["beta", "gamma", "efficacy"]
     with pytest.raises(km.ModelError, match="'vaccinated' is taken from the data"):

@@ -179,7 +179,8 @@ def data_notes(flat: Flat, column: Column, name: str, corrected: bool) -> Iterat
     steps = np.diff(values)
     if _accumulates(flat, column):
         method = f"The count likelihood '{name}'" if is_counted else "Least squares"
-        if name != "exact":
+        is_errorless = name == "exact" or (stated is not None and stated.given.get("p") is terms.ONE)
+        if len(steps) and not is_errorless:
             yield Note(
                 "cumulative",
                 f"'{header}' is cumulative. {method} treats its rows as independent, but each repeats the errors of "

@@ -49,7 +49,7 @@ def _course(
 ) -> None:
     at, percent = time_axis.to_data(rows["time"]), f"{100 * fit.level:g}%"
     times, curve = _curve(fit, column, rows)
-    course = "fit" if fit.method == "ode" or "expected_low" in rows else "from the rows before"
+    course = "fit" if fit.method == "ode" else "from the rows before"
     labels = ["observed", "from the row before" if _is_exact(fit) else course, f"{percent} prediction"]
     labels = labels if alone else [style.literal(column.title), "", ""]
     dots: dict[str, Any] = {"color": style.INK if alone else colour, "ms": 4.5 if len(rows) < 60 else 2.5}

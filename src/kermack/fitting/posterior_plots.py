@@ -22,9 +22,9 @@ _PRIOR_COLOUR = "#777777"
 
 
 def _is_wide(values: np.ndarray) -> bool:
-    """Whether the draws span so many factors that only a logarithmic axis shows them."""
-    low, high = np.quantile(values, [0.005, 0.995])
-    return bool(values.min() > 0 and high > 30 * low)
+    """Whether the draws span so many factors that only a logarithmic axis shows them. A flat share does not."""
+    low, middle, high = np.quantile(values, [0.005, 0.5, 0.995])
+    return bool(values.min() > 0 and high > max(30 * low, 4 * middle))
 
 
 def _edges(values: np.ndarray, margin: float) -> np.ndarray:
