@@ -9,11 +9,12 @@ import pandas as pd
 import pytest
 
 import kermack as km
+from kermack.fitting.data import read_columns
 from kermack.formats.load import parse_confined
 from kermack.live.controls import controls, current_values
 from kermack.live.jobs import replies
 from kermack.live.opening import catalogue
-from kermack.live.setting import Setting
+from kermack.live.setting import Setting, noting
 
 FARM = """
 unit day
@@ -152,6 +153,27 @@ def test_curves_counts_and_the_table_follow_solve():
     np.testing.assert_allclose(table["D"].iloc[-1], solved.D[-1], atol=1e-5)
     saved = km.parse(answer("download", FARM, what="model", **given)["text"])
     assert saved.parameters["beta"] == 0.8 and saved.source.observations[0].rows == ((7, 1), (14, None), (21, 4))
+
+
+@pytest.mark.parametrize(
+    ("rows", "since"),
+    [
+        ("month,n\n2024-02,7\n2024-03,12\n2024-04,9\n", [30, 59, 90]),
+        ("month,n\n2024-02,7\n", [30]),
+        ("week,n\n2024-W03,7\n2024-W04,12\n", [13, 20]),
+    ],
+)
+def test_a_saved_model_counts_over_the_periods_of_the_file(herd, rows, since):
+    text, given = herd.read_text() + "start 2024-01-01\n", counts(rows, {"n": "infection"})
+    saved = km.parse(answer("download", text, what="model", counts=given)["text"])
+    with noting([]):
+        (column,) = read_columns(saved, None, None).columns
+    assert column.since[column.seen].tolist() == since
+
+
+def test_the_key_says_what_the_lines_leave_out(herd):
+    assert answer("curves", herd.read_text())["text"] == "Lines: the equations."
+    assert "without the random walk" in answer("curves", herd.read_text() + "walk beta = 0.05")["text"]
 
 
 @pytest.mark.slow

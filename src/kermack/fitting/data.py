@@ -26,7 +26,7 @@ from kermack.formatting import counted
 from kermack.model import Model, settings
 from kermack.model.flat import Flat
 from kermack.model.laws import AppliedLaw
-from kermack.model.syntax import Expression, LawCall, data_columns
+from kermack.model.syntax import Expression, LawCall, Observation, data_columns
 from kermack.model.to_text import write_observed
 from kermack.notes import Note, warn_of
 from kermack.tables.case_series import read_cases, read_counts
@@ -125,6 +125,11 @@ def _opening(frame: pd.DataFrame) -> Any:
     if starts := frame.attrs.get("starts"):
         return np.datetime64(starts[0], "us") - _DAY
     return add_intervals(times, times[0], -1)
+
+
+def _reaches_back(times: np.ndarray) -> bool:
+    """A first row no further from time 0 than other rows are from each other counts all that came before it."""
+    return bool(times[0] <= np.diff(times).max(initial=0) * (1 + 1e-9)) or len(times) == 1
 
 
 def _read_moment(option: str, value: Any, frame: pd.DataFrame, dayfirst: bool | None) -> np.datetime64 | float:
@@ -319,6 +324,22 @@ class Column:
     def seen(self) -> np.ndarray:
         return ~np.isnan(self.values)
 
+    def statement(self) -> Observation:
+        """The ``observe`` line that holds the rows.
+
+        Bare rows do not say where the first count begins. Where they would be read otherwise, as months of unequal
+        length are, a gap goes before them to mark it.
+        """
+        values = [None if math.isnan(y) else y for y in self.values.tolist()]
+        beside = zip(*(each.tolist() for each in self.covariates.values()), strict=True)
+        covariates = tuple(() if y is None else more for y, more in zip(values, beside, strict=False))
+        rows = tuple(zip(self.times.tolist(), values, strict=True))
+        if self.is_count and self.opening:
+            inferred = 0.0 if _reaches_back(self.times) else float(add_intervals(self.times, self.times[0], -1))
+            if not math.isclose(inferred, self.opening, rel_tol=1e-9):
+                rows, covariates = ((self.opening, None), *rows), covariates and ((), *covariates)
+        return Observation(self.name, self.expression, rows, covariates=covariates)
+
     def term(self, flat: Flat) -> Term:
         """The expected value."""
         return flat.observed(self.expression)
@@ -512,8 +533,7 @@ def _column(
         raise DataError(
             f"'{name}' has no value after time 0, which is {format_time(time_axis.origin)}. Give an earlier start."
         )
-    # A first row no further from time 0 than other rows are from each other counts all that came before it.
-    reaches_back = not kept[0] or times[0] <= np.diff(times).max(initial=0) * (1 + 1e-9) or len(times) == 1
+    reaches_back = not kept[0] or _reaches_back(times)
     is_known = kept[0] and bool(frame.attrs.get("starts"))
     opening = 0.0 if reaches_back and not is_known else max(float(time_axis.to_model(_opening(frame))), 0.0)
     covariates = {other: frame[_beside(other)].to_numpy(float)[kept] for other in data_columns(expression)}

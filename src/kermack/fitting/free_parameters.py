@@ -120,7 +120,7 @@ def _reporting_factors(flat: Flat, observed: Sequence[Term]) -> set[Term]:
     return {arg for term in observed if term.op == "*" for arg in term.args if arg.op == "parameter"} - inside
 
 
-def _default_names(flat: Flat, observed: Sequence[Term], held: Collection[Term] = ()) -> list[str]:
+def default_names(flat: Flat, observed: Sequence[Term], held: Collection[Term] = ()) -> list[str]:
     """The parameters that are given as numbers and act on the course, but set no initial value."""
     acting = (
         dependencies(flat, [*dynamics(flat), *observed]) - dependencies(flat, _initial_values(flat)) - flat.structural
@@ -200,7 +200,7 @@ def choose_free_parameters(
     """
     means = [*observed, *(law.given[name] for law in laws for name in ("mean", "p") if name in law.given)]
     observed = [*observed, *(term for law in laws for term in law.given.values())]
-    requested = _requested(_default_names(flat, observed, held) if free is None else free)
+    requested = _requested(default_names(flat, observed, held) if free is None else free)
     chance = dependencies(flat, [size for _, size in (*flat.noises, *flat.walks)])
     used = dependencies(flat, [*dynamics(flat), *observed, *_initial_values(flat)]) | (chance if random else set())
     time_parameters = _time_parameters(flat)

@@ -14,7 +14,7 @@ import pandas as pd
 from kermack.errors import ModelError, listing, warn
 from kermack.files import PathLike, check_output, write_text
 from kermack.fitting import plots
-from kermack.fitting.data import Column, FitData
+from kermack.fitting.data import FitData
 from kermack.fitting.filter_result import fitted_table
 from kermack.fitting.forecast import check_quantiles, forecast_end, forecast_table, later_rows, sample_parameters
 from kermack.fitting.likelihoods import Likelihood
@@ -40,15 +40,6 @@ _FEWEST_DRAWS = 400  # neighbours in a chain are alike, so a few draws are picke
 
 
 _NO_R0 = Estimate(math.nan, math.nan, math.nan, math.nan)
-
-
-def _statement(column: Column) -> Observation:
-    """The ``observe`` line that holds a column's rows."""
-    values = [None if math.isnan(y) else y for y in column.values.tolist()]
-    beside = zip(*(each.tolist() for each in column.covariates.values()), strict=True)
-    covariates = tuple(() if y is None else more for y, more in zip(values, beside, strict=False))
-    rows = tuple(zip(column.times.tolist(), values, strict=True))
-    return Observation(column.name, column.expression, rows, covariates=covariates)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -243,7 +234,7 @@ class Fit(Estimates):
             for definitions in (source.parameters, source.compartments)
         )
         observations = tuple(  # a model has room for the rows of one outbreak, which starts as it says
-            Observation(each.name, each.expression, ()) if each.outbreak else _statement(each)
+            Observation(each.name, each.expression, ()) if each.outbreak else each.statement()
             for each in self._data.ties
         )
         return write_model(replace(source, parameters=parameters, compartments=compartments, observations=observations))

@@ -13,7 +13,7 @@ import pandas as pd
 
 from kermack.errors import KermackError, ModelError
 from kermack.fitting import fit
-from kermack.fitting.free_parameters import _default_names
+from kermack.fitting.free_parameters import default_names
 from kermack.formatting import inert, number
 from kermack.live.controls import controls, current_values
 from kermack.live.panels import Panels, final_sizes
@@ -42,7 +42,7 @@ def _sampling(request: Request) -> Sampling:
 
 def _default_free(model: Model) -> list[str]:
     with suppress(ModelError):
-        return _default_names(model.flat, model.flat.plainly_observed)
+        return default_names(model.flat, model.flat.plainly_observed)
     return []
 
 
@@ -118,7 +118,7 @@ def _fit(request: Request) -> Iterator[Reply]:
 
     counts, model = request.get("counts"), Setting({**request, "counts": None}).model
     data = data_arguments(counts) if counts else {}
-    found = fit(model, free=request["free"], likelihood=request["likelihood"], **data)
+    found = fit(model, free=request["free"], likelihood=request["likelihood"], threads=request["threads"], **data)
     section = attempt("The fit", lambda: fit_blocks(found))
     blocks = [*section.blocks, *filter(None, [section.left_out, section.failed])]
     yield {"kind": "fit", "html": _html(blocks), "values": {name: found.estimates[name] for name in found.free}}

@@ -83,7 +83,10 @@ class Panels:
             x = None if len(times) == len(ode.times) else self._x(times)
             return {"name": curve.name, "colour": curve.colour, "x": x, "y": _plain(values), "observed": seen}
 
+        flat = self._model.flat
+        unsolved = " and ".join(["the noise"] * bool(flat.noises) + ["the random walk"] * bool(flat.walks))
         return {
+            "text": f"Lines: the equations{f', without {unsolved}' * bool(unsolved)}.",
             "axis": "dates" if self._calendar else "numbers",
             "label": "date" if self._calendar else primitives.time_label(self._model.unit),
             "x": self._x(ode.times),

@@ -18,7 +18,6 @@ from kermack.calendars import is_date, read_until
 from kermack.errors import KermackWarning, ModelError
 from kermack.files import MemoryFile
 from kermack.fitting.data import FitData, read_columns
-from kermack.fitting.results import _statement
 from kermack.formats.epi import read_expression
 from kermack.formats.load import parse_confined
 from kermack.model import Model
@@ -68,7 +67,7 @@ def _with_counts(text: str, folder: str | None, edition: object, counts: str) ->
     model = _parsed(text, folder, edition)[0]
     with noting([]):  # The data's own notes repeat the warnings.
         read = read_columns(model, **data_arguments(json.loads(counts)))
-    observations = tuple(map(_statement, read.columns))
+    observations = tuple(each.statement() for each in read.columns)
     return Model(replace(model.source, observations=observations)), read
 
 
