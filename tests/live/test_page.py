@@ -10,6 +10,7 @@ from selenium.webdriver.support.select import Select
 from support.browser import Browser, find_chromium
 
 import kermack as km
+from kermack.live import session
 
 pytestmark = pytest.mark.slow
 
@@ -30,7 +31,7 @@ def browser(tmp_path_factory):
 def page(browser, served, herd):
     """After each test: nothing was fetched from elsewhere, no script failed, and the model's folder is as it was."""
     before = {each: each.read_bytes() for each in herd.parent.iterdir()}
-    browser.open(served.url)
+    browser.open(served.url, afresh=True)
     yield browser
     fetched = browser.run("return performance.getEntriesByType('resource').map((each) => each.name)")
     assert fetched and all(each.startswith(served.url.partition("?")[0]) for each in fetched)
@@ -140,6 +141,50 @@ def test_a_file_is_fitted_and_users_text_stays_text(page, herd, tmp_path):
     assert page.run("return document.querySelectorAll('#made').length") == 0
 
 
+def test_edits_outlive_a_reload_and_a_look_at_another_model(page, herd):
+    page.set("gamma", "1 / 8")
+    page.type("#until", "60")
+    page.write(text := herd.read_text().replace("beta = 0.3", "beta = 0.4"))
+    page.settle()
+    model = km.parse(text).set(gamma=1 / 8)
+    Select(page.find("#catalogue")).select_by_visible_text("boarding-school – Influenza in a boarding school")
+    page.driver.refresh()
+    page.settle()
+    assert page.text("h1") == "Influenza in a boarding school"
+    Select(page.find("#catalogue")).select_by_value("0")
+    page.settle()
+    assert_shows(page, model)
+    assert page.drawn("infected", "lines")["x"][0][-1] == 60
+
+    page.tab("text")
+    for expected in (model.set(beta=0.3), model):  # The button undoes itself.
+        page.find("#restore").click()
+        page.settle()
+        assert_shows(page, expected)
+
+
+def test_a_download_is_of_the_text_on_show(page, herd):
+    (path := page.downloads / "herd.epi").unlink(missing_ok=True)
+    script = """
+        Object.assign(byId('text'), { value: arguments[0] }).dispatchEvent(new Event('input'));
+        document.querySelector('[data-what=model]').click();"""
+    page.run(script, text := herd.read_text().replace("beta = 0.3", "beta = 0.4"))
+    page.wait(lambda: path.exists() and path.stat().st_size)
+    assert path.read_text() == text
+
+
+def test_heavy_work_pales_the_last_curves_and_gives_way_to_an_edit(page, herd, endless, monkeypatch):
+    monkeypatch.setitem(session.JOBS, "curves", ("quick", 1e9, ""))
+    page.write(endless)
+    page.wait("page.open.has('curves')")
+    page.wait(lambda: page.find("[data-chart=infected]").value_of_css_property("opacity") == "0.4")
+    assert not page.find("#pin").is_enabled()
+    page.write(text := herd.read_text().replace("beta = 0.3", "beta = 0.4"))
+    page.settle()
+    assert_shows(page, km.parse(text))
+    assert page.find("[data-chart=infected]").value_of_css_property("opacity") == "1"
+
+
 def test_heavy_work_gives_way_to_the_catalogue_on_a_tablet(page, endless):
     page.driver.set_window_size(768, 1024)
     page.write(endless)
@@ -150,5 +195,5 @@ def test_heavy_work_gives_way_to_the_catalogue_on_a_tablet(page, endless):
     for tab in ("values", "text", "data"):
         page.tab(tab)
         page.wait("[...document.querySelectorAll('html, main, aside')].every((e) => e.scrollWidth <= e.clientWidth)")
-    assert page.run("return page.models[0].text") == endless
+    assert page.run("return page.edits[0].text") == endless
     page.driver.set_window_size(1366, 900)

@@ -9,6 +9,7 @@ import signal
 import socket
 import subprocess
 import sys
+import time
 from urllib.parse import urlsplit
 
 import pytest
@@ -16,10 +17,9 @@ from tornado.httpclient import HTTPClientError, HTTPRequest
 from tornado.websocket import websocket_connect
 
 import kermack as km
-from kermack.live import session, worker
+from kermack.live import server, session, worker
 from kermack.live.api import _opening
 from kermack.live.opening import Opening
-from kermack.live.server import Server
 
 
 def get(page, path="/", *, token=None, method="GET", **headers):
@@ -63,9 +63,9 @@ def ask(page, kind, text, **more):
 
 
 def test_it_listens_on_the_loopback_address_only():
-    server = Server(Opening("x", "", None), 0, 1, 1)
-    assert [each.getsockname()[0] for each in server._listeners] == ["127.0.0.1"]
-    server._listeners[0].close()
+    listeners = server.Server(Opening("x", "", None), 0, 1, 1)._listeners
+    assert [each.getsockname()[0] for each in listeners] == ["127.0.0.1"]
+    listeners[0].close()
 
 
 @pytest.mark.smoke
@@ -168,6 +168,28 @@ def test_a_heavy_model_says_so_and_the_next_is_answered(served, herd, endless, m
         said = ask(served, "curves", endless)["text"]
     assert said == "This is too heavy for the live page: it was stopped after 0.5 seconds. Try less."
     assert ask(served, "curves", herd.read_text())["until"] == 100
+
+
+@pytest.mark.slow
+def test_no_worker_outlives_the_last_page_or_the_server(herd, monkeypatch):
+    started, start = [], asyncio.create_subprocess_exec
+
+    async def record(*command, **options):
+        started.append(await start(*command, **options))
+        return started[-1]
+
+    monkeypatch.setattr(asyncio, "create_subprocess_exec", record)
+    monkeypatch.setattr(server, "_IDLE_SECONDS", 0.1)
+    with km.explore(herd) as page:
+        assert ask(page, "model", herd.read_text())["title"] == "A herd"
+        deadline = time.monotonic() + 60
+        while any(each.returncode is None for each in started):
+            assert time.monotonic() < deadline
+            time.sleep(0.05)
+        monkeypatch.setattr(server, "_IDLE_SECONDS", 1e9)
+        assert ask(page, "model", herd.read_text())["title"] == "A herd"
+        assert [each.returncode is None for each in started] == [False, False, True, True]
+    assert all(each.returncode is not None for each in started)
 
 
 def test_the_handle_shows_itself_and_frees_its_port():

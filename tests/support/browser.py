@@ -1,6 +1,5 @@
 """Headless Chromium on the live page, for its tests and its benchmark. Nothing is downloaded."""
 
-import os
 import shutil
 
 from selenium import webdriver
@@ -26,8 +25,8 @@ class Browser:
         quiet.append("--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1")
         for flag in ["--headless", "--disable-gpu", "--disable-dev-shm-usage", "--window-size=1366,900", *quiet]:
             options.add_argument(flag)
-        if hasattr(os, "geteuid") and os.geteuid() == 0:
-            options.add_argument("--no-sandbox")  # Chromium will not start its sandbox as root.
+        # The sandbox starts neither as root nor in most containers, and this browser can reach only the test's page.
+        options.add_argument("--no-sandbox")
         options.add_experimental_option("prefs", {"download.default_directory": str(downloads)})
         options.set_capability("goog:loggingPrefs", {"browser": "ALL"})
         self.driver = webdriver.Chrome(options, webdriver.ChromeService(driver))
@@ -47,7 +46,15 @@ class Browser:
     def settle(self):
         self.wait("window.page && page.lastId && !page.open.size", EVENTUALLY)
 
-    def open(self, url):
+    def open(self, url, afresh=False):
+        """The page keeps its edits for each tab, so to open it ``afresh`` takes a new one."""
+        if afresh:
+            last = self.driver.current_window_handle
+            self.driver.switch_to.new_window("tab")
+            new = self.driver.current_window_handle
+            self.driver.switch_to.window(last)
+            self.driver.close()
+            self.driver.switch_to.window(new)
         self.driver.get(url)
         self.settle()
 

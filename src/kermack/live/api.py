@@ -6,6 +6,7 @@ import asyncio
 import atexit
 import html
 import os
+import sys
 import threading
 from concurrent.futures import Future
 from contextlib import suppress
@@ -41,7 +42,11 @@ class Explorer:
         atexit.register(self.stop)
 
     def _serve(self, server: Server) -> None:
-        asyncio.run(server.serve_until(self._stopping))
+        loop = asyncio.SelectorEventLoop
+        if sys.platform == "win32":  # There Jupyter's default loop cannot start a process.
+            loop = asyncio.ProactorEventLoop
+        with asyncio.Runner(loop_factory=loop) as runner:
+            runner.run(server.serve_until(self._stopping))
 
     @property
     def url(self) -> str:

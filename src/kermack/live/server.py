@@ -27,6 +27,7 @@ from kermack.live.session import Session, Workers
 _ADDRESS = "127.0.0.1"
 _MOST_UPLOAD_BYTES = 10_000_000
 _MOST_MESSAGE_BYTES = 4 * _MOST_UPLOAD_BYTES
+_IDLE_SECONDS = 120  # with no page open, after which the workers are ended
 _OWN = files("kermack.live") / "assets"
 _FILES = {
     "bokeh.js": settings.bokehjs_path() / "js" / "bokeh.min.js",
@@ -88,6 +89,7 @@ class _Socket(_Guarded, websocket.WebSocketHandler):
         self.set_nodelay(True)
         self.session = Session(self.server.workers, self.server.openings, self.server.options, self._send)
         self.server.sockets.add(self)
+        self.server.watch_for_idleness()
 
     def _send(self, message: str | bytes) -> None:
         if self.ws_connection is not None and not self.ws_connection.is_closing():
@@ -103,6 +105,7 @@ class _Socket(_Guarded, websocket.WebSocketHandler):
         if self in self.server.sockets:
             self.server.sockets.remove(self)
             self.session.close()
+            self.server.watch_for_idleness()
 
 
 class Server:
@@ -122,6 +125,18 @@ class Server:
         self.url = f"http://{_ADDRESS}:{port}/?token={self.token}"
         self.sockets: set[_Socket] = set()
         self.workers = Workers()
+        self._idling: asyncio.Task[None] | None = None
+
+    def watch_for_idleness(self) -> None:
+        """A notebook's cell that is run again leaves its last server behind, which must not keep its workers."""
+
+        async def end_workers() -> None:
+            await asyncio.sleep(_IDLE_SECONDS)
+            await self.workers.close()
+
+        if self._idling is not None:
+            self._idling.cancel()
+        self._idling = None if self.sockets else asyncio.create_task(end_workers())
 
     def _render(self) -> str:
         start = {

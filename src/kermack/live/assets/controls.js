@@ -5,12 +5,23 @@ class Controls {
   constructor(onChange) {
     this.onChange = onChange;
     this.changed = {};
+    this.written = {}; // for each slider, its name's definition in the last text that was read
     this.sliders = new Map();
+  }
+
+  // What was set, with the definitions that it was set against. It waits for the next `build`.
+  get edits() {
+    return { changed: this.changed, written: Object.fromEntries(Object.keys(this.changed).map((key) => [key, this.written[key]])) };
+  }
+
+  set edits({ changed = {}, written = {} }) {
+    this.build([]);
+    Object.assign(this, { changed, written });
   }
 
   // A change outlives an edit of the text, unless that name's own definition was edited.
   build(controls) {
-    const earlier = this.sliders;
+    const earlier = this.written;
     this.sliders = new Map();
     const parts = [];
     for (const [kind, heading] of [["parameter", "Parameters"], ["compartment", "At the start"]]) {
@@ -18,7 +29,8 @@ class Controls {
       if (chosen.length) parts.push(element("h2", {}, heading), ...chosen.map((each) => this.control(each)));
     }
     byId("controls").replaceChildren(...parts);
-    const holds = (key) => this.sliders.has(key) && this.sliders.get(key).written === earlier.get(key)?.written;
+    this.written = Object.fromEntries([...this.sliders].map(([key, { written }]) => [key, written]));
+    const holds = (key) => this.sliders.has(key) && this.written[key] === earlier[key];
     this.changed = Object.fromEntries(Object.entries(this.changed).filter(([key]) => holds(key)));
     this.mark();
   }

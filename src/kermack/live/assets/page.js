@@ -3,11 +3,14 @@
 
 class Page {
   static PATIENCE = 250; // milliseconds for which a drag waits for the last curves before it cancels them
+  static PALE_AFTER = 600; // milliseconds. Curves that were paled at once would flicker under a slider.
   static WAITS = { starting: "Starting the engines…", compiling: "Compiling the engines. This happens once…" };
   static WORK = { download: "Preparing the download…", fit: "Fitting…", columns: "Reading the file…", model: "Reading the model…" };
 
   constructor(start) {
     this.models = start.models;
+    const { origin = 0, edits = {} } = Page.recall();
+    this.edits = edits; // by model, its text, values and time as the user left them
     this.lastId = 0;
     this.open = new Map(); // by kind, the request whose replies are still wanted
     this.editor = new Editor(() => this.readModel());
@@ -20,13 +23,33 @@ class Page {
     this.charts = new Charts(start.charts);
     this.listen();
     this.socket = new WebSocket(`ws://${location.host}/socket${location.search}`);
-    this.socket.onopen = () => this.choose(0);
+    this.socket.onopen = () => this.choose(origin);
     this.socket.onmessage = ({ data }) => this.take(JSON.parse(data));
     this.socket.onclose = () => {
       this.open.clear();
       this.showStatus();
-      this.showFault("kermack has stopped, so this page no longer follows. Copy your model's text before you close it.");
+      this.showFault("kermack has stopped, so this page no longer follows. Download the model before you close it, to keep its text.");
     };
+  }
+
+  // Edits outlive a reload, in this tab's own storage. A browser may refuse that, as some do in a notebook's frame.
+  static recall() {
+    try {
+      const kept = JSON.parse(sessionStorage.getItem("kermack"));
+      return kept?.server === location.search ? kept : {}; // An earlier server may have had this port.
+    } catch {
+      return {};
+    }
+  }
+
+  remember() {
+    if (this.origin === undefined) return;
+    this.edits[this.origin] = { text: this.editor.text, until: byId("until").value, ...this.controls.edits };
+    try {
+      sessionStorage.setItem("kermack", JSON.stringify({ server: location.search, origin: this.origin, edits: this.edits }));
+    } catch {
+      // They are still kept while the page stays open.
+    }
   }
 
   listen() {
@@ -41,6 +64,16 @@ class Page {
       target.value = "";
     });
     byId("until").addEventListener("change", () => this.update());
+    addEventListener("pagehide", () => this.remember());
+    document.addEventListener("visibilitychange", () => this.remember()); // A tablet drops a hidden tab unannounced.
+    click("restore", () => {
+      // The button turns into its own undo, since no dialogue can be opened from every notebook's frame.
+      const isUndo = this.givenUp !== null;
+      const text = isUndo ? this.givenUp : this.models[this.origin].text;
+      const givenUp = isUndo ? null : this.editor.text;
+      this.editor.text = text;
+      this.readModel(givenUp);
+    });
     click("reset", () => this.controls.replace({}));
     click("pin", () => {
       const answers = document.body.classList.contains("stale-answers") ? null : this.now.answers;
@@ -83,14 +116,14 @@ class Page {
 
   // Each model keeps its edits while another is looked at.
   choose(origin) {
-    if (this.origin !== undefined) this.models[this.origin].text = this.editor.text;
-    this.cancel("curves", "columns");
+    this.remember();
+    const edits = this.edits[origin] ?? {};
+    this.cancel("columns");
     this.origin = origin;
-    this.source = this.now = null;
-    this.controls.changed = {};
-    this.controls.build([]);
-    this.editor.text = this.models[origin].text;
-    byId("until").value = "";
+    this.source = this.now = this.afterReading = null;
+    this.controls.edits = edits;
+    this.editor.text = edits.text ?? this.models[origin].text;
+    byId("until").value = edits.until ?? "";
     byId("title").textContent = this.models[origin].name;
     for (const id of ["free", "headlines", "answers", "r0", "notes", "key", "diagram", "description"]) byId(id).replaceChildren();
     this.counts.forget();
@@ -103,17 +136,28 @@ class Page {
     byId("fitted").hidden = true;
   }
 
-  readModel() {
+  // Work on the last text is stale, and if it is heavy it would hold up the text that mends it.
+  readModel(givenUp = null) {
+    this.givenUp = givenUp;
+    byId("restore").textContent = givenUp === null ? "Back to the original text" : "Bring back my edits";
+    byId("restore").hidden = givenUp === null && this.editor.text === this.models[this.origin].text.replace(/\r\n?/g, "\n");
     this.dropFit();
-    this.ask("model", { text: this.editor.text, edition: Math.random() });
+    this.cancel("curves");
+    this.markStale();
+    this.ask("model", { text: this.editor.text, edition: Math.random(), isRead: false });
+  }
+
+  markStale() {
+    document.body.classList.add("stale-answers");
+    this.paling ??= setTimeout(() => document.body.classList.add("stale-curves"), Page.PALE_AFTER);
   }
 
   // While a slider is dragged the time axis is held, and the newest value waits briefly for the last curves.
   update(isDragged = false) {
     clearTimeout(this.timer);
     this.queued = null;
-    if (!this.source) return;
-    document.body.classList.add("stale-answers");
+    if (!this.source || this.open.get("model")?.isRead === false) return; // The new text's curves follow its reading.
+    this.markStale();
     const last = this.open.get("curves");
     const left = last && !last.isDrawn ? Page.PATIENCE - (performance.now() - last.sent) : 0;
     if (isDragged && left > 0) {
@@ -130,8 +174,11 @@ class Page {
   }
 
   download(what) {
-    if (this.source) this.ask("download", { ...this.setting, what });
+    const isLive = this.socket.readyState === WebSocket.OPEN;
+    if (isLive && this.source?.text === this.editor.text) this.ask("download", { ...this.setting, what });
+    else if (isLive && this.source) this.afterReading = () => this.download(what);
     else if (what === "model") this.save({ name: `${this.models[this.origin].name}.epi`, text: this.editor.text });
+    else if (isLive) this.showTab("text"); // where the fault is shown that stands in the way
   }
 
   // Replies
@@ -160,7 +207,7 @@ class Page {
     const work = Page.WORK[Object.keys(Page.WORK).find((kind) => this.open.has(kind))];
     const curves = this.open.get("curves");
     byId("status").textContent = Page.WAITS[wait] ?? work ?? (curves ? (curves.isDrawn ? "Running outbreaks…" : "Solving…") : "");
-    byId("pin").disabled = !this.now || !this.source || (curves && !curves.isDrawn) || document.body.classList.contains("broken");
+    byId("pin").disabled = !this.now || !this.source || Boolean(this.paling);
     if (this.counts.isFitting !== this.open.has("fit")) {
       this.counts.isFitting = this.open.has("fit");
       this.counts.advise();
@@ -181,6 +228,7 @@ class Page {
       this.cancel("curves");
       this.source = null;
       this.editor.showFault(text, line);
+      this.resume();
     }
     if (job === "model" || job === "curves") document.body.classList.add("broken");
     if (job === "answers") this.dropRuns();
@@ -193,8 +241,16 @@ class Page {
     this.draw();
   }
 
-  showModel(model, { text, edition }) {
-    this.source = { text, edition };
+  // A download that was asked for between a key and the reading of the text is of the new text.
+  resume() {
+    const waiting = this.afterReading;
+    this.afterReading = null;
+    waiting?.();
+  }
+
+  showModel(model, request) {
+    request.isRead = true;
+    this.source = { text: request.text, edition: request.edition };
     if (this.now) this.now.bands = null;
     document.title = `${model.title} – kermack`;
     byId("title").textContent = model.title;
@@ -208,13 +264,16 @@ class Page {
     this.controls.show(model.values, this.controls.changed);
     this.counts.showModel(model);
     this.update();
+    this.resume();
   }
 
   showCurves(curves, request) {
     request.isDrawn = true;
     const bands = curves.until === this.now?.curves.until ? this.now.bands : null;
     this.now = { curves, bands, areBandsStale: true, answers: this.now?.answers };
-    document.body.classList.remove("broken");
+    clearTimeout(this.paling);
+    this.paling = null;
+    document.body.classList.remove("broken", "stale-curves");
     this.showFault(null);
     this.showPin();
     if (this.queued) this.queued();
@@ -257,7 +316,7 @@ class Page {
     const notes = new Set([...this.remarks, ...curves.notes, ...(answers?.notes ?? [])]);
     byId("notes").replaceChildren(...[...notes].map((each) => element(each.includes("\n") ? "pre" : "p", { className: "note" }, each)));
     byId("key").textContent =
-      `Lines: the equations. ${bands?.text ?? ""} Point at a chart to read it, and drag a box to zoom.`;
+      `${curves.text} ${bands?.text ?? ""} Point at a chart to read it, and drag a box to zoom.`;
     this.charts.draw(this.now, this.pinned);
   }
 
