@@ -3,6 +3,7 @@
 import base64
 import io
 import json
+import tempfile
 
 import numpy as np
 import pandas as pd
@@ -169,6 +170,16 @@ def test_a_saved_model_counts_over_the_periods_of_the_file(herd, rows, since):
     with noting([]):
         (column,) = read_columns(saved, None, None).columns
     assert column.since[column.seen].tolist() == since
+
+
+@pytest.mark.slow
+def test_the_report_is_made_without_a_file(herd, tmp_path, monkeypatch):
+    (work := tmp_path / "work").mkdir()
+    monkeypatch.chdir(work)
+    monkeypatch.setattr(tempfile, "mkdtemp", lambda *_, **__: pytest.fail("A temporary folder was made."))
+    text, given = herd.read_text().replace('title "A herd"', ""), counts("day,sick\n2,7\n5,12\n", {"sick": "I"})
+    page = answer("download", text, what="report", counts=given, name="herd.v2", threads=2)["text"]
+    assert "<h1>herd.v2</h1>" in page and "observe sick" in page and not list(work.iterdir())
 
 
 def test_the_key_says_what_the_lines_leave_out(herd):

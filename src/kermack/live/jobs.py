@@ -2,11 +2,9 @@
 
 from __future__ import annotations
 
-import tempfile
 from collections.abc import Callable, Generator, Iterable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import asdict, replace
-from pathlib import Path
 from typing import Any
 
 import pandas as pd
@@ -24,7 +22,7 @@ from kermack.present.notebook import overview_html
 from kermack.present.page import Block, LeftOut, attempt, describe_failure, templates
 from kermack.present.reporting.answers import answers_from, r0_label
 from kermack.present.reporting.budget import Sampling, choose_plan
-from kermack.present.reporting.build import make_report
+from kermack.present.reporting.build import render_report, sections_from
 from kermack.present.reporting.compute import Findings, Outcomes, Paths
 from kermack.tables.case_series import read_cases
 
@@ -150,11 +148,11 @@ def _runs_file(setting: Setting) -> str:
 
 
 def _report_file(setting: Setting) -> str:
-    with tempfile.TemporaryDirectory(prefix="kermack-") as folder:
-        page = Path(folder, "report.html")
-        model = Model(replace(setting.model.source, files=(setting.request["name"],)), setting.model.flat)
-        make_report(model, page, None, None, setting.until, _sampling(setting.request), {})
-        return page.read_text("utf-8")
+    """Made in memory, since a worker that is killed could not remove a temporary file."""
+    sampling = _sampling(setting.request)
+    findings = Findings(setting.staged, setting.until, setting.data, sampling)
+    sections = sections_from(findings, answers_from(findings), sampling.threads)
+    return render_report(findings, sections, setting.request["name"])
 
 
 _DOWNLOADS = {

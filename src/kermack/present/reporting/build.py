@@ -14,7 +14,7 @@ from markupsafe import Markup
 
 from kermack.calendars import Time
 from kermack.errors import KermackWarning, ModelError, listing, warn
-from kermack.files import PathLike, check_output
+from kermack.files import PathLike, check_output, write_text
 from kermack.formatting import number, span
 from kermack.model import Model
 from kermack.model.model import require_model
@@ -22,7 +22,7 @@ from kermack.model.syntax import Definition, LawCall, Number
 from kermack.model.to_text import write_expression, write_head, write_observed
 from kermack.model.wait_forms import with_clocks
 from kermack.present.notebook import overview_html
-from kermack.present.page import Answer, Block, Caveat, Code, LeftOut, Section, Table, attempt, write_page
+from kermack.present.page import Answer, Block, Caveat, Code, LeftOut, Section, Table, attempt, render_page
 from kermack.present.reporting import r0_sections
 from kermack.present.reporting.answers import answers_from, whom_counted
 from kermack.present.reporting.budget import Sampling
@@ -151,7 +151,7 @@ def _cross_checks(findings: Findings) -> Iterator[Block]:
         raise LeftOut("No quantity of this model was found in two ways that can be compared.")
 
 
-def _sections(findings: Findings, answers: list[Answer], threads: int) -> list[Section]:
+def sections_from(findings: Findings, answers: list[Answer], threads: int) -> list[Section]:
     key = Markup('<p class="aside">{}</p>').format(_LABELS)
     builders: dict[str, Callable[[], Iterable[Block]]] = {
         "In short": lambda: [*answers, *map(Caveat, findings.warnings), key],
@@ -165,6 +165,15 @@ def _sections(findings: Findings, answers: list[Answer], threads: int) -> list[S
         "The model": lambda: _the_model(findings.model),
     }
     return [attempt(title, build) for title, build in builders.items()]
+
+
+def render_report(findings: Findings, sections: list[Section], name: str) -> str:
+    """The page's HTML. ``name`` heads that of a model with no title."""
+    model, calendar = findings.model, findings.model.flat.calendar
+    runs = f", with {findings.plan.name} from seed {findings.seed}" if findings.paths and findings.plan else ""
+    dates = f", from {calendar.describe(0)} to {calendar.describe(findings.until)}" if calendar else ""
+    subtitle = f"Shown over {span(findings.until, model.unit)}{dates}{runs}."
+    return render_page(model.title or name, sections, subtitle=subtitle)
 
 
 def make_report(
@@ -187,15 +196,11 @@ def make_report(
     answers = answers_from(findings)
     if show:
         show(answers)
-    sections = _sections(findings, answers, sampling.threads)
+    sections = sections_from(findings, answers, sampling.threads)
     for text in findings.warnings:
         warn(text)
-    runs = f", with {findings.plan.name} from seed {findings.seed}" if findings.paths and findings.plan else ""
     name = Path(model.source.files[0]).stem if model.source.files else "Untitled model"
-    calendar = model.flat.calendar
-    dates = f", from {calendar.describe(0)} to {calendar.describe(findings.until)}" if calendar else ""
-    subtitle = f"Shown over {span(findings.until, model.unit)}{dates}{runs}."
-    write_page(target, model.title or name, sections, subtitle=subtitle)
+    write_text(target, render_report(findings, sections, name))
     return Report(target, findings, answers, sections)
 
 
