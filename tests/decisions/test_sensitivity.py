@@ -3,6 +3,7 @@
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
+import pandas as pd
 import pytest
 from pytest import approx
 from scipy import stats
@@ -113,6 +114,18 @@ def test_failed_runs_are_counted():
         km.sensitivity(PLAIN, CUBE, of="sqrt(x - 2)", samples=64)
 
 
+@pytest.mark.parametrize("outcome", ["y / x", "x + y > 1.98"])
+def test_a_variance_that_rests_on_a_few_runs_is_warned_of(outcome):
+    with pytest.warns(km.KermackWarning, match="a few extreme runs"):
+        assert "unreliable" in km.sensitivity(PLAIN, CUBE, of=outcome, seed=1)._answer()
+
+
+def test_a_range_of_dates_is_shown_as_dates():
+    model = km.parse("unit day\nstart 2020-03-01\nparameter x = 1\ncompartment X = 1\nloss: X -> @ X * (t > x)")
+    found = km.sensitivity(model, {"x": ("2020-03-10", "2020-04-01")}, of="x", until=1, samples=64, seed=1)
+    assert found.ranges == {"x": "uniform(2020-03-10, 2020-04-01)"} and found.inputs.x.between(9, 31).all()
+
+
 def test_a_constant_outcome_has_no_indices():
     with pytest.warns(km.KermackWarning, match="the same in all samples"):
         found = km.sensitivity(SIR, {"b": (0.01, 0.1)}, of="final(S + I + R)", samples=64, until=50)
@@ -137,6 +150,7 @@ def test_the_seed_alone_decides():
         ({"x": (0, np.inf)}, {}, "range of 'x' must be two finite"),
         ({"q": (0, 1)}, {}, "named 'q'"),
         (["x"], {}, "'x' has no prior"),
+        (pd.DataFrame({"x": [1, 2, 3]}), {}, "cannot be a table of draws"),
         (CUBE, {"of": "peak(Q)"}, "nothing named 'Q'"),
         (CUBE, {"index": "morris"}, "index"),
         (CUBE, {"samples": 2}, "samples must be"),

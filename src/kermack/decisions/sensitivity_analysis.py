@@ -149,12 +149,14 @@ def sensitivity(
         raise runner.tally.error("Too few samples are left. Narrow the ranges.")
 
     table = np.full((len(outcomes), len(laws), 6 if index == "sobol" else 3), np.nan)
-    chance, both_ways, constant = {}, {}, []
+    chance, both_ways, constant, unsettled = {}, {}, [], []
     for k, name in enumerate(outcomes):
         values = used[..., k][..., sound]  # [block, replicate, sample]
         if np.ptp(values[:2]) <= resolution * np.abs(values[:2]).max():
             constant.append(name)
             continue
+        if (index == "sobol" or evaluator.random) and sobol.rests_on_few(values):
+            unsettled.append(name)
         if evaluator.random:
             chance[name] = tuple(sobol.chance_share(values[0], level).tolist())
         if index == "sobol":
@@ -168,7 +170,7 @@ def sensitivity(
         )
 
     notes = [*(flat.role_notes if of is None else ()), *evaluator.notes, *evaluator.outside(everything)]
-    notes += [*runner.tally.notes, *_notes(runner.tally, sound, constant, both_ways, table)]
+    notes += [*runner.tally.notes, *_notes(runner.tally, sound, constant, unsettled, both_ways, table)]
     warn_of(notes)
     import pandas as pd
 
@@ -192,6 +194,7 @@ def sensitivity(
         level=level,
         notes=tuple(note.text for note in notes),
         _indices=table,
+        _unsettled=frozenset(unsettled),
     )
 
 
@@ -200,6 +203,11 @@ def _read_ranges(flat: Flat, ranges: object) -> dict[Term, FrozenLaw]:
         raise ModelError(
             "Say what varies, as in ranges={'beta': (0.2, 0.4)} (--range beta=0.2:0.4), or give the model priors, such "
             "as 'prior beta ~ uniform(0.2, 0.4)'."
+        )
+    if hasattr(ranges, "columns"):  # its names alone would be read, and take their priors
+        raise ModelError(
+            "ranges gives each name a pair or a law, and cannot be a table of draws, since the indices need values "
+            "that vary independently. Give a range for each, or carry the draws with compare(vary=...)."
         )
     listed = list(flat.priors) if ranges is None else [ranges] if isinstance(ranges, str) else ranges
     if not isinstance(listed, Iterable) or not (keys := sorted(listed) if isinstance(listed, set) else list(listed)):
@@ -228,7 +236,8 @@ def _law(flat: Flat, leaf: Term, key: str, given: object) -> FrozenLaw:
             f"The range of '{key}', from {low:g} to {high:g}, is empty. Give the lower end first; to fix a value, use "
             "model.set (--set)."
         )
-    return FrozenLaw.of(UNIFORM, (low, high), f"uniform({low:g}, {high:g})")
+    written = (f"{end:g}" if isinstance(end, numbers.Real) else str(end).removesuffix(" 00:00:00") for end in given)  # type: ignore[attr-defined]
+    return FrozenLaw.of(UNIFORM, (low, high), f"uniform({', '.join(written)})")
 
 
 @dataclass(frozen=True)
@@ -280,10 +289,17 @@ def _coarse(values: np.ndarray, resolution: float) -> np.ndarray:
 
 
 def _notes(
-    tally: Tally, sound: np.ndarray, constant: list[str], both_ways: Mapping[str, tuple[str, ...]], table: np.ndarray
+    tally: Tally,
+    sound: np.ndarray,
+    constant: list[str],
+    unsettled: list[str],
+    both_ways: Mapping[str, tuple[str, ...]],
+    table: np.ndarray,
 ) -> list[Note]:
     notes = []
-    if tally.failed:
+    if tally.failed and sound.all():
+        notes.append(Note("failed-runs", tally.describe("They were in the check of monotony, and change no figure.")))
+    elif tally.failed:
         text = (
             f"The figures rest on the {sound.sum():,} of {len(sound):,} samples without a failure, so they are not "
             "those of the ranges as given. Narrow the ranges."
@@ -291,13 +307,20 @@ def _notes(
         notes.append(Note("failed-runs", tally.describe(text)))
     for name in constant:
         notes.append(Note("constant", f"{name} is the same in all samples, so it has no indices. Check the ranges."))
+    for name in unsettled:
+        text = (
+            f"Much of the variance of {name} comes from a few extreme runs, so its shares and their intervals cannot "
+            "be trusted. Take the log of the outcome, narrow the ranges, or use index='prcc' (--index prcc). For a "
+            "rare event, take more samples."
+        )
+        notes.append(Note("heavy-tail", text))
     for name, inputs in both_ways.items():
         text = (
             f"{name} both rises and falls with {joined(inputs)}, so a rank correlation misleads there: it can be near "
             "0 for a value that matters. Use index='sobol' (--index sobol)."
         )
         notes += [Note("not-monotone", text)] * bool(inputs)
-    if (table[..., 2::3] - table[..., 1::3] > _WIDE).any():
+    if (table[..., 2::3] - table[..., 1::3] > _WIDE).any() and not unsettled:
         text = "Some intervals are wide. Four times as many samples (--samples) would halve them."
         notes.append(Note("few-samples", text, caution=False))
     return notes

@@ -70,6 +70,7 @@ class Sensitivity:
     level: float
     notes: tuple[str, ...]
     _indices: np.ndarray
+    _unsettled: frozenset[str]
 
     def to_frame(self, outcome: str | None = None) -> pd.DataFrame:
         """The indices by ``parameter``, with a column that names the ``outcome``.
@@ -153,6 +154,10 @@ class Sensitivity:
         name, top = frame.index[0], frame.iloc[0]
         if np.isnan(top[kind]):
             return f"Over these ranges, {outcome} does not change."
+        if outcome in self._unsettled and self.index == "sobol":
+            return (
+                f"Over these ranges, a few extreme runs rule the variance of {outcome}, so its shares are unreliable."
+            )
         low, high = frame[f"{kind}_low"].to_numpy(), frame[f"{kind}_high"].to_numpy()
         if low[0] <= 0 <= high[0]:
             text = f"no value has a clear {'effect on' if kind == 'total' else 'rank correlation with'} {outcome}"

@@ -13,6 +13,8 @@ import numpy as np
 from scipy.special import ndtri
 from scipy.stats import qmc
 
+_LARGEST_SHARE, _LARGEST_SQUARE = 0.2, 30.0  # of a block's sum of squares, and in variances
+
 
 def design(dimensions: int, samples: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
     """Two independent samples A and B of the unit cube, from one scrambled Sobol' sequence."""
@@ -26,6 +28,16 @@ def share_of_variance(parts: np.ndarray, squares: np.ndarray, level: float) -> n
     influence = (parts - share[..., None] * squares) / squares.mean()
     margin = ndtri((1 + level) / 2) * influence.std(axis=-1, ddof=1) / np.sqrt(len(squares))
     return np.stack([share, share - margin, share + margin], axis=-1)
+
+
+def rests_on_few(values: np.ndarray) -> bool:
+    """Whether one of ``values[..., sample]`` would make a large share of the variance of a block of samples.
+
+    So it is with a heavy tail or a rare event. The delta method then fails, and can give a wrong index an interval of
+    no width. The limit lies far above what a normal sample of that size reaches.
+    """
+    squares, samples = (values - values.mean()) ** 2, values.shape[-1]
+    return bool(squares.max() > max(_LARGEST_SHARE, _LARGEST_SQUARE / samples) * samples * squares.mean())
 
 
 def chance_share(replicates: np.ndarray, level: float) -> np.ndarray:
