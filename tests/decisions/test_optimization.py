@@ -124,6 +124,36 @@ def test_a_search_that_is_cut_short_says_so(monkeypatch):
     assert plan.feasible and not plan.converged and repr(plan).startswith("The search did not converge")
 
 
+@pytest.mark.parametrize("constraint", ["1e8 * x + 105 - 100 <= 0", "0 >= 1e8 * x + 105 - 100"])
+def test_a_difference_against_zero_is_met_as_closely_as_its_terms(constraint):
+    with pytest.warns(km.KermackWarning, match="seems infeasible"):
+        assert not km.optimize(PLAIN, {"x": (0, 1)}, minimize="x", subject_to=constraint, starts=1).feasible
+
+
+def test_a_limit_far_above_most_plans_is_binding():
+    plan = km.optimize(PLAIN, {"x": (0, 10)}, minimize="x", subject_to="1e6 * exp(-20 * x) <= 10", starts=2)
+    assert plan.converged and plan.constraints.binding.all() and plan.values["x"] == approx(np.log(1e5) / 20)
+
+
+@pytest.mark.slow
+def test_a_plan_that_only_puts_cases_off_is_said_to():
+    model = km.parse("parameter u = 0\nlet cut = u * (t < 30)" + SIR)
+    plan = km.optimize(model, {"u": (0, 0.5)}, subject_to="peak(I) <= 0.1", until=40, starts=1)
+    assert "Run on to time 80, it misses peak(I) <= 0.1 and gives" in plan.notes[0]
+    lasting = km.optimize(km.parse("parameter cut = 0" + SIR), {"cut": (0, 0.7)}, until=40, starts=1)
+    assert not lasting.notes
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::kermack.KermackWarning")
+def test_the_stages_of_a_wait_serve_the_draws_and_are_not_taken_for_a_bound():
+    model = km.parse("parameter m = 4\ncompartment X = 1\nloss: X -> after gamma(mean=m, sd=2)\nuntil 400")
+    plan = km.optimize(model, "X", minimize="(integral(X) - 10)^2", vary={"m": [1.9, 4]}, starts=1)
+    assert plan.converged and plan.values["X"] == approx(10 * 5.9 / (1.9**2 + 16), rel=1e-4)
+    stopped = km.optimize(model, {"m": (3, 60)}, minimize="(integral(X) - 30)^2", starts=1)
+    assert not stopped.converged and any("no longer serve" in note for note in stopped.notes)
+
+
 def test_failed_runs_are_counted():
     with pytest.warns(km.KermackWarning, match="runs failed"):
         plan = km.optimize(PLAIN, {"x": (0, 10)}, minimize="(sqrt(x - 4) - 1)^2")

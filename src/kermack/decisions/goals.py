@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -49,6 +49,7 @@ def _comparisons(node: Expression, text: str) -> Iterator[Constraint]:
         for operand in node.operands:
             yield from _comparisons(operand, text)
     elif isinstance(node, Call) and node.function in _SIGNS:
+        node = replace(node, arguments=_balanced(*node.arguments))
         lesser, greater = node.arguments[:: _SIGNS[node.function]]
         yield Constraint(write_expression(node), lesser, greater, node.function == "==", _SIGNS[node.function] < 0)
     else:
@@ -56,6 +57,17 @@ def _comparisons(node: Expression, text: str) -> Iterator[Constraint]:
             f"The constraint '{text}' must compare two outcomes with <=, >= or ==, as in 'peak(I) <= 100'. Several may "
             "be joined by 'and'; for 'or', find the best plan under each."
         )
+
+
+def _balanced(left: Expression, right: Expression) -> tuple[Expression, Expression]:
+    """``a - b`` against 0 as a against b, since a side of 0 says nothing of how closely a constraint must be met."""
+    for order in (1, -1):
+        side, other = (left, right)[::order]
+        if isinstance(other, Number) and other.value == 0 and isinstance(side, Chain) and side.operators[-1] == "-":
+            *kept, last = side.operands
+            rest = replace(side, operators=side.operators[:-1], operands=tuple(kept)) if len(kept) > 1 else kept[0]
+            return (rest, last) if order > 0 else (last, rest)
+    return left, right
 
 
 def sides(objective: Expression, constraints: Iterable[Constraint]) -> dict[str, Expression]:
@@ -118,9 +130,11 @@ class Goals:
         return self.tally.add(found).reshape(len(plans), -1, found.values.shape[1])
 
     def set_sizes(self, means: np.ndarray) -> None:
-        """Measure each constraint by its smaller side over these plans, unless that is 0."""
+        """Measure each constraint by its side that is the same in these plans, or else its smaller; but not by 0."""
         typical, most = (f(abs(means[:, 1:]), axis=0).reshape(-1, 2) for f in (np.nanmedian, np.nanmax))
-        least = np.where(typical > 0, typical, np.inf).min(axis=1)
+        fixed = (np.nanmin(means[:, 1:], axis=0) == np.nanmax(means[:, 1:], axis=0)).reshape(-1, 2) & (typical > 0)
+        counts = np.where(fixed.any(axis=1, keepdims=True), fixed, typical > 0)
+        least = np.where(counts, typical, np.inf).min(axis=1)
         self.sizes = np.where(least < np.inf, least, np.where(most.any(axis=1), most.max(axis=1), 1.0))
 
     def misses(self, means: np.ndarray) -> np.ndarray:

@@ -14,7 +14,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import minimize, nnls
+from scipy.optimize import lsq_linear, minimize
 from scipy.stats import qmc
 
 SLACK = 1e-6  # by which a constraint may be missed, as a share of its size
@@ -187,10 +187,9 @@ class Search:
         bounds = -axes[x - self.box.low < SLACK * unit], axes[self.box.high - x < SLACK * unit]
         columns = np.vstack([top, active * unit, *bounds]).T
         weights = np.arange(columns.shape[1]) < len(top)  # those of the pieces add up to 1
-        try:
-            return bool(nnls(np.vstack([columns, weights]), np.append(0 * x, 1))[1] < _STATIONARY)
-        except RuntimeError:  # its limit on iterations
-            return False
+        # Not nnls: these columns are often dependent, where SciPy 1.14's fails and later ones can give a false 0.
+        found = lsq_linear(np.vstack([columns, weights]), np.append(0 * x, 1), (0, np.inf), method="bvls")
+        return bool(np.linalg.norm(found.fun) < _STATIONARY)
 
     def _slsqp(self, function: Function, start: np.ndarray, tolerance: float) -> Point:
         """Where SLSQP ends if it succeeds, or else the best point that it saw."""

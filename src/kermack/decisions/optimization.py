@@ -3,18 +3,20 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 
 from kermack.calendars import Time, read_until
-from kermack.decisions.batches import leaves_by_key, longest_horizon
+from kermack.decisions.batches import Tally, leaves_by_key, longest_horizon
 from kermack.decisions.evaluator import Evaluator
 from kermack.decisions.goals import Constraint, Goals, peaks_by_window, read_constraints, sides, under_peak
 from kermack.decisions.multistart import SLACK, Box, Point, Search, choose_starts, points_of
 from kermack.decisions.optimum import Optimum
 from kermack.decisions.outcome import Outcomes, named_outcomes, read_outcome
+from kermack.decisions.plan_checks import cramped_waits, lost_later
 from kermack.errors import LimitError, ModelError, UnsupportedError, listing
 from kermack.expr.terms import Term
 from kermack.fitting.free_parameters import Free, _bounds, _requested, _time_parameters, dependencies
@@ -22,8 +24,9 @@ from kermack.formatting import number
 from kermack.model import Model, ranges, settings
 from kermack.model.flat import Flat
 from kermack.model.model import require_model
+from kermack.model.staging import drawn_waits
 from kermack.model.syntax import Expression
-from kermack.model.wait_forms import with_clocks
+from kermack.model.wait_forms import for_search, has_stages, with_clocks, with_stages
 from kermack.notes import Note, warn_of
 from kermack.ode.horizon import horizon
 from kermack.parallel.executors import Executor
@@ -129,7 +132,8 @@ def optimize(
         end = longest_horizon(model, rows)
 
     options = {"until": end, "method": method, "dt": dt, "rtol": rtol}
-    evaluator = Evaluator(model, outcomes, free=[*names, *drawn.arrays], **options)  # type: ignore[arg-type]
+    staged = _with_stages_for(model, leaves, drawn)
+    evaluator = Evaluator(staged, outcomes, free=[*names, *drawn.arrays], **options)  # type: ignore[arg-type]
     goals = Goals(evaluator, names, constraints, sign, drawn, threads, executor)
     before = goals.runs(own[None]).mean(axis=1)
     trials = box.clip(np.vstack([own, trials]))
@@ -160,11 +164,18 @@ def optimize(
     best, agreeing = _best(ends, search)
     idle, unbounded = _loose_values(best, trials[0], search)
     found = goals.runs(best.x[None])[0]
-    converged = best.converged and not unbounded.any()
+    cramped = cramped_waits(goals, best)
+    converged = best.converged and not unbounded.any() and not cramped
     table = _constraint_rows(constraints, found, goals)
 
     notes = [*evaluator.notes, *evaluator.outside(goals.variation(best.x[None])), *goals.tally.notes]
-    notes += _notes(best, table, np.array(names), idle, unbounded)
+    notes += _notes(best, table, np.array(names), idle, unbounded, cramped)
+    if flat.actions and any(each.kind == "r0" for each in evaluator.measures):
+        text = "r0 is that of the values at the start of the run, so what actions do later has no part in it."
+        notes.append(Note("r0-at-start", text, caution=False))
+    plain = replace(goals, evaluator=evaluator, windows={}, tally=Tally())
+    if best.feasible and (lost := lost_later(plain, objective, options, baseline, best)):
+        notes.append(Note("put-off", lost, caution=until is None and model.until is None))
     if goals.tally.failed:
         notes.append(Note("failed-runs", goals.tally.describe("The plans that they belong to were passed over.")))
     warn_of(notes)
@@ -191,7 +202,7 @@ def optimize(
         _agreeing=agreeing,
         _before=dict(zip(names, own.tolist(), strict=True)),
         _times=frozenset(flat.label(leaf) for leaf in _time_parameters(flat).intersection(leaves)),
-        _goals=Goals(evaluator, names, constraints, sign, drawn, None, None),
+        _goals=replace(plain, threads=None, executor=None),
         _options=options,
     )
 
@@ -252,6 +263,21 @@ def _box(flat: Flat, leaves: Mapping[Term, object], end: float) -> Box:
     return Box(*np.array(rows).T)
 
 
+def _with_stages_for(model: Model, leaves: Collection[Term], drawn: Variation) -> Model:
+    """Drawn waits in stages that serve the runs of ``vary``, with room for a search that moves their sd / mean.
+
+    That room is not the whole box, since stages for a wide range are many and stiff.
+    """
+    if not has_stages(model) or not drawn.arrays:
+        return model
+    flat = model.flat.clocked
+    given = drawn.under_scenarios(flat).given(flat)
+    if dependencies(flat, [wait.drawn.cv for wait in drawn_waits(flat).values()]).isdisjoint(leaves):
+        return with_stages(model, given)
+    runs = [{flat.label(leaf): each[k] for leaf, each in given.items()} for k in range(drawn.runs or 1)]
+    return for_search(model, [flat.label(leaf) for leaf in leaves], runs)
+
+
 def _rank(point: Point) -> tuple[float, float]:
     return point.rank
 
@@ -293,10 +319,21 @@ def _constraint_rows(constraints: Sequence[Constraint], runs: np.ndarray, goals:
 
 
 def _notes(
-    best: Point, constraints: list[dict[str, object]], names: np.ndarray, idle: np.ndarray, unbounded: np.ndarray
+    best: Point,
+    constraints: list[dict[str, object]],
+    names: np.ndarray,
+    idle: np.ndarray,
+    unbounded: np.ndarray,
+    cramped: list[str],
 ) -> list[Note]:
     notes = []
-    if not best.feasible:
+    if cramped:
+        text = (
+            f"The search did not converge: it stopped where the stages of the wait of {listing(cramped)} no longer "
+            "serve its sd / mean. Search again from its .model, narrow the bounds, or make the sd a share of the mean."
+        )
+        notes.append(Note("not-converged", text))
+    elif not best.feasible:
         missed = (
             f"{x['constraint']} ({number(x['left'], 5)} against {number(x['right'], 5)})"
             for x in constraints
