@@ -154,6 +154,16 @@ def test_the_stages_of_a_wait_serve_the_draws_and_are_not_taken_for_a_bound():
     assert not stopped.converged and any("no longer serve" in note for note in stopped.notes)
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::kermack.KermackWarning")
+def test_the_stages_of_a_wait_leave_room_for_what_an_action_does_to_it():
+    text = "parameter s = 2\nparameter k = 1\ncompartment X = 1\nloss: X -> after gamma(mean=4, sd=s)\nat 1: s = s * k"
+    model, options = km.parse(text), {"minimize": "k + 0 * final(X)", "until": 5, "starts": 1}
+    plan = km.optimize(model, {"k": (0.6, 1)}, **options)
+    assert plan.converged and plan.values["k"] == approx(0.6)
+    assert not km.optimize(model, {"k": (0.05, 1)}, **options).converged
+
+
 def test_failed_runs_are_counted():
     with pytest.warns(km.KermackWarning, match="runs failed"):
         plan = km.optimize(PLAIN, {"x": (0, 10)}, minimize="(sqrt(x - 4) - 1)^2")

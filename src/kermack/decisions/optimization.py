@@ -164,7 +164,7 @@ def optimize(
     best, agreeing = _best(ends, search)
     idle, unbounded = _loose_values(best, trials[0], search)
     found = goals.runs(best.x[None])[0]
-    cramped = cramped_waits(goals, best)
+    cramped = cramped_waits(goals, box, best)
     converged = best.converged and not unbounded.any() and not cramped
     table = _constraint_rows(constraints, found, goals)
 

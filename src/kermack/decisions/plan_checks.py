@@ -9,24 +9,30 @@ from typing import Any
 import numpy as np
 
 from kermack.calendars import describe_time
-from kermack.decisions.evaluator import Evaluator
+from kermack.decisions.evaluator import Evaluator, passing
 from kermack.decisions.goals import Goals, sides
-from kermack.decisions.multistart import Point
+from kermack.decisions.multistart import Box, Point
 from kermack.errors import KermackError
 from kermack.formatting import joined, number
+from kermack.model.staging import drawn_waits, spans_of
 from kermack.model.syntax import Call, Expression
+from kermack.model.wait_forms import with_clocks
 
 _CLEAR = 0.01  # the least miss or gain that is followed up, as a share
+_NUDGE = 1e-3  # of a value's range
 
 
-def cramped_waits(goals: Goals, best: Point) -> list[str]:
-    """The events whose stages, and nothing in the problem, may have stopped the search here."""
-    if (staging := goals.evaluator.model.flat.staging) is None or not goals.tally.failed:
+def cramped_waits(goals: Goals, box: Box, best: Point) -> list[str]:
+    """The events whose stages do not serve the plans next to this one, and so may have stopped the search."""
+    model = goals.evaluator.model
+    if (staging := model.flat.staging) is None or not goals.tally.failed:
         return []
-    variation, flat = goals.variation(best.x[None]), staging.clocked
-    given = variation.given(flat)
-    runs = (flat.resolve({leaf: each[k] for leaf, each in given.items()}) for k in range(variation.runs or 1))
-    return sorted({label for values in runs for label in staging.near_limit(values)})
+    step, flat = np.diag(_NUDGE * box.unit(best.x)), staging.clocked
+    variation = goals.variation(box.clip(np.vstack([best.x, best.x + step, best.x - step])))
+    valid = passing(with_clocks(model), variation)
+    spans = spans_of(flat, flat.resolve({leaf: each[valid] for leaf, each in variation.given(flat).items()}))
+    waits = drawn_waits(flat).items()
+    return [wait.label for key, wait in waits if not staging.stages[key].covers(np.array(spans[key])).all()]
 
 
 def lost_later(goals: Goals, objective: Expression, options: Mapping[str, Any], baseline: Point, best: Point) -> str:

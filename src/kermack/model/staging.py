@@ -148,7 +148,7 @@ def spans_of(clocked: Flat, values: Mapping[str, Any], searched: bool = False) -
         reached = np.concatenate([np.ravel(each) for each in (start, *later)])
         reached = reached[(reached > 0) & (reached < np.inf)]  # the run itself reports an action that gives any other
         low, high = (float(reached.min()), float(reached.max())) if reached.size else (0.0, 0.0)
-        is_open = not foreseen or (searched and np.ptp(start) > 1e-12 * low)
+        is_open = not foreseen or (searched and any(np.ptp(each) > 1e-12 * low for each in (start, *later)))
         spans[label] = window(wait, low, high) if is_open and low else (low, high)
     for group in carried_together(clocked):
         lows, highs = zip(*(spans[label] for label in group), strict=True)
