@@ -19,7 +19,7 @@ from kermack.decisions.outcome import Outcomes, named_outcomes, read_outcome
 from kermack.decisions.plan_checks import cramped_waits, lost_later
 from kermack.errors import LimitError, ModelError, UnsupportedError, listing
 from kermack.expr.terms import Term
-from kermack.fitting.free_parameters import Free, _bounds, _requested, _time_parameters, dependencies
+from kermack.fitting.free_parameters import Free, dependencies, find_time_parameters, read_bounds, split_free
 from kermack.formatting import number
 from kermack.model import Model, ranges, settings
 from kermack.model.flat import Flat
@@ -201,7 +201,7 @@ def optimize(
         _baseline_feasible=baseline.feasible,
         _agreeing=agreeing,
         _before=dict(zip(names, own.tolist(), strict=True)),
-        _times=frozenset(flat.label(leaf) for leaf in _time_parameters(flat).intersection(leaves)),
+        _times=frozenset(flat.label(leaf) for leaf in find_time_parameters(flat).intersection(leaves)),
         _goals=replace(plain, threads=None, executor=None),
         _options=options,
     )
@@ -222,7 +222,7 @@ def _read_objective(flat: Flat, minimize: object, maximize: object) -> tuple[str
 def _read_free(flat: Flat, free: Free, outcomes: Mapping[str, Expression], drawn: Variation) -> dict[Term, object]:
     """Each value to choose, with the bounds that were given for it."""
     try:
-        requested = _requested(free)
+        requested = split_free(free)
     except ModelError:
         raise ModelError(
             f"free lists what to choose, as in ['start'] or {{'u': (0, 0.5)}} (--free u=0:0.5), not {free!r:.60}."
@@ -244,10 +244,10 @@ def _read_free(flat: Flat, free: Free, outcomes: Mapping[str, Expression], drawn
 
 
 def _box(flat: Flat, leaves: Mapping[Term, object], end: float) -> Box:
-    times, shares, rows = _time_parameters(flat), ranges.shares(flat, ()), []
+    times, shares, rows = find_time_parameters(flat), ranges.shares(flat, ()), []
     for (leaf, given), own in zip(leaves.items(), flat.evaluate(leaves).tolist(), strict=True):
         name = flat.label(leaf)
-        low, high = _bounds(name, settings.with_times(flat, settings.find(flat, name)[0], given))
+        low, high = read_bounds(name, settings.with_times(flat, settings.find(flat, name)[0], given))
         if low is None:
             low = 0.0 if own >= 0 and (high is None or high > 0) else -math.inf
         if flat.is_compartment(leaf):

@@ -105,7 +105,7 @@ def _initial_values(flat: Flat) -> list[Term]:
     return [definition for leaf, definition in flat.definitions.items() if leaf.op == "state"]
 
 
-def _time_parameters(flat: Flat) -> set[Term]:
+def find_time_parameters(flat: Flat) -> set[Term]:
     """Parameters that are points in time: ``at x``, ``from x``, ``until x``, or ``t < x``."""
     found = {term for action in flat.actions for term in (action.first, action.last) if term is not action.period}
     for term in terms.walk(dynamics(flat)):
@@ -138,7 +138,7 @@ def split_names(text: str) -> list[str]:
     return [name.strip() for name in re.split(r",(?![^\[]*\])", text) if name.strip()]
 
 
-def _requested(free: Any) -> list[tuple[Any, Any]]:
+def split_free(free: Any) -> list[tuple[Any, Any]]:
     if isinstance(free, str):
         free = split_names(free)
     if isinstance(free, set | frozenset):
@@ -150,7 +150,7 @@ def _requested(free: Any) -> list[tuple[Any, Any]]:
     return [(name, free[name] if isinstance(free, Mapping) else None) for name in names]
 
 
-def _bounds(name: str, given: Any) -> tuple[float | None, float | None]:
+def read_bounds(name: str, given: Any) -> tuple[float | None, float | None]:
     pair = (None, None) if given is None else tuple(given) if isinstance(given, list | tuple | np.ndarray) else ()
     if len(pair) != 2 or not all(end is None or (isinstance(end, numbers.Real) and end == end) for end in pair):
         raise ModelError(
@@ -200,10 +200,10 @@ def choose_free_parameters(
     """
     means = [*observed, *(law.given[name] for law in laws for name in ("mean", "p") if name in law.given)]
     observed = [*observed, *(term for law in laws for term in law.given.values())]
-    requested = _requested(default_names(flat, observed, held) if free is None else free)
+    requested = split_free(default_names(flat, observed, held) if free is None else free)
     chance = dependencies(flat, [size for _, size in (*flat.noises, *flat.walks)])
     used = dependencies(flat, [*dynamics(flat), *observed, *_initial_values(flat)]) | (chance if random else set())
-    time_parameters = _time_parameters(flat)
+    time_parameters = find_time_parameters(flat)
     shares, factors = ranges.shares(flat, observed, laws), _reporting_factors(flat, means)
     last = float(times[-1])
     turnover = _TurnoverRates(flat, last)
@@ -234,7 +234,7 @@ def choose_free_parameters(
                 raise ModelError(f"free names '{name}' twice. Name it once.")
             start, (low, high) = (
                 float(flat.evaluate([leaf])[0]),
-                _bounds(key, settings.with_times(flat, variable, given)),
+                read_bounds(key, settings.with_times(flat, variable, given)),
             )
             if prior is not None:  # the range that it came with is a guess, which bounds overrule
                 if low is None:

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from kermack.expr.terms import Term
-from kermack.fitting.free_parameters import _time_parameters
+from kermack.fitting.free_parameters import find_time_parameters
 from kermack.grids import round_down, round_step
 from kermack.model import Model, ranges, settings
 from kermack.model.flat import Flat, Variable
@@ -42,7 +42,7 @@ class _Ranges:
     def __init__(self, model: Model) -> None:
         self._flat = flat = model.flat
         self._shares = ranges.shares(flat, flat.plainly_observed, flat.observation_laws)
-        self._times, self._is_whole, self._until = _time_parameters(flat), is_whole(model), model.until
+        self._times, self._is_whole, self._until = find_time_parameters(flat), is_whole(model), model.until
 
     def of(self, leaf: Term, value: float) -> dict[str, float]:
         flat, size = self._flat, min(max(abs(value), 1e-300), 1e300) if value else 0
