@@ -114,6 +114,11 @@ def test_an_efficacy_and_the_rate_that_it_leaves(infected, efficacy):
     assert ("no-lower-limit" in kinds(found)) == ("no-lower-limit" in kinds(exact))
 
 
+def test_a_ridge_that_runs_into_a_bound_is_no_wall():
+    found, _ = search(curved_ridge, [positive("a", 0.3), positive("b", 0.1, high=0.15)])
+    assert not any(knee.is_wall for knee in found._bend.knees)
+
+
 def test_the_bias_of_the_logarithm_is_taken_out():
     rng = np.random.default_rng(1)
     readings = NoisyLikelihood(noisy(lambda x: 0.0, rng, 0.5), 1, 0.6).read(np.zeros((20_000, 1)))

@@ -34,7 +34,7 @@ _DRAGGED = 0.25  # of a move in the edge of the window, by which a limit that re
 _WIDE, _ALONE = 3.0, 0.3  # an interval's width in the logarithm, and the share of it by which the others may move
 _STEEP = 1.5  # a slope in the logarithm
 _CLEAR_OF_WALL = 1e-4  # how far outside its bound a wall is put, so that the bound keeps a finite coordinate
-_SHEER = 4.0  # a fall at a bound, beyond that of a quadratic, which shows a wall
+_SHEER, _INSIDE = 6.0, 0.05  # a fall that shows a wall, over the last such share of the way from the far limit to a bound
 _MOST_ROUNDS = 30
 _MOST_SURPRISES = 0.15
 _FLAT = 0.7  # a fall that noise could feign
@@ -163,16 +163,17 @@ class NoisyFit:
                 yield _Knee(j, -1, float(ends[1, j]))
 
     def _walls(self) -> Iterator[_Knee]:
-        """One for each bound that lies near a limit, and at which the likelihood proves to be far lower than there."""
+        """One for each bound that lies near a limit, and at which the likelihood is far lower than just inside."""
         design, bent = self.design, {(knee.j, knee.side) for knee in self._bend.knees if knee.is_wall}
         for upper, j in np.argwhere(~np.array([self.space.open_low, self.space.open_high])).tolist():
             limit, bound, side = design.limits[2 * j + upper], design.box[upper, j], 2 * upper - 1
             reach, room = abs(limit.z[j] - design.peak[j]), abs(bound - limit.z[j])
             if (j, side) not in bent and room <= reach:
-                further = 1 + room / reach if room else 1.0
-                probe = (design.peak + further * (limit.z - design.peak)).clip(*design.box)
-                probe[j] = bound
-                if design.top - self.likelihood.read(probe[None]).loglik[0] > further**2 * limit.fall + _SHEER:
+                edge = np.where(np.arange(len(limit.z)) == j, bound, limit.z)
+                inward = _INSIDE * (design.limits[2 * j + 1 - upper].z - edge)
+                at_bound, inside = self.likelihood.read(np.array([edge, edge + inward])).loglik
+                # A probe that has left a narrow ridge is low too, but then so is its neighbour.
+                if inside > max(at_bound + _SHEER, design.top - 4 * design.fall - _SHEER):
                     yield _Knee(j, side, float(bound) + side * _CLEAR_OF_WALL, is_wall=True)
 
     def _bend_at(self, knees: Iterator[_Knee]) -> bool:
