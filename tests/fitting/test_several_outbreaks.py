@@ -157,6 +157,7 @@ def test_tables_pages_and_the_saved_model(fit, tmp_path):
         fit.fitted()[["pen", "time", "observed"]].to_numpy().tolist() == DATA[["pen", "day", "I"]].to_numpy().tolist()
     )
     fit.save(tmp_path / "fit.epi")
+    assert "--by pen --initial I=COLUMN --initial vaccinated=COLUMN\n" in (tmp_path / "fit.epi").read_text("utf-8")
     assert km.loglik(km.load(tmp_path / "fit.epi"), DATA, method="markov", **BY) == pytest.approx(fit.loglik)
     write_fit(tmp_path / "fit.html", fit)
     text = (tmp_path / "fit.html").read_text("utf-8")

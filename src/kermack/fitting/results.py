@@ -218,9 +218,14 @@ class Fit(Estimates):
     def save(self, path: PathLike) -> None:
         """Write the fitted model as ``.epi``, with the data in model time, and this summary as a comment.
 
-        After a fit with ``by`` or ``initial``, the data stay in their table.
+        After a fit with ``by`` or ``initial``, the data stay in their table, and the comment says how to read it.
         """
-        summary = "".join(f"# {line}\n" for line in repr(self).splitlines())
+        lines = repr(self).splitlines()
+        if outbreak := self._data.columns[0].outbreak:
+            flags = [f"--by {header}" for header in outbreak.labels]
+            flags += [f"--initial {name}=COLUMN" for name in outbreak.values]
+            lines.append(f"The data are not in this file. To use it with them again, give: {' '.join(flags)}")
+        summary = "".join(f"# {line}\n" for text in lines for line in text.splitlines())
         if not isinstance(path, str | os.PathLike):
             raise ModelError(f"save needs the path of the file to write, such as 'fitted.epi', not {path!r:.60}.")
         check_output(path, [*self.model.source.files, self._data.path])

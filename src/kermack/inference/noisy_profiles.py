@@ -34,7 +34,10 @@ _DRAGGED = 0.25  # of a move in the edge of the window, by which a limit that re
 _WIDE, _ALONE = 3.0, 0.3  # an interval's width in the logarithm, and the share of it by which the others may move
 _STEEP = 1.5  # a slope in the logarithm
 _CLEAR_OF_WALL = 1e-4  # how far outside its bound a wall is put, so that the bound keeps a finite coordinate
-_SHEER, _INSIDE = 6.0, 0.05  # a fall that shows a wall, over the last such share of the way from the far limit to a bound
+_SHEER, _INSIDE = (
+    6.0,
+    0.05,
+)  # a fall that shows a wall, over the last such share of the way from the far limit to a bound
 _MOST_ROUNDS = 30
 _MOST_SURPRISES = 0.15
 _FLAT = 0.7  # a fall that noise could feign
