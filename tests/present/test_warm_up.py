@@ -66,3 +66,12 @@ def test_a_process_ends_by_itself_when_its_parent_has_gone(started, monkeypatch)
         (process,) = started
         process.stdin.close()  # as the system does for a parent that is killed
         assert process.wait(60) == 1
+
+
+@pytest.mark.parametrize("executable", ["qgis-bin.exe", "", None])
+def test_a_program_that_embeds_python_is_not_started_again(executable, monkeypatch, tmp_path):
+    monkeypatch.setenv("KERMACK_CACHE_DIR", str(tmp_path))
+    monkeypatch.setattr(sys, "executable", executable)
+    monkeypatch.setattr(subprocess, "Popen", lambda *a, **k: pytest.fail("A process was started."))
+    with warming_up(SIR, 2):
+        wait_for("exact")

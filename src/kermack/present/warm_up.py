@@ -31,12 +31,15 @@ LAWS = "laws"  # the task of the exact answers. Each other task is the name of a
 _MOST_SECONDS = 120  # after which the report compiles for itself
 _FEW_PEOPLE = 2e5  # among more, the report's runs mostly take steps
 # The input stays open and silent until the parent ends, however it ends, so that no process is left behind.
+# It is read through a copy, since on Windows a library that looks at descriptor 0 as it loads would wait for the read.
 _PROGRAM = """
 import gc, os, sys
 gc.disable()
 task, path, *sys.path = sys.argv[1:]
 import threading
-threading.Thread(target=lambda: (os.read(0, 1), os._exit(1)), daemon=True).start()
+parent = os.dup(0)
+os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
+threading.Thread(target=lambda: (os.read(parent, 1), os._exit(1)), daemon=True).start()
 from kermack.present.warm_up import _ask
 _ask(task, path)
 os._exit(0)
@@ -94,7 +97,8 @@ def _start(tasks: list[str], model: Model, stack: ExitStack) -> dict[str, subpro
 def warming_up(model: Model, cores: int, method: str | None = None, runs: int | None = None) -> Iterator[None]:
     """While the block runs, spare cores compile what a report will need, unless an earlier report has done so."""
     tasks = [LAWS] if runs == 0 else [method or _likely_method(model), LAWS]
-    is_python = bool(sys.executable) and not getattr(sys, "frozen", False)
+    # Where Python is embedded, as in QGIS or a web server, the executable is that program.
+    is_python = Path(sys.executable or "").name.lower().startswith("python") and not getattr(sys, "frozen", False)
     if _running.get() is not None or cores < 2 or not is_python or cache.fetch(key := _installation(tasks[0])):
         yield
         return
