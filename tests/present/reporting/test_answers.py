@@ -81,3 +81,16 @@ def test_susceptibles_written_as_a_remainder_are_counted():
 def test_filling_a_long_latent_stage_is_no_outbreak():
     model = written("S=99990 E=0 I=10", "E, I", "S -> E @ 4 * S * I / N", "E -> I @ E / 50", "E -> @ E / 9", "I -> @ I")
     assert km.r0(model) < 1 and said(model).startswith("No.")
+
+
+def test_a_few_runs_that_all_take_off_do_not_make_it_certain():
+    model = km.parse(SIR.set(S=9996, I=4).to_text() + "arrival: S -> I @ 1e-9 * S")
+    text = said(model, 10)  # One outbreak in 3⁴ fades out.
+    assert text.startswith("Very likely.")
+    assert "None of 10 runs faded out early, which puts the chance of that below 25.9%" in text  # 0.741¹⁰ is 0.05
+
+
+def test_a_few_runs_give_no_middle_95_percent():
+    model = km.load("sis-noise")
+    assert "the median of 10 runs" in (text := said(model, 10)) and "95% from" not in text
+    assert "95% from" in said(model, 50)

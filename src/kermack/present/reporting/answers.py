@@ -142,7 +142,9 @@ def _chance(findings: Findings) -> float | None:
         limit = min(limit, _VERY_LIKELY)
     if shares and (limit is None or refuted or "outbreak_probability" not in findings.checks):
         effective = findings.need("overview").effective
-        return float(np.clip(float(effective > 1) if limit is None else limit, *shares))
+        chance = float(np.clip(float(effective > 1) if limit is None else limit, *shares))
+        are_few = findings.need("plan").runs < _RUNS_TO_OUTWEIGH  # too few to show that none would fade out
+        return min(chance, max(limit or 0, _VERY_LIKELY)) if are_few else chance
     return limit
 
 
@@ -262,6 +264,10 @@ def _taking_off(findings: Findings) -> Iterator[str | Sentence]:
     outcomes, plan = findings.outcomes, findings.plan
     if outcomes and plan and outcomes.faded.any():
         yield f"{share_of_runs(~outcomes.faded, plan)} took off, and the rest faded out early by chance.", plan.label
+    elif outcomes and plan and plan.runs < _RUNS_TO_OUTWEIGH and (took_off(findings) or (0,))[0] == 1:
+        most = percent(1 - 0.05 ** (1 / plan.runs))  # the one-sided bound of Clopper and Pearson
+        text = f"None of {plan.name} faded out early, which puts the chance of that below {most}"
+        yield f"{text}, with 95% confidence.", plan.label
     chance = findings.branching.probability if findings.branching else None
     if findings.size_law and outcomes and outcomes.cutoff is not None:
         text = f"The chance of more than {outcomes.cutoff:,} new infections is"
@@ -362,7 +368,7 @@ def _how_big(findings: Findings) -> Iterator[str | Sentence]:
             plan.label,
         )
     if findings.paths and plan and plan.dt:
-        yield f"The runs take steps of {plan.dt:g}, whose own error is not in the ±.", None
+        yield f"The runs take steps of {plan.dt:g}, whose own error is not in the ±.{plan.bias}", None
     yield _size_in_equations(findings, ode)
     if _others(findings.model).any():
         yield whom_counted(findings.model), None
@@ -432,11 +438,10 @@ def _how_long(findings: Findings) -> Iterator[str | Sentence]:
     if findings.outcomes:
         yield from _length_in_runs(findings, findings.outcomes)
     elif findings.paths and findings.plan and ode.end is None and ode.infected.any():
-        low, median, high = (
-            _amount(findings.model, x) for x in np.quantile(findings.paths.infected[:, -1], (0.025, 0.5, 0.975))
-        )
+        last = findings.paths.infected[:, -1]
+        low, median, high = (_amount(findings.model, x) for x in np.quantile(last, (0.025, 0.5, 0.975)))
         text = f"After {span(ode.until, unit)} the median of {findings.plan.name} has {median} infected"
-        yield f"{text} (95% from {low} to {high}).", findings.plan.label
+        yield text + f" (95% from {low} to {high})" * (len(last) >= RUNS_FOR_A_RANGE) + ".", findings.plan.label
     if law and math.isfinite(law.log10_mean):
         mean = span(law.mean, unit) if law.log10_mean < 9 else f"{power_of_ten(law.log10_mean)} {units(unit)}"
         every = ", early fade-outs included," * bool(findings.outcomes and findings.outcomes.faded.any())

@@ -5,12 +5,17 @@ The choice rests on an estimate from the model and its solution, never on a cloc
 
 from __future__ import annotations
 
+import math
+import warnings
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from kermack.analysis.thresholds import r0, r_effective
+from kermack.errors import KermackError, KermackWarning
 from kermack.expr import terms
 from kermack.formatting import counted, number
 from kermack.grids import round_down, round_step
@@ -18,6 +23,7 @@ from kermack.model import Model, timeline
 from kermack.model.equations import flows, safe_rates
 from kermack.model.flat import Flat
 from kermack.model.wait_forms import CLOCK_METHODS
+from kermack.ode.api import solve
 from kermack.ode.solver import Solver
 from kermack.present.page import Label, LeftOut
 from kermack.present.reporting.ode_summary import OdeSummary, is_whole
@@ -30,6 +36,7 @@ _RUNS = 10_000
 _CHOICES = (_RUNS, 5000, 2000, 1000, 500, 200, 100, 50, 40, 20, 10)
 _ENOUGH = 40
 _SHARES = (0.02, 0.05, 0.1, 0.2)  # of a compartment, that may leave it in one step along the solution
+_OF_MARGIN = 0.1  # of the distance from the threshold, that the stretch of a longer step may be
 _MOST_IN_LANES = 50_000  # terms and transitions, roughly
 _SLOW = ("^", "exp", "log")
 _NANOSECONDS = 2e9  # of one core, for the paths; the outcomes take as long again
@@ -77,6 +84,12 @@ class Plan:
         """``10,000 runs``. The word exact is kept for answers without sampling, so only other methods are named."""
         return counted(self.runs, "run") + f" of the {self.method} method" * (self.method != "exact")
 
+    @property
+    def bias(self) -> str:
+        """What steps longer than the default do, as a sentence to follow another."""
+        by = f"by about {number(100 * self.stretch, 1)}%, and can raise R0 by as much"
+        return f" Steps of {self.dt:g} lengthen the shortest stays {by}." if self.stretch else ""
+
 
 def _simulated(model: Model, method: str) -> Flat:
     return model.flat.clocked if method in CLOCK_METHODS else model.flat
@@ -108,6 +121,16 @@ def _pace(model: Model, until: float) -> float:
     return float(max([np.nanmax(leaving / np.maximum(states, 1e-3), initial=0), *seasons]))
 
 
+def _margin(model: Model, ode: OdeSummary) -> float:
+    """The distance from 1 of the reproduction number that decides: at the start if the outbreak ends, and else R0."""
+    with suppress(KermackError), warnings.catch_warnings():
+        warnings.simplefilter("ignore", KermackWarning)
+        if ode.end is None:
+            return abs(r0(model) - 1)
+        return abs(float(r_effective(model, solve(model, [0, 1e-9 * ode.until]))[0]) - 1)
+    return math.inf
+
+
 def _only_its_own_randomness(model: Model) -> bool:
     return bool(model.flat.noises or (model.flat.walks and not is_whole(model)))
 
@@ -128,8 +151,11 @@ def _candidates(model: Model, ode: OdeSummary, method: str | None) -> Iterator[P
     # The default allows for states far from the solution, such as half of a town infected at once.
     if stepped == "binomial" and not flat.randomness and not flat.clocked.delays:
         pace = _pace(model, ode.until)
+        # Longer stays raise the reproduction number, which near the threshold would change the answer.
+        most = 2 * _OF_MARGIN * _margin(model, ode)
         for share in _SHARES if pace else ():
-            if (longer := min(round_down(share / pace), round_step(ode.until, 500))) > dt:
+            longer = min(round_down(share / pace), round_step(ode.until, 500))
+            if longer > dt and longer * pace <= most:
                 yield Plan(stepped, _RUNS, dt := longer, stretch=longer * pace / 2)
 
 
@@ -141,10 +167,13 @@ def choose_plan(model: Model, ode: OdeSummary, asked: Sampling) -> Plan:
     if flat.drifts:
         raise LeftOut("A model with 'drift' has only its equations: no random method can honour it.")
     if not is_whole(model) and not flat.randomness and (method != "sde" or counted_in(model) == "share"):
-        kind = "is written in shares" if counted_in(model) == "share" else "does not start with whole numbers"
+        in_shares = counted_in(model) == "share"
+        kind = "is written in shares" if in_shares else "does not start with whole numbers"
         raise LeftOut(
             f"The model {kind}, so it has no individuals whose chances could be drawn. "
             "Give whole numbers as initial values to see what chance does."
+            + " Where a rate reads a share, divide by the population to keep R0, as in beta * S * I / N."
+            * in_shares
         )
     tried: list[tuple[float, Plan]] = []
     for plan in _candidates(model, ode, method):
@@ -168,6 +197,4 @@ def choose_plan(model: Model, ode: OdeSummary, asked: Sampling) -> Plan:
         )
     elif runs is None and count < _RUNS:
         reason = f"{busy}, so the report makes {count:,} runs in place of {_RUNS:,}; see --runs."
-    if plan.stretch:
-        reason += f" Steps of {plan.dt:g} lengthen the shortest stays by about {number(100 * plan.stretch, 1)}%."
-    return replace(plan, runs=count, reason=reason.strip())
+    return replace(plan, runs=count, reason=(reason + plan.bias).strip())
