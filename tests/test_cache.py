@@ -92,3 +92,18 @@ def test_a_bad_limit_is_named_and_removes_nothing(limit, tmp_path, monkeypatch):
     with pytest.warns(KermackWarning, match="KERMACK_MAX_CACHE_GB must be a number"):
         cache.store("key", b"payload")
     assert cache.fetch("key") == b"payload"
+
+
+def test_another_programs_file_that_is_named_by_a_hash_is_neither_counted_nor_removed(tmp_path, monkeypatch):
+    monkeypatch.setenv("KERMACK_CACHE_DIR", str(tmp_path))
+    monkeypatch.setenv("KERMACK_MAX_CACHE_GB", "4e-6")
+    (theirs := tmp_path / "da39a3ee5e6b4b0d3255bfef95601890afd80709").write_bytes(bytes(5000))
+    cache.store("key", b"payload")
+    assert theirs.exists() and cache.fetch("key") == b"payload"
+
+
+def test_what_an_older_version_compiles_after_an_upgrade_is_not_used_by_the_newer(tmp_path, monkeypatch):
+    monkeypatch.setenv("KERMACK_CACHE_DIR", str(tmp_path))
+    cache.store("a hash of the new source", b"the old code")
+    monkeypatch.setattr(cache, "__version__", "99.0")
+    assert cache.fetch("a hash of the new source") is None

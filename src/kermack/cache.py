@@ -16,11 +16,13 @@ from pathlib import Path
 
 from platformdirs import user_cache_path
 
+from kermack._version import __version__
 from kermack.errors import DataError, warn
 from kermack.files import replacing
 
 _DIGEST = hashlib.sha256().digest_size
-_OURS = re.compile(r"[0-9a-f]{40}|\.kermack-[0-9a-f]{12}")  # an entry, or the draft of a process that was killed
+# An entry, or the draft of a process that was killed. Other programs name their files by a bare hash too.
+_OURS = re.compile(r"kermack-[0-9a-f]{40}|\.kermack-[0-9a-f]{12}")
 _LIMIT_GB = 0.5
 _STALE_SECONDS = 3600
 # A process counts the folder when it first writes there, and again whenever it has written this share of the limit.
@@ -34,7 +36,8 @@ def folder() -> Path:
 
 
 def _entry(key: str) -> Path:
-    return folder() / hashlib.sha256(key.encode()).hexdigest()[:40]
+    """Keys hash source files as they are on disk. The version keeps apart a process that has outlived an upgrade."""
+    return folder() / f"kermack-{hashlib.sha256(f'{__version__} {key}'.encode()).hexdigest()[:40]}"
 
 
 def _checksum(entry: Path, payload: bytes) -> bytes:
