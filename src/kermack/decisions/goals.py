@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -37,7 +37,7 @@ class Constraint(NamedTuple):
 
 def read_constraints(flat: Flat, subject_to: object) -> list[Constraint]:
     listed = [subject_to] if isinstance(subject_to, str) else () if subject_to is None else subject_to
-    texts = list(listed) if isinstance(listed, list | tuple) else [None]
+    texts: list[Any] = list(listed) if isinstance(listed, list | tuple) else [None]
     if not all(isinstance(each, str) for each in texts):
         raise ModelError(f"subject_to lists comparisons as text, as in ['r0 <= 1'], not {subject_to!r:.60}.")
     found = (each for text in texts for each in _comparisons(read_outcome(flat, text, text), text))
@@ -84,8 +84,8 @@ def under_peak(node: Expression) -> Expression | None:
 def peaks_by_window(flat: Flat, under: Expression, until: float) -> list[Expression]:
     """The peak of what is not negative in each of some windows of time, which end wherever a rate jumps."""
     jumps = timeline.jumps([each.rate for each in flat.transitions], flat.parameter_values, 0, until)
-    edges = np.union1d(jumps[:: 1 + len(jumps) // _MOST_JUMPS], np.linspace(0, until, _WINDOWS + 1))
-    edges = [float(f"{each:.10g}") for each in edges[:-1][np.diff(edges) > 1e-6 * until]] + [2 * until]
+    grid = np.union1d(jumps[:: 1 + len(jumps) // _MOST_JUMPS], np.linspace(0, until, _WINDOWS + 1))
+    edges = [float(f"{each:.10g}") for each in grid[:-1][np.diff(grid) > 1e-6 * until]] + [2 * until]
     peaks = []
     for first, last in pairwise(edges):
         inside = Chain(("and",), (Call(">=", (Name("t"), Number(first))), Call("<", (Name("t"), Number(last)))))

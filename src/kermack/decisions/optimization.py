@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
@@ -303,7 +303,7 @@ def _loose_values(best: Point, start: np.ndarray, search: Search) -> tuple[np.nd
     change = np.array([each.objective - best.objective if each.feasible else np.inf for each in tried]).reshape(3, -1)
     idle = (abs(change[:2]) <= tolerance).all(axis=0)
     outwards = np.where(x > 0, np.isinf(box.high), np.isinf(box.low)) & (abs(x) > abs(start))
-    return idle & best.feasible, outwards & (change[2] <= tolerance) & best.feasible
+    return np.asarray(idle & best.feasible), outwards & (change[2] <= tolerance) & best.feasible
 
 
 def _constraint_rows(constraints: Sequence[Constraint], runs: np.ndarray, goals: Goals) -> list[dict[str, object]]:
@@ -320,7 +320,7 @@ def _constraint_rows(constraints: Sequence[Constraint], runs: np.ndarray, goals:
 
 def _notes(
     best: Point,
-    constraints: list[dict[str, object]],
+    constraints: list[dict[str, Any]],
     names: np.ndarray,
     idle: np.ndarray,
     unbounded: np.ndarray,
@@ -338,7 +338,7 @@ def _notes(
             f"{x['constraint']} ({number(x['left'], 5)} against {number(x['right'], 5)})"
             for x in constraints
             if not x["met"]
-        )  # type: ignore[arg-type]
+        )
         text = (
             f"No plan was found that meets the constraints: the nearest misses {'; '.join(missed)}. The problem seems "
             "infeasible, though a local search cannot prove it. Widen the bounds, or ease a constraint."

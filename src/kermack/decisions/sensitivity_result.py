@@ -127,7 +127,8 @@ class Sensitivity:
             ax.hlines(at, frame[f"{kind}_low"], frame[f"{kind}_high"], color=style.INK, linewidth=1.2)
         if self.index == "sobol" and outcome in self.chance:
             ax.barh(len(frame), self.chance[outcome], height, color="#999999")
-            ax.hlines(len(frame), *self.chance_interval[outcome], color=style.INK, linewidth=1.2)
+            low, high = self.chance_interval[outcome]
+            ax.hlines(len(frame), low, high, color=style.INK, linewidth=1.2)
             labels.append("(chance)")
         what = "share of the variance of" if self.index == "sobol" else "partial rank correlation with"
         primitives.label_axes(ax, f"{what} {outcome}", "")

@@ -283,7 +283,7 @@ class Source:
     before: Source | None = field(default=None, compare=False, repr=False)
 
 
-def children(node: Node) -> Iterator[Node]:
+def children(node: Node | Source) -> Iterator[Node]:
     """The nodes directly inside ``node``."""
     for value in vars(node).values():
         if isinstance(value, Node):
@@ -292,7 +292,7 @@ def children(node: Node) -> Iterator[Node]:
             yield from (each for each in value if isinstance(each, Node))
 
 
-def descendants(node: Node) -> Iterator[Any]:
+def descendants(node: Node | Source) -> Iterator[Any]:
     """``node`` and everything inside it."""
     pending = [node]
     while pending:
