@@ -42,7 +42,7 @@ def warn(message: str, kind: type[KermackWarning] = KermackWarning) -> None:
     """Issue a KermackWarning that points at the first caller outside kermack."""
     frame: FrameType | None = sys._getframe()
     level = 1
-    while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] == "kermack":
+    while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] in ("kermack", "contextlib"):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, kind, stacklevel=level)
 
