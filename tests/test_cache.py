@@ -25,6 +25,7 @@ def start(folder):
     return subprocess.Popen([sys.executable, "-c", SCRIPT], env=environment, stdout=subprocess.PIPE, text=True)
 
 
+@pytest.mark.slow
 def test_two_processes_at_once_then_a_hit_then_damage(tmp_path):
     assert [each.communicate()[0] for each in [start(tmp_path), start(tmp_path)]] == [EXPECTED] * 2
     written = {path: path.stat().st_mtime_ns for path in tmp_path.iterdir()}
@@ -39,6 +40,7 @@ def test_two_processes_at_once_then_a_hit_then_damage(tmp_path):
     assert all(path.read_bytes() != content for path, content in damaged.items())
 
 
+@pytest.mark.slow
 def test_a_folder_that_cannot_be_written(tmp_path):
     (tmp_path / "file").touch()  # no one, not even root, can make a folder inside a file
     assert start(tmp_path / "file" / "cache").communicate()[0] == EXPECTED
@@ -78,6 +80,7 @@ for i in range(400):
 """
 
 
+@pytest.mark.slow
 def test_processes_may_trim_one_folder_at_once(tmp_path):
     environment = os.environ | {"KERMACK_CACHE_DIR": str(tmp_path), "KERMACK_MAX_CACHE_GB": "1e-5"}
     processes = [subprocess.Popen([sys.executable, "-c", CHURN], env=environment) for _ in range(3)]

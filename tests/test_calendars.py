@@ -141,6 +141,7 @@ def test_start_from_keeps_dates_on_their_days():
     np.testing.assert_allclose(km.solve(later, days).I, km.solve(model, days).I, rtol=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("action", ["at 2020-03-01: k = 1 / I", "every 2 from 2020-03-01: k = k / 2"])
 def test_start_from_refuses_what_it_cannot_carry(action):
     model = decay(action)

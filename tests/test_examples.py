@@ -45,6 +45,7 @@ def test_every_script_is_tested_and_listed():
     assert set(re.findall(r"\]\((\w+)\.py\)", (EXAMPLES / "README.md").read_text(encoding="utf-8"))) == scripts
 
 
+@pytest.mark.slow
 def test_boarding_school(example):
     with pytest.warns(km.KermackWarning):
         fits = example().fits
@@ -62,6 +63,7 @@ def test_from_data_to_decision(example):
     assert paths.I.max("time").mean() == approx(150, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_diamond_princess(example):
     with pytest.warns(km.KermackWarning):
         found = example()
@@ -72,12 +74,14 @@ def test_diamond_princess(example):
     assert found.after < 1 < found.drop.r0
 
 
+@pytest.mark.slow
 def test_eyam(example):
     found = example()
     assert found.fit.estimates == approx({"alpha": 3.20384, "beta": 0.0196017}, rel=1e-4)
     assert 0.05 < found.sizes.cdf(170) < 0.95
 
 
+@pytest.mark.slow
 def test_transmission_experiment(example):
     found = example()
     truth = found.TRUTH | {"R0[vaccinated=0]": 3.2, "R0[vaccinated=1]": 0.8}
@@ -85,12 +89,14 @@ def test_transmission_experiment(example):
     assert found.table["low"]["efficacy"] > 0 and found.table["low"]["R0[vaccinated=0]"] > 1
 
 
+@pytest.mark.slow
 def test_small_world_waves(example):
     pytest.importorskip("networkx")
     amplitudes = example().amplitudes
     assert amplitudes[-1].min() > 2 * amplitudes[0].max()
 
 
+@pytest.mark.slow
 def test_geneva_1918(example):
     found = example()
     spring, autumn = found.waves["spring"], found.waves["autumn"]
@@ -104,6 +110,7 @@ def test_geneva_1918(example):
     assert autumn["admissions"] / (float(found.autumn["onset"].sum()) + start["I"]) == approx(0.826, abs=5e-4)
 
 
+@pytest.mark.slow
 def test_cross_immunity(example):
     found = example()
     sirc, sirs = found.prevalence["SIRC"], found.prevalence["SIRS"]
@@ -115,11 +122,13 @@ def test_cross_immunity(example):
     assert sirs == approx((1 - (p["alpha"] + p["mu"]) / found.contacts) * renewal / (renewal + p["alpha"]))
 
 
+@pytest.mark.slow
 def test_waves_from_seasons(example):
     names = [each.name for each in example().attractors.values()]
     assert names == ["equilibrium", "annual", "biennial", "irregular"]
 
 
+@pytest.mark.slow
 def test_waves_from_immunity(example):
     found = example()
     assert found.hopf == {
@@ -131,6 +140,7 @@ def test_waves_from_immunity(example):
     assert late["2 stages"] < 1 and late["10 stages"] > 500 and late["a fixed stay"] > 500
 
 
+@pytest.mark.slow
 def test_waves_from_incidence(example):
     found = example()
     ends = [(each.kind, each.endemic) for each in found.attractors.values()]
@@ -140,6 +150,7 @@ def test_waves_from_incidence(example):
     assert stable == [False, False, True, False]
 
 
+@pytest.mark.slow
 def test_waves_from_mixing(example):
     found = example()
     ages, symmetric, mild, one_way, periodic = found.swing.values()
@@ -151,6 +162,7 @@ def test_waves_from_mixing(example):
     assert [km.equilibria(case)[-1].stable for case in steady] == [True, True, False]
 
 
+@pytest.mark.slow
 def test_measles_vaccination(example):
     found = example()
     table = found.table
@@ -163,11 +175,13 @@ def test_measles_vaccination(example):
     assert found.yearly[found.spell[-1] + 1 :].max() > found.expected
 
 
+@pytest.mark.slow
 def test_measles_fade_out(example):
     village, town, city = example().absent.values()
     assert village > 0.5 > town > city == 0
 
 
+@pytest.mark.slow
 def test_rubella_coverage(example):
     found = example()
     at_risk = found.at_risk
@@ -178,6 +192,7 @@ def test_rubella_coverage(example):
     assert immune[10].sel(age="20-24") < immune[0].sel(age="20-24")
 
 
+@pytest.mark.slow
 def test_extinction_by_noise(example):
     found = example()
     assert found.r0 > 1 and found.threshold == approx({0.03: 1 + 0.5 / 45, 0.035: 0.975})
@@ -189,6 +204,7 @@ def test_extinction_by_noise(example):
     assert found.level[0.03] == approx(1.2062726, abs=4 * 3 / days**0.5 / 0.41)
 
 
+@pytest.mark.slow
 def test_pig_herd(example):
     found = example()
     before, after = found.tables.values()

@@ -32,6 +32,7 @@ for job in jobs:
 """
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="the caps are Linux's")
 def test_refusals_under_a_cap_on_memory_and_time(tmp_path, monkeypatch):
     monkeypatch.setenv("OPENBLAS_NUM_THREADS", "1")  # each of its threads reserves address space
@@ -47,6 +48,7 @@ PIECES = [*'()[],:;=|@+-*/^#"\n 019', "->", "..", "1e308", "next", "sum", " for 
 EDITS = st.lists(st.tuples(st.floats(0, 1), st.integers(0, 6), st.sampled_from([*PIECES, ""])), min_size=1, max_size=3)
 
 
+@pytest.mark.slow
 @settings(max_examples=300)
 @given(st.sampled_from(["sir-contacts", "sirs-stages", "sis-noise", "boarding-school"]), EDITS)
 def test_a_mangled_model_is_refused_or_survives_its_text(name, edits):

@@ -28,6 +28,7 @@ print(loop_with(scale)(10), loop_with(negate)(10))
 """
 
 
+@pytest.mark.slow
 def test_a_closure_is_cached_for_each_kernel_that_it_encloses(tmp_path):
     def run(factor):
         (tmp_path / "hooks.py").write_text(HOOKS.format(factor))
@@ -66,6 +67,7 @@ print(globals()[sys.argv[1]](10))
 """
 
 
+@pytest.mark.slow
 def test_a_callee_is_compiled_once_for_all_callers_and_python_can_still_call_it(tmp_path):
     def run(name):
         environment = os.environ | {"KERMACK_CACHE_DIR": str(tmp_path / "cache")}

@@ -17,6 +17,7 @@ SIR = km.load("sir").set(beta=0.3, gamma=0.1, S=990, I=10, R=0)
 FINAL_SIZE = optimize.brentq(lambda size: 990 * -math.expm1(-3 * (size + 10) / 1000) - size, 1, 990)
 
 
+@pytest.mark.slow
 def test_solving_and_saving(cli, tmp_path):
     pytest.importorskip("h5netcdf")
     assert km.solve(SIR, [0, 500]).S.sel(time=500) == pytest.approx(990 - FINAL_SIZE)
@@ -33,6 +34,7 @@ def test_random_runs():
     assert ends.final_size.mean() == pytest.approx(FINAL_SIZE, abs=5)
 
 
+@pytest.mark.slow
 def test_a_report_with_every_section(cli, tmp_path):
     done = cli("report", "sir", "--runs", 0, "--json", "--out", tmp_path / "report.html")
     answer = json.loads(done.out)

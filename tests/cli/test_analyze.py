@@ -13,6 +13,7 @@ def test_json(cli):
     assert answer["attack_rate"] is None and "infection stays" in answer["left_out"]["attack_rate"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "phrases"),
     [
@@ -36,6 +37,7 @@ def test_a_model_without_infected_still_has_equilibria(cli, tmp_path):
     assert answer["equilibria"][0]["state"] == approx({"X": 3})
 
 
+@pytest.mark.slow
 def test_diagrams(cli, tmp_path):
     run = cli("analyze", "sirs-delay", "--bifurcation", "w=1:20", "--out", tmp_path / "hopf.csv", "--json")
     assert json.loads(run.out)["bifurcation"]["points"][0]["value"] == approx(7.839107)

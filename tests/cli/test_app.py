@@ -13,6 +13,7 @@ def test_every_help_has_an_example(cli, command):
     assert f"Example:\n    kermack {command}" in cli(command, "--help").out
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("arguments", "unwanted"),
     [

@@ -43,6 +43,7 @@ def test_vary_takes_dates(cli):
     np.testing.assert_allclose(np.array(json.loads(done.out)["variables"]["I"])[:, 1], 100 * np.exp([-0.2, -0.3, -0.4]))
 
 
+@pytest.mark.slow
 def test_exact_takes_dates(cli):
     done = cli("exact", "m.epi", "--what", "distribution", "--times", ",".join(DAYS), "--json", "--out", "p.csv")
     answer = json.loads(done.out)["distribution"]

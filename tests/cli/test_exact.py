@@ -13,6 +13,7 @@ def test_json(cli):
     assert "quasi_stationary" not in answer
 
 
+@pytest.mark.slow
 def test_an_endemic_model_gets_what_applies(cli, tmp_path):
     done = cli("exact", "sis-vital", "--until", 10, "--out", tmp_path / "exact.png")
     assert "mean 48.9305" in done.out and "Large-N" in done.out and "Final size left out" in done.out

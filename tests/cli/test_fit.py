@@ -15,6 +15,7 @@ def cases(tmp_path):
     return path
 
 
+@pytest.mark.slow
 def test_json(cli, cases):
     flags = ["--observe", "<b>$bed$=I", "--free", "beta=0.1:9,gamma", "--where", "house=A", "--day-first"]
     run = cli("fit", "boarding-school", cases, *flags, "--set", "beta=8", "--forecast", 2, "--json")
@@ -24,6 +25,7 @@ def test_json(cli, cases):
     assert [row["date"] for row in answer["forecast"]] == ["1978-02-05", "1978-02-06"]
 
 
+@pytest.mark.slow
 def test_files(cli, cases, tmp_path):
     outs = {ending: tmp_path / f"fit.{ending}" for ending in ("html", "epi", "csv")}
     flags = [each for out in outs.values() for each in ("--out", out)]

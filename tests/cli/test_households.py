@@ -46,6 +46,7 @@ def test_covariates_and_the_page(cli, wards, tmp_path):
     assert "<svg" in page and "odds ratio" in page and "ward[b&lt;i&gt;]" in page and "<i>" not in page
 
 
+@pytest.mark.slow
 def test_other_files(cli, tmp_path):
     for name in ("ranks.csv", "plot.png"):
         assert cli("households", "providence", "--out", tmp_path / name).status == 0

@@ -17,6 +17,7 @@ def people(tmp_path):
     return tmp_path / "people.csv"
 
 
+@pytest.mark.slow
 def test_a_table_of_people_is_recognised(cli, people, tmp_path):
     done = cli("households", people, "--json", "--out", tmp_path / "fit.csv")
     answer, fit = json.loads(done.out), km.households.fit_people(people)

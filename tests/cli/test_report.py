@@ -3,6 +3,7 @@ import json
 import pytest
 
 
+@pytest.mark.slow
 def test_report_prints_its_answers_and_names_its_page(cli, folder):
     assert "Will it take off? Yes." in cli("report", "sir", "--runs", 50).out
     assert (folder / "sir-report.html").exists()

@@ -18,6 +18,7 @@ def test_simulate_gives_the_library_runs_in_each_format(cli):
     xr.testing.assert_equal(xr.load_dataset("r.nc"), expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("out", "start"), [("o.png", b"\x89PNG"), ("o.svg", b"<?xml"), ("o.html", b"<!DOCTYPE")])
 def test_outcomes_are_summarised_and_drawn(cli, folder, out, start):
     done = cli("simulate", "sir", "--set", "I=1", "--outcomes", "--runs", 200, "--seed", 1, "--out", out)

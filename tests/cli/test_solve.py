@@ -16,6 +16,7 @@ def test_solve_writes_a_column_for_each_level(cli):
     np.testing.assert_allclose(table["I[grower]"], result["I"].sel(pigs="grower"), rtol=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
@@ -46,6 +47,7 @@ def test_summaries_and_varied_values(cli, tmp_path):
     assert "Cannot read --vary" in cli("solve", "sir", "--vary", "beta=1:2").err
 
 
+@pytest.mark.slow
 def test_a_solution_is_resumed_from_its_file(cli, tmp_path):
     first, later = tmp_path / "first.nc", tmp_path / "later.nc"
     assert cli("solve", "sirs-delay", "--until", 3, "--resumable", "--out", first).status == 0

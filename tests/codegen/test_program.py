@@ -18,6 +18,7 @@ def compiled(flat, roots, lanes=1, time=0.0):
     return w[program.slot["y"] :][: len(roots)]
 
 
+@pytest.mark.slow
 @settings(max_examples=25)
 @given(
     st.lists(expressions(["X[a]", "p[a]", "a", "t", "N", *SERIES], ("exp", "sqrt", "abs")), min_size=4, max_size=4),
@@ -48,6 +49,7 @@ def instructions(flat):
     return sum(len(block.instructions) for function in module.functions for block in function.blocks)
 
 
+@pytest.mark.slow
 def test_a_dense_matrix_becomes_loops_without_names():
     flat, contacts = dense(100)
     np.testing.assert_allclose(compiled(flat, flat.variables["force"].cells), contacts.sum(axis=1), rtol=1e-13)

@@ -103,6 +103,7 @@ def test_flags_and_the_catalogue_are_kept():
     assert set(PINNED["catalogue"]) <= set(km.catalog())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("command", PINNED["json"])
 def test_json_keys_are_kept(command, cli, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

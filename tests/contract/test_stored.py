@@ -14,6 +14,7 @@ STORED = Path(__file__).parent / "stored"
 MODELS = sorted(STORED.glob("*.epi"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("file", MODELS, ids=lambda file: file.name)
 def test_a_stored_model_means_what_it_did(file):
     """Beside each model lies the solution that its release saved."""
@@ -72,6 +73,7 @@ def test_a_stored_posterior_gives_what_it_did():
     assert posterior.plot().axes
 
 
+@pytest.mark.slow
 def test_a_stored_posterior_of_several_outbreaks_gives_what_it_did():
     """Arrivals in two wards, whose rate for each bed has the posterior Gamma(36, 161)."""
     posterior = km.Posterior.load(STORED / "posterior-2.nc")

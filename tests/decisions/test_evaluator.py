@@ -86,6 +86,7 @@ def test_a_peak_at_an_action_and_a_control_that_actions_set():
     assert outcomes(SIR + "at 0: I = 1; beta = 0", "peak(I)", until=5) == 1
 
 
+@pytest.mark.slow
 def test_a_peak_at_the_end_of_a_fixed_wait():
     text = "compartment E = 0\ncompartment R = 0\nin_: -> E @ 8 * exp(-t)\nout: E -> R after fixed(2)"
     found = outcomes(text, "peak(E)", "peak_time(E)", "integral(E)", until=60)

@@ -126,6 +126,7 @@ def test_a_range_of_dates_is_shown_as_dates():
     assert found.ranges == {"x": "uniform(2020-03-10, 2020-04-01)"} and found.inputs.x.between(9, 31).all()
 
 
+@pytest.mark.slow
 def test_a_constant_outcome_has_no_indices():
     with pytest.warns(km.KermackWarning, match="the same in all samples"):
         found = km.sensitivity(SIR, {"b": (0.01, 0.1)}, of="final(S + I + R)", samples=64, until=50)

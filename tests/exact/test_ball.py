@@ -6,6 +6,7 @@ from support.wait_models import laplace, sir
 import kermack as km
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("law", "sd", "size"), [("gamma", 2.2, 60), ("gamma", 20, 12), ("lognormal", 2.2, 12), ("lognormal", 0.1, 8)]
 )

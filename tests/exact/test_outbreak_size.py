@@ -18,6 +18,7 @@ def test_sir_reference_values():
     assert exact.final_size(sir(10_000)).mean == pytest.approx(3981.7572351, abs=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("n", "beta", "cases", "stages"), [(120, 0.3, 1, 1), (120, 8.0, 30, 1), (30, 2.0, 1, 3)])
 def test_every_probability_agrees_with_balls_system(n, beta, cases, stages):
     oracle = ball_final_size(n - cases, cases, beta / n, lambda s: (1 + s / stages) ** -stages)

@@ -10,6 +10,7 @@ SERIES = ["steps([[0.5, 2], [1, -1], [2.5, 4]])", "linear([[0.5, 2], [1, -1], [2
 WINDOWS = [(0.0, 0.3), (0.45, 0.55), (0.9, 3.3), (1.0, 1.0), (2.01, 2.02), (0.0, 20.0)]
 
 
+@pytest.mark.slow
 @settings(max_examples=400)
 @given(expressions(["X", "t", "t", "(t - 1)", *SERIES]))
 @example("mod(t, 1 + t / 9)")

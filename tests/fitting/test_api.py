@@ -77,12 +77,14 @@ def test_diamond_princess():
     assert km.r0(model.set(beta=0.03, gamma=0.2)) == pytest.approx(0.15)
 
 
+@pytest.mark.slow
 def test_eyam_from_a_wrong_start():
     fit = km.fit(km.load("eyam").set(beta=0.004, alpha=16), free=["alpha", "beta"], likelihood="exact")
     assert fit.estimates == pytest.approx({"alpha": 3.20384, "beta": 0.0196017}, rel=3e-6)
     assert fit.loglik == pytest.approx(-40.517992, abs=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("days", [17, 28])
 def test_san_francisco_has_an_early_r_between_two_and_three(reference_data, days):
     early = km.read_cases(reference_data / "san_francisco_1918.csv")[:days]
@@ -112,6 +114,7 @@ def test_german_influenza_by_iso_week_and_age(reference_data):
     assert 1.2 < fit.r0 < 1.7 and "143 values are left out" in repr(fit)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::kermack.KermackWarning")
 def test_recovery_and_coverage():
     rng, means, truth = np.random.default_rng(0), reported(range(0, 61, 2)), {"beta": 0.5, "gamma": 0.2, "size": 15}

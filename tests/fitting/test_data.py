@@ -95,6 +95,7 @@ def test_several_columns_of_each_kind():
         recovered(data, observe, truth=TRUTH | {"rho": 0.4, "I": 10})
 
 
+@pytest.mark.slow
 def test_groups_in_columns_or_in_rows():
     north, south = reported(range(41), 1), reported(range(41), 1, beta=0.7, infected=3)
     truth = {"beta[north]": 0.5, "beta[south]": 0.7, "I[south]": 3}

@@ -30,6 +30,7 @@ def test_parameters_that_the_data_cannot_separate():
     assert fit.r0_interval == pytest.approx(km.fit(school()).r0_interval, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_a_search_that_cannot_finish_says_so():
     model = school(("@ beta", "@ (1.2 - sqrt(1.2 - beta) ^ 2)"), ("beta = 1.66", "beta = 0.8"))
     with pytest.warns(km.KermackWarning) as caught:
@@ -45,6 +46,7 @@ def test_poisson_counts_under_negbin_are_no_fault():
     assert fit.forecast(1, draws=300)["expected"].item() == pytest.approx(10, abs=0.6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("values", "expression", "words"),
     [

@@ -8,6 +8,7 @@ from support.fit_models import STEADY
 import kermack as km
 
 
+@pytest.mark.slow
 def test_a_forecast_adds_the_uncertainty_of_the_estimates():
     """With Poisson arrivals the rate's weight is a gamma law, and the next count a negative binomial."""
     data = pd.DataFrame({"time": [1, 2], "arrival": [90, 110]})

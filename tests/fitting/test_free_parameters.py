@@ -14,6 +14,7 @@ def test_an_initial_value_moves_what_is_defined_from_it():
     assert fit.model.initial["S"] == pytest.approx(10000)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("guess", [3, 75])
 @pytest.mark.parametrize("change", ["at day: beta = 0.15", "let b = if(t < day, beta, 0.15)"])
 @pytest.mark.filterwarnings("ignore:R0 is given at the")
@@ -27,6 +28,7 @@ def test_the_time_of_a_change(change, guess):
     assert fit.estimates == pytest.approx({"beta": 0.5, "day": 14.6}, rel=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:R0 is given at the")
 def test_the_time_of_a_move_may_rest_against_a_row():
     model = km.parse(SIR + "parameter day = 15\nat day: move 0.4 * S from S to R")
@@ -44,6 +46,7 @@ def test_a_bound_is_said():
     assert fit.estimates["beta"] == fit.intervals["beta"][1] == 1.6 and fit.at_bound == ("beta",)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::kermack.KermackWarning")
 def test_a_reporting_share_stays_below_one_unless_told():
     data = pd.DataFrame({"day": range(1, 41), "cases": np.rint(reported(range(41), rho=1.5))})

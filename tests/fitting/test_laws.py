@@ -43,6 +43,7 @@ def noted(*arguments, **options):
         return " ".join(km.fit(*arguments, intervals=False, starts=1, **options).notes)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("law", "oracle"),
     [
@@ -166,6 +167,7 @@ def test_errors_teach(law, y, n, error, message):
         noted(DECAY, data, observe={"y": law}, free={"rate": (0.02, 0.04)})
 
 
+@pytest.mark.slow
 def test_impossible_data_have_no_likelihood():
     data = pd.DataFrame({"day": [1, 2], "y": [0, 3]})
     with pytest.warns(km.KermackWarning, match="'y' is 3 at 2"):
@@ -174,6 +176,7 @@ def test_impossible_data_have_no_likelihood():
         km.loglik(DECAY, data, observe={"y": "poisson(R)"}, likelihood="exact")
 
 
+@pytest.mark.slow
 def test_loglik_has_the_published_values():
     school, eyam = km.load("boarding-school"), km.load("eyam")
     assert km.loglik(school.set(beta=1.726641, gamma=0.541046)) == pytest.approx(-60.83501, abs=1e-4)
@@ -209,6 +212,7 @@ def test_reports_of_a_random_run_and_of_stages():
     assert varied["y"].tolist() == pytest.approx(70 * stats.gamma.sf(4, 3, scale=np.array([2, 4]) / 3))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("options", "message"),
     [

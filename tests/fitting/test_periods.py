@@ -34,6 +34,7 @@ def intervals(model, data=None, observe=OBSERVE, **options):
     return np.column_stack([column.since, column.times, column.values])[column.seen].tolist()
 
 
+@pytest.mark.slow
 def test_first_days_give_the_true_values(weekly):
     table = pd.DataFrame({"week_start": MONDAYS, "cases": weekly}).drop(9)
     fit = km.fit(MODEL.set(beta=0.35, rho=0.4), table, observe=OBSERVE, start="2021-01-03", likelihood="poisson")

@@ -33,6 +33,7 @@ def test_a_fit_is_not_saved_over_its_data(cases, monkeypatch):
         km.report(fit.model, cases, data="~/cases.csv", observe=fit.observe)
 
 
+@pytest.mark.slow
 def test_the_covariance_and_draws_of_poisson_rates():
     """With a flat prior on its logarithm, a rate has a gamma posterior."""
     model = km.parse("group g = a, b\nparameter rate[g] = 3\ncompartment X[g] = 0\narrival[i in g]: -> X[i] @ rate[i]")

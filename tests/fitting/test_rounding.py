@@ -14,6 +14,7 @@ def fitted(start, more="", free=("beta", "share"), observe=REPORTED):
     return km.fit(km.parse(text), DATA, observe=observe, free=free, likelihood="poisson", starts=1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("start", "more"),
     [

@@ -58,6 +58,7 @@ def test_the_boarding_school_posterior_is_that_of_quadrature(school):
     assert kinds(school) == {"chance"}
 
 
+@pytest.mark.slow
 def test_a_gamma_prior_with_poisson_counts_and_their_forecast():
     posterior = arrivals()
     assert_follows(posterior, "rate", stats.gamma(3 + 23, scale=1 / (2 + 6)).cdf)
@@ -70,6 +71,7 @@ def test_a_gamma_prior_with_poisson_counts_and_their_forecast():
     np.testing.assert_allclose(fitted.residual, (COUNTS.n - fitted.expected) / predictive.std(), rtol=0.05)
 
 
+@pytest.mark.slow
 def test_a_beta_prior_with_a_survey_and_a_prior_that_the_data_do_not_touch():
     lines = "parameter p = 0.5\nprior p ~ beta(0.5, 0.5)\nprior other ~ lognormal(meanlog=1, sdlog=0.5)"
     posterior = arrivals(lines, COUNTS.assign(tested=10), "binomial(column(tested), p)")
@@ -162,6 +164,7 @@ def test_an_answer_that_rests_on_the_rule_says_so():
         arrivals("", COUNTS.assign(n=0), free=["rate"])
 
 
+@pytest.mark.slow
 def test_data_at_odds_with_a_prior_say_so():
     with pytest.warns(km.KermackWarning, match="scatters"), pytest.warns(km.KermackWarning, match="all but rules out"):
         posterior = arrivals(data=COUNTS.assign(n=500))
@@ -174,6 +177,7 @@ def test_rounding_is_kept():
     assert_follows(posterior, "rate", lambda x: np.interp(x, range(1, 10), [0, *chances.cumsum() / chances.sum()]))
 
 
+@pytest.mark.slow
 def test_two_stages_that_can_be_swapped_get_the_weights_of_quadrature():
     def arrived(a, b):
         return 1000 * (1 - (b * np.exp(-a * DAYS) - a * np.exp(-b * DAYS)) / (b - a))
@@ -239,6 +243,7 @@ def test_too_few_draws_are_said_not_to_have_converged():
         posterior.draws(5)
 
 
+@pytest.mark.slow
 def test_a_seed_gives_one_result_on_any_threads(school, monkeypatch):
     monkeypatch.setattr(sampling, "_WORTH_THREADS", 0)
     for threads in (1, 3):
@@ -264,6 +269,7 @@ def test_ctrl_c_stops_it(monkeypatch):
     assert len(calls) < 15
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("options", "said"),
     [

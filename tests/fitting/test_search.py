@@ -33,6 +33,7 @@ def test_standard_errors_in_a_population_of_1e8_are_those_of_an_independent_hess
     assert fit.covariance.loc["beta", "gamma"] == pytest.approx(expected[0, 1], rel=0.04)
 
 
+@pytest.mark.slow
 @quiet
 @pytest.mark.parametrize("likelihood", ["negbin", "least-squares"])
 @pytest.mark.parametrize(("guess", "starts"), [(1e-3, None), (1e-3, 1), (1, None), (1e-16, None)])

@@ -49,6 +49,7 @@ def one_by_one(model=MODEL, **options):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [
@@ -71,6 +72,7 @@ def test_outbreaks_share_the_size_of_a_plain_column(method):
     assert problem.likelihood.loglik(np.array([2.5])) == pytest.approx(at(2.5), abs=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*stages")
 def test_each_outbreak_may_have_its_own_wait():
     model = km.parse(TEXT.replace("@ gamma * I", "after gamma(mean=4, sd=2.8 - 1.8 * vaccinated)"))

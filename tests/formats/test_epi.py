@@ -4,6 +4,7 @@ from support.epi_texts import AGES, SIR
 import kermack as km
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("expression", "value"),
     [
@@ -51,6 +52,7 @@ def test_other_pasted_characters():
     assert km.parse(SIR.replace("->", "⇒").replace(" = ", "\u2005＝\u200e ")) == km.parse(SIR)
 
 
+@pytest.mark.slow
 def test_a_long_chain_of_definitions_in_any_order():
     lines = [f"parameter p{i} = p{i + 1} + 1" for i in range(1500)]
     assert km.parse("\n".join([*lines, "parameter p1500 = 0", "compartment X = p0"])).initial["X"] == 1500

@@ -134,6 +134,7 @@ def test_what_the_data_cannot_identify_is_said():
     assert fit.unidentified == ("q2",) and math.isnan(fit.estimates["q2"]) and fit.parameters == 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("affected_only", [False, True])
 @pytest.mark.parametrize(("name", "model", "truth"), TRUTHS, ids=[each[0] for each in TRUTHS])
 def test_recovery_from_a_mixed_study(name, model, truth, affected_only):
@@ -145,6 +146,7 @@ def test_recovery_from_a_mixed_study(name, model, truth, affected_only):
     assert fit.expected().expected.sum() == pytest.approx(fit.households)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "model", "truth"),
     [*TRUTHS, ("longini-koopman", hh.LonginiKoopman(0.8, 0.85), {"q": 0.8, "b": 0.85})],

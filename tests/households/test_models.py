@@ -70,6 +70,7 @@ def assert_relative(pmf, exact):
     assert exact.min() > 0 and np.abs(pmf / exact - 1).max() < 1e-9
 
 
+@pytest.mark.slow
 def test_a_school_of_500_keeps_its_relative_accuracy():
     q = 0.999  # the chance that everyone is infected is then below 1e-200
     with mpmath.workdps(500):

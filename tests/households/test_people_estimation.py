@@ -138,6 +138,7 @@ def test_a_number_has_a_ratio_for_each_unit(origin):
     assert any("at its mean, 2010" in note for note in number.notes) == bool(origin)
 
 
+@pytest.mark.slow
 def test_a_simulated_study_is_recovered(fit):
     truth = {"beta": 0.8, "susceptibility[age=child]": 0.5, "infectivity[age=child]": 1.6}
     truth |= {"size_exponent": 1, "community": 0.05}

@@ -44,6 +44,7 @@ def test_twenty_people_of_three_kinds_keep_their_relative_accuracy(beta, shape):
         assert found == pytest.approx(float(exact[infected]), rel=1e-10, abs=0)
 
 
+@pytest.mark.slow
 def test_balls_equations_in_doubles_would_not():
     rates = 0.005 * np.outer((1, 4, 0.25), (1, 0.5, 2))
     rough, exact = (ball((7, 6, 6), (0, 1, 0), rates, digits=digits)[7, 6, 6] for digits in (16, 60))

@@ -87,6 +87,7 @@ def test_isolation_factors_against_the_direct_integrals(latent):
     assert factor(loglik, one("isolation", 1, math.nan)) == pytest.approx(escape)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("design", ["isolation", "constant"])
 def test_chains_integrate_to_the_chance_of_infection(design):
     def loglik(sample):
@@ -98,6 +99,7 @@ def test_chains_integrate_to_the_chance_of_infection(design):
     assert total == pytest.approx(1 - factor(loglik, one(design, 1, math.nan)), rel=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("design", "parabolic"), [("observed", False), ("observed", True), ("isolation", False), ("constant", False)]
 )
@@ -115,6 +117,7 @@ def test_recovery(design, parabolic, latent):
     assert fit.secondary_attack_rate == pytest.approx(data[data.primaries == 1].end2.notna().mean(), abs=0.05)
 
 
+@pytest.mark.slow
 def test_intervals_cover():
     rng, covered = np.random.default_rng(8), []
     for _ in range(8):

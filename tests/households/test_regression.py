@@ -36,6 +36,7 @@ def slow_loglik(data, make, rates, affected_only):
     return total
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("link", "name", "make", "affected_only"),
     [

@@ -56,6 +56,7 @@ def on_a_bound(x):
     return 30 * math.log(x[0] * x[1]) - 10 * x[0] * x[1] + 3 * math.log(x[1])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("loglik", "parameters"),
     [
@@ -86,6 +87,7 @@ def trial(infected):
     return lambda x: float(stats.poisson.logpmf([8, infected], [x[0], x[0] * (1 - x[1])]).sum())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("infected", "efficacy"),
     [
@@ -132,6 +134,7 @@ def test_particles_follow_the_noise(variance):
     assert 0.3 < math.sqrt(variance / found.likelihood.particles) < 0.85
 
 
+@pytest.mark.slow
 def test_given_particles_are_kept_and_their_error_widens_the_intervals():
     found, summary = search(lambda x: -0.5 * x[0] ** 2, [Parameter("a", 1.0)], variance=90.0, particles=10)
     assert found.likelihood.particles == 10
@@ -141,6 +144,7 @@ def test_given_particles_are_kept_and_their_error_widens_the_intervals():
     assert widening - 1 == pytest.approx(np.sqrt(1 + found.design.doubts() ** 2).mean() - 1, rel=0.5)
 
 
+@pytest.mark.slow
 def test_noise_that_hides_the_peak_is_not_convergence():
     found, summary = search(skewed, [positive("a", 1), positive("b", 1)], variance=400.0 * MOST_PARTICLES)
     assert found.likelihood.particles == MOST_PARTICLES

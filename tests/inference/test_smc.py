@@ -28,6 +28,7 @@ def normal(z, centre, sd):
     return stats.norm.logpdf(z, centre, sd).sum(axis=1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("widely", [True, False])
 def test_a_normal_posterior_whose_scales_differ_ten_thousandfold(widely):
     sds = np.logspace(-4, 0, 5)

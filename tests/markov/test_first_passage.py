@@ -38,6 +38,7 @@ def test_a_time_that_may_never_come():
     assert_allclose(time.quantile([0.1, 0.3, 0.5]), [0, np.log(2) / 4, np.inf])
 
 
+@pytest.mark.slow
 def test_an_astronomical_time_is_early_or_exponential():
     chain = MarkovChain.from_rates(sis_rates(1000, 2, 1))
     from_all, from_one = (chain.hitting_distribution(0, start) for start in (1000, 1))

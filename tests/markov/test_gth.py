@@ -26,6 +26,7 @@ def test_every_stationary_probability_has_its_digits(side, dimensions, up):
     assert_allclose(found, exact / exact.sum(), rtol=1e-12, atol=1e-305)
 
 
+@pytest.mark.slow
 def test_rates_of_wildly_different_sizes():
     rng = np.random.default_rng(5)
     rates = 10.0 ** rng.uniform(-250, 0, (45, 45)) * (rng.random((45, 45)) < 0.15)

@@ -89,6 +89,7 @@ def test_set_refuses(values, message):
         km.parse(GROUPED).set(values)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", km.catalog())
 def test_catalogue_models_survive_text_and_pickle(name):
     model = km.load(name)
@@ -103,6 +104,7 @@ def test_generated_models_survive_text(text):
     assert km.parse(model.to_text()) == model
 
 
+@pytest.mark.slow
 @settings(max_examples=200)
 @given(expressions(["X", "p", "t"]))
 def test_generated_expressions_survive_text(expression):

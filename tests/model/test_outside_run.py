@@ -5,6 +5,7 @@ import kermack as km
 DECAY = "compartment I = 100\ninfected I\nparameter k = 0.1\nparameter day = 30\nloss: I -> @ k * I\n"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("lines", "message"),
     [

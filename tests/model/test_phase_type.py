@@ -15,6 +15,7 @@ def generator(flat):
     return (stoichiometry(changes_of(flat.transitions), len(units)).T @ rates)[:-1, :-1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["gamma", "lognormal", "weibull"])
 @pytest.mark.parametrize("cv", [0.31, 0.47, 0.83, 1.04, 1.7])
 def test_the_stated_errors_hold_and_the_mean_is_kept(name, cv):
@@ -36,6 +37,7 @@ def test_a_whole_gamma_shape_is_an_erlang_law():
     assert not flat.wait_notes
 
 
+@pytest.mark.slow
 def test_stages_for_a_search_stay_the_same_and_change_smoothly():
     model = for_search(cohort("gamma"), ["s"])
     spreads = np.linspace(2.0, 2.6, 61)  # past five knots, and the whole shapes 4, 5 and 6

@@ -169,6 +169,7 @@ def test_roles_in_any_order_of_declarations(name):
         model = km.Model(replace(model.source, **{part: tuple(shuffle(x, len(x))) for part, x in parts.items()}))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", km.catalog())
 def test_the_catalogue_leaves_no_doubt(name):
     assert not km.load(name).flat.role_notes

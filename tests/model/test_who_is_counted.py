@@ -33,6 +33,7 @@ def test_those_vaccinated_beforehand_are_hosts(size):
     assert km.attack_rate(model) == pytest.approx(0.6 * reached(1.8, 1 / 600), rel=1e-7)
 
 
+@pytest.mark.slow
 def test_attack_rate_with_vectors_says_whom_it_counted():
     expected = float(km.solve(dengue(), [5000], rtol=1e-10).Rh[0]) / 1000
     assert km.attack_rate(dengue()) == pytest.approx(expected, rel=1e-6)
@@ -172,6 +173,7 @@ def test_the_default_n_warns_of_what_is_no_host(compartment, lines, warned):
     assert [(note.kind, "'hosts S, I, R'" in note.text) for note in notes] == [("others-in-n", True)] * warned
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("incidence", ["S * I / 200", "5 * S * I / N", "S * I / (200 + 2 * I)"])
 def test_equations_copied_term_by_term_have_the_same_answers(incidence):
     def answers(*events):

@@ -114,6 +114,7 @@ class TestStiff:
     ROBERTSON = """compartment A = 1; compartment B = 0; compartment C = 0; a: A -> B @ 0.04 * A
     b: 2 B -> B + C @ 3e7 * B^2; c: B + C -> A + C @ 1e4 * B * C"""
 
+    @pytest.mark.slow
     def test_robertson(self):
         def slopes(t, y):
             a, b, c = 0.04 * y[0], 3e7 * y[1] ** 2, 1e4 * y[1] * y[2]
@@ -125,6 +126,7 @@ class TestStiff:
         assert_allclose([result.A, result.B, result.C], twin, rtol=1e-6)
         assert_allclose(result.b.cumsum(), result.C, rtol=1e-7)
 
+    @pytest.mark.slow
     def test_actions_pulses_and_counts_are_honoured(self):
         model = build(
             "parameter k = 1e7; compartment A = 1; compartment B = 1; compartment C = 0; compartment D = 0",
@@ -151,6 +153,7 @@ class TestEmptyCompartments:
         model = build("parameter a = 1; compartment X = 0; come: -> X @ a * t; go: X -> @ 7.03")
         assert_allclose(km.solve(model, [29], vary={"a": speeds}).X[:, 0], speeds * (29 - 7.03 / speeds) ** 2 / 2)
 
+    @pytest.mark.slow
     def test_chains_share_what_comes_in(self):
         model = build(
             *(f"compartment {x} = 0" for x in "ABCD"), "c: B -> C @ 6; d: B -> D @ 2; b: A -> B @ 3; a: -> A @ 1"
@@ -183,6 +186,7 @@ class TestEmptyCompartments:
         assert km.solve(model, [5000]).S[0] == pytest.approx(58.7973648, rel=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("text", "words"),
     [

@@ -82,6 +82,7 @@ def test_what_the_equations_cannot_follow():
         km.solve(build(PAIR, "end: A -> B after fixed(2)"), [5], method="discrete")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("start", [0, 1])
 def test_a_wait_that_is_drained(start):
     model = build(PAIR, "come: -> A @ 1; take: A -> @ 3; end: A -> B after fixed(2)").set(A=start)
@@ -89,6 +90,7 @@ def test_a_wait_that_is_drained(start):
     assert [end.A, end.B, end["take"]] == pytest.approx([0, 0, 10 + start], abs=1e-7)
 
 
+@pytest.mark.slow
 def test_a_drained_wait_that_another_feeds():
     """A drain of 3 a day holds B empty, until the flow from A passes it at time 5. Then the hazard has no bound."""
     model = build(PAIR, "come: -> A @ t; on: A -> B after fixed(2); take: B -> @ 3; end: B -> after fixed(50)")

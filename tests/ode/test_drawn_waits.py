@@ -42,6 +42,7 @@ def test_the_error_is_stated_unless_there_is_none():
     assert km.solve(cohort("gamma").set(s=2.5), [1]).attrs["wait_error"] == 0
 
 
+@pytest.mark.slow
 def test_vary_changes_the_spread():
     spreads, times = [1.5, 2.5, 4.0], np.arange(1.0, 15)
     found = km.solve(cohort("gamma"), times, vary={"s": spreads})
@@ -57,6 +58,7 @@ def test_an_action_stretches_waits_and_gives_later_ones_its_shape():
     np.testing.assert_allclose(found.A, scipy_law("gamma", 5, 3.2).sf(times - 4), atol=0.002)
 
 
+@pytest.mark.slow
 def test_actions_that_leave_the_stages_behind_are_an_error():
     with pytest.raises(km.KermackError, match="its stages serve only"):
         km.solve(cohort("gamma", more="every 1: s = 2 * s"), [10])

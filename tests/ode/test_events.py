@@ -14,6 +14,7 @@ def arrivals(rate, *more, **options):
     return km.solve(model, [0, 1000], **options).X.isel(time=-1).values
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("rate", "expected"),
     [
@@ -101,6 +102,7 @@ def test_a_branch_with_no_value_past_its_threshold():
     assert km.solve(model, [10]).Y[0] == pytest.approx(16 / 3, rel=1e-7)
 
 
+@pytest.mark.slow
 def test_sliding_along_a_threshold():
     """While I is held at 100, S falls by 10 a day, until 0.3 S / N = 0.1 lets I fall."""
     result = km.solve(build(SIR.replace("@ beta", "@ if(I > 100, 0.02, beta)")), DAYS)
@@ -133,6 +135,7 @@ def test_sliding_on_an_empty_compartment():
     assert_allclose(result.go[2:], 1)
 
 
+@pytest.mark.slow
 def test_ever_faster_switching_is_approximated_and_said():
     model = build(
         "compartment S = 1e5; compartment E = 0; compartment I = 10; infected E, I; onset: E -> I @ E",

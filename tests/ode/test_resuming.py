@@ -44,6 +44,7 @@ def check_legs(model, cuts, **options):
         assert_same(leg, whole)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cuts", [(1, 40), (2.5, 9, 14, 40), (12.345, 40), np.arange(1.0, 41)], ids=len)
 @pytest.mark.parametrize("text", [STAGED, DELAYED], ids=["stages", "delays"])
 def test_legs_make_up_the_whole(text, cuts):
@@ -100,6 +101,7 @@ def test_times_cannot_go_back():
         km.solve(model, resume=km.solve(model, [8], resumable=True))
 
 
+@pytest.mark.slow
 def test_the_method_and_its_options_go_on_unless_others_are_given():
     model = km.parse("compartment X = 64\nloss: X -> @ X")
     first = km.solve(model, [1], method="discrete", dt=0.5, resumable=True)

@@ -22,6 +22,7 @@ def pool():
         yield executor
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("summary", [False, True])
 @pytest.mark.parametrize("name", CALLS)
 def test_every_method_gives_the_same_anywhere(pool, name, summary):
@@ -58,6 +59,7 @@ def test_a_workers_warnings_arrive_once(pool):
     assert heard[0].filename == __file__
 
 
+@pytest.mark.slow
 def test_what_solve_learns_on_a_worker_comes_back(pool):
     results = []
     for executor in (None, pool):
@@ -120,6 +122,7 @@ def test_ctrl_c_cancels_what_is_pending(monkeypatch):
     assert [each.cancelled() for each in futures] == [True] * 4
 
 
+@pytest.mark.slow
 def test_a_broken_pool():
     with ProcessPoolExecutor(1, mp_context=SPAWN) as pool:
         for _ in ("it breaks", "it was broken"):
@@ -143,6 +146,7 @@ def test_a_worker_without_kermack():
         CALLS["exact"](executor=pool)
 
 
+@pytest.mark.slow
 def test_a_worker_with_another_version():
     with (
         ProcessPoolExecutor(1, SPAWN, pretend_version, ("0.0.1",)) as pool,
@@ -158,6 +162,7 @@ def test_what_is_no_executor(name, executor):
         CALLS[name](executor=executor)
 
 
+@pytest.mark.slow
 def test_threads_need_no_dask():
     code = "import sys, kermack as km; km.simulate(km.load('sir'), [0, 1], runs=9); print('distributed' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout == "False\n"

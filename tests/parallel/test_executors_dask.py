@@ -62,6 +62,7 @@ def midway(monkeypatch, act):
     assert acted
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CALLS)
 def test_a_cluster_gives_the_local_result(client, name):
     assert_identical(CALLS[name](executor=client), CALLS[name]())
@@ -71,6 +72,7 @@ def test_a_summary_by_the_clients_executor(client):
     assert_identical(CALLS["outcomes"](executor=client.get_executor(), summary=True), CALLS["outcomes"](summary=True))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "arguments",
     [
@@ -87,6 +89,7 @@ def test_the_scheduler_flag(cli, cluster, client, arguments):
     assert json.loads(remote.out) == json.loads(cli(*arguments.split(), "--json").out)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("summary", [False, True])
 def test_a_lost_worker_costs_only_time(client, monkeypatch, summary):
     client.wait_for_workers(2)
@@ -123,6 +126,7 @@ def test_a_scheduler_without_workers_is_pointed_out(monkeypatch):
         CALLS["exact"](executor=client)
 
 
+@pytest.mark.slow
 def test_an_unreachable_scheduler(cli):
     with socket.socket() as held:  # bound and never listening, so nothing else can take the port
         held.bind(("127.0.0.1", 0))
@@ -146,6 +150,7 @@ def test_a_missing_extra_names_its_install_command(cli, monkeypatch):
     assert 'pip install "kermack[dask]"' in answer.err
 
 
+@pytest.mark.slow
 def test_a_model_is_an_argument_of_dasks_own_functions(client):
     import dask
 

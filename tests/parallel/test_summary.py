@@ -150,6 +150,7 @@ def test_bad_levels(summary):
         CALLS["exact"](summary=summary)
 
 
+@pytest.mark.slow
 def test_refusals():
     model = km.load("sir")
     with pytest.raises(km.LimitError, match="1,000,000,000,000 runs"):

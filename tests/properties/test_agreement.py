@@ -30,6 +30,7 @@ def standard_error(values):
     return float(np.std(values, ddof=1)) / math.sqrt(len(values))
 
 
+@pytest.mark.slow
 @every_spelling
 @pytest.mark.parametrize("kind", OUTBREAKS)
 def test_runs_in_a_large_population_meet_the_branching_process_and_the_equations(kind, spelling):
@@ -48,6 +49,7 @@ def test_runs_in_a_large_population_meet_the_branching_process_and_the_equations
     assert sizes[large].mean() + 2 == approx(attack * size, abs=4 * standard_error(sizes[large]) + 10)
 
 
+@pytest.mark.slow
 @every_spelling
 @pytest.mark.parametrize("kind", OUTBREAKS)
 def test_runs_in_a_small_population_meet_the_exact_chain(kind, spelling):
@@ -74,6 +76,7 @@ def test_the_exact_chain_tends_to_the_branching_process_and_the_equations(kind):
     assert np.average(law.values[large], weights=law.pmf[large]) + 2 == approx(attack * size, abs=10)
 
 
+@pytest.mark.slow
 @every_spelling
 @pytest.mark.parametrize("kind", [kind for kind in SHAPES if kind not in ("ward", "capacity")])  # Those are not linear.
 def test_the_growth_rate_is_that_of_the_solution(kind, spelling):
@@ -83,6 +86,7 @@ def test_the_growth_rate_is_that_of_the_solution(kind, spelling):
     assert math.log(late / early) == approx(1, rel=1e-4)
 
 
+@pytest.mark.slow
 @every_spelling
 @pytest.mark.parametrize("kind", [kind for kind in SHAPES if kind not in OUTBREAKS])
 def test_runs_settle_at_the_endemic_prevalence(kind, spelling):

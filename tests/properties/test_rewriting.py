@@ -68,6 +68,7 @@ def check(kind, seed, names, says_hosts):
     assert found == {name: value if name == "hosts" else approx(value, rel=1e-5) for name, value in expected.items()}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", SHAPES)
 def test_the_plain_spelling_has_the_hosts_and_the_r0_that_it_was_built_with(kind):
     (shape, r0), found = generate(kind, 1, LARGE), plain_answers(kind, 1)

@@ -29,6 +29,7 @@ def untried():
     datasets._short_cut_works.cache_clear()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("changed", [withdrawn, with_another_argument, without_indexes])
 def test_a_changed_private_constructor_gives_the_same_result_and_one_warning(changed, untried, monkeypatch):
     model = km.load("sir-age")

@@ -68,6 +68,7 @@ def test_binomial_has_the_exact_distribution(n, p):
     assert_counts_follow(sample(binomials, float(n), p), stats.binom(int(n), p))
 
 
+@pytest.mark.slow
 def test_a_mixed_batch_has_each_exact_distribution():
     batch, drawn = samplers.new_batch(DRAWS // 2 * len(CASES)), np.empty(DRAWS // 2 * len(CASES))
     batch.trials[:] = np.tile([n for n, _ in CASES], DRAWS // 2)

@@ -169,6 +169,7 @@ def test_refusals(arguments, error, message):
         km.simulate(**({"model": SIR, "times": TIMES} | arguments))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", [km.load("sis"), km.load("sirs-delay")], ids=["lanes", "scalar"])
 def test_ctrl_c_stops_work_that_would_never_end(model):
     model = km.parse(model.to_text() + "compartment X = 0\narrival: -> X @ 1\nhosts S, I")
@@ -181,6 +182,7 @@ def test_ctrl_c_stops_work_that_would_never_end(model):
     assert threading.active_count() == before
 
 
+@pytest.mark.slow
 def test_what_is_not_needed_is_not_imported():
     script = """
 import sys, kermack as km, kermack.cli.app
@@ -191,6 +193,7 @@ assert not {"sympy", "matplotlib"} & set(sys.modules)
     subprocess.run([sys.executable, "-c", script], check=True)
 
 
+@pytest.mark.slow
 @settings(max_examples=30)
 @given(closed_models())
 def test_generated_models_keep_their_people(text):

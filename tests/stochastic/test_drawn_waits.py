@@ -19,6 +19,7 @@ def assert_leaves(counts, survival):
     assert_follows(np.repeat(np.arange(len(gone)), gone), -np.diff(np.r_[survival, 0]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("law", "sd"), [("gamma", 2.2), ("gamma", 8), ("lognormal", 4)])
 @pytest.mark.parametrize("engine", ["exact", "network", "binomial"])
 def test_final_sizes_follow_balls_system(law, sd, engine):

@@ -29,6 +29,7 @@ def tables(draw):
     return "\n".join(map(draw(st.sampled_from([",", ";", "\t", " ", "  "])).join, rows)).encode()
 
 
+@pytest.mark.slow
 @settings(max_examples=300)
 @given(tables() | st.binary(max_size=40))
 def test_only_our_errors_come_out(path, content):
@@ -42,6 +43,7 @@ def test_only_our_errors_come_out(path, content):
             assert read_labelled(path, levels).shape == (2,) * len(levels)
 
 
+@pytest.mark.slow
 @settings(max_examples=200)
 @given(
     counts=st.lists(st.none() | st.integers(0, 3_000_000), min_size=2, max_size=8).filter(any),

@@ -82,6 +82,7 @@ def test_a_merged_count_is_counted_once(tmp_path):
         assert read_cases(path)["cases"].fillna(-1).tolist() == [-1, -1, 9, 5]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("form", "days", "first"),
     [

@@ -9,6 +9,7 @@ import kermack as km
 
 
 # Strong seasons have several attractors. From afar, a chaotic transient leaves the choice among them to rounding.
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("eps", "s", "i", "name", "multiple"),
     [(0.02, 60_000, 700, "annual", 1), (0.08, 60_000, 700, "biennial", 2), (0.25, 68_150, 900, "4-year", 4)],
@@ -26,6 +27,7 @@ def test_the_period_under_seasons_agrees_with_scipy(eps, s, i, name, multiple):
     assert np.sort(found.strobe) == approx(np.sort(1e6 * np.exp(twin.y[1])), rel=1e-3)
 
 
+@pytest.mark.slow
 def test_strong_seasons_are_irregular():
     found = km.attractor(km.load("measles").set(beta0=1800, eps=0.28, imports=0))
     assert (found.name, found.period) == ("irregular", None)
@@ -36,6 +38,7 @@ def test_slow_alternation_is_not_taken_for_a_two_year_cycle():
     assert km.attractor(km.load("sir-seasonal").set(eps=0.052)).name == "annual"
 
 
+@pytest.mark.slow
 def test_a_limit_cycle_is_born_with_the_period_of_its_hopf_point():
     model = km.load("sirs-delay")
     (hopf,) = km.bifurcation(model, "w", (7, 9)).points
@@ -53,6 +56,7 @@ def test_pulses_force_a_model():
     assert (found.name, found.period) == ("period-1", approx(50))
 
 
+@pytest.mark.slow
 def test_extinction_is_told_from_a_deep_trough():
     assert km.attractor(km.load("sir-seasonal").set(beta0=20)).endemic is False
     assert km.attractor(km.load("sir")).endemic is False

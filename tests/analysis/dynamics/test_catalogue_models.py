@@ -17,6 +17,7 @@ def test_each_model_has_a_title_a_source_and_comments(name):
     assert all("#" in line for line in text.splitlines() if line.startswith("parameter"))
 
 
+@pytest.mark.slow
 def test_sis_curves_cross():
     end = km.solve(km.load("sis"), [17.38286, 17.38288])
     assert list(end["S"] > end["I"]) == [True, False]
@@ -42,6 +43,7 @@ def test_partial_measles_vaccination_delays_infection_but_leaves_the_susceptible
     assert 16 < km.r0(model) < 21
 
 
+@pytest.mark.slow
 def test_a_quiet_spell_follows_the_start_of_vaccination():
     model = km.load("measles").set(eps=0, p=0.7)
     cases = km.solve(model, np.linspace(2, 3, 20))["I"]
@@ -52,6 +54,7 @@ def test_more_births_make_measles_annual():
     assert [km.attractor(km.load("measles").set(mu=mu)).name for mu in (0.02, 0.04)] == ["biennial", "annual"]
 
 
+@pytest.mark.slow
 def test_measles_fades_out_in_small_towns():
     def absent(population, runs):
         model = km.load("measles").set(population=population)
@@ -61,6 +64,7 @@ def test_measles_fades_out_in_small_towns():
     assert absent(10_000, 20) > 0.5 > absent(210_000, 8) > absent(3_000_000, 1) == 0
 
 
+@pytest.mark.slow
 def test_partial_rubella_coverage_raises_infections_at_childbearing_age():
     model = km.load("rubella-age")
     ends = km.solve(model, [300], vary={"p": [0, 0.5, 0.85]}, record=["at_risk", "immune"]).isel(time=0)

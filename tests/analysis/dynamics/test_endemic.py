@@ -9,6 +9,7 @@ from support.threshold_models import parse
 import kermack as km
 
 
+@pytest.mark.slow
 def test_age_classes_follow_sir_with_births():
     summary = km.endemic_summary(km.load("sir-age"))
     twin = km.endemic_summary(km.load("sir-vital").set(beta=60, gamma=12, mu=0.02))
@@ -69,6 +70,7 @@ def test_deaths_paired_with_births_in_any_spelling(death):
     assert km.endemic_summary(written("S=99 I=1 R=0", "I", *events)).mean_age == approx(1 / (0.3 * 5))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("infected", ["I", "E, I"])
 @pytest.mark.parametrize("other", ["R -> I @ R / 20", "-> I @ I / 20", "-> E @ 1"])
 def test_the_force_of_infection_is_that_on_a_susceptible(other, infected):

@@ -75,6 +75,7 @@ def test_logistic_host(capacity):
     assert empty.state == {"S": 0, "I": 0} and not empty.stable
 
 
+@pytest.mark.slow
 def test_sirc_prevalence_has_a_maximum_and_that_of_sirs_does_not():
     sirc = km.load("sirc")
     best = minimize_scalar(
@@ -100,6 +101,7 @@ def test_superlinear_incidence_has_two_endemic_states():
     assert [free.stable, low.stable, high.stable] == [True, False, True]
 
 
+@pytest.mark.slow
 def test_a_fixed_stay_gives_cycles_under_sublinear_incidence():
     model = parse(
         "compartment S = 0.9;compartment I = 0.1;compartment R = 0;infected I;"

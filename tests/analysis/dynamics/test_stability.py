@@ -18,6 +18,7 @@ def test_delay_roots_solve_the_characteristic_equation(w):
         assert root == approx(complex(exact), rel=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("deaths", [0.05, 0.02])
 def test_fixed_stays_cut_short_are_the_limit_of_many_stages(deaths):
     """Two stays in a row, one ended early at a rate that depends on the state, in a steady or a growing population."""
@@ -37,6 +38,7 @@ def test_fixed_stays_cut_short_are_the_limit_of_many_stages(deaths):
     assert leading(lambda mean: f"fixed({mean})") == approx((8 * fine - 6 * middle + coarse) / 3, rel=3e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "values"),
     [

@@ -9,6 +9,7 @@ from support.threshold_models import GROUPS, sir, vital
 import kermack as km
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("recovery", ["@ gamma * I", "after erlang(10, 3)", "after fixed(10)"])
 def test_attack_rate_of_sir(recovery):
     assert float(km.attack_rate(sir(recovery=recovery))) == pytest.approx(1 - 0.0587973648, abs=2e-9)

@@ -18,6 +18,7 @@ def time_spent(law, sd, rate):
     return quad(lambda p: -np.expm1(-rate * twin.isf(p)) / rate, 0, 1, epsabs=1e-11, limit=200)[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("law", "sd"), LAWS)
 def test_r0_and_the_growth_rate_are_exact_and_need_no_stages(law, sd):
     model = sir(law, 10**6).set(s=sd)
@@ -71,6 +72,7 @@ def test_a_stable_endemic_state_below_the_threshold_is_still_found():
         assert km.r0(km.parse(text)) == pytest.approx(0.9)
 
 
+@pytest.mark.slow
 def test_the_attack_rate_is_found_beside_a_very_short_stage():
     with pytest.warns(km.KermackWarning, match="wait of recovery"):
         assert float(km.attack_rate(sir("gamma", 10**7).set(s=9))) == pytest.approx(0.79681213, abs=1e-6)

@@ -89,6 +89,7 @@ def test_a_seasonal_population():
     assert km.r0(model) == pytest.approx(2.5 * (1000 + swing / 2), rel=1e-7)
 
 
+@pytest.mark.slow
 def test_a_fixed_latent_period_is_the_limit_of_many_stages():
     contact = "beta * (1 + 0.8 * cos(2 * pi * t / 5))"
     a, b, c = (km.r0(seir(contact, latent=f"after erlang(1, {n})")) for n in (8, 16, 32))

@@ -138,6 +138,7 @@ def test_known_values(name):
     assert km.r0(make()) == pytest.approx(expected, rel=1e-11)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [name for name in KNOWN if name not in ("fixed, ageing", "campaign at 0")])
 def test_formulas_hold_at_other_values_too(name):
     model = KNOWN[name][0]()
@@ -181,6 +182,7 @@ def test_the_start_picks_among_disease_free_states(start, expected):
         assert km.r0(model.set(S=50)) == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "value", "words"),
     [
@@ -217,6 +219,7 @@ def test_the_quick_entry_takes_other_values():
     assert r0_at(flat, **flat.resolve({terms.parameter(2): 0.05})) == pytest.approx(2 * 140)
 
 
+@pytest.mark.slow
 def test_hundreds_of_states():
     contacts = np.random.default_rng(1).random((70, 70))
     model = km.parse("""

@@ -8,6 +8,7 @@ import kermack as km
 from kermack.analysis.thresholds import r0_symbolic
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "expected"),
     [
@@ -28,6 +29,7 @@ def test_textbook_formulas(name, expected):
     assert km.r0_formula(model) == sympy.parse_expr(expected, symbols)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", km.catalog())
 def test_formula_and_number_agree_in_the_catalogue(name):
     model = km.load(name)
@@ -50,6 +52,7 @@ def test_formulas_for_two_groups():
     assert float(km.r0_formula(model).subs(values)) == pytest.approx(km.r0(other))
 
 
+@pytest.mark.slow
 def test_formulas_with_stays():
     def with_deaths(stay, mu):
         return km.r0_formula(sir(*vital(), parameters=f"mu={mu} D=4", recovery=f"after {stay}"))

@@ -16,6 +16,7 @@ def test_effective_number_follows_runs_and_actions():
     assert km.r_effective(model, result.isel(run=1, time=30)) == pytest.approx(expected[1, 30].item())
 
 
+@pytest.mark.slow
 def test_effective_number_follows_one_varied_level():
     model = km.parse(GROUPS)
     result = km.solve(model, [0], vary={"u[young]": [0.2, 2]})

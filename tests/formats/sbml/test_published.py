@@ -39,6 +39,7 @@ def scores(folder, case):
         )
 
 
+@pytest.mark.slow
 def test_the_stochastic_suite(reference_data):
     """The allowance follows from the statistics, and was set before the first run.
 

@@ -116,6 +116,7 @@ AGAINST_ROADRUNNER = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("parts", AGAINST_ROADRUNNER.values(), ids=AGAINST_ROADRUNNER)
 def test_solution_agrees_with_roadrunner(load, parts):
     model = load(**parts)
@@ -161,6 +162,7 @@ def test_numbers_built_into_events_cannot_be_set(load):
         load(**AGAINST_ROADRUNNER["conversion factors"]).set(all=3)
 
 
+@pytest.mark.slow
 def test_stoichiometry_math_of_level_2(load):
     def edit(model):
         model.getReaction(0).getProduct(0).createStoichiometryMath().setMath(libsbml.parseL3Formula("2 * time"))
@@ -242,6 +244,7 @@ FORMULAS = {
 }
 
 
+@pytest.mark.slow
 def test_mathml(load):
     rules = {f"y{i}": formula for i, formula in enumerate(FORMULAS)}
     values = load(parameters={"x": 0.3} | dict.fromkeys(rules), initial=rules).parameters
@@ -304,6 +307,7 @@ def test_r0_and_the_exact_final_size(load):
     np.testing.assert_allclose(km.exact.final_size(model).pmf, [none, one, 1 - none - one])
 
 
+@pytest.mark.slow
 def test_infected_on_the_command_line(cli, tmp_path):
     reactions = {"infect": ("S -> I", "S * I / 40"), "recover": ("I ->", "I")}
     (tmp_path / "model.xml").write_text(document(species={"S": 99, "I": 1}, reactions=reactions))

@@ -81,6 +81,7 @@ REFUSED = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("kind", "cause"), [(kind, cause) for kind in REFUSED for cause in REFUSED[kind]])
 def test_refusals_name_their_cause(tmp_path, kind, cause):
     with pytest.raises(kind, match=cause):

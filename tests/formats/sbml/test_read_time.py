@@ -106,6 +106,7 @@ DELAYED = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("listed", "expected"), DELAYED.values(), ids=DELAYED)
 def test_delayed_events(load, listed, expected):
     assert course(load(**events(*listed)), "p", [5]) == pytest.approx([expected])

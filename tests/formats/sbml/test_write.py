@@ -117,12 +117,14 @@ def check_export(model, times, folder):
     compare(roadrunner_solution(text, times, expected))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [name for name in km.catalog() if name not in INEXPRESSIBLE])
 def test_catalogue_models(name, tmp_path):
     model = km.load(name)
     check_export(model, np.linspace(0, min(model.until or 10, 5 if model.unit == "year" else 200), 24), tmp_path)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("text", WRITTEN.values(), ids=WRITTEN)
 def test_features(text, tmp_path):
     check_export(km.parse(text), np.linspace(0, 8, 24), tmp_path)
@@ -133,6 +135,7 @@ def parsed_quietly(text):
         return km.parse(text)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("text", ODD.values(), ids=ODD)
 def test_odd_models(text, tmp_path):
     check_export(parsed_quietly(text), np.linspace(0, 8, 24), tmp_path)
@@ -152,6 +155,7 @@ EXACT_LEVELS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("actions", EXACT_LEVELS.values(), ids=EXACT_LEVELS)
 def test_an_exact_level_is_written_as_a_crossing(actions, tmp_path):
     text = """
@@ -244,6 +248,7 @@ def test_a_guard_that_sbml_cannot_state_draws_a_warning():
     km.to_sbml(km.parse("compartment X = 9\nfight: 2 X -> X @ X * (X - 1)"))
 
 
+@pytest.mark.slow
 def test_shared_and_deep_parts_stay_small(tmp_path):
     model = km.parse(SIR + "at 1: " + "; ".join(["beta = beta * (3 - beta)"] * 200))
     assert len(km.to_sbml(model)) < 1_000_000
@@ -251,6 +256,7 @@ def test_shared_and_deep_parts_stay_small(tmp_path):
     assert km.solve(reloaded(model, tmp_path), [2], record="beta").beta.item() == pytest.approx(expected)
 
 
+@pytest.mark.slow
 def test_a_long_series_loads_again(tmp_path):
     days, times = np.arange(3000.0), np.array([0.5, 1234, 2998.5, 4000])
     model = km.parse(f"compartment X = 0\nlet y = steps({np.column_stack([days, days % 7]).tolist()})")

@@ -15,6 +15,7 @@ def said(model, runs=0):
     return " ".join(text for each in answers for text in (each.headline, *(text for text, _ in each.sentences)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "runs", "words"),
     [
@@ -42,6 +43,7 @@ death_R: R -> @ 0.01 * R
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "model",
     [km.parse(ESTABLISHED), km.parse(ESTABLISHED).set(S=9999, I=1, R=0), km.load("hospital-ward")],
@@ -53,6 +55,7 @@ def test_an_infection_that_can_stay_below_the_threshold_is_never_denied(model):
     assert "cannot keep itself going" in said(SIR.set(beta=0.05))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("listed", ["I", "I, W"])
 def test_water_is_not_counted_but_keeps_the_outbreak_going(listed):
     model = km.parse(km.load("cholera").to_text().replace("infected I", f"infected {listed}"))
@@ -83,6 +86,7 @@ def test_filling_a_long_latent_stage_is_no_outbreak():
     assert km.r0(model) < 1 and said(model).startswith("No.")
 
 
+@pytest.mark.slow
 def test_a_few_runs_that_all_take_off_do_not_make_it_certain():
     model = km.parse(SIR.set(S=9996, I=4).to_text() + "arrival: S -> I @ 1e-9 * S")
     text = said(model, 10)  # One outbreak in 3⁴ fades out.

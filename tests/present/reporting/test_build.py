@@ -20,6 +20,7 @@ def words(path):
     return html.unescape(re.sub(r"<[^>]*>", " ", path.read_text("utf-8")))
 
 
+@pytest.mark.slow
 def test_the_school_report_is_whole_self_contained_and_reproducible(tmp_path):
     model = km.load("boarding-school")
     first = km.report(model, tmp_path / "a.html")
@@ -30,6 +31,7 @@ def test_the_school_report_is_whole_self_contained_and_reproducible(tmp_path):
     assert km.report(model, tmp_path / "b.html", threads=1).read_bytes() == first.read_bytes()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "headline"),
     [
@@ -47,6 +49,7 @@ def test_the_verdict_follows_from_the_starting_state(model, headline, tmp_path):
     assert not any(section.failed for section in report.sections)
 
 
+@pytest.mark.slow
 def test_a_small_model_gets_exact_laws(tmp_path):
     found = made(SIR.set(S=99, I=1, beta=2, gamma=1), tmp_path).to_dict()
     assert found["exact"]["final_size_mean"] == pytest.approx(37.34318695765, rel=1e-9)
@@ -67,6 +70,7 @@ def test_a_section_that_fails_leaves_the_rest(tmp_path, monkeypatch):
     assert "This section failed" in text and "R0 = 3" in text and "No runs were asked for" in text
 
 
+@pytest.mark.slow
 def test_data_are_drawn_and_fitted(tmp_path):
     model = km.load("boarding-school")
     data = pd.DataFrame(model.source.observations[0].rows, columns=["day", "ill"])

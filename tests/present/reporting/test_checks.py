@@ -36,6 +36,7 @@ def test_every_check_is_made_and_passed_for_a_small_sir():
     assert list(findings.checks) == list(CHECKS) and not failed(findings)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "finding", "part"),
     [
@@ -56,6 +57,7 @@ def test_a_figure_of_another_model_is_caught(name, finding, part):
     assert failed(findings) == [name] and findings.checks[name].text in said
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("runs", [30, 4000])
 @pytest.mark.parametrize("r0", [0.7, 1.0, 1.1, 2, 10])
 @pytest.mark.parametrize(("size", "first"), [(3, 1), (20, 1), (20, 15), (400, 1), (400, 20)])
@@ -85,6 +87,7 @@ def test_the_runs_overrule_a_threshold_that_says_no(first, headline):
     assert taking_off.headline == headline and vaccinating.headline != "None."
 
 
+@pytest.mark.slow
 def test_a_disagreement_reaches_the_page_the_terminal_and_json(cli, tmp_path):
     # The equations carry a fraction of a case to the large town. Whole cases almost never get there.
     path, page = tmp_path / "towns.epi", tmp_path / "towns.html"

@@ -91,6 +91,7 @@ def test_a_walk_survives_resuming():
     assert_law(np.log(beta[:, 1] / beta[:, 0]), stats.norm(0, 0.2))
 
 
+@pytest.mark.slow
 def test_the_equations_leave_a_walk_out_and_say_so():
     model = km.parse(SIR + "walk beta = 0.2")
     assert km.parse(model.to_text()) == model != km.parse(SIR)

@@ -130,6 +130,7 @@ def test_too_many_steps_are_refused(method):
         km.simulate(SIR, [1000], method=method, dt=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("method", "dt"), [("binomial", 0.7), ("dtmc", None), ("sde", 0.7)])
 def test_generated_models_keep_their_people(method, dt):
     @settings(max_examples=12)

@@ -37,12 +37,14 @@ def run(model, times, runs, **options):
     return km.simulate(model, times, runs=runs, seed=1, method="sde", threads=1, **options)
 
 
+@pytest.mark.slow
 def test_strong_noise_ends_the_infection_at_the_published_rate():
     result = run(GRAY.set(sigma=0.035, I=1e-9, S=100 - 1e-9), [100], 100, demographic=False)
     assert (result["I"] > 0).all()
     assert_mean(np.log(result["I"] / 1e-9) / 100, -1.125)
 
 
+@pytest.mark.slow
 def test_weaker_noise_persists_with_the_published_mean():
     result = run(GRAY, np.arange(100, 500, 0.1), 25, demographic=False, record=["S", "I"])
     assert ((result["I"] > 0) & (result["I"] < 100)).all()
@@ -115,6 +117,7 @@ def test_zero_infected_is_reached_and_absorbs():
     assert over[:, -1].all() and (over[:, 1:] >= over[:, :-1]).all()
 
 
+@pytest.mark.slow
 def test_extinction_is_as_likely_as_in_fellers_diffusion():
     end = run("compartment X = 4\nbirth: X -> 2 X @ 1.5 * X\ndeath: X -> @ X", [4], 4000, dt=0.005)["X"]
     assert_mean(end == 0, math.exp(-2 * 4 * 0.5 / (2.5 * -math.expm1(-2))))

@@ -48,6 +48,7 @@ def poisson(mean):
     return stats.poisson.pmf(np.arange(int(mean + 10 * mean**0.5 + 20)), mean)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("timing", "transform", "mean"),
     [
@@ -75,6 +76,7 @@ def test_the_duration_of_pure_death_is_a_maximum_of_exponentials(run):
     assert (result.peak == 5).all() and (result.peak_time == 0).all() and result.ended.all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("hazard", "integral"),
     [
@@ -148,6 +150,7 @@ def test_rates_follow_a_changing_total_in_a_large_model():
     assert_follows(km.simulate(km.parse(text), [1], runs=3000, seed=1, record="N").N.astype(int), law)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("wait", "survival"), [("erlang(2, 4)", stats.gamma(4, scale=0.5).sf), ("fixed(2)", lambda t: float(t < 2))]
 )
@@ -183,6 +186,7 @@ def test_a_threshold_that_moves_in_time(run):
     assert_follows(first, [1 - none - one, none, one])
 
 
+@pytest.mark.slow
 def test_many_groups_that_mix_evenly_are_one_population():
     """Enough groups for the sum tree, which updates the force of infection in parts."""
     text = """group g = 1..80

@@ -75,6 +75,7 @@ CHANGING = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("events", CHANGING.values(), ids=CHANGING)
 def test_complete_graph_follows_the_well_mixed_paths(events):
     text = START.format(17, 3) + "parameter q = 1\nparameter c = 1\ninfection: S -> I @ 1.5 * q * c * S * I / N\n"
@@ -172,6 +173,7 @@ def test_recurring_infection_matches_the_master_equation():
     assert_follows(result["I"], np.bincount([state.bit_count() for state in range(32)], law))
 
 
+@pytest.mark.slow
 def test_infection_resumes_when_a_rate_comes_back():
     model = km.parse("""
         compartment V = 1
@@ -199,6 +201,7 @@ def test_a_run_ends_when_nobody_can_be_reached(force):
     assert not result["ended"].any()
 
 
+@pytest.mark.slow
 def test_agrees_with_eon():
     eon = pytest.importorskip("EoN")
     graph, random = nx.barabasi_albert_graph(150, 2, seed=1), np.random.default_rng(1)
