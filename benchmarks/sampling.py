@@ -10,6 +10,7 @@ import os
 import subprocess
 import sys
 import time
+import warnings
 
 import numpy as np
 from harness import Row
@@ -101,6 +102,7 @@ def per_thousand(seconds, values):
 def run() -> list[Row]:
     import kermack as km
 
+    warnings.simplefilter("ignore", km.KermackWarning)
     model, times = km.parse(km.load("boarding-school").to_text() + PRIORS), []
     for seed in range(8):
         started = time.perf_counter()
